@@ -21,8 +21,8 @@ def encode(
     The arena needs size + 16 bytes for each chunk. A known chunk gets an empty frame.
     """
 
-def decode(chunks: Sequence[tuple[_Bytes, str, int, _Bytes]]) -> list[str | None]:
-    """Decode each (frame, digest, size, out) into out. Returns what is wrong with each, if any."""
+def decode(frame: _Bytes, digest: str, size: int, out: _Bytes) -> str | None:
+    """Fill `out` with the start of a chunk of `size` bytes. Returns what is wrong, if anything."""
 
 def digest_rows(columns: Sequence[tuple[bytes, _Bytes]], rows: int) -> bytes:
     """32 bytes for each row of the (tag, data) columns, whatever the order of the columns."""

@@ -1,8 +1,10 @@
 """The one interface between a store and the place that holds its bytes."""
 
+import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -143,6 +145,20 @@ class Backend(ABC):
     def run_all(self, function: Callable[[T], object], items: Iterable[T]) -> None:
         for _ in self.each(function, items):
             pass
+
+    def share_out(self, function: Callable[[T], object], items: Sequence[T]) -> None:
+        """Like `run_all`, for work that keeps cores busy. Each gets two tasks that share the items,
+        so that one computes while the other waits for the disk."""
+        tasks, shared = min(2 * (os.cpu_count() or 1), self.threads), iter(items)
+
+        def drain(_: int) -> None:
+            try:
+                for item in shared:
+                    function(item)
+            finally:
+                deque(shared, 0)  # After an error, the other tasks stop too.
+
+        self.run_all(drain, range(tasks))
 
     def read_each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Like `each`, for small reads, which threads only slow down on a local disk."""

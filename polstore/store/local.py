@@ -55,8 +55,11 @@ class LocalBackend(Backend):
                     raise Damaged(f"{key} in {self.location} is not a regular file.")
                 if whole:
                     self.check_size(key, status.st_size, length)
-                with open(descriptor, "rb", closefd=False) as file:
-                    return status.st_size, file.read(min(status.st_size, length))
+                wanted, parts = min(status.st_size, length), []
+                while wanted and (part := os.read(descriptor, wanted)):
+                    parts.append(part)
+                    wanted -= len(part)
+                return status.st_size, b"".join(parts)
             finally:
                 os.close(descriptor)
 

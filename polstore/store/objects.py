@@ -173,7 +173,7 @@ class Store:
             wrong = canonical.digest(plain) != ref.digest
             return plain, "its content does not match its digest" if wrong else None
         target = bytearray(ref.size) if out is None else out
-        return plain, _native.decode([(plain, ref.digest, ref.size, target)])[0]
+        return plain, _native.decode(plain, ref.digest, ref.size, target)
 
     def read(self, ref: Ref, out: Bytes | None = None, *, optional: bool = False) -> bytes:
         """A checked document, or a chunk's checked frame. A chunk is decoded into `out`."""
@@ -234,7 +234,7 @@ class Store:
                     waiting.append(request)
             self.backend.run_all(read, waiting)
         elif sum(len(out) for _, out in requests) > max(4 << 20, len(requests) << 16):
-            self.backend.run_all(read, requests)
+            self.backend.share_out(read, requests)
         else:
             for request in requests:
                 read(request)

@@ -4,7 +4,6 @@
 //! raw without trying, and skewed ones (its exponent) skip the search for matches.
 
 use crate::shuffle::{interleave, shuffle, unshuffle};
-use std::borrow::Cow;
 use zstd_safe::{CCtx, CParameter, DCtx, ParamSwitch};
 
 /// A frame is never longer than its content plus this header.
@@ -109,7 +108,9 @@ impl Codec {
     pub fn encode(&mut self, content: &[u8], width: u8, out: &mut [u8]) -> usize {
         let out = &mut out[..HEADER + content.len()];
         let block = content.len().min(BLOCK) / usize::from(width) * usize::from(width);
-        let mut flags = ZSTD | SHUFFLED;
+        // Blosc 1 works out that small blocks are not split, but Blosc 2 has to be told.
+        let whole = streams(0, width.into(), block, block) < width.into();
+        let mut flags = ZSTD | SHUFFLED | if whole { UNSPLIT } else { 0 };
         let length = self
             .encode_blocks(content, width.into(), block, out)
             .unwrap_or_else(|| {
@@ -170,6 +171,11 @@ impl Codec {
             return Err("its header is inconsistent");
         }
         let zstd = self.decompressor.get_or_insert_with(DCtx::create);
+        if self.planes.len() < block {
+            self.planes.resize(block, 0);
+        }
+        // Streams that overlapped would let a small frame take time without end.
+        let mut unread = frame.len();
         for (index, target) in out.chunks_mut(block).enumerate() {
             let mut at = read_u32(frame, HEADER + 4 * index)?;
             let count = streams(flags, width, block, target.len());
@@ -177,20 +183,16 @@ impl Codec {
                 return Err("its header is inconsistent");
             }
             let (size, mut streams) = (target.len() / count, Vec::new());
-            for _ in 0..count {
+            for plane in self.planes.chunks_mut(size).take(count) {
                 let length = read_u32(frame, at)?;
                 let packed = frame[at + 4..].get(..length).ok_or("it is cut short")?;
-                let mut stream = Cow::Borrowed(packed);
-                if length != size {
-                    stream = Cow::Owned(vec![0; size]);
-                    if zstd.decompress(stream.to_mut().as_mut_slice(), packed) != Ok(size) {
-                        return Err("it does not decompress");
-                    }
+                unread = unread.checked_sub(4 + length).ok_or("its blocks overlap")?;
+                if length != size && zstd.decompress(plane, packed) != Ok(size) {
+                    return Err("it does not decompress");
                 }
-                streams.push(stream);
+                streams.push(if length == size { packed } else { plane });
                 at += 4 + length;
             }
-            let streams: Vec<&[u8]> = streams.iter().map(AsRef::as_ref).collect();
             match streams[..] {
                 _ if flags & SHUFFLED == 0 => target.copy_from_slice(&streams.concat()),
                 [whole] => unshuffle(width, whole, target),
@@ -243,6 +245,27 @@ mod tests {
     fn exponents_and_runs_shrink() {
         assert!(encode(&floats(100_000), 4).len() < 345_000);
         assert!(encode(&[0; 400_000], 4).len() < 400);
+    }
+
+    #[test]
+    fn a_block_that_is_one_stream_says_so() {
+        assert_eq!(encode(&[0; 800], 8)[2] & (UNSPLIT | COPIED), UNSPLIT);
+        assert_eq!(encode(&[0; 1024], 8)[2] & UNSPLIT, 0);
+    }
+
+    #[test]
+    fn blocks_may_not_share_a_stream() {
+        let (blocks, block) = (8, 64);
+        let start = HEADER + 4 * blocks;
+        let mut frame = vec![0; start + 4 + block];
+        frame[..4].copy_from_slice(&[VERSIONS[0], VERSIONS[1], ZSTD | UNSPLIT, 1]);
+        let header = [(4, blocks * block), (8, block), (12, frame.len())];
+        let offsets = (0..blocks).map(|index| (HEADER + 4 * index, start));
+        for (at, value) in offsets.chain(header).chain([(start, block)]) {
+            write_u32(&mut frame, at, value);
+        }
+        let decoded = Codec::default().decode(&frame, &mut vec![0; blocks * block]);
+        assert_eq!(decoded, Err("its blocks overlap"));
     }
 
     #[test]

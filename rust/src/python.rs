@@ -1,4 +1,4 @@
-//! The Python bindings. Every call releases the GIL and uses all cores.
+//! The Python bindings. Every call releases the GIL, and those that take a list use all cores.
 
 use crate::chunk::{row_digest, Worker};
 use crate::{frame, parallel};
@@ -7,9 +7,13 @@ use pyo3::buffer::PyBuffer;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
+use std::cell::RefCell;
 use std::collections::HashSet;
 
 type Buffer = PyBuffer<u8>;
+
+/// A thread that decodes keeps its buffers for the next chunk, unless they grew past this.
+const KEPT_SCRATCH: usize = 2 << 20;
 
 fn require(holds: bool, message: &'static str) -> PyResult<()> {
     holds
@@ -125,19 +129,21 @@ fn encode(
 #[pyfunction]
 fn decode(
     py: Python,
-    chunks: Vec<(Buffer, String, usize, Buffer)>,
-) -> PyResult<Vec<Option<&'static str>>> {
-    let mut jobs = Vec::new();
-    for (frame, digest, size, out) in &chunks {
-        check_size(out.len_bytes(), *size)?;
-        jobs.push((input(frame)?, parse(digest)?, *size, output(out)?));
-    }
-    let bytes = jobs.iter().map(|job| job.2).sum();
+    frame: Buffer,
+    digest: &str,
+    size: usize,
+    out: Buffer,
+) -> PyResult<Option<&'static str>> {
+    thread_local!(static WORKER: RefCell<Worker> = RefCell::default());
+    check_size(out.len_bytes(), size)?;
+    let (frame, digest, out) = (input(&frame)?, parse(digest)?, output(&out)?);
     Ok(py.detach(|| {
-        parallel::map(jobs, bytes, |worker: &mut Worker, job| {
-            let (frame, digest, size, out) = job;
-            worker.decode(frame, &digest, size, out).err()
-        })
+        let mut worker = WORKER.take();
+        let problem = worker.decode(frame, &digest, size, out).err();
+        if size <= KEPT_SCRATCH {
+            WORKER.set(worker);
+        }
+        problem
     }))
 }
 

@@ -31,7 +31,7 @@ def encode(content, width):
 
 def decode(frame, digest, size):
     out = bytearray(size)
-    return _native.decode([(frame, digest, size, out)])[0] or bytes(out)
+    return _native.decode(frame, digest, size, out) or bytes(out)
 
 
 def test_digests_match_the_official_vectors():
