@@ -14,5 +14,5 @@ for name in sys.argv[1:] or NAMES:
     with tempfile.TemporaryDirectory() as folder:
         own = {"POLSTORE_HOME": f"{folder}/home", "TMPDIR": folder, "HF_HUB_DISABLE_TELEMETRY": "1"}
         subprocess.run(
-            [sys.executable, "-m", f"benchmarks.{name}"], env=os.environ | own, check=True
+            [sys.executable, "-um", f"benchmarks.{name}"], env=os.environ | own, check=True
         )

@@ -1,6 +1,7 @@
 """Peak memory of recording and of auditing distilgpt2, beside plain training."""
 
 import sys
+from typing import Any
 
 from benchmarks.measure import POLSTORE, process, scratch
 
@@ -16,7 +17,7 @@ def train(store: str, how: str) -> None:
         print(3 * sum(parameter.nbytes for parameter in model.parameters()))
         return
     with polstore.record(
-        store, model, optimizer, gpt2.loss_fn, every=3, self_check=how == "checked"
+        store, model, optimizer, gpt2.loss_fn, every=4, self_check=how == "checked"
     ) as run:
         for batch in batches:
             gpt2.step(optimizer, run.loss(batch))
@@ -27,26 +28,22 @@ def main() -> None:
     from huggingface_hub import hf_hub_download
 
     store, base = scratch(), hf_hub_download("distilbert/distilgpt2", "model.safetensors")
-    plain, unchecked, checked = (
-        process(sys.executable, "-m", __spec__.name, store, how)
-        for how in ("plain", "unchecked", "checked")
-    )
-    verify = POLSTORE, "verify", checked.output, "--store", store, "--base", base
-    print(
-        f"plain training: {plain.peak_bytes / 1e6:.0f} MB; the state: "
-        f"{int(plain.output) / 1e6:.0f} MB"
-    )
-    for name, usage in {
-        "recording, self_check=False": unchecked,
-        "recording": checked,
-        "an exact audit": process(*verify, "--exact"),
-        "an audit on one thread": process(*verify, "--threads", 1, "--intervals", 2),
-    }.items():
+    script = sys.executable, "-m", __spec__.name, store
+    plain = process(*script, "plain")
+    state = int(plain.output)
+    print(f"plain training: {plain.peak_bytes / 1e6:.0f} MB; the state: {state / 1e6:.0f} MB")
+
+    def compare(name: str, *command: Any) -> str:
+        usage = process(*command)
         extra = usage.peak_bytes - plain.peak_bytes
-        print(
-            f"{name}: {extra / 1e6:+.0f} MB, {extra / int(plain.output):+.2f} states "
-            f"({usage.output[:90].splitlines()[0]})"
-        )
+        print(f"{name}: {extra / 1e6:+.0f} MB, {extra / state:+.2f} states ({usage.seconds:.0f} s)")
+        return usage.output
+
+    compare("recording, self_check=False", *script, "unchecked")
+    root = compare("recording", *script, "checked")
+    verify = POLSTORE, "verify", root, "--store", store, "--base", base, "--intervals", 2
+    compare("an exact audit", *verify, "--exact")
+    compare("an audit on other kernels, within tolerance", *verify, "--threads", 1)
 
 
 if __name__ == "__main__":

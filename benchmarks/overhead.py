@@ -65,12 +65,14 @@ def whole_run(turns: int = 5) -> None:
     )
 
 
-def one_call() -> None:
+def one_call(*extra: nn.Module) -> None:
     def loss(model: nn.Module, batch: Any) -> Any:
         return F.cross_entropy(model(batch[0]), batch[1])
 
     models, optimizers = pair(
-        lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
+        lambda: nn.Sequential(
+            nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), *extra, nn.Linear(32, 10)
+        )
     )
     batch, samples = (
         fashion_mnist("test", 16).tensors,
@@ -91,10 +93,14 @@ def one_call() -> None:
     ours, theirs = (
         [statistics.median(c) * 1e6 for c in zip(*found, strict=True)] for found in samples
     )
-    print(f"a small MLP, batch 16, median: run.loss {ours[0]:.0f} us, loss_fn {theirs[0]:.0f} us")
-    print(f"  the whole step, with all hooks: {ours[1]:.0f} us against {theirs[1]:.0f} us")
+    print(
+        f"a small MLP{' with dropout' * bool(extra)}, batch 16, median: run.loss adds "
+        f"{ours[0] - theirs[0]:.0f} us to {theirs[0]:.0f} us"
+    )
+    print(f"  all hooks add {ours[1] - theirs[1]:.0f} us to a whole step of {theirs[1]:.0f} us")
 
 
 if __name__ == "__main__":
     whole_run()
     one_call()
+    one_call(nn.Dropout(0.1))

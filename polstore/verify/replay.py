@@ -29,7 +29,8 @@ _NUDGES = (0.0, 2.0**-18, -(2.0**-18))
 _AUTOCAST_NUDGE = 2.0**-9
 # Before anyone is called a forger, the nudge is as coarse as the arithmetic of a TF32 GPU.
 _COARSE_NUDGE = 2.0**-12
-_SLICE = 1 << 22
+# Values at a time. Their float64 copies stay in the processor's cache, and need no fresh memory.
+_SLICE = 1 << 17
 
 
 class Claimed(NamedTuple):
@@ -102,7 +103,7 @@ def _nudge(tensor: Tensor, seed: int, share: float) -> Tensor:
     size = math.copysign(max(abs(share), 0.75 * torch.finfo(tensor.dtype).eps), share)
     values = plain(tensor).to(CPU)
     wide = values.to(torch.promote_types(values.dtype, torch.float32))
-    return (wide + wide * size * (2 * signs - 1)).to(values.dtype)
+    return (wide * size).mul_(signs.mul_(2).sub_(1)).add_(wide).to(values.dtype)
 
 
 class Replay:
