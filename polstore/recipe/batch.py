@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Hashable, Iterator, Mapping, MutableMapping
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from polstore.errors import NotReplayable
 from polstore.recipe import arguments
 
 _PLAIN = (str, bytes, int, float, type(None))
+_FORM = attrgetter("__class__", "dtype", "shape")
 
 
 def _children(value: Any, top: bool) -> list[tuple[Any, Any]] | None:
@@ -34,6 +36,18 @@ def flatten(value: Any, leaves: list[Any], top: bool = True) -> Any:
         leaves.append(value)
         return Tensor if isinstance(value, Tensor) else type(value)
     return type(value), *[(key, flatten(child, leaves, False)) for key, child in children]
+
+
+def flat_form(batch: Any) -> tuple[Hashable, list[Any]]:
+    """Quickly, the structure, types and shapes of a batch of arrays that does not nest, and
+    those arrays. The form of any other batch is None."""
+    kind = type(batch)
+    names = (*batch,) if kind is dict else ()
+    items = [*batch.values()] if kind is dict else [*batch] if kind in (list, tuple) else [batch]
+    try:
+        return (kind, names, *map(_FORM, items)), items
+    except AttributeError:
+        return None, []
 
 
 def rebuild(value: Any, leaves: Iterator[Any], top: bool = True) -> Any:
@@ -100,10 +114,11 @@ def from_description(described: Any, inputs: list[Tensor]) -> Any:
 
 def loss_of(result: Any) -> Tensor:
     """The loss in what a loss function returned: itself, its first item, or its `loss`."""
-    loss = result
-    if type(result) is not Tensor and isinstance(result, Mapping):
+    if isinstance(result, Tensor):
+        loss: Any = result
+    elif isinstance(result, Mapping):
         loss = result.get("loss")
-    elif not isinstance(result, Tensor):
+    else:
         first = result[0] if isinstance(result, tuple | list) and result else None
         loss = getattr(result, "loss", first)
     if not isinstance(loss, Tensor) or loss.numel() != 1:

@@ -27,8 +27,6 @@ WAYS_OUT = (
     "loss_fn and into the batch; or record with capture=False, after which an auditor must read "
     "your code and run it with `verify --recipe FILE.py:NAME`."
 )
-# They change buffers or weights, though their schemas do not say so.
-_SILENT_WRITERS = ("aten.batch_norm.", "aten.instance_norm.")
 
 
 class Captured(NamedTuple):
@@ -205,7 +203,7 @@ class _Flattener:
             has_effect = isinstance(target, torch._ops.OpOverload) and (
                 target._schema.is_mutable
                 or torch.Tag.nondeterministic_seeded in target.tags
-                or op.startswith(_SILENT_WRITERS)
+                or operators.writes(op)
             )
             if (
                 index in needed
@@ -237,8 +235,8 @@ class _Flattener:
         return Captured(tuple(nodes), constants)
 
 
-def ambient_autocast(device: torch.device) -> torch.dtype | None:
-    enabled = (kind := device.type) != "meta" and torch.is_autocast_enabled(kind)
+def ambient_autocast(kind: str) -> torch.dtype | None:
+    enabled = kind != "meta" and torch.is_autocast_enabled(kind)
     return torch.get_autocast_dtype(kind) if enabled else None
 
 
@@ -300,7 +298,7 @@ def _flatten(program: Any, root: _Loss, model: Model) -> Captured:
             raise NotReplayable(f"loss_fn uses {spec.target}, which is not a tensor. {WAYS_OUT}")
         name = names.get(id(tensor))
         given.append(flat.emit("state", name) if name else flat.emit("constant", tensor))
-    if dtype := ambient_autocast(model.device):
+    if dtype := ambient_autocast(model.device.type):
         flat.emit("autocast", dtype)
     loss, assigned = torch.utils._pytree.tree_unflatten(
         flat.walk(program.graph_module, given), program.call_spec.out_spec

@@ -86,6 +86,8 @@ soft_margin_loss triplet_margin_loss
 """
 _GROUPS = (_ARITHMETIC, _REDUCTIONS, _ALGEBRA, _SHAPES, _FILLS, _DRAWS, _LAYERS, _LOSSES)
 ATEN = frozenset(" ".join([*_GROUPS, UNINITIALISED]).split())
+# They change buffers, though no schema says so.
+_SILENT_WRITERS = ("assign", "aten.batch_norm.", "aten.instance_norm.")
 
 # Arithmetic on sizes, under the names that a traced graph's functions have.
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {
@@ -146,6 +148,16 @@ def find(name: str) -> Callable[..., Any] | None:
                     cleared = base in UNINITIALISED.split()
                     return (lambda *a, **k: _cleared(op(*a, **k))) if cleared else op
     return None
+
+
+def draws(name: str) -> bool:
+    return torch.Tag.nondeterministic_seeded in getattr(find(name), "tags", ())
+
+
+def writes(name: str) -> bool:
+    """Whether a node may change a tensor that it is given, or replace a buffer."""
+    schema = getattr(find(name), "_schema", None)
+    return name.startswith(_SILENT_WRITERS) or bool(schema and schema.is_mutable)
 
 
 def require(name: str) -> Callable[..., Any]:

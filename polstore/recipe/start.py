@@ -31,10 +31,6 @@ def generator() -> str:
     return " ".join(f"{float(values.double().sum()):.2f}" for values in drawn)
 
 
-def _draws(function: Any) -> bool:
-    return torch.Tag.nondeterministic_seeded in getattr(function, "tags", ())
-
-
 def _tensors_in(value: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
 
@@ -101,7 +97,8 @@ class Tracer(TorchDispatchMode):
             node = Node(name, tuple(self._encode(args)), keywords) if operators.find(name) else None
         except LookupError:
             pass
-        if node and _draws(func):
+        draws = torch.Tag.nondeterministic_seeded in func.tags
+        if node and draws:
             with devices.Seeded([torch.default_generator], self._seed_of(self._draws)):
                 result = func(*args, **kwargs)
         else:
@@ -109,12 +106,12 @@ class Tracer(TorchDispatchMode):
         outputs = _tensors_in(result)
         if any(t.layout != torch.strided or t.is_meta or t.is_quantized for t in outputs):
             return result
-        if _draws(func) and any(tensor.device != CPU for tensor in outputs):
+        if draws and any(tensor.device != CPU for tensor in outputs):
             node = None
         made, changes = _new_storages(result, inputs), func._schema.is_mutable
         if node and (made or changes):
             self.nodes.append(node)
-            self._draws += _draws(func)
+            self._draws += draws
         for tensor in made if node else outputs if changes else made:
             self._register(tensor, node is not None)
         return result
@@ -174,7 +171,7 @@ def replay(start: Start, signer: str, constants: Sequence[Tensor]) -> dict[str, 
             result = constants[args[0]].clone()
         else:
             function = operators.require(node.op)
-            seed = seeds.for_draw(signer, start.nonce, draws) if _draws(function) else None
+            seed = seeds.for_draw(signer, start.nonce, draws) if operators.draws(node.op) else None
             draws += seed is not None
             with devices.Seeded([torch.default_generator], seed):
                 result = function(*args, **kwargs)

@@ -1,5 +1,6 @@
 """Between torch's tensors and the store's bytes."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -46,7 +47,7 @@ def plain(tensor: Tensor) -> Tensor:
 
 
 def memory_of(tensor: Tensor) -> memoryview:
-    """The bytes of a contiguous CPU tensor, shared with it."""
+    """The bytes of a dense CPU tensor in the order of its memory, shared with it."""
     if tensor.numel() == 0:
         return memoryview(bytearray())
     return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data
@@ -91,8 +92,8 @@ def read_tensor(store: Store, array: Array) -> Tensor:
 
 
 def layout_of(tensor: Tensor) -> Layout:
-    shape, strides = tuple(tensor.shape), tuple(tensor.stride())
-    usual = torch.empty(shape, device="meta").stride()
+    shape, strides = tuple(tensor.shape), tensor.stride()
+    usual = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
     unusual = strides != usual and tensor.numel() > 0 and is_dense(shape, strides)
     return Layout(dtype_name(tensor.dtype), shape, strides if unusual else ())
 

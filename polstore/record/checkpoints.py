@@ -1,8 +1,9 @@
 """A run's checkpoints: opening the proof, taking each state, and handing it to the background."""
 
+import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 
@@ -14,8 +15,10 @@ from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, earlier_proofs, open_destination, resolve_parent
+from polstore.recipe.capture import LossFunction
+from polstore.recipe.code import Code
 from polstore.recipe.model import Model, State
-from polstore.record import resume, shards
+from polstore.record import resume, selfcheck, shards
 from polstore.record.build import draw_nonce, put_starts
 from polstore.record.committer import Committer, Taken, Work
 from polstore.record.ranks import Ranks
@@ -146,14 +149,16 @@ class Checkpoints(ExitStack):
         tensors = {name: self._model.parameters[name] for name in names}
         return {name: (t._version, local(t).data_ptr()) for name, t in tensors.items()}
 
-    def _take(self, unchanged: Sequence[str], *, copy: bool = False) -> Taken:
-        state, skipped = self._model.state(self._optimizers), {*unchanged, *self._tied}
+    def _take(self, unchanged: Sequence[str], *, aside: bool = False, again: bool = False) -> Taken:
+        """Tensors that seem `unchanged` are left out, unless they are to be hashed `again`."""
+        state = self._model.state(self._optimizers)
+        skipped = {*self._tied, *(() if again else unchanged)}
         tensors = {key: tensor for key, tensor in state.tensors.items() if key not in skipped}
         sharded = shards.wholes(tensors, self._ranks.count)
         own = {
             k: local(t.detach()) for k, t in tensors.items() if k in sharded or not self._ranks.rank
         }
-        if copy:
+        if aside:
             own = self.snapshot.take(State(own, {}), self._buffers).tensors
         return Taken(own, dict(state.values), sharded, unchanged, self._tied)
 
@@ -173,6 +178,34 @@ class Checkpoints(ExitStack):
         if self._in_flight:
             self._in_flight.result()
 
+    def replay(
+        self,
+        step: int,
+        work: Work,
+        uncaptured: LossFunction | None,
+        rehearsal: Callable[[], AbstractContextManager[Any]],
+    ) -> selfcheck.Finding | None:
+        """Replay the steps since the last checkpoint, as an auditor would. None if we cannot."""
+        model, committer = self._model, self.committer
+        self.flush()
+        log = self.worker.submit(partial(committer.log, work)).result()
+
+        def replay() -> selfcheck.Finding | None:
+            assert log is not None and committer.recipe is not None
+            first = step - len(log.steps)
+            selfcheck.require_accepted(committer.header, committer.recipe, log, first)
+            if self._ranks.sharded:
+                selfcheck.say("a sharded run has no self-check. Verify an early root yourself.")
+                return None
+            code = None
+            if uncaptured is not None:
+                code = Code(*copy.deepcopy((model.module, [*self._optimizers])), uncaptured)
+            state = model.state(self._optimizers)
+            with rehearsal():
+                return committer.replay(log, first, state, model.device, code)
+
+        return self._ranks.lead(replay)
+
     def take(
         self, step: int, work: Work, *, final: bool, changed: bool = False
     ) -> Callable[[Any], None]:
@@ -188,10 +221,10 @@ class Checkpoints(ExitStack):
         graphs = [set(graph.frozen) for graph, _ in work.graphs]
         now = self._marks([name for name in self._frozen if all(name in names for names in graphs)])
         self._frozen = {name: mark for name, mark in now.items() if mark == self._frozen[name]}
-        unchanged = [] if final else [f"model/{name}" for name in self._frozen]
+        frozen = [f"model/{name}" for name in self._frozen]
         if final:
             self.snapshot = Snapshot(self._model.device)
-        taken = None if changed else self._take(unchanged, copy=not final)
+        taken = None if changed else self._take(frozen, aside=not final, again=final)
         ready = self.snapshot.copied or fence(self._model.device)
 
         def job(saved: Any) -> str:

@@ -31,8 +31,8 @@ from polstore.verify.replay import Claimed, describe
 
 
 class Taken(NamedTuple):
-    """A state to write. Sharded tensors are this rank's part. `unchanged` ones are not hashed
-    again, and `tied` ones are another's twin."""
+    """A state to write. Sharded tensors are this rank's part. `unchanged` ones should be as in
+    the last checkpoint, and may be left out. `tied` ones are another's twin."""
 
     tensors: Mapping[str, Tensor]
     values: dict[str, d.Number]
@@ -75,13 +75,8 @@ class Committer:
         ranks: Ranks,
         warn: Callable[[str], None],
     ) -> None:
-        self.store, self.header, self._writer, self._ranks, self._warn = (
-            store,
-            header,
-            writer,
-            ranks,
-            warn,
-        )
+        self.store, self.header, self._writer = store, header, writer
+        self._ranks, self._warn = ranks, warn
         self.private = None if header.keep_data else private_store()
         self.feed = Feed(header, ranks.rank, store, self.private or store)
         self.last = d.Checkpoint({})
@@ -124,7 +119,7 @@ class Committer:
         if not (parts := ranks.gather(own)):
             return d.Checkpoint({})
         arrays |= shards.assemble(taken.sharded, parts, size)
-        arrays |= {key: self.last.arrays[key] for key in taken.unchanged}
+        arrays = {key: self.last.arrays[key] for key in taken.unchanged} | arrays
         return d.Checkpoint(
             arrays | {k: arrays[twin] for k, twin in taken.tied.items()}, taken.values
         )
@@ -192,6 +187,8 @@ class Committer:
     ) -> str:
         """Without `taken`, the last checkpoint stays as it is."""
         checkpoint = self.checkpoint(taken, keep=keep) if taken else None
+        if checkpoint and checkpoint.arrays and taken:
+            self._warn_of_edits(checkpoint, taken.unchanged)
         log, resume = self.log(work), self._put_resume(saved)
         self._warn_of_odd_steps(log)
 
@@ -214,6 +211,13 @@ class Committer:
 
         self.root = self._ranks.lead(sign)
         return self.root
+
+    def _warn_of_edits(self, checkpoint: d.Checkpoint, frozen: Sequence[str]) -> None:
+        for key in [k for k in frozen if checkpoint.arrays[k] != self.last.arrays[k]][:1]:
+            self._warn(
+                f"the frozen tensor {key} was edited at some time during the run, so an audit "
+                "will not pass. Edit weights before or after the `with` block."
+            )
 
     def _warn_of_odd_steps(self, log: d.Log | None) -> None:
         for step in log.steps if log and not log.broken else ():

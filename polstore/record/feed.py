@@ -3,23 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
+from msgspec.structs import replace
 
 from polstore import limits
 from polstore.proof import data, seeds
 from polstore.proof import documents as d
-from polstore.recipe.tensors import dtype_name, to_raw
+from polstore.recipe.tensors import layout_of, to_raw
 from polstore.record.loader import Hint
 from polstore.record.steps import LivePass
-from polstore.store.arrays import Array, Raw
+from polstore.store.arrays import Array
 from polstore.store.objects import Piece, Store, digest_pieces
-
-
-def _layout(tensor: Tensor, strides: tuple[int, ...]) -> d.Layout:
-    shape = tuple(tensor.shape)
-    usual = np.cumprod([1, *shape[:0:-1]])[::-1].tolist() if strides else []
-    unusual = list(strides) != usual and tensor.numel() > 0 and d.is_dense(shape, strides)
-    return d.Layout(dtype_name(tensor.dtype), shape, strides if unusual else ())
 
 
 class Feed:
@@ -50,26 +43,25 @@ class Feed:
         self._next = (hint._replace(offset=hint.offset + len(table) // 32),)
         return d.Ordered(list(self.datasets).index(rows.digest), hint.epoch, hint.offset)
 
+    def _take_apart(self, each: LivePass) -> tuple[d.Batch, Piece, Piece | None]:
+        """The batch, still without digests; its bytes; and its rows' digests if they are needed."""
+        layouts = tuple(layout_of(tensor) for tensor in each.inputs if tensor.dim())
+        raws = [to_raw(tensor.contiguous()) for tensor in each.inputs]
+        scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(layouts) :])
+        batch, columns = d.Batch("", layouts, scalars), raws[: len(layouts)]
+        has_rows, withheld = 0 < batch.rows <= limits.BATCH_BYTES // 32, not self._header.keep_data
+        table = data.row_digests(columns) if has_rows and (each.hints or withheld) else b""
+        batch = replace(batch, source=self._source(each.hints, table) if table else None)
+        needed = table and withheld and batch.source is None
+        return batch, data.joined(columns), Piece(table, len(table), 1) if needed else None
+
     def store(self, passes: Sequence[LivePass]) -> None:
-        pieces: list[Piece] = []
-        tables: list[Piece] = []
-        for each in passes:
-            layouts = tuple(_layout(t, strides) for t, strides in each.inputs if t.dim())
-            raws: list[Raw] = [to_raw(tensor.contiguous()) for tensor, _ in each.inputs]
-            scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(layouts) :])
-            piece, raws = data.joined(raws[: len(layouts)]), raws[: len(layouts)]
-            batch = d.Batch(digest_pieces([piece])[0], layouts, scalars)
-            source = row_table = None
-            if 0 < batch.rows <= limits.BATCH_BYTES // 32 and (
-                each.hints or not self._header.keep_data
-            ):
-                table = data.row_digests(raws)
-                source = self._source(each.hints, table)
-                if source is None and not self._header.keep_data:
-                    tables.append(Piece(table, len(table), 1))
-                    row_table = digest_pieces(tables[-1:])[0]
+        parts = [self._take_apart(each) for each in passes]
+        bound = iter(digest_pieces(piece for batch, piece, _ in parts if batch.source))
+        loose = iter(self._hidden.put_chunks(p for batch, p, _ in parts if not batch.source))
+        tables = iter(self._public.put_chunks(table for _, _, table in parts if table))
+        for each, (batch, _, table) in zip(passes, parts, strict=True):
+            digest = next(bound if batch.source else loose)
+            each.batch = replace(batch, digest=digest, row_table=next(tables) if table else None)
+            each.inputs = []
             self.offered |= bool(each.hints)
-            pieces += [piece] * (source is None)
-            each.batch, each.inputs = d.Batch(batch.digest, layouts, scalars, source, row_table), []
-        self._hidden.put_chunks(pieces)
-        self._public.put_chunks(tables)

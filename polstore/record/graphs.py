@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable
 from polstore.proof import documents as d
 from polstore.recipe import batch as batches
-from polstore.recipe import checks, devices
+from polstore.recipe import checks, devices, operators
 from polstore.recipe.capture import LossFunction, ambient_autocast, capture
 from polstore.recipe.interpreter import Program, autocast
 from polstore.recipe.model import Model
@@ -24,6 +25,7 @@ from polstore.record.build import put_constants
 _LIFTS: tuple[tuple[type, ...], ...] = ((float, int), (float,), ())
 # A field that took this many values with no effect on the loss, such as a file name, is ignored.
 _HARMLESS_VALUES = 8
+_TRAINING, _REQUIRES_GRAD = attrgetter("training"), attrgetter("requires_grad")
 _BUFFERS_DIFFER = (
     "the captured graph leaves other buffers than loss_fn. A Python value, such as BatchNorm's "
     "momentum, may have changed. Keep it fixed, or record another run with parent=run.root"
@@ -60,6 +62,7 @@ class Call(NamedTuple):
     family: _Family
     variant: tuple[Hashable, tuple[tuple[int, int], ...]]
     graph: int | None
+    nbytes: int
 
 
 class Before(NamedTuple):
@@ -105,26 +108,48 @@ class Graphs:
         self._as_code, self._twin = as_code, twin
         self._modules, self._parameters = [*model.modules.values()], [*model.parameters.values()]
         self._families: dict[Hashable, _Family] = {}
+        # The rest of a Call, for batches that are nothing but their inputs, by form and modes.
+        self._familiar: dict[Hashable, tuple[_Family, Any, int, int]] = {}
         self._programs: dict[int, Program] = {}
+        self._kind = model.device.type
         self._exact, self._own_buffers = True, ranks == 1
         self.runnable = not as_code and twin is None
         self.all: list[tuple[d.Graph, list[Tensor]]] = []
+        # The graphs that need no seed, and those after which the model needs no second look.
+        self.never_draw: set[int] = set()
+        self.never_write: set[int] = set()
         # Entered whenever loss_fn is called for our sake and not for training.
         self.rehearsal: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def prepare(self, batch: Any) -> Call:
+        """This runs at every step, so a batch of a familiar form takes a short way."""
+        modes = (
+            bytes(map(_TRAINING, self._modules)),
+            bytes(map(_REQUIRES_GRAD, self._parameters)),
+            ambient_autocast(self._kind),
+        )
+        form, tensors = batches.flat_form(batch)
+        if (known := self._familiar.get((form, modes))) and not known[0].failure:
+            return Call(batch, tensors, tensors, *known)
+        call = self._look_up(batch, modes)
+        if call.nbytes > limits.BATCH_BYTES or len(call.inputs) > limits.BATCH_TENSORS:
+            raise NotReplayable(
+                f"a batch may have up to {limits.BATCH_TENSORS} tensors and "
+                f"{limits.BATCH_BYTES} bytes. Split it, and accumulate gradients."
+            )
+        if form and call.graph is not None and [*map(id, call.inputs)] == [*map(id, tensors)]:
+            self._familiar[form, modes] = call.family, call.variant, call.graph, call.nbytes
+        return call
+
+    def _look_up(self, batch: Any, modes: tuple[bytes, bytes, torch.dtype | None]) -> Call:
         leaves: list[Any] = []
-        modes = bytes([module.training for module in self._modules])
-        precision = ambient_autocast(self._model.device)
         key = (
             batches.flatten(batch, leaves),
             *[(leaf.dtype, leaf.dim()) for leaf in leaves if isinstance(leaf, Tensor)],
-            bytes([parameter.requires_grad for parameter in self._parameters]),
             modes,
-            precision,
         )
         family = self._families.get(key) or self._families.setdefault(
-            key, _Family(modes, precision)
+            key, _Family(modes[0], modes[2])
         )
         if family.failure:
             raise NotReplayable(family.failure)
@@ -139,7 +164,8 @@ class Graphs:
         variant = tuple([tensor.shape for tensor in inputs]), fields
         if fresh and not self.runnable:
             family.fitting[variant] = family.graphs[0]
-        return Call(batch, leaves, inputs, family, variant, family.fitting.get(variant))
+        nbytes = sum([tensor.nbytes for tensor in inputs])
+        return Call(batch, leaves, inputs, family, variant, family.fitting.get(variant), nbytes)
 
     def _capture_first(self, family: _Family, batch: Any, leaves: list[Any]) -> None:
         failure, tried = (
@@ -172,7 +198,7 @@ class Graphs:
         model, constants = self._model, list[Tensor]()
         if self._as_code:
             positions = {id(leaves[at]): n for n, at in enumerate(batches.input_order(leaves))}
-            dtype = ambient_autocast(model.device)
+            dtype = ambient_autocast(self._kind)
             code = d.Code(
                 batches.describe(batches.rebuild(batch, iter(leaves)), positions),
                 tuple(name for name, module in model.modules.items() if not module.training),
@@ -198,6 +224,10 @@ class Graphs:
         except Inconclusive as problem:
             hint = "If they are part of the batch, pass them as tensors."
             raise NotReplayable(f"{problem} {hint}") from None
+        if graph.nodes and not any(operators.draws(node.op) for node in graph.nodes):
+            self.never_draw.add(len(known))
+        if graph.nodes and not any(operators.writes(node.op) for node in graph.nodes):
+            self.never_write.add(len(known))
         self.all.append((graph, constants))
         return len(known)
 

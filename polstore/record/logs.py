@@ -27,7 +27,11 @@ def _operations(step: LiveStep, recipe: d.Recipe, rank: int) -> Iterator[d.Opera
         if isinstance(op, LivePass):
             assert op.batch is not None
             # JSON has no infinity. Any factor this large is refused just the same.
-            factor = None if op.factor is None else float(op.factor.nan_to_num(1e38).double())
+            factor = (
+                None
+                if op.factor is None
+                else float(op.factor.cpu().double().nan_to_num(1e38, 1e38, -1e38))
+            )
             yield d.Pass(op.graph, op.batch, factor, _finite(float(op.loss)), rank, op.turn)
             yield from [d.Reduce()] * (op.reduces and factor is not None)
         elif isinstance(op, LiveUpdate):

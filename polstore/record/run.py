@@ -11,20 +11,19 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
 
-from polstore import limits
 from polstore.errors import NotReplayable, Unavailable, UsageError, first_line
 from polstore.proof import documents as d
-from polstore.proof import seeds
 from polstore.recipe import devices, optimizers, trainer
 from polstore.recipe.batch import loss_of
 from polstore.recipe.capture import LossFunction
-from polstore.recipe.code import Code, as_list
+from polstore.recipe.code import as_list
 from polstore.recipe.model import Model
 from polstore.record import resume, selfcheck, shards
 from polstore.record.alarms import Alarms
 from polstore.record.checkpoints import Checkpoints
 from polstore.record.committer import Work
-from polstore.record.graphs import Call, Comparison, Graphs
+from polstore.record.drift import DRIFTED, Drift
+from polstore.record.graphs import Before, Call, Graphs
 from polstore.record.loader import Epochs, Position
 from polstore.record.ranks import Ranks, lost_peer
 from polstore.record.settings import Settings
@@ -33,7 +32,6 @@ from polstore.record.steps import LivePass, LiveStep, Steps
 from polstore.store.objects import Location
 
 _FIRST_STEPS = 3
-_DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in the batch."
 _CAUSES = (
     "Likely causes: a term added to the loss outside loss_fn; weights or gradients changed "
     "through `.data` or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
@@ -52,12 +50,8 @@ class Run:
         loss_fn: LossFunction,
         settings: Settings,
     ) -> None:
-        self._location, self._called, self._loss_fn, self._settings = (
-            store,
-            model,
-            loss_fn,
-            settings,
-        )
+        self._location, self._settings = store, settings
+        self._called, self._loss_fn = model, loss_fn
         self._model, self._optimizers = Model(model), as_list(optimizer)
         scaler = settings.scaler
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
@@ -66,11 +60,8 @@ class Run:
         self.step = 0
         self._open: bool | None = None
         self._steps: list[LiveStep] = []
-        self._comparisons: list[Comparison] = []
         self._alarms = Alarms(early=settings.self_check)
         self._due: Callable[[Any], None] | None = None
-        # For each graph that this interval used and has not compared with loss_fn since, a batch.
-        self._unconfirmed: dict[int, Call] = {}
         # An adapter sets this where a framework counts the epochs.
         self.epoch_of: Callable[[], int] | None = None
 
@@ -114,6 +105,7 @@ class Run:
             twin=twin,
             ranks=ranks.count,
         )
+        self._drift = Drift(self.graphs, self._problem)
         self._generators = devices.generators(model.device)
         with ExitStack() as stack:
             warn = self._alarms.from_background.append
@@ -153,62 +145,60 @@ class Run:
             return self._loss_fn(self._called, batch)
         hooks, graphs, position = self._hooks, self.graphs, self._position
         hooks.before_forward()
-        self._submit()
-        self._hear_background()
+        if self._due:
+            self._submit()
+        if self._alarms.from_background or self._checkpoints.worker.failure:
+            self._hear_background()
         # Not at the step's end, when its gradients still take memory that the replay needs.
         if self._alarms.early and len(self._steps) >= _FIRST_STEPS:
             self._self_check()
-        step, rank = hooks.current, self._ranks.rank
-        seed = seeds.for_pass(*position.seed_of, self.step, rank, step.turns)
         try:
             call = graphs.prepare(batch)
-            nbytes = sum([tensor.nbytes for tensor in call.inputs])
-            if nbytes > limits.BATCH_BYTES or len(call.inputs) > limits.BATCH_TENSORS:
-                raise NotReplayable(
-                    f"a batch may have up to {limits.BATCH_TENSORS} tensors and "
-                    f"{limits.BATCH_BYTES} bytes. Split it, and accumulate gradients."
-                )
         except NotReplayable as error:
             self._problem(str(error), error)
             return self._unrecorded(batch)
-        inputs = [(to_host(tensor), tensor.stride()) for tensor in call.inputs]
+        step, graph = hooks.current, call.graph
+        seed = position.seed_for(self.step, step.turns)
+        inputs = [*map(to_host, call.inputs)]
         ends_interval = len(self._steps) == self._settings.every - 1 and graphs.runnable
-        before = graphs.before(call, seed) if call.graph is None or ends_interval else None
+        before = graphs.before(call, seed) if graph is None or ends_interval else None
         reduces = self._ranks.reduces()
-        with devices.Seeded(self._generators, seed):
+        if hooks.tensors.forward_writes_weights:
+            self._checkpoints.snapshot.before_update()
+        if graph in graphs.never_draw:
             result = self._loss_fn(self._called, call.batch)
+        else:
+            with devices.Seeded(self._generators, seed):
+                result = self._loss_fn(self._called, call.batch)
         if result is None:  # Lightning's way to skip a batch.
             return None
-        loss, graph = loss_of(result), call.graph
+        loss = loss_of(result)
+        if result is loss and loss._is_view():  # `loss /= 2` would drop a view's hook.
+            result = loss = loss.clone()
         if before and graph is None:
-            try:
-                graph = graphs.settle(call, before, loss)
-            except NotReplayable as error:
-                self._problem(str(error), error)
+            graph = self._settle(call, before, loss)
         elif before and graph is not None:
-            self._compare(graphs.compare(graph, before, loss))
-        if graph is not None and ends_interval:
-            self._unconfirmed.pop(graph, None)
-        elif graph is not None and graphs.runnable:
-            self._unconfirmed[graph] = call
-        changed = hooks.tensors.mark()
-        each = LivePass(
-            graph or 0,
-            step.turns,
-            inputs,
-            (*position.hints,),
-            loss.item() if loss.is_cpu else loss.detach().clone(),
-            changed,
-            reduces,
-        )
+            self._drift.confirm(graph, before, loss)
+        if graph is not None and graphs.runnable and not ends_interval:
+            self._drift.unconfirmed[graph] = call
+        changed = graph not in graphs.never_write and hooks.tensors.mark_after_forward()
+        value = loss.item() if loss.is_cpu else loss.detach().clone()
+        each = LivePass(graph or 0, step.turns, inputs, (*position.hints,), value, changed, reduces)
         step.turns += 1
         position.fed()
         step.epoch = (
             self.epoch_of() if self.epoch_of else position.epoch if position.places else None
         )
         hooks.add(each, loss)
-        self._checkpoints.add_batch(each, nbytes)
+        self._checkpoints.add_batch(each, call.nbytes)
         return result
+
+    def _settle(self, call: Call, before: Before, loss: Tensor) -> int | None:
+        try:
+            return self.graphs.settle(call, before, loss)
+        except NotReplayable as error:
+            self._problem(str(error), error)
+            return None
 
     def _unrecorded(self, batch: Any) -> Any:
         result = self._loss_fn(self._called, batch)
@@ -217,12 +207,6 @@ class Run:
         self._hooks.add(each, loss_of(result))
         self._checkpoints.add_batch(each, 0)
         return result
-
-    def _compare(self, comparison: Comparison) -> None:
-        if not comparison.real.is_cpu:
-            self._comparisons.append(comparison)
-        elif problem := comparison.problem():
-            self._problem(f"{problem}.")
 
     def _clip(self, operation: d.Clip) -> Any:
         self._require_open()
@@ -255,7 +239,7 @@ class Run:
 
     def _work(self) -> Work:
         environment = devices.environment(self._model.device)
-        steps, graphs, comparisons = [*self._steps], [*self.graphs.all], [*self._comparisons]
+        steps, graphs, comparisons = [*self._steps], [*self.graphs.all], [*self._drift.pending]
         return Work(steps, self._recipe(), graphs, environment, self._alarms.broken, comparisons)
 
     def _step_done(self, step: LiveStep) -> None:
@@ -265,10 +249,10 @@ class Run:
             if self._alarms.early:
                 self._self_check()
             if self._has_drifted():
-                self._problem(_DRIFTED)
+                self._problem(DRIFTED)
             self._submit()
             self._due = self._checkpoints.take(self.step, self._work(), final=False)
-            self._steps, self._comparisons, self._alarms.broken = [], [], None
+            self._steps, self._drift.pending, self._alarms.broken = [], [], None
             # A scheduler or a scaler has yet to take this step, so it is saved at the next batch.
             if not self._things:
                 self._submit()
@@ -283,42 +267,15 @@ class Run:
             )
 
     def _replay(self) -> selfcheck.Finding | None:
-        """Replay the steps since the last checkpoint, as an auditor would. None if we cannot."""
-        checkpoints, committer = self._checkpoints, self._checkpoints.committer
-        checkpoints.flush()
-        log = checkpoints.worker.submit(partial(committer.log, self._work())).result()
-
-        def replay() -> selfcheck.Finding | None:
-            assert log is not None and committer.recipe is not None
-            first = self.step - len(log.steps)
-            selfcheck.require_accepted(committer.header, committer.recipe, log, first)
-            if self._ranks.sharded:
-                selfcheck.say("a sharded run has no self-check. Verify an early root yourself.")
-                return None
-            code = None
-            if not self._settings.capture:
-                code = Code(*copy.deepcopy((self._model.module, self._optimizers)), self._loss_fn)
-            state = self._model.state(self._optimizers)
-            with self.graphs.rehearsal():
-                return committer.replay(log, first, state, self._model.device, code)
-
-        return self._ranks.lead(replay)
+        loss_fn = None if self._settings.capture else self._loss_fn
+        return self._checkpoints.replay(self.step, self._work(), loss_fn, self.graphs.rehearsal)
 
     def _self_check(self) -> None:
         self._alarms.early = False
         try:
             finding = self._replay()
-            if (
-                finding
-                and self._settings.keep_every > 1
-                and not finding.exact
-                and not finding.mismatch
-            ):
-                raise NotReplayable(
-                    "keep_every needs a run that repeats exactly, and this one replays only "
-                    f"within tolerance (error {finding.error:.2g}). Leave it out, or make "
-                    "training deterministic: see torch.use_deterministic_algorithms."
-                )
+            if finding and self._settings.keep_every > 1:
+                selfcheck.require_exact(finding)
             if finding and (finding.mismatch or not self._ranks.rank):
                 selfcheck.report(finding, len(self._steps), _CAUSES)
         except NotReplayable as error:
@@ -347,7 +304,7 @@ class Run:
         if self._alarms.early and self._steps:
             self._self_check()
         elif self._steps and not self._ranks.lead(self._is_still_captured):
-            self._problem(_DRIFTED)
+            self._problem(DRIFTED)
         stays = bool(changed and not self._steps)
         self._due = self._checkpoints.take(self.step, self._work(), final=True, changed=stays)
         self._submit()
@@ -355,9 +312,9 @@ class Run:
         self._hear_background()
 
     def _has_drifted(self) -> bool:
-        unconfirmed, self._unconfirmed = self._unconfirmed, {}
-        drifted = (self.graphs.has_drifted(call, graph) for graph, call in unconfirmed.items())
-        return not self._alarms.broken and any(drifted)
+        if self._alarms.broken:
+            self._drift.unconfirmed.clear()
+        return self._drift.found()
 
     def _is_still_captured(self) -> bool:
         """The check that ends each interval, for a last one that was cut short."""
@@ -381,7 +338,7 @@ class Run:
             if not lost_peer(error):
                 raise
         finally:
-            self._open, self._unconfirmed = False, {}
+            self._open, self._drift.unconfirmed = False, {}
         if error and (lost := self._checkpoints.worker.failure) and lost is not error:
             error.add_note(f"polstore: the last commit failed too: {lost}")
         if error and self._ranks.count > 1 and lost_peer(error):

@@ -64,6 +64,15 @@ def replay(
     return Finding(False, error, None if judgement.passed else mismatch), logs[0]
 
 
+def require_exact(finding: Finding) -> None:
+    if not (finding.exact or finding.mismatch):
+        raise NotReplayable(
+            "keep_every needs a run that repeats exactly, and this one replays only within "
+            f"tolerance (error {finding.error:.2g}). Leave it out, or make training "
+            "deterministic: see torch.use_deterministic_algorithms."
+        )
+
+
 def report(finding: Finding, steps: int, causes: str) -> None:
     if finding.mismatch:
         raise NotReplayable(

@@ -12,11 +12,12 @@ from polstore.recipe.tensors import CPU, plain
 
 
 def to_host(tensor: Tensor) -> Tensor:
-    """A copy that is ready once the device's queue has got this far."""
+    """A copy with its axes in the same order in memory. It is ready once the device's queue has
+    got this far."""
     if tensor.is_cpu and not tensor.requires_grad:
         return tensor.clone()
     if tensor.is_cuda:
-        pinned = torch.empty(tensor.shape, dtype=tensor.dtype, device=CPU, pin_memory=True)
+        pinned = torch.empty_like(plain(tensor), device=CPU, pin_memory=True)
         return pinned.copy_(plain(tensor), non_blocking=True)
     return tensor.detach().to(CPU, copy=True)
 
@@ -45,7 +46,7 @@ class Snapshot:
 
     def take(self, state: State, buffers: Collection[str]) -> State:
         """On CUDA the next forward pass waits only for `buffers`, which it may change. The rest
-        is copied on a side stream, and `before_update` must be called before it changes."""
+        is copied on a side stream, and `before_update` must be called before any of it changes."""
         copies = {
             key: self._copy(key, state.tensors[key]) for key in buffers if key in state.tensors
         }

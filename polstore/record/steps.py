@@ -16,13 +16,13 @@ from polstore.recipe.model import Model
 from polstore.record import watch
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class LivePass:
     """A pass whose numbers may still be on a GPU. Its `inputs` are dropped once `batch` is set."""
 
     graph: int
     turn: int
-    inputs: list[tuple[Tensor, tuple[int, ...]]]
+    inputs: list[Tensor]
     hints: tuple[Any, ...]
     loss: Tensor | float
     changed_buffers: bool
@@ -97,6 +97,10 @@ class Steps(ExitStack):
         if self._reached:  # The last backward pass raised, and the loop went on.
             self._reached, self._gradients = [], watch.gradients(self._parameters)
             self.discard_gradients()
+        if self._depth:  # torch skips its last hook when a step raises.
+            self._on_problem("optimizer.step raised, and may have done part of its work.")
+            self._depth = 0
+            self._accept()
         if self._updated:
             self.finish()
         self._require_unchanged_tensors()
@@ -151,15 +155,17 @@ class Steps(ExitStack):
             self._require_unchanged_gradients()
             return
         present = [index for index, mark in enumerate(now) if mark]
-        untouched = (index for index in present if now[index] == self._gradients[index])
-        self._stale = {index for index in untouched if self._is_nonzero(index)}
+        self._stale = {i for i in present if self._is_nonzero(i, now[i] != self._gradients[i])}
         step.zeroed = [self._slots[index] for index in present if index not in self._stale]
         if self._scaler is not None and self._scaler._scale is not None:
             step.scale = self._scaler._scale.clone()
 
-    def _is_nonzero(self, index: int) -> bool:
+    def _is_nonzero(self, index: int, touched: bool) -> bool:
+        """Looking would wait for a GPU, so there a gradient that was touched counts as zero."""
         gradient: Any = self._parameters[index].grad
-        return not gradient.is_cpu or gradient.is_sparse or bool(watch.local(gradient).any())
+        if gradient.is_cpu and not gradient.is_sparse:
+            return bool(watch.local(gradient).any())
+        return not touched
 
     def discard_gradients(self) -> None:
         """The loop threw this step's gradients away, so its passes so far were only forward."""
@@ -196,8 +202,8 @@ class Steps(ExitStack):
             used = {id(parameter) for group in groups for parameter in group["params"]}
             for index in [i for i in sorted(self._stale) if id(self._parameters[i]) in used][:1]:
                 self._on_problem(
-                    f"the gradient of {self._names[index]} is left over from an earlier step. "
-                    "Call model.zero_grad() between steps."
+                    f"the gradient of {self._names[index]} is left over from an earlier step or "
+                    "another backward pass. Call model.zero_grad() before run.loss."
                 )
 
     def apply(
@@ -238,9 +244,9 @@ class Steps(ExitStack):
             return self._begin_update(index) if self._depth == 1 else None
 
         def then_begin() -> Any:
-            self._depth -= 1
+            depth, self._depth = self._depth, 0
             result = closure()
-            self._depth += 1
+            self._depth = depth
             self._begin_update(index)
             return result
 
@@ -264,12 +270,17 @@ class Steps(ExitStack):
         self.current.operations.append(LiveUpdate(index, settings))
         self._updated.add(index)
 
+    def _accept(self, index: int | None = None) -> None:
+        """Take note of what one optimizer's step, or any one's, has changed."""
+        self.tensors.mark()
+        self._gradients = watch.gradients(self._parameters)
+        for own in range(len(self._states)) if index is None else (index,):
+            self._states[own] = watch.optimizer_state(self._optimizers[own])
+
     def _leaving(self, index: int, *_: Any) -> None:
         self._depth -= 1
         if self._depth == 0:
-            self.tensors.mark()
-            self._gradients = watch.gradients(self._parameters)
-            self._states[index] = watch.optimizer_state(self._optimizers[index])
+            self._accept(index)
             if len(self._updated) == len(self._optimizers):
                 self.finish()
 

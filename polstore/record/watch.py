@@ -4,15 +4,18 @@ Nothing here waits for a GPU.
 """
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from polstore.proof.documents import is_dense
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import memory_of
 
 _WINDOW = 64
+_VERSION = attrgetter("_version")
 
 
 def local(tensor: Tensor) -> Tensor:
@@ -23,7 +26,8 @@ def local(tensor: Tensor) -> Tensor:
 
 def _windows(tensor: Tensor) -> list[memoryview]:
     """Writes through `.data` move no version counter, so a few bytes are watched directly."""
-    if not tensor.is_cpu or tensor.layout != torch.strided or not tensor.is_contiguous():
+    strided = tensor.is_cpu and tensor.layout == torch.strided
+    if not strided or not is_dense(tensor.shape, tensor.stride()):
         return []
     memory = memory_of(tensor.detach())
     return [
@@ -42,10 +46,11 @@ class Tensors:
         self._windows: list[list[memoryview]] = []
         self._flat: list[memoryview] = []
         self._marked = self._look()
+        self.forward_writes_weights = False
 
     def _look(self) -> tuple[list[int], list[int], bytes]:
         tensors = [*map(local, self._parameters)] if self._sharded else self._parameters
-        places = [tensor.data_ptr() for tensor in tensors]
+        places = [*map(Tensor.data_ptr, tensors)]
         if self._buffers:
             buffers = list(self._model.buffers().values())
             tensors = tensors + buffers
@@ -53,12 +58,18 @@ class Tensors:
         if places != self._places:
             self._places, self._windows = places, [_windows(tensor) for tensor in tensors]
             self._flat = [window for windows in self._windows for window in windows]
-        return places, [tensor._version for tensor in tensors], b"".join(self._flat)
+        return places, [*map(_VERSION, tensors)], b"".join(self._flat)
 
     def mark(self) -> bool:
         """Accept the tensors as they are now. Returns whether any had changed."""
         before, self._marked = self._marked, self._look()
         return before != self._marked
+
+    def mark_after_forward(self) -> bool:
+        versions, count = self._marked[1], len(self._parameters)
+        if changed := self.mark():
+            self.forward_writes_weights |= versions[:count] != self._marked[1][:count]
+        return changed
 
     def changed(self) -> str | None:
         """The name of a tensor that changed since the last mark, which this renews."""
