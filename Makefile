@@ -25,7 +25,15 @@ setup: .venv/.built
 demo: setup
 	$(BIN)/polstore demo
 
-test: setup
+# The tests' S3 server. Without it they skip.
+$(BIN)/weed: | .venv/.created
+	@if command -v micromamba >/dev/null; then \
+		micromamba create --quiet --yes --prefix $(abspath .venv/seaweedfs) \
+			--override-channels --channel conda-forge seaweedfs=4.18 \
+		&& ln -sf ../seaweedfs/bin/weed $@; \
+	fi
+
+test: setup $(BIN)/weed
 	cargo test --quiet --manifest-path rust/Cargo.toml
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 

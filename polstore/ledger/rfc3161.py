@@ -1,6 +1,7 @@
 """Asking a timestamp authority for a token, and checking one."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,26 @@ _SECONDS_TO_ANSWER = 10
 
 def library() -> Any:
     try:
+        import asn1crypto  # noqa: F401
         import rfc3161_client
     except ImportError:
         raise UsageError(
-            "timestamps need the package rfc3161-client. Install polstore's `timestamp` extra."
+            "timestamps need rfc3161-client and asn1crypto. Install polstore's `timestamp` extra."
         ) from None
     return rfc3161_client
+
+
+def _decode(token: bytes) -> Any:
+    """rfc3161-client demands that a token's certificates be sorted, as in DER, and authorities
+    send them in the order of their chain. No signature covers that order."""
+    client = library()
+    from asn1crypto import tsp
+
+    with suppress(KeyError, TypeError, ValueError):  # The client says what is wrong with it.
+        content = tsp.TimeStampResp.load(token)["time_stamp_token"]["content"]
+        chain = [each.dump() for each in content["certificates"]]
+        token = token.replace(b"".join(chain), b"".join(sorted(chain)), 1)
+    return client.decode_timestamp_response(token)
 
 
 def check_url(url: str) -> None:
@@ -42,7 +57,7 @@ def request(url: str, message: bytes) -> tuple[bytes, int]:
     try:
         with urllib.request.urlopen(post, timeout=_SECONDS_TO_ANSWER) as reply:
             token: bytes = reply.read(limits.NOTE_BYTES)
-        response = client.decode_timestamp_response(token)
+        response = _decode(token)
         if response.status != 0:
             raise ValueError(f"it refused with status {response.status}")
         info = response.tst_info
@@ -58,14 +73,15 @@ def request(url: str, message: bytes) -> tuple[bytes, int]:
 class Authority:
     """A certificate that an auditor trusts as the root of timestamps."""
 
-    def __init__(self, certificate: Any) -> None:
+    def __init__(self, certificate: Any, intermediates: Sequence[Any] = ()) -> None:
         self.name: str = certificate.subject.rfc4514_string()
-        self._verifier = library().VerifierBuilder().add_root_certificate(certificate).build()
+        builder = library().VerifierBuilder(roots=[certificate], intermediates=[*intermediates])
+        self._verifier = builder.build()
 
     def check(self, token: bytes, message: bytes) -> int | None:
         """The token's time, or None unless this authority issued it for `message`."""
         try:
-            response = library().decode_timestamp_response(token)
+            response = _decode(token)
             self._verifier.verify_message(response, message)
             return int(response.tst_info.gen_time.timestamp())
         except Exception:  # A stranger's ASN.1 fails in many ways, and all mean "not vouched".
@@ -79,7 +95,11 @@ def load_authorities(files: Sequence[Path]) -> list[Authority]:
     authorities = []
     for file in files:
         try:
-            authorities += [*map(Authority, x509.load_pem_x509_certificates(file.read_bytes()))]
+            found = x509.load_pem_x509_certificates(file.read_bytes())
+            issued = [each for each in found if each.issuer != each.subject]
+            if len(issued) == len(found):
+                raise ValueError("none of them is a root")
+            authorities += [Authority(each, issued) for each in found if each not in issued]
         except (OSError, ValueError) as error:
             raise UsageError(
                 f"cannot read {file} as PEM certificates: {first_line(error)}. "

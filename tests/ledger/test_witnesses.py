@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from polstore.errors import UsageError
 from polstore.ledger import witnesses
 from polstore.ledger.reader import Ledger
 from polstore.store import canonical
@@ -43,6 +44,26 @@ def test_a_token_dates_the_entries_before_it_for_those_who_trust_its_issuer(auth
     with Authority("namesake") as namesake:
         assert earliest(2, certificates=[namesake.certificate]) is None
     assert cli("ledger", "verify", "--json").json["witness_records"] == 1
+
+
+@pytest.mark.parametrize("chain", [["middle", "root"], ["root", "middle"], ["middle"]])
+def test_a_token_may_carry_its_certificates_in_any_order(authority, cli, chain):
+    authority.chain = chain
+    assert cli("ledger", "timestamp", authority.url).code == 0
+    assert earliest(2, certificates=[authority.certificate]).by.endswith("Test TSA")
+
+
+def test_the_auditor_may_bring_a_certificate_that_the_token_lacks(authority, cli):
+    authority.chain, middle = [], (authority.folder / "middle.pem").read_text()
+    cli("ledger", "timestamp", authority.url)
+    assert earliest(2, certificates=[authority.certificate]) is None
+    Path("both.pem").write_text(middle + authority.certificate.read_text())
+    assert earliest(2, certificates=[Path("both.pem")])
+    with Authority("namesake") as namesake:
+        Path("other.pem").write_text(middle + namesake.certificate.read_text())
+    assert earliest(2, certificates=[Path("other.pem")]) is None
+    with pytest.raises(UsageError, match="none of them is a root"):
+        earliest(2, certificates=[authority.folder / "middle.pem"])
 
 
 def test_openssl_accepts_the_token_for_the_heads_text(authority, cli):
