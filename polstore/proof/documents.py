@@ -250,6 +250,7 @@ class Environment(Document, frozen=True):
     threads: Annotated[int, Meta(ge=1, le=limits.THREADS)]
     generator: Text
     precision: dict[Name, Literal["none", "ieee", "tf32", "bf16"]]
+    default_dtype: Literal["float64", "float16", "bfloat16"] | None = None
 
 
 class Log(Document, frozen=True):

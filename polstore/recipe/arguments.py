@@ -20,6 +20,8 @@ _ENUMS = {
         for name in ("contiguous_format", "preserve_format", "channels_last", "channels_last_3d")
     },
 }
+# torch would also take any string or number for these, and so backends and types that we do not.
+_TAGS = {"Device": "device", "ScalarType": "dtype", "Layout": "enum", "MemoryFormat": "enum"}
 
 
 def encode(value: Any, other: Callable[[Any], Any], device: torch.device) -> Any:
@@ -62,6 +64,26 @@ def decode(value: Any, other: Callable[[dict[str, Any]], Any], device: torch.dev
     return value
 
 
+def _typed(node: Node) -> Iterator[tuple[str, Any]]:
+    """Each argument that the node gives to an ATen operator, with the type that it should have."""
+    for position, (name, kind) in enumerate(operators.parameters(node.op)):
+        for given in (*node.args[position : position + 1], node.kwargs.get(name)):
+            if given is not None:
+                yield kind, given
+
+
+def decode_all(
+    node: Node, other: Callable[[dict[str, Any]], Any], device: torch.device
+) -> tuple[list[Any], dict[str, Any]]:
+    """A node's positional and keyword arguments."""
+    for kind, given in _typed(node):
+        tag = _TAGS.get(kind.removeprefix("Optional[").removesuffix("]"))
+        if tag and not (isinstance(given, dict) and tag in given):
+            raise malformed(given)
+    keywords = {key: decode(value, other, device) for key, value in node.kwargs.items()}
+    return decode(list(node.args), other, device), keywords
+
+
 def malformed(value: object) -> Damaged:
     return Damaged(f"a graph in the proof is malformed near {str(value)[:80]!r}.")
 
@@ -91,10 +113,8 @@ def count_literals(nodes: Iterable[Node], constants: Iterable[Array]) -> int:
             # Their last argument is a position. Any before it could be a list of literals.
             count += sum(1 for _ in _numbers(list(node.args[:-1]), views=False))
             continue
-        schema = getattr(operators.find(node.op), "_schema", None)
-        for position, argument in enumerate(schema.arguments if schema else ()):
-            if "Tensor" in str(argument.type) or "number" in str(argument.type):
-                given = [*node.args[position : position + 1], node.kwargs.get(argument.name)]
+        for kind, given in _typed(node):
+            if "Tensor" in kind or "number" in kind:
                 count += sum(1 for _ in _numbers(given, views=False))
         distinct.update(_numbers([*node.args, *node.kwargs.values()], views=True))
     return count + len(distinct)

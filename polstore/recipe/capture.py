@@ -272,7 +272,7 @@ def capture(model: Model, loss_fn: LossFunction, batch: Any, leaves: list[Any]) 
             cause = "what it does next depends on a tensor's values"
         raise NotReplayable(f"loss_fn cannot be captured{line}: {cause}. {WAYS_OUT}") from error
     try:
-        return _flatten(program, root, model)
+        return _flatten(program, root, model, inputs)
     except _Unaccepted as refused:
         op = str(refused).removeprefix("number.")
     with _Finding(op) as finding, suppress(Exception):
@@ -283,21 +283,27 @@ def capture(model: Model, loss_fn: LossFunction, batch: Any, leaves: list[Any]) 
     )
 
 
-def _flatten(program: Any, root: _Loss, model: Model) -> Captured:
+def _flatten(program: Any, root: _Loss, model: Model, inputs: tuple[Tensor, ...]) -> Captured:
     flat = _Flattener(model.device)
     names = {id(tensor): name for name, tensor in model.tensors().items()}
-    given, inputs = [], 0
+    given, numbered = [], enumerate(inputs)
+
+    def place(tensor: Tensor) -> dict[str, bool]:
+        return {} if tensor.device.type == model.device.type else {"host": True}
+
     for spec in program.graph_signature.input_specs:
         if spec.kind.name == "USER_INPUT":
-            given.append(flat.emit("input", inputs))
-            inputs += 1
+            number, tensor = next(numbered)
+            given.append(flat.emit("input", number, kwargs=place(tensor)))
             continue
         is_constant = spec.kind.name == "CONSTANT_TENSOR"
         tensor = program.constants[spec.target] if is_constant else attrgetter(spec.target)(root)
         if not isinstance(tensor, Tensor):
             raise NotReplayable(f"loss_fn uses {spec.target}, which is not a tensor. {WAYS_OUT}")
-        name = names.get(id(tensor))
-        given.append(flat.emit("state", name) if name else flat.emit("constant", tensor))
+        if name := names.get(id(tensor)):
+            given.append(flat.emit("state", name))
+        else:
+            given.append(flat.emit("constant", tensor, kwargs=place(tensor)))
     if dtype := ambient_autocast(model.device.type):
         flat.emit("autocast", dtype)
     loss, assigned = torch.utils._pytree.tree_unflatten(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from polstore.proof.documents import Graph
 from polstore.recipe import arguments, operators
+from polstore.recipe.tensors import CPU
 
 # Nodes that are not operators. "autocast" and "grad" each hold until their "end".
 _BUILT_IN = {"state", "input", "constant", "assign", "autocast", "grad", "end", "return"}
@@ -42,7 +43,8 @@ def autocast(device: torch.device, dtype: torch.dtype | None) -> torch.autocast:
 class Program:
     def __init__(self, graph: Graph, constants: Sequence[Tensor], device: torch.device) -> None:
         self._device = device
-        self._constants = [constant.to(device) for constant in constants]
+        # Each is moved to where its node wants it at first use.
+        self._constants = list(constants)
         self._calls: list[_Call] = []
         last_use: dict[int, int] = {}
 
@@ -55,11 +57,13 @@ class Program:
 
         for node in graph.nodes:
             function = None if node.op in _BUILT_IN else operators.require(node.op)
-            args = arguments.decode(list(node.args), ref, device)
-            kwargs = {k: arguments.decode(v, ref, device) for k, v in node.kwargs.items()}
+            args, kwargs = arguments.decode_all(node, ref, device)
             self._calls.append(_Call(node.op, function, args, kwargs, []))
         for used, user in last_use.items():
             self._calls[user].dead.append(used)
+
+    def _place(self, keywords: dict[str, Any]) -> torch.device:
+        return CPU if keywords.get("host") is True else self._device
 
     def __call__(self, state: MutableMapping[str, Tensor], inputs: Sequence[Tensor]) -> Tensor:
         values: list[Any] = []
@@ -73,8 +77,9 @@ class Program:
                 elif op == "state":
                     result = state[args[0]]
                 elif op == "input":
-                    result = inputs[args[0]]
+                    result = inputs[args[0]].to(self._place(keywords))
                 elif op == "constant":
+                    self._constants[args[0]] = self._constants[args[0]].to(self._place(keywords))
                     # A copy, or changing it in place would carry hidden state between steps.
                     result = self._constants[args[0]].clone()
                 elif op == "assign":

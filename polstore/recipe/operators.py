@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from polstore.errors import Inconclusive
+from polstore.recipe.guards import UNINITIALISED, guarded
 
 _ARITHMETIC = """
 abs absolute acos acosh add addcdiv addcmul angle asin asinh atan atan2 atanh bitwise_and
@@ -57,8 +58,6 @@ _FILLS = """
 arange eye full full_like hamming_window hann_window linspace logspace new_full new_ones new_zeros
 ones ones_like scalar_tensor tril_indices triu_indices zeros zeros_like
 """
-# Their results are cleared, so that no stale memory reaches a replay.
-UNINITIALISED = "empty empty_like empty_permuted empty_strided new_empty new_empty_strided"
 _DRAWS = """
 alpha_dropout bernoulli cauchy dropout exponential feature_alpha_dropout feature_dropout geometric
 log_normal multinomial native_dropout normal poisson rand rand_like randint randint_like randn
@@ -125,10 +124,16 @@ def _getitem(values: Any, index: Any) -> Any:
     return values[index]
 
 
-def _cleared(tensor: torch.Tensor) -> torch.Tensor:
-    """The whole storage, since strides can leave gaps that another view would read."""
-    torch.empty(0, dtype=torch.uint8, device=tensor.device).set_(tensor.untyped_storage()).zero_()
-    return tensor
+@cache
+def _aten(name: str) -> Any:
+    match name.split("."):
+        case ["aten", base, overload] if base in ATEN or base.removesuffix("_") in ATEN:
+            packet = getattr(torch.ops.aten, base, None)
+            if packet is not None and overload in packet.overloads():
+                op = getattr(packet, overload)
+                # TorchScript gives the same names to functions on strings, lists and dicts.
+                return op if torch._C._dispatch_has_kernel(op.name()) else None
+    return None
 
 
 @cache
@@ -139,25 +144,23 @@ def find(name: str) -> Callable[..., Any] | None:
             return _getitem
         case ["number", function] if function in _ON_NUMBERS:
             return _on_numbers(_ON_NUMBERS[function])
-        case ["aten", base, overload] if base in ATEN or base.removesuffix("_") in ATEN:
-            packet = getattr(torch.ops.aten, base, None)
-            if packet is not None and overload in packet.overloads():
-                op: Any = getattr(packet, overload)
-                # TorchScript gives the same names to functions on strings, lists and dicts.
-                if torch._C._dispatch_has_kernel(op.name()):
-                    cleared = base in UNINITIALISED.split()
-                    return (lambda *a, **k: _cleared(op(*a, **k))) if cleared else op
-    return None
+    return guarded(op) if (op := _aten(name)) else None
+
+
+@cache
+def parameters(name: str) -> list[tuple[str, str]]:
+    """The name and type of each argument of an ATen operator."""
+    arguments = op._schema.arguments if (op := _aten(name)) else ()
+    return [(argument.name, str(argument.real_type)) for argument in arguments]
 
 
 def draws(name: str) -> bool:
-    return torch.Tag.nondeterministic_seeded in getattr(find(name), "tags", ())
+    return bool((op := _aten(name)) and torch.Tag.nondeterministic_seeded in op.tags)
 
 
 def writes(name: str) -> bool:
     """Whether a node may change a tensor that it is given, or replace a buffer."""
-    schema = getattr(find(name), "_schema", None)
-    return name.startswith(_SILENT_WRITERS) or bool(schema and schema.is_mutable)
+    return name.startswith(_SILENT_WRITERS) or bool((op := _aten(name)) and op._schema.is_mutable)
 
 
 def require(name: str) -> Callable[..., Any]:

@@ -55,6 +55,9 @@ _RANGES = {
 _SWITCHES = {"amsgrad", "capturable", "centered", "decoupled_weight_decay", "foreach", "fused"}
 _SWITCHES |= {"maximize", "nesterov"}
 _NAMES = {"lr", "lr_type", "adjust_lr_fn", *_RANGES, *_SWITCHES}
+# torch takes these from the constructor, whatever a group says: the first to tell a GradScaler
+# that the optimizer unscales by itself, the second for the state of a group that is added later.
+_OF_THE_CONSTRUCTOR = ("fused", "initial_accumulator_value")
 _DECAY_PER_STEP = 0.1
 LOSS_FACTOR = 1024.0
 
@@ -144,6 +147,8 @@ def apply(group: dict[str, Any], settings: Settings, device: torch.device) -> No
         group["lr"] = torch.tensor(group["lr"], dtype=torch_dtype(str(settings["lr_type"])))
     if group.get("capturable") and device.type != "cuda":
         group["capturable"] = False
+        if isinstance(group["lr"], Tensor):  # The foreach kernels take one only if capturable.
+            group["foreach"] = False
 
 
 def build(
@@ -157,8 +162,7 @@ def build(
     ]
     for group, source in zip(groups, described.groups, strict=True):
         apply(group, source.settings, device)
-    # Only the constructor's own `fused` tells a GradScaler that the optimizer unscales by itself.
-    fused = {"fused": True} if groups and groups[0].get("fused") else {}
-    optimizer: torch.optim.Optimizer = factory(groups, **fused)
+    own = {name: groups[0][name] for name in _OF_THE_CONSTRUCTOR if groups[0].get(name)}
+    optimizer: torch.optim.Optimizer = factory(groups, **own)
     optimizer.state.clear()
     return optimizer

@@ -51,6 +51,7 @@ class Tracer(TorchDispatchMode):
         # None marks a storage whose content the nodes do not explain.
         self._numbers: dict[StorageWeakRef, int | None] = {}
         self._storages = self._draws = 0
+        self._default = torch.float32
 
     def _register(self, tensor: Tensor, explained: bool) -> None:
         self._numbers[StorageWeakRef(tensor.untyped_storage())] = (
@@ -110,6 +111,9 @@ class Tracer(TorchDispatchMode):
             node = None
         made, changes = _new_storages(result, inputs), func._schema.is_mutable
         if node and (made or changes):
+            if self._default != torch.get_default_dtype():
+                self._default = torch.get_default_dtype()
+                self.nodes.append(Node("default", (self._encode(self._default),)))
             self.nodes.append(node)
             self._draws += draws
         for tensor in made if node else outputs if changes else made:
@@ -164,16 +168,18 @@ def replay(start: Start, signer: str, constants: Sequence[Tensor]) -> dict[str, 
         raise arguments.malformed(value)
 
     draws = made = 0
+    default = torch.float32
     for at, node in enumerate(start.nodes):
-        args = arguments.decode(list(node.args), view, CPU)
-        kwargs = {key: arguments.decode(value, view, CPU) for key, value in node.kwargs.items()}
-        if node.op == "constant":
+        args, kwargs = arguments.decode_all(node, view, CPU)
+        if node.op == "default":
+            default, result = args[0], None
+        elif node.op == "constant":
             result = constants[args[0]].clone()
         else:
             function = operators.require(node.op)
             seed = seeds.for_draw(signer, start.nonce, draws) if operators.draws(node.op) else None
             draws += seed is not None
-            with devices.Seeded([torch.default_generator], seed):
+            with devices.Seeded([torch.default_generator], seed), devices.default_dtype(default):
                 result = function(*args, **kwargs)
         for tensor in _new_storages(result, _tensors_in((args, kwargs))):
             if made in last_use:

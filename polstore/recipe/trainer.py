@@ -14,7 +14,7 @@ from polstore.recipe import devices, optimizers
 from polstore.recipe.code import Code
 from polstore.recipe.interpreter import Program, autocast
 from polstore.recipe.model import Model, State, gather_state, split_optimizer_key
-from polstore.recipe.tensors import from_raw, placed, read_tensor, read_tensors, torch_dtype
+from polstore.recipe.tensors import CPU, from_raw, placed, read_tensor, read_tensors, torch_dtype
 from polstore.store.arrays import Raw
 from polstore.store.objects import Store
 
@@ -136,10 +136,8 @@ class Trainer:
 
     def _forward(self, each: d.Pass, raws: Sequence[Raw]) -> Tensor:
         graph, layouts = self._graphs[each.graph], each.batch.tensors
-        inputs = [
-            placed(from_raw(r), t.strides, self.device) for r, t in zip(raws, layouts, strict=True)
-        ]
-        inputs += [read_tensor(self.store, scalar).to(self.device) for scalar in each.batch.scalars]
+        inputs = [placed(from_raw(r), t.strides, CPU) for r, t in zip(raws, layouts, strict=True)]
+        inputs += [read_tensor(self.store, scalar) for scalar in each.batch.scalars]
         frozen = set(graph.frozen)
         for name, parameter in self._parameters.items():
             parameter.requires_grad_(name not in frozen)
@@ -150,7 +148,7 @@ class Trainer:
         with autocast(
             self.device, torch_dtype(graph.code.autocast) if graph.code.autocast else None
         ):
-            batch = batches.from_description(graph.code.batch, inputs)
+            batch = batches.from_description(graph.code.batch, [t.to(self.device) for t in inputs])
             loss = batches.loss_of(self._code.loss_fn(self._code.model, batch))
         self.tensors |= self._model.buffers()
         return loss

@@ -5,7 +5,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from polstore.recipe.optimizers import KINDS
+from polstore.proof.documents import Group, Optimizer
+from polstore.recipe.optimizers import KINDS, build
+from polstore.recipe.tensors import CPU
 from tests.models import sgd
 from tests.record.loops import logged, loop, plain_step, start
 
@@ -80,6 +82,27 @@ def test_optimizers_that_take_turns(audit):
     )
     assert {step.operations[-1].optimizer for step in logged(run)[1]} == {0, 1}
     audit(run.root)
+
+
+def test_a_group_added_later_starts_from_the_constructors_accumulator(audit):
+    model = start()
+    model[1].requires_grad_(False)
+    optimizer = torch.optim.Adagrad(model[3].parameters(), initial_accumulator_value=0.5)
+
+    def after(run):
+        if run.step == 5:
+            optimizer.add_param_group({"params": model[1].requires_grad_().parameters()})
+
+    audit(loop(model, optimizer, after=after).root)
+
+
+def test_capturable_settings_from_a_gpu_can_step_on_the_cpu():
+    settings = {"lr": 0.01, "lr_type": "float32", "capturable": True, "foreach": True}
+    weight = nn.Parameter(torch.ones(2))
+    optimizer = build(Optimizer("Adam", (Group(("w",), settings),)), {"w": weight}, CPU)
+    weight.sum().backward()
+    optimizer.step()
+    assert weight.tolist() == pytest.approx([0.99, 0.99])
 
 
 def test_a_closure(audit):

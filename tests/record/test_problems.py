@@ -140,6 +140,13 @@ def huge_factor(run, optimizer, batch):
     optimizer.step()
 
 
+def foreign_gradient(run, optimizer, batch):
+    optimizer.zero_grad()
+    optimizer.param_groups[0]["params"][0].sum().backward()
+    run.loss(batch).backward()
+    optimizer.step()
+
+
 @pytest.mark.parametrize(
     ("step", "cause"),
     [
@@ -147,6 +154,7 @@ def huge_factor(run, optimizer, batch):
         (no_zeroing, r"Call model.zero_grad\(\)"),
         (extra_term, "a term added to the loss outside loss_fn"),
         (own_loss, "did not come from run.loss"),
+        (foreign_gradient, "another backward pass"),
         (huge_factor, "must be passed as `scaler=`"),
     ],
 )

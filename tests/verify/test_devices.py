@@ -3,7 +3,11 @@ import torch
 
 import polstore
 from polstore.proof.batches import Batches
+from polstore.proof.documents import Graph
 from polstore.proof.reader import Proof
+from polstore.recipe.capture import capture
+from polstore.recipe.interpreter import Program
+from polstore.recipe.model import Model
 from polstore.recipe.trainer import Trainer
 from polstore.store.objects import Store
 from tests.models import convnet, digits, loss_fn, mlp, sgd, train
@@ -40,6 +44,18 @@ def test_a_replay_keeps_every_tensor_on_the_chosen_device():
     losses = [trainer.step(n, step, fetch)[0] for n, step in enumerate(proof.log(1).steps, 4)]
     state = [t for key, t in trainer.state().tensors.items() if not key.endswith("/step")]
     assert {tensor.device.type for tensor in [*state, *losses]} == {"meta"}
+
+
+def test_what_the_prover_computed_on_the_host_is_replayed_there():
+    shift = torch.tensor([0.5])
+
+    def loss(model, batch):
+        images = batch[0] * torch.rand(batch[0].shape) + shift
+        return loss_fn(model, (images.to("meta"), batch[1].to("meta")))
+
+    model, batch = Model(mlp().to("meta")), [*digits()[:8]]
+    nodes, constants = capture(model, loss, batch, batch)
+    assert Program(Graph(nodes), constants, model.device)(model.tensors(), batch).is_meta
 
 
 def test_draws_that_this_device_cannot_match_are_inconclusive_and_not_forged():

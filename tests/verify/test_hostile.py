@@ -157,6 +157,30 @@ def test_memory_that_a_graph_did_not_fill_reads_as_zeros():
         assert not sparse.as_strided([4096], [1]).any()
 
 
+def past_its_storage():
+    return torch.zeros(1).as_strided([0], [1], 1000)
+
+
+@pytest.mark.parametrize(
+    ("op", "args", "out"),
+    [
+        ("aten.add.out", (torch.ones(2), torch.ones(2)), past_its_storage),
+        ("aten.grid_sampler.default", (*[torch.ones(1, 2, 2, 2)] * 2, 7, 0, False), None),
+        ("aten._weight_norm.default", (torch.ones(8, 2), torch.ones(1, 1)), None),
+    ],
+)
+def test_an_operator_is_not_given_arguments_that_expose_other_memory(op, args, out):
+    with pytest.raises(ValueError, match=op):
+        operators.find(op)(*args, **({"out": out()} if out else {}))
+
+
+@pytest.mark.parametrize("keywords", [{"device": "xla"}, {"dtype": 13}, {"layout": {"ref": 0}}])
+def test_devices_and_types_have_only_our_spelling(audit, keywords):
+    node = {"op": "aten.ones.default", "args": [[1]], "kwargs": keywords}
+    report = audit(lambda tip: graph_nodes(tip).insert(-1, node))
+    assert report.verdict == "rejected" and "malformed near" in report.reason
+
+
 def test_literals_cannot_be_smuggled_past_the_count():
     hidden = [Node("getitem", ([0.25, 0.5, 0.75], 1))]
     assert arguments.count_literals(hidden, []) == 3
