@@ -9,6 +9,8 @@ NAMES = ("commit", "stall", "overhead", "audit", "memory", "files", "scaling", "
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(NAMES)}")
+# An installed package has its bytecode, and the commands should not be timed while they compile.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 for name in sys.argv[1:] or NAMES:
     print(f"\n== {name}", flush=True)
     with tempfile.TemporaryDirectory() as folder:

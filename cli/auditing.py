@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from polstore.cli import console
-from polstore.cli.console import DEFAULT_STORE, JsonOption, RootArgument, StoreOption, option, say
+from polstore.cli.console import (
+    DEFAULT_STORE,
+    CertificateOption,
+    CosignerOption,
+    JsonOption,
+    RootArgument,
+    StoreOption,
+    option,
+    say,
+)
 
 if TYPE_CHECKING:
     from polstore.verify.report import Report
@@ -30,12 +39,6 @@ Data = Annotated[str | None, option("FILE", "Your own copy of the dataset: safet
 Seed = Annotated[
     int | None,
     option("N", "Repeat an earlier choice of intervals. Never take it from the prover."),
-]
-Cosigners = Annotated[
-    list[str] | None, option("KEY", "A cosigner whose clock you trust. May be repeated.")
-]
-Authorities = Annotated[
-    list[str] | None, option("FILE", "Root certificate of a timestamp authority that you trust.")
 ]
 
 
@@ -94,8 +97,8 @@ def verify(
             "RUN this code in place of a recipe that was not captured. Read it first.",
         ),
     ] = None,
-    cosigner: Cosigners = None,
-    tsa_cert: Authorities = None,
+    cosigner: CosignerOption = None,
+    tsa_cert: CertificateOption = None,
     challenge: Annotated[
         str | None, option("FILE", "Write a request for withheld parts here.")
     ] = None,
@@ -156,8 +159,8 @@ def dispute(
     device: Device = "auto",
     base: Base = None,
     data: Data = None,
-    cosigner: Cosigners = None,
-    tsa_cert: Authorities = None,
+    cosigner: CosignerOption = None,
+    tsa_cert: CertificateOption = None,
     seed: Seed = None,
     json: JsonOption = False,
 ) -> None:

@@ -30,6 +30,14 @@ def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
+CosignerOption = Annotated[
+    list[str] | None, option("KEY", "A cosigner whose clock you trust. May be repeated.")
+]
+CertificateOption = Annotated[
+    list[str] | None, option("FILE", "Root certificate of a timestamp authority that you trust.")
+]
+
+
 def say(text: str = "") -> None:
     """A result, on stdout."""
     print(printable(text), flush=True)

@@ -7,6 +7,8 @@ import typer
 
 from polstore.cli.console import (
     DEFAULT_STORE,
+    CertificateOption,
+    CosignerOption,
     JsonOption,
     RootArgument,
     StoreOption,
@@ -24,13 +26,6 @@ app.add_typer(ledger, name="ledger")
 LogKeyOption = Annotated[
     str | None,
     typer.Option(metavar="KEY", help="The ledger's key. By default, the one first seen there."),
-]
-CosignerOption = Annotated[
-    list[str] | None, typer.Option(metavar="KEY", help="Trust this cosigner's clock. Repeatable.")
-]
-CertificateOption = Annotated[
-    list[Path] | None,
-    typer.Option(metavar="PEM", help="Trust this timestamp authority's root. Repeatable."),
 ]
 
 

@@ -96,7 +96,7 @@ class Forger:
 
     def batch(self, number: int) -> list[Tensor]:
         """What the seeded order gives that step."""
-        source, digest = self._source(number), data.dataset_digest(self._dataset.table)
+        source, digest = self._source(number), self._dataset.digest
         named = (self.header.signer, self._nonce, digest, len(self._data))
         rows = seeds.order(*named, source.epoch, 0, 1)[source.offset : source.offset + BATCH]
         return list(self._data[torch.tensor(rows)])

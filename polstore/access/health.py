@@ -13,11 +13,10 @@ from polstore.ledger.reader import Ledger
 from polstore.proof import inventory
 from polstore.proof.inventory import Need
 from polstore.proof.reader import Locked, Proof
-from polstore.store.backend import Bytes
+from polstore.store.backend import Bytes, Progress
 from polstore.store.objects import Ref, Store
 
 T = TypeVar("T")
-Progress = Callable[[str, int, int], None]
 
 
 @dataclass

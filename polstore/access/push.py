@@ -13,10 +13,9 @@ from polstore.ledger.reader import Entry, Ledger
 from polstore.proof import inventory
 from polstore.proof.inventory import Need
 from polstore.proof.reader import Locked, Proof
-from polstore.store.backend import Backend
+from polstore.store.backend import Backend, Progress
 from polstore.store.objects import Location, Ref, Store, open_backend
 
-Progress = Callable[[str, int, int], None]
 # Copies one object, and returns how many bytes that took, or None if there was nothing to copy.
 Transfer = Callable[[], int | None]
 

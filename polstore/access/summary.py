@@ -9,7 +9,6 @@ import msgspec
 
 from polstore.ledger.reader import Ledger
 from polstore.ledger.statements import format_time
-from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.store.arrays import Array
@@ -116,7 +115,7 @@ def summary(store: Store, root: str, *, listing: bool = False) -> dict[str, Any]
         "model": {"tensors": len(first), "bytes": sum(array.nbytes for array in first)},
         "datasets": [
             {
-                "digest": data.dataset_digest(dataset.table),
+                "digest": dataset.digest,
                 "rows": dataset.rows,
                 "columns": [_type(column.dtype, column.shape[1:]) for column in dataset.columns],
             }

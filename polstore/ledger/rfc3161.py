@@ -88,14 +88,14 @@ class Authority:
             return None
 
 
-def load_authorities(files: Sequence[Path]) -> list[Authority]:
+def load_authorities(files: Sequence[str | Path]) -> list[Authority]:
     library()
     from cryptography import x509
 
     authorities = []
     for file in files:
         try:
-            found = x509.load_pem_x509_certificates(file.read_bytes())
+            found = x509.load_pem_x509_certificates(Path(file).read_bytes())
             issued = [each for each in found if each.issuer != each.subject]
             if len(issued) == len(found):
                 raise ValueError("none of them is a root")

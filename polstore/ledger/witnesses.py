@@ -38,7 +38,9 @@ class Vouched(NamedTuple):
 class Trust:
     """The cosigners and timestamp authorities whose clocks an auditor believes."""
 
-    def __init__(self, cosigners: Sequence[str] = (), certificates: Sequence[Path] = ()) -> None:
+    def __init__(
+        self, cosigners: Sequence[str] = (), certificates: Sequence[str | Path] = ()
+    ) -> None:
         self._cosigners = [Verifier.parse(key, COSIGNER) for key in cosigners]
         self._authorities = rfc3161.load_authorities(certificates) if certificates else []
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from polstore.errors import Inconclusive, Missing, Rejected
 from polstore.proof import data
 from polstore.proof.documents import Dataset, Header, Pass
-from polstore.proof.reader import Withheld
+from polstore.proof.reader import WithheldBatches
 from polstore.store.arrays import Raw, allocate
 from polstore.store.objects import Ref, Store
 
@@ -63,7 +63,7 @@ class Batches:
         except Missing:
             if self._kept:
                 raise
-            raise Withheld("the prover withheld the batches") from None
+            raise WithheldBatches("the prover withheld the batches") from None
         return data.split(batch, out)
 
     def fetch(self, each: Pass) -> list[Raw]:

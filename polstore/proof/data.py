@@ -40,10 +40,6 @@ def table_array(table: bytes, sink: ChunkSink = digest_pieces) -> Array:
     return make_arrays({"": Raw.of("uint8", (len(table) // 32, 32), table)}, CHUNK_BYTES, sink)[""]
 
 
-def dataset_digest(table: Array) -> str:
-    return canonical.digest_of(table)
-
-
 def make_dataset(columns: Sequence[Raw], table: bytes, public: Store, data: Store) -> Dataset:
     """Store a dataset: its table in `public`, and its rows in `data`."""
     arrays = make_arrays({str(i): c for i, c in enumerate(columns)}, CHUNK_BYTES, data.put_chunks)
@@ -101,7 +97,7 @@ def indices(header: Header, datasets: Sequence[Dataset], each: Pass) -> list[int
         if isinstance(source, Chosen):
             rows = [index for index in source.indices if index < dataset.rows]
         elif header.nonce is not None:
-            named = (header.signer, header.nonce, dataset_digest(dataset.table), dataset.rows)
+            named = (header.signer, header.nonce, dataset.digest, dataset.rows)
             order = seeds.order(*named, source.epoch, each.rank, header.ranks)
             rows = order[source.offset : source.offset + each.batch.rows].tolist()
     if len(rows) != each.batch.rows:
@@ -132,7 +128,7 @@ class LocalRows:
     def __init__(self, columns: Sequence[Raw]) -> None:
         self.columns = columns
         self.table = row_digests(columns)
-        self.digest = dataset_digest(table_array(self.table))
+        self.digest = canonical.digest_of(table_array(self.table))
 
     @cached_property
     def _positions(self) -> dict[bytes, int]:

@@ -7,7 +7,7 @@ from msgspec import Meta
 from polstore import limits
 from polstore.ledger.statements import SignerKey
 from polstore.store.arrays import Array, Shape, checked_nbytes
-from polstore.store.canonical import Count, Digest, Document, Name
+from polstore.store.canonical import Count, Digest, Document, Name, digest_of
 
 PAGE = 32
 
@@ -139,6 +139,11 @@ class Dataset(Document, frozen=True):
     @property
     def rows(self) -> int:
         return self.table.shape[0]
+
+    @property
+    def digest(self) -> str:
+        """It depends on the rows alone, and not on how the columns are named or ordered."""
+        return digest_of(self.table)
 
 
 class Ordered(Document, frozen=True, tag="ordered"):
@@ -281,6 +286,16 @@ class Checkpoint(Document, frozen=True):
 
     def model(self) -> dict[str, Array]:
         return {key[6:]: array for key, array in self.arrays.items() if key.startswith("model/")}
+
+
+def optimizer_key(index: int, parameter: str, field: str) -> str:
+    return f"optimizer/{index}/{parameter}/{field}"
+
+
+def split_optimizer_key(key: str) -> tuple[str, str, str]:
+    index, _, rest = key.removeprefix("optimizer/").partition("/")
+    parameter, _, field = rest.rpartition("/")
+    return index, parameter, field
 
 
 class Header(Document, frozen=True):

@@ -3,7 +3,6 @@
 from polstore.errors import Damaged, UsageError
 from polstore.ledger import keys, statements
 from polstore.ledger.statements import SignerKey
-from polstore.proof import data
 from polstore.proof.reader import Proof
 from polstore.store import canonical
 from polstore.store.objects import Store
@@ -32,7 +31,7 @@ def attach(proof: Proof, raw: bytes) -> Endorsement:
         raise UsageError(f"{error} Make one with `polstore data sign`.") from None
     if not statements.is_signed(found.signer, "dataset", found.dataset, found.signature):
         raise UsageError("the signature in that file is not valid. Ask the provider for it again.")
-    if found.dataset not in [data.dataset_digest(dataset.table) for dataset in proof.datasets]:
+    if found.dataset not in [dataset.digest for dataset in proof.datasets]:
         raise UsageError(
             f"the proof did not use the dataset {found.dataset}. `polstore show` lists its "
             "datasets."

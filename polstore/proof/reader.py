@@ -25,6 +25,10 @@ class Withheld(Missing):
     """The prover kept a batch or a checkpoint back, and can reveal it."""
 
 
+class WithheldBatches(Withheld):
+    """With keep_data=False, the store has only their digests."""
+
+
 def _open_envelope(store: Store, root: str, envelope: d.Envelope) -> tuple[Store, str]:
     held = store.run_key and store.run_key.id == envelope.key
     key = store.run_key if held else RunKey.find(envelope.key, store.backend)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from functools import cached_property, partial
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -18,9 +18,11 @@ from polstore.store.arrays import Array, Raw, make_arrays
 from polstore.store.objects import FORMAT, Location, Piece, Store, open_backend
 
 
-def private_store() -> Store:
-    """Where a prover keeps withheld data until an auditor asks for some."""
-    return Store(open_backend(home.make_folder(home.path("withheld"))))
+def private_store(header: d.Header) -> Store | None:
+    """Where a prover keeps a run's withheld data until an auditor asks for some."""
+    return (
+        None if header.keep_data else Store(open_backend(home.make_folder(home.path("withheld"))))
+    )
 
 
 def check_name(name: str) -> str:
@@ -90,10 +92,6 @@ class Writer(ExitStack):
         self._log_key = ledger_writer.open_for_writing(store.backend)
         self._check_lease = self.enter_context(store.backend.lease())
 
-    @cached_property
-    def data_store(self) -> Store:
-        return self.store if self.header.keep_data else private_store()
-
     def put_chunks(self, pieces: Iterable[Piece]) -> list[str]:
         """Store one checkpoint's chunks. Those of the one before are known, and only hashed."""
         self._known = self.store.put_chunks(pieces, self._known)
@@ -124,7 +122,6 @@ class Writer(ExitStack):
         else:
             about = (self.header.name, tip.links[-1].step, tip.final)
             said = statements.Statement(root, signer, int(time.time()), *about)
-        self.data_store.backend.sync()
         backend.sync()
         self._check_lease()
         entry = statements.make_entry(keys.signing_key(), said)

@@ -7,7 +7,6 @@ from polstore.errors import Damaged, Inconclusive
 from polstore.proof import documents as d
 from polstore.recipe import arguments, optimizers
 from polstore.recipe.interpreter import Program
-from polstore.recipe.model import split_optimizer_key
 from polstore.recipe.tensors import CPU
 
 
@@ -120,7 +119,7 @@ def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> N
         for name in group.parameters
     }
     for key in rest:
-        index, name, field = split_optimizer_key(key)
+        index, name, field = d.split_optimizer_key(key)
         fields, array = trained.get((index, name), ()), checkpoint.arrays.get(key)
         fits = key.startswith("optimizer/") and (fields is None or field in fields)
         if fits and fields and array:

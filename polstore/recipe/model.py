@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from polstore.errors import NotReplayable
-from polstore.proof.documents import Layout, Number, Slot
+from polstore.proof.documents import Layout, Number, Slot, optimizer_key
 from polstore.recipe.tensors import dtype_name, layout_of
 
 _WRAPPED = re.compile(r"(?<![^.])(_orig_mod|_checkpoint_wrapped_module|_fsdp_wrapped_module)(\.|$)")
@@ -31,16 +31,6 @@ def unwrap(model: nn.Module) -> nn.Module:
         return unwrap(model.module)
     inner = model._modules.get("_orig_mod")
     return model if inner is None else unwrap(inner)
-
-
-def optimizer_key(index: int, parameter: str, field: str) -> str:
-    return f"optimizer/{index}/{parameter}/{field}"
-
-
-def split_optimizer_key(key: str) -> tuple[str, str, str]:
-    index, _, rest = key.removeprefix("optimizer/").partition("/")
-    parameter, _, field = rest.rpartition("/")
-    return index, parameter, field
 
 
 def gather_state(

@@ -13,7 +13,7 @@ from polstore.recipe import batch as batches
 from polstore.recipe import devices, optimizers
 from polstore.recipe.code import Code
 from polstore.recipe.interpreter import Program, autocast
-from polstore.recipe.model import Model, State, gather_state, split_optimizer_key
+from polstore.recipe.model import Model, State, gather_state
 from polstore.recipe.tensors import CPU, from_raw, placed, read_tensor, read_tensors, torch_dtype
 from polstore.store.arrays import Raw
 from polstore.store.objects import Store
@@ -128,7 +128,7 @@ class Trainer:
             optimizer.param_groups = groups
             optimizer.state.clear()
         for key, value in [*loaded.items(), *checkpoint.values.items()]:
-            index, name, field = split_optimizer_key(key)
+            index, name, field = d.split_optimizer_key(key)
             put_optimizer_state(self._optimizers[int(index)], self._parameters[name], field, value)
 
     def state(self) -> State:

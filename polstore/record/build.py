@@ -97,9 +97,8 @@ def put_starts(
     if changed:
         warnings.warn(
             f"polstore: {len(changed)} tensors, such as {changed[0]}, changed after "
-            "polstore.build. "
-            "Initialise them inside its factory; or, if they were loaded, an audit needs --base "
-            "or a parent proof.",
+            "polstore.build. Initialise them inside its factory; or, if they were loaded, an audit "
+            "needs --base or a parent proof.",
             stacklevel=2,
         )
     return tuple(store.put_document(program) for program in programs)

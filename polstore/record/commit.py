@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from polstore.errors import UsageError
 from polstore.files import checkpoint as checkpoint_files
-from polstore.files import names
 from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
@@ -16,27 +15,13 @@ from polstore.proof.writer import (
     open_destination,
     resolve_parent,
 )
+from polstore.record import filestate
 from polstore.store.arrays import Raw, chunk_bytes_for, make_arrays
 from polstore.store.encryption import RunKey
 from polstore.store.objects import Location
 
 if TYPE_CHECKING:
     from polstore.record.training import Training
-
-
-def _as_saved(
-    file: checkpoint_files.CheckpointFile, path: Location
-) -> tuple[dict[str, Raw], dict[str, d.Number]]:
-    """A run without a recipe knows nothing of the model, so it keeps the file's own names."""
-    tensors = {f"model/{name}": raw for name, raw in names.rename(file.weights, (), path).items()}
-    state = {
-        f"optimizer/{index}/{parameter}/{field}": value
-        for index, optimizer in enumerate(file.optimizers)
-        for parameter, fields in optimizer.items()
-        for field, value in fields.items()
-    }
-    tensors |= {key: value for key, value in state.items() if isinstance(value, Raw)}
-    return tensors, {key: value for key, value in state.items() if not isinstance(value, Raw)}
 
 
 def _require_continuable(earlier: Proof, parent: str | None, encrypt: bool, recipe: bool) -> None:
@@ -105,7 +90,7 @@ def commit(
             header, earlier, recipe, data, Path(steps) if steps else None
         )
     tensors, values = (
-        training.state_in(file, checkpoint) if training else _as_saved(file, checkpoint)
+        training.state_in(file, checkpoint) if training else filestate.as_saved(file, checkpoint)
     )
     if step is None:
         step = 0 if earlier is None else training.logged_end() if training else earlier.step + 1

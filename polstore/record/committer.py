@@ -77,7 +77,7 @@ class Committer:
     ) -> None:
         self.store, self.header, self._writer = store, header, writer
         self._ranks, self._warn = ranks, warn
-        self.private = None if header.keep_data else private_store()
+        self.private = private_store(header)
         self.feed = Feed(header, ranks.rank, store, self.private or store)
         self.last = d.Checkpoint({})
         self.recipe: d.Recipe | None = None

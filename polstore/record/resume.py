@@ -13,7 +13,7 @@ from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import devices
-from polstore.recipe.model import Model, split_optimizer_key
+from polstore.recipe.model import Model
 from polstore.recipe.tensors import read_tensor, read_tensors
 from polstore.recipe.trainer import put_optimizer_state
 from polstore.record import datasets, shards
@@ -133,7 +133,7 @@ def restore_checkpoint(proof: Proof, model: Model, trained_by: Sequence[Any], ra
         optimizer.state.clear()
     for key in [*checkpoint.values, *checkpoint.arrays]:
         if key.startswith("optimizer/"):
-            index, name, field = split_optimizer_key(key)
+            index, name, field = d.split_optimizer_key(key)
             value = checkpoint.values[key] if key in checkpoint.values else read(key, live[name])
             put_optimizer_state(trained_by[int(index)], live[name], field, value)
 

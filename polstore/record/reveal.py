@@ -42,7 +42,7 @@ class Reveal:
                 f"{file} asks for parts that the proof does not have. Ask the auditor for a "
                 "new one."
             )
-        private = None if proof.header.keep_data else private_store()
+        private = private_store(proof.header)
         self._batches = Batches(proof.store, proof.header, proof.datasets, None, private)
         intervals = sorted(set(asked.batches)) if private else []
         self._passes = [each for index in intervals for each in proof.log(index).passes]

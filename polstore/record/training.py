@@ -11,17 +11,16 @@ from torch import Tensor
 from polstore import limits
 from polstore.errors import Damaged, Inconclusive, NotReplayable, UsageError
 from polstore.files import dataset as dataset_files
-from polstore.files import names
 from polstore.files.checkpoint import CheckpointFile
 from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks, code, devices, optimizers
 from polstore.recipe.capture import capture
-from polstore.recipe.model import Model, optimizer_key
+from polstore.recipe.model import Model
 from polstore.recipe.tensors import from_raw, read_tensor, to_raw
 from polstore.recipe.trainer import Trainer
-from polstore.record import selfcheck
+from polstore.record import filestate, selfcheck
 from polstore.record.build import put_constants
 from polstore.record.steplog import Logged, StepLog
 from polstore.store.arrays import Raw, lazy, make_arrays
@@ -57,7 +56,7 @@ class Training:
         if earlier and earlier.recipe and earlier.tip.resume:
             self._recipe, self._graphs = earlier.recipe, list(earlier.graphs)
             self._notes = dict(earlier.store.document(earlier.tip.resume, d.Resume).state)
-            self._datasets = [data.dataset_digest(dataset.table) for dataset in earlier.datasets]
+            self._datasets = [dataset.digest for dataset in earlier.datasets]
             if columns and list(columns) != self._notes["columns"]:
                 raise UsageError(
                     f"{file} must hold the run's arrays: {', '.join(self._notes['columns'])}."
@@ -65,11 +64,8 @@ class Training:
         else:
             model, loaded = self._code
             described = tuple(optimizers.describe(o, model.parameters) for o in loaded.optimizers)
-            self._recipe, self._graphs, self._datasets = (
-                d.Recipe(tuple(model.slots), described),
-                [],
-                [],
-            )
+            self._recipe = d.Recipe(tuple(model.slots), described)
+            self._graphs, self._datasets = [], []
             self._notes = {"columns": list(columns), "graphs": {}, "device": model.device.type}
             here = devices.environment(model.device)
             self._notes |= {"threads": here.threads, "default_dtype": here.default_dtype}
@@ -133,69 +129,13 @@ class Training:
             self._add(str(size), *self._capture(size))
         return int(self._notes["graphs"].get(_ANY_SIZE, self._notes["graphs"].get(str(size))))
 
-    def _optimizer_state(self, file: CheckpointFile, path: Location) -> dict[str, Raw | d.Number]:
-        if len(file.optimizers) not in (0, len(self._recipe.optimizers)):
-            raise UsageError(
-                f"{path} holds {len(file.optimizers)} optimizers, and the recipe "
-                f"{len(self._recipe.optimizers)}."
-            )
-        state: dict[str, Raw | d.Number] = {}
-        for index, (saved, optimizer) in enumerate(
-            zip(file.optimizers, self._recipe.optimizers, strict=False)
-        ):
-            order = [name for group in optimizer.groups for name in group.parameters]
-            by_name = names.rename(
-                {k: v for k, v in saved.items() if isinstance(k, str)}, order, path
-            )
-            by_name |= {
-                order[k] if 0 <= k < len(order) else str(k): v
-                for k, v in saved.items()
-                if isinstance(k, int)
-            }
-            state |= {
-                optimizer_key(index, n, field): v
-                for n, fields in by_name.items()
-                for field, v in fields.items()
-            }
-        return state
+    def _transient(self, slot: d.Slot) -> Raw:
+        if earlier := self._earlier:
+            return lazy(earlier.store, earlier.checkpoint(earlier.tip.links[-1]).arrays[slot.key])
+        return to_raw(self._code[0].tensors()[slot.same_as or slot.name])
 
-    def state_in(
-        self, file: CheckpointFile, path: Location
-    ) -> tuple[dict[str, Raw], dict[str, d.Number]]:
-        """The file's tensors and numbers, under the names that the recipe gives them."""
-        slots, earlier = self._recipe.tensors, self._earlier
-        found = names.rename(
-            file.weights, [slot.name for slot in slots if slot.role != "transient"], path
-        )
-        by_owner = {
-            slot.same_as or slot.name: found[slot.name] for slot in slots if slot.name in found
-        }
-        tensors = {}
-        for slot in slots:
-            raw = found.pop(slot.name, by_owner.get(slot.same_as or slot.name))
-            if raw is None and slot.role == "transient":
-                last = earlier and lazy(
-                    earlier.store, earlier.checkpoint(earlier.tip.links[-1]).arrays[slot.key]
-                )
-                raw = last or to_raw(self._code[0].tensors()[slot.same_as or slot.name])
-            if raw is None or (raw.dtype, raw.shape) != (slot.layout.dtype, slot.layout.shape):
-                has = (
-                    f"has {slot.name} as {raw.dtype} {list(raw.shape)}"
-                    if raw
-                    else f"lacks {slot.name}"
-                )
-                raise UsageError(
-                    f"{path} {has}, and the recipe's model has it as {slot.layout.dtype} "
-                    f"{list(slot.layout.shape)}. Save the whole state dict of that model."
-                )
-            tensors[slot.key] = raw
-        if found:
-            raise UsageError(
-                f"{path} holds {next(iter(found))}, which the recipe's model does not have."
-            )
-        state = self._optimizer_state(file, path)
-        tensors |= {key: value for key, value in state.items() if isinstance(value, Raw)}
-        return tensors, {key: value for key, value in state.items() if not isinstance(value, Raw)}
+    def state_in(self, file: CheckpointFile, path: Location) -> filestate.FileState:
+        return filestate.under_recipe(file, path, self._recipe, self._transient)
 
     @cached_property
     def _step_log(self) -> StepLog:
@@ -233,10 +173,8 @@ class Training:
         self, step: int, tensors: dict[str, Raw], values: dict[str, d.Number], *, self_check: bool
     ) -> None:
         """Read the steps that lead to this checkpoint, and raise if they would not verify."""
-        earlier, end = (
-            self._earlier,
-            d.Checkpoint(make_arrays(tensors, self._header.chunk_bytes), values),
-        )
+        earlier = self._earlier
+        end = d.Checkpoint(make_arrays(tensors, self._header.chunk_bytes), values)
         try:
             checks.check_checkpoint(self._recipe, end, step)
         except Damaged as problem:
@@ -286,8 +224,8 @@ class Training:
         if 0 < count(end) < 2**24 and taken != step - earlier.step:
             raise UsageError(
                 f"the checkpoint's optimizer has taken {taken:.0f} steps since step "
-                f"{earlier.step}, "
-                f"so this is not step {step}. Give --step {earlier.step + taken:.0f}."
+                f"{earlier.step}, so this is not step {step}. "
+                f"Give --step {earlier.step + taken:.0f}."
             )
 
     def _replay(
@@ -327,10 +265,8 @@ class Training:
             and any(each.seed is None for each in logged),
             f"Line {cut} of {self._steps} may still be being written. End it with a newline.": cut,
             "Likely causes: lr or another setting differs from the recipe's and is not in the "
-            "step log; "
-            "clipping is not logged as clip_norm; indices are other rows of --data; the "
-            "recipe's loss_fn "
-            "is not the one trained with; or --step is off by one.": True,
+            "step log; clipping is not logged as clip_norm; indices are other rows of --data; the "
+            "recipe's loss_fn is not the one trained with; or --step is off by one.": True,
         }
         if cut and not finding.exact:
             finding = finding._replace(mismatch=finding.mismatch or "the replay is not exact")

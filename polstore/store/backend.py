@@ -17,6 +17,8 @@ R = TypeVar("R")
 Bytes = bytes | memoryview
 # Raises if the lease it came from has lapsed.
 LeaseCheck = Callable[[], None]
+# Hears a long job's stage, how much of it is done, and its total.
+Progress = Callable[[str, int, int], None]
 
 
 class Backend(ABC):

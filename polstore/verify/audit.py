@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -10,11 +9,12 @@ from polstore import limits
 from polstore.errors import Inconclusive, Rejected, UsageError, first_line
 from polstore.files import checkpoint as checkpoint_files
 from polstore.ledger import pins, witnesses
-from polstore.proof import data, endorsements
 from polstore.proof import documents as d
+from polstore.proof import endorsements
 from polstore.proof.reader import Proof, Withheld
 from polstore.recipe import checks, devices
 from polstore.recipe.tensors import read_tensor
+from polstore.store.backend import Progress
 from polstore.store.dtypes import is_float
 from polstore.store.objects import Store
 from polstore.verify import challenge, choice, claims, compare, memory, schedule, weights
@@ -23,7 +23,7 @@ from polstore.verify.options import Options
 from polstore.verify.origin import Origin
 from polstore.verify.policies import POLICIES, Default
 from polstore.verify.replay import is_finite
-from polstore.verify.report import Claims, Progress, Report
+from polstore.verify.report import Claims, Report
 from polstore.verify.survey import Survey
 
 
@@ -43,7 +43,7 @@ class Audit:
         self._model = checkpoint_files.read(options.model) if options.model else None
         self._base = checkpoint_files.read(options.base) if options.base else None
         self._own = own_data(options)
-        self._trust = witnesses.Trust(options.cosigner, [*map(Path, options.tsa_cert)])
+        self._trust = witnesses.Trust(options.cosigner, options.tsa_cert)
         if not options.ray:
             devices.choose(options.device, "cpu")
 
@@ -260,9 +260,7 @@ class Audit:
     def _check_data(self, proof: Proof, survey: Survey) -> None:
         """What the batches are bound to. Each replayed one is checked when it is fetched."""
         report, options = self.report, self._options
-        report.datasets = [
-            data.dataset_digest(proof.datasets[i].table) for i in sorted(survey.used)
-        ]
+        report.datasets = [proof.datasets[i].digest for i in sorted(survey.used)]
         endorser, self._bound = options.data_signer, self._bound or survey.binds_signer
         endorsed = (
             endorser

@@ -4,10 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from polstore.errors import UsageError
+from polstore.store.backend import Progress
 from polstore.store.objects import Location
 from polstore.verify import html, isolation
 from polstore.verify.options import parse
-from polstore.verify.report import Progress, Report
+from polstore.verify.report import Report
 
 
 def verify(

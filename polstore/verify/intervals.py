@@ -8,7 +8,7 @@ from polstore.files import dataset
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
-from polstore.proof.reader import Proof, Withheld
+from polstore.proof.reader import Proof, Withheld, WithheldBatches
 from polstore.recipe import checks, code, devices
 from polstore.recipe.model import State
 from polstore.recipe.trainer import Trainer
@@ -73,7 +73,7 @@ class Checker:
             try:
                 self._check(result)
             except Withheld as error:
-                result.lacks = "batches" if "batches" in str(error) else "checkpoints"
+                result.lacks = "batches" if isinstance(error, WithheldBatches) else "checkpoints"
                 result.verdict, result.reason = "inconclusive", f"its {result.lacks} are withheld."
             except (Inconclusive, Rejected) as error:
                 result.verdict = "rejected" if isinstance(error, Rejected) else "inconclusive"

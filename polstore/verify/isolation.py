@@ -14,9 +14,10 @@ import msgspec
 
 from polstore import errors
 from polstore.errors import Damaged, PolstoreError, first_line
+from polstore.store.backend import Progress
 from polstore.store.objects import Location, Store
 from polstore.verify.options import Options
-from polstore.verify.report import Progress, Report
+from polstore.verify.report import Report
 
 # An inexact interval is replayed up to this often, and each replay has the whole time limit.
 _REPLAYS = 5

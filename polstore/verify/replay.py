@@ -13,7 +13,7 @@ from torch import Tensor
 from polstore.errors import Inconclusive, PolstoreError, first_line
 from polstore.proof import documents as d
 from polstore.recipe import devices
-from polstore.recipe.model import State, split_optimizer_key
+from polstore.recipe.model import State
 from polstore.recipe.tensors import CPU, as_numbers, plain, read_tensor, to_raws
 from polstore.recipe.trainer import Fetch, Trainer
 from polstore.store.arrays import make_arrays
@@ -187,7 +187,7 @@ class Replay:
         rounding = torch.finfo(present[0].dtype).eps * math.sqrt(norm) if rounds else 0.0
         if end is None or theirs is None:
             return Measure(key, part, 1, 0, math.sqrt(error) or 1, 0, discrete=True)
-        _, owner, field = split_optimizer_key(key)
+        _, owner, field = d.split_optimizer_key(key)
         exact_only = part == "optimizer state" and (field == "step" or owner in self._shared)
         discrete = exact_only or not rounds
         sizes = math.sqrt(update), math.sqrt(error), rounding

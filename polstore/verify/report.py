@@ -1,6 +1,5 @@
 """What an audit found. These fields are those of `polstore verify --json`."""
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import msgspec
@@ -10,7 +9,6 @@ from polstore.errors import Inconclusive, Rejected
 
 Verdict = Literal["verified", "rejected", "inconclusive"]
 # Told the stage, how much of it is done, and how much there is.
-Progress = Callable[[str, int, int], None]
 
 
 class Fields(msgspec.Struct, kw_only=True):

@@ -9,7 +9,7 @@ import pytest
 from polstore.ledger import keys, writer
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.proof.writer import Writer, open_destination
+from polstore.proof.writer import Writer, open_destination, private_store
 from polstore.store.arrays import Raw, make_arrays
 from polstore.store.objects import Piece, Ref, Store, open_backend
 from tests.access.proofs import commit, commits, files, flip
@@ -184,7 +184,9 @@ def test_gc_keeps_data_that_one_run_withholds_and_another_keeps(cli):
         store = open_destination(".polstore")
         with Writer(store, d.Header("run", keys.signer(), 1024, keep_data=keep_data)) as run:
             arrays = make_arrays({"table": table}, 1024, store.put_chunks)
-            arrays |= make_arrays({"column": column}, 1024, run.data_store.put_chunks)
+            arrays |= make_arrays(
+                {"column": column}, 1024, (private_store(run.header) or run.store).put_chunks
+            )
             run.add(d.Link(0, store.put_document(d.Checkpoint({}))))
             dataset = d.Dataset(arrays["table"], (arrays["column"],))
             run.commit(datasets=(store.put_document(dataset),))
