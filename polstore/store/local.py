@@ -23,7 +23,8 @@ def _unless_gone(error: OSError) -> None:
 
 class LocalBackend(Backend):
     remote = False
-    threads = 8
+    # A writer mostly waits for its fsync, and the disk serves many that wait with one flush.
+    threads = 32
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         super().__init__()

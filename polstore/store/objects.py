@@ -28,7 +28,7 @@ MARKER = "polstore.json"
 FRAME_HEADER = 16
 # Chunks are encoded this many bytes at a time, and a few such rounds wait for the disk at most.
 _ROUND_BYTES = 8 << 20
-_ROUNDS_IN_FLIGHT = 6
+_ROUNDS_IN_FLIGHT = 8
 _NONE_KNOWN = _native.Known([])
 
 
