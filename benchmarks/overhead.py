@@ -1,11 +1,11 @@
-"""What recording adds to training. A recorded and a plain model take turns, so both meet the same
-machine, and the recorded one's turn lasts until its commit is durable."""
+"""What recording adds to training. A recorded and a plain model take steps in turn, so both meet
+the same machine. The recorded one's step lasts until any commit that it starts is durable."""
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from itertools import chain, islice, repeat
+from itertools import chain, repeat
 from typing import Any
 
 import torch
@@ -17,13 +17,10 @@ from benchmarks.measure import scratch, seconds
 from examples.resnet20 import ResNet20, fashion_mnist, loss_fn
 
 
-def train(
-    optimizer: torch.optim.Optimizer, loss: Callable[[Any], Any], batches: Iterable[Any]
-) -> None:
-    for batch in batches:
-        optimizer.zero_grad()
-        loss(batch).backward()
-        optimizer.step()
+def step(optimizer: torch.optim.Optimizer, loss: Callable[[Any], Any], batch: Any) -> None:
+    optimizer.zero_grad()
+    loss(batch).backward()
+    optimizer.step()
 
 
 def pair(factory: Callable[[], nn.Module]) -> tuple[list[nn.Module], list[torch.optim.Optimizer]]:
@@ -31,38 +28,34 @@ def pair(factory: Callable[[], nn.Module]) -> tuple[list[nn.Module], list[torch.
     return models, [torch.optim.SGD(m.parameters(), lr=0.05, momentum=0.9) for m in models]
 
 
-def whole_run(turns: int = 5) -> None:
+def whole_run(intervals: int = 8, every: int = 50) -> None:
+    """An interval's batches go to the background together, at its end, so none of the recorder's
+    work falls into the plain model's turns."""
     dataset, (models, optimizers) = fashion_mnist(), pair(ResNet20)
     plain = ([t[rows] for t in dataset.tensors] for rows in torch.randperm(60000).split(128))
-    times: list[list[float]] = [[], []]
-    with polstore.record(scratch(), models[0], optimizers[0], loss_fn) as run:
+    times = [[0.0] * (intervals + 1) for _ in models]
+    with polstore.record(scratch(), models[0], optimizers[0], loss_fn, every=every) as run:
         batches = chain.from_iterable(repeat(run.batches(dataset, 128)))
 
         def recorded() -> None:
             root = run.root
-            train(optimizers[0], run.loss, islice(batches, 50))
-            while run.root == root:
+            step(optimizers[0], run.loss, next(batches))
+            while run.step % every == 0 and run.root == root:
                 time.sleep(0.001)
 
-        for _ in range(turns + 1):
-            times[0].append(seconds(recorded))
-            times[1].append(
-                seconds(
-                    lambda: train(optimizers[1], partial(loss_fn, models[1]), islice(plain, 50))
-                )
+        for number in range((intervals + 1) * every):
+            times[0][number // every] += seconds(recorded)
+            times[1][number // every] += seconds(
+                lambda: step(optimizers[1], partial(loss_fn, models[1]), next(plain))
             )
-    shares = sorted(
-        ours / theirs - 1 for ours, theirs in zip(times[0][1:], times[1][1:], strict=True)
-    )
+    (first, *ours), (plain_first, *theirs) = times
+    shares = sorted(a / b - 1 for a, b in zip(ours, theirs, strict=True))
     print(
-        f"ResNet-20, batch 128, {statistics.median(times[1]):.1f} s an interval: overhead "
-        f"{sum(times[0][1:]) / sum(times[1][1:]) - 1:.1%}"
+        f"ResNet-20, batch 128, {statistics.median(theirs):.1f} s an interval: overhead "
+        f"{sum(ours) / sum(theirs) - 1:.1%}"
     )
     print(f"  single intervals from {shares[0]:.1%} to {shares[-1]:.1%}")
-    print(
-        "  once, for capture, self-check and storing the dataset: "
-        f"{times[0][0] - times[1][0]:.1f} s"
-    )
+    print(f"  once, for capture, self-check and storing the dataset: {first - plain_first:.1f} s")
 
 
 def one_call(*extra: nn.Module) -> None:
