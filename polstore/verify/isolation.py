@@ -1,5 +1,6 @@
 """Runs an audit in a child process under limits, so that whatever happens ends in a verdict."""
 
+import gc
 import os
 import resource
 import signal
@@ -108,4 +109,5 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(50_000)  # Importing torch makes many objects and little garbage.
     _child(Connection(int(sys.argv[1])))

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
+import scipy  # It loads its parts at first use, so an audit that needs none saves a second.
 from numpy.typing import NDArray
-from scipy import special, stats
 
 Floats = NDArray[np.float64]
 Cdf = Callable[[Floats], Any]
@@ -32,7 +32,7 @@ def _schemes(values: Floats, sizes: Collection[float]) -> Iterator[Cdf]:
     """The known distributions whose scale is nearest to that of the values."""
     scales = {math.sqrt(gain / size) for gain in _GAINS for size in sizes if size}
     known = np.array([*scales, *_SCALES, *_SCALES_BY_DEPTH])
-    mean = 1.0 if values.mean() > 0.9 else 0.0
+    mean, normal = 1.0 if values.mean() > 0.9 else 0.0, scipy.special.ndtr
     spread = math.sqrt(np.mean((values - mean) ** 2)) or 1e-30
 
     def nearest(candidates: Floats, target: float) -> Floats:
@@ -42,11 +42,11 @@ def _schemes(values: Floats, sizes: Collection[float]) -> Iterator[Cdf]:
         return lambda x: shape((x - mean) / scale)
 
     def truncated(z: Floats) -> Any:
-        return (special.ndtr(np.clip(z, -2, 2)) - special.ndtr(-2)) / special.erf(math.sqrt(2))
+        return (normal(np.clip(z, -2, 2)) - normal(-2)) / math.erf(math.sqrt(2))
 
     yield lambda x: np.clip(x, 0, 1)
     for scale in nearest(known, spread):
-        yield scaled(special.ndtr, scale)
+        yield scaled(normal, scale)
     for bound in nearest(np.append(known * math.sqrt(3), _SCALES), spread * math.sqrt(3)):
         yield scaled(lambda z: np.clip((z + 1) / 2, 0, 1), bound)
     for scale in nearest(np.append(known, known / _TRUNCATED_STD), spread / _TRUNCATED_STD):
@@ -70,7 +70,7 @@ def ks_p_value(tensor: Floats, model_fans: Collection[float], rng: np.random.Gen
     below = np.arange(len(values)) / len(values)
     gaps = (cdf(values) - below for cdf in _schemes(values, sizes))
     distance = min(max(gap.max(), 1 / len(values) - gap.min()) for gap in gaps)
-    return float(stats.kstwo.sf(distance, len(values)))
+    return float(scipy.stats.kstwo.sf(distance, len(values)))
 
 
 def _spectrum(matrix: NDArray[np.float32]) -> tuple[float, float]:
