@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import cached_property
 
 from msgspec.structs import replace
 
@@ -14,7 +15,9 @@ from polstore.proof import endorsements
 from polstore.proof.reader import Proof, Withheld
 from polstore.recipe import checks, devices
 from polstore.recipe.tensors import read_tensor
+from polstore.store.arrays import make_arrays
 from polstore.store.backend import Progress
+from polstore.store.canonical import digest_of
 from polstore.store.dtypes import is_float
 from polstore.store.objects import Store
 from polstore.verify import challenge, choice, claims, compare, memory, schedule, weights
@@ -46,6 +49,10 @@ class Audit:
         self._trust = witnesses.Trust(options.cosigner, options.tsa_cert)
         if not options.ray:
             devices.choose(options.device, "cpu")
+
+    @cached_property
+    def _base_digest(self) -> str | None:
+        return digest_of(make_arrays(self._base.weights, 1 << 20)) if self._base else None
 
     @contextmanager
     def _noting_doubts(self) -> Iterator[None]:
@@ -87,7 +94,7 @@ class Audit:
         finally:
             self._store.stop_prefetching()
         if report.verdict == "verified" and options.policy == "default":
-            memory.remember(report, options, self._parent)
+            memory.remember(report, options, self._parent, self._base_digest)
             if options.seed is None:
                 memory.close_choice(report.root)
         return report
@@ -230,7 +237,7 @@ class Audit:
 
     def _verified_parent(self, root: str) -> tuple[Proof, Claims]:
         known = memory.recall(root)
-        if known and known.satisfies(self._options):
+        if known and known.satisfies(self._options, self._base_digest):
             return Proof(self._store, root), known.claims
         if self._depth >= limits.PARENT_CHAIN:
             raise Inconclusive(

@@ -11,16 +11,19 @@ from polstore.verify.report import Claims, Report
 
 
 class Verified(msgspec.Struct, frozen=True):
-    """How strongly a proof was verified. `demands` are the options that made the audit harder."""
+    """How strongly a proof was verified. `demands` are the options that made the audit harder.
+    Their values do not count, as a parent may have other data and another recipe than its child.
+    But a chain has only one `base`, here as a digest."""
 
     intervals: int
     demands: frozenset[str]
     claims: Claims
     parent: str | None = None
+    base: str | None = None
 
-    def satisfies(self, options: Options) -> bool:
+    def satisfies(self, options: Options, base: str | None) -> bool:
         enough = "all" in self.demands or self.intervals >= options.sample
-        return enough and self.demands >= _demands(options)
+        return enough and self.demands >= _demands(options) and base in (None, self.base)
 
 
 def _demands(options: Options) -> frozenset[str]:
@@ -28,12 +31,12 @@ def _demands(options: Options) -> frozenset[str]:
     return frozenset(name for name in names if getattr(options, name))
 
 
-def remember(report: Report, options: Options, parent: str | None) -> None:
+def remember(report: Report, options: Options, parent: str | None, base: str | None) -> None:
     whole = {"all"} if len(report.intervals) == report.intervals_total else set()
-    found = Verified(len(report.intervals), _demands(options) | whole, report.claims, parent)
+    found = Verified(len(report.intervals), _demands(options) | whole, report.claims, parent, base)
     with home.locked():
         known = recall(report.root)
-        if known is None or not known.satisfies(options):
+        if known is None or not known.satisfies(options, base):
             home.write(f"verified/{report.root}.json", msgspec.json.encode(found))
 
 

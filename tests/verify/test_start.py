@@ -133,6 +133,14 @@ def test_a_chain_is_verified_once_and_again_only_when_more_is_demanded(trained):
     assert replayed_audits(root) == 1
 
 
+def test_a_remembered_parent_does_not_stand_in_for_another_base(trained):
+    save_file(trained[1].state_dict(), "base.safetensors")
+    save_file(mlp().state_dict(), "other.safetensors")
+    child = record(trained[1], parent=record(trained[1]))
+    assert [replayed_audits(child, base="base.safetensors") for _ in range(2)] == [2, 1]
+    assert "shares no weights" in verify(child, base="other.safetensors").reason
+
+
 def test_a_chain_past_the_limit_is_verified_in_parts(trained, monkeypatch):
     monkeypatch.setattr(limits, "PARENT_CHAIN", 1)
     middle = record(trained[1], parent=trained[0])
