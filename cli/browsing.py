@@ -96,6 +96,8 @@ def _say_recipe(recipe: dict[str, Any], whole: bool) -> None:
     )
     if more := len(recipe["tensors"]) - len(tensors):
         say(f"  and {more} more; --graph lists them")
+    if recipe["default_dtype"] != "float32":
+        say(f"\nAn operator that is given no type uses {recipe['default_dtype']}.")
     say("\nOptimizers, as first set; each step logs what changed:")
     say_table(
         (

@@ -76,6 +76,7 @@ def _recipe(proof: Proof, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
     return {
         "digest": proof.tip.recipe,
         "trained_weights": recipe.weights,
+        "default_dtype": recipe.default_dtype or "float32",
         "tensors": [
             {
                 "name": slot.name,

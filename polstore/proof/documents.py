@@ -93,9 +93,12 @@ class Graph(Document, frozen=True):
 
 
 class Recipe(Document, frozen=True):
+    """`default_dtype` is torch's, if not float32. It changes what a graph computes."""
+
     tensors: tuple[Slot, ...]
     optimizers: Annotated[tuple[Optimizer, ...], Meta(min_length=1, max_length=64)]
     graphs: Annotated[tuple[Digest, ...], Meta(max_length=limits.GRAPHS)] = ()
+    default_dtype: Literal["float64", "float16", "bfloat16"] | None = None
 
     @property
     def trained(self) -> set[str]:
@@ -255,7 +258,6 @@ class Environment(Document, frozen=True):
     threads: Annotated[int, Meta(ge=1, le=limits.THREADS)]
     generator: Text
     precision: dict[Name, Literal["none", "ieee", "tf32", "bf16"]]
-    default_dtype: Literal["float64", "float16", "bfloat16"] | None = None
 
 
 class Log(Document, frozen=True):

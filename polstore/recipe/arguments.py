@@ -110,8 +110,9 @@ def count_literals(nodes: Iterable[Node], constants: Iterable[Array]) -> int:
     distinct: set[int | float] = set()
     for node in nodes:
         if node.op in ("input", "constant", "getitem"):
-            # Their last argument is a position. Any before it could be a list of literals.
-            count += sum(1 for _ in _numbers(list(node.args[:-1]), views=False))
+            # A last integer is a position. Anything else could be a list of literals.
+            rest = node.args[:-1] if node.args and type(node.args[-1]) is int else node.args
+            count += sum(1 for _ in _numbers([*rest, *node.kwargs.values()], views=False))
             continue
         for kind, given in _typed(node):
             if "Tensor" in kind or "number" in kind:

@@ -13,7 +13,7 @@ from polstore.errors import NotReplayable
 from polstore.recipe import arguments
 
 _PLAIN = (str, bytes, int, float, type(None))
-_FORM = attrgetter("__class__", "dtype", "shape")
+_FORM = attrgetter("dtype", "shape")
 
 
 def _children(value: Any, top: bool) -> list[tuple[Any, Any]] | None:
@@ -39,15 +39,14 @@ def flatten(value: Any, leaves: list[Any], top: bool = True) -> Any:
 
 
 def flat_form(batch: Any) -> tuple[Hashable, list[Any]]:
-    """Quickly, the structure, types and shapes of a batch of arrays that does not nest, and
-    those arrays. The form of any other batch is None."""
+    """Quickly, the structure, types and shapes of a batch of tensors that does not nest, and
+    those tensors. The form of any other batch is None."""
     kind = type(batch)
     names = (*batch,) if kind is dict else ()
     items = [*batch.values()] if kind is dict else [*batch] if kind in (list, tuple) else [batch]
-    try:
-        return (kind, names, *map(_FORM, items)), items
-    except AttributeError:
+    if {*map(type, items)} != {Tensor}:
         return None, []
+    return (kind, names, *map(_FORM, items)), items
 
 
 def rebuild(value: Any, leaves: Iterator[Any], top: bool = True) -> Any:

@@ -11,7 +11,7 @@ import torch
 from polstore import limits
 from polstore.errors import UsageError
 from polstore.proof.documents import Environment
-from polstore.recipe.tensors import CPU, dtype_name, to_raw, torch_dtype
+from polstore.recipe.tensors import CPU, to_raw
 from polstore.store import canonical
 
 
@@ -89,10 +89,7 @@ def _precisions() -> dict[str, Any]:
 def environment(device: torch.device) -> Environment:
     precision = {name: backend.fp32_precision for name, backend in _precisions().items()}
     threads = min(torch.get_num_threads(), limits.THREADS)
-    usual = torch.get_default_dtype() == torch.float32
-    dtype: Any = None if usual else dtype_name(torch.get_default_dtype())
-    version = str(torch.__version__)
-    return Environment(version, device.type, threads, fingerprint(device), precision, dtype)
+    return Environment(str(torch.__version__), device.type, threads, fingerprint(device), precision)
 
 
 @contextmanager
@@ -135,7 +132,6 @@ def like(recorded: Environment, threads: int | None) -> Iterator[None]:
     try:
         wanted = threads or (count if os.environ.get("OMP_NUM_THREADS") else recorded.threads)
         switch(recorded.precision, wanted, False, (True, True), False)
-        with default_dtype(torch_dtype(recorded.default_dtype or "float32")):
-            yield
+        yield
     finally:
         switch(before, count, benchmark, mode, fill)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from polstore.errors import NotReplayable
-from polstore.proof.documents import Layout, Number, Slot, optimizer_key
+from polstore.proof.documents import Layout, Number, Optimizer, Recipe, Slot, optimizer_key
 from polstore.recipe.tensors import dtype_name, layout_of
 
 _WRAPPED = re.compile(r"(?<![^.])(_orig_mod|_checkpoint_wrapped_module|_fsdp_wrapped_module)(\.|$)")
@@ -79,6 +79,8 @@ class Model:
                 f"{', '.join(sorted(map(str, devices))) or 'none, as it has none'}."
             )
         self.device = devices.pop()
+        usual = torch.get_default_dtype() == torch.float32
+        self.default_dtype: Any = None if usual else dtype_name(torch.get_default_dtype())
 
     def _add(self, name: str, module: nn.Module, attribute: str, same_as: str | None) -> None:
         is_parameter = attribute in module._parameters
@@ -107,6 +109,9 @@ class Model:
 
     def state(self, optimizers: Sequence[torch.optim.Optimizer]) -> State:
         return gather_state(self.slots, self.tensors(), optimizers)
+
+    def recipe(self, optimizers: tuple[Optimizer, ...]) -> Recipe:
+        return Recipe(tuple(self.slots), optimizers, default_dtype=self.default_dtype)
 
     def frozen(self) -> tuple[str, ...]:
         return tuple(name for name, tensor in self.parameters.items() if not tensor.requires_grad)

@@ -32,8 +32,8 @@ sort std std_mean sum topk trace var var_mean
 """
 _ALGEBRA = """
 addbmm addmm addmv addr baddbmm bilinear bmm cross det dot einsum inner inverse kron linear logdet
-matmul mm mv outer tensordot fft_fft fft_fft2 fft_fftn fft_fftshift fft_ifft fft_ifft2 fft_ifftn
-fft_ifftshift fft_irfft fft_irfft2 fft_irfftn fft_rfft fft_rfft2 fft_rfftn stft istft
+matmul mm mv outer tensordot vdot fft_fft fft_fft2 fft_fftn fft_fftshift fft_ifft fft_ifft2
+fft_ifftn fft_ifftshift fft_irfft fft_irfft2 fft_irfftn fft_rfft fft_rfft2 fft_rfftn stft istft
 linalg_cholesky linalg_cholesky_ex linalg_cross linalg_det linalg_diagonal linalg_eigh
 linalg_eigvalsh linalg_householder_product linalg_inv linalg_inv_ex linalg_matmul linalg_matrix_exp
 linalg_matrix_norm linalg_multi_dot linalg_norm linalg_qr linalg_slogdet linalg_solve
@@ -42,17 +42,16 @@ linalg_solve_triangular linalg_svd linalg_svdvals linalg_vecdot linalg_vector_no
 _SHAPES = """
 alias as_strided atleast_1d atleast_2d atleast_3d block_diag broadcast_tensors broadcast_to cat
 channel_shuffle chunk clone col2im concat concatenate constant_pad_nd contiguous copy detach diag
-diag_embed diagonal diagonal_copy
-expand expand_as fill fill_diagonal flatten flip fliplr flipud gather hstack
-im2col index index_add index_copy index_fill index_put index_select lift_fresh lift_fresh_copy
-masked_fill masked_scatter masked_select meshgrid moveaxis movedim mT narrow nonzero numpy_T
-one_hot pad permute pixel_shuffle pixel_unshuffle ravel reflection_pad1d reflection_pad2d
-reflection_pad3d repeat repeat_interleave replication_pad1d replication_pad2d replication_pad3d
-reshape reshape_as resolve_conj resolve_neg roll rot90 scatter scatter_add scatter_reduce select
-select_scatter slice slice_scatter split split_with_sizes squeeze stack swapaxes swapdims sym_numel
-sym_size sym_stride t take take_along_dim tensor_split tile to _to_copy transpose tril triu type_as
-unbind unflatten unfold unsafe_chunk unsafe_split unsqueeze _unsafe_view view view_as
-view_as_complex view_as_real vstack zero
+diag_embed diagonal diagonal_copy expand expand_as fill fill_diagonal flatten flip fliplr flipud
+gather hstack im2col index index_add index_copy index_fill index_put index_select lift_fresh
+lift_fresh_copy masked_fill masked_scatter masked_select meshgrid matrix_H mH moveaxis movedim mT
+narrow nonzero numpy_T one_hot pad permute pixel_shuffle pixel_unshuffle ravel reflection_pad1d
+reflection_pad2d reflection_pad3d repeat repeat_interleave replication_pad1d replication_pad2d
+replication_pad3d reshape reshape_as resolve_conj resolve_neg roll rot90 scatter scatter_add
+scatter_reduce select select_scatter slice slice_scatter split split_with_sizes squeeze stack
+swapaxes swapdims sym_numel sym_size sym_stride t take take_along_dim tensor_split tile to _to_copy
+transpose tril triu type_as unbind unflatten unfold unsafe_chunk unsafe_split unsqueeze
+_unsafe_view view view_as view_as_complex view_as_real vstack zero
 """
 _FILLS = """
 arange eye full full_like hamming_window hann_window linspace logspace new_full new_ones new_zeros
@@ -118,7 +117,7 @@ def _on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _getitem(values: Any, index: Any) -> Any:
+def _getitem(values: Any, index: Any, /) -> Any:
     if not isinstance(values, tuple | list) or not isinstance(index, int):
         raise ValueError("only an operator's results can be indexed")
     return values[index]

@@ -83,6 +83,11 @@ class Trainer:
         )
         if odd := sorted(name for name, *_ in ours ^ theirs):
             raise UsageError(f"your --recipe builds another model than the proof's: see {odd[0]}.")
+        if model.default_dtype != self.recipe.default_dtype:
+            raise UsageError(
+                f"the proof was trained with {self.recipe.default_dtype or 'float32'} as torch's "
+                "default type, and your --recipe sets another."
+            )
         described = [
             (type(o).__name__, optimizers.describe_groups(o, model.parameters))
             for o in code.optimizers
@@ -221,7 +226,8 @@ class Trainer:
             scaler.scale(torch.ones((), device=self.device))
         losses: list[Tensor] = []
         unreduced: list[d.Pass] = []
-        with devices.Seeded(self._generators, 0), torch.enable_grad():
+        default = devices.default_dtype(torch_dtype(self.recipe.default_dtype or "float32"))
+        with devices.Seeded(self._generators, 0), torch.enable_grad(), default:
             for operation in step.operations:
                 if isinstance(operation, d.Pass) and self._header.ranks > 1:
                     unreduced.append(operation)

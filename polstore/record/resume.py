@@ -103,7 +103,7 @@ def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
     theirs = proof.recipe
     if header.nonce is None or theirs is None:
         odd.append("`polstore commit`")
-    elif theirs.tensors != recipe.tensors:
+    elif (theirs.tensors, theirs.default_dtype) != (recipe.tensors, recipe.default_dtype):
         odd.append("another model")
     elif [(o.kind, [g.parameters for g in o.groups]) for o in theirs.optimizers] != [
         (o.kind, [g.parameters for g in o.groups]) for o in recipe.optimizers

@@ -77,7 +77,7 @@ class Run:
             replace(old, groups=old.groups + self._describe(optimizer).groups[len(old.groups) :])
             for old, optimizer in zip(self._described, self._optimizers, strict=True)
         )
-        return d.Recipe(tuple(self._model.slots), self._described)
+        return self._model.recipe(self._described)
 
     @property
     def root(self) -> str | None:
@@ -292,6 +292,9 @@ class Run:
         self._submit()
         self._checkpoints.wait()  # The ranks' group serves one thread at a time.
         self._open = False
+        if self._hooks.step_raised:
+            self._alarms.early = False
+            self._hooks.recover()
         changed = self._hooks.tensors.changed()
         self._hooks.finish()
         changed = self._ranks.lead(lambda: changed)

@@ -97,13 +97,21 @@ class Steps(ExitStack):
         if self._reached:  # The last backward pass raised, and the loop went on.
             self._reached, self._gradients = [], watch.gradients(self._parameters)
             self.discard_gradients()
-        if self._depth:  # torch skips its last hook when a step raises.
-            self._on_problem("optimizer.step raised, and may have done part of its work.")
-            self._depth = 0
-            self._accept()
+        if self.step_raised:
+            self.recover()
         if self._updated:
             self.finish()
         self._require_unchanged_tensors()
+
+    @property
+    def step_raised(self) -> bool:
+        """Outside a step: torch skips its last hook when one raises."""
+        return self._depth > 0
+
+    def recover(self) -> None:
+        self._on_problem("optimizer.step raised, and may have done part of its work.")
+        self._depth = 0
+        self._accept()
 
     def _require_unchanged_tensors(self) -> None:
         if name := self.tensors.changed():
@@ -279,7 +287,9 @@ class Steps(ExitStack):
 
     def _leaving(self, index: int, *_: Any) -> None:
         self._depth -= 1
-        if self._depth == 0:
+        if self._depth < 0:  # It was this step's closure that found the last step had raised.
+            self.recover()
+        elif self._depth == 0:
             self._accept(index)
             if len(self._updated) == len(self._optimizers):
                 self.finish()

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from msgspec.structs import replace
 from torch import Tensor
 
@@ -28,7 +29,6 @@ from polstore.store.objects import Location, Store, digest_pieces
 from polstore.verify.replay import Claimed
 
 _ANY_SIZE = "any"
-_OF_THE_ENVIRONMENT = {"threads", "default_dtype"}
 
 
 class Training:
@@ -64,11 +64,10 @@ class Training:
         else:
             model, loaded = self._code
             described = tuple(optimizers.describe(o, model.parameters) for o in loaded.optimizers)
-            self._recipe = d.Recipe(tuple(model.slots), described)
+            self._recipe = model.recipe(described)
             self._graphs, self._datasets = [], []
             self._notes = {"columns": list(columns), "graphs": {}, "device": model.device.type}
-            here = devices.environment(model.device)
-            self._notes |= {"threads": here.threads, "default_dtype": here.default_dtype}
+            self._notes["threads"] = min(torch.get_num_threads(), limits.THREADS)
             self._capture_first()
         if self._own and self._own.digest not in self._datasets:
             self._datasets.append(self._own.digest)
@@ -195,8 +194,7 @@ class Training:
         self._require_counted(earlier, end, step)
         logged = self._step_log.steps(earlier.step, step, self._recipe, self._rows[1])
         device = devices.choose("auto", self._notes["device"])
-        noted = {name: self._notes[name] for name in self._notes.keys() & _OF_THE_ENVIRONMENT}
-        environment = replace(devices.environment(device), **noted)
+        environment = replace(devices.environment(device), threads=self._notes["threads"])
         self._log = d.Log(tuple(map(self._step, logged)), environment)
         counted = replace(self._recipe, graphs=("",) * len(self._graphs))
         selfcheck.require_accepted(self._header, counted, self._log, earlier.step)

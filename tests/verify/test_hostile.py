@@ -182,8 +182,9 @@ def test_devices_and_types_have_only_our_spelling(audit, keywords):
 
 
 def test_literals_cannot_be_smuggled_past_the_count():
-    hidden = [Node("getitem", ([0.25, 0.5, 0.75], 1))]
-    assert arguments.count_literals(hidden, []) == 3
+    values = [0.25, 0.5, 0.75]
+    for args, keywords in (((values, 1), {}), ((values,), {"index": 0}), ((), {"values": values})):
+        assert arguments.count_literals([Node("getitem", args, keywords)], []) == 3
     with pytest.raises(Damaged):
         arguments.decode({"complex": [0.25, 0.5], "ref": 0}, lambda _: None, CPU)
 
