@@ -145,6 +145,11 @@ def push(
                 "Push without ROOT, or push this root to another store."
             )
         new = []
+    if not mirror and their_key and writer.is_mirror(there):
+        raise UsageError(
+            f"{there.location} mirrors another store, and adding to it would fork that store's "
+            "ledger. Push to a place of its own, or to the store that it mirrors."
+        )
     if not mirror:
         writer.check_can_write(there)
     if plain := sum(entry.statement.key is None for entry in new):

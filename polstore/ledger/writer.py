@@ -8,12 +8,15 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
+from polstore import limits
 from polstore.errors import Damaged, Missing, Unavailable, UsageError
 from polstore.ledger import keys, merkle, pins, statements
 from polstore.ledger.notes import Head, Note, Signer
 from polstore.ledger.reader import HEAD, KEY, Ledger, index_key, read_key, sequence_key
 from polstore.ledger.tiles import ENTRIES, ENTRY_BYTES, WIDTH, Level, Tiles, pack, tile_key
 from polstore.store.backend import Backend
+
+_MIRROR = "ledger/mirror"
 
 
 def check_can_write(backend: Backend) -> None:
@@ -114,12 +117,27 @@ def append(backend: Backend, signer: Signer, entries: Sequence[bytes]) -> None:
 
 def require_same_history(source: Ledger, copy: Ledger) -> None:
     if not copy.extends(source.head) and not source.extends(copy.head):
-        raise pins.conflict("the two copies of this ledger have forked", source.head, copy.head)
+        remedy = (
+            " Both were written to. No proof is lost: gather them in a new store, with "
+            "`polstore push NEW ROOT` for each."
+        )
+        raise pins.conflict(
+            "the two copies of this ledger have forked", source.head, copy.head, remedy
+        )
+
+
+def is_mirror(backend: Backend) -> bool:
+    """Whether the store was made as a copy of another's ledger."""
+    marked = backend.get(_MIRROR, limits.NOTE_BYTES)
+    return marked is not None and marked == backend.get(KEY, limits.NOTE_BYTES)
 
 
 def open_mirror(source: Ledger, backend: Backend) -> None:
     """Give a store the key of `source`, unless it has that key already."""
-    if backend.create(KEY, f"{source.key}\n".encode()):
+    key = f"{source.key}\n".encode()
+    if read_key(backend) is None:
+        backend.put(_MIRROR, key)
+    if backend.create(KEY, key):
         pins.forget_location(backend.location)
     if read_key(backend) != source.key:
         raise Unavailable(f"{backend.location} got a ledger of its own meanwhile. Push again.")

@@ -52,6 +52,21 @@ def test_a_mirror_is_never_made_to_fork(cli):
     commit("copy", seed=3)
     before, result = files("copy"), cli("push", "copy")
     assert result.code == 1 and "forked" in result.err and files("copy") == before
+    tips = {
+        at: cli("log", "--json", "--store", at).json[-1]["root"] for at in (".polstore", "copy")
+    }
+    assert all(cli("push", "new", root, "--store", at).code == 0 for at, root in tips.items())
+    assert set(tips.values()) <= set(roots_in(cli, "new"))
+
+
+def test_a_second_store_is_not_pushed_into_the_mirror_of_a_first(cli):
+    roots, others = commit(".polstore"), commit("second", seed=1)
+    cli("push", "copy")
+    cli("push", ".polstore", "--store", "copy")
+    before, result = files("copy"), cli("push", "copy", "--store", "second")
+    assert result.code == 2 and "mirrors another store" in result.err and files("copy") == before
+    assert cli("push", ".polstore", "--store", "second").code == cli("push", "copy").code == 0
+    assert roots_in(cli, "copy") == roots + others
 
 
 def test_pushing_to_another_provers_store_needs_its_log_key(cli, become):
