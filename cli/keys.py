@@ -42,6 +42,8 @@ def key_show(store: StoreOption = DEFAULT_STORE, as_json: JsonOption = False) ->
         say_json(keys)
     else:
         say_table(row for row in keys.items() if row[1])
+        if keys["log"]:
+            note("`log` is that store's key. The others are your own.")
 
 
 @app.command()
@@ -87,7 +89,7 @@ def attach(
     signature: Annotated[Path, typer.Argument(metavar="SIGNATURE", help="From `data sign`.")],
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Keep a provider's signature with a proof, for `verify --data-signer`."""
+    """Keep a provider's signature with a proof. It serves `verify --data-signer`."""
     from polstore.proof import endorsements
     from polstore.proof.reader import Proof
     from polstore.store.objects import Store

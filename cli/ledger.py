@@ -33,7 +33,7 @@ LogKeyOption = Annotated[
 def verify(
     log_key: LogKeyOption = None, store: StoreOption = DEFAULT_STORE, as_json: JsonOption = False
 ) -> None:
-    """Check every signature, tile and entry, and that the ledger extends what you saw before."""
+    """Check every signature, tile and entry. The ledger must extend what you saw before."""
     from polstore.errors import Inconclusive, Rejected
     from polstore.ledger import witnesses
     from polstore.store.objects import Store
@@ -55,7 +55,8 @@ def verify(
         say_json({"verdict": "verified"} | facts)
     else:
         say("The ledger is whole, and extends any head of it that you saw before.")
-        say_table(((name.replace("_", " "), value) for name, value in facts.items()), "  ")
+        labels = "entries", "timestamps and cosignatures", "log key", "head"
+        say_table(zip(labels, facts.values(), strict=True), "  ")
 
 
 @ledger.command()
@@ -66,7 +67,7 @@ def receipt(
     tsa_cert: CertificateOption = None,
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Write a proof that ROOT is in the ledger, which needs no store to check.
+    """Write a receipt that ROOT is in the ledger. It needs no store to check.
 
     It carries the first timestamp or cosignature that covers ROOT: the earliest by one of those
     you name, or else by anyone.
@@ -122,7 +123,7 @@ def timestamp(
     url: Annotated[str, typer.Argument(metavar="URL", help="An RFC 3161 authority's address.")],
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Have a timestamp authority date the ledger's head, and so every root in it."""
+    """Have a timestamp authority date the ledger's head. That dates every root in it."""
     from polstore.ledger import witnesses
     from polstore.ledger.reader import Ledger
     from polstore.ledger.statements import format_time
@@ -144,7 +145,7 @@ def cosign(
     log_key: LogKeyOption = None,
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Vouch for someone's ledger with your key and clock, if it extends what you last saw."""
+    """Vouch for someone's ledger with your key and clock. It must extend what you last saw."""
     from polstore.ledger import keys, witnesses
     from polstore.store.objects import Store
 
@@ -164,7 +165,7 @@ def attach_head(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="From `ledger cosign`.")],
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Keep a head that someone cosigned in the store, where auditors find it."""
+    """Keep a cosigned head in the store, for auditors to find."""
     from polstore.ledger import witnesses
     from polstore.store.objects import Store
 

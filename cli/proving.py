@@ -93,7 +93,7 @@ def reveal(
     ] = False,
     json: JsonOption = False,
 ) -> None:
-    """Add the withheld batches and checkpoints that an auditor asks for to the store."""
+    """Add the withheld parts that an auditor asks for."""
     from polstore.record.reveal import Reveal
 
     asked = Reveal(store, challenge)
@@ -114,11 +114,8 @@ def reveal(
         fields = {"revealed": not dry_run, "checkpoints": len(asked.checkpoints)}
         console.say_json(fields | {name: getattr(asked, name) for name in counts})
     else:
-        say(
-            "Nothing was revealed."
-            if dry_run
-            else "Revealed. The auditor can run the same verify again."
-        )
+        done = "Revealed. If the auditor reads a copy, push again. Then the same verify finishes."
+        say("Nothing was revealed." if dry_run else done)
 
 
 @app.command()

@@ -37,7 +37,7 @@ def check(
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
 ) -> None:
-    """Find missing and damaged objects, and the proofs that need them."""
+    """Find missing and damaged objects, and the proofs affected."""
     from polstore.access.health import check
     from polstore.store.objects import Store
 
@@ -58,7 +58,8 @@ def check(
         say_table([fact for fact in facts.items() if fact[1]], "  ")
     left = sum(not problem.repaired for problem in health.problems)
     restored = len(health.problems) - left
-    outcome = f"{left} missing or damaged" if left else "nothing is missing or damaged"
+    sound = "nothing is missing or damaged" if read_data else "nothing is missing"
+    outcome = f"{left} missing or damaged" if left else sound
     say(
         f"Checked {health.proofs} proofs and their {health.objects} objects: "
         f"{f'{restored} restored, ' * bool(restored)}{outcome}."
@@ -67,7 +68,8 @@ def check(
         say(
             "That copy lacks them too. Try another."
             if copy
-            else "Restore them with --repair-from COPY, or commit the same data again."
+            else f"Restore them with {'--read-data ' * read_data}--repair-from COPY, or commit the "
+            "same data again."
         )
     if health.locked:
         say(f"{health.locked} encrypted proofs were not checked, since you lack their key.")

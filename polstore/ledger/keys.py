@@ -37,7 +37,7 @@ def signer() -> str:
 def parse_signer(text: str) -> str:
     if not re.match(SIGNER_PATTERN, text := text.strip()):
         raise UsageError(
-            f"{text[:120]!r} is not a signer key. Ask its owner for the `signer` line of "
+            f"{text[:120]!r} is not a signer key. Give what follows `signer` in its owner's "
             "`polstore key show`; it starts with ed25519:."
         )
     return text

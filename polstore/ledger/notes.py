@@ -94,7 +94,7 @@ class Verifier:
             pass
         role = "log" if kind == LOG else "cosigner"
         raise UsageError(
-            f"{text[:120]!r} is not a {role} key. Ask its owner for the `{role}` line of "
+            f"{text[:120]!r} is not a {role} key. Give what follows `{role}` in its owner's "
             "`polstore key show`."
         )
 

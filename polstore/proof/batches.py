@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from polstore.errors import Inconclusive, Missing, Rejected
 from polstore.proof import data
-from polstore.proof.documents import Dataset, Header, Pass
+from polstore.proof.documents import Batch, Dataset, Header, Pass
 from polstore.proof.reader import WithheldBatches
 from polstore.store.arrays import Raw, allocate
 from polstore.store.objects import Ref, Store
@@ -70,7 +70,7 @@ class Batches:
         """The batch's tensors, which match its digest, its dataset and the auditor's data."""
         batch, table = each.batch, self.row_table(each)
         if table is not None and self._own is not None:
-            columns = self._own.take(self._require_own(table))
+            columns = self._own.take(self._require_own(batch, table))
         elif batch.source and self._kept:
             columns = self._rows[batch.source.dataset].take(self._indices(each))
         else:
@@ -82,14 +82,21 @@ class Batches:
                 "its order or the signer was changed after training."
             )
         if self._own is not None and table is None:
-            self._require_own(data.row_digests(tensors) if batch.rows else b"no rows")
+            self._require_own(batch, data.row_digests(tensors) if batch.rows else b"no rows")
         return tensors
 
-    def _require_own(self, table: bytes) -> list[int]:
-        rows = self._own.find(table) if self._own else None
-        if rows is None:
-            raise Inconclusive(
-                "a batch is not made of rows of your --data. The prover trained on other data, or "
-                "changed it before `run.loss`; augmentation can be checked only inside `loss_fn`."
-            )
-        return rows
+    def _require_own(self, batch: Batch, table: bytes) -> list[int]:
+        assert self._own is not None
+        if (rows := self._own.find(table)) is not None:
+            return rows
+        ours, theirs = (
+            ", ".join(sorted(f"{column.dtype}{list(column.shape[1:])}" for column in columns))
+            for columns in (self._own.columns, batch.tensors)
+        )
+        cause = (
+            "The prover trained on other data, or changed it before `run.loss`; augmentation can "
+            "be checked only inside `loss_fn`."
+        )
+        if ours != theirs:
+            cause = f"Its rows hold {theirs}, and yours {ours}. Save yours in that form."
+        raise Inconclusive(f"a batch is not made of rows of your --data. {cause}")

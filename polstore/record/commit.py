@@ -95,6 +95,11 @@ def commit(
     if step is None:
         step = 0 if earlier is None else training.logged_end() if training else earlier.step + 1
     known = bool(earlier and _require_new_or_same(earlier, step, tensors, values))
+    if training and known and training.brings_new_data:
+        raise UsageError(
+            f"the run {run!r} has this checkpoint already, with other data. Give the new --data "
+            "with a later checkpoint, or start another run with --run NAME."
+        )
     if training and not known:
         training.check(step, tensors, values, self_check=self_check)
 

@@ -14,10 +14,12 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import devices
 from polstore.recipe.model import Model
+from polstore.recipe.optimizers import differences
 from polstore.recipe.tensors import read_tensor, read_tensors
 from polstore.recipe.trainer import put_optimizer_state
 from polstore.record import datasets, shards
 from polstore.record.ranks import Ranks
+from polstore.record.selfcheck import say
 from polstore.record.watch import local
 
 _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
@@ -113,6 +115,24 @@ def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
         raise UsageError(
             f"cannot resume the run {header.name!r}, which was recorded with {odd[0]}. "
             "Use the same, or start another run with name=."
+        )
+
+
+def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
+    """Say that the run goes on, and if the script's optimizer is not set as the run's was."""
+    assert proof.recipe is not None
+    ended = ", where it had ended" * proof.tip.final
+    say(f"resuming the run {proof.header.name!r} at step {proof.step}{ended}.")
+    changed = {
+        f"{name}={value}"
+        for ours, theirs in zip(described, proof.recipe.optimizers, strict=True)
+        for group, first in zip(ours.groups, theirs.groups, strict=True)
+        for name, value in differences(group.settings, first).items()
+    }
+    if changed:
+        say(
+            f"the run's own optimizer settings replace {', '.join(sorted(changed))}. To change "
+            "one, set it in optimizer.param_groups inside the `with` block."
         )
 
 

@@ -115,6 +115,8 @@ class Run:
             self._checkpoints.open(self._location, self._recipe())
             self._position = Position(self._checkpoints.committer.header, ranks.rank, self._submit)
             if (proof := self._checkpoints.resumed) and proof.recipe:
+                if settings.resume != "loaded" and not ranks.rank:
+                    resume.announce(proof, self._described)
                 self.step, self._described = proof.step, proof.recipe.optimizers
                 if settings.resume != "loaded":
                     self._position.places = resume.restore(
@@ -344,6 +346,10 @@ class Run:
             self._open, self._drift.unconfirmed = False, {}
         if error and (lost := self._checkpoints.worker.failure) and lost is not error:
             error.add_note(f"polstore: the last commit failed too: {lost}")
+        if isinstance(error, KeyboardInterrupt) and self.root:
+            error.add_note(
+                f"polstore: the root {self.root} is durable. resume=True goes on from it."
+            )
         if error and self._ranks.count > 1 and lost_peer(error):
             raise Unavailable(
                 f"another rank stopped ({first_line(error)[-160:]}). The last root, {self.root}, "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from polstore import limits
-from polstore.errors import Inconclusive, NotReplayable, Rejected
+from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
 from polstore.recipe import checks
 from polstore.recipe.interpreter import autocast
@@ -56,8 +56,9 @@ def replay(
                     return Finding(True), log
             judgement = attempt.calibrate(start, reached, claimed, 0).judgement
     except Inconclusive as problem:
+        cause = f"{first_line(problem.__cause__)}." if problem.__cause__ else problem
         raise NotReplayable(
-            f"the self-check failed: {problem} self_check=False skips it."
+            f"the self-check failed: {cause} self_check=False, or --no-self-check, skips it."
         ) from problem
     worst, error = judgement.worst.name, judgement.error
     mismatch = f"{worst} differs most, and the weights by {error:.2g} of their update"

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from polstore import limits
-from polstore.errors import Damaged, Inconclusive, NotReplayable, UsageError
+from polstore.errors import Damaged, Inconclusive, NotReplayable, UsageError, first_line
 from polstore.files import dataset as dataset_files
 from polstore.files.checkpoint import CheckpointFile
 from polstore.proof import data
@@ -18,6 +18,7 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks, code, devices, optimizers
 from polstore.recipe.capture import capture
+from polstore.recipe.interpreter import Program
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import from_raw, read_tensor, to_raw
 from polstore.recipe.trainer import Trainer
@@ -101,7 +102,18 @@ class Training:
         nodes, constants = capture(
             model, loaded.loss_fn, dict(zip(self._notes["columns"], leaves, strict=True)), leaves
         )
-        return d.Graph(nodes, put_constants(constants, None), model.frozen()), constants
+        graph = d.Graph(nodes, put_constants(constants, None), model.frozen())
+        # Export computes nothing, so it misses data of the wrong type.
+        state = model.parameters | {name: b.clone() for name, b in model.buffers().items()}
+        try:
+            with torch.no_grad():
+                Program(graph, constants, model.device)(state, leaves)
+        except (RuntimeError, IndexError) as error:
+            raise NotReplayable(
+                f"the recipe's loss fails on the first rows of --data: {first_line(error)}. "
+                "Save the arrays in the types and shapes that training used."
+            ) from None
+        return graph, constants
 
     def _add(self, size: str, graph: d.Graph, constants: list[Tensor]) -> None:
         if graph not in self._graphs:
@@ -140,7 +152,8 @@ class Training:
     def _step_log(self) -> StepLog:
         if self._steps is None:
             raise UsageError(
-                "this run has a recipe, so each commit after the first needs --steps LOG."
+                f"the run {self._header.name!r} has begun with a recipe, so each later commit "
+                "needs --steps LOG. To begin another, give --run NAME."
             )
         return StepLog(self._steps)
 
@@ -272,10 +285,14 @@ class Training:
             finding, len(logged), next(text for text, applies in causes.items() if applies)
         )
 
+    @property
+    def brings_new_data(self) -> bool:
+        return self._dataset == len(self._earlier.tip.datasets if self._earlier else ())
+
     def write(self, store: Store) -> tuple[str | None, dict[str, Any]]:
         """Store it all. Returns the log's digest, and the fields of the tip."""
         datasets = list(self._earlier.tip.datasets if self._earlier else ())
-        if self._own and self._dataset == len(datasets):
+        if self._own and self.brings_new_data:
             datasets.append(
                 store.put_document(
                     data.make_dataset(self._own.columns, self._own.table, store, store)

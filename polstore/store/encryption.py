@@ -83,7 +83,7 @@ class RunKey:
             sealed = SealedBox(PublicKey(bytes.fromhex(to[7:]))).encrypt(self._secret)
         except (ValueError, CryptoError):
             raise UsageError(
-                f"{to!r} is not a recipient key. Ask the auditor for the `recipient` line of "
+                f"{to!r} is not a recipient key. Give what follows `recipient` in the auditor's "
                 "`polstore key show`; it starts with x25519:."
             ) from None
         backend.put(_grant_key(self.id, to), sealed)

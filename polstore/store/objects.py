@@ -111,7 +111,7 @@ class Store:
         if not store.exists():
             raise UsageError(
                 f"there is no store at {store.backend.location}. "
-                "Name one with --store or POLSTORE_STORE."
+                "Give its folder or whole URL with --store or POLSTORE_STORE."
             )
         return store
 
@@ -217,7 +217,7 @@ class Store:
     def _damaged(self, key: str, problem: str) -> Damaged:
         return Damaged(
             f"{key} in {self.backend.location} is damaged: {problem}. "
-            "`polstore check --read-data --repair-from COPY` restores it from another copy."
+            "The store's owner can restore it with `polstore check --read-data --repair-from COPY`."
         )
 
     def read_chunks(self, requests: Sequence[tuple[Ref, Bytes]], *, optional: bool = False) -> None:

@@ -57,15 +57,19 @@ def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | 
 def replay(report: Report, coverage: float, options: Options) -> None:
     passed = [interval for interval in report.intervals if interval.verdict == "verified"]
     exact = sum(interval.exact for interval in passed)
+    withheld = sum(bool(interval.lacks) for interval in report.intervals)
+    total, replayed = report.intervals_total, len(report.intervals) - withheld
     text = (
-        f"Of {report.intervals_total} intervals, {len(report.intervals)} were replayed: "
-        f"{exact} matched exactly"
+        f"Of {total} interval{'s' * (total != 1)}, {replayed} {'was' if replayed == 1 else 'were'} "
+        f"replayed: {exact} matched exactly"
     )
     if len(passed) > exact:
         worst = max(interval.error or 0 for interval in passed)
         text += f", {len(passed) - exact} within tolerance (largest error {worst:.2g})"
-    if failed := len(report.intervals) - len(passed):
-        text += f", {failed} did not pass"
+    if replayed > len(passed):
+        text += f", {replayed - len(passed)} did not pass"
+    text += f". The prover withheld what {withheld} more need" * bool(withheld)
+    failed = len(report.intervals) > len(passed)
     text += f". The replay ran your own code, {options.recipe}." if options.recipe else "."
     report.claim(
         "replay", "failed" if failed else "tolerance" if len(passed) > exact else "exact", text
@@ -97,6 +101,7 @@ def limits(report: Report, options: Options, *, bound: bool) -> list[str]:
         "A copy of this proof signed by someone else would verify too; only time tells whose it "
         "is.": not bound,
         "The prover's own ledger gives order, not trustworthy time.": claims.time != "vouched",
+        "The signer was not compared with a key that you know; use --signer.": not options.signer,
         "No model file was compared with the proof; use --model.": not options.model,
         "The run was not finished at this root.": not report.final,
     }

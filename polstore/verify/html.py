@@ -97,6 +97,11 @@ def _table(rows: Sequence[tuple[str, object]]) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
+def _sentence(text: str) -> str:
+    """It may begin with a file's name, whose case matters."""
+    return text[:1].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
+
+
 def render(report: Report) -> str:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -105,7 +110,7 @@ def render(report: Report) -> str:
         f"<title>Audit of a proof of training: {report.verdict}</title><style>{_STYLE}</style>",
         f'<h1>Audit of a proof of training</h1><div class="verdict {report.verdict}">',
         f"<b>{report.verdict.capitalize()}</b><p>{_MEANINGS[report.verdict]}</p>",
-        f"<p>{_text(report.reason[:1].upper() + report.reason[1:])}</p></div>",
+        f"<p>{_text(_sentence(report.reason))}</p></div>",
         "<h2>Findings</h2>",
         _table(
             [(q, report.explanations.get(name, "Not reached.")) for name, q in _QUESTIONS.items()]

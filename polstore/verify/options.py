@@ -81,9 +81,9 @@ def parse(keywords: Mapping[str, Any]) -> Options:
     try:
         options = msgspec.convert(given, Options)
     except msgspec.ValidationError as error:
-        problem = (
-            str(error).replace("`$.", "`").replace("Object contains unknown field", "no option")
-        )
+        problem, _, name = str(error).partition(" - at `$.")
+        problem = problem.replace("Object contains unknown field", "no option")
+        problem = f"`{name} is wrong. {problem}" if name else problem
         raise UsageError(f"bad option: {problem}. See `polstore verify --help`.") from None
     for_paper = [n for n in ("q", "distance", "delta", "steps_per_epoch") if n in given]
     if options.all and options.intervals:

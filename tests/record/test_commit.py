@@ -5,6 +5,7 @@ import pickle
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from safetensors.torch import save_file, save_model
@@ -143,6 +144,16 @@ def test_committing_a_checkpoint_again_adds_nothing_but_can_end_the_run(cli):
     assert (cli("commit", "3.pt", *LATER).out, store_files()) == (root, before)
     report = polstore.verify(cli("commit", "3.pt", *LATER, "--final").out, ".polstore", seed=0)
     assert (report.verdict, report.final) == ("verified", True)
+
+
+def test_wrong_data_is_refused_at_once_and_never_ignored(cli):
+    train(PLAIN_SGD, 3, schedule=False)
+    right = dict(np.load("data.npz"))
+    np.savez("wide.npz", **right | {"x": right["x"].astype("float64")})
+    np.savez("other.npz", **right | {"x": right["x"] / 2})
+    assert "same dtype" in refused(cli, "0.pt", *FIRST[:3], "wide.npz")
+    assert cli("commit", "0.pt", *FIRST).code == 0
+    assert "with other data" in refused(cli, "0.pt", "--step", 0, *FIRST[:3], "other.npz")
 
 
 def test_a_run_may_start_from_a_parent(cli):

@@ -5,6 +5,7 @@ from polstore import UsageError
 from tests.environment import python
 from tests.models import convnet, mlp, train
 from tests.record import resumable
+from tests.record.loops import loop, start
 
 
 def interrupt():
@@ -36,6 +37,15 @@ def test_a_finished_run_stays_as_it_is_or_trains_on(audit, cli):
     again, restored = train("proofs", resume=True, encrypt=True, seed=1)
     assert again == root and all(map(torch.equal, model.parameters(), restored.parameters()))
     assert len(cli("log", "--store", "proofs", "--json").json) == 4
+
+
+def test_resuming_says_so_and_names_the_settings_that_it_overrides(capsys):
+    loop(resume=True)
+    assert not capsys.readouterr().err
+    model = start()
+    loop(model, torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9), resume=True)
+    said = capsys.readouterr().err
+    assert "at step 7, where it had ended" in said and "replace lr=0.01. " in said
 
 
 def test_a_finished_run_can_be_given_more_epochs(audit):

@@ -43,6 +43,13 @@ def test_rows_that_the_auditor_does_not_have_are_inconclusive(proof):
     assert report.verdict == "inconclusive" and "not made of rows of your --data" in report.reason
 
 
+def test_the_right_data_in_another_type_is_pointed_out(proof):
+    images, labels = digits().tensors
+    save_file({"x": images.double(), "y": labels}, "wide.safetensors")
+    reason = polstore.verify(*proof, data="wide.safetensors").reason
+    assert "float32[1, 8, 8], int64[], and yours float64[1, 8, 8], int64[]" in reason
+
+
 def test_any_loader_verifies_with_weaker_claims():
     proof = record(lambda _: (digits()[at : at + 16] for at in range(0, 64, 16)))
     report = polstore.verify(*proof)
