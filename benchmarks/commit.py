@@ -1,12 +1,11 @@
 """A durable commit and a checked read, beside other stores.
 
 Every write starts with nothing waiting for the disk and ends when all of it is there. Every read
-comes from the page cache. Each figure is the median of three.
+comes from the page cache. The stores take turns, and each figure is a median.
 """
 
 import importlib
 import os
-import shutil
 import statistics
 import sys
 from collections.abc import Callable
@@ -39,6 +38,7 @@ ZipNN = importlib.import_module("zipnn").ZipNN
 
 State = dict[str, Tensor]
 CORES = os.cpu_count() or 1
+ROUNDS = 9
 
 
 def write_polstore(state: State, folder: Path) -> None:
@@ -138,6 +138,18 @@ def plot(rows: dict[str, list[float]], file: str) -> None:
     figure.savefig(file, dpi=100)
 
 
+def sample(store: str, state: State) -> tuple[float, float, float]:
+    """Seconds to write, seconds to read, and the share of the state's size."""
+    (write, read), folder = STORES[store], scratch()
+    os.sync()
+    wrote = seconds(partial(write, state, folder)) + seconds(os.sync)
+    took, size = seconds(partial(read, folder)), bytes_in(folder)
+    # Not deleted: ext4 would search past each freed inode for every file that the next store makes.
+    for file in filter(Path.is_file, folder.rglob("*")):
+        os.truncate(file, 0)
+    return wrote, took, size / sum(t.nbytes for t in state.values())
+
+
 def main() -> None:
     icechunk.set_logs_filter("error")
     model, optimizer, batches = gpt2.make(20)
@@ -145,35 +157,22 @@ def main() -> None:
         gpt2.step(optimizer, gpt2.loss_fn(model, batch))
     tensors = Model(model).state([optimizer]).tensors
     state = {name: t.detach() for name, t in {id(t): (n, t) for n, t in tensors.items()}.values()}
-    total, samples = (
-        sum(t.nbytes for t in state.values()),
-        {name: list[tuple[float, ...]]() for name in STORES},
-    )
-    for _ in range(3):
-        for name, (write, read) in STORES.items():
-            folder = scratch()
-            os.sync()
-            wrote = seconds(partial(write, state, folder)) + seconds(os.sync)
-            samples[name].append((wrote, seconds(partial(read, folder)), bytes_in(folder) / total))
-            shutil.rmtree(folder)
+    rounds = [{name: sample(name, state) for name in STORES} for _ in range(ROUNDS)]
     rows = {
-        name: [statistics.median(column) for column in zip(*found, strict=True)]
-        for name, found in samples.items()
+        name: [statistics.median(found[name][column] for found in rounds) for column in range(3)]
+        for name in STORES
     }
-    print(
-        f"{total / 1e6:.0f} MB of state\n{'':12} write s  read s   size  write and read, times "
-        "polstore's"
-    )
-    for name, (wrote, took, size) in rows.items():
-        ours = rows["polstore"]
-        print(
-            f"{name:12} {wrote:7.2f} {took:7.2f} {size:6.3f}  {wrote / ours[0]:.2f} "
-            f"{took / ours[1]:.2f}"
-        )
-    print(
-        "BLAKE3 alone: "
-        f"{seconds(lambda: make_arrays(to_raws(state), 1 << 20, digest_pieces)):.2f} s"
-    )
+    print(f"{sum(t.nbytes for t in state.values()) / 1e6:.0f} MB of state")
+    print(f"{'':12} write s  read s   size  write and read, times polstore's (single rounds)")
+    for name, row in rows.items():
+        print(f"{name:12} {row[0]:7.2f} {row[1]:7.2f} {row[2]:6.3f}", end="")
+        for column in range(2):
+            ratios = [found[name][column] / found["polstore"][column] for found in rounds]
+            ratio = row[column] / rows["polstore"][column]
+            print(f"  {ratio:.2f} ({min(ratios):.2f} to {max(ratios):.2f})", end="")
+        print()
+    raws = to_raws(state)
+    print(f"BLAKE3 alone: {seconds(lambda: make_arrays(raws, 1 << 20, digest_pieces)):.2f} s")
     if sys.argv[1:]:
         plot(rows, sys.argv[1])
 
