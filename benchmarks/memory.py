@@ -6,21 +6,30 @@ from typing import Any
 from benchmarks.measure import POLSTORE, process, scratch
 
 
-def train(store: str, how: str) -> None:
+def train(store: str, how: str, clears: str) -> None:
     import polstore
     from benchmarks import gpt2
 
     model, optimizer, batches = gpt2.make(8)
+
+    def step(loss: Any) -> None:
+        if clears == "after the step":
+            gpt2.step(optimizer, loss)
+        else:
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+
     if how == "plain":
         for batch in batches:
-            gpt2.step(optimizer, gpt2.loss_fn(model, batch))
+            step(gpt2.loss_fn(model, batch))
         print(3 * sum(parameter.nbytes for parameter in model.parameters()))
         return
     with polstore.record(
         store, model, optimizer, gpt2.loss_fn, every=4, self_check=how == "checked"
     ) as run:
         for batch in batches:
-            gpt2.step(optimizer, run.loss(batch))
+            step(run.loss(batch))
     print(run.root)
 
 
@@ -29,9 +38,6 @@ def main() -> None:
 
     store, base = scratch(), hf_hub_download("distilbert/distilgpt2", "model.safetensors")
     script = sys.executable, "-m", __spec__.name, store
-    plain = process(*script, "plain")
-    state = int(plain.output)
-    print(f"plain training: {plain.peak_bytes / 1e6:.0f} MB; the state: {state / 1e6:.0f} MB")
 
     def compare(name: str, *command: Any) -> str:
         usage = process(*command)
@@ -39,8 +45,13 @@ def main() -> None:
         print(f"{name}: {extra / 1e6:+.0f} MB, {extra / state:+.2f} states ({usage.seconds:.0f} s)")
         return usage.output
 
-    compare("recording, self_check=False", *script, "unchecked")
-    root = compare("recording", *script, "checked")
+    for clears in ("after the loss", "after the step"):
+        plain = process(*script, "plain", clears)
+        state = int(plain.output)
+        print(f"zero_grad {clears}; the state: {state / 1e6:.0f} MB")
+        print(f"plain training: {plain.peak_bytes / 1e6:.0f} MB")
+        compare("recording, self_check=False", *script, "unchecked", clears)
+        root = compare("recording", *script, "checked", clears)
     verify = POLSTORE, "verify", root, "--store", store, "--base", base, "--intervals", 2
     compare("an exact audit", *verify, "--exact")
     compare("an audit on other kernels, within tolerance", *verify, "--threads", 1)
