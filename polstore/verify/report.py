@@ -8,7 +8,6 @@ from msgspec import field
 from polstore.errors import Inconclusive, Rejected
 
 Verdict = Literal["verified", "rejected", "inconclusive"]
-# Told the stage, how much of it is done, and how much there is.
 
 
 class Fields(msgspec.Struct, kw_only=True):
