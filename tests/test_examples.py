@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from examples import resnet20
+from examples import federated, resnet20
+from polstore import home
 from tests.environment import PROJECT, require
 
 
@@ -77,7 +78,12 @@ def test_fine_tuning_distilgpt2(example, cli):
     assert report["claims"]["start"] == "base"
 
 
-def test_the_owner_drops_every_cheating_worker_and_gains_by_it(example):
+def test_the_owner_drops_every_cheating_worker_and_gains_by_it(example, become):
+    # The order of the data derives from a worker's key, and the accuracy from that order.
+    for side in ("with", "without"):
+        for number, worker in enumerate(federated.WORKERS):
+            become(Path("federation", side, worker, "home").absolute())
+            home.secret("signer.key", bytes([number]) * 32)
     output = example("federated", "--rounds", 1)
     for line in (
         "  honest: accepted",
