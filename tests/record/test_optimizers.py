@@ -75,12 +75,13 @@ def test_several_optimizers_and_sparse_gradients(audit):
 def test_optimizers_that_take_turns(audit):
     model = start()
     optimizers = [sgd(model[1]), torch.optim.Adam(model[3].parameters())]
+    turns = iter(order := [0, 1, 1, 0, 1, 0, 0])
     run = loop(
         model,
         optimizers,
-        step=lambda run, _, batch: plain_step(run, optimizers[len(batch[0].nonzero()) % 2], batch),
+        step=lambda run, _, batch: plain_step(run, optimizers[next(turns)], batch),
     )
-    assert {step.operations[-1].optimizer for step in logged(run)[1]} == {0, 1}
+    assert [step.operations[-1].optimizer for step in logged(run)[1]] == order
     audit(run.root)
 
 
