@@ -1,10 +1,11 @@
 """Options that commands share, and printing. Whatever a proof names is printed as plain text."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -38,25 +39,36 @@ CertificateOption = Annotated[
 ]
 
 
+def _print(text: str, stream: TextIO) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        # A lost note, or a reader such as `head` that has seen enough, changes no exit code.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        if stream is not sys.stderr and not isinstance(error, BrokenPipeError):
+            raise
+
+
 def say(text: str = "") -> None:
     """A result, on stdout."""
-    print(printable(text), flush=True)
+    _print(printable(text), sys.stdout)
 
 
 def note(text: str) -> None:
     """Anything else, on stderr."""
-    print(printable(text), file=sys.stderr, flush=True)
+    _print(printable(text), sys.stderr)
 
 
 def say_json(value: Any) -> None:
-    print(json.dumps(value, indent=2), flush=True)
+    _print(json.dumps(value, indent=2), sys.stdout)
 
 
 def say_table(rows: Iterable[Iterable[object]], indent: str = "") -> None:
     cells = [[printable(str(cell)).replace("\n", "\\n") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+        _print(indent + "  ".join(map(str.ljust, row, widths)).rstrip(), sys.stdout)
 
 
 def size(nbytes: float) -> str:

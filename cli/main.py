@@ -45,6 +45,12 @@ def _polstore(
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="polstore")
+    except SystemExit as stop:
+        # Typer ends with 1 on a broken pipe or an abandoned prompt, which would read as "rejected".
+        if stop.code != 1 or isinstance(stop.__context__, typer.Exit):
+            raise
+        note(f"polstore: stopped early by {stop.__context__ or stop!r}. Run the command again.")
+        sys.exit(Unavailable.exit_code)
     except PolstoreError as error:
         note(f"polstore: {error}")
         sys.exit(error.exit_code)

@@ -1,7 +1,12 @@
+import errno
+import os
 import shutil
+import subprocess
+import sys
 from html.parser import HTMLParser
 from itertools import count
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -11,7 +16,7 @@ import polstore
 from polstore.ledger.reader import Ledger
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
-from tests.environment import python
+from tests.environment import python, require
 from tests.models import mlp, train
 from tests.verify.editing import edited
 
@@ -31,6 +36,42 @@ def test_the_command_verifies_without_the_models_code_and_prints_the_promised_fi
     assert (report["intervals"][0]["index"], report["intervals"][-1]["index"]) == (0, 6)
     assert list(report["claims"]) == "signer time start data order replay coverage".split()  # noqa: SIM905
     assert None not in report["claims"].values()
+
+
+def exit_code_when_nobody_reads(*arguments):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb") as pipe:
+        command = [sys.executable, "-m", "polstore.cli", *arguments]
+        return subprocess.run(command, stdout=pipe, stderr=pipe, timeout=600).returncode
+
+
+def test_a_closed_pipe_changes_no_verdict(proof):
+    command = "verify", proof[0], "--store", proof[1]
+    save_file(mlp().state_dict(), "other.safetensors")
+    assert exit_code_when_nobody_reads(*command) == 0
+    assert exit_code_when_nobody_reads(*command, "--model", "other.safetensors", "--json") == 1
+    assert exit_code_when_nobody_reads(*command, "--intervals", "0") == 2
+    assert exit_code_when_nobody_reads("log", "--store", proof[1]) == 0
+    assert exit_code_when_nobody_reads(*command, "--help") == 4
+
+
+@pytest.mark.parametrize(("streams", "code"), [(["stderr"], 0), (["stdout", "stderr"], 4)])
+def test_a_full_disk_fails_the_command_only_if_the_report_is_lost(proof, streams, code):
+    require(Path("/dev/full").exists(), "/dev/full")
+    command = [sys.executable, "-m", "polstore.cli", "verify", proof[0], "--store", proof[1]]
+    with open("/dev/full", "wb") as full:
+        done = subprocess.run(command, timeout=600, **dict.fromkeys(streams, full))
+    assert done.returncode == code
+
+
+@pytest.mark.parametrize("error", [BrokenPipeError(errno.EPIPE, "Broken pipe"), EOFError()])
+def test_an_audit_that_is_cut_short_does_not_read_as_rejected(proof, cli, monkeypatch, error):
+    from polstore.verify import isolation
+
+    monkeypatch.setattr(isolation, "in_child", Mock(side_effect=error))
+    done = cli("verify", proof[0], "--store", proof[1])
+    assert done.code == 4 and "stopped early" in done.err
 
 
 @pytest.fixture
