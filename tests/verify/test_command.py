@@ -38,12 +38,16 @@ def test_the_command_verifies_without_the_models_code_and_prints_the_promised_fi
     assert None not in report["claims"].values()
 
 
+def exit_code(*arguments, **streams):
+    command = [sys.executable, "-m", "polstore.cli", *arguments]
+    return subprocess.run(command, timeout=600, **streams).returncode
+
+
 def exit_code_when_nobody_reads(*arguments):
     reading, writing = os.pipe()
     os.close(reading)
     with open(writing, "wb") as pipe:
-        command = [sys.executable, "-m", "polstore.cli", *arguments]
-        return subprocess.run(command, stdout=pipe, stderr=pipe, timeout=600).returncode
+        return exit_code(*arguments, stdout=pipe, stderr=pipe)
 
 
 def test_a_closed_pipe_changes_no_verdict(proof):
@@ -59,10 +63,9 @@ def test_a_closed_pipe_changes_no_verdict(proof):
 @pytest.mark.parametrize(("streams", "code"), [(["stderr"], 0), (["stdout", "stderr"], 4)])
 def test_a_full_disk_fails_the_command_only_if_the_report_is_lost(proof, streams, code):
     require(Path("/dev/full").exists(), "/dev/full")
-    command = [sys.executable, "-m", "polstore.cli", "verify", proof[0], "--store", proof[1]]
+    command = "verify", proof[0], "--store", proof[1]
     with open("/dev/full", "wb") as full:
-        done = subprocess.run(command, timeout=600, **dict.fromkeys(streams, full))
-    assert done.returncode == code
+        assert exit_code(*command, **dict.fromkeys(streams, full)) == code
 
 
 @pytest.mark.parametrize("error", [BrokenPipeError(errno.EPIPE, "Broken pipe"), EOFError()])
