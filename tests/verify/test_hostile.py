@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import signal
 from pathlib import Path
 
@@ -78,6 +79,14 @@ def test_a_proof_past_a_limit_is_refused_before_any_replay(audit, what):
     # Only the largest pays for a child process, in which the memory cap holds.
     report = audit(change, max_memory_gb=3 if what == "checkpoint" else None)
     assert report.verdict != "verified" and cause in report.reason and not report.intervals
+
+
+def test_a_document_past_the_limit_is_refused_under_a_memory_cap(proof):
+    root, store = proof[0], shutil.copytree(proof[1], "swollen")
+    (tip := Path(store, "docs", root[:2], root)).chmod(0o600)
+    os.truncate(tip, 8 << 30)
+    report = polstore.verify(root, store, max_memory_gb=3)
+    assert report.verdict == "rejected" and f"{8 << 30} bytes, over the limit" in report.reason
 
 
 def test_a_graph_that_asks_for_more_than_the_memory_cap_is_inconclusive(audit):
