@@ -17,12 +17,18 @@ setup: .venv/.built
 	$(BIN)/pip install --quiet 'pip>=25.1'
 	@touch $@
 
-.venv/.built: .venv/.created pyproject.toml $(RUST)
+# Only what the demo needs.
+.venv/.demo: .venv/.created pyproject.toml $(RUST)
 	@echo "Installing into .venv. The first time takes some minutes, mostly for PyTorch."
-	$(BIN)/pip install --quiet --group dev --editable '.[$(EXTRAS)]'
+	$(BIN)/pip install --quiet --editable '.[demo]'
 	@touch $@
 
-demo: setup
+.venv/.built: .venv/.created pyproject.toml $(RUST)
+	@echo "Installing every extra and the development tools into .venv. That takes some minutes."
+	$(BIN)/pip install --quiet --group dev --editable '.[$(EXTRAS)]'
+	@touch .venv/.demo $@
+
+demo: .venv/.demo
 	$(BIN)/polstore demo
 
 # The tests' S3 server. Without it they skip.

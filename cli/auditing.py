@@ -9,6 +9,7 @@ from polstore.cli import console
 from polstore.cli.console import (
     DEFAULT_STORE,
     CertificateOption,
+    Commands,
     CosignerOption,
     JsonOption,
     RootArgument,
@@ -18,9 +19,9 @@ from polstore.cli.console import (
 )
 
 if TYPE_CHECKING:
-    from polstore.verify.report import Report
+    from polstore.auditor.report.fields import Report
 
-app = typer.Typer()
+app = Commands()
 
 
 def _flag(name: str, text: str) -> Any:
@@ -56,7 +57,7 @@ def print_report(report: "Report") -> None:
     say(f"{report.verdict}: {report.reason}\n")
     _paragraph("  root", report.root)
     if report.run is not None:
-        _paragraph("  run", f"{report.run}, {report.step} steps{', final' * bool(report.final)}")
+        _paragraph("  run", f"{report.run}, {report.step} steps{', final' if report.final else ''}")
     for name, text in report.explanations.items():
         if text != report.reason:
             _paragraph(f"  {name}", text)
@@ -134,7 +135,7 @@ def verify(
 ) -> None:
     """Audit a proof by replaying some of its training."""
     options = {k: v for k, v in locals().items() if k not in ("root", "store", "json")}
-    from polstore.verify.entry import verify
+    from polstore.auditor.verify import verify
 
     with console.progress() as progress:
         report = verify(root, store, progress=progress, isolate=True, **options)
@@ -167,7 +168,7 @@ def dispute(
     """Weigh two proofs that claim one model. Exits with 3 if the evidence favours neither."""
     own = ("root_a", "root_b", "model", "store", "store_b", "json", "own")
     options = {name: value for name, value in dict(locals()).items() if name not in own}
-    from polstore.verify.dispute import dispute
+    from polstore.auditor.dispute import dispute
 
     with console.progress() as progress:
         stores = store, store_b or store

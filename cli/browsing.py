@@ -1,6 +1,7 @@
 """Looking into a store: log, show, export and mount."""
 
 import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,7 @@ import typer
 
 from polstore.cli.console import (
     DEFAULT_STORE,
+    Commands,
     JsonOption,
     RootArgument,
     StoreOption,
@@ -19,18 +21,31 @@ from polstore.cli.console import (
     size,
 )
 
-app = typer.Typer()
+app = Commands()
 
 _TENSORS_SHOWN = 24
 
 
 @app.command()
-def log(store: StoreOption = DEFAULT_STORE, as_json: JsonOption = False) -> None:
-    """List the ledger's entries, oldest first."""
+def log(
+    everything: Annotated[
+        bool, typer.Option("--all", help="List every entry, one for each checkpoint.")
+    ] = False,
+    store: StoreOption = DEFAULT_STORE,
+    as_json: JsonOption = False,
+) -> None:
+    """List each run with its newest root, oldest first.
+
+    Into a pipe or a file, and with --json, it lists every entry of the ledger.
+    """
     from polstore.access import entries
     from polstore.store.objects import Store
 
-    rows = entries.log(Store.open(store))
+    opened = Store.open(store)
+    listed = every_entry = entries.entries(opened)
+    if sys.stdout.isatty() and not (everything or as_json):
+        listed = entries.newest_of_each_run(opened, every_entry)
+    rows = entries.describe(opened, listed)
     if as_json:
         say_json(rows)
     elif not rows:
@@ -48,6 +63,8 @@ def log(store: StoreOption = DEFAULT_STORE, as_json: JsonOption = False) -> None
             for row in rows
         )
         say_table([("ROOT", "RUN", "STEP", "FINAL", "SIGNER", "TIME"), *cells])
+        if earlier := len(every_entry) - len(listed):
+            note(f"--all also lists the earlier roots of these runs: {earlier} more.")
 
 
 def _steps(steps: list[int]) -> str:
@@ -67,8 +84,11 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
         yield "WARNING", f"its ledger entry is signed by another key, {proof['entry_signer']}"
     yield "time", f"{proof['time']}, on the prover's word"
     yield "encrypted", "yes" if proof["encrypted"] else "no"
-    start = ["built from the signer's seed"] * proof["built_from_seed"]
-    start += [f"the end of {proof['parent']}"] * bool(proof["parent"])
+    start = []
+    if proof["built_from_seed"]:
+        start.append("built from the signer's seed")
+    if proof["parent"]:
+        start.append(f"the end of {proof['parent']}")
     yield "start", " and ".join(start) or "not stated"
     if proof["ranks"] > 1:
         yield "ranks", proof["ranks"]

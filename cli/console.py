@@ -5,11 +5,14 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any, TextIO, TypeVar
 
 import typer
+from typer.core import TyperCommand
 
 from polstore.errors import printable
+
+_F = TypeVar("_F", bound=Callable[..., Any])
 
 DEFAULT_STORE = ".polstore"
 StoreOption = Annotated[
@@ -25,6 +28,20 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JS
 RootArgument = Annotated[
     str, typer.Argument(metavar="ROOT", help="A proof's root, or a unique prefix of it.")
 ]
+
+
+class _PlainUsage(TyperCommand):
+    """Typer puts a required argument in braces, which reads as if they had to be typed."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [piece.strip("{}") for piece in super().collect_usage_pieces(ctx)]
+
+
+class Commands(typer.Typer):
+    """A group of commands whose usage lines name arguments plainly."""
+
+    def command(self, name: str | None = None, **settings: Any) -> Callable[[_F], _F]:
+        return super().command(name, cls=_PlainUsage, **settings)
 
 
 def option(metavar: str, text: str, *names: str) -> Any:

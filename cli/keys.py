@@ -7,6 +7,7 @@ import typer
 
 from polstore.cli.console import (
     DEFAULT_STORE,
+    Commands,
     JsonOption,
     RootArgument,
     StoreOption,
@@ -17,9 +18,9 @@ from polstore.cli.console import (
 )
 from polstore.cli.paths import OutputOption, read_small, write_or_print
 
-app = typer.Typer()
-key = typer.Typer(no_args_is_help=True, help="Your public keys.")
-data = typer.Typer(no_args_is_help=True, help="A dataset's digest, and its provider's signature.")
+app = Commands()
+key = Commands(no_args_is_help=True, help="Your public keys.")
+data = Commands(no_args_is_help=True, help="A dataset's digest, and its provider's signature.")
 app.add_typer(key, name="key")
 app.add_typer(data, name="data")
 

@@ -8,6 +8,7 @@ import typer
 from polstore.cli.console import (
     DEFAULT_STORE,
     CertificateOption,
+    Commands,
     CosignerOption,
     JsonOption,
     RootArgument,
@@ -19,8 +20,8 @@ from polstore.cli.console import (
 )
 from polstore.cli.paths import OutputOption, read_small, write_or_print
 
-app = typer.Typer()
-ledger = typer.Typer(no_args_is_help=True, help="Check the ledger, and get evidence of time.")
+app = Commands()
+ledger = Commands(no_args_is_help=True, help="Check the ledger, and get evidence of time.")
 app.add_typer(ledger, name="ledger")
 
 LogKeyOption = Annotated[

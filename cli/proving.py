@@ -10,10 +10,10 @@ from typing import Annotated
 import typer
 
 from polstore.cli import console
-from polstore.cli.console import DEFAULT_STORE, JsonOption, StoreOption, note, option, say
+from polstore.cli.console import DEFAULT_STORE, Commands, JsonOption, StoreOption, note, option, say
 from polstore.errors import PolstoreError, UsageError
 
-app = typer.Typer()
+app = Commands()
 
 
 @app.command()
@@ -58,7 +58,7 @@ def commit(
     Commit step 0 first, with --recipe and --data, and later ones with --steps. Without those, a
     checkpoint is stored, signed and dated, but there is nothing for an auditor to replay.
     """
-    from polstore.record.commit import commit
+    from polstore.prover.offline.commit import commit
 
     # A recipe is the user's code and may print, and stdout is for the root alone.
     with redirect_stdout(sys.stderr):
@@ -94,7 +94,7 @@ def reveal(
     json: JsonOption = False,
 ) -> None:
     """Add the withheld parts that an auditor asks for."""
-    from polstore.record.reveal import Reveal
+    from polstore.prover.reveal import Reveal
 
     asked = Reveal(store, challenge)
     if asked.batches:
@@ -123,7 +123,7 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     """Train on real data, verify the proof, and see a forgery rejected."""
     say("1. Training a small convolutional network on handwritten digits, while recording.")
     from polstore import demo
-    from polstore.verify.entry import verify
+    from polstore.auditor.verify import verify
 
     with console.progress() as progress:
         honest = demo.train(store, "honest", 10, lambda *done: progress("Training", *done))
@@ -133,7 +133,7 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     passed = verify(honest.root, store, strict=True)
     say(f"   {passed.verdict}: {passed.reason}\n")
     say("3. A thief records a short run, swaps in the weights of the first, and signs that.")
-    forged = demo.swap_in(store, demo.train(store, "thief", 1, lambda *_: None).root, honest.root)
+    forged = demo.forge(store, honest.root)
     failed = verify(forged, store)
     say(f"   root {forged}\n   {failed.verdict}: {failed.reason}\n")
     if (passed.verdict, failed.verdict) != ("verified", "rejected"):

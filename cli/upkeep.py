@@ -7,6 +7,7 @@ import typer
 
 from polstore.cli.console import (
     DEFAULT_STORE,
+    Commands,
     JsonOption,
     StoreOption,
     note,
@@ -17,7 +18,7 @@ from polstore.cli.console import (
     size,
 )
 
-app = typer.Typer()
+app = Commands()
 
 
 def _some(items: list[str], shown: int) -> str:
@@ -49,7 +50,7 @@ def check(
         say_json(asdict(health) | {"ok": health.exit_code == 0})
         raise typer.Exit(health.exit_code)
     for problem in health.problems:
-        say(f"{problem.state}{', restored' * problem.repaired}: {problem.object}")
+        say(f"{problem.state}{', restored' if problem.repaired else ''}: {problem.object}")
         facts = {
             "proofs": _some(problem.roots[::-1], 3),
             "steps": _some([*map(str, problem.steps)], 12),
@@ -62,14 +63,14 @@ def check(
     outcome = f"{left} missing or damaged" if left else sound
     say(
         f"Checked {health.proofs} proofs and their {health.objects} objects: "
-        f"{f'{restored} restored, ' * bool(restored)}{outcome}."
+        f"{f'{restored} restored, ' if restored else ''}{outcome}."
     )
     if left:
         say(
             "That copy lacks them too. Try another."
             if copy
-            else f"Restore them with {'--read-data ' * read_data}--repair-from COPY, or commit the "
-            "same data again."
+            else f"Restore them with {'--read-data ' if read_data else ''}--repair-from COPY, or "
+            "commit the same data again."
         )
     if health.locked:
         say(f"{health.locked} encrypted proofs were not checked, since you lack their key.")

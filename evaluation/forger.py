@@ -16,12 +16,12 @@ from polstore.ledger import keys
 from polstore.proof import data, seeds
 from polstore.proof import documents as d
 from polstore.proof.writer import Writer, open_destination
+from polstore.prover.build import draw_nonce, put_constants, put_starts
+from polstore.prover.observe.export import capture
 from polstore.recipe import devices, optimizers
-from polstore.recipe.capture import capture
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import CPU, layout_of, to_raw, to_raws
-from polstore.recipe.trainer import Trainer
-from polstore.record.build import draw_nonce, put_constants, put_starts
+from polstore.replay.trainer import Trainer
 from polstore.store import canonical
 from polstore.store.arrays import make_arrays
 from polstore.store.objects import digest_pieces

@@ -16,8 +16,8 @@ from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import start
+from polstore.replay import tolerance
 from polstore.store.objects import Store
-from polstore.verify import compare
 
 
 def stripped_seeds(scene: Scene) -> Forger:
@@ -117,8 +117,8 @@ def steering_through_momentum(scene: Scene) -> Forger:
             for old, momentum, ours, target in sides:
                 wanted = (ours - target).detach() * (momentum != 0)
                 scale = torch.minimum(momentum.norm(), (momentum - old).norm())
-                room = 0.9 * compare.FLOORS["optimizer state"] * scale
-                limit = compare.FLOORS["ratios"] * momentum.abs()
+                room = 0.9 * tolerance.FLOORS["optimizer state"] * scale
+                limit = tolerance.FLOORS["ratios"] * momentum.abs()
                 momentum += (wanted * room / wanted.norm().clamp(1e-30)).clamp(-limit, limit)
             lr = min(float(left / INTERVALS / 5 / flat(momenta).norm()), 2.0)
     return forger
@@ -158,7 +158,7 @@ def _least(moment: Tensor) -> Tensor:
     """The smallest values, as many as can be replaced within the tolerance."""
     squares = moment.flatten().square()
     ordered = squares.sort().values
-    room = (0.5 * compare.FLOORS["optimizer state"]) ** 2 * squares.sum()
+    room = (0.5 * tolerance.FLOORS["optimizer state"]) ** 2 * squares.sum()
     return squares < ordered[int((ordered.cumsum(0) < room).sum())]
 
 

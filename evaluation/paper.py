@@ -20,7 +20,7 @@ from evaluation import starts, tasks
 from evaluation.forger import flat
 from evaluation.parties import with_other_kernels
 from examples.resnet20 import ResNet20, fashion_mnist
-from polstore.verify.replay import distances
+from polstore.auditor.intervals.distances import distances
 
 BATCH, STEPS = 32, 500
 METRICS = ("l1", "l2", "linf", "cosine")

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from evaluation import tasks
 from examples.resnet20 import ResNet20
-from polstore.verify import origin, statistics
+from polstore.auditor.start import origin, statistics
 
 SCHEMES: dict[str, Callable[[Tensor], object] | None] = {
     "torch's default": None,

@@ -12,17 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
-from msgspec.structs import replace
 from safetensors.torch import load_file, save_file
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import polstore
-from polstore.ledger import keys
-from polstore.proof.reader import Proof
-from polstore.proof.writer import Writer, open_destination
-from polstore.store.objects import Store
+from polstore import testing
 
 WORKERS = ("honest", "also honest", "noise", "flipped labels", "half the steps", "copy")
 SHARD, EPOCHS, BATCH = 240, 4, 24
@@ -42,7 +38,7 @@ def net(weights: Weights | None = None) -> nn.Module:
 
 def become(folder: Path) -> str:
     os.environ["POLSTORE_HOME"] = str(folder / "home")
-    return keys.signer()
+    return polstore.signer()
 
 
 def train(folder: Path, start: Path, shard: list[Tensor], epochs: int = EPOCHS) -> Result:
@@ -63,15 +59,9 @@ def train(folder: Path, start: Path, shard: list[Tensor], epochs: int = EPOCHS) 
 
 
 def sign_a_copy(folder: Path, victim: Result) -> Result:
-    for part in ("docs", "chunks"):
-        shutil.copytree(
-            victim.folder / "proofs" / part, folder / "proofs" / part, dirs_exist_ok=True
-        )
+    root = testing.sign_a_copy(victim.root, victim.folder / "proofs", folder / "proofs")
     shutil.copy(victim.folder / "model.safetensors", folder)
-    proof = Proof(Store.open(victim.folder / "proofs"), victim.root)
-    header, store = replace(proof.header, signer=keys.signer()), open_destination(folder / "proofs")
-    with Writer(store, header, proof.tip) as writer:
-        return Result(writer.commit(header=store.put_document(header)), folder)
+    return Result(root, folder)
 
 
 def work(kind: str, folder: Path, start: Path, shard: list[Tensor], others: list[Result]) -> Result:
@@ -127,7 +117,8 @@ def federate(folder: Path, rounds: int, *, checked: bool) -> float:
             become(folder / "owner")
             np.savez(data := folder / "shard.npz", *shard)
             why = objection(results[-1], start, data, signer, recipe) if checked else None
-            accepted += [results[-1]] * (why is None)
+            if why is None:
+                accepted.append(results[-1])
             if checked:
                 print(f"  {kind}: {f'dropped, {why}' if why else 'accepted'}")
         save_file(weights := average(accepted), start)

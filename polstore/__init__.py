@@ -30,31 +30,28 @@ from polstore.errors import (
 
 # Loaded on first use, so that commands which need no torch do not wait for it.
 _LAZY = {
-    "build": "polstore.record.build",
-    "record": "polstore.record.entry",
-    "Run": "polstore.record.run",
-    "LightningRecorder": "polstore.record.lightning",
-    "record_trainer": "polstore.record.transformers",
+    "build": "polstore.prover.build",
+    "record": "polstore.prover.record",
+    "Run": "polstore.prover.run",
+    "LightningRecorder": "polstore.prover.adapters.lightning",
+    "record_trainer": "polstore.prover.adapters.transformers",
     "mount": "polstore.access.mount",
-    "verify": "polstore.verify.entry",
-    "Report": "polstore.verify.report",
+    "verify": "polstore.auditor.verify",
+    "Report": "polstore.auditor.report.fields",
+    "signer": "polstore.ledger.keys",
 }
 
 if TYPE_CHECKING:
     from polstore.access.mount import mount
-    from polstore.record.build import build
-    from polstore.record.entry import record
-    from polstore.record.lightning import LightningRecorder as LightningRecorder
-    from polstore.record.run import Run
-    from polstore.record.transformers import record_trainer as record_trainer
-    from polstore.verify.entry import verify
-    from polstore.verify.report import Report
+    from polstore.auditor.report.fields import Report
+    from polstore.auditor.verify import verify
+    from polstore.ledger.keys import signer
+    from polstore.prover.adapters.lightning import LightningRecorder as LightningRecorder
+    from polstore.prover.adapters.transformers import record_trainer as record_trainer
+    from polstore.prover.build import build
+    from polstore.prover.record import record
+    from polstore.prover.run import Run
 else:
-    # Two functions are named like their packages. A package binds its name here when it is first
-    # imported, so that happens now, and the name is freed for the function.
-    for _package in ("record", "verify"):
-        import_module(f"polstore.{_package}")
-        del globals()[_package]
 
     def __getattr__(name: str) -> Any:
         if name not in _LAZY:
@@ -77,5 +74,6 @@ __all__ = [
     "build",
     "mount",
     "record",
+    "signer",
     "verify",
 ]

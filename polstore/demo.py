@@ -5,16 +5,13 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from msgspec.structs import replace
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from polstore.errors import UsageError
-from polstore.proof.reader import Proof
-from polstore.proof.writer import Writer
-from polstore.record.build import build
-from polstore.record.entry import record
-from polstore.store.objects import Store
+from polstore.prover.build import build
+from polstore.prover.record import record
+from polstore.testing import swap_in
 
 _TRAINING_ROWS = 1500
 
@@ -67,10 +64,7 @@ def train(store: str, name: str, epochs: int, on_step: Callable[[int, int], None
     )
 
 
-def swap_in(store: str, own: str, stolen: str) -> str:
-    """Sign the proof `own` again, ending with another's weights. A thief's recorder would notice
-    the swap and say so in the proof, so this thief writes to the store directly."""
-    proof, victim = (Proof(Store.open(store), root) for root in (own, stolen))
-    with Writer(proof.store, proof.header, proof.tip) as writer:
-        writer.add(replace(proof.tip.links[-1], state=victim.tip.links[-1].state))
-        return writer.commit(final=True)
+def forge(store: str, stolen: str) -> str:
+    """The root of a thief's proof: a short run of their own, ending with the stolen weights."""
+    own = train(store, "thief", 1, lambda *_: None)
+    return swap_in(store, own.root, stolen)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import polstore
-from polstore.verify import cluster
+from polstore.auditor.intervals import cluster
 from tests.models import convnet, train
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -1,5 +1,6 @@
 """A store's roots, as its ledger lists them."""
 
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -7,6 +8,7 @@ from polstore.errors import Inconclusive, Rejected
 from polstore.ledger import reader
 from polstore.ledger.reader import Entry, Ledger
 from polstore.ledger.statements import Statement, format_time
+from polstore.proof.documents import Tip
 from polstore.proof.reader import Proof
 from polstore.store.encryption import RunKey
 from polstore.store.objects import Store
@@ -31,8 +33,23 @@ class Views:
         return self._views[key_id]
 
 
-def log(store: Store) -> list[dict[str, Any]]:
-    """An encrypted proof's run, step and finality are None unless this user can open it."""
+def newest_of_each_run(store: Store, listed: Sequence[Entry]) -> list[Entry]:
+    """Each run's last entry. Runs may share a name, so headers and run keys tell them apart."""
+
+    def run_of(entry: Entry) -> Hashable:
+        said, header = entry.statement, None
+        if not said.key:
+            with suppress(Inconclusive, Rejected):
+                header = store.document(said.root, Tip).header
+        return said.signer, said.run, said.key, header
+
+    newest = dict(zip(store.backend.read_each(run_of, listed), listed, strict=True))
+    return sorted(newest.values(), key=lambda entry: entry.position)
+
+
+def describe(store: Store, listed: Sequence[Entry]) -> list[dict[str, Any]]:
+    """The entries as `polstore log --json` gives them. An encrypted proof's run, step and finality
+    are None unless this user can open it."""
     views = Views(store)
 
     def row(said: Statement) -> dict[str, Any]:
@@ -50,4 +67,8 @@ def log(store: Store) -> list[dict[str, Any]]:
             "time": format_time(said.time),
         }
 
-    return list(store.backend.read_each(row, (entry.statement for entry in entries(store))))
+    return list(store.backend.read_each(row, (entry.statement for entry in listed)))
+
+
+def log(store: Store) -> list[dict[str, Any]]:
+    return describe(store, entries(store))

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from polstore.access.zarr_view import ZarrView
-    from polstore.verify.report import Report
+    from polstore.auditor.report.fields import Report
 
 
 def read_model(proof: Proof, step: int | None) -> dict[str, "Tensor"]:
@@ -35,7 +35,7 @@ class Mount:
 
     def verify(self, root: str, **options: Any) -> "Report":
         """Audit a proof. Takes the options of `polstore verify` as keywords."""
-        from polstore.verify.entry import verify
+        from polstore.auditor.verify import verify
 
         return verify(root, self._store.backend.address, **options)
 

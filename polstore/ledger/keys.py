@@ -30,7 +30,7 @@ def public_text(key: SigningKey) -> str:
 
 
 def signer() -> str:
-    """This user's public key as a prover."""
+    """This user's public key as a prover, which an auditor requires with `signer=`."""
     return public_text(signing_key())
 
 

@@ -77,7 +77,9 @@ class Need(NamedTuple):
             case d.Checkpoint() | d.Resume():
                 yield from self._chunks(document.arrays.values())
             case d.Dataset():
-                yield from self._chunks([document.table, *document.columns * self.keep_data])
+                yield from self._chunks([document.table])
+                if self.keep_data:
+                    yield from self._chunks(document.columns)
             case d.Log():
                 for batch in (each.batch for each in document.passes):
                     if not (self.keep_data and batch.source):

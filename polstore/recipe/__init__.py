@@ -1,1 +1,1 @@
-"""Training as data: graphs, accepted operators and optimizers, and the one training step."""
+"""A model and its loss as data, and the lists of what an auditor accepts."""

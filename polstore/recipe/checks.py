@@ -78,8 +78,9 @@ def problem_with_step(recipe: d.Recipe, step: d.Step) -> str | None:
                 return f"gradients are clipped to {operation.limit} in norm {operation.norm}"
         elif isinstance(operation, d.Update):
             optimizer = recipe.optimizers[operation.optimizer]
-            known = optimizer.kind in optimizers.KINDS
-            for group, changed in zip(optimizer.groups * known, operation.settings, strict=False):
+            if optimizer.kind not in optimizers.KINDS:
+                continue
+            for group, changed in zip(optimizer.groups, operation.settings, strict=False):
                 if problem := optimizers.problem_with(optimizer.kind, group.settings | changed):
                     return problem
     return None

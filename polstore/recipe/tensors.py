@@ -1,7 +1,7 @@
 """Between torch's tensors and the store's bytes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
 
 CPU = torch.device("cpu")
+# Values at a time. Their float64 copies stay in the processor's cache, and need no fresh memory.
+_SLICE = 1 << 17
 
 
 def dtype_name(dtype: torch.dtype) -> str:
@@ -110,3 +112,16 @@ def as_numbers(tensor: Tensor) -> Tensor:
     """A flat float64 CPU tensor to measure distances with."""
     tensor = plain(tensor).to(CPU)
     return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).double().reshape(-1)
+
+
+def is_finite(tensor: Tensor) -> bool:
+    return all(bool(numbers.isfinite().all()) for (numbers,) in slices(tensor))
+
+
+def slices(*tensors: Tensor | None) -> Iterator[list[Tensor]]:
+    """The tensors side by side as float64, a part at a time. A missing one counts as zeros."""
+    flat = [None if tensor is None else plain(tensor).reshape(-1) for tensor in tensors]
+    for at in range(0, max(len(t) for t in flat if t is not None), _SLICE):
+        parts = [None if t is None else as_numbers(t[at : at + _SLICE]) for t in flat]
+        present = next(part for part in parts if part is not None)
+        yield [torch.zeros_like(present) if part is None else part for part in parts]

@@ -1,6 +1,8 @@
 import json
 import os
 import pickle
+import pty
+import re
 import signal
 import subprocess
 import sys
@@ -17,8 +19,9 @@ from zarr.core.sync import sync
 import polstore
 from polstore.access import tree
 from polstore.errors import Damaged, Missing
-from tests.access.proofs import commit, files, flip, state
+from tests.access.proofs import commit, commits, files, flip, state
 from tests.environment import python, require, tool
+from tests.release import surface
 from tests.servers import WebServer
 
 HOSTILE = [
@@ -214,3 +217,33 @@ def test_a_mounted_store_is_read_lazily_and_unmounts_on_interrupt():
             finally:
                 process.send_signal(signal.SIGINT)
     assert process.returncode == 0 and os.listdir("mnt") == []
+
+
+def at_a_terminal(*arguments):
+    """What a command prints when its output is a terminal."""
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "polstore.cli", *arguments]
+    subprocess.run(command, stdout=theirs, stderr=theirs, check=True)
+    os.close(theirs)
+    with open(ours, "rb", buffering=0) as screen:
+        return screen.read(1 << 16).decode()
+
+
+def test_at_a_terminal_log_shows_each_run_once_even_if_two_share_a_name(cli):
+    side_by_side = zip(*(commits(".polstore", seed=n, nonce=n) for n in (1, 2)), strict=True)
+    first, second = zip(*side_by_side, strict=True)
+    sealed = commit(".polstore", encrypt=True)
+
+    def roots(text):
+        return re.findall("[0-9a-f]{64}", text)
+
+    screen = at_a_terminal("log")
+    assert roots(screen) == [first[-1], second[-1], sealed[-1]] and "6 more" in screen
+    assert roots(at_a_terminal("log", "--all")) == roots(cli("log").out)
+    assert len(roots(cli("log").out)) == len(json.loads(at_a_terminal("log", "--json"))) == 9
+
+
+def test_no_usage_line_has_braces(cli):
+    for command in surface.commands():
+        assert "{" not in cli(*command.split()[1:], "--help").out.splitlines()[0]
+    assert "Usage: polstore export [OPTIONS] ROOT OUT\n" in cli("export").err

@@ -67,7 +67,7 @@ def _child(folder, home, commands, moment):
 
 
 if __name__ == "__main__":
-    import_module("polstore.record.commit")
+    import_module("polstore.prover.offline.commit")
     torch.export.export(models.mlp(), (models.digits()[:2][0],), strict=False)
     for line in sys.stdin:
         if (child := os.fork()) == 0:

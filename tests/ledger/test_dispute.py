@@ -8,11 +8,11 @@ import pytest
 import torch
 from msgspec.structs import replace
 
+from polstore.auditor.dispute import dispute
 from polstore.ledger import keys
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, open_destination
 from polstore.store.objects import Store
-from polstore.verify.dispute import dispute
 from tests import models
 from tests.access.training import write_run
 

@@ -1,0 +1,1 @@
+"""The auditor: checking a proof, and weighing two that claim one model."""

@@ -1,0 +1,370 @@
+"""The audit. `Audit.run` is the list of steps in docs/auditing.md, from top to bottom."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from polstore import limits
+from polstore.auditor import memory, model_file
+from polstore.auditor.choice import sample
+from polstore.auditor.intervals import schedule
+from polstore.auditor.intervals.checker import own_data
+from polstore.auditor.options import Options
+from polstore.auditor.policies import POLICIES, Default
+from polstore.auditor.report import claims
+from polstore.auditor.report.fields import Claims, Report
+from polstore.auditor.start.origin import Origin
+from polstore.auditor.survey import Survey
+from polstore.errors import Inconclusive, Rejected, UsageError, first_line
+from polstore.files import checkpoint as checkpoint_files
+from polstore.ledger import pins, witnesses
+from polstore.proof import challenge, endorsements
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof, Withheld
+from polstore.recipe import checks, devices
+from polstore.recipe.tensors import is_finite, read_tensor
+from polstore.replay import tolerance
+from polstore.replay.runs import runs_for
+from polstore.store.arrays import make_arrays
+from polstore.store.backend import Progress
+from polstore.store.canonical import digest_of
+from polstore.store.dtypes import is_float
+from polstore.store.objects import Store
+
+
+class Audit:
+    """One audit of one root.
+
+    A rejection ends it. A doubt is noted and the audit goes on, as it may yet reject.
+    """
+
+    def __init__(
+        self, store: Store, root: str, options: Options, progress: Progress, depth: int = 0
+    ) -> None:
+        self._store, self._options, self._progress, self._depth = store, options, progress, depth
+        self.report = Report(root=root, policy=options.policy)
+        self._doubts: list[str] = []
+        self._parent: str | None = None
+        # Whether the run's seeds tie it to its signer, and whether a replay contradicted it.
+        self._bound = self._forged = False
+        # The auditor's own files come first, so that a slip there does not waste an audit.
+        self._model = checkpoint_files.read(options.model) if options.model else None
+        self._base = checkpoint_files.read(options.base) if options.base else None
+        self._own = own_data(options)
+        self._trust = witnesses.Trust(options.cosigner, options.tsa_cert)
+        if not options.ray:
+            devices.choose(options.device, "cpu")
+
+    @cached_property
+    def _base_digest(self) -> str | None:
+        return digest_of(make_arrays(self._base.weights, 1 << 20)) if self._base else None
+
+    @contextmanager
+    def _noting_doubts(self) -> Iterator[None]:
+        try:
+            yield
+        except Inconclusive as doubt:
+            self._doubts.append(str(doubt))
+        except (RuntimeError, MemoryError) as error:
+            self._doubts.append(
+                f"torch cannot handle this proof's tensors here: {first_line(error)}. If the proof "
+                "is only large, audit it with more memory."
+            )
+
+    def run(self) -> Report:
+        report, options = self.report, self._options
+        try:
+            with self._noting_doubts():
+                proof = self._check_ledger()
+                self._check_last_checkpoint(proof)
+                recipe, survey = self._check_recipe(proof)
+                seed = report.seed = (
+                    memory.open_choice(proof.root) if options.seed is None else options.seed
+                )
+                policy = POLICIES[options.policy](proof, recipe, options, seed)
+                with self._noting_doubts():
+                    self._check_start(proof, policy)
+                with self._noting_doubts():
+                    self._check_data(proof, survey)
+                plan = self._choose_intervals(policy, survey)
+                self._replay(proof, policy, plan)
+                self._conclude(proof, policy)
+        except Rejected as rejection:
+            report.verdict, report.reason = "rejected", str(rejection)
+            if self._forged:
+                memory.forget(report.root)
+        else:
+            report.verdict = "inconclusive" if self._doubts else "verified"
+            report.reason = self._doubts[0] if self._doubts else report.explanations["replay"]
+        finally:
+            self._store.stop_prefetching()
+        if report.verdict == "verified" and options.policy == "default":
+            memory.remember(report, options, self._parent, self._base_digest)
+            if options.seed is None:
+                memory.close_choice(report.root)
+        return report
+
+    def _check_ledger(self) -> Proof:
+        """1. The root is signed and in a ledger that extends what this auditor saw before."""
+        self._progress("Checking the ledger", 0, 0)
+        report, options = self.report, self._options
+        ledger = pins.open_pinned(self._store.backend, options.log_key)
+        report.log_key = str(ledger.key)
+        report.root = ledger.find(report.root).statement.root
+        proof = Proof(self._store, report.root)
+        header, entry = proof.header, proof.entry(ledger)
+        said, key = entry.statement, proof.store.run_key
+        if said.signer != header.signer:
+            raise Rejected(f"the proof belongs to {header.signer}, but {said.signer} signed it.")
+        expected = (
+            (None, None, None, key.id) if key else (header.name, proof.step, proof.tip.final, None)
+        )
+        if (said.run, said.step, said.final, said.key) != expected:
+            raise Rejected("the ledger's entry gives another run, step or finality than the proof.")
+        if options.signer not in (None, said.signer):
+            raise Rejected(f"the proof is signed by {said.signer}, not by {options.signer}.")
+        report.run, report.step, report.final = header.name, proof.step, proof.tip.final
+        report.intervals_total, report.recipe = proof.intervals, proof.tip.recipe
+        claims.signer(report, said.signer, required=options.signer is not None)
+        found = witnesses.earliest(ledger, entry.position, self._trust)
+        claims.time(report, said.time, found[0] if found else None)
+        return proof
+
+    def _check_size(self, proof: Proof) -> None:
+        """A few repeated chunks can name terabytes, so sizes are added up before any is read."""
+        ends = [link for link in (proof.links[0], proof.links[-1]) if link.kept]
+        size = max(sum(a.nbytes for a in proof.checkpoint(link).arrays.values()) for link in ends)
+        if size > self._options.memory and not self._options.ray:
+            raise Inconclusive(
+                f"a checkpoint takes {size / 2**30:.3g} GB, over the memory limit of "
+                f"{self._options.memory / 2**30:.3g} GB. Use a larger machine or --max-memory-gb."
+            )
+
+    def _check_last_checkpoint(self, proof: Proof) -> None:
+        """The model that the proof is about must be whole, finite, and the auditor's --model."""
+        self._check_size(proof)
+        link = proof.tip.links[-1]
+        if not link.kept and not self._model:
+            return
+        with self._noting_doubts():
+            last = proof.checkpoint(link)
+            needed = last.arrays if self._options.all else last.model()
+            proof.store.prefetch(ref for array in needed.values() for ref in array.refs())
+            if self._model and self._options.model:
+                model_file.require_equal(
+                    proof.store, last, self._model.weights, self._options.model
+                )
+            trained = proof.recipe.trained if proof.recipe else set()
+            for name, array in needed.items():
+                tensor = read_tensor(proof.store, array)
+                if (
+                    name.removeprefix("model/") in trained
+                    and is_float(array.dtype)
+                    and not is_finite(tensor)
+                ):
+                    raise Inconclusive(
+                        f"the last checkpoint's {name} holds NaN or infinite values."
+                    )
+
+    def _check_recipe(self, proof: Proof) -> tuple[d.Recipe, Survey]:
+        """2. The recipe, and what every step did with it, are on the accepted lists."""
+        self._progress("Reading the recipe and the logs", 0, 0)
+        recipe, options = proof.recipe, self._options
+        if options.recipe_digest not in (None, proof.tip.recipe):
+            raise Rejected(
+                f"the proof's recipe is {proof.tip.recipe}, not {options.recipe_digest}."
+            )
+        if recipe is None or not proof.intervals:
+            raise Inconclusive(
+                "there is nothing to replay: the proof holds checkpoints, signed and dated, but no "
+                "training steps. The prover adds those with --recipe, --data and --steps."
+            )
+        checks.check_recipe(recipe, proof.graphs)
+        if checks.needs_code(recipe, proof.graphs) and not options.recipe:
+            raise Inconclusive(
+                "the recipe was not captured as data, and nothing in a store is ever run. Get the "
+                "prover's code, read it, and give it with --recipe FILE.py:NAME."
+            )
+        if proof.links[0].step:
+            self._doubts.append(
+                f"the proof begins at step {proof.links[0].step}, so it does not show the steps "
+                "before. The prover must commit the run from step 0."
+            )
+        checks.check_checkpoint(recipe, proof.checkpoint(proof.links[0]), proof.links[0].step)
+        survey = Survey(proof, recipe)
+        self.report.curve = survey.curve
+        for index, cause in survey.breaks[:1]:
+            self._doubts.append(
+                f"interval {index} is a break, so the run must be recorded again: {cause}"
+            )
+        return recipe, survey
+
+    def _check_start(self, proof: Proof, policy: Default) -> None:
+        """3. The first checkpoint is explained."""
+        self._progress("Explaining the start", 0, 0)
+        self.report.claim(
+            "start", "unexplained", "Nothing shows where the first weights came from."
+        )
+        origin, about_parent, weak_parent = Origin(proof, policy.recipe), "", False
+        proof.store.prefetch(ref for array in origin.left.values() for ref in array.refs())
+        origin.from_seed()
+        if proof.header.parent:
+            parent, known = self._verified_parent(proof.header.parent)
+            origin.from_parent(parent)
+            self._parent = parent.root
+            whose = (
+                "the same signer"
+                if parent.header.signer == proof.header.signer
+                else f"ANOTHER signer, {parent.header.signer}"
+            )
+            weak_parent = "statistical" in (known.start or "")
+            about_parent = (
+                f"are the end of the parent proof {parent.root} by {whose}, which you verified "
+                f"(start: {known.start}; data: {known.data}; replay: {known.replay}; "
+                f"coverage: {known.coverage or 0:.0%})"
+            )
+        elif self._base:
+            origin.from_base(self._base)
+        origin.from_patterns()
+        policy.finish_start(origin)
+        level, text = origin.claim(about_parent)
+        if weak_parent and "statistical" not in level:
+            level += "+statistical"
+        self.report.claim("start", level, text)
+        self._bound |= origin.seeded and not origin.explained["statistical"]
+        if self._options.strict and "statistical" in level:
+            raise Inconclusive(
+                "--strict needs more than statistical tests of the start. The prover must make "
+                "new weights with polstore.build, and you must give others with --base."
+            )
+        if self._options.exact and origin.rounded:
+            raise Inconclusive(
+                "the start rebuilds only up to rounding. Drop --exact, or audit on the prover's "
+                "kind of machine."
+            )
+
+    def _verified_parent(self, root: str) -> tuple[Proof, Claims]:
+        known = memory.recall(root)
+        if known and known.satisfies(self._options, self._base_digest):
+            return Proof(self._store, root), known.claims
+        if self._depth >= limits.PARENT_CHAIN:
+            raise Inconclusive(
+                f"the chain of parents is over the limit of {limits.PARENT_CHAIN}. Verify an "
+                "ancestor first."
+            )
+        options = replace(self._options, model=None, signer=None, html=None)
+        try:
+            report = Audit(self._store, root, options, self._progress, self._depth + 1).run()
+        except UsageError as error:
+            raise Inconclusive(f"the parent proof {root} cannot be checked: {error}") from None
+        if report.verdict != "verified":
+            nested = report.reason.startswith("the parent proof")
+            reason = (
+                report.reason
+                if nested
+                else f"the parent proof {root} is {report.verdict}: {report.reason}"
+            )
+            mistaken = options.recipe_digest not in (None, report.recipe)
+            if report.verdict == "rejected" and not mistaken:
+                raise Rejected(reason)
+            if not nested:
+                reason += " If it needs other options, verify it on its own first."
+            raise Inconclusive(reason)
+        return Proof(self._store, root), report.claims
+
+    def _check_data(self, proof: Proof, survey: Survey) -> None:
+        """What the batches are bound to. Each replayed one is checked when it is fetched."""
+        report, options = self.report, self._options
+        report.datasets = [proof.datasets[i].digest for i in sorted(survey.used)]
+        endorser, self._bound = options.data_signer, self._bound or survey.binds_signer
+        endorsed = (
+            endorser
+            and not survey.unbound
+            and all(
+                endorsements.is_endorsed(proof.store, digest, endorser)
+                for digest in report.datasets
+            )
+        )
+        claims.data(report, survey, self._own, endorser if endorsed else None)
+        if endorser and not endorsed:
+            raise Inconclusive(
+                f"not all of the data is from a dataset signed by {endorser}. The prover must "
+                "train with `run.batches`, and add the provider's signature with `polstore data "
+                "attach`."
+            )
+        if options.strict and (survey.disorder or report.claims.data == "your rows"):
+            raise Inconclusive(
+                "--strict needs data and order bound to one dataset, which must be your --data if "
+                "you give any. The prover must train with `run.batches`, for whole epochs, and "
+                "augment only inside `loss_fn`."
+            )
+
+    def _choose_intervals(self, policy: Default, survey: Survey) -> sample.Plan:
+        """4. Probes of every checkpoint, and the auditor's secret seed, choose what to replay."""
+        self._progress("Choosing intervals", 0, 0)
+        return policy.plan(survey)
+
+    def _replay(self, proof: Proof, policy: Default, plan: sample.Plan) -> None:
+        """5 and 6. The chosen intervals' batches are as logged, and lead to their checkpoints."""
+        report, options = self.report, self._options
+        runs = runs_for(proof, plan.chosen)
+        total = sum(map(len, runs))
+        self._progress("Replaying", 0, total)
+        with closing(
+            schedule.execute(proof, options, self._own, policy.seed, policy.delta(), runs)
+        ) as results:
+            for result in results:
+                result.chosen_as = plan.chosen.get(result.index, "on the way")
+                report.intervals.append(result)
+                self._progress("Replaying", len(report.intervals), total)
+                where = f"interval {result.index} (steps {result.first_step} to {result.last_step})"
+                if result.verdict == "rejected":
+                    claims.replay(report, plan.coverage, options)
+                    self._forged = True
+                    raise Rejected(f"{where}: {result.reason}")
+                if result.verdict != "verified" and not result.lacks:
+                    self._doubts.append(f"{where}: {result.reason}")
+        claims.replay(report, plan.coverage, options)
+        if any(result.lacks for result in report.intervals):
+            raise Withheld(self._ask(proof))
+        self._check_steering()
+
+    def _check_steering(self) -> None:
+        """Each error may be small beside its interval's update, and yet they make the model."""
+        replayed = self.report.intervals
+        pulls = [each.pull or 0.0 for each in replayed]
+        drawn = [each.pull or 0.0 for each in replayed if each.chosen_as == "drawn"]
+        share = tolerance.steering(pulls, drawn, self.report.intervals_total - len(replayed))
+        if share > tolerance.CAP:
+            self.report.claims.replay, self.report.claims.coverage = "failed", None
+            self.report.explanations.pop("coverage", None)
+            self._doubts.append(
+                f"the errors are within tolerance, but together they make {share:.0%} of the way "
+                "from the first weights to the last, which rounding is unlikely to do. Audit with "
+                "--exact on the prover's kind of machine."
+            )
+
+    def _ask(self, proof: Proof) -> str:
+        lacking = [result for result in self.report.intervals if result.lacks]
+        what = " and ".join(sorted({str(result.lacks) for result in lacking}))
+        said = f"the prover withheld {what} that {len(lacking)} of the chosen intervals need."
+        if not (file := self._options.challenge):
+            other = ", or bring --data" if "batches" in what else ""
+            return f"{said} Run this again with --challenge FILE to ask for them{other}."
+        private = not proof.header.keep_data and not self._own
+        ends = [r.index + side for r in lacking if r.lacks == "checkpoints" for side in (0, 1)]
+        withheld = [index for index in ends if not proof.links[index].kept]
+        batches = [result.index for result in lacking] if private else []
+        challenge.write(file, proof.root, batches, withheld)
+        return f"{said} Send {file} to the prover, who runs `polstore reveal`, then run this again."
+
+    def _conclude(self, proof: Proof, policy: Default) -> None:
+        report, bound = self.report, self._bound
+        report.bound_to_signer = bound
+        claims.signer(report, proof.header.signer, required=bool(self._options.signer), bound=bound)
+        report.limits = [
+            *filter(None, [policy.warning]),
+            *claims.limits(report, self._options, bound=bound),
+        ]

@@ -1,0 +1,1 @@
+"""Choosing which intervals to replay."""

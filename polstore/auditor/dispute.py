@@ -1,0 +1,182 @@
+"""Two proofs that claim one model: which stands, which derives from which, which came first."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from polstore.auditor import model_file
+from polstore.auditor.report.fields import Fields, Report
+from polstore.auditor.verify import verify
+from polstore.errors import Inconclusive, Rejected
+from polstore.files import checkpoint as checkpoint_files
+from polstore.ledger.reader import Ledger
+from polstore.proof.reader import Proof
+from polstore.recipe.tensors import from_raw, read_tensor, slices
+from polstore.store.arrays import Array, Raw
+from polstore.store.objects import Location, Store
+
+# Independent runs end about 1 apart. This much nearer means that one model was made from the other.
+_NEAR = 0.25
+
+
+class Side(Fields, kw_only=True):
+    """`distance` is from the proof's last weights to the contested ones, relative to those.
+
+    `derives` is "copy" if it contains the other's checkpoints, and "start" if it starts from one.
+    """
+
+    root: str
+    stands: bool
+    distance: float | None = None
+    derives: str | None = None
+    shared_checkpoints: int = 0
+    bound_to_signer: bool = False
+    report: Report
+
+
+class Dispute(Fields, kw_only=True):
+    """`first` and `winner` are "a", "b", or None if the evidence does not say."""
+
+    a: Side
+    b: Side
+    same_start: bool = False
+    first: str | None = None
+    first_because: str = ""
+    winner: str | None = None
+    conclusion: str = ""
+
+
+def _distance(proof: Proof, contested: Mapping[str, Raw], file: str) -> float | None:
+    last = proof.checkpoint(proof.tip.links[-1])
+    found, gap, norm = model_file.matched(contested, last, file), 0.0, 0.0
+    if {n: raw.shape for n, raw in found.items()} != {n: a.shape for n, a in last.model().items()}:
+        return None
+    for name, array in last.model().items():
+        if "float" in array.dtype:
+            for ours, theirs in slices(read_tensor(proof.store, array), from_raw(found[name])):
+                differ = ours != theirs
+                gap += float((ours - theirs)[differ].square().sum())
+                norm += float(theirs[theirs.isfinite()].square().sum())
+    return math.sqrt(gap / (norm or 1))
+
+
+def _trail(proof: Proof) -> list[set[Array]]:
+    """Each kept checkpoint's tensors, whatever their names. An audit does not probe the others,
+    so a forger could plant the rival's start among them."""
+    kept = (link for link in proof.links if link.kept)
+    checkpoints = proof.store.backend.read_each(proof.checkpoint, kept)
+    return [set(checkpoint.model().values()) for checkpoint in checkpoints]
+
+
+def _find_derivation(side: Side, own: list[set[Array]], other: list[set[Array]]) -> None:
+    """Only what the other run learned counts: both may well start from one public model."""
+    learned = set().union(*other[1:]) - other[0]
+    expected = sum(array.nbytes for array in other[-1] - other[0])
+    holds = [sum(a.nbytes for a in tensors & learned) > expected / 2 > 0 for tensors in own]
+    side.shared_checkpoints = sum(holds)
+    # Weights that were rebuilt from their prover's seed are nobody else's, whoever holds them too.
+    own_start = side.report.claims.start == "seed"
+    side.derives = "start" if holds[0] and not own_start else "copy" if any(holds[1:]) else None
+
+
+def _first(result: Dispute, proofs: Mapping[str, Proof]) -> None:
+    times = {name: result[name].report.vouched_time for name in "ab"}
+    ledgers = {name: Ledger.open(proof.store.backend) for name, proof in proofs.items()}
+    if result.a.root == result.b.root and result.a.stands and result.b.stands:
+        result.first_because = "They are one and the same proof."
+    elif all(times.values()) and times["a"] != times["b"]:
+        result.first = min("ab", key=lambda name: str(times[name]))
+        result.first_because = " ".join(
+            f"{n.upper()}: {result[n].report.explanations['time']}" for n in "ab"
+        )
+    elif sum(map(bool, times.values())) == 1:
+        result.first = "a" if times["a"] else "b"
+        result.first_because = (
+            f"{result[result.first].report.explanations['time']} Nobody you trust vouches for the "
+            "other's time, so it may be backdated."
+        )
+    elif len(ledgers) == 2 and ledgers["a"].key == ledgers["b"].key:
+        result.first = min("ab", key=lambda name: proofs[name].entry(ledgers[name]).position)
+        result.first_because = (
+            "It is earlier in their shared ledger, on the word of its log key's holders."
+        )
+    else:
+        result.first_because = (
+            "There is only each prover's word for the time, and a ledger can be backdated."
+        )
+
+
+def _decide(result: Dispute) -> tuple[str | None, str]:
+    sides: dict[str, Side] = {"a": result.a, "b": result.b}
+    other = {"a": "b", "b": "a"}
+    near = [n for n, s in sides.items() if s.distance is not None and s.distance < _NEAR]
+    standing = [name for name in near if sides[name].stands]
+    sources = [n for n in "ab" if sides[other[n]].derives == "start" != sides[n].derives]
+    bound = [name for name in standing if sides[name].bound_to_signer]
+    both = "Both stand and lead to the contested weights"
+    if near and sources and sides[source := sources[0]].stands:
+        return source, (
+            f"{other[source].upper()} starts from weights that {source.upper()} trained, "
+            "and only adds to that work."
+        )
+    if not standing:
+        return None, "No proof that stands ends at or near the contested weights."
+    if len(standing) == 1:
+        loser = sides[other[winner := standing[0]]]
+        why = "ends at another model" if loser.stands else f"is {loser.report.verdict}"
+        return winner, (
+            f"{winner.upper()} stands and leads to the contested weights. The other proof {why}."
+        )
+    if result.a.root == result.b.root:
+        return None, "Both are one and the same proof, and it leads to the contested weights."
+    if len(bound) == 1 and all(side.derives == "copy" for side in sides.values()):
+        return bound[0], (
+            f"Both record the same training, and its seeds derive from {bound[0].upper()}'s key."
+        )
+    exact = [name for name in standing if sides[name].distance == 0]
+    if len(exact) == 1 and result.same_start and not (result.a.derives or result.b.derives):
+        return exact[0], (
+            "Both stand, as separate runs from one start, and only "
+            f"{exact[0].upper()} ends exactly at the contested weights."
+        )
+    if result.first:
+        return result.first, f"{both}, and {result.first.upper()} came first."
+    return None, f"{both}. Only independent time could tell them apart."
+
+
+def _conclude(result: Dispute) -> None:
+    result.winner, result.conclusion = _decide(result)
+    if result.winner and (distance := result[result.winner].distance):
+        result.conclusion += (
+            f" {result.winner.upper()}'s last weights differ from the contested ones by "
+            f"{distance:.2g} of their norm."
+        )
+
+
+def dispute(
+    roots: tuple[str, str], stores: tuple[Location, Location], model: Location, **options: Any
+) -> Dispute:
+    contested, sides, proofs = checkpoint_files.read(model).weights, {}, {}
+    for name, root, location in zip("ab", roots, stores, strict=True):
+        report = verify(root, location, **options)
+        side = sides[name] = Side(root=report.root, stands=bool(report), report=report)
+        side.bound_to_signer = side.stands and report.bound_to_signer
+        with suppress(Inconclusive, Rejected):
+            proof = Proof.find(Store.open(location), report.root)
+            side.distance = _distance(proof, contested, str(model))
+            proofs[name] = proof
+    result = Dispute(a=sides["a"], b=sides["b"])
+    with suppress(Inconclusive, Rejected, KeyError):
+        trails = {name: _trail(proofs[name]) for name in "ab"}
+        result.same_start = trails["a"][0] == trails["b"][0]
+        _find_derivation(result.a, trails["a"], trails["b"])
+        _find_derivation(result.b, trails["b"], trails["a"])
+        # A run that another starts from contains that checkpoint, and derives nothing by it.
+        for side, rival in ((result.a, result.b), (result.b, result.a)):
+            side.derives = (
+                None if (side.derives, rival.derives) == ("copy", "start") else side.derives
+            )
+    _first(result, proofs)
+    _conclude(result)
+    return result

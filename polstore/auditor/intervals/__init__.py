@@ -1,0 +1,1 @@
+"""Replaying the chosen intervals, here or on a cluster, and judging each."""

@@ -1,0 +1,113 @@
+"""Runs an audit in a child process under limits, so that whatever happens ends in a verdict."""
+
+import gc
+import os
+import resource
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection, Pipe
+from typing import Any
+
+import msgspec
+
+from polstore import errors
+from polstore.auditor.options import Options
+from polstore.auditor.report.fields import Report
+from polstore.errors import Damaged, PolstoreError, first_line
+from polstore.store.backend import Progress
+from polstore.store.objects import Location, Store
+
+# An inexact interval is replayed up to this often, and each replay has the whole time limit.
+_REPLAYS = 5
+_START_SECONDS = 120
+
+
+def here(root: str, location: Location, options: Options, progress: Progress) -> Report:
+    try:
+        store = Store.open(location)
+    except Damaged as error:
+        return Report(root=root, verdict="rejected", reason=str(error))
+    from polstore.auditor.audit import Audit
+
+    report = Audit(store, root, options, progress).run()
+    report.bytes_fetched = store.backend.bytes_fetched
+    return report
+
+
+def _limit_memory(options: Options) -> None:
+    if options.ray and not options.max_memory_gb:
+        return  # A local cluster would inherit the limit, and it reserves far more than it uses.
+    wanted, (soft, hard) = options.memory, resource.getrlimit(resource.RLIMIT_DATA)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_DATA, (wanted if soft < 0 else min(wanted, soft), hard))
+
+
+def _child(parent: Connection) -> None:
+    def send(*message: Any) -> None:
+        parent.send_bytes(msgspec.json.encode(message))
+
+    def leave_with_parent() -> None:
+        parent.poll(None)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    root, location, options = msgspec.json.decode(
+        parent.recv_bytes(), type=tuple[str, str, Options]
+    )
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    _limit_memory(options)
+    try:
+        send("report", here(root, location, options, lambda *state: send("progress", state)))
+    except PolstoreError as error:
+        send("error", [type(error).__name__, str(error)])
+    except OSError as error:
+        send("error", ["Unavailable", f"{error}. Mend that and try again."])
+    except Exception as error:
+        send("failure", f"{type(error).__name__}: {first_line(error)}")
+
+
+def in_child(root: str, location: Location, options: Options, progress: Progress) -> Report:
+    ours, theirs = Pipe()
+    # -P keeps the working folder, which may be the prover's, off the import path.
+    command = [sys.executable, "-P", "-m", __name__, str(theirs.fileno())]
+    child = subprocess.Popen(
+        command, pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL, stdout=2
+    )
+    theirs.close()
+    stage, patience = "Starting", _START_SECONDS
+    try:
+        ours.send_bytes(msgspec.json.encode([root, os.fspath(location), options]))
+        cause = f"it passed the time limit ({options.max_seconds:g} seconds for one replay)"
+        while ours.poll(min(patience + _REPLAYS * options.max_seconds, 2e6)):
+            kind, content = msgspec.json.decode(ours.recv_bytes())
+            if kind == "report":
+                return msgspec.convert(content, Report)
+            if kind == "error":
+                raise getattr(errors, content[0], PolstoreError)(content[1])
+            if kind == "failure":
+                cause = content
+                break
+            stage, patience = content[0], 5 if content[2] else _START_SECONDS
+            progress(*content)
+    except (EOFError, ConnectionError):
+        code = child.wait()
+        cause = f"its process died ({signal.strsignal(-code) if code < 0 else f'exit code {code}'})"
+    finally:
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(0.05)
+        child.kill()
+        child.wait()
+        ours.close()
+    reason = (
+        f"the audit stopped while {stage.lower()}: {cause}. The proof may be built to exhaust or "
+        "crash an auditor. If you believe it is only large, raise --max-memory-gb or --max-seconds."
+    )
+    return Report(root=root, policy=options.policy, reason=reason)
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(50_000)  # Importing torch makes many objects and little garbage.
+    _child(Connection(int(sys.argv[1])))

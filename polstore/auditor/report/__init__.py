@@ -1,0 +1,1 @@
+"""What an audit found: its fields, its words and its page."""

@@ -1,0 +1,108 @@
+"""Puts into words what an audit showed, and what it did not."""
+
+import math
+
+from polstore.auditor.choice.sample import CONFIDENCE
+from polstore.auditor.options import Options
+from polstore.auditor.report.fields import Report
+from polstore.auditor.survey import Survey
+from polstore.ledger.statements import format_time
+from polstore.ledger.witnesses import Vouched
+from polstore.proof.data import LocalRows
+
+
+def signer(report: Report, key: str, *, required: bool, bound: bool | None = None) -> None:
+    text = f"Signed by {key}" + (", as you required." if required else ". Check whose key that is.")
+    if bound is not None:
+        text += (
+            " The run's seeds derive from this key, so it was trained for this key."
+            if bound
+            else " Too little of the run depends on this key to rule out a signed copy."
+        )
+    report.claim("signer", key, text)
+
+
+def time(report: Report, claimed: int, vouched: Vouched | None) -> None:
+    if vouched:
+        report.vouched_time = format_time(vouched.time)
+        report.claim(
+            "time", "vouched", f"The proof existed by {report.vouched_time}, says {vouched.by}."
+        )
+    else:
+        text = f"There is only the prover's word for the time, {format_time(claimed)}."
+        report.claim("time", "prover's word", text)
+
+
+def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | None) -> None:
+    if survey.unbound:
+        level = "batches"
+        text = (
+            f"{survey.unbound} of {survey.batches} batches are logged as they were fed, and bound "
+            "to no dataset."
+        )
+    else:
+        level = "dataset"
+        text = f"Every batch is bound to rows of the dataset {' or '.join(report.datasets)}."
+        text += f" {endorser} signed that digest." if endorser else ""
+    if own and level == "dataset" and report.datasets == [own.digest]:
+        level, text = "your dataset", f"{text} That is your --data."
+    elif own:
+        level, text = "your rows", f"{text} Every replayed batch is made of rows of your --data."
+    if survey.scalars:
+        text += " Batches also carry single numbers that the prover chose."
+    report.claim("data", level, text)
+    seeded = "The order derives from the signer's key and the dataset's digest."
+    report.claim("order", "chosen" if survey.disorder else "seeded", survey.disorder or seeded)
+
+
+def replay(report: Report, coverage: float, options: Options) -> None:
+    passed = [interval for interval in report.intervals if interval.verdict == "verified"]
+    exact = sum(interval.exact for interval in passed)
+    withheld = sum(bool(interval.lacks) for interval in report.intervals)
+    total, replayed = report.intervals_total, len(report.intervals) - withheld
+    noun, verb = "interval" if total == 1 else "intervals", "was" if replayed == 1 else "were"
+    text = f"Of {total} {noun}, {replayed} {verb} replayed: {exact} matched exactly"
+    if len(passed) > exact:
+        worst = max(interval.error or 0 for interval in passed)
+        text += f", {len(passed) - exact} within tolerance (largest error {worst:.2g})"
+    if replayed > len(passed):
+        text += f", {replayed - len(passed)} did not pass"
+    if withheld:
+        text += f". The prover withheld what {withheld} more need"
+    failed = len(report.intervals) > len(passed)
+    text += f". The replay ran your own code, {options.recipe}." if options.recipe else "."
+    report.claim(
+        "replay", "failed" if failed else "tolerance" if len(passed) > exact else "exact", text
+    )
+    if failed:
+        return
+    text = (
+        f"Had {math.ceil(round(100 * coverage, 6))}% or more of the intervals been forged, this "
+        f"audit would have replayed one of them with {CONFIDENCE:.0%} probability."
+    )
+    report.claim("coverage", coverage, text if coverage else "Every interval was replayed.")
+
+
+def limits(report: Report, options: Options, *, bound: bool) -> list[str]:
+    claims = report.claims
+    applicable = {
+        "A sample can miss a single forged interval; --all --exact cannot.": bool(claims.coverage),
+        "A tolerance can hide a small change in each interval. Those add up, and a later step can "
+        "amplify one; --exact allows none.": claims.replay == "tolerance",
+        "Data crafted to steer toward someone else's weights replays perfectly. Check it against "
+        "a dataset that you know, with --data.": not (options.data or options.data_signer),
+        "A loss crafted to steer replays perfectly. Read it with `polstore show --graph`.": not (
+            options.recipe_digest or options.recipe
+        ),
+        "The prover chose the batches, and could have picked them to steer.": (
+            claims.order == "chosen"
+        ),
+        "Statistical tests of the start can be fooled.": "statistical" in (claims.start or ""),
+        "A copy of this proof signed by someone else would verify too; only time tells whose it "
+        "is.": not bound,
+        "The prover's own ledger gives order, not trustworthy time.": claims.time != "vouched",
+        "The signer was not compared with a key that you know; use --signer.": not options.signer,
+        "No model file was compared with the proof; use --model.": not options.model,
+        "The run was not finished at this root.": not report.final,
+    }
+    return [text for text, applies in applicable.items() if applies]

@@ -1,0 +1,1 @@
+"""Explaining where the first checkpoint came from."""

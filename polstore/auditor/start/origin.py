@@ -1,0 +1,235 @@
+"""Explains where a proof's first checkpoint came from."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polstore import limits
+from polstore.auditor.start import statistics
+from polstore.errors import Inconclusive, PolstoreError, Rejected, first_line
+from polstore.files.checkpoint import CheckpointFile
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.recipe import start
+from polstore.recipe.tensors import as_numbers, from_raw, read_tensor, to_raw, torch_dtype
+from polstore.store.arrays import Array, Raw, lazy, make_arrays
+from polstore.store.dtypes import DTYPES, is_float
+
+# The chance that an honest start fails the KS test, over all its tensors.
+SIGNIFICANCE = 1e-4
+# Of a typical value. Square orthogonal matrices differ between kernels by up to a tenth of this.
+_ROUNDING = 1e-3
+_SMALL_PARAMETER = 64
+_REMEDY = (
+    "If it comes from a published model, give that with --base. If from earlier training, the "
+    "prover must record with parent=. If it is a fresh model, with polstore.build."
+)
+
+
+def is_close(built: Tensor, claimed: Tensor) -> bool:
+    """Normal and orthogonal draws round differently between machines, and a rare value of a
+    truncated one falls on the other side of its bound."""
+    if not claimed.is_floating_point():
+        return False
+    ours = as_numbers(built)
+    gaps = (ours - as_numbers(claimed)).abs()
+    # The median, since a mean would let one huge value make room for any others.
+    typical = float(ours[ours != 0].abs().median()) if ours.any() else 0.0
+    slack = _ROUNDING * typical + torch.finfo(claimed.dtype).eps * ours.abs()
+    return int((~(gaps <= slack)).sum()) <= len(gaps) // 100_000 and bool(
+        gaps.max() <= 2 * ours.abs().max()
+    )
+
+
+class Origin:
+    """Takes tensors off the list of unexplained ones, strongest explanation first."""
+
+    def __init__(self, proof: Proof, recipe: d.Recipe) -> None:
+        self._proof, self._recipe = proof, recipe
+        self._first = proof.checkpoint(proof.links[0])
+        tied = {slot.key for slot in recipe.tensors if slot.same_as}
+        self.left = {key: array for key, array in self._first.arrays.items() if key not in tied}
+        # How many values each explanation accounts for.
+        self.explained: Counter[str] = Counter()
+        self.rounded = False
+        self._fills: set[float] = set()
+        self._trained_from_seed = 0
+        self._base_unused = False
+
+    @property
+    def seeded(self) -> bool:
+        """Whether the signer's seed drew most trained weights. A thief can add a few."""
+        return 2 * self._trained_from_seed > self._recipe.weights
+
+    def _explain(self, key: str, how: str) -> None:
+        if (array := self.left.pop(key, None)) is not None:
+            self.explained[how] += math.prod(array.shape)
+
+    def _tensor(self, array: Array) -> Tensor:
+        return read_tensor(self._proof.store, array)
+
+    def _rebuild(self, program: d.Start) -> dict[str, Tensor]:
+        constants = [self._tensor(array) for array in program.constants]
+        try:
+            return start.replay(program, self._proof.header.signer, constants)
+        except PolstoreError:
+            raise
+        except Exception as error:
+            raise Inconclusive(f"the start cannot be rebuilt here: {first_line(error)}.") from error
+
+    def from_seed(self) -> None:
+        start.check(self._proof.starts, self._recipe)
+        trained = {f"model/{name}" for name in self._recipe.trained}
+        for program in self._proof.starts:
+            for key, built in self._rebuild(program).items():
+                array = self._first.arrays.get(key)
+                if array is None or array.shape != tuple(built.shape):
+                    raise Rejected(
+                        f"the start builds {key}, which the first checkpoint does not hold."
+                    )
+                built = built.to(torch_dtype(array.dtype))
+                if make_arrays({key: to_raw(built)}, array.chunk_bytes)[key] != array:
+                    self._require_close(program, key, built, array)
+                drawn = not self._is_pattern(array)
+                if drawn and key in trained:
+                    self._trained_from_seed += math.prod(array.shape)
+                self._explain(key, "seed" if drawn else "fill")
+
+    def _require_close(self, program: d.Start, key: str, built: Tensor, array: Array) -> None:
+        ours, theirs = as_numbers(built), as_numbers(claimed := self._tensor(array))
+        factorises = any(node.op.startswith("aten.linalg_") for node in program.nodes)
+        if is_close(built, claimed):
+            self.rounded = True
+        elif factorises and (ours - theirs).norm() < ours.norm() / 4:
+            raise Inconclusive(
+                f"{key} rebuilds from its seed only roughly, as an ill-conditioned orthogonal "
+                "draw can. Audit on the prover's kind of machine."
+            )
+        elif program.generator != start.generator():
+            raise Inconclusive(
+                f"{key} does not rebuild from its seed, but this torch does not draw like the "
+                "prover's. Audit with the prover's version."
+            )
+        else:
+            raise Rejected(
+                f"{key} in the first checkpoint is not what the signer's seed builds. The start "
+                "was replaced, or the proof was made under another key and signed again."
+            )
+
+    def from_tensors(self, sources: Iterable[Raw], how: str) -> int:
+        """Explain what equals any of the sources, under any name, once cast to the run's type."""
+        matched = 0
+        for raw in sources:
+            alike = {k: a for k, a in self.left.items() if a.shape == raw.shape}
+            for dtype in {
+                a.dtype for a in alike.values() if is_float(a.dtype) == is_float(raw.dtype)
+            }:
+                cast = raw if dtype == raw.dtype else to_raw(from_raw(raw).to(torch_dtype(dtype)))
+                found = make_arrays({"": cast}, self._proof.header.chunk_bytes)[""]
+                for key in [key for key, array in alike.items() if array == found]:
+                    # A vector of zeros is in every model, and links this one to none.
+                    if self._is_pattern(found):
+                        self._explain(key, "fill")
+                    else:
+                        self._explain(key, how)
+                        matched += 1
+        return matched
+
+    def from_base(self, base: CheckpointFile) -> None:
+        state = [v for o in base.optimizers for fields in o.values() for v in fields.values()]
+        sources = [*base.weights.values(), *(value for value in state if isinstance(value, Raw))]
+        self._base_unused = not self.from_tensors(sources, "base")
+        if self._base_unused and self.left:
+            raise Inconclusive(
+                "the first checkpoint shares no weights with your --base, so the run did not start "
+                "from it. Check that it is the right file."
+            )
+
+    def from_parent(self, parent: Proof) -> None:
+        end = parent.checkpoint(parent.tip.links[-1]).arrays
+        named = set(end.values())
+        for key, array in list(self.left.items()):
+            if array in named:
+                self._explain(key, "fill" if self._is_pattern(array) else "parent")
+        self.from_tensors((lazy(parent.store, array) for array in named), "parent")
+
+    def _numbers(self, array: Array) -> statistics.Floats:
+        values = as_numbers(self._tensor(array)).numpy()
+        return values if "complex" in array.dtype else values.reshape(array.shape)
+
+    def _is_pattern(self, array: Array) -> bool:
+        """The first few values rule most tensors out, with no need to read them whole."""
+        count = min(math.prod(array.shape), 16)
+        head = lazy(self._proof.store, array).read(0, count * DTYPES[array.dtype].width)
+        values = as_numbers(from_raw(Raw.of(array.dtype, (count,), head))).numpy()
+        if len(set(values)) > 3 and not statistics.is_pattern(values):
+            return False
+        return statistics.is_pattern(self._numbers(array))
+
+    def from_patterns(self) -> None:
+        """Many fills, each with a value of its own, would spell out a model like literals."""
+        for key, array in list(self.left.items()):
+            if self._is_pattern(array):
+                self._fills.update(np.unique(self._numbers(array).ravel()[:2]).tolist())
+                if len(self._fills) <= limits.literals(self._recipe.weights):
+                    self._explain(key, "fill")
+
+    def from_statistics(
+        self, seed: int, significance: float, *, spectral: bool
+    ) -> Mapping[str, str]:
+        """Explain what looks freshly drawn. Returns what is wrong with each of the others."""
+        rng, failures = np.random.default_rng(seed), {}
+        shapes = [slot.layout.shape for slot in self._recipe.tensors if len(slot.layout.shape) > 1]
+        fans = {fan for shape in shapes for fan in statistics.fans(shape)}
+        level = significance / max(len(self.left), 1)
+        for key, array in list(self.left.items()):
+            values = self._numbers(array)
+            if key.startswith("optimizer/"):
+                failures[key] = "is not a fresh optimizer's state"
+            elif doubt := statistics.doubt(values, fans, level, rng, spectral=spectral):
+                failures[key] = doubt
+            else:
+                self._explain(key, "statistical")
+        return failures
+
+    def from_literals(self, failures: Mapping[str, str]) -> None:
+        """A few hand-set values, such as a normalising mean, are allowed, as in a recipe."""
+        trained = {f"model/{name}" for name in self._recipe.trained}
+        sizes = {key: math.prod(array.shape) for key, array in self.left.items()}
+        large = [
+            key
+            for key, size in sizes.items()
+            if key.startswith("optimizer/") or (key in trained and size > _SMALL_PARAMETER)
+        ]
+        if large or sum(sizes.values()) > limits.literals(self._recipe.weights):
+            worst = max(large or sizes, key=sizes.__getitem__)
+            others = (
+                f", and {len(sizes) - 1} more tensors are unexplained" if len(sizes) > 1 else ""
+            )
+            raise Inconclusive(
+                f"the start is unexplained: {worst} {failures[worst]}{others}. {_REMEDY}"
+            )
+        for key in sizes:
+            self._explain(key, "literal")
+
+    def claim(self, about_parent: str) -> tuple[str, str]:
+        total, count = sum(self.explained.values()) or 1, self.explained
+        words = {
+            "seed": "rebuild from a seed tied to the signer's key"
+            + (", up to rounding" if self.rounded else ""),
+            "parent": about_parent,
+            "base": "equal your --base",
+            "statistical": "look freshly drawn, which is weak evidence",
+            "fill": "are plain fills",
+            "literal": "are set by hand",
+        }
+        levels = [how for how in ("seed", "parent", "base", "statistical") if count[how]]
+        parts = [f"{count[how] / total:.1%} {text}" for how, text in words.items() if count[how]]
+        text = f"Of the first checkpoint's values, {'; '.join(parts)}."
+        if self._base_unused:
+            text += " Your --base explains none of them."
+        return "+".join(levels) or "fill", text

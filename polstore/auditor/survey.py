@@ -1,0 +1,71 @@
+"""Reads every interval's log, for what a sample of intervals would not show."""
+
+from polstore.auditor.report.fields import Point
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.recipe import checks
+
+
+class Survey:
+    """What all the logs say together: breaks, the loss curve, and how the data was ordered."""
+
+    def __init__(self, proof: Proof, recipe: d.Recipe) -> None:
+        self._proof = proof
+        self.curve: list[Point] = []
+        self.breaks: list[tuple[int, str]] = []
+        # The epoch in which each interval ends, where the proof says.
+        self.epochs: list[int | None] = []
+        self.batches = self.unbound = 0
+        self.scalars = False
+        self.disorder: str | None = None
+        self.used: set[int] = set()
+        self._step_rows = 0
+        self._cursors: dict[tuple[int, int], tuple[int, int, int]] = {}
+        for index, log in enumerate(proof.logs()):
+            if log.broken:
+                self.breaks.append((index, log.broken))
+            else:
+                checks.check_log(proof.header, recipe, log, proof.links[index].step)
+            self.curve.append(Point(step=proof.links[index + 1].step, loss=log.loss))
+            self.epochs.append(log.steps[-1].epoch)
+            for each in log.passes:
+                self._follow(each)
+            rows = (sum(each.batch.rows for each in step.passes) for step in log.steps)
+            self._step_rows = max(self._step_rows, *rows)
+            if any(not self._is_shared_evenly(step) for step in log.steps):
+                self.disorder = self.disorder or "Some ranks skipped their part of the order."
+
+    def _is_shared_evenly(self, step: d.Step) -> bool:
+        """Leaving ranks out would let a prover pick rows and still call the order seeded."""
+        return len({each.rank for each in step.passes}) == self._proof.header.ranks
+
+    @property
+    def binds_signer(self) -> bool:
+        """Whether another key's order would give other batches. One batch an epoch would not."""
+        if self.disorder or len(self.used) != 1:
+            return False
+        return 2 * self._step_rows <= self._proof.datasets[min(self.used)].rows
+
+    def _follow(self, each: d.Pass) -> None:
+        source, rows = each.batch.source, each.batch.rows
+        self.batches += 1
+        self.scalars |= bool(each.batch.scalars)
+        if source is None or source.dataset >= len(self._proof.datasets):
+            self.unbound += 1
+        else:
+            self.used.add(source.dataset)
+        if not isinstance(source, d.Ordered) or source.dataset not in self.used:
+            self.disorder = "The prover chose the order of the batches."
+            return
+        epoch, offset, largest = self._cursors.get((source.dataset, each.rank), (0, 0, 0))
+        # An epoch may drop a last short batch, and nothing more.
+        left = self._proof.datasets[source.dataset].rows // self._proof.header.ranks - offset
+        allowed = [(epoch, offset)]
+        if left < largest:
+            allowed.append((epoch + 1, 0))
+        if (source.epoch, source.offset) not in allowed or each.factor is None:
+            self.disorder = (
+                self.disorder or "The run skipped or repeated parts of its seeded order."
+            )
+        largest = max(largest, rows) if source.epoch == epoch else rows
+        self._cursors[source.dataset, each.rank] = source.epoch, source.offset + rows, largest

@@ -1,0 +1,1 @@
+"""Recording under frameworks that own the training loop."""

@@ -1,0 +1,83 @@
+"""Recording under Lightning."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from polstore.errors import UsageError
+from polstore.prover.observe.hooks import patch
+from polstore.prover.record import record
+from polstore.prover.run import Run
+from polstore.store.objects import Location
+
+try:
+    from lightning.pytorch import Callback
+except ImportError:
+    raise UsageError(
+        "this needs the package lightning. Install polstore's `lightning` extra."
+    ) from None
+
+
+@contextmanager
+def _not_reporting(module: Any) -> Iterator[None]:
+    """Logging and metrics must not count the calls that polstore makes for its own sake."""
+    metric = getattr(sys.modules.get("torchmetrics"), "Metric", ())
+    with ExitStack() as stack:
+        for name in ("log", "log_dict"):
+            patch(stack, module, name, lambda *_, **__: None)
+        for each in (child for child in module.modules() if isinstance(child, metric)):
+            for name in ("forward", "update", "compute"):
+                patch(stack, each, name, lambda *_, **__: torch.zeros(()))
+        yield
+
+
+class LightningRecorder(Callback):
+    """`Trainer(callbacks=[polstore.LightningRecorder("proofs")])`. Takes `record`'s keywords."""
+
+    def __init__(self, store: Location, **options: Any) -> None:
+        self._store, self._options = store, options
+        self._stack = ExitStack()
+        self.run: Run | None = None
+
+    @property
+    def root(self) -> str | None:
+        return self.run.root if self.run else None
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        if not pl_module.automatic_optimization:
+            raise UsageError(
+                "LightningRecorder needs automatic optimization. With your own, use "
+                "polstore.record, and call run.loss in training_step."
+            )
+        original, precision, rest = pl_module.training_step, trainer.precision_plugin, list[Any]()
+
+        def training_step(batch: Any, *others: Any) -> Any:
+            rest[:] = others
+            return run.loss(batch)
+
+        options: dict[str, Any] = {"scaler": getattr(precision, "scaler", None)} | self._options
+        options["resume"] = "loaded" if trainer.global_step else False
+        model, stack = trainer.strategy.model, self._stack
+        recorder = record(
+            self._store,
+            model,
+            trainer.optimizers,
+            lambda _, batch: original(batch, *rest),
+            **options,
+        )
+        run = self.run = stack.enter_context(recorder)
+        run.epoch_of = lambda: trainer.current_epoch
+        run.graphs.rehearsal = lambda: _not_reporting(pl_module)
+        training_step.__wrapped__ = original  # type: ignore[attr-defined]  # Lightning reads its signature.
+        patch(stack, pl_module, "training_step", training_step)
+        patch(stack, precision, "clip_grad_by_norm", lambda _, limit: run.clip_grad_norm_(limit))
+        patch(stack, precision, "clip_grad_by_value", lambda _, limit: run.clip_grad_value_(limit))
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._stack.close()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._stack.__exit__(type(exception), exception, exception.__traceback__)

@@ -1,0 +1,76 @@
+"""Recording under the `Trainer` of transformers."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+
+from polstore.errors import UsageError
+from polstore.prover.observe.hooks import patch
+from polstore.prover.record import record
+from polstore.prover.run import Run
+from polstore.store.objects import Location
+
+try:
+    from transformers import TrainerCallback
+except ImportError:
+    raise UsageError(
+        "this needs the package transformers. Install polstore's `transformers` extra."
+    ) from None
+
+
+class TrainerRecorder(TrainerCallback):
+    """Callbacks never see a batch, so this one also stands in for some of the trainer's methods."""
+
+    def __init__(self, trainer: Any, store: Location, options: dict[str, Any]) -> None:
+        self._trainer, self._store, self._options = trainer, store, options
+        self._stack = ExitStack()
+        self.run: Run | None = None
+        train = trainer.train
+
+        def train_and_close(*args: Any, **kwargs: Any) -> Any:
+            with self._stack:
+                return train(*args, **kwargs)
+
+        trainer.train = train_and_close
+        trainer.add_callback(self)
+
+    @property
+    def root(self) -> str | None:
+        return self.run.root if self.run else None
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        trainer, stack, accelerator = self._trainer, self._stack, self._trainer.accelerator
+        original, load_best = trainer.compute_loss, trainer._load_best_model
+
+        def loss_fn(model: Any, batch: Any) -> Any:
+            # The count scales the loss, and is logged with the batch as its definition varies.
+            return original(model, batch["inputs"], num_items_in_batch=batch["items"])
+
+        def compute_loss(model: Any, inputs: Any, *others: Any, **named: Any) -> Any:
+            if not torch.is_grad_enabled() or others or named.get("return_outputs"):
+                return original(model, inputs, *others, **named)
+            return run.loss({"inputs": dict(inputs), "items": named.get("num_items_in_batch")})
+
+        def clip(parameters: Any, max_norm: float, norm_type: float = 2) -> Any:
+            accelerator.unscale_gradients()
+            return run.clip_grad_norm_(max_norm, norm_type)
+
+        def close_then_load_best() -> None:
+            stack.close()
+            load_best()
+
+        options = {"scaler": accelerator.scaler} | self._options
+        options["resume"] = "loaded" if state.global_step else False
+        recorder = record(self._store, trainer.model_wrapped, trainer.optimizer, loss_fn, **options)
+        run = self.run = stack.enter_context(recorder)
+        run.epoch_of = lambda: int(trainer.state.epoch or 0)
+        patch(stack, trainer, "compute_loss", compute_loss)
+        patch(stack, trainer, "_load_best_model", close_then_load_best)
+        patch(stack, accelerator, "clip_grad_norm_", clip)
+
+
+def record_trainer(trainer: Any, store: Location, **options: Any) -> TrainerRecorder:
+    """Record what `trainer.train()` will do. Takes `record`'s keywords, and returns something
+    whose `root` is the proof's."""
+    return TrainerRecorder(trainer, store, options)

@@ -1,0 +1,41 @@
+"""Tells the prover what the proof cannot express: by raising early on, and by warning later."""
+
+import sys
+import traceback
+import warnings
+from collections import deque
+
+from polstore.errors import BreakWarning, NotReplayable
+from polstore.prover.users_code import in_users_code
+
+
+class Alarms:
+    """Reports problems. While the run is `early` they raise, and afterwards they only warn.
+
+    `broken` is the first problem of the current interval, which makes that interval a break.
+    """
+
+    def __init__(self, *, early: bool) -> None:
+        self.early = early
+        self.broken: str | None = None
+        self.from_background: deque[str] = deque()
+        self._told: set[str] = set()
+
+    def problem(self, step: int, text: str, cause: NotReplayable | None = None) -> None:
+        self.broken = self.broken or text
+        if self.early:
+            raise cause or NotReplayable(text)
+        ending = "This interval is marked as a break, so an audit will be inconclusive."
+        self.warn(f"at step {step}, {text} {ending}")
+
+    def warn(self, text: str) -> None:
+        """Warn at the user's line, once for each cause, whatever the numbers in its text."""
+        if (gist := "".join(filter(str.isalpha, text))) not in self._told:
+            self._told.add(gist)
+            files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+            level = next((n for n, file in enumerate(files, 1) if in_users_code(file)), 1)
+            warnings.warn(f"polstore: {text}", BreakWarning, stacklevel=level)
+
+    def hear_background(self) -> None:
+        while self.from_background:
+            self.warn(self.from_background.popleft())

@@ -1,0 +1,105 @@
+"""`build`: makes a model under a seed tied to the signer's key, and remembers how."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary
+
+import torch
+from msgspec.structs import replace
+from torch import Tensor, nn
+
+from polstore.errors import Inconclusive, UsageError
+from polstore.ledger import keys
+from polstore.proof import documents as d
+from polstore.recipe import start
+from polstore.recipe.model import Model
+from polstore.recipe.tensors import to_raw, torch_dtype
+from polstore.store.arrays import Array, holds, make_arrays
+from polstore.store.objects import Store
+
+P = ParamSpec("P")
+M = TypeVar("M", bound=nn.Module)
+
+
+class _Constructor(NamedTuple):
+    nonce: int
+    nodes: tuple[d.Node, ...]
+    constants: list[Tensor]
+
+
+# For each module, so that a built model may be wrapped, or become part of a larger one.
+_built: WeakKeyDictionary[nn.Module, tuple[_Constructor, dict[str, Any]]] = WeakKeyDictionary()
+
+
+def draw_nonce() -> int:
+    """From torch's own generator, so that a seeded script stays repeatable."""
+    return int(torch.randint(2**53, (), device="cpu"))
+
+
+def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
+    """Call a model's constructor so that an auditor can rebuild its first weights.
+
+    All initialisation must happen inside `factory`, on the CPU. Move the model afterwards.
+    """
+    if isinstance(factory, nn.Module):
+        raise UsageError("build needs the constructor, not a model: polstore.build(Net, ...).")
+    nonce = draw_nonce()
+    with start.Tracer(keys.signer(), nonce) as tracer:
+        model = factory(*args, **kwargs)
+    if not isinstance(model, nn.Module):
+        raise UsageError(f"the factory must return a torch.nn.Module, not {type(model).__name__}.")
+    constructor = _Constructor(nonce, tuple(tracer.nodes), tracer.constants)
+    for module in model.modules():
+        tensors = {**module._parameters, **module._buffers}
+        views = {name: tracer.view(t) for name, t in tensors.items() if t is not None}
+        _built[module] = constructor, {name: view for name, view in views.items() if view}
+    return model
+
+
+def put_constants(constants: list[Tensor], store: Store | None) -> tuple[Array, ...]:
+    """A graph's constants as arrays. Without a store they are only hashed."""
+    raws = {str(index): to_raw(tensor) for index, tensor in enumerate(constants)}
+    arrays = make_arrays(raws, 1 << 20, store.put_chunks) if store else make_arrays(raws, 1 << 20)
+    return tuple(arrays.values())
+
+
+def _claimed(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
+    found: dict[int, tuple[_Constructor, dict[str, Any]]] = {}
+    for slot in model.slots:
+        module, attribute = model.owners[slot.same_as or slot.name]
+        if not slot.same_as and module in _built and attribute in _built[module][1]:
+            constructor, views = _built[module]
+            found.setdefault(id(constructor), (constructor, {}))[1][slot.key] = views[attribute]
+    return list(found.values())
+
+
+def put_starts(
+    store: Store, model: Model, recipe: d.Recipe, first: Mapping[str, Array]
+) -> tuple[str, ...]:
+    """Store how `build` made the model, for the tensors in `first` that are as it left them."""
+    programs, changed = [], []
+    for (nonce, nodes, constants), views in _claimed(model):
+        program = d.Start(nonce, start.generator(), nodes, views, put_constants(constants, store))
+        built = start.replay(program, keys.signer(), constants)
+        same = {
+            key: views[key]
+            for key, tensor in built.items()
+            if holds(first[key], to_raw(tensor.to(torch_dtype(first[key].dtype))))
+        }
+        changed += [key.partition("/")[2] for key in views if key not in same]
+        if same:
+            programs.append(replace(program, outputs=same))
+    try:
+        start.check(programs, recipe)
+    except Inconclusive as problem:
+        warnings.warn(f"polstore: the start is not recorded, because {problem}", stacklevel=2)
+        return ()
+    if changed:
+        warnings.warn(
+            f"polstore: {len(changed)} tensors, such as {changed[0]}, changed after "
+            "polstore.build. Initialise them inside its factory; or, if they were loaded, an audit "
+            "needs --base or a parent proof.",
+            stacklevel=2,
+        )
+    return tuple(store.put_document(program) for program in programs)

@@ -1,0 +1,1 @@
+"""Finding out what each step of a live training loop did."""

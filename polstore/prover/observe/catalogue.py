@@ -1,0 +1,83 @@
+"""The graphs of a run: making one for a batch, and keeping each distinct one once."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from polstore import limits
+from polstore.errors import Inconclusive, NotReplayable
+from polstore.proof import documents as d
+from polstore.prover.build import put_constants
+from polstore.prover.observe.export import ambient_autocast, capture
+from polstore.prover.observe.recipes import LossFunction
+from polstore.recipe import batch as batches
+from polstore.recipe import checks, operators
+from polstore.recipe.model import Model
+from polstore.recipe.tensors import dtype_name
+
+Made = tuple[d.Graph, list[Tensor]]
+# Makes the graph for a batch, given that batch and its leaves.
+Maker = Callable[[Any, list[Any]], Made]
+
+
+def exported(model: Model, loss_fn: LossFunction, batch: Any, leaves: list[Any]) -> Made:
+    """The loss as a list of operators, which an auditor can run without the prover's code."""
+    nodes, constants = capture(model, loss_fn, batch, leaves)
+    return d.Graph(nodes, put_constants(constants, None), model.frozen()), constants
+
+
+def exported_from_twin(
+    model: Model, twin: Model, loss_fn: LossFunction, batch: Any, leaves: list[Any]
+) -> Made:
+    """The same for a sharded model. Export takes its unsharded twin, put into the same modes."""
+    for name, module in model.modules.items():
+        twin.modules[name].training = module.training
+    for name, parameter in model.parameters.items():
+        twin.parameters[name].requires_grad_(parameter.requires_grad)
+    return exported(twin, loss_fn, batch, leaves)
+
+
+def as_code(model: Model, batch: Any, leaves: list[Any]) -> Made:
+    """Only how to call the loss, for an auditor who brings the code with --recipe."""
+    positions = {id(leaves[at]): n for n, at in enumerate(batches.input_order(leaves))}
+    dtype = ambient_autocast(model.device.type)
+    code = d.Code(
+        batches.describe(batches.rebuild(batch, iter(leaves)), positions),
+        tuple(name for name, module in model.modules.items() if not module.training),
+        dtype_name(dtype) if dtype else None,
+    )
+    return d.Graph(frozen=model.frozen(), code=code), []
+
+
+class Catalogue:
+    """Numbers a run's graphs, and refuses one that an auditor would not accept."""
+
+    def __init__(self, recipe: Callable[[], d.Recipe]) -> None:
+        self._recipe = recipe
+        self.all: list[Made] = []
+        # The graphs that need no seed, and those after which the model needs no second look.
+        self.never_draw: set[int] = set()
+        self.never_write: set[int] = set()
+
+    def add(self, graph: d.Graph, constants: list[Tensor]) -> int:
+        """Returns the graph's number, which is an earlier one's if the two are equal."""
+        known = [other for other, _ in self.all]
+        if graph in known:
+            return known.index(graph)
+        if len(known) >= limits.GRAPHS:
+            raise NotReplayable(
+                f"loss_fn needs more than the limit of {limits.GRAPHS} graphs, as it depends on "
+                "sizes or plain values that keep changing. Pad to fewer sizes, or pass tensors."
+            )
+        try:
+            checks.check_recipe(self._recipe(), [*known, graph])
+        except Inconclusive as problem:
+            hint = "If they are part of the batch, pass them as tensors."
+            raise NotReplayable(f"{problem} {hint}") from None
+        if graph.nodes and not any(operators.draws(node.op) for node in graph.nodes):
+            self.never_draw.add(len(known))
+        if graph.nodes and not any(operators.writes(node.op) for node in graph.nodes):
+            self.never_write.add(len(known))
+        self.all.append((graph, constants))
+        return len(known)

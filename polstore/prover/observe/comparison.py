@@ -1,0 +1,136 @@
+"""Compares an exported graph with the user's real loss. Export fixes Python values and some sizes,
+so the two can come apart."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore.prover.observe.catalogue import Catalogue
+from polstore.prover.observe.families import Call
+from polstore.prover.observe.recipes import LossFunction
+from polstore.recipe import batch as batches
+from polstore.recipe import devices
+from polstore.recipe.interpreter import Program, autocast
+from polstore.recipe.model import Model
+
+_BUFFERS_DIFFER = (
+    "the captured graph leaves other buffers than loss_fn. A Python value, such as BatchNorm's "
+    "momentum, may have changed. Keep it fixed, or record another run with parent=run.root"
+)
+_DIFFERS = (
+    "the captured graph gives another loss than loss_fn ({:.6g} against {:.6g}). Likely causes: a "
+    "Python value that changes, such as a loss weight (pass it in the batch); randomness from "
+    "`random` or numpy (draw it with torch); a tensor that is not a buffer of the model and "
+    "changes (register it); or dropout under torch.compile (set "
+    "torch._inductor.config.fallback_random = True)"
+)
+
+
+class Before(NamedTuple):
+    """Copies of what a forward pass may change, from which a graph can repeat it."""
+
+    batch: Any
+    inputs: list[Tensor]
+    buffers: dict[str, Tensor]
+    seed: int
+
+
+class Comparison(NamedTuple):
+    """Two losses, and how far apart the buffers ended. All may be on their way from a GPU."""
+
+    graph: Tensor
+    real: Tensor
+    buffers: Tensor
+    tolerance: float
+
+    def problem(self, *, exactly: bool = False) -> str | None:
+        graph, real = float(self.graph), float(self.real)
+        allowed = 0 if exactly else self.tolerance * (abs(real) + 1e-3)
+        both_nan = graph != graph and real != real
+        if not (graph == real or abs(graph - real) <= allowed or both_nan):
+            return _DIFFERS.format(graph, real)
+        return _BUFFERS_DIFFER if float(self.buffers) > self.tolerance else None
+
+
+class Comparer:
+    """Runs a catalogue's graphs beside the live model, and leaves that model as it is.
+
+    Other ranks overwrite a model's buffers, so those are compared only with `own_buffers`.
+    """
+
+    def __init__(self, model: Model, catalogue: Catalogue, *, own_buffers: bool) -> None:
+        self._model, self._catalogue, self._own_buffers = model, catalogue, own_buffers
+        self._programs: dict[int, Program] = {}
+
+    def before(self, call: Call, seed: int) -> Before:
+        copies = {id(tensor): tensor.detach().clone() for tensor in call.inputs}
+        batch = batches.rebuild(call.batch, (copies.get(id(leaf), leaf) for leaf in call.leaves))
+        buffers = {name: tensor.detach().clone() for name, tensor in self._model.buffers().items()}
+        return Before(batch, [copies[id(tensor)] for tensor in call.inputs], buffers, seed)
+
+    def compare(self, graph: int, before: Before, real: Tensor) -> Comparison:
+        """Run the graph from `before`, and set it beside the pass that gave the loss `real`."""
+        model, (document, constants) = self._model, self._catalogue.all[graph]
+        if graph not in self._programs:
+            self._programs[graph] = Program(document, constants, model.device)
+        state = model.parameters | {name: t.clone() for name, t in before.buffers.items()}
+        try:
+            # Gradients stay on, since kernels are chosen by that, but nothing is saved for them.
+            with (
+                devices.Seeded(devices.generators(model.device), before.seed),
+                autocast(model.device, None),
+                torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda packed: packed),
+            ):
+                loss = self._programs[graph](state, [t.clone() for t in before.inputs]).detach()
+        except (RuntimeError, ValueError, IndexError):  # It is specialised to other sizes.
+            loss = torch.tensor(torch.inf)
+        coarse = any(node.op == "autocast" for node in document.nodes) or any(
+            parameter.itemsize < 4 for parameter in model.parameters.values()
+        )
+        gap = self._largest_gap(state)
+        return Comparison(loss, real.detach().clone(), gap, 2e-2 if coarse else 1e-4)
+
+    def _largest_gap(self, state: dict[str, Tensor]) -> Tensor:
+        """How far a buffer in `state` is from the model's, relative to its size."""
+        gaps = [
+            (state[name] - buffer).detach().norm() / (buffer.detach().norm() + 1e-3)
+            for name, buffer in (self._model.buffers() if self._own_buffers else {}).items()
+            if buffer.is_floating_point() and buffer.itemsize > 1 and buffer.layout == torch.strided
+        ]
+        if not gaps:
+            return torch.zeros(())
+        return torch.stack([gap.float().to(self._model.device) for gap in gaps]).nan_to_num(0).max()
+
+    @contextmanager
+    def _as_at(self, call: Call) -> Iterator[None]:
+        """The model in the modes that it had for that call, with copies for buffers."""
+        model, buffers = self._model, self._model.buffers()
+        modes = [module.training for module in model.modules.values()]
+
+        def switch(training: Sequence[Any], tensors: dict[str, Tensor]) -> None:
+            for module, mode in zip(model.modules.values(), training, strict=True):
+                module.training = bool(mode)
+            for name, tensor in tensors.items():
+                module, attribute = model.owners[name]
+                module._buffers[attribute] = tensor
+
+        try:
+            switch(call.family.training, {name: t.clone() for name, t in buffers.items()})
+            with torch.enable_grad(), autocast(model.device, call.family.autocast):
+                yield
+        finally:
+            switch(modes, buffers)
+
+    def disagree_now(self, graph: int, loss_fn: LossFunction, call: Call) -> bool:
+        """Call both the graph and loss_fn on an earlier batch, with today's weights."""
+        model, before = self._model, self.before(call, 0)
+        try:
+            with self._as_at(call):
+                with devices.Seeded(devices.generators(model.device), 0):
+                    real = batches.loss_of(loss_fn(model.module, self.before(call, 0).batch))
+                return self.compare(graph, before, real).problem() is not None
+        except Exception:  # It may need something that the loop has closed by now.
+            return True

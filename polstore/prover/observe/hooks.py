@@ -1,0 +1,287 @@
+"""Follows a training loop through hooks, and writes down what each step did."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import Variable
+
+from polstore.proof import documents as d
+from polstore.prover.observe import watch
+from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
+from polstore.recipe import optimizers
+from polstore.recipe.model import Model
+
+
+def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
+    """Replace a method of one object until `stack` closes."""
+    if name in vars(owner):
+        stack.callback(setattr, owner, name, vars(owner)[name])
+    else:
+        stack.callback(vars(owner).pop, name, None)
+    setattr(owner, name, replacement)
+
+
+class Hooks(ExitStack):
+    """Calls `on_step` with each finished step, and `on_problem` for what a step cannot express."""
+
+    def __init__(
+        self,
+        model: Model,
+        trained_by: list[torch.optim.Optimizer],
+        scaler: Any,
+        on_step: Callable[[LiveStep], None],
+        on_problem: Callable[[str], None],
+        before_update: Callable[[], None],
+        *,
+        distributed: bool,
+    ) -> None:
+        super().__init__()
+        self._optimizers, self._scaler, self._distributed = trained_by, scaler, distributed
+        self._on_step, self._on_problem, self._before_update = on_step, on_problem, before_update
+        self._names, self._parameters = [*model.parameters], [*model.parameters.values()]
+        positions = {slot.name: position for position, slot in enumerate(model.slots)}
+        self._slots = [positions[name] for name in self._names]
+        self.tensors = watch.Tensors(model, buffers=not distributed)
+        self._gradients = watch.gradients(self._parameters)
+        self._states = [watch.optimizer_state(optimizer) for optimizer in trained_by]
+        self.current = LiveStep()
+        self._updated: set[int] = set()
+        # Gradients left over from an earlier step. None before this step's first backward pass.
+        self._stale: set[int] | None = None
+        # During a backward pass: the passes that it has reached, with their factors before it.
+        self._reached: list[tuple[LivePass, Tensor | None]] = []
+        self._depth = 0
+        for index, optimizer in enumerate(trained_by):
+            self.callback(optimizer.register_step_pre_hook(partial(self._entering, index)).remove)
+            self.callback(optimizer.register_step_post_hook(partial(self._leaving, index)).remove)
+        if scaler is not None:
+            patch(self, scaler, "unscale_", partial(self._unscale, scaler.unscale_))
+            patch(self, scaler, "step", partial(self._scaled_step, scaler.step))
+
+    # The forward and the backward pass
+
+    def before_forward(self) -> None:
+        """Close whatever the loop left open, and make sure that the model is as it was."""
+        if self._reached:  # The last backward pass raised, and the loop went on.
+            self._reached, self._gradients = [], watch.gradients(self._parameters)
+            self.discard_gradients()
+        if self.step_raised:
+            self.recover()
+        if self._updated:
+            self.finish()
+        self._require_unchanged_tensors()
+
+    @property
+    def step_raised(self) -> bool:
+        """Whether the last optimizer.step raised. torch then skips the hook that ends it."""
+        return self._depth > 0
+
+    def recover(self) -> None:
+        self._on_problem("optimizer.step raised, and may have done part of its work.")
+        self._depth = 0
+        self._accept()
+
+    def _require_unchanged_tensors(self) -> None:
+        if name := self.tensors.changed():
+            self._on_problem(
+                f"{name} changed outside run.loss and optimizer.step. Evaluate in model.eval(), "
+                "keep averaged or reloaded weights in a copy of the model, and apply masks or "
+                "clamps inside loss_fn."
+            )
+
+    def add(self, each: LivePass, loss: Tensor) -> None:
+        """Put a forward pass into the current step, and wait for its backward pass."""
+        self.current.operations.append(each)
+        if (node := loss.grad_fn) is not None:
+            node.register_prehook(partial(self._backward, self.current, each, loss.output_nr))
+
+    def _backward(self, step: LiveStep, each: LivePass, output: int, factors: Any) -> None:
+        if (factor := factors[output]) is None:
+            return
+        if step is not self.current:
+            self._on_problem(
+                "a loss was backpropagated after its step. Call run.loss anew for each."
+            )
+        if not self._reached:
+            self._look_at_gradients()
+            marks = None if self._distributed else watch.gradients(self._parameters)
+            Variable._execution_engine.queue_callback(partial(self._after_backward, marks))
+        self._reached.append((each, each.factor))
+        each.factor = factor.detach() if each.factor is None else each.factor + factor.detach()
+
+    def _after_backward(self, before: Any) -> None:
+        if before is None:  # The ranks' reduction ends in a callback that was queued after this.
+            Variable._execution_engine.queue_callback(partial(self._after_backward, ()))
+            return
+        reached, self._reached = self._reached, []
+        if (now := watch.gradients(self._parameters)) != before:
+            self._gradients = now
+            return
+        # That was torch.autograd.grad, which leaves the parameters' gradients alone.
+        for each, factor in reached:
+            each.factor = factor
+        passes = (op for op in self.current.operations if isinstance(op, LivePass))
+        if all(each.factor is None for each in passes):
+            self.discard_gradients()
+
+    def _look_at_gradients(self) -> None:
+        now, step = watch.gradients(self._parameters), self.current
+        if self._stale is not None and not any(now) and any(self._gradients):
+            self.discard_gradients()
+        if self._stale is not None:
+            self._require_unchanged_gradients()
+            return
+        present = [index for index, mark in enumerate(now) if mark]
+        self._stale = {i for i in present if self._is_nonzero(i, now[i] != self._gradients[i])}
+        step.zeroed = [self._slots[index] for index in present if index not in self._stale]
+        if self._scaler is not None and self._scaler._scale is not None:
+            step.scale = self._scaler._scale.clone()
+
+    def _is_nonzero(self, index: int, touched: bool) -> bool:
+        """Looking would wait for a GPU, so there a gradient that was touched counts as zero."""
+        gradient: Any = self._parameters[index].grad
+        if gradient.is_cpu and not gradient.is_sparse:
+            return bool(watch.local(gradient).any())
+        return not touched
+
+    def discard_gradients(self) -> None:
+        """The loop threw this step's gradients away, so its passes so far were only forward."""
+        passes = [op for op in self.current.operations if isinstance(op, LivePass)]
+        for each in passes:
+            each.factor = None
+        self.current.operations, self.current.zeroed, self._stale = [*passes], (), None
+
+    def _require_unchanged_gradients(self) -> None:
+        now = watch.gradients(self._parameters)
+        if now != self._gradients:
+            name = next(
+                n for n, a, b in zip(self._names, now, self._gradients, strict=True) if a != b
+            )
+            self._gradients = now
+            self._on_problem(
+                f"the gradient of {name} changed outside the backward pass of run.loss. Clip with "
+                "run.clip_grad_norm_, pass a GradScaler as scaler=, and compute every term of "
+                "the loss inside loss_fn."
+            )
+
+    # Whatever uses the gradients
+
+    def _before_using(self, optimizer: torch.optim.Optimizer | None) -> None:
+        if self._stale is None:
+            self._on_problem(
+                "gradients were used that did not come from run.loss. Call "
+                "run.loss(batch).backward() in place of your own loss, before each step."
+            )
+            return
+        self._require_unchanged_gradients()
+        if self._stale:
+            groups = optimizer.param_groups if optimizer else [{"params": self._parameters}]
+            used = {id(parameter) for group in groups for parameter in group["params"]}
+            for index in [i for i in sorted(self._stale) if id(self._parameters[i]) in used][:1]:
+                self._on_problem(
+                    f"the gradient of {self._names[index]} is left over from an earlier step or "
+                    "another backward pass. Call model.zero_grad() before run.loss."
+                )
+
+    def apply(
+        self, operation: d.Clip | d.Unscale, action: Callable[[], Any], *, logged: bool = True
+    ) -> Any:
+        """Do something to the gradients, and log it as that operation."""
+        if isinstance(operation, d.Clip):
+            self._before_using(None)
+        else:
+            self._before_using(self._optimizers[operation.optimizer])
+        result = action()
+        if logged:
+            self.current.operations.append(operation)
+        self._gradients = watch.gradients(self._parameters)
+        return result
+
+    def _index(self, optimizer: Any) -> int | None:
+        inner = getattr(optimizer, "optimizer", optimizer)
+        found = (i for i, own in enumerate(self._optimizers) if own is optimizer or own is inner)
+        return None if self._depth else next(found, None)
+
+    def _unscale(self, original: Callable[..., Any], optimizer: Any) -> Any:
+        if (index := self._index(optimizer)) is None:
+            return original(optimizer)
+        return self.apply(d.Unscale(index), partial(original, optimizer))
+
+    def _scaled_step(
+        self, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Logged whether or not the scaler skips it. The replay's own scaler decides alike."""
+        if (index := self._index(optimizer)) is None:
+            return original(optimizer, *args, **kwargs)
+        self._entering(index, optimizer, (), {})
+        result = original(optimizer, *args, **kwargs)
+        self._leaving(index)
+        return result
+
+    def _entering(self, index: int, optimizer: Any, args: Any, kwargs: Any) -> Any:
+        self._depth += 1
+        closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
+        if self._depth > 1 or closure is None:
+            if self._depth == 1:
+                self._begin_update(index)
+            return None
+
+        def then_begin() -> Any:
+            depth, self._depth = self._depth, 0
+            result = closure()
+            self._depth = depth
+            self._begin_update(index)
+            return result
+
+        return args[:1], kwargs | {"closure": then_begin}
+
+    def _begin_update(self, index: int) -> None:
+        optimizer = self._optimizers[index]
+        if index in self._updated and not any(watch.gradients(self._parameters)):
+            self.finish()
+        if self._stale is None and not any(watch.gradients(self._parameters)):
+            return  # With no gradients, a step does nothing.
+        self._require_unchanged_tensors()
+        self._before_using(optimizer)
+        if watch.optimizer_state(optimizer) != self._states[index]:
+            self._on_problem(
+                "the optimizer's state changed outside optimizer.step. To reset it, end this run "
+                "and record another with parent=run.root."
+            )
+        self._before_update()
+        settings = [optimizers.peek_settings(group) for group in optimizer.param_groups]
+        self.current.operations.append(LiveUpdate(index, settings))
+        self._updated.add(index)
+
+    def _accept(self, index: int | None = None) -> None:
+        """Take note of what one optimizer's step, or any one's, has changed."""
+        self.tensors.mark()
+        self._gradients = watch.gradients(self._parameters)
+        for own in range(len(self._states)) if index is None else (index,):
+            self._states[own] = watch.optimizer_state(self._optimizers[own])
+
+    def _leaving(self, index: int, *_: Any) -> None:
+        self._depth -= 1
+        if self._depth < 0:  # It was this step's closure that found the last step had raised.
+            self.recover()
+        elif self._depth == 0:
+            self._accept(index)
+            if len(self._updated) == len(self._optimizers):
+                self.finish()
+
+    def finish(self) -> None:
+        """End the step. Passes that had no effect, such as an evaluation's, are left out."""
+        if not self._updated:
+            self.discard_gradients()
+        step, self.current, self._updated, self._stale = self.current, LiveStep(), set(), None
+        step.operations = [
+            op
+            for op in step.operations
+            if not isinstance(op, LivePass) or op.factor is not None or op.changed_buffers
+        ]
+        if step.operations:
+            self._on_step(step)

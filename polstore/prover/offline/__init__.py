@@ -1,0 +1,1 @@
+"""`polstore commit`: making a proof from checkpoint files and a step log."""

@@ -1,0 +1,168 @@
+"""The step log that goes with checkpoint files: what each optimizer step did."""
+
+import difflib
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from polstore.errors import UsageError
+from polstore.files import table
+from polstore.proof import documents as d
+
+_OWN = ("step", "indices", "seed", "epoch", "clip_norm", "loss_factor")
+_MEANT = {
+    "learning_rate": "lr",
+    "max_norm": "clip_norm",
+    "max_grad_norm": "clip_norm",
+    "clip": "clip_norm",
+    "wd": "weight_decay",
+}
+
+
+class Logged(NamedTuple):
+    """`batches` are the rows of each forward pass. `settings` go with the recipe's groups."""
+
+    batches: list[list[int]]
+    seed: int | None
+    epoch: int | None
+    clip_norm: float | None
+    loss_factor: float
+    settings: list[d.Settings]
+
+
+def _whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 21:
+        value = int(value)
+    # A spreadsheet may write 12.0. A seed that it has rounded cannot be recovered.
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e6:
+        value = int(value)
+    if type(value) is not int or not low <= value < high:
+        raise ValueError(
+            f"{name} must be a whole number from {low} to {high - 1}, not {value!r:.40}."
+        )
+    return value
+
+
+def _number(name: str, value: Any) -> float:
+    if type(value) not in (int, float) or not abs(value) < math.inf or abs(value) > 1e300:
+        raise ValueError(f"{name} must be a number such as 0.1, not {value!r:.40}.")
+    return float(value)
+
+
+def _batches(indices: Any, rows: int) -> list[list[int]]:
+    nested = isinstance(indices, list) and all(isinstance(part, list) for part in indices)
+    parts = indices if nested else [indices]
+    if not parts or not all(isinstance(part, list) and part for part in parts):
+        raise ValueError(
+            "indices must be a list of the data's rows, or a list of such lists, not "
+            f"{indices!r:.40}."
+        )
+    return [[_whole_number("a row in indices", i, 0, rows) for i in part] for part in parts]
+
+
+def _setting(name: str, value: Any, like: Any) -> Any:
+    if isinstance(like, list):
+        if not isinstance(value, list) or len(value) != len(like):
+            raise ValueError(f"{name} must be a list of {len(like)} numbers, not {value!r:.40}.")
+        return [None if item is None else _number(name, item) for item in value]
+    if isinstance(like, bool | str) or like is None:
+        return {"true": True, "false": False}.get(str(value).lower(), value)
+    number = _number(name, value)
+    return like if number == like else number
+
+
+def _settings(fields: dict[str, Any], groups: list[d.Group]) -> list[d.Settings]:
+    known = {name for group in groups for name in group.settings}
+    found: list[d.Settings] = [{} for _ in groups]
+    for name, value in fields.items():
+        if name in known:
+            like = next(group.settings[name] for group in groups if name in group.settings)
+            several = isinstance(value, list) and (
+                not isinstance(like, list) or any(isinstance(v, list) for v in value)
+            )
+            if several and len(value) != len(groups):
+                raise ValueError(
+                    f"{name} has {len(value)} values for {len(groups)} parameter groups."
+                )
+            for index, group in enumerate(groups):
+                if name in group.settings:
+                    own = _setting(name, value[index] if several else value, group.settings[name])
+                    found[index] |= {name: own} if own != group.settings[name] else {}
+        elif name not in _OWN:
+            # Other columns, such as a loss, are the user's own. A near miss is a slip.
+            meant = (
+                [_MEANT[name]]
+                if name in _MEANT
+                else difflib.get_close_matches(name, [*known, *_OWN], 1, 0.85)
+            )
+            if meant and meant[0] not in fields:
+                raise ValueError(f"{name} is not a field of a step. Did you mean {meant[0]}?")
+    return found
+
+
+def _parse(fields: dict[str, Any], groups: list[d.Group], rows: int) -> Logged:
+    batches, seed, epoch = (
+        _batches(fields.get("indices"), rows),
+        fields.get("seed"),
+        fields.get("epoch"),
+    )
+    return Logged(
+        batches,
+        None if seed is None else _whole_number("seed", seed, -(2**63), 2**64),
+        None if epoch is None else _whole_number("epoch", epoch, 0, 2**63),
+        _number("clip_norm", fields["clip_norm"]) if "clip_norm" in fields else None,
+        _number("loss_factor", fields.get("loss_factor", 1 / len(batches))),
+        _settings(fields, groups),
+    )
+
+
+class StepLog:
+    """A user's log file. Rows are parsed only when a commit needs them, as it may still grow."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._rows: dict[int, list[table.Row]] = {}
+        for row in table.read(path, required=("step", "indices"), lists=("indices",)):
+            row = row._replace(fields={k: v for k, v in row.fields.items() if v is not None})
+            try:
+                step = _whole_number("step", row.fields.get("step"), 0, 2**63)
+            except ValueError as problem:
+                if row.whole:
+                    raise table.at_line(path, row.line, str(problem)) from None
+            else:
+                self._rows.setdefault(step, []).append(row)
+
+    @property
+    def end(self) -> int:
+        """The step of the checkpoint that the last logged step leads to."""
+        return max(self._rows, default=-1) + 1
+
+    def may_be_cut(self, first: int, end: int) -> int | None:
+        """The line of a needed row that does not end yet."""
+        rows = (row for step in range(first, end) for row in self._rows.get(step, ()))
+        return next((row.line for row in rows if not row.whole), None)
+
+    def steps(self, first: int, end: int, recipe: d.Recipe, rows: int) -> list[Logged]:
+        groups, found = [group for o in recipe.optimizers for group in o.groups], []
+        for step in range(first, end):
+            if step not in self._rows:
+                before = [r[-1].line for s, r in self._rows.items() if s == step - 1]
+                raise UsageError(
+                    f"{self._path} has a gap{f' after line {before[0]}' if before else ''}: step "
+                    f"{step} is missing, and the checkpoint at step {end} needs steps {first} to "
+                    f"{end - 1}. Count steps from 0, and flush the log before you commit."
+                )
+            versions = []
+            for row in self._rows[step]:
+                try:
+                    versions.append(_parse(row.fields, groups, rows))
+                    if versions[-1] != versions[0]:
+                        raise ValueError(
+                            f"step {step} is also on line {self._rows[step][0].line}. Keep the "
+                            "one that was trained."
+                        )
+                except ValueError as problem:
+                    unfinished = "" if row.whole else " The line may still be being written."
+                    raise table.at_line(self._path, row.line, f"{problem}{unfinished}") from None
+            found.append(versions[0])
+        return found

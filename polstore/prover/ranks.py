@@ -1,0 +1,80 @@
+"""The processes of a distributed run. They talk only at checkpoints, over a group of their own."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+from torch import nn
+
+from polstore import errors
+from polstore.errors import PolstoreError, Unavailable, first_line
+
+T = TypeVar("T")
+
+
+def _is_sharded(module: nn.Module) -> bool:
+    return hasattr(module, "_get_fsdp_state")
+
+
+def lost_peer(error: BaseException) -> bool:
+    text = str(error)
+    return isinstance(error, RuntimeError) and (isinstance(error, dist.DistError) or "gloo" in text)
+
+
+class Ranks:
+    """Lets the processes of a run act together. One process alone never uses torch.distributed."""
+
+    def __init__(self, model: nn.Module) -> None:
+        modules = list(model.modules())
+        self._replicated = [
+            m for m in modules if isinstance(m, nn.parallel.DistributedDataParallel)
+        ]
+        self.sharded: list[Any] = [module for module in modules if _is_sharded(module)]
+        self.rank, self.count = 0, 1
+        self._group: Any = None
+        if (self._replicated or self.sharded) and dist.get_world_size() > 1:
+            self.rank, self.count = dist.get_rank(), dist.get_world_size()
+            self._group = dist.new_group(backend="gloo")
+
+    def reduces(self) -> bool:
+        """Whether the ranks will average the gradients of the next pass."""
+        if self.count == 1:
+            return False
+        if self._replicated:
+            return bool(self._replicated[0].require_backward_grad_sync)
+        states = (module._get_fsdp_state() for module in self.sharded)
+        return all(group.reduce_grads for state in states for group in state._fsdp_param_groups)
+
+    def gather(self, value: T, to: int = 0) -> list[T]:
+        """Every rank's value on rank `to`, and nothing on the others."""
+        if self.count == 1:
+            return [value]
+        values: list[Any] = [None] * self.count if self.rank == to else []
+        dist.gather_object(value, values or None, to, self._group)
+        return values
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Every rank acts. If any fails, all raise."""
+        if self.count == 1:
+            return action()
+        failure = result = None
+        try:
+            result = action()
+        except Exception as error:
+            failure = error
+        ours = isinstance(failure, PolstoreError)
+        said = failure and (type(failure).__name__, str(failure) if ours else first_line(failure))
+        outcomes: list[Any] = [None] * self.count
+        dist.all_gather_object(outcomes, said, self._group)
+        if failure:
+            raise failure
+        for rank, (kind, message) in ((r, said) for r, said in enumerate(outcomes) if said):
+            raise getattr(errors, kind, Unavailable)(f"rank {rank} failed: {message}")
+        return result  # type: ignore[return-value]
+
+    def lead(self, action: Callable[[], T]) -> T:
+        """Rank 0 acts, and every rank gets its result or raises."""
+        box = [self.together(action if self.rank == 0 else lambda: None)]
+        if self.count > 1:
+            dist.broadcast_object_list(box, 0, self._group)
+        return box[0]  # type: ignore[return-value]

@@ -1,0 +1,70 @@
+"""`record`: its keywords, and what they mean."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import nn
+
+from polstore.errors import UsageError
+from polstore.prover.observe.recipes import LossFunction
+from polstore.prover.run import Run
+from polstore.prover.settings import Settings
+from polstore.recipe.model import unwrap
+from polstore.store.objects import Location
+
+
+def record(
+    store: Location,
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer],
+    loss_fn: LossFunction,
+    *,
+    every: int = 50,
+    name: str | None = None,
+    parent: str | None = None,
+    keep_data: bool = True,
+    keep_every: int = 1,
+    encrypt: bool = False,
+    scaler: Any = None,
+    resume: bool | Literal["loaded"] = False,
+    state: Any = None,
+    self_check: bool = True,
+    capture: bool = True,
+    timestamp: str | None = None,
+    timestamp_every: float = 3600,
+) -> Run:
+    """Record the training inside a `with` block into `store`, a folder or a bucket's URL.
+
+    every: optimizer steps between checkpoints.
+    name: the run's name in the ledger. By default, the model's class.
+    parent: the root of the proof whose last weights this run starts from.
+    keep_data: False keeps batches out of the store, until `polstore reveal` is asked for some.
+    keep_every: hash every checkpoint, but keep only one in this many.
+    encrypt: only those whom you `polstore grant` access can read the proof.
+    scaler: the loop's GradScaler.
+    resume: go on from this run's last commit, if it has one. "loaded" goes on from the commit
+        that equals a state you have loaded yourself.
+    state: things with a `state_dict`, such as a scheduler, for `resume` to restore.
+    self_check: replay the first steps, and raise if the proof would not verify.
+    capture: False records a loss that cannot be captured. Auditors must then run your code.
+    timestamp: an RFC 3161 authority's URL, asked every `timestamp_every` seconds and at the end.
+    """
+    if not isinstance(model, nn.Module) or not callable(loss_fn):
+        raise UsageError("record takes a store, a torch.nn.Module, its optimizer and a loss_fn.")
+    settings = Settings(
+        every=every,
+        name=type(unwrap(model)).__name__ if name is None else name,
+        parent=parent,
+        keep_data=bool(keep_data),
+        keep_every=1 if keep_every is None else keep_every,
+        encrypt=bool(encrypt),
+        scaler=scaler,
+        resume=resume,
+        state=state,
+        self_check=self_check,
+        capture=capture,
+        timestamp=timestamp,
+        timestamp_every=timestamp_every,
+    )
+    return Run(store, model, optimizer, loss_fn, settings)

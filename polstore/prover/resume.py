@@ -1,0 +1,190 @@
+"""Going on from a run's last commit: what is saved beside the checkpoint, and putting it back."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polstore.errors import UsageError
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.prover.loading import datasets
+from polstore.prover.observe.watch import local
+from polstore.prover.ranks import Ranks
+from polstore.prover.selfcheck import say
+from polstore.prover.writing import shards
+from polstore.recipe import devices
+from polstore.recipe.model import Model
+from polstore.recipe.optimizers import differences
+from polstore.recipe.tensors import read_tensor, read_tensors
+from polstore.replay.trainer import put_optimizer_state
+
+_CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
+
+
+def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """Python values as JSON, with their tensors moved to `tensors`. Nothing is pickled."""
+    if isinstance(value, Tensor | np.ndarray):
+        tensors[name := str(len(tensors))] = torch.as_tensor(value).detach().to("cpu", copy=True)
+        return {"tensor" if isinstance(value, Tensor) else "numpy": name}
+    if isinstance(value, Mapping):
+        pairs = [[_pack(key, tensors), _pack(item, tensors)] for key, item in value.items()]
+        return {"counter" if isinstance(value, Counter) else "dict": pairs}
+    for name, kind in _CONTAINERS.items():
+        if isinstance(value, kind):
+            return {name: [_pack(item, tensors) for item in value]}
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float | int) and not isinstance(value, bool):
+        return {"number": json.dumps(value)}
+    if value is None or isinstance(value, bool | str):
+        return value
+    raise UsageError(
+        f"a state_dict in state= holds a {type(value).__name__}, which cannot be stored. "
+        "Keep it to tensors and plain values."
+    )
+
+
+def _unpack(value: Any, tensors: Mapping[str, Tensor]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    [(kind, content)] = value.items()
+    if kind in ("tensor", "numpy"):
+        return tensors[content] if kind == "tensor" else tensors[content].numpy()
+    if kind in ("dict", "counter"):
+        pairs = {_unpack(key, tensors): _unpack(item, tensors) for key, item in content}
+        return pairs if kind == "dict" else Counter(pairs)
+    if kind == "number":
+        return json.loads(content)
+    return _CONTAINERS[kind](_unpack(item, tensors) for item in content)
+
+
+def named(state: Any) -> dict[str, Any]:
+    """The things in `state=`, which may be one, a list or a dict of them."""
+    several = state if isinstance(state, list | tuple) else [] if state is None else [state]
+    things = (
+        dict(state) if isinstance(state, Mapping) else {str(i): x for i, x in enumerate(several)}
+    )
+    for thing in things.values():
+        if not hasattr(thing, "state_dict") or not hasattr(thing, "load_state_dict"):
+            raise UsageError(
+                f"state= takes things with a state_dict, not a {type(thing).__name__}."
+            )
+    return things
+
+
+def save(
+    things: Mapping[str, Any], trained_by: Sequence[Any], places: Any, device: torch.device
+) -> tuple[Any, dict[str, Tensor]]:
+    python, numpy, _ = datasets.random_state()
+    groups = [
+        [{k: v for k, v in g.items() if k != "params"} for g in o.param_groups] for o in trained_by
+    ]
+    state = {
+        "things": {name: thing.state_dict() for name, thing in things.items()},
+        "groups": groups,
+        "places": places,
+        "python": (python[0], np.array(python[1], np.uint32), python[2]),
+        "numpy": numpy,
+        "torch": [generator.get_state() for generator in devices.generators(device)],
+    }
+    tensors: dict[str, Tensor] = {}
+    return _pack(state, tensors), tensors
+
+
+def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
+    header = proof.header
+    recorded = {
+        "ranks": header.ranks,
+        "keep_data": header.keep_data,
+        "encrypt": bool(proof.store.run_key),
+    }
+    odd = [f"{name}={value}" for name, value in recorded.items() if settings[name] != value]
+    theirs = proof.recipe
+    if header.nonce is None or theirs is None:
+        odd.append("`polstore commit`")
+    elif (theirs.tensors, theirs.default_dtype) != (recipe.tensors, recipe.default_dtype):
+        odd.append("another model")
+    elif [(o.kind, [g.parameters for g in o.groups]) for o in theirs.optimizers] != [
+        (o.kind, [g.parameters for g in o.groups]) for o in recipe.optimizers
+    ]:
+        odd.append("other optimizers or parameter groups")
+    if odd:
+        raise UsageError(
+            f"cannot resume the run {header.name!r}, which was recorded with {odd[0]}. "
+            "Use the same, or start another run with name=."
+        )
+
+
+def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
+    """Say that the run goes on, and if the script's optimizer is not set as the run's was."""
+    assert proof.recipe is not None
+    ended = ", where it had ended" if proof.tip.final else ""
+    say(f"resuming the run {proof.header.name!r} at step {proof.step}{ended}.")
+    changed = {
+        f"{name}={value}"
+        for ours, theirs in zip(described, proof.recipe.optimizers, strict=True)
+        for group, first in zip(ours.groups, theirs.groups, strict=True)
+        for name, value in differences(group.settings, first).items()
+    }
+    if changed:
+        say(
+            f"the run's own optimizer settings replace {', '.join(sorted(changed))}. To change "
+            "one, set it in optimizer.param_groups inside the `with` block."
+        )
+
+
+def restore_checkpoint(proof: Proof, model: Model, trained_by: Sequence[Any], ranks: Ranks) -> None:
+    checkpoint, live = proof.checkpoint(proof.tip.links[-1]), model.tensors()
+
+    def read(key: str, like: Tensor) -> Tensor:
+        array = checkpoint.arrays[key]
+        if local(like) is not like and array.shape == like.shape:
+            return shards.read_like(proof.store, array, like, ranks)
+        return read_tensor(proof.store, array)
+
+    with torch.no_grad():
+        for slot in model.slots:
+            if not slot.same_as:
+                live[slot.name].copy_(read(slot.key, live[slot.name]))
+    for optimizer in trained_by:
+        optimizer.state.clear()
+    for key in [*checkpoint.values, *checkpoint.arrays]:
+        if key.startswith("optimizer/"):
+            index, name, field = d.split_optimizer_key(key)
+            value = checkpoint.values[key] if key in checkpoint.values else read(key, live[name])
+            put_optimizer_state(trained_by[int(index)], live[name], field, value)
+
+
+def restore(
+    proof: Proof,
+    things: Mapping[str, Any],
+    trained_by: Sequence[Any],
+    rank: int,
+    device: torch.device,
+) -> Any:
+    """Put back what `save` took, and return the places in the data."""
+    saved = proof.store.document(proof.tip.resume or "", d.Resume)
+    prefix = f"{rank}/"
+    own = {k.removeprefix(prefix): a for k, a in saved.arrays.items() if k.startswith(prefix)}
+    state = _unpack(saved.state[rank], read_tensors(proof.store, own))
+    if state["things"].keys() != things.keys():
+        raise UsageError(
+            f"the run was recorded with {sorted(state['things'])} in state= and scaler=, and now "
+            f"has {sorted(things)}. Pass the same ones."
+        )
+    for name, thing in things.items():
+        thing.load_state_dict(state["things"][name])
+    for optimizer, groups in zip(trained_by, state["groups"], strict=True):
+        for group, settings in zip(optimizer.param_groups, groups, strict=True):
+            group.update(settings)
+    version, words, gauss = state["python"]
+    datasets.set_random_state(
+        (version, tuple(words.tolist()), gauss), state["numpy"], state["torch"][0]
+    )
+    for generator, own_state in zip(devices.generators(device), state["torch"], strict=False):
+        generator.set_state(own_state)
+    return state["places"]

@@ -1,0 +1,25 @@
+"""Tells the user's own source files from torch's and ours, so that messages point at theirs."""
+
+import os
+import traceback
+from pathlib import Path
+
+import torch
+
+_LIBRARIES = (
+    f"{Path(torch.__file__).parent}{os.sep}",
+    f"{Path(__file__).parents[1]}{os.sep}",
+    "<frozen",
+)
+
+
+def in_users_code(file: str) -> bool:
+    return not file.startswith(_LIBRARIES)
+
+
+def users_line(stack: traceback.StackSummary) -> str:
+    """The innermost line of the user's code in a stack, as a phrase. Empty if there is none."""
+    frames = [frame for frame in stack if in_users_code(frame.filename)]
+    if not frames:
+        return ""
+    return f" at {frames[-1].filename}:{frames[-1].lineno} (`{frames[-1].line}`)"

@@ -1,0 +1,1 @@
+"""Getting checkpoints, batches and logs into the store while training goes on."""

@@ -1,0 +1,52 @@
+"""The one background thread. Its first failure stops its work and is raised in the loop."""
+
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+# Batches waiting to be written may take this much memory. Then the loop waits for the store.
+_WAITING_BYTES = 64 << 20
+
+
+class Worker:
+    """Runs jobs in order. `submit` waits while too many bytes are queued, which bounds memory."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = (
+            queue.SimpleQueue()
+        )
+        self._waiting: deque[tuple[Future[Any], int]] = deque()
+        self.failure: BaseException | None = None
+        # A daemon, so that a rank whose peers have vanished can still exit.
+        self._thread = threading.Thread(target=self._work, name="polstore-commit", daemon=True)
+        self._thread.start()
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            try:
+                if self.failure:
+                    raise self.failure
+                job[1].set_result(job[0]())
+            except BaseException as error:
+                self.failure = error
+                job[1].set_exception(error)
+            del job
+
+    def submit(self, job: Callable[[], T], nbytes: int = 0) -> Future[T]:
+        while self._waiting and (
+            self._waiting[0][0].done() or sum(size for _, size in self._waiting) > _WAITING_BYTES
+        ):
+            wait([self._waiting.popleft()[0]])
+        future = Future[T]()
+        self._waiting.append((future, nbytes))
+        self._jobs.put((job, future))
+        return future
+
+    def close(self, seconds: float | None = None) -> None:
+        """Let the jobs that were submitted finish."""
+        self._jobs.put(None)
+        self._thread.join(seconds)

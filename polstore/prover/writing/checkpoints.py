@@ -1,0 +1,246 @@
+"""A run's checkpoints: opening the proof, taking each state, and handing it to the background."""
+
+import copy
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from msgspec.structs import replace
+
+from polstore.errors import UsageError
+from polstore.ledger import keys
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.proof.writer import Writer, earlier_proofs, open_destination, resolve_parent
+from polstore.prover import resume, selfcheck
+from polstore.prover.build import draw_nonce, put_starts
+from polstore.prover.observe.live import LivePass
+from polstore.prover.observe.recipes import LossFunction, Rehearsal
+from polstore.prover.observe.watch import local
+from polstore.prover.ranks import Ranks
+from polstore.prover.settings import Settings
+from polstore.prover.writing import shards
+from polstore.prover.writing.background import Worker
+from polstore.prover.writing.committer import Committer, Taken, Work
+from polstore.prover.writing.snapshot import Snapshot, fence
+from polstore.prover.writing.timestamps import Stamps
+from polstore.recipe.code import Code
+from polstore.recipe.model import Model, State
+from polstore.replay.interval import describe
+from polstore.store import canonical
+from polstore.store.arrays import chunk_bytes_for
+from polstore.store.encryption import RunKey
+from polstore.store.objects import Location, Store, open_backend
+
+# Batches go to the background in lots, as waking it at each step would cost the loop more.
+_LOT_BYTES = 8 << 20
+
+
+class Checkpoints(ExitStack):
+    """The training thread's side of writing. `resumed` is the proof that it goes on from."""
+
+    def __init__(
+        self,
+        model: Model,
+        trained_by: Sequence[torch.optim.Optimizer],
+        ranks: Ranks,
+        settings: Settings,
+        warn: Callable[[str], None],
+    ) -> None:
+        super().__init__()
+        self._model, self._optimizers, self._ranks = model, trained_by, ranks
+        self._settings, self._warn = settings, warn
+        self.snapshot = Snapshot(model.device)
+        self.resumed: Proof | None = None
+        self.intervals = 0
+        self._stamps: Stamps | None = None
+        self._in_flight: Future[str] | None = None
+        self._lot: list[LivePass] = []
+        self._lot_bytes = 0
+        own = {slot.name: slot.key for slot in model.slots}
+        self._tied = {slot.key: own[slot.same_as] for slot in model.slots if slot.same_as}
+        self._buffers = [own[name] for name in model.buffers()]
+        self._frozen: dict[str, tuple[int, int]] = {}
+
+    def _find_resumed(self, store: Store, recipe: d.Recipe) -> Proof | None:
+        settings, digests = self._settings, dict[int, str]()
+        for proof in earlier_proofs(store, settings.name) if settings.resume else ():
+            wanted = {
+                "ranks": self._ranks.count,
+                "keep_data": settings.keep_data,
+                "encrypt": settings.encrypt,
+            }
+            resume.require_same_run(proof, recipe, **wanted)
+            link, size = proof.tip.links[-1], proof.header.chunk_bytes
+            if settings.resume == "loaded" and size not in digests:
+                digests[size] = canonical.digest_of(
+                    describe(self._model.state(self._optimizers), size)
+                )
+            if link.kept and (link.state == digests[size] if digests else proof.tip.resume):
+                return proof
+        if settings.resume == "loaded":
+            raise UsageError(
+                f"the loaded state is no checkpoint of the run {settings.name!r}, so its proof "
+                "cannot go on. Save your own checkpoints at multiples of every= steps."
+            )
+        return None
+
+    def open(self, location: Location, recipe: d.Recipe) -> None:
+        """Write the first checkpoint, or load the last one."""
+        settings, ranks, nonce = self._settings, self._ranks, draw_nonce()
+        writers: list[Writer] = []
+
+        def begin() -> tuple[d.Header, RunKey | None, str | None]:
+            store = open_destination(location)
+            if proof := self._find_resumed(store, recipe):
+                writers.append(self.enter_context(Writer(proof.store, proof.header, proof.tip)))
+                return proof.header, proof.store.run_key, proof.root
+            size = chunk_bytes_for(sum(s.layout.nbytes for s in recipe.tensors if not s.same_as))
+            parent = resolve_parent(store, settings.parent)
+            header = d.Header(
+                settings.name,
+                keys.signer(),
+                size,
+                nonce,
+                parent,
+                (),
+                ranks.count,
+                settings.keep_data,
+            )
+            key = RunKey.generate() if settings.encrypt else None
+            writers.append(self.enter_context(Writer(store.under(key), header)))
+            return header, key, None
+
+        def join() -> Store:
+            if not (store := Store(open_backend(location), cached=False)).exists():
+                raise UsageError("all ranks must reach one store. Use a shared folder or a bucket.")
+            return store.under(key)
+
+        header, key, root = ranks.lead(begin)
+        store = ranks.together(lambda: writers[0].store if writers else join())
+        self.committer = Committer(
+            store, header, writers[0] if writers else None, ranks, self._warn
+        )
+        if root:
+            proof = self.resumed = Proof(store, root)
+            self.intervals = proof.intervals
+            self.committer.go_on_from(proof)
+            if settings.resume != "loaded":
+                resume.restore_checkpoint(proof, self._model, self._optimizers, ranks)
+        else:
+            first = self.committer.last = self.committer.checkpoint(self._take(()), keep=True)
+            ranks.lead(lambda: self._put_first(writers[0], recipe, first))
+        if settings.timestamp and writers:
+            address = store.backend.address
+            self._stamps = Stamps(address, settings.timestamp, settings.timestamp_every, self._warn)
+        self._frozen = self._marks(self._model.frozen())
+        self.worker = Worker()
+        # After an error, a rank's peers may never come to the meeting that it waits for.
+        self.callback(self.worker.close, 60 if ranks.count > 1 else None)
+
+    def _put_first(self, writer: Writer, recipe: d.Recipe, first: d.Checkpoint) -> None:
+        starts = put_starts(writer.store, self._model, recipe, first.arrays)
+        writer.header = replace(writer.header, starts=starts)
+        writer.add(d.Link(0, writer.store.put_document(first)))
+
+    def _marks(self, names: Sequence[str]) -> dict[str, tuple[int, int]]:
+        tensors = {name: self._model.parameters[name] for name in names}
+        return {name: (t._version, local(t).data_ptr()) for name, t in tensors.items()}
+
+    def _take(self, unchanged: Sequence[str], *, aside: bool = False, again: bool = False) -> Taken:
+        """Tensors that seem `unchanged` are left out, unless they are to be hashed `again`."""
+        state = self._model.state(self._optimizers)
+        skipped = {*self._tied, *(() if again else unchanged)}
+        tensors = {key: tensor for key, tensor in state.tensors.items() if key not in skipped}
+        sharded = shards.wholes(tensors, self._ranks.count)
+        own = {
+            k: local(t.detach()) for k, t in tensors.items() if k in sharded or not self._ranks.rank
+        }
+        if aside:
+            own = self.snapshot.take(State(own, {}), self._buffers).tensors
+        return Taken(own, dict(state.values), sharded, unchanged, self._tied)
+
+    def add_batch(self, each: LivePass) -> None:
+        """Queue a pass's batch for the background, which stores it or finds it in a dataset."""
+        self._lot.append(each)
+        self._lot_bytes += sum([tensor.nbytes for tensor in each.inputs])
+        if self._lot_bytes > _LOT_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._lot:
+            job = partial(self.committer.batches, self._lot, fence(self._model.device))
+            self.worker.submit(job, self._lot_bytes)
+            self._lot, self._lot_bytes = [], 0
+
+    def wait(self) -> None:
+        if self._in_flight:
+            self._in_flight.result()
+
+    def replay(
+        self,
+        step: int,
+        work: Work,
+        uncaptured: LossFunction | None,
+        rehearsal: Rehearsal,
+    ) -> selfcheck.Finding | None:
+        """Replay the steps since the last checkpoint, as an auditor would. None if we cannot."""
+        model, committer = self._model, self.committer
+        self.flush()
+        log = self.worker.submit(partial(committer.log, work)).result()
+
+        def replay() -> selfcheck.Finding | None:
+            assert log is not None and committer.recipe is not None
+            first = step - len(log.steps)
+            selfcheck.require_accepted(committer.header, committer.recipe, log, first)
+            if self._ranks.sharded:
+                selfcheck.say("a sharded run has no self-check. Verify an early root yourself.")
+                return None
+            code = None
+            if uncaptured is not None:
+                code = Code(*copy.deepcopy((model.module, [*self._optimizers])), uncaptured)
+            state = model.state(self._optimizers)
+            with rehearsal():
+                return committer.replay(log, first, state, model.device, code)
+
+        return self._ranks.lead(replay)
+
+    def take(
+        self, step: int, work: Work, *, final: bool, changed: bool = False
+    ) -> Callable[[Any], None]:
+        """Take the state now. Returns a function that commits it, given what `resume` needs.
+
+        The last state is not copied, as the loop is over, and is hashed in full. If it `changed`
+        since the last checkpoint by no logged step, that checkpoint stays.
+        """
+        self.flush()
+        self.wait()
+        if work.steps:
+            self.intervals += 1
+        keep = final or self.intervals % self._settings.keep_every == 0
+        graphs = [set(graph.frozen) for graph, _ in work.graphs]
+        now = self._marks([name for name in self._frozen if all(name in names for names in graphs)])
+        self._frozen = {name: mark for name, mark in now.items() if mark == self._frozen[name]}
+        frozen = [f"model/{name}" for name in self._frozen]
+        if final:
+            self.snapshot = Snapshot(self._model.device)
+        taken = None if changed else self._take(frozen, aside=not final, again=final)
+        ready = self.snapshot.copied or fence(self._model.device)
+
+        def job(saved: Any) -> str:
+            if ready is not None:
+                ready.synchronize()
+            root = self.committer.commit(
+                step, taken, work, saved if keep else None, keep=keep, final=final
+            )
+            if self._stamps:
+                self._stamps.after_commit(final=final)
+            return root
+
+        def submit(saved: Any) -> None:
+            self._in_flight = self.worker.submit(partial(job, saved))
+
+        return submit

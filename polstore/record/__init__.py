@@ -1,1 +1,0 @@
-"""The prover: recording a training loop, and committing checkpoint files."""

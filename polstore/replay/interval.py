@@ -1,0 +1,227 @@
+"""Replays an interval, and measures how far the result is from what was claimed."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore.errors import Inconclusive, PolstoreError, first_line
+from polstore.proof import documents as d
+from polstore.recipe import devices
+from polstore.recipe.model import State
+from polstore.recipe.tensors import CPU, plain, read_tensor, slices, to_raws
+from polstore.replay import tolerance
+from polstore.replay.tolerance import Measure
+from polstore.replay.trainer import Fetch, Trainer
+from polstore.store.arrays import make_arrays
+from polstore.store.objects import Store
+
+# Tried in turn until the interval passes, as shares of each weight. None moves it by less than one
+# unit in the last place. A ReLU on its edge flips under one of a pair of opposite nudges.
+_NUDGES = (0.0, 2.0**-18, -(2.0**-18))
+# Under autocast, fused kernels skip roundings of this size.
+_AUTOCAST_NUDGE = 2.0**-9
+# Before anyone is called a forger, the nudge is as coarse as the arithmetic of a TF32 GPU.
+_COARSE_NUDGE = 2.0**-12
+
+
+class Claimed(NamedTuple):
+    """A state whose tensors are loaded one at a time."""
+
+    tensors: Mapping[str, Callable[[], Tensor]]
+    values: Mapping[str, d.Number]
+
+    @classmethod
+    def stored(cls, store: Store, checkpoint: d.Checkpoint) -> "Claimed":
+        arrays = checkpoint.arrays.items()
+        return cls({k: partial(read_tensor, store, a) for k, a in arrays}, checkpoint.values)
+
+    @classmethod
+    def live(cls, state: State) -> "Claimed":
+        return cls({key: tensor.detach for key, tensor in state.tensors.items()}, state.values)
+
+
+class Outcome(NamedTuple):
+    judgement: tolerance.Judgement
+    forged: tuple[tolerance.Part, float] | None
+    finite: bool
+
+
+def describe(state: State, chunk_bytes: int) -> d.Checkpoint:
+    """The checkpoint that a state would be stored as."""
+    return d.Checkpoint(make_arrays(to_raws(state.tensors), chunk_bytes), state.values)
+
+
+def _gap(a: Tensor, b: Tensor) -> float:
+    """The squared distance. Equal infinities, as in a mask, are no distance apart."""
+    return float(torch.where(a == b, 0, a - b).square().sum())
+
+
+def _ratio_gap(a: Tensor, b: Tensor) -> float:
+    """The distance when each value's gap counts relative to that value, so as 1 at most."""
+    gaps = (torch.where(x == y, 0, (x - y) / (x.abs() + y.abs())) for x, y in slices(a, b))
+    return math.sqrt(sum(float(gap.square().sum()) for gap in gaps))
+
+
+def _nudge(tensor: Tensor, seed: int, share: float) -> Tensor:
+    """The tensor with each value moved up or down at random. Zeros stay, as they do in training."""
+    signs = torch.randint(
+        2, tensor.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.int8
+    )
+    size = math.copysign(max(abs(share), 0.75 * torch.finfo(tensor.dtype).eps), share)
+    values = plain(tensor).to(CPU)
+    wide = values.to(torch.promote_types(values.dtype, torch.float32))
+    return (wide * size).mul_(signs.mul_(2).sub_(1)).add_(wide).to(values.dtype)
+
+
+class Replay:
+    """One interval, which can be run again and again."""
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        fetch: Fetch,
+        log: d.Log,
+        first_step: int,
+        threads: int | None,
+        seconds: float,
+    ) -> None:
+        self._trainer, self._fetch, self._log = trainer, fetch, log
+        self._first_step, self._threads, self._seconds = first_step, threads, seconds
+        recipe = trainer.recipe
+        self.trained = {f"model/{name}" for name in recipe.trained}
+        self._tied = {slot.key for slot in recipe.tensors if slot.same_as}
+        # Two optimizers' steps on one weight can cancel, and leave only a magnified error.
+        uses = Counter(n for o in recipe.optimizers for g in o.groups for n in g.parameters)
+        self._shared = {name for name, count in uses.items() if count > 1}
+        self.losses: list[float] = []
+
+    def run(
+        self, start: d.Checkpoint | None, prepare: Callable[[State], None] | None = None
+    ) -> State:
+        """Take the interval's steps from `start`, or from where the trainer is, and return the
+        state that they reach. `prepare` may change the starting state first."""
+        deadline, losses, number = time.monotonic() + self._seconds, [], self._first_step
+        try:
+            if start is not None:
+                self._trainer.load(start)
+            if prepare:
+                prepare(self._trainer.state())
+            with devices.like(self._log.environment, self._threads):
+                for number, step in enumerate(self._log.steps, self._first_step):
+                    losses += self._trainer.step(number, step, self._fetch)
+                    if time.monotonic() > deadline:
+                        raise Inconclusive(
+                            f"the replay took more than the limit of {self._seconds:g} seconds. "
+                            "Raise --max-seconds, or use a faster device."
+                        )
+            if prepare is None:
+                self.losses = [float(loss) for loss in losses]
+        except PolstoreError:
+            raise
+        except Exception as error:
+            raise Inconclusive(
+                f"step {number} cannot be replayed here: {type(error).__name__}: "
+                f"{first_line(error)}. The prover used torch {self._log.environment.torch} on "
+                f"{self._log.environment.device}; try the same, with enough memory."
+            ) from error
+        return self._trainer.state()
+
+    def pull(self, end: State, claimed: Claimed, first: Claimed, last: Claimed) -> float:
+        """How far the error leads from the `first` weights to the `last`, as a share of the way."""
+        along = squares = 0.0
+        for key in sorted(self.trained):
+            sides = (side.tensors[key]() for side in (claimed, first, last))
+            for ours, theirs, a, b in slices(end.tensors[key], *sides):
+                along, squares = along + float((theirs - ours) @ (b - a)), squares + _gap(a, b)
+        return along / squares if squares else 0.0
+
+    def _measure(self, key: str, start: Claimed, end: Tensor | None, claimed: Claimed) -> Measure:
+        before, theirs = (
+            side.tensors[key]() if key in side.tensors else None for side in (start, claimed)
+        )
+        part: tolerance.Part = "weights" if key in self.trained else "buffers"
+        part = "optimizer state" if key.startswith("optimizer/") else part
+        present = [tensor for tensor in (before, end, theirs) if tensor is not None]
+        if len({(tensor.dtype, tensor.shape) for tensor in present}) > 1:
+            return Measure(key, part, 1, 0, 1, 0, discrete=True)
+        update = error = norm = 0.0
+        for a, b, c in slices(before, end, theirs):
+            update, error = update + _gap(a, b), error + _gap(b, c)
+            norm += float(b.nan_to_num(0, 0, 0).square().sum())
+        rounds = present[0].is_floating_point() or present[0].is_complex()
+        rounding = torch.finfo(present[0].dtype).eps * math.sqrt(norm) if rounds else 0.0
+        if end is None or theirs is None:
+            return Measure(key, part, 1, 0, math.sqrt(error) or 1, 0, discrete=True)
+        _, owner, field = d.split_optimizer_key(key)
+        exact_only = part == "optimizer state" and (field == "step" or owner in self._shared)
+        discrete = exact_only or not rounds
+        sizes = math.sqrt(update), math.sqrt(error), rounding
+        return Measure(key, part, end.numel(), *sizes, discrete, norm=math.sqrt(norm))
+
+    def _drifted(
+        self,
+        measures: list[Measure],
+        start: d.Checkpoint,
+        end: State,
+        seed: int,
+        share: float,
+    ) -> list[Measure]:
+        """Replay from nudged weights. Updates are compared, so the nudge itself does not count."""
+        moving = {
+            m.name: seed + i for i, m in enumerate(measures) if m.part == "weights" and m.update
+        }
+
+        def prepare(state: State) -> None:
+            with torch.no_grad():
+                for key, own in moving.items():
+                    state.tensors[key].copy_(_nudge(state.tensors[key], own, share))
+
+        other, drifted = self.run(start, prepare), []
+        for m in measures:
+            drift = 0.0
+            if m.part == "ratios" and m.name in other.tensors:
+                drift = _ratio_gap(other.tensors[m.name], end.tensors[m.name])
+            elif not m.discrete and m.name in other.tensors:
+                before = (
+                    read_tensor(self._trainer.store, start.arrays[m.name])
+                    if m.name in moving
+                    else None
+                )
+                nudged = None if before is None else _nudge(before, moving[m.name], share)
+                sides = slices(other.tensors[m.name], nudged, end.tensors[m.name], before)
+                drift = math.sqrt(sum(_gap(a - b, c - e) for a, b, c, e in sides))
+            drifted.append(m._replace(drift=max(drift, m.drift)))
+        return drifted
+
+    def calibrate(self, start: d.Checkpoint, end: State, claimed: Claimed, seed: int) -> Outcome:
+        """Judge `end`, the replay's result, against `claimed`. Replays again to find the drift."""
+        keys = sorted((end.tensors.keys() | claimed.tensors.keys()) - self._tied)
+        # On the host, since the trainer is about to be loaded again.
+        end = State({k: plain(t).to(CPU) for k, t in end.tensors.items() if k in keys}, end.values)
+        before = Claimed.stored(self._trainer.store, start)
+        measures = [self._measure(key, before, end.tensors.get(key), claimed) for key in keys]
+        for m in [m for m in measures if m.part == "optimizer state" and not m.discrete]:
+            gap = _ratio_gap(end.tensors[m.name], claimed.tensors[m.name]())
+            measures.append(Measure(m.name, "ratios", m.size, math.sqrt(m.size), gap, 0))
+        if end.values != claimed.values:
+            measures.append(
+                Measure("the step counts", "optimizer state", 1, 0, 1, 0, discrete=True)
+            )
+        coarse = [_AUTOCAST_NUDGE] if self._trainer.autocasts else []
+        for share in (*_NUDGES, *coarse):
+            # The first nudge has signs of its own. The others share theirs, to be opposites.
+            signs = seed + 2**20 if share else seed
+            measures = self._drifted(measures, start, end, signs, share)
+            if (judgement := tolerance.judge(measures)).passed:
+                return Outcome(judgement, None, True)
+            if judgement.error > tolerance.CAP:
+                break
+        if tolerance.beyond_doubt(measures):
+            measures = self._drifted(measures, start, end, seed, max([_COARSE_NUDGE, *coarse]))
+        return Outcome(judgement, tolerance.beyond_doubt(measures), tolerance.is_finite(measures))

@@ -1,0 +1,219 @@
+"""The one training step. The prover's self-check and the auditor's replay both run it."""
+
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from polstore.proof import documents as d
+from polstore.proof import seeds
+from polstore.recipe import devices, optimizers
+from polstore.recipe.code import Code
+from polstore.recipe.interpreter import Program
+from polstore.recipe.model import State, gather_state
+from polstore.recipe.tensors import CPU, from_raw, placed, read_tensor, read_tensors, torch_dtype
+from polstore.replay.own_code import OwnCode
+from polstore.store.arrays import Raw
+from polstore.store.objects import Store
+
+Fetch = Callable[[d.Pass], Sequence[Raw]]
+# Any kind of recipe for a pass: given the model's tensors and the batch's, it computes the loss.
+Loss = Callable[[MutableMapping[str, Tensor], Sequence[Tensor]], Tensor]
+
+
+def clip(parameters: Iterable[Tensor], operation: d.Clip) -> Tensor | None:
+    if operation.norm == "value":
+        nn.utils.clip_grad_value_(parameters, operation.limit)
+        return None
+    return nn.utils.clip_grad_norm_(parameters, operation.limit, float(operation.norm))
+
+
+def put_optimizer_state(
+    optimizer: torch.optim.Optimizer, parameter: Tensor, field: str, value: Any
+) -> None:
+    """Place a piece of state where torch.optim would have made it."""
+    if isinstance(value, Tensor):
+        group = next(g for g in optimizer.param_groups if any(p is parameter for p in g["params"]))
+        on_host = field in ("step", "mu_product") and not (
+            group.get("fused") or group.get("capturable")
+        )
+        strides = parameter.stride() if value.shape == parameter.shape else ()
+        value = value if on_host else placed(value, strides, parameter.device)
+    optimizer.state[parameter][field] = value
+
+
+class Trainer:
+    """Holds a training state, and takes logged steps from it.
+
+    With `code`, the auditor's own model, optimizers and loss stand in for the recipe's.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        header: d.Header,
+        recipe: d.Recipe,
+        graphs: Sequence[d.Graph],
+        device: torch.device,
+        code: Code | None = None,
+    ) -> None:
+        self.store, self._header, self.recipe, self._graphs = store, header, recipe, graphs
+        self.device, self._code = device, OwnCode(code, recipe, device) if code else None
+        self._slots = [slot for slot in recipe.tensors if slot.same_as is None]
+        self._losses = [self._loss_for(graph) for graph in graphs]
+        self._generators = devices.generators(device)
+        self.tensors: dict[str, Tensor] = {}
+        self._parameters: dict[str, Tensor] = {}
+        self._optimizers: list[torch.optim.Optimizer] = []
+        self._groups: list[list[dict[str, Any]]] = []
+        # Whether any pass since `load` drew random numbers, or computed in a narrow type.
+        self.drew = self.autocasts = False
+        self._narrow = [
+            bool(graph.code and graph.code.autocast)
+            or any(node.op == "autocast" and any(node.args) for node in graph.nodes)
+            for graph in graphs
+        ]
+
+    def _loss_for(self, graph: d.Graph) -> Loss:
+        if graph.code and self._code:
+            return partial(self._code.loss, graph.code)
+        constants = [read_tensor(self.store, array) for array in graph.constants]
+        return Program(graph, constants, self.device)
+
+    def load(self, checkpoint: d.Checkpoint) -> None:
+        """Take up the state of that checkpoint."""
+        # The old state goes first, so that two are never in memory.
+        self.tensors, self._parameters, self._optimizers = {}, {}, []
+        self.drew = self.autocasts = False
+        keys = {slot.key for slot in self.recipe.tensors if slot.same_as}
+        loaded = read_tensors(
+            self.store, {k: a for k, a in checkpoint.arrays.items() if k not in keys}
+        )
+        for slot in self._slots:
+            tensor = placed(loaded.pop(slot.key), slot.layout.strides, self.device)
+            if self._code:
+                tensor = self._code.adopt(slot.name, tensor)
+            elif slot.role == "parameter":
+                tensor = nn.Parameter(tensor, tensor.is_floating_point() or tensor.is_complex())
+            self.tensors[slot.name] = tensor
+        self._parameters = {
+            s.name: self.tensors[s.name] for s in self._slots if s.role == "parameter"
+        }
+        if self._code:
+            self._optimizers, self._groups = self._code.optimizers, self._code.groups
+        else:
+            build = optimizers.build
+            self._optimizers = [
+                build(o, self._parameters, self.device) for o in self.recipe.optimizers
+            ]
+            self._groups = [optimizer.param_groups for optimizer in self._optimizers]
+        for optimizer, groups in zip(self._optimizers, self._groups, strict=True):
+            optimizer.param_groups = groups
+            optimizer.state.clear()
+        for key, value in [*loaded.items(), *checkpoint.values.items()]:
+            index, name, field = d.split_optimizer_key(key)
+            put_optimizer_state(self._optimizers[int(index)], self._parameters[name], field, value)
+
+    def state(self) -> State:
+        return gather_state(self.recipe.tensors, self.tensors, self._optimizers)
+
+    def _forward(self, each: d.Pass, raws: Sequence[Raw]) -> Tensor:
+        graph, layouts = self._graphs[each.graph], each.batch.tensors
+        inputs = [placed(from_raw(r), t.strides, CPU) for r, t in zip(raws, layouts, strict=True)]
+        inputs += [read_tensor(self.store, scalar) for scalar in each.batch.scalars]
+        frozen = set(graph.frozen)
+        for name, parameter in self._parameters.items():
+            parameter.requires_grad_(name not in frozen)
+        return self._losses[each.graph](self.tensors, inputs)
+
+    def _run_pass(self, number: int, each: d.Pass, fetch: Fetch) -> Tensor:
+        header, seed = self._header, each.seed
+        if header.nonce is not None:
+            seed = seeds.for_pass(header.signer, header.nonce, number, each.rank, each.turn)
+        for generator in self._generators if seed is not None else ():
+            generator.manual_seed(seed or 0)
+        raws, before = fetch(each), [generator.get_state() for generator in self._generators]
+        loss = self._forward(each, raws)
+        # Inside a caller's autocast block, this step's cast weights would live on into the next.
+        torch.clear_autocast_cache()
+        self.autocasts |= self._narrow[each.graph]
+        self.drew |= not all(map(torch.equal, before, (g.get_state() for g in self._generators)))
+        if each.factor is not None:
+            loss.backward(torch.full_like(loss, each.factor))
+        for name, tensor in self.tensors.items():
+            if tensor.grad_fn is not None:
+                self.tensors[name] = tensor.detach()
+        return loss.detach()
+
+    def _run_ranks(self, number: int, passes: Sequence[d.Pass], fetch: Fetch) -> list[Tensor]:
+        """All ranks' passes between two reductions, one rank after another, as DDP combines them.
+
+        Every rank starts from rank 0's buffers, and only rank 0's are kept.
+        """
+        parameters, ranks, losses = list(self._parameters.values()), self._header.ranks, []
+        buffers = {n: t.clone() for n, t in self.tensors.items() if n not in self._parameters}
+        start, total = [p.grad for p in parameters], dict[int, Tensor]()
+        for rank in (*range(1, ranks), 0):
+            for name, saved in buffers.items():
+                self.tensors[name].copy_(saved)
+            for parameter, gradient in zip(parameters, start, strict=True):
+                parameter.grad = None if gradient is None else gradient.clone()
+            losses += [self._run_pass(number, each, fetch) for each in passes if each.rank == rank]
+            for index, parameter in enumerate(parameters):
+                if parameter.grad is not None:
+                    share = parameter.grad / ranks
+                    total[index] = total[index] + share if index in total else share
+        for index, parameter in enumerate(parameters):
+            parameter.grad = total.get(index)
+        return losses
+
+    def _update(self, operation: d.Update, scaler: Any) -> None:
+        index = operation.optimizer
+        optimizer = self._optimizers[index]
+        optimizer.param_groups = self._groups[index][: len(operation.settings)]
+        described = self.recipe.optimizers[index].groups
+        for group, source, changed in zip(
+            optimizer.param_groups, described, operation.settings, strict=False
+        ):
+            optimizers.apply(group, source.settings | changed, self.device)
+        if scaler is None:
+            optimizer.step()
+        else:
+            scaler.step(optimizer)
+
+    def step(self, number: int, step: d.Step, fetch: Fetch) -> list[Tensor]:
+        """Take the step that leads on from checkpoint `number`, and return its losses."""
+        for first, end in step.zeroed:
+            for slot in self.recipe.tensors[first:end]:
+                if (parameter := self._parameters.get(slot.name)) is not None:
+                    parameter.grad = torch.zeros_like(parameter)
+        scaler = None
+        if step.scale is not None:
+            # A real scaler, so that the replay and not the log decides which steps are skipped.
+            scaler = torch.amp.GradScaler(self.device.type, init_scale=step.scale)
+            scaler.scale(torch.ones((), device=self.device))
+        losses: list[Tensor] = []
+        unreduced: list[d.Pass] = []
+        default = devices.default_dtype(torch_dtype(self.recipe.default_dtype or "float32"))
+        with devices.Seeded(self._generators, 0), torch.enable_grad(), default:
+            for operation in step.operations:
+                if isinstance(operation, d.Pass) and self._header.ranks > 1:
+                    unreduced.append(operation)
+                elif isinstance(operation, d.Pass):
+                    losses.append(self._run_pass(number, operation, fetch))
+                elif isinstance(operation, d.Reduce):
+                    losses += self._run_ranks(number, unreduced, fetch)
+                    unreduced = []
+                elif isinstance(operation, d.Clip):
+                    clip(self._parameters.values(), operation)
+                elif isinstance(operation, d.Update):
+                    self._update(operation, scaler)
+                elif scaler is not None:
+                    scaler.unscale_(self._optimizers[operation.optimizer])
+            if unreduced:
+                losses += self._run_ranks(number, unreduced, fetch)
+        for parameter in self._parameters.values():
+            parameter.grad = None
+        return losses

@@ -1,1 +1,0 @@
-"""The auditor: checks, the choice of intervals, comparison and the report."""

@@ -1,0 +1,154 @@
+"""Lightning and the Trainer of transformers, with the options that change what a step does."""
+
+import os
+
+import lightning
+import pytest
+import torch
+import transformers
+from torch.utils.data import DataLoader
+
+import polstore
+from tests.models import convnet, digits, loss_fn
+from tests.prover.loops import logged, start
+
+pytestmark = pytest.mark.filterwarnings("ignore", "error::polstore.BreakWarning")
+
+
+class Module(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net, self.fails_at = convnet(), None
+
+    def training_step(self, batch, batch_idx):
+        self.log("loss", loss := loss_fn(self.net, batch))
+        return {"loss": loss}
+
+    def validation_step(self, batch):
+        self.log("validation", loss_fn(self.net, batch))
+
+    def on_train_batch_end(self, *_):
+        if self.global_step == self.fails_at:
+            raise ValueError
+
+    def configure_optimizers(self):
+        optimizer = torch.optim.Adam(self.parameters())
+        schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def fit(module, recorder, checkpoint=None, **options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(
+        max_epochs=2, callbacks=[recorder], accelerator="cpu", **quiet, **options
+    )
+    trainer.fit(
+        module,
+        DataLoader(digits(), 32, shuffle=True),
+        DataLoader(digits(), 100),
+        ckpt_path=checkpoint,
+    )
+    return trainer
+
+
+@pytest.mark.parametrize(
+    ("options", "steps"),
+    [
+        ({"accumulate_grad_batches": 3, "gradient_clip_val": 0.1, "val_check_interval": 2}, 6),
+        (
+            {
+                "precision": "bf16-mixed",
+                "gradient_clip_val": 0.01,
+                "gradient_clip_algorithm": "value",
+            },
+            14,
+        ),
+        ({"plugins": "scaler", "gradient_clip_val": 1.0}, 14),
+    ],
+)
+def test_lightning(audit, options, steps):
+    if "plugins" in options:
+        scaler = torch.amp.GradScaler("cpu", init_scale=2.0**20)
+        options = options | {
+            "plugins": lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+        }
+    module, recorder = start(Module), polstore.LightningRecorder("proofs", every=4)
+    fit(module, recorder, **options).save_checkpoint("last.ckpt")
+    report = audit(recorder.root, model=os.path.abspath("last.ckpt"))
+    assert (report["step"], report["final"], logged(recorder)[1][-1].epoch) == (steps, True, 1)
+    assert "training_step" not in vars(module)
+
+
+def test_lightning_goes_on_from_its_own_checkpoint_after_a_failure(audit):
+    module, recorder = start(Module), polstore.LightningRecorder("proofs", every=7)
+    module.fails_at = 9
+    with pytest.raises(ValueError):
+        fit(module, recorder)
+    assert not audit(recorder.root)["final"]
+    fit(Module(), recorder, "checkpoints/epoch=0-step=7.ckpt")
+    report = audit(recorder.root)
+    assert (report["step"], report["claims"]["start"]) == (14, "seed")
+
+
+def language_trainer(kind="GPT2", **options):
+    """Reads each digit's inked pixels as a sentence, so that lengths vary."""
+    sizes = {"vocab_size": 17, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = getattr(transformers, f"{kind}Config")(
+        **sizes, intermediate_size=32, max_position_embeddings=64, bos_token_id=1, eos_token_id=1
+    )
+    rows = [(image[image > 0] * 16).long() for image, _ in digits()][:28]
+
+    def collate(sentences):
+        tokens = torch.nn.utils.rnn.pad_sequence(sentences, batch_first=True)
+        return {
+            "input_ids": tokens,
+            "attention_mask": (tokens > 0).long(),
+            "labels": tokens.where(tokens > 0, -100),
+        }
+
+    fixed = {
+        "report_to": "none",
+        "disable_tqdm": True,
+        "use_cpu": True,
+        "remove_unused_columns": False,
+    }
+    arguments = transformers.TrainingArguments(
+        "out",
+        per_device_train_batch_size=4,
+        num_train_epochs=2,
+        learning_rate=0.01,
+        **fixed,
+        **options,
+    )
+    model = start(lambda: transformers.AutoModelForCausalLM.from_config(config))
+    return transformers.Trainer(model, arguments, collate, rows, rows)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "steps"),
+    [
+        ("GPT2", {"gradient_accumulation_steps": 3, "warmup_steps": 2, "weight_decay": 0.1}, 6),
+        ("Llama", {"bf16": True, "max_grad_norm": 0, "gradient_checkpointing": True}, 14),
+    ],
+)
+def test_trainer(audit, kind, options, steps):
+    trainer = language_trainer(kind, **options)
+    recorder = polstore.record_trainer(trainer, "proofs", every=4)
+    trainer.train()
+    report = audit(recorder.root, model=os.path.abspath(f"out/checkpoint-{steps}"))
+    assert (report["step"], report["final"], report["claims"]["start"]) == (steps, True, "seed")
+
+
+def test_trainer_evaluates_resumes_and_loads_its_best_model(audit):
+    options = {
+        "eval_strategy": "steps",
+        "eval_steps": 4,
+        "save_steps": 4,
+        "load_best_model_at_end": True,
+        "greater_is_better": True,
+    }
+    for checkpoint in (None, "out/checkpoint-8"):
+        trainer = language_trainer(**options)
+        recorder = polstore.record_trainer(trainer, "proofs", every=4)
+        trainer.train(checkpoint)
+        assert audit(recorder.root)["intervals_total"] == 4

@@ -1,0 +1,163 @@
+"""A step log gives the same steps however it was saved, or names the line and the cause."""
+
+import codecs
+import csv
+import io
+import json
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from polstore import UsageError
+from polstore.proof import documents as d
+from polstore.prover.offline.step_log import Logged, StepLog
+from tests.prover import checkpoint_files
+
+GROUP = d.Group(("w",), {"lr": 0.1, "momentum": 0, "nesterov": False})
+RECIPE = d.Recipe((), (d.Optimizer("SGD", (GROUP,)),))
+EXPECTED = [
+    Logged([[5, 17]], 7, None, None, 1.0, [{}]),
+    Logged([[1], [2, 3]], 8, None, None, 0.5, [{"lr": 0.05}]),
+]
+JSONL = (
+    '{"step": 0, "indices": [5, 17], "lr": 0.1, "seed": 7, "note": "café"}\n'
+    '{"step": 1, "indices": [[1], [2, 3]], "lr": 0.05, "seed": 8, "loss": NaN}\n'
+)
+CSV = 'step,indices,lr,seed,note\n0,"[5, 17]",,7,café\n1,"[[1], [2, 3]]",0.05,8,\n'
+SAVED = {
+    "clean": str.encode,
+    "byte-order mark": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "legacy code page": lambda text: text.encode("cp1252"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+    "letter case": lambda text: text.replace("step", "Step").replace("lr", "LR").encode(),
+    "no last newline": lambda text: text.rstrip().encode(),
+    "a step logged twice": lambda text: (text + text.splitlines(keepends=True)[-1]).encode(),
+    "a line being written": lambda text: (
+        text + text.splitlines()[-1][:9].replace("1", "2")
+    ).encode(),
+    "half a character": lambda text: (text + " ").encode("utf-16")[:-1],
+}
+
+
+def read(raw):
+    Path("log").write_bytes(raw)
+    log = StepLog(Path("log"))
+    return log.steps(0, max(log.end, 2), RECIPE, 20)
+
+
+@pytest.mark.parametrize("text", [JSONL, CSV], ids=["jsonl", "csv"])
+@pytest.mark.parametrize("how", SAVED)
+def test_saved_as_people_save_files(text, how):
+    assert read(SAVED[how](text)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sep=;\nstep;indices;lr;seed\n0;[5, 17];0,1;7\n1;[[1], [2, 3]];0,05;8\n",
+        "My run\n\nSeed\t Step \tIndices\tlr\n7\t0\t5 17\t\n8.0\t1\t[[1] [2 3]]\t5E-02\n\t\t\t\n",
+        '"step","indices","lr","seed",\n"0","5;17","0.10","7",\n"1","[[1],[2,3]]",".05","8",\n',
+    ],
+)
+def test_spreadsheets_dialects(text):
+    assert read(text.encode()) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (JSONL.replace("17]", "17"), "line 1: this is not JSON"),
+        (JSONL.replace("17", "20"), "line 1: a row in indices must be a whole number from 0 to 19"),
+        (JSONL.replace('"lr": 0.05', '"learning_rate": 0.05'), "line 2: .*Did you mean lr"),
+        (JSONL.replace('"seed": 8', '"seeds": 8'), "line 2: .*Did you mean seed"),
+        (JSONL.replace('"seed": 8', '"LR": 8'), "line 2: lr is given twice"),
+        (JSONL.replace("0.05", "[0.05, 0.1]"), "line 2: lr has 2 values for 1"),
+        (JSONL.replace("0.05", '"fast"'), "line 2: lr must be a number"),
+        (JSONL.replace('"step": 1', '"step": 0'), "line 2: step 0 is also on line 1"),
+        (JSONL.replace('"step": 0', '"step": 2'), "gap: step 0 is missing"),
+        (JSONL[:-20], "gap after line 1"),
+        (CSV.replace('"', ""), "line 2: it has 6 cells and the header 5"),
+        (CSV.replace(",8,", ",1.23457E+15,"), "line 3: seed must be a whole number"),
+        (CSV.replace("0.05", "NaN"), "line 3: lr must be a number"),
+        ("step;indices;lr\n0;1;1,234\n", "line 2: lr must be a number such as 0.1, not '1,234'"),
+        ("0,1\n", "line 1: .*header with step and indices"),
+    ],
+)
+def test_what_cannot_be_read_names_the_line_and_the_cause(text, message):
+    with pytest.raises(UsageError, match=message):
+        read(text.encode())
+
+
+@settings(
+    max_examples=600,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    st.sampled_from([JSONL, CSV]),
+    st.lists(
+        st.tuples(
+            st.integers(0, 150),
+            st.integers(0, 6),
+            st.binary(max_size=3)
+            | st.sampled_from(
+                [
+                    b"[" * 2000,
+                    b"9" * 5000,
+                    b"9" * 400,
+                    b"1e999",
+                    b"null",
+                    b"{}",
+                    b'"',
+                    b"\n",
+                    b"-",
+                    b"true",
+                ]
+            ),
+        ),
+        min_size=1,
+        max_size=3,
+    ),
+)
+def test_a_damaged_log_gives_storable_steps_or_a_usage_error(text, edits):
+    raw = text.encode()
+    for at, length, new in edits:
+        raw = raw[:at] + new + raw[at + length :]
+    try:
+        steps = read(raw)
+    except UsageError as error:
+        assert str(error).startswith("log")
+    else:
+        assert json.dumps(steps, allow_nan=False)
+        assert all(0 <= row < 20 for step in steps for rows in step.batches for row in rows)
+
+
+def test_a_csv_log_gives_the_same_root_and_a_cut_number_is_not_taken_for_the_whole(cli):
+    logged = checkpoint_files.train(steps=6)
+    table = io.StringIO()
+    writer = csv.DictWriter(
+        table, ["step", "indices", "lr", "betas", "epoch", "clip_norm", "seed"], delimiter=";"
+    )
+    writer.writeheader()
+    writer.writerows(logged)
+    Path("steps.csv").write_text(table.getvalue()[:-3], "utf-16")
+    for store, log in (("clean", "steps.jsonl"), ("saved", "steps.csv")):
+        cli("commit", "0.pt", "--store", store, "--recipe", "recipe.py:make", "--data", "data.npz")
+        cli("commit", "3.pt", "--store", store, "--step", 3, "--steps", log)
+    assert (
+        "Line 7 of steps.csv may still"
+        in cli("commit", "6.pt", "--store", "saved", "--steps", "steps.csv").err
+    )
+    Path("steps.csv").write_text(table.getvalue()[:-2], "utf-16")
+    saved = cli("commit", "6.pt", "--store", "saved", "--steps", "steps.csv")
+    assert (saved.code, saved.out) == (
+        0,
+        cli("commit", "6.pt", "--store", "clean", "--steps", "steps.jsonl").out,
+    )
