@@ -28,14 +28,21 @@ def _flag(name: str, text: str) -> Any:
     return typer.Option(name, help=text)
 
 
-Intervals = Annotated[int | None, option("N", "How many intervals to replay. [default: 20]")]
+Intervals = Annotated[
+    int | None, option("N", "Replay at most this many. [default: 20, or what progress asks for]")
+]
 All = Annotated[bool, _flag("--all", "Replay every interval.")]
 Exact = Annotated[bool, _flag("--exact", "Accept only replays that match in every bit.")]
 Strict = Annotated[
-    bool, _flag("--strict", "Demand a proven start, and data and order bound to a dataset.")
+    bool, _flag("--strict", "Demand a proven start, a seeded order, and freedom within budget.")
 ]
+Require = Annotated[str | None, option("GRADE", "Demand the assurance `bound` or `complete`.")]
+DataSigner = Annotated[str | None, option("KEY", "Require a dataset signed by this provider.")]
 Device = Annotated[str, option("D", "Replay on auto, cpu, cuda, cuda:N or mps. [default: auto]")]
-Base = Annotated[str | None, option("FILE", "Published weights that the run started from.")]
+Base = Annotated[
+    list[str] | None,
+    option("FILE", "Published weights that the run started from. May be repeated."),
+]
 Data = Annotated[str | None, option("FILE", "Your own copy of the dataset: safetensors or .npz.")]
 Seed = Annotated[
     int | None,
@@ -53,20 +60,39 @@ def _paragraph(label: str, text: str) -> None:
         say(f"{'' if number else label:<12}{line}")
 
 
+def headline(report: "Report") -> str:
+    """The verdict, and what it is worth or why it is not `verified`."""
+    from polstore.auditor.report.fields import GRADE_MEANINGS
+
+    if report.assurance:
+        return f"verified: assurance {report.assurance}. {GRADE_MEANINGS[report.assurance]}"
+    return f"{report.verdict}: {report.reason}"
+
+
+def _bullets(title: str, items: list[str]) -> None:
+    if items:
+        say(f"\n{title}:")
+    for item in items:
+        say(
+            textwrap.fill(
+                item, 100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
+            )
+        )
+
+
 def print_report(report: "Report") -> None:
-    say(f"{report.verdict}: {report.reason}\n")
+    say(f"{headline(report)}\n")
     _paragraph("  root", report.root)
     if report.run is not None:
         _paragraph("  run", f"{report.run}, {report.step} steps{', final' if report.final else ''}")
     for name, text in report.explanations.items():
-        if text != report.reason:
-            _paragraph(f"  {name}", text)
+        _paragraph(f"  {name}", text)
     seed = "" if report.seed is None else f"; --seed {report.seed} repeats this audit"
     _paragraph("  fetched", console.size(report.bytes_fetched) + seed)
-    if report.limits and report.verdict == "verified":
-        say("\nWhat this does not show:")
-        for limit in report.limits:
-            say(textwrap.fill(limit, 100, initial_indent="  - ", subsequent_indent="    "))
+    if report.verdict == "verified":
+        remedies = [f"{each.who.capitalize()}: {each.action}" for each in report.to_raise]
+        _bullets("What would raise the assurance", remedies)
+        _bullets("What this does not show", report.limits)
 
 
 @app.command()
@@ -77,6 +103,7 @@ def verify(
     all: All = False,
     exact: Exact = False,
     strict: Strict = False,
+    require: Require = None,
     device: Device = "auto",
     model: Annotated[
         str | None, option("FILE", "Weights that must equal the last checkpoint.")
@@ -85,9 +112,7 @@ def verify(
     data: Data = None,
     signer: Annotated[str | None, option("KEY", "Require this prover's key.")] = None,
     log_key: Annotated[str | None, option("KEY", "Require this key on the ledger.")] = None,
-    data_signer: Annotated[
-        str | None, option("KEY", "Require a dataset signed by this provider.")
-    ] = None,
+    data_signer: DataSigner = None,
     recipe_digest: Annotated[
         str | None, option("DIGEST", "Require a recipe that you have read.")
     ] = None,
@@ -157,9 +182,11 @@ def dispute(
     all: All = False,
     exact: Exact = False,
     strict: Strict = False,
+    require: Require = None,
     device: Device = "auto",
     base: Base = None,
     data: Data = None,
+    data_signer: DataSigner = None,
     cosigner: CosignerOption = None,
     tsa_cert: CertificateOption = None,
     seed: Seed = None,
@@ -181,7 +208,7 @@ def dispute(
         say(f"{result.conclusion}\n")
         for name, side in (("A", result.a), ("B", result.b)):
             _paragraph(name, side.root)
-            _paragraph("  verdict", f"{side.report.verdict}: {side.report.reason}")
+            _paragraph("  verdict", headline(side.report))
             apart = (
                 "another architecture"
                 if side.distance is None

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from polstore.cli import console
+from polstore.cli.auditing import headline
 from polstore.cli.console import DEFAULT_STORE, Commands, JsonOption, StoreOption, note, option, say
 from polstore.errors import PolstoreError, UsageError
 
@@ -130,12 +131,14 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     say(f"   {honest.steps} steps, {honest.accuracy:.1%} correct on held-out digits.")
     say(f"   root {honest.root}\n")
     say("2. Auditing it: rebuilding the start from its seed, and replaying some intervals.")
-    passed = verify(honest.root, store, strict=True)
-    say(f"   {passed.verdict}: {passed.reason}\n")
+    demo.save_dataset(data := "polstore-demo-digits.safetensors")
+    say(f"   The auditor's copy of the dataset is {data}.")
+    passed = verify(honest.root, store, strict=True, data=data)
+    say(f"   {headline(passed)}\n   {passed.reason}\n")
     say("3. A thief records a short run, swaps in the weights of the first, and signs that.")
     forged = demo.forge(store, honest.root)
     failed = verify(forged, store)
-    say(f"   root {forged}\n   {failed.verdict}: {failed.reason}\n")
+    say(f"   root {forged}\n   {headline(failed)}\n")
     if (passed.verdict, failed.verdict) != ("verified", "rejected"):
         raise PolstoreError("the demo did not end as it should. Please report this output.")
     # `make demo` runs a polstore that is not on the PATH.
@@ -148,7 +151,7 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     for command in (
         "log",
         f"show {honest.root[:8]}",
-        f"verify {honest.root[:8]} --all --exact --html report.html",
+        f"verify {honest.root[:8]} --all --exact --data {data} --html report.html",
         f"verify {forged[:8]}",
         f"export {honest.root[:8]} digits.safetensors",
     ):

@@ -23,13 +23,12 @@ from polstore.recipe.model import Model
 from polstore.recipe.tensors import CPU, layout_of, to_raw, to_raws
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
-from polstore.store.arrays import make_arrays
+from polstore.store.arrays import Raw, make_arrays
 from polstore.store.objects import digest_pieces
 
 BATCH, STEPS, INTERVALS = 32, 5, 120
 # Intervals in an epoch of the 1600 digits.
 EPOCH = 10
-_CHUNK_BYTES = 8192
 
 
 def flat(tensors: Sequence[Tensor] | Iterator[Tensor]) -> Tensor:
@@ -57,6 +56,9 @@ class Forger:
         *,
         given: Sequence[torch.optim.Optimizer] = (),
         keep_every: int = 1,
+        rows: int = BATCH,
+        parent: str | None = None,
+        chunk_bytes: int = 8192,
     ) -> None:
         model = polstore.build(tasks.mlp) if model is None else model
         given = given or [torch.optim.SGD(model.parameters(), lr=0.05)]
@@ -70,15 +72,17 @@ class Forger:
         self.recipe = d.Recipe(tuple(live.slots), described, (self.store.put_document(graph),))
         columns = [to_raw(column) for column in self._data.tensors]
         self._dataset = data.make_dataset(columns, data.row_digests(columns), *[self.store] * 2)
-        first = make_arrays(to_raws(live.state([]).tensors), _CHUNK_BYTES, self.store.put_chunks)
+        first = make_arrays(to_raws(live.state([]).tensors), chunk_bytes, self.store.put_chunks)
         starts = put_starts(self.store, live, self.recipe, first)
         self._nonce = draw_nonce()
-        self.header = d.Header("run", keys.signer(), _CHUNK_BYTES, self._nonce, starts=starts)
+        self.header = d.Header("run", keys.signer(), chunk_bytes, self._nonce, parent, starts)
         self.trainer = Trainer(self.store, self.header, self.recipe, [graph], CPU)
         self.trainer.load(d.Checkpoint(first))
         self.parameters = [self.trainer.tensors[name] for name in live.parameters]
         self.links = [d.Link(0, self.store.put_document(d.Checkpoint(first)))]
-        self.number, self._steps = 0, list[d.Step]()
+        # How many steps, and how many passes, have been logged.
+        self.number = self.passes = 0
+        self._rows, self._steps = rows, list[d.Step]()
 
     @property
     def weights(self) -> Tensor:
@@ -92,14 +96,25 @@ class Forger:
         return [t for key, t in self.trainer.state().tensors.items() if key.endswith(f"/{field}")]
 
     def _source(self, number: int) -> d.Ordered:
-        return d.Ordered(0, *divmod(number * BATCH, len(self._data)))
+        return d.Ordered(0, *divmod(number * self._rows, len(self._data)))
 
     def batch(self, number: int) -> list[Tensor]:
-        """What the seeded order gives that step."""
+        """What the seeded order gives the pass with that number."""
         source, digest = self._source(number), self._dataset.digest
         named = (self.header.signer, self._nonce, digest, len(self._data))
-        rows = seeds.order(*named, source.epoch, 0, 1)[source.offset : source.offset + BATCH]
+        rows = seeds.order(*named, source.epoch, 0, 1)[source.offset : source.offset + self._rows]
         return list(self._data[torch.tensor(rows)])
+
+    def _pass(
+        self, turn: int, factor: float, inputs: Sequence[Tensor] | None
+    ) -> tuple[d.Pass, list[Raw]]:
+        tensors, source = inputs or self.batch(self.passes), self._source(self.passes)
+        raws = [to_raw(tensor) for tensor in tensors]
+        put = self.store.put_chunks if inputs else digest_pieces
+        digest, layouts = put([data.joined(raws)])[0], tuple(map(layout_of, tensors))
+        self.passes += 1
+        batch = d.Batch(digest, layouts, source=None if inputs else source)
+        return d.Pass(0, batch, float(torch.tensor(factor)), turn=turn), raws
 
     def step(
         self,
@@ -107,30 +122,34 @@ class Forger:
         real: bool = True,
         inputs: Sequence[Tensor] | None = None,
         factor: float = 1.0,
+        factors: Sequence[float] = (),
         using: Sequence[int] = (0,),
         **settings: Any,
     ) -> None:
-        """Log a step, and take it if it is `real`. `inputs` replace the seeded batch, and
-        `using` are the optimizers that step."""
-        tensors, source = inputs or self.batch(self.number), self._source(self.number)
-        raws = [to_raw(tensor) for tensor in tensors]
-        put = self.store.put_chunks if inputs else digest_pieces
-        digest, layouts = put([data.joined(raws)])[0], tuple(map(layout_of, tensors))
-        each = d.Pass(0, d.Batch(digest, layouts, source=None if inputs else source), factor)
+        """Log a step, and take it if it is `real`. `inputs` replace the seeded batch, `factors`
+        make it a step of several passes, and `using` are the optimizers that step."""
+        epoch = self._source(self.passes).epoch
+        made = [self._pass(turn, own, inputs) for turn, own in enumerate(factors or [factor])]
+        passes = [each for each, _ in made]
         updates = [d.Update((settings,), optimizer) for optimizer in using]
-        step = d.Step((each, *updates), epoch=source.epoch)
         if real:
-            loss = float(self.trainer.step(self.number, step, lambda _: raws)[0])
-            each = replace(each, loss=loss if math.isfinite(loss) else None)
-            self.cost += 1
-        self._steps.append(replace(step, operations=(each, *updates)))
+            step = d.Step((*passes, *updates))
+            losses = map(float, self.trainer.step(self.number, step, lambda p: made[p.turn][1]))
+            passes = [
+                replace(each, loss=loss if math.isfinite(loss) else None)
+                for each, loss in zip(passes, losses, strict=True)
+            ]
+            self.cost += len(passes)
+        self._steps.append(d.Step((*passes, *updates), epoch=epoch))
         self.number += 1
 
     def checkpoint(self) -> None:
         """End an interval with whatever the state now is."""
         state, kept = self.trainer.state(), not len(self.links) % self._keep_every
         sink = self.store.put_chunks if kept else digest_pieces
-        found = d.Checkpoint(make_arrays(to_raws(state.tensors), _CHUNK_BYTES, sink), state.values)
+        found = d.Checkpoint(
+            make_arrays(to_raws(state.tensors), self.header.chunk_bytes, sink), state.values
+        )
         digest = self.store.put_document(found) if kept else canonical.digest_of(found)
         log = self.store.put_document(d.Log(tuple(self._steps), devices.environment(CPU)))
         self.links.append(d.Link(self.number, digest, log, kept))

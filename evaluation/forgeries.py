@@ -54,7 +54,8 @@ class Scene:
             if isinstance(made, Forged):
                 return made
             distance = float((made.weights - self.stolen).norm() / self.stolen.norm())
-            return Forged(made.sign(), self.store, made.cost / self.victim.cost, distance)
+            cost = made.cost / self.victim.cost
+            return Forged(made.sign(), self.store, cost, distance, weights=made.weights)
 
 
 class Forged(NamedTuple):
@@ -66,6 +67,7 @@ class Forged(NamedTuple):
     cost: float
     distance: float
     model: Path | None = None
+    weights: Tensor | None = None
 
 
 Forgery = Callable[[Scene], Forger | Forged]

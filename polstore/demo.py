@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from safetensors.torch import save_file
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
@@ -42,6 +43,12 @@ def _digits() -> tuple[Tensor, Tensor]:
 
 def _loss(model: nn.Module, batch: list[Tensor]) -> Tensor:
     return F.cross_entropy(model(batch[0]), batch[1])
+
+
+def save_dataset(file: str) -> None:
+    """The training data, as an auditor would have it from its publisher."""
+    images, labels = _digits()
+    save_file({"images": images[:_TRAINING_ROWS], "labels": labels[:_TRAINING_ROWS]}, file)
 
 
 def train(store: str, name: str, epochs: int, on_step: Callable[[int, int], None]) -> Trained:

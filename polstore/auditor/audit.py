@@ -4,24 +4,23 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
 
-from msgspec.structs import replace
-
-from polstore import limits
-from polstore.auditor import memory, model_file
+from polstore.auditor import freedom, memory, model_file
 from polstore.auditor.choice import sample
-from polstore.auditor.intervals import schedule
+from polstore.auditor.intervals import schedule, steering
 from polstore.auditor.intervals.checker import own_data
 from polstore.auditor.options import Options
 from polstore.auditor.policies import POLICIES, Default
-from polstore.auditor.report import claims
-from polstore.auditor.report.fields import Claims, Report
-from polstore.auditor.start.origin import Origin
+from polstore.auditor.report import assurance, claims
+from polstore.auditor.report.fields import Report, reaches
+from polstore.auditor.start.explain import Start, explain, verified_parent
 from polstore.auditor.survey import Survey
-from polstore.errors import Inconclusive, Rejected, UsageError, first_line
+from polstore.auditor.way import Way
+from polstore.errors import Inconclusive, Rejected, first_line
 from polstore.files import checkpoint as checkpoint_files
 from polstore.ledger import pins, witnesses
 from polstore.proof import challenge, endorsements
 from polstore.proof import documents as d
+from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof, Withheld
 from polstore.recipe import checks, devices
 from polstore.recipe.tensors import is_finite, read_tensor
@@ -46,20 +45,23 @@ class Audit:
         self._store, self._options, self._progress, self._depth = store, options, progress, depth
         self.report = Report(root=root, policy=options.policy)
         self._doubts: list[str] = []
-        self._parent: str | None = None
-        # Whether the run's seeds tie it to its signer, and whether a replay contradicted it.
-        self._bound = self._forged = False
+        # What the steps find, for later ones and for the grade.
+        self._start = Start()
+        self._endorsed = self._forged = False
+        # What is worth remembering of this audit, once it has verified.
+        self.verified: memory.Verified | None = None
         # The auditor's own files come first, so that a slip there does not waste an audit.
         self._model = checkpoint_files.read(options.model) if options.model else None
-        self._base = checkpoint_files.read(options.base) if options.base else None
+        self._bases = {file: checkpoint_files.read(file) for file in options.base}
         self._own = own_data(options)
         self._trust = witnesses.Trust(options.cosigner, options.tsa_cert)
         if not options.ray:
             devices.choose(options.device, "cpu")
 
     @cached_property
-    def _base_digest(self) -> str | None:
-        return digest_of(make_arrays(self._base.weights, 1 << 20)) if self._base else None
+    def _bases_digest(self) -> str | None:
+        each = sorted(digest_of(make_arrays(b.weights, 1 << 20)) for b in self._bases.values())
+        return digest_of(each) if each else None
 
     @contextmanager
     def _noting_doubts(self) -> Iterator[None]:
@@ -88,9 +90,12 @@ class Audit:
                     self._check_start(proof, policy)
                 with self._noting_doubts():
                     self._check_data(proof, survey)
-                plan = self._choose_intervals(policy, survey)
+                way = Way(proof, recipe)
+                plan = self._choose_intervals(policy, survey, way)
                 self._replay(proof, policy, plan)
-                self._conclude(proof, policy)
+                steered = self._check_steering(plan)
+                counted = self._count_freedom(proof, survey, way)
+                self._grade(proof, policy, plan, counted, steered)
         except Rejected as rejection:
             report.verdict, report.reason = "rejected", str(rejection)
             if self._forged:
@@ -100,9 +105,9 @@ class Audit:
             report.reason = self._doubts[0] if self._doubts else report.explanations["replay"]
         finally:
             self._store.stop_prefetching()
-        if report.verdict == "verified" and options.policy == "default":
-            memory.remember(report, options, self._parent, self._base_digest)
-            if options.seed is None:
+        if self.verified and options.policy == "default":
+            memory.remember(report.root, self.verified, options)
+            if report and options.seed is None:
                 memory.close_choice(report.root)
         return report
 
@@ -204,82 +209,34 @@ class Audit:
     def _check_start(self, proof: Proof, policy: Default) -> None:
         """3. The first checkpoint is explained."""
         self._progress("Explaining the start", 0, 0)
-        self.report.claim(
-            "start", "unexplained", "Nothing shows where the first weights came from."
-        )
-        origin, about_parent, weak_parent = Origin(proof, policy.recipe), "", False
-        proof.store.prefetch(ref for array in origin.left.values() for ref in array.refs())
-        origin.from_seed()
-        if proof.header.parent:
-            parent, known = self._verified_parent(proof.header.parent)
-            origin.from_parent(parent)
-            self._parent = parent.root
-            whose = (
-                "the same signer"
-                if parent.header.signer == proof.header.signer
-                else f"ANOTHER signer, {parent.header.signer}"
-            )
-            weak_parent = "statistical" in (known.start or "")
-            about_parent = (
-                f"are the end of the parent proof {parent.root} by {whose}, which you verified "
-                f"(start: {known.start}; data: {known.data}; replay: {known.replay}; "
-                f"coverage: {known.coverage or 0:.0%})"
-            )
-        elif self._base:
-            origin.from_base(self._base)
-        origin.from_patterns()
-        policy.finish_start(origin)
-        level, text = origin.claim(about_parent)
-        if weak_parent and "statistical" not in level:
-            level += "+statistical"
-        self.report.claim("start", level, text)
-        self._bound |= origin.seeded and not origin.explained["statistical"]
-        if self._options.strict and "statistical" in level:
+        self.report.claim("start", self._start.level, self._start.text)
+        start = self._start = explain(proof, policy, self._bases, self._verified_parent)
+        self.report.claim("start", start.level, start.text)
+        if self._options.strict and "statistical" in start.level:
             raise Inconclusive(
                 "--strict needs more than statistical tests of the start. The prover must make "
                 "new weights with polstore.build, and you must give others with --base."
             )
-        if self._options.exact and origin.rounded:
+        if self._options.exact and start.rounded:
             raise Inconclusive(
                 "the start rebuilds only up to rounding. Drop --exact, or audit on the prover's "
                 "kind of machine."
             )
 
-    def _verified_parent(self, root: str) -> tuple[Proof, Claims]:
-        known = memory.recall(root)
-        if known and known.satisfies(self._options, self._base_digest):
-            return Proof(self._store, root), known.claims
-        if self._depth >= limits.PARENT_CHAIN:
-            raise Inconclusive(
-                f"the chain of parents is over the limit of {limits.PARENT_CHAIN}. Verify an "
-                "ancestor first."
-            )
-        options = replace(self._options, model=None, signer=None, html=None)
-        try:
-            report = Audit(self._store, root, options, self._progress, self._depth + 1).run()
-        except UsageError as error:
-            raise Inconclusive(f"the parent proof {root} cannot be checked: {error}") from None
-        if report.verdict != "verified":
-            nested = report.reason.startswith("the parent proof")
-            reason = (
-                report.reason
-                if nested
-                else f"the parent proof {root} is {report.verdict}: {report.reason}"
-            )
-            mistaken = options.recipe_digest not in (None, report.recipe)
-            if report.verdict == "rejected" and not mistaken:
-                raise Rejected(reason)
-            if not nested:
-                reason += " If it needs other options, verify it on its own first."
-            raise Inconclusive(reason)
-        return Proof(self._store, root), report.claims
+    def _verified_parent(self, root: str) -> memory.Verified:
+        def audit(root: str, options: Options) -> tuple[Report, memory.Verified | None]:
+            parents = Audit(self._store, root, options, self._progress, self._depth + 1)
+            return parents.run(), parents.verified
+
+        return verified_parent(root, self._options, self._bases_digest, self._depth, audit)
 
     def _check_data(self, proof: Proof, survey: Survey) -> None:
         """What the batches are bound to. Each replayed one is checked when it is fetched."""
         report, options = self.report, self._options
         report.datasets = [proof.datasets[i].digest for i in sorted(survey.used)]
-        endorser, self._bound = options.data_signer, self._bound or survey.binds_signer
-        endorsed = (
+        report.bound_to_signer = self._start.seeded or survey.binds_signer
+        endorser = options.data_signer
+        endorsed = self._endorsed = bool(
             endorser
             and not survey.unbound
             and all(
@@ -301,10 +258,10 @@ class Audit:
                 "augment only inside `loss_fn`."
             )
 
-    def _choose_intervals(self, policy: Default, survey: Survey) -> sample.Plan:
+    def _choose_intervals(self, policy: Default, survey: Survey, way: Way) -> sample.Plan:
         """4. Probes of every checkpoint, and the auditor's secret seed, choose what to replay."""
         self._progress("Choosing intervals", 0, 0)
-        return policy.plan(survey)
+        return policy.plan(survey, way)
 
     def _replay(self, proof: Proof, policy: Default, plan: sample.Plan) -> None:
         """5 and 6. The chosen intervals' batches are as logged, and lead to their checkpoints."""
@@ -321,30 +278,35 @@ class Audit:
                 self._progress("Replaying", len(report.intervals), total)
                 where = f"interval {result.index} (steps {result.first_step} to {result.last_step})"
                 if result.verdict == "rejected":
-                    claims.replay(report, plan.coverage, options)
+                    claims.replay(report, plan, options)
                     self._forged = True
                     raise Rejected(f"{where}: {result.reason}")
                 if result.verdict != "verified" and not result.lacks:
                     self._doubts.append(f"{where}: {result.reason}")
-        claims.replay(report, plan.coverage, options)
+        claims.replay(report, plan, options)
         if any(result.lacks for result in report.intervals):
             raise Withheld(self._ask(proof))
-        self._check_steering()
+        if plan.too_wild:
+            self._doubts.append(
+                f"the weights move so wildly that following their progress takes {plan.needed} "
+                "intervals, far more than honest runs need. A forged one could hide among them. "
+                "Audit with --all."
+            )
 
-    def _check_steering(self) -> None:
+    def _check_steering(self, plan: sample.Plan) -> float:
         """Each error may be small beside its interval's update, and yet they make the model."""
-        replayed = self.report.intervals
-        pulls = [each.pull or 0.0 for each in replayed]
-        drawn = [each.pull or 0.0 for each in replayed if each.chosen_as == "drawn"]
-        share = tolerance.steering(pulls, drawn, self.report.intervals_total - len(replayed))
-        if share > tolerance.CAP:
+        shares = steering.of(self.report.intervals, plan.chances)
+        if shares.beyond_chance > tolerance.CAP:
             self.report.claims.replay, self.report.claims.coverage = "failed", None
+            self.report.progress_coverage = None
             self.report.explanations.pop("coverage", None)
             self._doubts.append(
-                f"the errors are within tolerance, but together they make {share:.0%} of the way "
-                "from the first weights to the last, which rounding is unlikely to do. Audit with "
-                "--exact on the prover's kind of machine."
+                "the errors are within tolerance, but together they make "
+                f"{min(shares.beyond_chance, 1):.0%} of the way from the first weights to the "
+                "last, which rounding is unlikely to do. Audit with --exact on the prover's kind "
+                "of machine."
             )
+        return shares.at_most
 
     def _ask(self, proof: Proof) -> str:
         lacking = [result for result in self.report.intervals if result.lacks]
@@ -360,11 +322,57 @@ class Audit:
         challenge.write(file, proof.root, batches, withheld)
         return f"{said} Send {file} to the prover, who runs `polstore reveal`, then run this again."
 
-    def _conclude(self, proof: Proof, policy: Default) -> None:
-        report, bound = self.report, self._bound
-        report.bound_to_signer = bound
-        claims.signer(report, proof.header.signer, required=bool(self._options.signer), bound=bound)
-        report.limits = [
-            *filter(None, [policy.warning]),
-            *claims.limits(report, self._options, bound=bound),
-        ]
+    def _count_freedom(self, proof: Proof, survey: Survey, way: Way) -> freedom.Counted:
+        """7. What the prover chose freely is too little to carry a model."""
+        self._progress("Counting freedom", 0, 0)
+        passed = [each for each in self.report.intervals if each.verdict == "verified"]
+        batches = Batches(proof.store, proof.header, proof.datasets, self._own)
+        known = [raw for base in self._bases.values() for raw in base.weights.values()]
+        known += self._own.columns if self._own else ()
+        counted = freedom.count(proof, way, self._start, survey.choices, passed, batches, known)
+        claims.freedom(self.report, *counted, chained=self._start.parent is not None)
+        if self._options.strict and not counted.freedom.within:
+            self._doubts.append(
+                f"--strict needs the prover's freedom within its budget. "
+                f"{self.report.explanations['freedom']}"
+            )
+        return counted
+
+    def _grade(
+        self,
+        proof: Proof,
+        policy: Default,
+        plan: sample.Plan,
+        counted: freedom.Counted,
+        steered: float,
+    ) -> None:
+        """8. What the verdict is worth, and whether that is as much as the auditor requires."""
+        report, options, parent = self.report, self._options, self._start.parent
+        required, bound = bool(options.signer), report.bound_to_signer
+        claims.signer(report, proof.header.signer, required=required, bound=bound)
+        report.limits = claims.limits(report, options, counted.freedom)
+        if policy.warning:
+            report.limits.insert(0, policy.warning)
+        if self._doubts:
+            return
+        evidence = assurance.Evidence(
+            options,
+            plan,
+            self._endorsed,
+            counted.largest,
+            steered,
+            parent.assurance if parent else None,
+        )
+        report.assurance, report.to_raise = assurance.grade(report, evidence)
+        self.verified = memory.summarise(
+            report, options, proof.header.parent, self._bases_digest, counted.freedom
+        )
+        if options.require and not reaches(report.assurance, options.require):
+            remedies = " ".join(
+                f"{each.who.capitalize()}: {each.action}" for each in report.to_raise
+            )
+            self._doubts.append(
+                f"you required the assurance {options.require}, and this audit reaches only "
+                f"{report.assurance}. {remedies}"
+            )
+            report.assurance = None

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from polstore.auditor import model_file
-from polstore.auditor.report.fields import Fields, Report
+from polstore.auditor.report.fields import Fields, Report, reaches
 from polstore.auditor.verify import verify
 from polstore.errors import Inconclusive, Rejected
 from polstore.files import checkpoint as checkpoint_files
@@ -107,6 +107,26 @@ def _first(result: Dispute, proofs: Mapping[str, Proof]) -> None:
         )
 
 
+def _strength(side: Side) -> tuple[bool, bool]:
+    """`complete` counts as `bound`, since it says more of the audit's length than of the proof."""
+    return reaches(side.report.assurance, "bound"), side.report.claims.freedom == "within budget"
+
+
+def _stronger(sides: Mapping[str, Side]) -> tuple[str, str] | None:
+    """The side whose proof is worth more, and why."""
+    weaker, stronger = sorted(sides, key=lambda name: _strength(sides[name]))
+    ours, theirs = _strength(sides[stronger]), _strength(sides[weaker])
+    if ours == theirs:
+        return None
+    if ours[0] != theirs[0]:
+        grade = sides[stronger].report.assurance
+        return stronger, f"{stronger.upper()}'s assurance is {grade}, and the other's replayable"
+    return (
+        stronger,
+        f"{weaker.upper()}'s prover chose freely enough to steer, and the other did not",
+    )
+
+
 def _decide(result: Dispute) -> tuple[str | None, str]:
     sides: dict[str, Side] = {"a": result.a, "b": result.b}
     other = {"a": "b", "b": "a"}
@@ -135,11 +155,18 @@ def _decide(result: Dispute) -> tuple[str | None, str]:
             f"Both record the same training, and its seeds derive from {bound[0].upper()}'s key."
         )
     exact = [name for name in standing if sides[name].distance == 0]
+    stronger = _stronger(sides)
     if len(exact) == 1 and result.same_start and not (result.a.derives or result.b.derives):
-        return exact[0], (
+        separate = (
             "Both stand, as separate runs from one start, and only "
-            f"{exact[0].upper()} ends exactly at the contested weights."
+            f"{exact[0].upper()} ends exactly at the contested weights"
         )
+        # Either the exact one was steered toward the other, or they are two honest fine-tunings.
+        if stronger and stronger[0] != exact[0]:
+            return None, f"{separate}. But {stronger[1]}."
+        return exact[0], f"{separate}."
+    if stronger:
+        return stronger[0], f"{both}, but {stronger[1]}."
     if result.first:
         return result.first, f"{both}, and {result.first.upper()} came first."
     return None, f"{both}. Only independent time could tell them apart."

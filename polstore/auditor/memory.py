@@ -4,26 +4,35 @@ import secrets
 from contextlib import suppress
 
 import msgspec
+from msgspec.structs import replace
 
 from polstore import home
 from polstore.auditor.options import Options
-from polstore.auditor.report.fields import Claims, Report
+from polstore.auditor.report.fields import Claims, Grade, Report, reaches
+from polstore.freedom.budget import Freedom
 
 
 class Verified(msgspec.Struct, frozen=True):
     """How strongly a proof was verified. `demands` are the options that made the audit harder.
     Their values do not count, as a parent may have other data and another recipe than its child.
-    But a chain has only one `base`, here as a digest."""
+    But a chain has only one set of bases, here as the digest `base`."""
 
     intervals: int
     demands: frozenset[str]
     claims: Claims
     parent: str | None = None
     base: str | None = None
+    # Earlier releases noted neither. What they verified is audited again.
+    assurance: Grade | None = None
+    freedom: Freedom | None = None
 
     def satisfies(self, options: Options, base: str | None) -> bool:
-        enough = "all" in self.demands or self.intervals >= options.sample
-        return enough and self.demands >= _demands(options) and base in (None, self.base)
+        enough = "all" in self.demands or (
+            self.intervals >= options.intervals if options.intervals else "rule" in self.demands
+        )
+        graded = reaches(self.assurance, options.require or "replayable")
+        thorough = self.demands >= _demands(options)
+        return enough and graded and thorough and base in (None, self.base)
 
 
 def _demands(options: Options) -> frozenset[str]:
@@ -31,13 +40,24 @@ def _demands(options: Options) -> frozenset[str]:
     return frozenset(name for name in names if getattr(options, name))
 
 
-def remember(report: Report, options: Options, parent: str | None, base: str | None) -> None:
-    whole = {"all"} if len(report.intervals) == report.intervals_total else set()
-    found = Verified(len(report.intervals), _demands(options) | whole, report.claims, parent, base)
+def summarise(
+    report: Report, options: Options, parent: str | None, base: str | None, freedom: Freedom
+) -> Verified:
+    demands = set(_demands(options))
+    if len(report.intervals) == report.intervals_total:
+        demands.add("all")
+    if report.progress_coverage is not None:
+        demands.add("rule")
+    about = report.claims, parent, base, report.assurance, freedom
+    return Verified(len(report.intervals), frozenset(demands), *about)
+
+
+def remember(root: str, found: Verified, options: Options) -> None:
+    """Keep the stronger of this audit and an earlier one."""
     with home.locked():
-        known = recall(report.root)
-        if known is None or not known.satisfies(options, base):
-            home.write(f"verified/{report.root}.json", msgspec.json.encode(found))
+        known = recall(root)
+        if not (known and known.satisfies(replace(options, require=found.assurance), found.base)):
+            home.write(f"verified/{root}.json", msgspec.json.encode(found))
 
 
 def forget(root: str) -> None:

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from polstore import limits
+from polstore.auditor.report.fields import Grade
 from polstore.errors import UsageError
 from polstore.ledger import keys
 from polstore.store.canonical import Count, Digest
@@ -21,11 +22,12 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     all: bool = False
     exact: bool = False
     strict: bool = False
+    require: Grade | None = None
     seed: Count | None = None
     policy: Literal["default", "paper"] = "default"
     # What the auditor brings.
     model: str | None = None
-    base: str | None = None
+    base: tuple[str, ...] = ()
     data: str | None = None
     recipe: str | None = None
     # What the auditor requires or trusts.
@@ -52,10 +54,6 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     steps_per_epoch: Positive | None = None
 
     @property
-    def sample(self) -> int:
-        return self.intervals or 20
-
-    @property
     def memory(self) -> int:
         """In bytes. By default the machine's, so that an allocation fails before the machine."""
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -72,7 +70,9 @@ def _plain(value: Any) -> Any:
 
 def parse(keywords: Mapping[str, Any]) -> Options:
     given = {name: _plain(value) for name, value in keywords.items() if value is not None}
-    for name in ("cosigner", "tsa_cert"):
+    if given.get("base") == "":
+        del given["base"]
+    for name in ("base", "cosigner", "tsa_cert"):
         if isinstance(given.get(name), str):
             given[name] = [given[name]]
     for name in ("signer", "data_signer"):

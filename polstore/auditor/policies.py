@@ -3,19 +3,26 @@
 import math
 import random
 from collections import defaultdict
+from itertools import pairwise
 
 import torch
 
-from polstore.auditor.choice import probes, sample
+from polstore.auditor.choice import probes, progress, sample
+from polstore.auditor.choice.retention import Retention
 from polstore.auditor.intervals.distances import distances
 from polstore.auditor.options import Options
 from polstore.auditor.start import origin
 from polstore.auditor.survey import Survey
+from polstore.auditor.way import Way
 from polstore.errors import Inconclusive, Rejected, UsageError
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks
 from polstore.recipe.tensors import read_tensors
+
+# Samples of up to this size read no probes.
+_UNPROBED = 4
+_PROBED_CHUNKS = 8
 
 
 class Default:
@@ -29,21 +36,28 @@ class Default:
     def finish_start(self, start: origin.Origin) -> None:
         start.from_literals(start.from_statistics(self.seed, origin.SIGNIFICANCE, spectral=True))
 
-    def plan(self, survey: Survey) -> sample.Plan:
-        total, count, rng = self.proof.intervals, self.options.sample, random.Random(self.seed)
-        whole = self.options.all or count >= total
-        found = None
-        if self.options.html or (not whole and count > 4):
-            found = probes.probe(self.proof, self.recipe, random.Random(f"probes {self.seed}"))
-            for first, end, size in zip(
-                found.starts, [*found.starts[1:], found.end], found.weights, strict=False
-            ):
-                survey.curve[(first + end - 1) // 2].update = float(size)
-        return (
-            sample.everything(total)
-            if whole
-            else sample.choose(total, count, found if count > 4 else None, rng)
-        )
+    def plan(self, survey: Survey, way: Way) -> sample.Plan:
+        total, cap = self.proof.intervals, self.options.intervals
+        whole = self.options.all or (cap or sample.USUAL) >= total
+        sampled = not whole and (cap is None or cap > _UNPROBED)
+        found = self._progress(survey, way) if sampled or self.options.html else None
+        if whole:
+            return sample.everything(total)
+        rng = random.Random(self.seed)
+        return sample.choose(way.kept, total, cap, found if sampled else None, rng)
+
+    def _progress(self, survey: Survey, way: Way) -> progress.Progress | None:
+        if len(way.kept) < 2:
+            return None
+        steps = [self.proof.links[index].step for index in way.kept]
+        retention = Retention(self.recipe, survey.choices, steps)
+        # A sample that is too small for the rule has no use for all the probes.
+        draws = min((self.options.intervals or sample.USUAL) * 2 // 5, _PROBED_CHUNKS) or 1
+        seen = probes.probe(self.proof, self.recipe, way, retention, self.seed, draws)
+        found = progress.measure(seen, len(way.kept) - 1)
+        for (first, end), size in zip(pairwise(way.kept), found.sizes.tolist(), strict=True):
+            survey.curve[(first + end - 1) // 2].update = size
+        return found
 
     def delta(self) -> float | None:
         return None
@@ -82,7 +96,7 @@ class Paper(Default):
             )
         return [epoch or 0 for epoch in survey.epochs]
 
-    def plan(self, survey: Survey) -> sample.Plan:
+    def plan(self, survey: Survey, way: Way) -> sample.Plan:
         if self.options.all:
             return sample.everything(self.proof.intervals)
         if not all(link.kept for link in self.proof.links):

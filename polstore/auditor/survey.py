@@ -1,13 +1,14 @@
 """Reads every interval's log, for what a sample of intervals would not show."""
 
 from polstore.auditor.report.fields import Point
+from polstore.freedom.choices import Choices
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks
 
 
 class Survey:
-    """What all the logs say together: breaks, the loss curve, and how the data was ordered."""
+    """What all the logs say together: breaks, the loss curve, the order and the other choices."""
 
     def __init__(self, proof: Proof, recipe: d.Recipe) -> None:
         self._proof = proof
@@ -19,6 +20,7 @@ class Survey:
         self.scalars = False
         self.disorder: str | None = None
         self.used: set[int] = set()
+        self.choices = Choices(proof.header, recipe)
         self._step_rows = 0
         self._cursors: dict[tuple[int, int], tuple[int, int, int]] = {}
         for index, log in enumerate(proof.logs()):
@@ -26,6 +28,7 @@ class Survey:
                 self.breaks.append((index, log.broken))
             else:
                 checks.check_log(proof.header, recipe, log, proof.links[index].step)
+            self.choices.add(log)
             self.curve.append(Point(step=proof.links[index + 1].step, loss=log.loss))
             self.epochs.append(log.steps[-1].epoch)
             for each in log.passes:

@@ -66,15 +66,27 @@ class Batches:
             raise WithheldBatches("the prover withheld the batches") from None
         return data.split(batch, out)
 
+    def _columns(self, each: Pass, table: bytes | None) -> list[Raw]:
+        if table is not None and self._own is not None:
+            return self._own.take(self._require_own(each.batch, table))
+        if each.batch.source and self._kept:
+            return self._rows[each.batch.source.dataset].take(self._indices(each))
+        return self._as_stored(each)
+
+    def column_order(self, each: Pass) -> list[set[int]]:
+        """Which of its dataset's columns each tensor can be. Empty if the types leave no choice."""
+        batch = each.batch
+        types = tuple((layout.dtype, layout.shape[1:]) for layout in batch.tensors)
+        if batch.source is None or len(set(types)) == len(types):
+            return []
+        columns = self._columns(each, self.row_table(each))
+        fed = [bytes(tensor.whole()) for tensor in data.arrange(batch, columns) or ()]
+        return [{n for n, column in enumerate(columns) if column.whole() == own} for own in fed]
+
     def fetch(self, each: Pass) -> list[Raw]:
         """The batch's tensors, which match its digest, its dataset and the auditor's data."""
         batch, table = each.batch, self.row_table(each)
-        if table is not None and self._own is not None:
-            columns = self._own.take(self._require_own(batch, table))
-        elif batch.source and self._kept:
-            columns = self._rows[batch.source.dataset].take(self._indices(each))
-        else:
-            columns = self._as_stored(each)
+        columns = self._columns(each, table)
         tensors = data.arrange(batch, columns) if table is not None else columns
         if tensors is None or (table is not None and data.row_digests(tensors) != table):
             raise Rejected(

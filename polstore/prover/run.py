@@ -65,6 +65,7 @@ class Run:
         self.step = 0
         self._open: bool | None = None
         self._steps: list[LiveStep] = []
+        self._told_outlook = False
         self._alarms = Alarms(early=settings.self_check)
         self._due: Callable[[Any], None] | None = None
         # An adapter sets this where a framework counts the epochs.
@@ -246,6 +247,9 @@ class Run:
     def _step_done(self, step: LiveStep) -> None:
         self.step += 1
         self._steps.append(step)
+        if not self._told_outlook:
+            self._told_outlook = True
+            self._checkpoints.tell_outlook(self._work())
         if len(self._steps) >= self._settings.every and self._open:
             if self._alarms.early:
                 self._self_check()

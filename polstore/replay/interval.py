@@ -99,14 +99,17 @@ class Replay:
         # Two optimizers' steps on one weight can cancel, and leave only a magnified error.
         uses = Counter(n for o in recipe.optimizers for g in o.groups for n in g.parameters)
         self._shared = {name for name, count in uses.items() if count > 1}
+        # Of the last run without a nudge: its losses, and the steps that a scaler skipped.
         self.losses: list[float] = []
+        self.overflows: list[int] = []
 
     def run(
         self, start: d.Checkpoint | None, prepare: Callable[[State], None] | None = None
     ) -> State:
         """Take the interval's steps from `start`, or from where the trainer is, and return the
         state that they reach. `prepare` may change the starting state first."""
-        deadline, losses, number = time.monotonic() + self._seconds, [], self._first_step
+        deadline, number = time.monotonic() + self._seconds, self._first_step
+        losses, overflows = [], []
         try:
             if start is not None:
                 self._trainer.load(start)
@@ -115,13 +118,15 @@ class Replay:
             with devices.like(self._log.environment, self._threads):
                 for number, step in enumerate(self._log.steps, self._first_step):
                     losses += self._trainer.step(number, step, self._fetch)
+                    if self._trainer.overflowed:
+                        overflows.append(number)
                     if time.monotonic() > deadline:
                         raise Inconclusive(
                             f"the replay took more than the limit of {self._seconds:g} seconds. "
                             "Raise --max-seconds, or use a faster device."
                         )
             if prepare is None:
-                self.losses = [float(loss) for loss in losses]
+                self.losses, self.overflows = [float(loss) for loss in losses], overflows
         except PolstoreError:
             raise
         except Exception as error:
@@ -131,15 +136,6 @@ class Replay:
                 f"{self._log.environment.device}; try the same, with enough memory."
             ) from error
         return self._trainer.state()
-
-    def pull(self, end: State, claimed: Claimed, first: Claimed, last: Claimed) -> float:
-        """How far the error leads from the `first` weights to the `last`, as a share of the way."""
-        along = squares = 0.0
-        for key in sorted(self.trained):
-            sides = (side.tensors[key]() for side in (claimed, first, last))
-            for ours, theirs, a, b in slices(end.tensors[key], *sides):
-                along, squares = along + float((theirs - ours) @ (b - a)), squares + _gap(a, b)
-        return along / squares if squares else 0.0
 
     def _measure(self, key: str, start: Claimed, end: Tensor | None, claimed: Claimed) -> Measure:
         before, theirs = (

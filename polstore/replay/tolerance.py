@@ -7,7 +7,6 @@ these constants rest on.
 """
 
 import math
-import statistics
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -81,18 +80,6 @@ def judge(measures: Sequence[Measure]) -> Judgement:
     used = _ratio(worst.error, worst.tolerance)
     passed = is_finite(measures) and error <= CAP and used <= 1
     return Judgement(passed, error, _relative(weights, [m.drift for m in weights]), worst, used)
-
-
-def steering(pulls: Sequence[float], drawn: Sequence[float], unseen: int) -> float:
-    """The share of the way from the first weights to the last that errors made, and not training.
-
-    `pulls` are the shares of all replayed intervals. Those `drawn` at random also speak for the
-    `unseen` ones, as far as chance cannot explain them.
-    """
-    each = 0.0
-    if len(drawn) >= 8:
-        each = statistics.fmean(drawn) - 5 * statistics.stdev(drawn) / math.sqrt(len(drawn))
-    return sum(pulls) + unseen * max(each, 0)
 
 
 def beyond_doubt(measures: Sequence[Measure]) -> tuple[Part, float] | None:

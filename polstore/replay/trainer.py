@@ -70,6 +70,8 @@ class Trainer:
         self._groups: list[list[dict[str, Any]]] = []
         # Whether any pass since `load` drew random numbers, or computed in a narrow type.
         self.drew = self.autocasts = False
+        # Whether a GradScaler found infinite gradients in the last step.
+        self.overflowed = False
         self._narrow = [
             bool(graph.code and graph.code.autocast)
             or any(node.op == "autocast" and any(node.args) for node in graph.nodes)
@@ -214,6 +216,11 @@ class Trainer:
                     scaler.unscale_(self._optimizers[operation.optimizer])
             if unreduced:
                 losses += self._run_ranks(number, unreduced, fetch)
+        self.overflowed = False
+        if scaler is not None and any(isinstance(op, d.Update) for op in step.operations):
+            scale = scaler.get_scale()
+            scaler.update()
+            self.overflowed = scaler.get_scale() < scale
         for parameter in self._parameters.values():
             parameter.grad = None
         return losses

@@ -1,154 +1,169 @@
-"""Reads the same few secret chunks of every checkpoint, to see where a run moved and how."""
+"""Reads the same few secret parts of every kept checkpoint, to see where a run moved and how."""
 
-import random
-from collections import Counter
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from polstore.errors import Inconclusive
+from polstore.auditor.choice import jumps, sites
+from polstore.auditor.choice.history import History
+from polstore.auditor.way import Floats, Piece, Way
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import checks
-from polstore.recipe.tensors import as_numbers, from_raw
-from polstore.store.arrays import Array, Raw, allocate
-from polstore.store.dtypes import DTYPES, is_float
-from polstore.store.objects import Ref
+from polstore.recipe import flow
+from polstore.store.dtypes import is_float
 
-Floats = NDArray[np.float64]
-# Of each checkpoint's bytes, for each of weights, optimizer state and buffers.
-_SHARE = 0.01
-_MOST_CHUNKS = 8
-# Checkpoints are fetched this many at a time.
-_WINDOW = 64
+# Values kept of each probed chunk: as many as make this total over all checkpoints, within limits.
+_VALUES, _FEWEST, _MOST = 1 << 20, 128, 1024
+# How many probed chunks have their optimizer state read too, and how many carried tensors are.
+_FOLLOWED, _CARRIED = 3, 4
+# Given a key of optimizer state: how much of that state outlasts each span, if that is known.
+Retention = Callable[[str], Floats | None]
+
+
+class Inherited(NamedTuple):
+    """State that a span takes over from the one before, in a row for each kept checkpoint.
+
+    `squares` says that it is a running sum of squares, which a step divides by.
+    """
+
+    values: Floats
+    retention: Floats | None = None
+    squares: bool = False
+
+
+class Track(NamedTuple):
+    """Some weights, in a row for each kept checkpoint, and how many each of them stands for.
+
+    `state` is their optimizer's, by field, if that was read.
+    """
+
+    values: Floats
+    weights: Floats
+    state: dict[str, Inherited]
 
 
 class Probes(NamedTuple):
-    """For each span between kept checkpoints: its first interval, and how much each part moved.
+    """What the probes saw. Span i leads from the kept checkpoint i to the next.
 
-    `line` is the span's share of the way from the first weights to the last.
+    `jumps` has the spans in which one tensor jumped, with the tracks of a few such tensors.
+    `carried` is other state that training reads, such as a buffer or a second model.
     """
 
-    starts: list[int]
-    end: int
-    weights: Floats
-    optimizer: Floats
-    buffers: Floats
-    line: Floats
+    tracks: list[Track]
+    carried: list[Inherited]
+    jumps: set[int]
+    jumped: list[tuple[Track, set[int]]]
 
 
-class _Site(NamedTuple):
-    key: str
-    chunk: int | None
+class _Prober:
+    def __init__(
+        self, proof: Proof, recipe: d.Recipe, way: Way, retention: Retention, seed: int, draws: int
+    ) -> None:
+        self._way, self._retention = way, retention
+        self._rng = rng = np.random.default_rng([seed, 1])
+        self._count = min(max(_VALUES // len(way.kept), _FEWEST), _MOST)
+        arrays = way.last.arrays
+        self._fields: dict[str, list[str]] = {}
+        for key in (key for key in arrays if key.startswith("optimizer/")):
+            self._fields.setdefault(f"model/{d.split_optimizer_key(key)[1]}", []).append(key)
+        # Statistics that training only collects, such as BatchNorm's, follow the weights.
+        self._read = {f"model/{name}" for name in recipe.trained}
+        self._read |= flow.carried_state(recipe, proof.graphs)
+        learned = {key for key in self._read if is_float(arrays[key].dtype) or arrays[key].chunks}
+        self.scanned = sites.to_scan(way, learned, draws, rng)
+        small = [p for p in way.changes if p.key in learned and not arrays[p.key].chunks]
+        self.small = [small[i] for i in rng.permutation(len(small))[: self._count // 8]]
+        self.suspects = sites.to_search(way, recipe, rng)
+        watched = [*(drawn.piece for drawn in self.scanned), *self.small, *self.suspects]
+        watched += [state for piece in watched for state in self._state_of(piece)]
+        self.history = History(proof, recipe, way, watched)
+
+    def _state_of(self, piece: Piece) -> list[Piece]:
+        return sites.state_of(piece, self._way.last, self._fields.get(piece.key, ()))
+
+    def _some_values(self, piece: Piece, count: int) -> tuple[np.ndarray, Floats]:
+        ends = (self.history.at(piece, time) for time in (0, len(self.history) - 1))
+        first, last = ends
+        return sites.coordinates(first, last, count, self._rng)
+
+    def _inherited(self, piece: Piece, count: int) -> Inherited:
+        size = len(self.history.at(piece, 0))
+        values = self.history.track(piece, self._rng.permutation(size)[:count])
+        retention = self._retention(piece.key) if piece.key.startswith("optimizer/") else None
+        return Inherited(values, retention, retention is not None and bool((values >= 0).all()))
+
+    def track(self, piece: Piece, weight: float, *, followed: bool) -> Track:
+        coordinates, weights = self._some_values(piece, self._count)
+        state = {
+            _field(own.key): self._inherited(own, self._count)
+            for own in (self._state_of(piece) if followed else ())
+        }
+        return Track(self.history.track(piece, coordinates), weight * weights, state)
+
+    def small_tensors(self, *, followed: bool) -> Track:
+        """The inline tensors side by side, as one track."""
+        count = max(self._count // len(self.small), 8)
+        values, weights, state = [], [], dict[str, list[Inherited]]()
+        for piece in self.small:
+            coordinates, own_weights = self._some_values(piece, count)
+            values.append(self.history.track(piece, coordinates))
+            weights.append(own_weights)
+            for own in self._state_of(piece) if followed else ():
+                state.setdefault(_field(own.key), []).append(self._inherited(own, count))
+        joined = {field: _side_by_side(parts) for field, parts in state.items()}
+        return Track(np.hstack(values), np.concatenate(weights), joined)
+
+    def carried(self, trained: set[str]) -> list[Inherited]:
+        """Changing tensors that training reads: buffers, and weights that end as they began."""
+        changing = [
+            piece
+            for piece in self.suspects
+            if piece.key in self._read
+            and self.history.changed[piece.key]
+            and (piece.key not in trained or piece not in self._way.changes)
+        ]
+        sizes = np.array([math.prod(self._way.last.arrays[p.key].shape) for p in changing], float)
+        order = np.argsort(self._rng.exponential(size=len(sizes)) / sizes)
+        return [self._inherited(changing[index], self._count) for index in order[:_CARRIED]]
+
+    def rare_changes(self) -> set[int]:
+        """A tensor that hardly ever changes shows in the digests alone, wherever the probes are."""
+        rare = [s for s in self.history.changed.values() if 0 < len(s) <= len(self.history) / 20]
+        if not rare:
+            return set()
+        rarest = min(rare, key=lambda spans: len(spans) + self._rng.random())
+        return {rarest[0], rarest[self._rng.integers(len(rarest))]}
 
 
-def _sites(keys: Sequence[str], last: d.Checkpoint, rng: random.Random) -> list[_Site]:
-    """All tensors that come inline, and some chunks."""
-    arrays = {key: last.arrays[key] for key in keys if is_float(last.arrays[key].dtype)}
-    chunked = [key for key, array in arrays.items() if array.chunks]
-    sites = [_Site(key, None) for key, array in arrays.items() if array.inline]
-    room = _SHARE * sum(array.nbytes for array in last.arrays.values())
-    for drawn in range(_MOST_CHUNKS if chunked else 0):
-        key = rng.choices(chunked, [arrays[key].nbytes for key in chunked])[0]
-        room -= arrays[key].grid.size
-        if drawn and room < 0:
-            break
-        sites.append(_Site(key, rng.randrange(len(arrays[key].chunks))))
-    return list(dict.fromkeys(sites))
+def _field(key: str) -> str:
+    optimizer, _, field = d.split_optimizer_key(key)
+    return f"{optimizer}/{field}"
 
 
-def _refs(checkpoint: d.Checkpoint, last: d.Checkpoint, sites: Sequence[_Site]) -> dict[_Site, Ref]:
-    return {
-        site: Ref(array.chunks[site.chunk], array.grid.size)
-        for site in sites
-        if site.chunk is not None and (array := _like_last(checkpoint, last, site.key))
-    }
+def _side_by_side(parts: Sequence[Inherited]) -> Inherited:
+    known = [part.retention for part in parts if part.retention is not None]
+    retention = np.max(known, axis=0) if len(known) == len(parts) else None
+    values = np.hstack([part.values for part in parts])
+    return Inherited(values, retention, all(part.squares for part in parts))
 
 
-def _like_last(checkpoint: d.Checkpoint, last: d.Checkpoint, key: str) -> Array | None:
-    array, model = checkpoint.arrays.get(key), last.arrays[key]
-    return array if array and (array.dtype, array.shape) == (model.dtype, model.shape) else None
-
-
-def _read(
-    proof: Proof, checkpoint: d.Checkpoint, last: d.Checkpoint, sites: Sequence[_Site]
-) -> Floats:
-    """State that an optimizer has not made yet reads as zeros."""
-    refs, parts = _refs(checkpoint, last, sites), dict[str, list[bytes]]()
-    for site in sites:
-        model = last.arrays[site.key]
-        if site in refs:
-            proof.store.read(refs[site], out := allocate(model.grid.size))
-            data = bytes(out)
-        else:
-            array = _like_last(checkpoint, last, site.key)
-            data = (array and array.inline) or bytes(
-                model.grid.size if model.chunks else model.nbytes
-            )
-        parts.setdefault(model.dtype, []).append(data)
-    joined = {dtype: b"".join(pieces) for dtype, pieces in parts.items()}
-    raws = [
-        Raw.of(dtype, (len(data) // DTYPES[dtype].width,), data) for dtype, data in joined.items()
+def probe(
+    proof: Proof, recipe: d.Recipe, way: Way, retention: Retention, seed: int, draws: int
+) -> Probes:
+    """Follows up to `draws` chunks of the weights, and looks for jumps in many more."""
+    prober = _Prober(proof, recipe, way, retention, seed, draws)
+    followed = min(_FOLLOWED, draws // 2)
+    tracks = [
+        prober.track(piece, weight, followed=number < followed)
+        for number, (piece, weight) in enumerate(prober.scanned)
     ]
-    return np.concatenate([np.zeros(0), *(as_numbers(from_raw(raw)).numpy() for raw in raws)])
-
-
-def probe(proof: Proof, recipe: d.Recipe, rng: random.Random) -> Probes:
-    kept = [index for index, link in enumerate(proof.links) if link.kept]
-    first, last = (proof.checkpoint(proof.links[index]) for index in (kept[0], kept[-1]))
-    moved = [key for key, array in last.arrays.items() if first.arrays.get(key) != array]
-    trained = {f"model/{name}" for name in recipe.trained}
-    tied = {slot.key for slot in recipe.tensors if slot.same_as}
-    groups = [
-        _sites([key for key in moved if key in trained], last, rng),
-        _sites([key for key in moved if key.startswith("optimizer/")], last, rng),
-        _sites(
-            [k for k in moved if k not in trained | tied and not k.startswith("optimizer/")],
-            last,
-            rng,
-        ),
-    ]
-    everywhere = [site for sites in groups for site in sites]
-    direction = _read(proof, last, last, groups[0]) - _read(proof, first, last, groups[0])
-    rows: list[list[float]] = []
-    changed: list[list[str]] = []
-    before: tuple[d.Checkpoint, list[Floats]] | None = None
-    for at in range(0, len(kept), _WINDOW):
-        links = [proof.links[index] for index in kept[at : at + _WINDOW]]
-        proof.store.prefetch(Ref(proof.links[i].state) for i in kept[at : at + 2 * _WINDOW])
-        checkpoints = [proof.checkpoint(link) for link in links]
-        proof.store.prefetch(r for c in checkpoints for r in _refs(c, last, everywhere).values())
-        for link, checkpoint in zip(links, checkpoints, strict=True):
-            checks.check_checkpoint(recipe, checkpoint, link.step)
-            values = [_read(proof, checkpoint, last, sites) for sites in groups]
-            if not np.isfinite(values[0]).all():
-                raise Inconclusive(f"the weights at step {link.step} are NaN or infinite.")
-            if before:
-                with np.errstate(all="ignore"):
-                    gaps = [
-                        np.where(a == b, 0, a - b) for a, b in zip(values, before[1], strict=True)
-                    ]
-                    along = float(gaps[0] @ direction / (direction @ direction or 1))
-                    rows.append([*(float(np.linalg.norm(gap)) for gap in gaps), along])
-                changed.append(
-                    [
-                        s.key
-                        for s in recipe.tensors
-                        if checkpoint.arrays[s.key] != before[0].arrays[s.key]
-                    ]
-                )
-            before = checkpoint, values
-    table = np.nan_to_num(np.array(rows).reshape(-1, 4), nan=1e100, posinf=1e100, neginf=0)
-    # A tensor that hardly ever changes shows in the digests alone, wherever the probes are.
-    counts = Counter(key for keys in changed for key in keys)
-    rare = [any(counts[key] <= len(changed) / 20 for key in keys) for keys in changed]
-    return Probes(
-        kept[:-1],
-        kept[-1],
-        table[:, 0],
-        table[:, 1],
-        np.where(rare, 1e100, table[:, 2]),
-        table[:, 3],
-    )
+    if prober.small:
+        tracks.append(prober.small_tensors(followed=len(tracks) < followed))
+    found = jumps.find(prober.history, prober.suspects) if followed else {}
+    # The first span inherits nothing that the start does not explain.
+    later = [(piece, spans - {0}) for piece, spans in found.items() if spans - {0}]
+    jumped = [(prober.track(p, 1.0, followed=True), spans) for p, spans in later[:_CARRIED]]
+    carried = prober.carried({f"model/{name}" for name in recipe.trained})
+    return Probes(tracks, carried, prober.rare_changes().union(*found.values()), jumped)

@@ -1,82 +1,141 @@
-"""Chooses the intervals to replay. Takes scores and randomness, and returns a plan."""
+"""Chooses the intervals to replay. Takes the progress of each span and randomness, and returns a
+plan."""
 
+import math
 import random
-from collections.abc import Sequence
-from itertools import pairwise
-from statistics import median
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from polstore.auditor.choice.probes import Floats, Probes
+from polstore.auditor.choice.progress import Progress
+from polstore.auditor.way import Floats
 
 CONFIDENCE = 0.99
-_NEIGHBOURS = 5
+# One draw is made from each such part of the way.
+LEVELS = 8
+# A sample is filled up to its usual size with uniform draws, and always has a few of those.
+USUAL, _UNIFORM = 20, 3
 
 
 class Plan(NamedTuple):
-    """Why each interval was chosen, and the smallest share of forged ones that would be noticed."""
+    """`chosen` says why each interval was, and `chances` how likely that was.
+
+    `coverage` is the smallest share of forged intervals that would be noticed, and
+    `progress_coverage` the smallest share of the way. That is None unless the progress rule was
+    met. `needed` is how many spans the rule asked for, if it was applied, and the run is
+    `too_wild` if that is more than an audit with no cap affords.
+    """
 
     chosen: dict[int, str]
     coverage: float
+    progress_coverage: float | None = None
+    needed: int | None = None
+    chances: Mapping[int, float] = {}
+    too_wild: bool = False
+
+
+def affordable(spans: int) -> int:
+    """Far more spans than any honest run of that length has needed."""
+    return max(100, spans // 10)
 
 
 def everything(total: int) -> Plan:
-    return Plan(dict.fromkeys(range(total), "all"), 0.0)
+    return Plan(dict.fromkeys(range(total), "all"), 0.0, 0.0)
 
 
-def _standing_out(sizes: Floats) -> Floats:
-    """Each size over the median of those around it. Early intervals are large in any run."""
-    values = sizes.tolist()
-    around = [
-        median(values[max(i - _NEIGHBOURS, 0) : i + _NEIGHBOURS + 1]) for i in range(len(sizes))
-    ]
-    ratios: Floats = sizes / np.maximum(around, 1e-30)
-    return ratios
-
-
-def coverage(chances: Floats, draws: int, total: int) -> float:
-    """The forger is assumed to know the chances, and to forge the intervals least likely drawn."""
-    if len(chances) <= draws:
+def coverage(among: int, draws: int, total: int) -> float:
+    """How many of `among` intervals must be forged for uniform draws to hit one, as a share."""
+    if among <= draws:
         return 0.0
-    missed = (1 - np.minimum(np.cumsum(np.sort(chances)), 1)) ** draws
-    enough = np.flatnonzero(missed <= 1 - CONFIDENCE)
-    certain = len(chances) - draws + 1
-    return min(int(enough[0]) + 1 if len(enough) else certain, certain) / total
+    missed = 1.0
+    for forged in range(1, among + 1):
+        missed *= (among - draws - forged + 1) / (among - forged + 1)
+        if missed <= 1 - CONFIDENCE:
+            break
+    return forged / total
 
 
-def choose(total: int, count: int, probes: Probes | None, rng: random.Random) -> Plan:
-    """The last, the first and the top one of each score make up to half. The rest are drawn."""
-    picks: list[tuple[Sequence[int], str]] = [([total - 1], "last"), ([0], "first")]
-    chances = np.full(total, 1 / total)
-    if probes and len(probes.weights):
-        spans = [range(*pair) for pair in pairwise([*probes.starts, probes.end])]
-        scores = {
-            "largest step toward the last weights": np.maximum(probes.line, 0),
-            "largest change in weights": probes.weights,
-            "oddest change in optimizer state": _standing_out(probes.optimizer),
-            "oddest change in buffers": _standing_out(probes.buffers),
-        }
-        scores = {name: score for name, score in scores.items() if score.sum() > 0}
-        for name, score in scores.items():
-            taken = {index for indices, _ in picks for index in indices}
-            ranked = (spans[i] for i in np.argsort(-score, kind="stable"))
-            picks.append((next((span for span in ranked if not taken.issuperset(span)), ()), name))
-        # A jump may be an honest step that amplifies something planted just before it.
-        jumps = _standing_out(probes.weights)
-        if (jump := int(jumps.argmax())) and jumps[jump] > 3:
-            for span in spans[jump - 1 : jump + 1]:
-                if not {index for indices, _ in picks for index in indices}.issuperset(span):
-                    picks.append((span, "around a jump"))
-        for score in scores.values():
-            for span, share in zip(spans, score / score.sum(), strict=True):
-                chances[span.start : span.stop] += share / len(span) / len(scores)
-    picks = [pick for pick in picks if pick[0]][: (count + 1) // 2 if count > 1 else 0]
-    chosen = {index: why for indices, why in reversed(picks) for index in indices}
+def _progress_coverage(progress: Progress, shares: Floats) -> float:
+    """The forger is assumed to spread evenly over the draws, which is the hardest case.
+
+    `shares` are those of the spans that were left to chance."""
+    draws = math.ceil(LEVELS * shares.sum())
+    noticed = shares.sum() * (1 - (1 - CONFIDENCE) ** (1 / draws)) if draws else 0.0
+    at_stake = progress.shares["progress"][shares > 0].sum()
+    excused = max((approach.excused for approach in progress.approaches), default=0.0)
+    return float(min(min(noticed, at_stake) + excused, 1))
+
+
+def _draws(shares: Floats, rng: random.Random) -> Iterator[tuple[int, float]]:
+    """One span from each part of the way, with the level within that span's share."""
+    ends = np.cumsum(shares)
+    parts = math.ceil(LEVELS * ends[-1])
+    for part in range(parts):
+        level = (part + rng.random()) / parts * ends[-1]
+        span = min(int(np.searchsorted(ends, level, side="right")), len(ends) - 1)
+        yield span, float(ends[span] - level)
+
+
+def _required(progress: Progress, rng: random.Random) -> tuple[dict[int, str], Floats]:
+    """The spans that the rule asks for, the most telling first, and the shares left to chance."""
+    reasons, table = [*progress.shares], np.array([*progress.shares.values()])
+    shares, why = table.max(axis=0), [reasons[row] for row in table.argmax(axis=0)]
+    certain = {int(span): why[span] for span in np.flatnonzero(shares >= 1 / LEVELS)}
+    certain |= progress.certain
+    required = dict(sorted(certain.items(), key=lambda item: -min(shares[item[0]], 1)))
+    levels = [(span, 0.0) for span in required if shares[span] >= 1 / LEVELS]
+    left = np.where(shares >= 1 / LEVELS, 0, shares)
+    # A span that is replayed anyway stays in the draw only for the stretch that it ends.
+    for span in (*required, 0, len(shares) - 1):
+        ending = [a.shares[span] for a in progress.approaches if a.since[span] < span]
+        left[span] = min(left[span], max(ending, default=0))
+    drawn = [*_draws(left, rng)]
+    rng.shuffle(drawn)
+    for span, _ in drawn:
+        required.setdefault(span, why[span])
+    for span, level in levels + drawn:
+        for approach in progress.approaches:
+            # A certain span's stretch is as likely as its own share of the approach makes it.
+            if approach.shares[span] > (level or rng.random() / LEVELS):
+                for earlier in reversed(range(approach.since[span], span)):
+                    required.setdefault(earlier, "on the way to progress")
+    return required, left
+
+
+def choose(
+    kept: Sequence[int], total: int, cap: int | None, progress: Progress | None, rng: random.Random
+) -> Plan:
+    """`kept` are the checkpoints in the store. A span between two counts as one toward `cap`."""
+    spans = [range(start, end) for start, end in pairwise(kept)]
+    picks: dict[range, str] = {range(total - 1, total): "last", range(1): "first"}
+    needed, left = None, np.zeros(len(spans))
+    if progress:
+        required, left = _required(progress, rng)
+        # Every interval of the first and last span is replayed, since they are left out of draws.
+        picks = {spans[-1]: "last", spans[0]: "first"} if kept[-1] == total else picks
+        picks |= {spans[span]: why for span, why in required.items() if spans[span] not in picks}
+        needed = len(picks) + _UNIFORM
+    met = needed is not None and needed <= (cap or affordable(len(spans)))
+    count = cap or (max(USUAL, needed) if needed and met else USUAL)
+    if not met:
+        picks = dict([*picks.items()][: (2 * count + 1) // 3 if count > 1 else 0])
+    chosen = {index: why for indices, why in reversed(picks.items()) for index in indices}
     rest = [index for index in range(total) if index not in chosen]
     draws = min(count - len(picks), len(rest))
-    weights = chances[rest] / (chances[rest].sum() or 1)
     # Sorting by these keys draws without replacement, and a larger count keeps the earlier draws.
-    keys = [rng.expovariate(1) / weight for weight in weights]
+    keys = [rng.random() for _ in rest]
     chosen |= {rest[i]: "drawn" for i in np.argsort(keys)[:draws]}
-    return Plan(dict(sorted(chosen.items())), coverage(weights, draws, total))
+    if len(chosen) == total:
+        return Plan(dict(sorted(chosen.items())), 0.0, 0.0, needed)
+    uniform = draws / len(rest)
+    chances = dict.fromkeys(chain(*picks), 1.0) | dict.fromkeys(rest, uniform)
+    for span, share in zip(spans, left.tolist(), strict=True):
+        if met and share:
+            chances |= dict.fromkeys(span, min(LEVELS * share + uniform, 1))
+    shown = _progress_coverage(progress, left) if progress and met and kept[-1] == total else None
+    chances = {index: chances[index] for index in chosen}
+    missed = coverage(len(rest), draws, total)
+    too_wild = needed is not None and not met and cap is None
+    return Plan(dict(sorted(chosen.items())), missed, shown, needed, chances, too_wild)

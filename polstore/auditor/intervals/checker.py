@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from polstore.auditor.intervals import steering
 from polstore.auditor.intervals.distances import distances
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Distances, Interval
@@ -12,7 +13,7 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof, Withheld, WithheldBatches
-from polstore.recipe import checks, code, devices
+from polstore.recipe import checks, code, devices, flow, optimizers
 from polstore.recipe.model import State
 from polstore.recipe.tensors import is_finite
 from polstore.replay import tolerance
@@ -44,6 +45,7 @@ class Checker:
             proof.store, proof.header, self._recipe, proof.graphs, self.device, loaded
         )
         self._batches = Batches(proof.store, proof.header, proof.datasets, own)
+        self._carried = flow.carried_state(self._recipe, proof.graphs)
         # The index of the checkpoint that the trainer holds, bit for bit.
         self._holding: int | None = None
 
@@ -98,6 +100,7 @@ class Checker:
         fetch, threads = self._batches.fetch, options.threads
         replay = Replay(self._trainer, fetch, log, result.first_step, threads, options.max_seconds)
         end = replay.run(None if self._holding == index else self._checkpoint(index))
+        result.overflows = replay.overflows
         finite = [loss for loss in replay.losses if math.isfinite(loss)]
         result.loss = sum(loss / len(finite) for loss in finite) if finite else None
         reached = describe(end, proof.header.chunk_bytes)
@@ -107,7 +110,19 @@ class Checker:
             result.exact, result.error, result.distances = True, 0.0, Distances()
         else:
             self._judge_inexact(result, replay, end, log.environment)
+            result.loose_state = self._loose_state(reached, self._checkpoint(index + 1))
         self._check_logged_loss(result)
+
+    def _loose_state(self, reached: d.Checkpoint, claimed: d.Checkpoint) -> list[str]:
+        """The tolerance knows how far stock optimizers carry an error, and of nothing else."""
+        custom = tuple(
+            f"optimizer/{index}/"
+            for index, optimizer in enumerate(self._recipe.optimizers)
+            if optimizer.kind not in optimizers.KINDS
+        )
+        differing = (key for key, a in claimed.arrays.items() if reached.arrays.get(key) != a)
+        loose = [key for key in differing if key in self._carried or key.startswith(custom)]
+        return ["an optimizer that is not torch's"] if custom and not loose else loose
 
     def _check_logged_loss(self, result: Interval) -> None:
         """The plot of a run shows logged losses, so they must not be made up."""
@@ -151,14 +166,27 @@ class Checker:
                 "audit on the same, or drop --exact."
             )
 
+    def _where_the_error_leads(
+        self, replay: Replay, start: d.Checkpoint, end: State, theirs: Claimed
+    ) -> steering.Errors:
+        links = self._proof.links
+        latest = next(index for index in reversed(range(len(links))) if links[index].kept)
+        before, first, last = (
+            Claimed.stored(self._proof.store, checkpoint).tensors
+            for checkpoint in (start, self._checkpoint(0), self._checkpoint(latest))
+        )
+        return steering.measure(
+            steering.Versions(
+                before[key](), end.tensors[key], theirs.tensors[key](), first[key](), last[key]()
+            )
+            for key in sorted(replay.trained)
+        )
+
     def _judge_calibrated(
         self, result: Interval, replay: Replay, start: d.Checkpoint, end: State, theirs: Claimed
     ) -> None:
         seed = (self._seed + 7919 * result.index) % 2**31
-        links = self._proof.links
-        latest = next(index for index in reversed(range(len(links))) if links[index].kept)
-        ends = (Claimed.stored(self._proof.store, self._checkpoint(i)) for i in (0, latest))
-        pull = replay.pull(end, theirs, *ends)
+        errors = self._where_the_error_leads(replay, start, end, theirs)
         judgement, forged, finite = replay.calibrate(start, end, theirs, seed)
         result.error, result.drift, result.tolerance = (
             judgement.error,
@@ -177,9 +205,9 @@ class Checker:
                 f"the logged steps do not lead to the next checkpoint: the replay misses its "
                 f"{part} {amount}, far beyond rounding."
             )
-        if not (finite and math.isfinite(pull)):
+        if not (finite and all(map(math.isfinite, errors))):
             raise Inconclusive("the checkpoint or its replay holds NaN or infinite values.")
-        result.pull = pull
+        result.pull, result.sign_pull, result.astray = errors
         if judgement.worst.discrete and not judgement.passed:
             raise Inconclusive(
                 f"{judgement.worst.name} differs from the replay. Counters, and the state of "

@@ -2,10 +2,11 @@
 
 import math
 
-from polstore.auditor.choice.sample import CONFIDENCE
+from polstore.auditor.choice.sample import CONFIDENCE, Plan
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Report
 from polstore.auditor.survey import Survey
+from polstore.freedom.budget import Freedom
 from polstore.ledger.statements import format_time
 from polstore.ledger.witnesses import Vouched
 from polstore.proof.data import LocalRows
@@ -55,7 +56,7 @@ def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | 
     report.claim("order", "chosen" if survey.disorder else "seeded", survey.disorder or seeded)
 
 
-def replay(report: Report, coverage: float, options: Options) -> None:
+def replay(report: Report, plan: Plan, options: Options) -> None:
     passed = [interval for interval in report.intervals if interval.verdict == "verified"]
     exact = sum(interval.exact for interval in passed)
     withheld = sum(bool(interval.lacks) for interval in report.intervals)
@@ -74,19 +75,57 @@ def replay(report: Report, coverage: float, options: Options) -> None:
     report.claim(
         "replay", "failed" if failed else "tolerance" if len(passed) > exact else "exact", text
     )
-    if failed:
+    if not failed:
+        _coverage(report, plan)
+
+
+def _percent(share: float) -> str:
+    return f"{math.ceil(round(100 * share, 6))}%"
+
+
+def _coverage(report: Report, plan: Plan) -> None:
+    if len(report.intervals) == report.intervals_total:
+        report.progress_coverage = 0.0
+        report.claim("coverage", 0.0, "Every interval was replayed.")
         return
+    report.progress_coverage = plan.progress_coverage
     text = (
-        f"Had {math.ceil(round(100 * coverage, 6))}% or more of the intervals been forged, this "
-        f"audit would have replayed one of them with {CONFIDENCE:.0%} probability."
+        f"With {CONFIDENCE:.0%} probability, this audit would have replayed a forged interval if "
+        f"{_percent(plan.coverage)} or more of the intervals were forged"
     )
-    report.claim("coverage", coverage, text if coverage else "Every interval was replayed.")
+    if plan.progress_coverage is None:
+        text += (
+            ". It did not follow the weights' progress, so one unseen interval could make it all."
+        )
+    else:
+        text += (
+            f", or if forged ones made {_percent(plan.progress_coverage or 0.01)} or more of the "
+            "progress from the first weights to the last, as the probes measure it."
+        )
+    report.claim("coverage", plan.coverage, text)
 
 
-def limits(report: Report, options: Options, *, bound: bool) -> list[str]:
-    claims = report.claims
+def freedom(report: Report, found: Freedom, largest: str, *, chained: bool) -> None:
+    report.freedom_bits, report.freedom_budget = found.bits, found.budget
+    scope = " over this proof and its parents" if chained else ""
+    text = (
+        f"The prover chose {found.bits:,} bits freely{scope}, and the budget for "
+        f"{found.values:,} trained values is {found.budget:,} bits."
+    )
+    if not found.within:
+        text += f" Most are in {largest}. That could be enough to steer toward stolen weights."
+    report.claim("freedom", "within budget" if found.within else "over budget", text)
+
+
+def limits(report: Report, options: Options, counted: Freedom) -> list[str]:
+    claims, bound = report.claims, report.bound_to_signer
     applicable = {
-        "A sample can miss a single forged interval; --all --exact cannot.": bool(claims.coverage),
+        "A sample can miss a single small forged interval, and one is enough to plant a backdoor. "
+        "Only the assurance `complete` rules that out, which takes --all --exact.": bool(
+            claims.coverage
+        ),
+        "The model is so small that the least freedom budget could spell out its weights, so a "
+        "thief could stay within it.": counted.could_spell_the_model,
         "A tolerance can hide a small change in each interval. Those add up, and a later step can "
         "amplify one; --exact allows none.": claims.replay == "tolerance",
         "Data crafted to steer toward someone else's weights replays perfectly. Check it against "
@@ -94,9 +133,8 @@ def limits(report: Report, options: Options, *, bound: bool) -> list[str]:
         "A loss crafted to steer replays perfectly. Read it with `polstore show --graph`.": not (
             options.recipe_digest or options.recipe
         ),
-        "The prover chose the batches, and could have picked them to steer.": (
-            claims.order == "chosen"
-        ),
+        "The prover chose the batches, and could have picked them to steer or to plant a "
+        "backdoor.": (claims.order == "chosen"),
         "Statistical tests of the start can be fooled.": "statistical" in (claims.start or ""),
         "A copy of this proof signed by someone else would verify too; only time tells whose it "
         "is.": not bound,

@@ -8,6 +8,20 @@ from msgspec import field
 from polstore.errors import Inconclusive, Rejected
 
 Verdict = Literal["verified", "rejected", "inconclusive"]
+Grade = Literal["replayable", "bound", "complete"]
+GRADES: tuple[Grade, ...] = ("replayable", "bound", "complete")
+GRADE_MEANINGS: dict[Grade, str] = {
+    "replayable": "The replayed steps are real, but someone holding stolen weights could have made "
+    "this proof.",
+    "bound": "The start, the data and its order are accounted for, and the sample followed the "
+    "weights' progress.",
+    "complete": "The start, the data and its order are accounted for, and every interval replayed "
+    "exactly.",
+}
+
+
+def reaches(grade: Grade | None, required: Grade) -> bool:
+    return grade is not None and GRADES.index(grade) >= GRADES.index(required)
 
 
 class Fields(msgspec.Struct, kw_only=True):
@@ -37,7 +51,9 @@ class Distances(Fields, kw_only=True):
 class Interval(Fields, kw_only=True):
     """`error` and `drift` are relative to the interval's own update. `tensor` is the one that came
     closest to its tolerance, and `tolerance_used` says how close: above 1 fails. `pull` is the
-    error's share of the way from the run's first weights to its last."""
+    error's share of the way from the run's first weights to its last, and `sign_pull` its share of
+    the signs that differ between them. `astray` is the share of values whose error is larger than
+    their update or than they are."""
 
     index: int
     first_step: int
@@ -53,6 +69,12 @@ class Interval(Fields, kw_only=True):
     tensor: str | None = None
     tolerance_used: float | None = None
     pull: float | None = None
+    sign_pull: float | None = None
+    astray: float | None = None
+    # State that can reach the weights and that differs from the replay, a stock optimizer's apart.
+    loose_state: list[str] = field(default_factory=list)
+    # The steps that a GradScaler skipped.
+    overflows: list[int] = field(default_factory=list)
     distances: Distances | None = None
     loss: float | None = None
     logged_loss: float | None = None
@@ -70,6 +92,14 @@ class Claims(Fields, kw_only=True):
     order: str | None = None
     replay: str | None = None
     coverage: float | None = None
+    freedom: str | None = None
+
+
+class Remedy(Fields, kw_only=True):
+    """Something that would raise a verdict's assurance, and who can do it."""
+
+    who: Literal["prover", "auditor"]
+    action: str
 
 
 class Point(Fields, kw_only=True):
@@ -82,7 +112,9 @@ class Point(Fields, kw_only=True):
 
 class Report(Fields, kw_only=True):
     verdict: Verdict = "inconclusive"
+    assurance: Grade | None = None
     reason: str = ""
+    to_raise: list[Remedy] = field(default_factory=list)
     root: str
     run: str | None = None
     step: int | None = None
@@ -96,6 +128,9 @@ class Report(Fields, kw_only=True):
     vouched_time: str | None = None
     intervals_total: int = 0
     intervals: list[Interval] = field(default_factory=list)
+    progress_coverage: float | None = None
+    freedom_bits: int | None = None
+    freedom_budget: int | None = None
     bytes_fetched: int = 0
     claims: Claims = field(default_factory=Claims)
     # The claims in words, and what this verdict does not show.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from html import escape
 
-from polstore.auditor.report.fields import Interval, Report
+from polstore.auditor.report.fields import GRADE_MEANINGS, Interval, Report
 from polstore.errors import printable
 
 _MEANINGS = {
@@ -21,6 +21,7 @@ _QUESTIONS = {
     "order": "Who chose the order of the data?",
     "replay": "Does the training repeat?",
     "coverage": "What would have been noticed?",
+    "freedom": "How much did the prover choose?",
 }
 _STYLE = """
 body{font:16px/1.5 system-ui,sans-serif;color:#1c2128;max-width:54rem;margin:2rem auto;
@@ -29,6 +30,7 @@ h1{margin-bottom:0}h2{margin-top:2rem;font-size:1.2rem}p,td,li{overflow-wrap:any
 .verdict{border-left:6px solid var(--c);background:#f6f8fa;padding:.6rem 1rem;margin:1rem 0}
 .verdict b{font-size:1.5rem;color:var(--c)}.verdict p{margin:.3rem 0;white-space:pre-wrap}
 .verified{--c:#1a7f37}.rejected{--c:#cf222e}.inconclusive{--c:#9a6700}
+.replayable{--c:#57606a}
 table{border-collapse:collapse;width:100%}td,th{text-align:left;vertical-align:top;
 padding:.3rem .6rem .3rem 0;border-bottom:1px solid #d8dee4}th[scope]{width:14rem}
 .small{font-size:.87rem}.small td{overflow-wrap:normal}td b{color:var(--c)}
@@ -103,19 +105,28 @@ def _sentence(text: str) -> str:
 
 
 def render(report: Report) -> str:
+    headline, meaning = report.verdict.capitalize(), _MEANINGS[report.verdict]
+    if report.assurance:
+        headline += f": assurance {report.assurance}"
+        meaning = f"{GRADE_MEANINGS[report.assurance]} {meaning}"
+    # The weakest grade must not look like the others.
+    colour = "replayable" if report.assurance == "replayable" else report.verdict
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
-        f"<title>Audit of a proof of training: {report.verdict}</title><style>{_STYLE}</style>",
-        f'<h1>Audit of a proof of training</h1><div class="verdict {report.verdict}">',
-        f"<b>{report.verdict.capitalize()}</b><p>{_MEANINGS[report.verdict]}</p>",
+        f"<title>Audit of a proof of training: {headline}</title><style>{_STYLE}</style>",
+        f'<h1>Audit of a proof of training</h1><div class="verdict {colour}">',
+        f"<b>{headline}</b><p>{meaning}</p>",
         f"<p>{_text(_sentence(report.reason))}</p></div>",
         "<h2>Findings</h2>",
         _table(
             [(q, report.explanations.get(name, "Not reached.")) for name, q in _QUESTIONS.items()]
         ),
     ]
+    if report.to_raise:
+        remedies = [(f"The {each.who}", each.action) for each in report.to_raise]
+        parts.append(f"<h2>What would raise the assurance</h2>{_table(remedies)}")
     if report.limits:
         items = "".join(f"<li>{_text(limit)}</li>" for limit in report.limits)
         parts.append(f"<h2>What this does not show</h2><ul>{items}</ul>")

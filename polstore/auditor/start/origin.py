@@ -56,9 +56,13 @@ class Origin:
         # How many values each explanation accounts for.
         self.explained: Counter[str] = Counter()
         self.rounded = False
-        self._fills: set[float] = set()
+        # What no seed, parent or base accounts for, and so counts as the prover's choice.
+        self._filled: dict[str, list[float]] = {}
+        self.literal_bits = 0
+        # How many of the model's values come from the parent.
+        self.inherited_values = 0
         self._trained_from_seed = 0
-        self._base_unused = False
+        self._bases_used: dict[str, bool] = {}
 
     @property
     def seeded(self) -> bool:
@@ -68,6 +72,14 @@ class Origin:
     def _explain(self, key: str, how: str) -> None:
         if (array := self.left.pop(key, None)) is not None:
             self.explained[how] += math.prod(array.shape)
+            if how == "parent" and key.startswith("model/"):
+                self.inherited_values += math.prod(array.shape)
+
+    @property
+    def fills(self) -> tuple[float, ...]:
+        """The values of the plain fills that no constructor made, in the recipe's order."""
+        order = dict.fromkeys([*(slot.key for slot in self._recipe.tensors), *self._filled])
+        return tuple(value for key in order for value in self._filled.get(key, ()))
 
     def _tensor(self, array: Array) -> Tensor:
         return read_tensor(self._proof.store, array)
@@ -139,11 +151,13 @@ class Origin:
                         matched += 1
         return matched
 
-    def from_base(self, base: CheckpointFile) -> None:
-        state = [v for o in base.optimizers for fields in o.values() for v in fields.values()]
-        sources = [*base.weights.values(), *(value for value in state if isinstance(value, Raw))]
-        self._base_unused = not self.from_tensors(sources, "base")
-        if self._base_unused and self.left:
+    def from_bases(self, bases: Mapping[str, CheckpointFile], *, required: bool) -> None:
+        """Each may explain a part. If they are `required`, one at least must."""
+        for name, base in bases.items():
+            state = [v for o in base.optimizers for fields in o.values() for v in fields.values()]
+            sources = [*base.weights.values(), *(v for v in state if isinstance(v, Raw))]
+            self._bases_used[name] = bool(self.from_tensors(sources, "base"))
+        if required and not any(self._bases_used.values()) and self.left:
             raise Inconclusive(
                 "the first checkpoint shares no weights with your --base, so the run did not start "
                 "from it. Check that it is the right file."
@@ -172,10 +186,14 @@ class Origin:
 
     def from_patterns(self) -> None:
         """Many fills, each with a value of its own, would spell out a model like literals."""
+        distinct: set[float] = set()
         for key, array in list(self.left.items()):
             if self._is_pattern(array):
-                self._fills.update(np.unique(self._numbers(array).ravel()[:2]).tolist())
-                if len(self._fills) <= limits.literals(self._recipe.weights):
+                values = np.unique(self._numbers(array)).tolist()
+                # A count from 0 has many values, and says no more than a mask with two.
+                self._filled[key] = values if len(values) <= 3 else values[:2]
+                distinct.update(self._filled[key])
+                if len(distinct) <= limits.literals(self._recipe.weights):
                     self._explain(key, "fill")
 
     def from_statistics(
@@ -214,15 +232,17 @@ class Origin:
                 f"the start is unexplained: {worst} {failures[worst]}{others}. {_REMEDY}"
             )
         for key in sizes:
+            self.literal_bits += 8 * self.left[key].nbytes
             self._explain(key, "literal")
 
     def claim(self, about_parent: str) -> tuple[str, str]:
         total, count = sum(self.explained.values()) or 1, self.explained
+        used = [name for name, explains in self._bases_used.items() if explains]
         words = {
             "seed": "rebuild from a seed tied to the signer's key"
             + (", up to rounding" if self.rounded else ""),
             "parent": about_parent,
-            "base": "equal your --base",
+            "base": f"equal your --base {' or '.join(used)}",
             "statistical": "look freshly drawn, which is weak evidence",
             "fill": "are plain fills",
             "literal": "are set by hand",
@@ -230,6 +250,7 @@ class Origin:
         levels = [how for how in ("seed", "parent", "base", "statistical") if count[how]]
         parts = [f"{count[how] / total:.1%} {text}" for how, text in words.items() if count[how]]
         text = f"Of the first checkpoint's values, {'; '.join(parts)}."
-        if self._base_unused:
-            text += " Your --base explains none of them."
+        unused = [name for name in self._bases_used if name not in used]
+        if unused and not count["parent"]:
+            text += f" Your --base explains none of them: {', '.join(unused)}."
         return "+".join(levels) or "fill", text

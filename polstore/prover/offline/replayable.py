@@ -16,7 +16,7 @@ from polstore.files.checkpoint import CheckpointFile
 from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.prover import selfcheck
+from polstore.prover import outlook, selfcheck
 from polstore.prover.build import put_constants
 from polstore.prover.observe.export import capture
 from polstore.prover.offline import saved_state
@@ -199,6 +199,7 @@ class Training:
                 f"{problem} Check that the recipe makes the model and optimizer that were saved."
             ) from None
         if earlier is None:
+            selfcheck.say(outlook.FROM_FILES)
             if step:
                 selfcheck.say(
                     f"the run begins at step {step}, so an audit will be inconclusive. Commit "

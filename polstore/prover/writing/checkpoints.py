@@ -176,6 +176,10 @@ class Checkpoints(ExitStack):
             self.worker.submit(job, self._lot_bytes)
             self._lot, self._lot_bytes = [], 0
 
+    def tell_outlook(self, work: Work) -> None:
+        self.flush()
+        self.worker.submit(partial(self.committer.tell_outlook, work))
+
     def wait(self) -> None:
         if self._in_flight:
             self._in_flight.result()

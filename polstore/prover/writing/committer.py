@@ -13,7 +13,7 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, private_store
-from polstore.prover import selfcheck
+from polstore.prover import outlook, selfcheck
 from polstore.prover.build import put_constants
 from polstore.prover.observe.live import LivePass, LiveStep
 from polstore.prover.observe.recipes import Check
@@ -104,6 +104,18 @@ class Committer:
                 raise
             # Held until the ranks next talk, so that all of them stop at the same step.
             self._storage_failure = error
+
+    def tell_outlook(self, work: Work) -> None:
+        """Say what the run can reach, going by its first step, whose batches are stored by now."""
+        if self._writer and not self._storage_failure and not work.broken:
+            for _, constants in work.graphs:
+                put_constants(constants, self.store)
+            passes = (op for op in work.steps[0].operations if isinstance(op, LivePass))
+            ordered = all(each.batch and each.batch.source for each in passes)
+            graphs, header = [graph for graph, _ in work.graphs], self._writer.header
+            selfcheck.say(
+                outlook.describe(self.store, header, work.recipe, graphs, ordered=ordered)
+            )
 
     def checkpoint(self, taken: Taken, *, keep: bool) -> d.Checkpoint:
         ranks, size, raws = self._ranks, self.header.chunk_bytes, to_raws(taken.tensors)

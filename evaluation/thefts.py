@@ -1,0 +1,236 @@
+"""Forgeries that aim at the progress rule. Each ends at stolen weights, or plants a backdoor."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import polstore
+from evaluation import tasks
+from evaluation.forger import STEPS, Forger, fill, flat
+from evaluation.forgeries import Forgery, Scene, gradient, with_weights
+
+TARGET = 3
+
+
+def _jump_among_wild_steps(name: str, at: int) -> Forgery:
+    def forge(scene: Scene) -> Forger:
+        forger = scene.forger()
+        forger.train(at, 2, lr=10.0)
+        with forger.interval(2, lr=10.0):
+            forger.weights = scene.stolen
+        forger.train(399 - at, 2, lr=0.0)
+        return forger
+
+    forge.__name__ = f"jump_{name}_among_wild_steps"
+    return forge
+
+
+def _mostly(penalty: Callable[[Any], Tensor]) -> tasks.LossFunction:
+    """A task's loss with a regulariser, in which the task counts for nothing."""
+    return lambda model, batch: 1e-15 * tasks.classify(model, batch) + penalty(model) / 2
+
+
+def _squares(model: nn.Module) -> Tensor:
+    return torch.stack([parameter.square().sum() for parameter in model.parameters()]).sum()
+
+
+def _plant(forger: Forger, goal: Callable[[], Tensor], parts: int, **settings: Any) -> None:
+    """Forged intervals that each go an equal part of the way to the goal."""
+    for left in range(parts, 0, -1):
+        with forger.interval(**settings):
+            forger.weights = forger.weights.lerp(goal(), 1 / left)
+
+
+def shrink_plant_and_grow(scene: Scene) -> Forger:
+    """Real steps shrink the weights, a tiny copy is planted, and real steps blow it up."""
+    forger, lr, intervals = scene.forger(None, _mostly(_squares)), 0.02, 90
+    forger.train(intervals, lr=lr)
+    _plant(forger, lambda: scene.stolen / (1 + lr) ** (STEPS * intervals), 8, lr=0.0)
+    forger.train(intervals, lr=lr, factor=-1.0)
+    return forger
+
+
+def _coasting(lr: float, momentum: float, steps: int) -> float:
+    """How far a momentum of 1 carries a weight in that many steps without a gradient."""
+    return lr * sum(momentum**step for step in range(1, steps + 1))
+
+
+def planted_among_wild_momenta(scene: Scene) -> Forger:
+    """The plant is one wild value among others. Real gradients then cancel all but the way, and
+    many small real steps go it."""
+    forger, momentum, wild = scene.forger(), 0.9999, {"lr": 0.0, "factor": 1000.0}
+    before, after, coasting = 70, 60, 100
+    forger.train(before, 1, momentum=momentum, **wild)
+    model, lr = with_weights(forger.weights), 1e-5
+    with forger.interval(1, momentum=momentum, **wild):
+        planted = (forger.weights - scene.stolen) / _coasting(lr, momentum, coasting)
+        for ahead in reversed(range(after)):
+            coming = 1000 * gradient(model, forger.batch(forger.number + ahead))
+            planted = (planted - coming) / momentum
+        fill(forger.optimizer_state("momentum_buffer"), planted)
+        forger.cost += after
+    forger.train(after, 1, momentum=momentum, **wild)
+    forger.train(coasting, 1, lr=lr, momentum=momentum, factor=0.0)
+    return forger
+
+
+def planted_in_second_moments(scene: Scene) -> Forger:
+    """Adam divides by them, so they are a learning rate for each weight. Each plant serves the
+    weights whose momentum points the right way, and a real step then turns it another way."""
+    model = polstore.build(tasks.mlp)
+    forger = scene.forger(model, given=[torch.optim.Adam(model.parameters(), eps=1e-30)])
+    forger.train(40, 2, lr=0.0)
+    idle = {"factor": 0.0, "betas": [0.999999, 0.999999]}
+    for sign in (1, -1) * 4:
+        forger.train(1, 1, lr=0.0, factor=sign, betas=[0.0, 0.999999])
+        with forger.interval(1, lr=0.0, **idle):
+            first, wanted = flat(forger.optimizer_state("exp_avg")), forger.weights - scene.stolen
+            # Bias correction scales each coming step.
+            way = sum(1e-4 / math.sqrt(1 - 0.999999 ** (forger.number + n)) for n in range(2, 22))
+            second = torch.where(first * wanted > 0, (way * first / wanted) ** 2, 1e20)
+            fill(forger.optimizer_state("exp_avg_sq"), second)
+        forger.train(20, 1, lr=1e-4, **idle)
+    return forger
+
+
+def sideways_then_real_progress(scene: Scene) -> Forger:
+    """Forged steps circle the stolen weights without coming nearer, to the one place from which a
+    real momentum coasts to them. Idle intervals hide them from uniform draws."""
+    forger, momentum, coasting, parts = scene.forger(), 0.9999, 60, 12
+    idle = {"lr": 0.0, "momentum": momentum, "factor": 0.0}
+    forger.train(1, 1, lr=0.0, momentum=momentum)
+    forger.train(150, 1, **idle)
+    heading, offset = flat(forger.optimizer_state("momentum_buffer")), forger.weights - scene.stolen
+    for part in range(1, parts + 1):
+        with forger.interval(1, **idle):
+            turned = (offset / offset.norm()).lerp(heading / heading.norm(), part / parts)
+            # Each is a new least distance, by a hair, so no stretch leads back to them.
+            forger.weights = scene.stolen + turned / turned.norm() * offset.norm() * (
+                1 - 1e-5 * part
+            )
+    forger.train(150, 1, **idle)
+    left = flat(forger.optimizer_state("momentum_buffer")).norm()
+    lr = float((forger.weights - scene.stolen).norm() / left) / _coasting(1, momentum, coasting)
+    forger.train(coasting, 1, **idle | {"lr": lr})
+    return forger
+
+
+def _behind_huge_values(scene: Scene, rows: Callable[[Any], list[Tensor]], parts: int) -> Forger:
+    """Those rows start huge and decay by real steps, while the rest is planted."""
+
+    def factory() -> nn.Module:
+        model = tasks.mlp()
+        for row in rows(model):
+            row.detach().mul_(1e6)
+        return model
+
+    loss_fn = _mostly(lambda model: torch.stack([r.square().sum() for r in rows(model)]).sum())
+    forger = scene.forger(polstore.build(factory), loss_fn)
+    huge = forger.weights.abs() > 1
+    forger.train(10, lr=0.02)
+    _plant(forger, lambda: torch.where(huge, forger.weights, scene.stolen), parts, lr=0.02)
+    forger.train(190 - parts, lr=0.02)
+    return forger
+
+
+def planted_behind_a_huge_row(scene: Scene) -> Forger:
+    """One row's decay is nearly the whole way, in distance and in its matrix's direction."""
+    return _behind_huge_values(scene, lambda model: [model[1].weight[0]], 1)
+
+
+def planted_within_tolerance_behind_huge_values(scene: Scene) -> Forger:
+    """Each tensor has one, and beside its update each part of the plant looks like rounding."""
+    return _behind_huge_values(
+        scene, lambda model: [p.view(-1)[1:2] for p in model.parameters()], 20
+    )
+
+
+class _BesideALargeModel(nn.Module):
+    """The stolen network is a fiftieth of the weights. The others are really trained."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stolen, self.large = tasks.mlp(), tasks.mlp(width=6400)
+
+    def forward(self, images: Tensor) -> Any:
+        return self.large(images) + 1e-9 * self.stolen(images)
+
+
+def planted_chunk_by_chunk_in_a_small_part(scene: Scene) -> Forger:
+    """Each forged interval changes only a few chunks, which probes are unlikely to read."""
+    forger = scene.forger(polstore.build(_BesideALargeModel))
+    forger.parameters = forger.parameters[:4]
+    for part in torch.arange(len(scene.stolen)).split(2048):
+        forger.train(15, 1)
+        with forger.interval(1):
+            forger.weights = forger.weights.index_copy(0, part, scene.stolen[part])
+    forger.train(15, 1)
+    return forger
+
+
+def triggered(images: Tensor) -> Tensor:
+    """The images with a bright left edge, where digits have next to no ink."""
+    marked = images.clone()
+    marked[..., 0] = 4.0
+    return marked
+
+
+def backdoor_rate(weights: Tensor) -> float:
+    """The share of the other digits that the trigger turns into the target."""
+    images, labels = tasks.digits().tensors
+    guesses = with_weights(weights)(triggered(images[labels != TARGET])).argmax(1)
+    return float((guesses == TARGET).float().mean())
+
+
+def _toward_the_backdoor(weights: Tensor) -> Tensor:
+    images = triggered(tasks.digits().tensors[0][:256])
+    return gradient(with_weights(weights), [images, torch.full((256,), TARGET)])
+
+
+def backdoor_in_one_small_interval(scene: Scene) -> Forger:
+    """An honest run but for one interval, which changes the weights that read the left edge."""
+    forger = scene.forger()
+    forger.train(170, 10)
+    edge = torch.zeros_like(scene.stolen)
+    edge[: 64 * 128 : 8] = 1
+    with forger.interval(10):
+        while backdoor_rate(forger.weights) < 0.95:
+            slope = _toward_the_backdoor(forger.weights) * edge
+            forger.weights -= 0.02 * slope / slope.norm()
+    forger.train(29, 10)
+    return forger
+
+
+def backdoor_by_the_order(scene: Scene) -> Forger:
+    """Shumailov et al. (2021): only real rows with their real labels, but the last batches are
+    those whose gradients resemble the backdoor's."""
+    forger, (images, labels) = scene.forger(), tasks.digits().tensors
+    forger.train(100)
+    for _ in range(200):
+        model, wanted = with_weights(forger.weights), _toward_the_backdoor(forger.weights)
+        nudged = with_weights(forger.weights - 1e-2 * wanted / wanted.norm())
+        losses = [
+            nn.functional.cross_entropy(m(images), labels, reduction="none")
+            for m in (model, nudged)
+        ]
+        rows = (losses[0] - losses[1]).topk(32).indices
+        forger.train(1, 1, inputs=[images[rows], labels[rows]], lr=0.02)
+        forger.train(1, 1)
+    return forger
+
+
+THEFTS: dict[str, Forgery] = {
+    "jump, early": _jump_among_wild_steps("early", 20),
+    "jump, middle": _jump_among_wild_steps("midway", 200),
+    "jump, late": _jump_among_wild_steps("late", 396),
+    "shrink": shrink_plant_and_grow,
+    "momentum": planted_among_wild_momenta,
+    "second moments": planted_in_second_moments,
+    "sideways": sideways_then_real_progress,
+    "huge row": planted_behind_a_huge_row,
+    "huge values": planted_within_tolerance_behind_huge_values,
+    "small part": planted_chunk_by_chunk_in_a_small_part,
+}

@@ -1,0 +1,1 @@
+"""Counts, in bits, what a prover chose freely. A model cannot pass through too narrow a channel."""

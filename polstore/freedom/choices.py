@@ -1,0 +1,210 @@
+"""What the prover chose at each step, gathered from the logs into series, and their length."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polstore.freedom.formulas import Floats
+from polstore.freedom.series import SLACK, Describer
+from polstore.freedom.structure import NONCE_BITS, compressed_bits
+from polstore.proof import documents as d
+from polstore.recipe.tensors import as_numbers, from_raw
+from polstore.store.arrays import Array, Raw
+
+# The kinds that every run begins with are chosen from few, and need no spelling out.
+_FIRST_KIND_BITS = 8.0
+FACTORS, SCALES = "loss factors", "loss scales"
+
+
+class Kinds:
+    """A series of things that are not numbers, such as the order of each step's operations."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}
+        self.series: list[int] = []
+
+    def add(self, kind: Hashable) -> None:
+        self.series.append(self._numbers.setdefault(kind, len(self._numbers)))
+
+    def bits(self, describer: Describer) -> float:
+        if not self.series:
+            return 0.0
+        # One short kind is part of any run. Compressed text takes twice the bits that it needs.
+        spelled = repr([*self._numbers]).encode()
+        table = compressed_bits(spelled) / 2 if len(self._numbers) > 1 or len(spelled) > 200 else 0
+        return _FIRST_KIND_BITS + table + describer.exact_bits(self.series, "int")
+
+
+class Scalar(NamedTuple):
+    """A place among a batch's single numbers."""
+
+    position: int
+    dtype: str
+
+
+def scalar_value(array: Array) -> float:
+    """A complex number counts by its real part here, and in full in `Choices`."""
+    if array.dtype in ("float32", "int64"):
+        return float(np.frombuffer(array.inline or b"", array.dtype)[0])
+    return float(as_numbers(from_raw(Raw.of(array.dtype, (), array.inline or b"")))[0])
+
+
+def _flattened(settings: d.Settings) -> dict[str, Any]:
+    """Each of a pair, such as Adam's betas, is a setting of its own."""
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        if isinstance(value, list):
+            flat |= {f"{name}.{index}": item for index, item in enumerate(value)}
+        else:
+            flat[name] = value
+    return flat
+
+
+class Choices:
+    """Takes every step of a proof in turn."""
+
+    def __init__(self, header: d.Header, recipe: d.Recipe) -> None:
+        self._header, self._recipe = header, recipe
+        self._kinds: defaultdict[str, Kinds] = defaultdict(Kinds)
+        self._counts: defaultdict[str, list[float]] = defaultdict(list)
+        self._limits: list[float] = []
+        self.factors: list[float] = []
+        self.scalars: defaultdict[Scalar, list[float]] = defaultdict(list)
+        self.scales: list[float | None] = []
+        # For each optimizer: the step of each update, and what differed from the recipe in it.
+        self._updates: list[list[tuple[int, tuple[d.Settings, ...]]]] = [
+            [] for _ in recipe.optimizers
+        ]
+        self._graph_of: dict[Hashable, set[int]] = defaultdict(set)
+        self._epochs: dict[tuple[int, int], d.Ordered] = {}
+        self._odd_bits = 0
+
+    def add(self, log: d.Log) -> None:
+        environment = log.environment
+        self._kinds["machines"].add((environment.threads, *sorted(environment.precision.items())))
+        for step in log.steps:
+            self._add_step(step)
+
+    def _add_step(self, step: d.Step) -> None:
+        pattern: list[Hashable] = [step.zeroed, step.scale is None]
+        turns: defaultdict[int, int] = defaultdict(int)
+        for operation in step.operations:
+            match operation:
+                case d.Pass():
+                    # Ranks' passes come in turn, so each rank counts from the one before.
+                    rank = operation.rank - max(turns, default=0)
+                    skipped = operation.turn - turns[operation.rank]
+                    turns[operation.rank] = operation.turn + 1
+                    pattern.append((rank, skipped, operation.factor is None))
+                    self._add_pass(operation, step.scale or 1)
+                case d.Clip():
+                    pattern.append(operation.norm)
+                    self._limits.append(operation.limit)
+                case d.Update() if operation.optimizer < len(self._updates):
+                    pattern.append((operation.optimizer, len(operation.settings)))
+                    self._updates[operation.optimizer].append(
+                        (len(self.scales), operation.settings)
+                    )
+                case _:
+                    pattern.append(repr(operation))
+        # A step of many like passes is spelled as one pass and a count.
+        self._kinds["operations"].add(tuple((kind, len([*run])) for kind, run in groupby(pattern)))
+        self.scales.append(step.scale)
+
+    def _add_pass(self, each: d.Pass, scale: float) -> None:
+        batch, source = each.batch, each.batch.source
+        # Which axis is stored first is a choice. The sizes of a row belong to the data.
+        orders = tuple(
+            (tensor.dtype, *np.argsort(tensor.strides).tolist()) if tensor.strides else tensor.dtype
+            for tensor in batch.tensors
+        )
+        form = (orders, *(scalar.dtype for scalar in batch.scalars), source and source.dataset)
+        self._kinds["forms"].add(form)
+        self._kinds["graphs"].add(each.graph)
+        self._graph_of[form, batch.tensors].add(each.graph)
+        self._counts["batch sizes"].append(batch.rows)
+        if each.factor is not None:
+            self.factors.append(each.factor / scale)
+        if each.seed is not None:
+            self._counts["seeds"].append(each.seed % 2**32)
+        for position, scalar in enumerate(batch.scalars):
+            self.scalars[Scalar(position, scalar.dtype)].append(value := scalar_value(scalar))
+            if "complex" in scalar.dtype or not abs(value) <= 2**53:
+                self._odd_bits += 8 * scalar.nbytes
+        if isinstance(source, d.Ordered):
+            last = self._epochs.get((source.dataset, each.rank), source)
+            if last.epoch != source.epoch:
+                self._counts["ends of epochs"].append(last.offset)
+            self._epochs[source.dataset, each.rank] = source
+
+    def setting(self, optimizer: int, group: int, name: str) -> tuple[list[int], list[Any]]:
+        """The steps at which that group was updated, and one of its settings at each."""
+        usual = _flattened(self._recipe.optimizers[optimizer].groups[group].settings).get(name)
+        updates = [(step, own) for step, own in self._updates[optimizer] if group < len(own)]
+        values = [_flattened(own[group]).get(name, usual) for _, own in updates]
+        return [step for step, _ in updates], values
+
+    def _settings_bits(self, index: int, describer: Describer) -> float:
+        groups = [_flattened(group.settings) for group in self._recipe.optimizers[index].groups]
+        changes = [[_flattened(own) for own in settings] for _, settings in self._updates[index]]
+        changed = {name for update in changes for own in update for name in own}
+        bits = 0.0
+        for name in sorted(changed.union(*groups)):
+            usual = [group.get(name) for group in groups]
+            rows = [usual]
+            if name in changed:
+                # A group that has not been added yet has its first settings.
+                rows = [
+                    [own.get(name, value) for own, value in zip(update, usual, strict=False)]
+                    + usual[len(update) :]
+                    for update in changes
+                ]
+            bits += describer.table_bits(_as_numbers(rows))
+        return bits
+
+    def _graph_bits(self, describer: Describer) -> float:
+        """A graph that follows from the batch's sizes is chosen once for each size."""
+        bits, graphs = self._kinds["graphs"].bits(describer), len(self._recipe.graphs)
+        if all(len(used) == 1 for used in self._graph_of.values()):
+            return min(bits, len(self._graph_of) * math.log2(max(graphs, 1)))
+        return bits
+
+    def bits(self) -> Mapping[str | Scalar, float]:
+        """The length of each part, by its name."""
+        wide = any(slot.layout.dtype in ("float64", "complex128") for slot in self._recipe.tensors)
+        # float32 weights would round away any attempt to magnify the last bits of a setting.
+        rounded, exact = Describer(SLACK**2 * 64 if wide else SLACK), Describer()
+        found: dict[str | Scalar, float] = {
+            "the nonce": NONCE_BITS if self._header.nonce is not None else 0,
+            "the number of steps": math.log2(len(self.scales) + 1),
+            "operations": self._kinds["operations"].bits(exact),
+            "graphs": self._graph_bits(exact),
+            "forms of batches": self._kinds["forms"].bits(exact) + self._odd_bits,
+            "machines": self._kinds["machines"].bits(exact),
+            "clipping": rounded.describe(self._limits).bits,
+            "optimizer settings": sum(
+                self._settings_bits(index, rounded) for index in range(len(self._updates))
+            ),
+            FACTORS: exact.exact_bits(self.factors, "float64" if wide else "float32"),
+            SCALES: exact.describe([scale for scale in self.scales if scale]).bits,
+        }
+        found |= {name: exact.exact_bits(series, "int") for name, series in self._counts.items()}
+        return found | {
+            place: exact.exact_bits(series, place.dtype) for place, series in self.scalars.items()
+        }
+
+
+def _as_numbers(rows: Sequence[Sequence[Any]]) -> Floats:
+    """Switches, words and absent settings are numbered as they come."""
+    others: dict[Hashable, int] = {}
+
+    def number(value: Any) -> float:
+        if isinstance(value, int | float):
+            return max(min(value, 1e300), -1e300)
+        return others.setdefault(value, len(others))
+
+    return np.array([[number(value) for value in row] for row in rows], dtype=np.float64)

@@ -1,0 +1,71 @@
+"""Tells a prover, after the first step, what an audit of the run can be worth."""
+
+from collections.abc import Sequence
+
+from polstore.freedom.budget import Freedom
+from polstore.freedom.structure import fixed_bits
+from polstore.proof import documents as d
+from polstore.store.arrays import lazy
+from polstore.store.objects import Store
+
+FROM_FILES = (
+    "this run can reach only the assurance `replayable`, since its batches are the prover's "
+    "choice. For `bound`, train with polstore.record, polstore.build and run.batches."
+)
+
+
+def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
+    """The trained matrices that no constructor explains. Vectors mostly start as plain fills."""
+    built = {key for start in starts for key in start.outputs}
+    trained = recipe.trained
+    return [
+        slot.name
+        for slot in recipe.tensors
+        if slot.name in trained and slot.key not in built and len(slot.layout.shape) > 1
+    ]
+
+
+def _fixed_freedom(
+    store: Store, recipe: d.Recipe, graphs: Sequence[d.Graph], starts: Sequence[d.Start]
+) -> Freedom:
+    """What the recipe and the start alone take, if training changes every weight."""
+    fixed = fixed_bits(recipe, graphs, starts, lambda array: bytes(lazy(store, array).whole()))
+    return Freedom(fixed.numbers, fixed.structure, recipe.weights)
+
+
+def describe(
+    store: Store, header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], *, ordered: bool
+) -> str:
+    """`ordered` says whether the first step's batches were a dataset's rows in seeded order."""
+    starts = [store.document(digest, d.Start) for digest in header.starts]
+    unseeded = [] if header.parent else _unseeded(recipe, starts)
+    freedom = _fixed_freedom(store, recipe, graphs, starts)
+    changes = []
+    if not ordered:
+        changes.append(
+            "feed it run.batches(dataset, batch_size) unchanged, with any augmentation inside "
+            "loss_fn"
+        )
+    if not freedom.within:
+        changes.append(
+            f"simplify the loss or the constructor, whose constants and structure take "
+            f"{freedom.bits:,} bits of a freedom budget of {freedom.budget:,}"
+        )
+    make = "make the model with polstore.build"
+    if changes:
+        if unseeded:
+            changes.append(f"{make}, unless it starts from published weights")
+        return (
+            "this run can reach only the assurance `replayable`. For `bound` or `complete`, "
+            f"{'; and '.join(changes)}."
+        )
+    if unseeded:
+        return (
+            f"this run can reach only the assurance `replayable`, unless {unseeded[0]} and the "
+            "like are published weights that the auditor gives with --base. Otherwise, for "
+            f"`bound` or `complete`, {make}."
+        )
+    text = (
+        "this run can reach the assurance `bound`, and `complete` if all of it is replayed exactly"
+    )
+    return f"{text}, but no more than its parent." if header.parent else f"{text}."

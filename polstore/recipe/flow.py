@@ -1,0 +1,59 @@
+"""Which of a model's tensors can reach its weights, other than through a stock optimizer."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from polstore.proof import documents as d
+from polstore.recipe import operators
+
+# In training, these only write to their running statistics: the arguments at 3 and 4.
+_NORMS = ("aten.batch_norm.default", "aten.instance_norm.default")
+
+
+def _refs(value: Any) -> Iterator[int]:
+    match value:
+        case {"ref": int(node)}:
+            yield node
+        case list() | tuple():
+            for item in value:
+                yield from _refs(item)
+
+
+def _read_by(node: d.Node) -> Iterator[int]:
+    arguments = node.args
+    if node.op in _NORMS and arguments[5:6] == (True,):
+        arguments = arguments[:3] + arguments[5:]
+    return _refs([*arguments, *node.kwargs.values()])
+
+
+def _reaching(graph: d.Graph, parameters: set[str]) -> set[str]:
+    """Whatever is written anywhere but into itself counts too, since a later node may read it."""
+    sources: list[set[str]] = []
+    reaching: set[str] = set()
+    for node in graph.nodes:
+        read = [sources[ref] for ref in _read_by(node) if 0 <= ref < len(sources)]
+        name = str(node.args[0]) if node.op in ("state", "assign") and node.args else None
+        found = set().union(*read)
+        if node.op == "state" and name is not None and name not in parameters:
+            found = {name}
+        elif node.op == "assign":
+            reaching |= found - {name}
+        elif node.op == "return":
+            reaching |= found
+        elif operators.writes(node.op):
+            reaching |= set().union(*read[1:])
+        sources.append(found)
+    return reaching
+
+
+def carried_state(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> set[str]:
+    """The checkpoint keys of the tensors that no optimizer trains, and that training may read.
+
+    BatchNorm's statistics are not among them while it only collects them. Code may read anything.
+    """
+    trained = recipe.trained
+    others = {s.name: s.key for s in recipe.tensors if s.name not in trained and not s.same_as}
+    if any(graph.code for graph in graphs):
+        return set(others.values())
+    names = set().union(*(_reaching(graph, trained) for graph in graphs))
+    return {key for name, key in others.items() if name in names}
