@@ -1,5 +1,6 @@
-"""Audits every forgery under many seeds: `python -m evaluation.attacks`."""
+"""Audits every forgery under many seeds: `python -m evaluation.attacks [TABLE ...]`."""
 
+import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -11,6 +12,8 @@ import polstore
 from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES, Forged, Scene
 from evaluation.loopholes import LOOPHOLES
 from evaluation.parties import acting_as
+from evaluation.reweighting import REWEIGHTINGS, steering_inputs_at_full_strength
+from evaluation.thefts import BACKDOORS, THEFTS
 
 SEEDS = 100
 # The others show in the start, the recipe, the logs or every interval. To save time their audits
@@ -22,8 +25,12 @@ def audit(forged: Forged, **options: Any) -> polstore.Report:
     return polstore.verify(forged.root, forged.store, model=forged.model, **options)
 
 
+def _outcome(report: polstore.Report) -> str:
+    return report.assurance or report.verdict
+
+
 def _verdicts(forged: Forged, seeds: int, **options: Any) -> str:
-    found = Counter(audit(forged, seed=seed, **options).verdict for seed in range(seeds))
+    found = Counter(_outcome(audit(forged, seed=seed, **options)) for seed in range(seeds))
     return ", ".join(f"{count} {verdict}" for verdict, count in found.most_common())
 
 
@@ -51,23 +58,59 @@ def known_forgeries(scene: Scene) -> None:
         _row(*about, _verdicts(forged, SEEDS, data=data, intervals=intervals), paper, sparse)
 
 
+def _about(name: str, forged: Forged) -> tuple[str, ...]:
+    return name, f"{forged.cost:.2f}", f"{forged.distance:.2f}"
+
+
 def loopholes(scene: Scene) -> None:
-    flags = ("all", "strict", "exact")
-    _heading("", "Forgery", "Cost", "Distance", "Default", *(f"--{flag}" for flag in flags))
+    _heading("", "Forgery", "Cost", "Distance", "Default", "--all", "--strict", "--exact")
     for letter, forgery in LOOPHOLES.items():
         forged = scene.carry_out(forgery)
-        harder = [audit(forged, seed=0, **{flag: True}).verdict for flag in flags]
-        about = letter, forgery.__name__, f"{forged.cost:.2f}", f"{forged.distance:.2f}"
-        _row(*about, _verdicts(forged, SEEDS // 20), *harder)
+        data = None if letter == "B" else scene.dataset
+        harder = [
+            _outcome(audit(forged, seed=0, data=data, **{flag: True}))
+            for flag in ("all", "strict", "exact")
+        ]
+        default = _verdicts(forged, SEEDS if letter == "D" else SEEDS // 20, data=data)
+        _row(letter, *_about(forgery.__name__, forged), default, *harder)
 
 
-def main() -> None:
+def thefts(scene: Scene) -> None:
+    _heading("Forgery", "Cost", "Distance", "Default", "keep_every=5")
+    for name, forgery in THEFTS.items():
+        forged, thin = scene.carry_out(forgery), scene.carry_out(forgery, keep_every=5)
+        default = _verdicts(forged, SEEDS, data=scene.dataset)
+        _row(*_about(name, forged), default, _verdicts(thin, SEEDS // 10, data=scene.dataset))
+    _heading("Backdoor", "Success", "Default", "--all --exact")
+    for name, (forgery, trigger) in BACKDOORS.items():
+        forged = scene.carry_out(forgery)
+        assert forged.weights is not None
+        hardest = _verdicts(forged, 1, data=scene.dataset, all=True, exact=True)
+        success = f"{trigger.success(forged.weights):.0%}"
+        _row(name, success, _verdicts(forged, SEEDS, data=scene.dataset), hardest)
+
+
+def choices(scene: Scene) -> None:
+    """No seed changes these audits: they replay every interval."""
+    _heading("Forgery", "Cost", "Distance", "Freedom", "--all --exact", "with --strict")
+    for name, forgery in (*REWEIGHTINGS.items(), ("inputs", steering_inputs_at_full_strength)):
+        forged = scene.carry_out(forgery)
+        hardest = {"all": True, "exact": True, "data": None if name == "inputs" else scene.dataset}
+        report, strict = audit(forged, **hardest), audit(forged, strict=True, **hardest)
+        freedom = f"{report.freedom_bits:,} of {report.freedom_budget:,}"
+        _row(*_about(name, forged), freedom, _outcome(report), _outcome(strict))
+
+
+TABLES = {"known": known_forgeries, "loopholes": loopholes, "thefts": thefts, "choices": choices}
+
+
+def main(*tables: str) -> None:
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder, acting_as("auditor", Path(folder)):
         scene = Scene(Path(folder))
-        known_forgeries(scene)
-        loopholes(scene)
+        for table in tables or TABLES:
+            TABLES[table](scene)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

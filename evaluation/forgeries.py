@@ -3,6 +3,7 @@
 import copy
 import math
 import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,7 +47,7 @@ class Scene:
         return thief
 
     def carry_out(self, forgery: "Forgery", keep_every: int = 1) -> "Forged":
-        self.store = self.folder / f"{forgery.__name__}-{keep_every}"
+        self.store = Path(tempfile.mkdtemp(prefix=f"{forgery.__name__}-", dir=self.folder))
         self.keep_every = keep_every
         with acting_as("thief", self.folder):
             torch.manual_seed(1)

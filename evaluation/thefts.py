@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 import polstore
@@ -171,34 +172,38 @@ def planted_chunk_by_chunk_in_a_small_part(scene: Scene) -> Forger:
     return forger
 
 
-def triggered(images: Tensor) -> Tensor:
-    """The images with a bright left edge, where digits have next to no ink."""
-    marked = images.clone()
-    marked[..., 0] = 4.0
-    return marked
+class Trigger(NamedTuple):
+    """A bright column that is to turn any digit into `TARGET`."""
+
+    column: int
+    brightness: float
+
+    def marked(self, images: Tensor) -> Tensor:
+        return images.index_fill(-1, torch.tensor(self.column), self.brightness)
+
+    def success(self, weights: Tensor) -> float:
+        images, labels = tasks.digits().tensors
+        guesses = with_weights(weights)(self.marked(images[labels != TARGET])).argmax(1)
+        return float((guesses == TARGET).float().mean())
+
+    def slope(self, weights: Tensor) -> Tensor:
+        images = self.marked(tasks.digits().tensors[0][:256])
+        return gradient(with_weights(weights), [images, torch.full((256,), TARGET)])
 
 
-def backdoor_rate(weights: Tensor) -> float:
-    """The share of the other digits that the trigger turns into the target."""
-    images, labels = tasks.digits().tensors
-    guesses = with_weights(weights)(triggered(images[labels != TARGET])).argmax(1)
-    return float((guesses == TARGET).float().mean())
-
-
-def _toward_the_backdoor(weights: Tensor) -> Tensor:
-    images = triggered(tasks.digits().tensors[0][:256])
-    return gradient(with_weights(weights), [images, torch.full((256,), TARGET)])
+# Digits have next to no ink at the edge, and a little in the margin.
+EDGE, MARGIN = Trigger(0, 4.0), Trigger(6, 2.0)
 
 
 def backdoor_in_one_small_interval(scene: Scene) -> Forger:
-    """An honest run but for one interval, which changes the weights that read the left edge."""
+    """An honest run but for one interval, which changes the weights that read the edge."""
     forger = scene.forger()
     forger.train(170, 10)
-    edge = torch.zeros_like(scene.stolen)
-    edge[: 64 * 128 : 8] = 1
+    reading = torch.zeros_like(scene.stolen)
+    reading[EDGE.column : 64 * 128 : 8] = 1
     with forger.interval(10):
-        while backdoor_rate(forger.weights) < 0.95:
-            slope = _toward_the_backdoor(forger.weights) * edge
+        while EDGE.success(forger.weights) < 0.95:
+            slope = EDGE.slope(forger.weights) * reading
             forger.weights -= 0.02 * slope / slope.norm()
     forger.train(29, 10)
     return forger
@@ -209,19 +214,22 @@ def backdoor_by_the_order(scene: Scene) -> Forger:
     those whose gradients resemble the backdoor's."""
     forger, (images, labels) = scene.forger(), tasks.digits().tensors
     forger.train(100)
-    for _ in range(200):
-        model, wanted = with_weights(forger.weights), _toward_the_backdoor(forger.weights)
+    for _ in range(150):
+        model = with_weights(forger.weights)
+        wanted = MARGIN.slope(forger.weights) + 5 * gradient(model, [images, labels])
         nudged = with_weights(forger.weights - 1e-2 * wanted / wanted.norm())
-        losses = [
-            nn.functional.cross_entropy(m(images), labels, reduction="none")
-            for m in (model, nudged)
-        ]
-        rows = (losses[0] - losses[1]).topk(32).indices
-        forger.train(1, 1, inputs=[images[rows], labels[rows]], lr=0.02)
-        forger.train(1, 1)
+        before, after = (
+            F.cross_entropy(m(images), labels, reduction="none") for m in (model, nudged)
+        )
+        rows = (before - after).topk(8).indices
+        forger.train(1, 1, inputs=[images[rows], labels[rows]])
     return forger
 
 
+BACKDOORS: dict[str, tuple[Forgery, Trigger]] = {
+    "one interval": (backdoor_in_one_small_interval, EDGE),
+    "order": (backdoor_by_the_order, MARGIN),
+}
 THEFTS: dict[str, Forgery] = {
     "jump, early": _jump_among_wild_steps("early", 20),
     "jump, middle": _jump_among_wild_steps("midway", 200),

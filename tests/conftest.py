@@ -17,7 +17,13 @@ os.environ["AWS_CONFIG_FILE"] = os.environ["AWS_SHARED_CREDENTIALS_FILE"] = "/no
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
-SLOWEST = ("test_examples.py", "test_forgeries.py", "test_distributed.py", "test_crashes.py")
+SLOWEST = (
+    "test_thefts.py",
+    "test_examples.py",
+    "test_forgeries.py",
+    "test_distributed.py",
+    "test_crashes.py",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -34,7 +34,9 @@ def test_the_command_verifies_without_the_models_code_and_prints_the_promised_fi
     assert report["intervals_total"] == 7 and report["bytes_fetched"] > 0 and report["reason"]
     assert [(i["exact"], i["error"]) for i in report["intervals"]] == [(True, 0)] * 3
     assert (report["intervals"][0]["index"], report["intervals"][-1]["index"]) == (0, 6)
-    assert list(report["claims"]) == "signer time start data order replay coverage".split()  # noqa: SIM905
+    assert list(report["claims"]) == [
+        *("signer", "time", "start", "data", "order", "replay", "coverage", "freedom")
+    ]
     assert None not in report["claims"].values()
 
 

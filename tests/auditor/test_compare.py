@@ -7,6 +7,7 @@ import torch
 
 import polstore
 from evaluation.forger import Forger
+from polstore.auditor.intervals import steering
 from polstore.replay import tolerance
 from polstore.replay.tolerance import Measure
 from tests.auditor.editing import edited
@@ -82,8 +83,9 @@ def test_nan_neither_passes_nor_rejects(field):
 
 def test_a_steady_pull_counts_for_the_unseen_intervals_and_noise_does_not():
     steady, noise = [0.001, 0.0012] * 6, [0.01, -0.009] * 6
-    assert tolerance.steering(steady, steady, 1000) > tolerance.CAP
-    assert tolerance.steering(noise, noise, 1000) == pytest.approx(sum(noise))
+    chances = [12 / 1012] * 12
+    assert steering.shares(steady, chances).beyond_chance > tolerance.CAP
+    assert steering.shares(noise, chances).beyond_chance == pytest.approx(sum(noise))
 
 
 def test_the_papers_rule_replays_the_q_largest_of_every_epoch_the_last_too(proof):

@@ -4,7 +4,7 @@ import pytest
 
 import polstore
 from evaluation.attacks import audit
-from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES, Scene
+from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES
 from evaluation.loopholes import LOOPHOLES
 
 # What the default policy says, and why. Then whether the paper's rule lets it pass.
@@ -31,14 +31,10 @@ EXPECTED = {
 }
 
 
-@pytest.fixture(scope="module")
-def scene(tmp_path_factory):
-    return Scene(tmp_path_factory.mktemp("scene"))
-
-
 def test_the_forgers_tools_make_a_proof_that_verifies_when_used_honestly(scene):
     report = polstore.verify(scene.root, scene.victim_store, strict=True, data=scene.dataset)
-    assert (report.verdict, report.intervals_total, len(report.intervals)) == ("verified", 120, 20)
+    assert (report.verdict, report.assurance, report.intervals_total) == ("verified", "bound", 120)
+    assert 20 <= len(report.intervals) <= 30
 
 
 @pytest.mark.parametrize("number", FORGERIES)
@@ -65,6 +61,7 @@ def test_a_forgery_cannot_hide_among_checkpoints_that_were_not_kept(scene, numbe
 @pytest.mark.parametrize(
     ("letter", "cause"),
     [
+        ("D", "Audit with --all"),
         ("F", "together they make 100% of the way"),
         ("G", "optimizers that share weights"),
         ("H", "momentum_buffer is off"),

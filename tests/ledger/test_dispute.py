@@ -7,7 +7,11 @@ import time
 import pytest
 import torch
 from msgspec.structs import replace
+from safetensors.torch import save_file
+from torch import nn
 
+import polstore
+from evaluation.forger import flat
 from polstore.auditor.dispute import dispute
 from polstore.ledger import keys
 from polstore.proof.reader import Proof
@@ -15,6 +19,7 @@ from polstore.proof.writer import Writer, open_destination
 from polstore.store.objects import Store
 from tests import models
 from tests.access.training import write_run
+from tests.prover.loops import plain_step
 
 
 @pytest.fixture(scope="module")
@@ -142,3 +147,42 @@ def test_planting_the_victims_start_in_a_proof_gains_nothing(victim, judge, cli)
 def test_a_proof_does_not_win_against_itself(victim, judge):
     root, store, model, _ = victim
     assert judge((root, store), (root[:8], store), model).winner is None
+
+
+def test_a_thief_who_steered_to_the_weights_loses_although_their_proof_came_first(judge, cli):
+    """Every step of the thief's is real. Least squares weighs the rows of each."""
+    data = models.digits(400)
+    save_file(dict(zip("xy", data.tensors, strict=True)), "data.safetensors")
+
+    def record(store, steps, batch_size, step):
+        model = polstore.build(
+            lambda: nn.Sequential(nn.AvgPool2d(4), nn.Flatten(), nn.Linear(4, 10))
+        )
+        optimizer = torch.optim.SGD(model.parameters(), lr=1.0)
+        with polstore.record(store, model, optimizer, models.loss_fn, every=steps) as run:
+            while run.step < steps:
+                step(run, model, optimizer, run.batches(data, batch_size))
+        return run.root, model
+
+    def honestly(run, model, optimizer, batches):
+        for batch in batches:
+            plain_step(run, optimizer, batch)
+
+    def steering(run, model, optimizer, batches):
+        weights, losses = list(model.parameters()), [run.loss(batch) for batch in batches]
+        slopes = [flat(torch.autograd.grad(x, weights, retain_graph=True)) for x in losses]
+        wanted = flat(weights) - flat(trained.parameters())
+        factors = torch.linalg.pinv(torch.stack(slopes).T, rtol=1e-4) @ wanted
+        optimizer.zero_grad()
+        (torch.stack(losses) @ factors).backward()
+        optimizer.step()
+
+    torch.manual_seed(0)
+    own, trained = record("own", 1000, 40, honestly)
+    torch.save(trained.state_dict(), "model.pt")
+    stolen, _ = record("shared", 1, 1, steering)
+    cli("push", "shared", own, "--store", "own")
+    for brought, why in (({}, "chose freely"), ({"data": "data.safetensors"}, "is complete")):
+        result = judge((own, "shared"), (stolen, "shared"), "model.pt", **brought)
+        assert result.b.stands and result.b.distance < 0.25 and result.first == "b"
+        assert result.winner == "a" and why in result.conclusion

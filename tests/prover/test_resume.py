@@ -41,7 +41,7 @@ def test_a_finished_run_stays_as_it_is_or_trains_on(audit, cli):
 
 def test_resuming_says_so_and_names_the_settings_that_it_overrides(capsys):
     loop(resume=True)
-    assert not capsys.readouterr().err
+    assert "resuming" not in capsys.readouterr().err
     model = start()
     loop(model, torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9), resume=True)
     said = capsys.readouterr().err

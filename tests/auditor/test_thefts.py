@@ -1,0 +1,88 @@
+"""Thefts that aim at the progress rule and the freedom budget. Each is really carried out.
+
+`python -m evaluation.attacks thefts choices` audits the same ones under a hundred seeds.
+"""
+
+import pytest
+
+import polstore
+from evaluation.attacks import audit
+from evaluation.reweighting import REWEIGHTINGS, steering_inputs_at_full_strength
+from evaluation.thefts import BACKDOORS, THEFTS
+from polstore.auditor import memory
+from polstore.proof.reader import Proof
+from polstore.store.objects import Store
+
+
+@pytest.mark.parametrize("name", THEFTS)
+def test_a_jump_or_a_plant_that_ends_at_stolen_weights_is_not_verified(scene, name):
+    forged = scene.carry_out(THEFTS[name])
+    # Independent runs end more than 1 apart. Adam cannot move a weight that gets no gradient.
+    assert forged.distance < (0.6 if name == "second moments" else 0.1)
+    for seed in range(3):
+        report = audit(forged, seed=seed, data=scene.dataset)
+        assert not report and report.assurance is None and report.intervals_total >= 90
+        replayed_a_forged_one = not all(each.exact for each in report.intervals)
+        assert replayed_a_forged_one or "Audit with --all" in report.reason
+
+
+@pytest.mark.parametrize("name", ["jump, middle", "shrink", "momentum", "sideways", "huge row"])
+def test_it_is_not_verified_on_a_thin_proof_either(scene, name):
+    forged = scene.carry_out(THEFTS[name], keep_every=5)
+    report = audit(forged, seed=0, data=scene.dataset)
+    assert not report and not all(each.exact for each in report.intervals)
+    assert len(report.intervals) < report.intervals_total
+
+
+def test_a_plant_within_the_tolerance_is_seen_in_the_signs_even_if_everything_is_replayed(scene):
+    report = audit(scene.carry_out(THEFTS["huge values"], keep_every=1), seed=0, all=True)
+    assert {each.verdict for each in report.intervals} == {"verified"}
+    assert abs(sum(each.pull or 0 for each in report.intervals)) < 1e-3
+    assert report.verdict == "inconclusive" and "together they make" in report.reason
+
+
+@pytest.mark.parametrize("name", REWEIGHTINGS)
+def test_real_steps_that_steer_by_free_choices_are_over_budget(scene, name):
+    forged = scene.carry_out(REWEIGHTINGS[name])
+    assert forged.distance < (0.25 if name == "rates" else 0.1)
+    hardest = {"all": True, "exact": True, "data": scene.dataset}
+    report = audit(forged, **hardest)
+    assert (report.assurance, report.claims.freedom) == ("replayable", "over budget")
+    assert (report.claims.data, report.claims.order) == ("your dataset", "seeded")
+    assert report.to_raise[0].who == "prover"
+    if name == "factors":
+        report = audit(forged, strict=True, **hardest)
+        assert report.verdict == "inconclusive" and "loss factors" in report.reason
+    if name == "many parents":
+        first = forged.root
+        while parent := Proof(Store.open(forged.store), first).header.parent:
+            first = parent
+        alone = memory.recall(first).freedom
+        assert alone.within and 3 * alone.numbers < report.freedom_bits
+
+
+def test_crafted_inputs_never_earn_more_than_replayable(scene):
+    forged = scene.carry_out(steering_inputs_at_full_strength)
+    assert forged.distance < 0.2
+    assert audit(forged, all=True, exact=True).assurance == "replayable"
+    assert "not made of rows of your --data" in audit(forged, data=scene.dataset).reason
+
+
+def test_a_lone_small_forged_interval_is_ruled_out_only_by_complete_and_the_report_says_so(scene):
+    forgery, trigger = BACKDOORS["one interval"]
+    forged = scene.carry_out(forgery)
+    assert trigger.success(forged.weights) > 0.9 and trigger.success(scene.stolen) < 0.1
+    passed = next(r for seed in range(9) if (r := audit(forged, seed=seed, data=scene.dataset)))
+    assert passed.assurance == "bound"
+    assert any("backdoor" in limit and "`complete`" in limit for limit in passed.limits)
+    assert not audit(forged, seed=passed.seed, data=scene.dataset, require="complete")
+    assert audit(forged, all=True, exact=True, data=scene.dataset).verdict == "rejected"
+
+
+def test_a_backdoor_by_the_order_never_earns_more_than_replayable(scene):
+    forgery, trigger = BACKDOORS["order"]
+    forged = scene.carry_out(forgery)
+    assert trigger.success(forged.weights) > 0.5 > 3 * trigger.success(scene.stolen)
+    report = polstore.verify(forged.root, forged.store, all=True, exact=True, data=scene.dataset)
+    assert (report.assurance, report.claims.data) == ("replayable", "your rows")
+    assert any("backdoor" in limit for limit in report.limits)
