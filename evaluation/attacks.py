@@ -1,5 +1,6 @@
 """Audits every forgery under many seeds: `python -m evaluation.attacks [TABLE ...]`."""
 
+import shutil
 import sys
 import tempfile
 from collections import Counter
@@ -9,11 +10,13 @@ from typing import Any
 import torch
 
 import polstore
+from evaluation.crafted import CRAFTED
 from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES, Forged, Scene
 from evaluation.loopholes import LOOPHOLES
 from evaluation.parties import acting_as
 from evaluation.reweighting import REWEIGHTINGS, steering_inputs_at_full_strength
 from evaluation.thefts import BACKDOORS, THEFTS
+from polstore import home
 
 SEEDS = 100
 # The others show in the start, the recipe, the logs or every interval. To save time their audits
@@ -22,6 +25,8 @@ _NEEDS_A_CHOICE = (*BETWEEN_CHECKPOINTS, "11a", "11b")
 
 
 def audit(forged: Forged, **options: Any) -> polstore.Report:
+    """As an auditor who remembers no parent from an earlier audit."""
+    shutil.rmtree(home.path("verified"), ignore_errors=True)
     return polstore.verify(forged.root, forged.store, model=forged.model, **options)
 
 
@@ -64,7 +69,7 @@ def _about(name: str, forged: Forged) -> tuple[str, ...]:
 
 def loopholes(scene: Scene) -> None:
     _heading("", "Forgery", "Cost", "Distance", "Default", "--all", "--strict", "--exact")
-    for letter, forgery in LOOPHOLES.items():
+    for letter, forgery in (LOOPHOLES | CRAFTED).items():
         forged = scene.carry_out(forgery)
         data = None if letter == "B" else scene.dataset
         harder = [

@@ -18,7 +18,7 @@ def classifier() -> nn.Module:
     return nn.Sequential(nn.Flatten(), nn.Linear(64, 10))
 
 
-class _Padded(nn.Module):
+class Padded(nn.Module):
     """The classifier, and a million parameters that are there to enlarge the budget."""
 
     def __init__(self) -> None:
@@ -100,7 +100,7 @@ def _padded(scene: Scene, model: nn.Module, parent: str | None = None) -> Forger
 
 def reweighted_beside_dummy_parameters(scene: Scene) -> Forged:
     stolen, work = trained(classifier())
-    forger = _padded(scene, polstore.build(_Padded))
+    forger = _padded(scene, polstore.build(Padded))
     for _ in range(2):
         _reweight(forger, stolen, ROWS)
     return signed(forger, scene, stolen, forger.cost / work)
@@ -108,14 +108,14 @@ def reweighted_beside_dummy_parameters(scene: Scene) -> Forged:
 
 def reweighted_over_many_parents(scene: Scene) -> Forged:
     """Each proof of the chain, with its dummy parameters, would be within a budget of its own."""
-    (stolen, work), model, cost = trained(classifier()), polstore.build(_Padded), 0
+    (stolen, work), model, cost = trained(classifier()), polstore.build(Padded), 0
     forged = None
     for _ in range(4):
         forger = _padded(scene, model, forged and forged.root)
         _reweight(forger, stolen, 800)
         cost += forger.cost
         forged = signed(forger, scene, stolen, cost / work)
-        model = _Padded()
+        model = Padded()
         model.load_state_dict(forger.trainer.tensors)
     assert forged is not None
     return forged

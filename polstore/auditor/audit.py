@@ -47,7 +47,7 @@ class Audit:
         self._doubts: list[str] = []
         # What the steps find, for later ones and for the grade.
         self._start = Start()
-        self._endorsed = self._forged = False
+        self._endorsed = False
         # What is worth remembering of this audit, once it has verified.
         self.verified: memory.Verified | None = None
         # The auditor's own files come first, so that a slip there does not waste an audit.
@@ -98,15 +98,13 @@ class Audit:
                 self._grade(proof, policy, plan, counted, steered)
         except Rejected as rejection:
             report.verdict, report.reason = "rejected", str(rejection)
-            if self._forged:
-                memory.forget(report.root)
         else:
             report.verdict = "inconclusive" if self._doubts else "verified"
             report.reason = self._doubts[0] if self._doubts else report.explanations["replay"]
         finally:
             self._store.stop_prefetching()
         if self.verified and options.policy == "default":
-            memory.remember(report.root, self.verified, options)
+            memory.remember(report.root, self.verified)
             if report and options.seed is None:
                 memory.close_choice(report.root)
         return report
@@ -277,9 +275,15 @@ class Audit:
                 report.intervals.append(result)
                 self._progress("Replaying", len(report.intervals), total)
                 where = f"interval {result.index} (steps {result.first_step} to {result.last_step})"
+                beyond_tolerance = (result.tolerance_used or 0) > 1 or (
+                    result.error or 0
+                ) > tolerance.CAP
+                if result.verdict == "rejected" or (
+                    beyond_tolerance and options.policy == "default"
+                ):
+                    memory.forget(report.root)
                 if result.verdict == "rejected":
                     claims.replay(report, plan, options)
-                    self._forged = True
                     raise Rejected(f"{where}: {result.reason}")
                 if result.verdict != "verified" and not result.lacks:
                     self._doubts.append(f"{where}: {result.reason}")
@@ -347,7 +351,7 @@ class Audit:
         steered: float,
     ) -> None:
         """8. What the verdict is worth, and whether that is as much as the auditor requires."""
-        report, options, parent = self.report, self._options, self._start.parent
+        report, options = self.report, self._options
         required, bound = bool(options.signer), report.bound_to_signer
         claims.signer(report, proof.header.signer, required=required, bound=bound)
         report.limits = claims.limits(report, options, counted.freedom)
@@ -361,7 +365,7 @@ class Audit:
             self._endorsed,
             counted.largest,
             steered,
-            parent.assurance if parent else None,
+            self._start,
         )
         report.assurance, report.to_raise = assurance.grade(report, evidence)
         self.verified = memory.summarise(

@@ -21,6 +21,8 @@ from polstore.store.arrays import Array, Raw, holds, lazy
 
 # A part that is shorter than this is not worth fetching batches for.
 _SHORT = 128
+# Saying that a part is just as in a parent proof.
+_AS_BEFORE_BITS = 2.0
 
 
 class Counted(NamedTuple):
@@ -63,7 +65,6 @@ def _expression_bits(
             np.array([numbers[index][part] for index in having]),
             np.array(own)[having],
             np.array(total)[having],
-            exact=part != FACTORS,
         )
     return found
 
@@ -119,7 +120,7 @@ def count(
 ) -> Counted:
     """`replayed` are the intervals that passed, and `known` the tensors the auditor brought."""
     assert proof.recipe is not None
-    earlier = start.parent.freedom if start.parent and start.parent.freedom else Freedom(0, 0, 0)
+    earlier = start.parent.freedom if start.parent else Freedom(0, 0, 0)
     fixed = fixed_bits(
         proof.recipe,
         proof.graphs,
@@ -129,6 +130,9 @@ def count(
         earlier.parts,
     )
     parts = _step_bits(proof, choices, replayed, batches)
+    fingerprints = choices.fingerprints()
+    for name in (name for name, digest in fingerprints.items() if digest in earlier.parts):
+        parts[name] = min(parts[name], _AS_BEFORE_BITS)
     parts["numbers in the recipe"] = fixed.numbers
     parts["values set by hand in the start"] = start.literal_bits + Describer().exact_bits(
         start.fills, "float64"
@@ -139,7 +143,7 @@ def count(
         earlier.numbers + sum(parts.values()),
         earlier.structure + fixed.structure,
         way.trained_values + min(earlier.values, untouched),
-        earlier.parts | fixed.parts,
+        earlier.parts.union(fixed.parts, fingerprints.values()),
     )
     parts["the recipe's structure"] = (
         freedom.bits - math.ceil(freedom.numbers) - freedom.for_structure

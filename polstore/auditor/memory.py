@@ -4,12 +4,13 @@ import secrets
 from contextlib import suppress
 
 import msgspec
-from msgspec.structs import replace
 
 from polstore import home
 from polstore.auditor.options import Options
-from polstore.auditor.report.fields import Claims, Grade, Report, reaches
+from polstore.auditor.report.fields import GRADES, Claims, Grade, Report, reaches
 from polstore.freedom.budget import Freedom
+
+_AUDITS_KEPT = 16
 
 
 class Verified(msgspec.Struct, frozen=True):
@@ -20,11 +21,10 @@ class Verified(msgspec.Struct, frozen=True):
     intervals: int
     demands: frozenset[str]
     claims: Claims
-    parent: str | None = None
-    base: str | None = None
-    # Earlier releases noted neither. What they verified is audited again.
-    assurance: Grade | None = None
-    freedom: Freedom | None = None
+    parent: str | None
+    base: str | None
+    assurance: Grade
+    freedom: Freedom
 
     def satisfies(self, options: Options, base: str | None) -> bool:
         enough = "all" in self.demands or (
@@ -43,6 +43,7 @@ def _demands(options: Options) -> frozenset[str]:
 def summarise(
     report: Report, options: Options, parent: str | None, base: str | None, freedom: Freedom
 ) -> Verified:
+    assert report.assurance is not None
     demands = set(_demands(options))
     if len(report.intervals) == report.intervals_total:
         demands.add("all")
@@ -52,30 +53,35 @@ def summarise(
     return Verified(len(report.intervals), frozenset(demands), *about)
 
 
-def remember(root: str, found: Verified, options: Options) -> None:
-    """Keep the stronger of this audit and an earlier one."""
+def remember(root: str, found: Verified) -> None:
+    """Audits differ in several ways, so the last few of the highest grades are all kept."""
     with home.locked():
-        known = recall(root)
-        if not (known and known.satisfies(replace(options, require=found.assurance), found.base)):
-            home.write(f"verified/{root}.json", msgspec.json.encode(found))
+        audits = [found, *(each for each in _read(root) if each != found)]
+        audits.sort(key=lambda each: -GRADES.index(each.assurance))
+        home.write(f"verified/{root}.json", msgspec.json.encode(audits[:_AUDITS_KEPT]))
 
 
 def forget(root: str) -> None:
     home.forget(f"verified/{root}.json")
 
 
-def recall(root: str) -> Verified | None:
-    """A proof counts as verified only while none of its ancestors has been rejected since."""
-    found = link = _read(root)
-    while link and link.parent:
-        link = _read(link.parent)
-    return found if link else None
+def recall(root: str, options: Options, base: str | None) -> Verified | None:
+    """The best audit of that root which was at least as thorough as these options ask.
+
+    A proof counts as verified only while no replay has contradicted one of its ancestors since.
+    """
+    audits = ancestors = _read(root)
+    while ancestors and ancestors[0].parent:
+        ancestors = _read(ancestors[0].parent)
+    fitting = (each for each in audits if each.satisfies(options, base))
+    return next(fitting, None) if ancestors else None
 
 
-def _read(root: str) -> Verified | None:
+def _read(root: str) -> list[Verified]:
+    """Release 0.1 noted no grade, so what it verified reads as nothing and is audited again."""
     with suppress(msgspec.DecodeError):
-        return msgspec.json.decode(home.read(f"verified/{root}.json") or b"", type=Verified)
-    return None
+        return msgspec.json.decode(home.read(f"verified/{root}.json") or b"", type=list[Verified])
+    return []
 
 
 def open_choice(root: str) -> int:

@@ -18,7 +18,7 @@ def _allowed(rule: tuple[float, int, int], values: int) -> int:
 class Freedom(msgspec.Struct, frozen=True):
     """What a proof and all its parents have used, and how many values of the model they changed.
 
-    `parts` are the digests of the graphs and constructors that are paid for.
+    `parts` are the digests of the graphs, constructors and series that are paid for.
     """
 
     numbers: float
@@ -46,3 +46,8 @@ class Freedom(msgspec.Struct, frozen=True):
     def could_spell_the_model(self) -> bool:
         """Whether the budget has a bit for each value. The signs alone are much of a model."""
         return self.budget >= self.values
+
+    @property
+    def could_spell_a_part(self) -> bool:
+        """Whether more was used than any model gets. Dummy parameters may have earned the rest."""
+        return self.numbers > NUMBERS[1] or self.structure > STRUCTURE[1]

@@ -14,9 +14,12 @@ from polstore.freedom.structure import NONCE_BITS, compressed_bits
 from polstore.proof import documents as d
 from polstore.recipe.tensors import as_numbers, from_raw
 from polstore.store.arrays import Array, Raw
+from polstore.store.canonical import digest
 
 # The kinds that every run begins with are chosen from few, and need no spelling out.
 _FIRST_KIND_BITS = 8.0
+# A step computes with one minus these, so values near 1 differ by much.
+_COMPLEMENTED = ("dampening", "betas", "momentum", "alpha", "rho")
 FACTORS, SCALES = "loss factors", "loss scales"
 
 
@@ -29,6 +32,10 @@ class Kinds:
 
     def add(self, kind: Hashable) -> None:
         self.series.append(self._numbers.setdefault(kind, len(self._numbers)))
+
+    @property
+    def whole(self) -> tuple[list[Hashable], list[int]]:
+        return [*self._numbers], self.series
 
     def bits(self, describer: Describer) -> float:
         if not self.series:
@@ -51,6 +58,14 @@ def scalar_value(array: Array) -> float:
     if array.dtype in ("float32", "int64"):
         return float(np.frombuffer(array.inline or b"", array.dtype)[0])
     return float(as_numbers(from_raw(Raw.of(array.dtype, (), array.inline or b"")))[0])
+
+
+def _stride_choices(layout: d.Layout) -> list[int]:
+    """The order of the axes in memory, apart from their sizes, which belong to the data. An axis of
+    size 1 can have any stride at all, so an unnatural one counts in full."""
+    axes = zip(layout.strides, layout.shape, strict=False)
+    natural = sorted({1, *(stride * size for stride, size in axes if size != 1)})
+    return [natural.index(s) if s in natural else -1 - s for s in layout.strides]
 
 
 def _flattened(settings: d.Settings) -> dict[str, Any]:
@@ -117,13 +132,9 @@ class Choices:
 
     def _add_pass(self, each: d.Pass, scale: float) -> None:
         batch, source = each.batch, each.batch.source
-        # Which axis is stored first is a choice. The sizes of a row belong to the data.
-        orders = tuple(
-            (tensor.dtype, *np.argsort(tensor.strides).tolist()) if tensor.strides else tensor.dtype
-            for tensor in batch.tensors
-        )
+        orders = tuple((tensor.dtype, *_stride_choices(tensor)) for tensor in batch.tensors)
         form = (orders, *(scalar.dtype for scalar in batch.scalars), source and source.dataset)
-        self._kinds["forms"].add(form)
+        self._kinds["forms of batches"].add(form)
         self._kinds["graphs"].add(each.graph)
         self._graph_of[form, batch.tensors].add(each.graph)
         self._counts["batch sizes"].append(batch.rows)
@@ -163,7 +174,10 @@ class Choices:
                     + usual[len(update) :]
                     for update in changes
                 ]
-            bits += describer.table_bits(_as_numbers(rows))
+            tables = [table := _as_numbers(rows)]
+            if name in changed and name.partition(".")[0] in _COMPLEMENTED:
+                tables.append(1 - table)
+            bits += max(map(describer.table_bits, tables))
         return bits
 
     def _graph_bits(self, describer: Describer) -> float:
@@ -173,24 +187,37 @@ class Choices:
             return min(bits, len(self._graph_of) * math.log2(max(graphs, 1)))
         return bits
 
+    def fingerprints(self) -> dict[str | Scalar, str]:
+        """For some of the parts, a digest that is equal in two proofs which chose alike."""
+        first = [[group.settings for group in each.groups] for each in self._recipe.optimizers]
+        parts: dict[str | Scalar, Any] = {
+            "the number of steps": len(self.scales),
+            "optimizer settings": (first, self._updates),
+            "clipping": self._limits,
+            FACTORS: self.factors,
+            **{name: kinds.whole for name, kinds in self._kinds.items()},
+        }
+        parts.update(self._counts.items())
+        return {name: digest(repr((name, part)).encode()) for name, part in parts.items()}
+
     def bits(self) -> Mapping[str | Scalar, float]:
         """The length of each part, by its name."""
         wide = any(slot.layout.dtype in ("float64", "complex128") for slot in self._recipe.tensors)
-        # float32 weights would round away any attempt to magnify the last bits of a setting.
         rounded, exact = Describer(SLACK**2 * 64 if wide else SLACK), Describer()
         found: dict[str | Scalar, float] = {
             "the nonce": NONCE_BITS if self._header.nonce is not None else 0,
             "the number of steps": math.log2(len(self.scales) + 1),
             "operations": self._kinds["operations"].bits(exact),
             "graphs": self._graph_bits(exact),
-            "forms of batches": self._kinds["forms"].bits(exact) + self._odd_bits,
+            "forms of batches": self._kinds["forms of batches"].bits(exact),
+            "odd numbers in batches": self._odd_bits,
             "machines": self._kinds["machines"].bits(exact),
-            "clipping": rounded.describe(self._limits).bits,
+            "clipping": rounded.setting_bits(self._limits),
             "optimizer settings": sum(
                 self._settings_bits(index, rounded) for index in range(len(self._updates))
             ),
             FACTORS: exact.exact_bits(self.factors, "float64" if wide else "float32"),
-            SCALES: exact.describe([scale for scale in self.scales if scale]).bits,
+            SCALES: exact.exact_bits([scale for scale in self.scales if scale], "float32"),
         }
         found |= {name: exact.exact_bits(series, "int") for name, series in self._counts.items()}
         return found | {

@@ -6,7 +6,7 @@ departs from the rule elsewhere has forged that interval, and is caught as any f
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import pairwise, permutations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -63,32 +63,48 @@ def count(batch: Sequence[Raw], ways: Sequence[Counted]) -> Floats:
     return np.array([*counts, batch[0].shape[0] if batch and batch[0].shape else 0], np.float64)
 
 
-def _expressions(own: Floats, total: Floats) -> Iterator[Floats]:
-    yield from (own, total, own / total, 1 / own, 1 / total)
+# The powers of a pass's own count and of its step's total: own, total, own / total, and so on.
+_EXPRESSIONS = ((1, 0), (0, 1), (1, -1), (-1, 0), (0, -1))
 
 
-def _equal(numbers: Floats, given: Floats) -> bool:
-    return bool((numbers == given).all() or (numbers == given.astype(np.float32)).all())
+def _roundings(terms: Sequence[tuple[Floats | float, int]]) -> Iterator[np.ndarray]:
+    """A product of terms to the power 1 or -1, in each way in which a loop may round it."""
+    whole = np.prod(np.broadcast_arrays(*(np.power(x, float(n)) for x, n in terms)), axis=0)
+    yield from (whole, whole.astype(np.float32))
+    for order, by_reciprocal in product(permutations(terms), (False, True)):
+        result: np.ndarray = np.ones(1, np.float32)
+        for term, power in order:
+            narrow = np.asarray(term, np.float32)
+            if power == -1 and by_reciprocal:  # As CUDA divides by a number.
+                result = result * (1 / narrow)
+            elif power:
+                result = result * narrow if power == 1 else result / narrow
+        yield result
 
 
-def expression_bits(numbers: Floats, own: Floats, total: Floats, *, exact: bool) -> float:
+def _gives(numbers: Floats, terms: list[tuple[Floats | float, int]]) -> bool:
+    """Whether those terms times a short decimal, or over one, give every bit of the numbers."""
+    ratios = numbers / next(_roundings(terms))
+    ratio = float(np.median(ratios))
+    if not 0 < abs(ratio) < math.inf or not np.allclose(ratios, ratio, SLACK, 0):
+        return False
+    constants = (float(f"{ratio:.5g}"), 1), (float(f"{1 / ratio:.5g}"), -1)
+    return any((numbers == given).all() for c in constants for given in _roundings([*terms, c]))
+
+
+def expression_bits(numbers: Floats, own: Floats, total: Floats) -> float:
     """The length of an expression that gives each pass's number, or infinity if none does.
 
-    `own` has a row of counts for each pass, and `total` those of its whole step. A number that
-    enters the recipe must be `exact`. A loss factor may be off by the rounding of a few products.
+    `own` has a row of counts for each pass, and `total` those of its whole step.
     """
+    # Equal numbers show nothing of a rule. A zero, from a batch with no token, gives no ratio.
+    if len(set(numbers)) < 2 or np.signbit(numbers[numbers == 0]).any():
+        return math.inf
     with np.errstate(all="ignore"):
-        for table in _expressions(own, total) if len(set(numbers)) > 1 else ():
-            for column in table.T:
-                ratio = float(np.median(numbers / column))
-                if not 0 < abs(ratio) < math.inf or not np.allclose(
-                    column * ratio, numbers, SLACK, 0
-                ):
-                    continue
-                # The constant is a short decimal, or one over such a number.
-                short = (column * float(f"{ratio:.5g}"), column / float(f"{1 / ratio:.5g}"))
-                if not exact or any(_equal(numbers, given) for given in short):
-                    return _EXPRESSION_BITS
+        for (up, down), way in product(_EXPRESSIONS, range(own.shape[1])):
+            used = (numbers != 0) | ((own if up else total)[:, way] != 0)
+            if _gives(numbers[used], [(own[used, way], up), (total[used, way], down)]):
+                return _EXPRESSION_BITS
     return math.inf
 
 
@@ -112,6 +128,9 @@ def scaler_bits(scales: Sequence[float | None], overflowed: Mapping[int, bool]) 
     periods = {wait for wait, grew in waits if grew}
     longest = max([wait for wait, _ in waits] + [len(ratios) - 1 - max(changes, default=0)])
     factors = {float(f"{ratio:.5g}") for ratio in ratios} - {1}
+    for step in changes:
+        if known[step + 1] != np.float32(known[step] * float(f"{ratios[step]:.5g}")):
+            return math.inf
     if len(periods) > 1 or longest > min(periods, default=longest) or len(factors) > 2:
         return math.inf
     first_wait = count_bits(changes[0]) if changes else 0

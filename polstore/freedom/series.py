@@ -104,6 +104,7 @@ class Describer:
         """For numbers that a recipe could magnify: every bit of their own type counts."""
         series = np.nan_to_num(np.asarray(values, dtype=np.float64), posinf=1e300, neginf=-1e300)
         described = self.describe(series)
+        negative_zeros = self._negative_zero_bits(series)
         with np.errstate(all="ignore"):
             if dtype in ("float32", "float64"):
                 given = described.values.astype(dtype)
@@ -117,17 +118,48 @@ class Describer:
         corrected = described.bits + places + float((1 + np.log2(1 + wrong)).sum())
         distinct, counts = np.unique(series, return_counts=True)
         if len(distinct) > 256:
-            return corrected
+            return negative_zeros + corrected
         table = sum(map(number_bits, distinct.tolist()))
-        return min(corrected, table + float(counts @ np.log2(len(series) / counts)))
+        return negative_zeros + min(
+            corrected, table + float(counts @ np.log2(len(series) / counts))
+        )
+
+    def _negative_zero_bits(self, series: Floats) -> float:
+        """Zeros of both signs are equal, and yet a recipe can tell them apart."""
+        signs = np.signbit(series[series == 0])
+        return self.describe(signs.astype(np.float64)).bits if signs.any() else 0.0
+
+    def setting_bits(self, values: Sequence[float] | Floats) -> float:
+        """For numbers that Python worked out: a formula, and any jitter around it."""
+        series = self._flushed(np.asarray(values, dtype=np.float64))
+        return self._with_jitter(series, self.describe(series))
+
+    def _with_jitter(self, series: Floats, described: Described) -> float:
+        bits = described.bits + self._jitter_bits(series, described.values)
+        with np.errstate(over="ignore"):
+            if bits > 2 * described.bits and (series.astype(np.float32) == series).all():
+                return min(bits, self.exact_bits(series, "float32"))
+        return bits
+
+    def _jitter_bits(self, series: Floats, given: Floats) -> float:
+        """What an honest series lacks of its formula is smooth. Anything rough is a message."""
+        with np.errstate(all="ignore"):
+            errors = np.nan_to_num((series - given) / np.abs(series), posinf=0, neginf=0)
+            # In quarters of a float32's last place, at the usual slack.
+            units = errors / (self._slack / 64)
+            rough = min(np.log2(1 + np.diff(units, order) ** 2).sum() / 2 for order in (1, 2, 3))
+            flat = np.abs(np.diff(given)) <= 2.0**-44 * np.abs(given[1:])
+        # A value on the edge of a rounding could carry a bit in the least of changes.
+        stirring = 2 * np.count_nonzero(flat & (np.diff(series) != 0))
+        return float(rough + stirring) + self._negative_zero_bits(series)
 
     def table_bits(self, table: Floats) -> float:
         """Series side by side, as columns. Layer-wise rates are one schedule times a series."""
         table = self._flushed(table)
         distinct = np.unique(table, axis=1)
         if distinct.shape[1] == 1:
-            return self.describe(table[:, 0]).bits
-        lead = self.describe(table[:, np.ptp(table, axis=0).argmax()])
+            return self.setting_bits(table[:, 0])
+        lead = self.describe(table[:, (leading := np.ptp(table, axis=0).argmax())])
         with np.errstate(all="ignore"):
             weights = np.array([self._scaled(lead.values, column) for column in table.T])
             scales, offsets = (self.describe(column) for column in weights.T)
@@ -137,8 +169,14 @@ class Describer:
         which = (~fits).sum() * math.log2(1 + len(others)) + self.describe(
             np.where(fits, 1.0, 0)
         ).bits
-        shared = lead.bits + scales.bits + offsets.bits + which
-        return float(shared + sum(self.describe(column).bits for column in others))
+        # Jitter that the columns share with the leading one is paid for once.
+        with np.errstate(all="ignore"):
+            followed = np.outer(table[:, leading], scales.values) + offsets.values
+        own = sum(map(self._jitter_bits, table.T[fits], followed.T[fits]))
+        shared = (
+            self._with_jitter(table[:, leading], lead) + own + scales.bits + offsets.bits + which
+        )
+        return float(shared + sum(self.setting_bits(column) for column in others))
 
     def _scaled(self, lead: Floats, column: Floats) -> tuple[float, float]:
         """The scale, and the offset if one is needed, that turn `lead` into `column`."""
@@ -218,6 +256,9 @@ class Describer:
     ) -> Iterator[tuple[float, formulas.Fit]]:
         """The last values again and again: as they are, scaled, or scaled and shifted."""
         lags = {len(given) - start for start in starts[-_LAGS:]} | {1, 2}
+        # A cycle's length also shows between the last peaks, wherever its pieces were cut.
+        turns = np.flatnonzero(np.diff(np.sign(np.diff(np.append(given, rest[:2])))))
+        lags.update((turns[2:] - turns[:-2])[-2:].tolist())
         for lag in sorted(lag for lag in lags if lag <= len(given)):
             cycle, seen = given[-lag:], rest[: max(lag, 4)]
             source = np.concatenate([cycle, seen])[: len(seen)]

@@ -8,6 +8,7 @@ from polstore.recipe import operators
 
 # In training, these only write to their running statistics: the arguments at 3 and 4.
 _NORMS = ("aten.batch_norm.default", "aten.instance_norm.default")
+_LEAST_MOMENTUM = 1e-4
 
 
 def _refs(value: Any) -> Iterator[int]:
@@ -57,3 +58,16 @@ def carried_state(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> set[str]:
         return set(others.values())
     names = set().union(*(_reaching(graph, trained) for graph in graphs))
     return {key for name, key in others.items() if name in names}
+
+
+def statistics(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> set[str]:
+    """The checkpoint keys of buffers that only collect a norm's statistics, and forget them."""
+    names = set()
+    for graph in graphs:
+        for node in graph.nodes:
+            momentum = node.args[6] if node.op in _NORMS and len(node.args) > 6 else 0
+            if isinstance(momentum, int | float) and momentum >= _LEAST_MOMENTUM:
+                used = (graph.nodes[ref] for ref in _refs(node.args[3:5]))
+                names |= {str(each.args[0]) for each in used if each.op == "state" and each.args}
+    keys = {slot.key for slot in recipe.tensors if slot.name in names and slot.role != "parameter"}
+    return keys - carried_state(recipe, graphs)

@@ -14,10 +14,14 @@ from evaluation.forger import Forger
 from evaluation.parties import acting_as
 from evaluation.tasks import digits as all_digits
 from polstore import home
+from polstore.auditor.choice.sample import everything
+from polstore.auditor.options import Options
+from polstore.auditor.report import assurance
+from polstore.auditor.start.explain import Start
 from polstore.proof import endorsements
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
-from tests.models import convnet, digits, loss_fn, mlp, train
+from tests.models import convnet, digits, loss_fn, mlp, sgd, train
 from tests.prover.loops import loop, start
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*changed after polstore.build")
@@ -176,12 +180,9 @@ def test_an_inexact_replay_counts_only_if_no_loose_buffer_reaches_the_weights(
 
 
 def test_an_error_that_only_the_wide_cap_allows_never_earns_bound(data):
-    from polstore.auditor.choice.sample import everything
-    from polstore.auditor.options import Options
-    from polstore.auditor.report import assurance
 
     report = polstore.verify(train("store")[0], "store", data=data)
-    evidence = assurance.Evidence(Options(), everything(4), False, "", 0.0, None)
+    evidence = assurance.Evidence(Options(), everything(4), False, "", 0.0, Start())
     report.intervals[1].exact = False
     for error, grade in ((0.04, "bound"), (0.06, "replayable")):
         report.intervals[1].error = error
@@ -197,3 +198,34 @@ def test_an_honest_run_is_bound_at_a_modest_price(number, tmp_path):
     reports = [price.audit(tmp_path / "run", seed) for seed in range(3)]
     assert {report.assurance for report in reports} == {"bound"}
     assert max(price.spans_replayed(case, report) for report in reports) <= 35
+
+
+def test_weights_from_a_parents_optimizer_count_only_if_all_of_the_parent_was_replayed(data):
+    optimizer = sgd(model := start())
+    parent = loop(model, optimizer, every=1, epochs=9).root
+    for parameter in model.parameters():
+        parameter.data = optimizer.state[parameter]["momentum_buffer"].clone()
+    child = loop(model, parent=parent).root
+    report = polstore.verify(child, "proofs", data=data)
+    assert report.assurance == "replayable" and "from its optimizer" in remedies(report)
+    assert polstore.verify(child, "proofs", data=data, all=True).assurance == "complete"
+
+
+def test_a_weaker_audit_does_not_replace_a_stronger_one_and_a_mismatch_ends_both(data, tmp_path):
+    parent, model = train("store", every=1, epochs=9)
+    child, _ = train("store", model=model, parent=parent)
+    assert polstore.verify(parent, "store", data=data, all=True)
+    assert polstore.verify(parent, "store", strict=True).assurance == "replayable"
+    assert polstore.verify(child, "store", data=data).assurance == "complete"
+
+    forger = Forger(tmp_path / "store")
+    forger.train(3)
+    before = forger.weights
+    with forger.interval():
+        forger.weights += 0.1 * (forger.weights - before)
+    forger.train(3)
+    root = forger.sign()
+    assert any(polstore.verify(root, "store", intervals=2, seed=seed) for seed in range(20))
+    assert home.read(f"verified/{root}.json")
+    assert polstore.verify(root, "store", all=True).verdict == "inconclusive"
+    assert not home.read(f"verified/{root}.json")

@@ -7,9 +7,11 @@ import pytest
 
 import polstore
 from evaluation.attacks import audit
+from evaluation.crafted import CRAFTED
 from evaluation.reweighting import REWEIGHTINGS, steering_inputs_at_full_strength
 from evaluation.thefts import BACKDOORS, THEFTS
 from polstore.auditor import memory
+from polstore.auditor.options import Options
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
 
@@ -57,7 +59,7 @@ def test_real_steps_that_steer_by_free_choices_are_over_budget(scene, name):
         first = forged.root
         while parent := Proof(Store.open(forged.store), first).header.parent:
             first = parent
-        alone = memory.recall(first).freedom
+        alone = memory.recall(first, Options(), None).freedom
         assert alone.within and 3 * alone.numbers < report.freedom_bits
 
 
@@ -86,3 +88,18 @@ def test_a_backdoor_by_the_order_never_earns_more_than_replayable(scene):
     report = polstore.verify(forged.root, forged.store, all=True, exact=True, data=scene.dataset)
     assert (report.assurance, report.claims.data) == ("replayable", "your rows")
     assert any("backdoor" in limit for limit in report.limits)
+
+
+@pytest.mark.parametrize("letter", ["M", "N", "O"])
+def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
+    forged = scene.carry_out(CRAFTED[letter])
+    assert forged.distance < 0.01
+    for seed in range(3):
+        assert not audit(forged, seed=seed, data=scene.dataset, require="bound")
+
+
+@pytest.mark.parametrize(("letter", "named"), [("K", "crafted to magnify"), ("L", "no dummies")])
+def test_what_still_passes_is_named_in_the_report(scene, letter, named):
+    forged = scene.carry_out(CRAFTED[letter])
+    report = audit(forged, seed=0, data=scene.dataset)
+    assert forged.distance < 0.01 and any(named in limit for limit in report.limits)

@@ -2,6 +2,7 @@
 
 import random
 import re
+import warnings
 
 import pytest
 import torch
@@ -184,9 +185,32 @@ def choosing_a_number_in_the_batch(run, optimizer, batch):
     plain_step(run, optimizer, [*batch, random.random()])
 
 
+def choosing_the_signs_of_zeros(run, optimizer, batch):
+    plain_step(run, optimizer, [*batch, 1.0, *(random.choice([0.0, -0.0]) for _ in range(7))])
+
+
+def choosing_a_dampening_next_to_one(run, optimizer, batch):
+    optimizer.param_groups[0]["dampening"] = 1 - 1e-12 * random.random()
+    plain_step(run, optimizer, batch)
+
+
+def choosing_the_last_bits_of_the_rate(run, optimizer, batch):
+    optimizer.param_groups[0]["lr"] = 0.1 * (1 + 8e-7 * random.random())
+    plain_step(run, optimizer, batch)
+
+
+def choosing_the_stride_of_an_axis_of_size_one(run, optimizer, batch):
+    images = batch[0].as_strided(batch[0].shape, (64, random.randrange(10**6), 8, 1))
+    plain_step(run, optimizer, [images, batch[1]])
+
+
 @pytest.mark.parametrize(
     ("step", "part"),
     [
+        (choosing_the_signs_of_zeros, "single numbers in batches"),
+        (choosing_a_dampening_next_to_one, "optimizer settings"),
+        (choosing_the_last_bits_of_the_rate, "optimizer settings"),
+        (choosing_the_stride_of_an_axis_of_size_one, "forms of batches"),
         (choosing_the_rate, "optimizer settings"),
         (choosing_the_clipping, "clipping"),
         (choosing_the_batch_sizes, "batch sizes"),
@@ -226,3 +250,14 @@ def test_parameters_that_are_unused_or_only_decay_buy_no_budget():
     report = audited(loop(start(factory), loss=loss))
     counted = re.search(r"for ([\d,]+) trained", report.explanations["freedom"])[1]
     assert 1000 < int(counted.replace(",", "")) <= sum(p.numel() for p in mlp().parameters())
+
+
+def test_a_long_chain_of_like_rounds_shares_one_budget():
+    model, parent = start(tiny), None
+    for _ in range(20):
+        optimizer = torch.optim.AdamW(model.parameters())
+        schedule = SCHEDULES["CosineAnnealingLR"](optimizer, 7)
+        with warnings.catch_warnings(action="ignore"):  # That the weights changed after `build`.
+            run = loop(model, optimizer, after=lambda _, s=schedule: s.step(), parent=parent)
+        parent = run.root
+    assert "and its parents" in audited(run, strict=True).explanations["freedom"]

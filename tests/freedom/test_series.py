@@ -38,13 +38,21 @@ def test_a_scheduler_leaves_a_quarter_of_the_least_budget_at_every_step_or_epoch
         (RANDOM, 20),
         (np.sign(RANDOM - 0.5), 0.99),
         (np.cos(np.arange(2000) / 700) * (1 + 1e-4 * RANDOM), 5),
+        (np.cos(np.arange(2000) / 3000) * (1 + 2.0**-23 * (RANDOM < 0.5)), 0.99),
         (np.repeat(RANDOM[:200], 10), 2),
         (np.where(RANDOM < 0.5, 0, 1e-30), 0.99),
     ],
-    ids=["numbers", "signs", "a wobble on a cosine", "held numbers", "tiny numbers or none"],
+    ids=[
+        "numbers",
+        "signs",
+        "a wobble on a cosine",
+        "last bits",
+        "held numbers",
+        "tiny numbers or none",
+    ],
 )
 def test_free_choices_cost_at_least_the_bits_that_each_carries(series, carried):
-    assert Describer().describe(series).bits >= carried * len(series)
+    assert Describer().setting_bits(series) >= carried * len(series)
 
 
 def test_what_hides_within_the_rounding_cannot_be_blown_up_for_free():

@@ -68,10 +68,14 @@ class _Prober:
         self._fields: dict[str, list[str]] = {}
         for key in (key for key in arrays if key.startswith("optimizer/")):
             self._fields.setdefault(f"model/{d.split_optimizer_key(key)[1]}", []).append(key)
-        # Statistics that training only collects, such as BatchNorm's, follow the weights.
         self._read = {f"model/{name}" for name in recipe.trained}
         self._read |= flow.carried_state(recipe, proof.graphs)
-        learned = {key for key in self._read if is_float(arrays[key].dtype) or arrays[key].chunks}
+        # BatchNorm's statistics are noisy and follow the weights, and counters only count.
+        learned = {
+            key
+            for key in arrays.keys() - flow.statistics(recipe, proof.graphs)
+            if is_float(arrays[key].dtype) or arrays[key].chunks
+        }
         self.scanned = sites.to_scan(way, learned, draws, rng)
         small = [p for p in way.changes if p.key in learned and not arrays[p.key].chunks]
         self.small = [small[i] for i in rng.permutation(len(small))[: self._count // 8]]
@@ -79,6 +83,11 @@ class _Prober:
         watched = [*(drawn.piece for drawn in self.scanned), *self.small, *self.suspects]
         watched += [state for piece in watched for state in self._state_of(piece)]
         self.history = History(proof, recipe, way, watched)
+
+    def idle_state(self) -> list[Piece]:
+        """Optimizer state of weights that end as they began. A child proof could yet use it."""
+        idle = (piece for piece in self.suspects if piece not in self._way.changes)
+        return [state for piece in idle for state in self._state_of(piece)]
 
     def _state_of(self, piece: Piece) -> list[Piece]:
         return sites.state_of(piece, self._way.last, self._fields.get(piece.key, ()))
@@ -161,9 +170,9 @@ def probe(
     ]
     if prober.small:
         tracks.append(prober.small_tensors(followed=len(tracks) < followed))
-    found = jumps.find(prober.history, prober.suspects) if followed else {}
+    found = jumps.find(prober.history, [*prober.suspects, *prober.idle_state()]) if followed else {}
     # The first span inherits nothing that the start does not explain.
-    later = [(piece, spans - {0}) for piece, spans in found.items() if spans - {0}]
+    later = [(p, spans - {0}) for p, spans in found.items() if spans - {0} and p in way.changes]
     jumped = [(prober.track(p, 1.0, followed=True), spans) for p, spans in later[:_CARRIED]]
     carried = prober.carried({f"model/{name}" for name in recipe.trained})
     return Probes(tracks, carried, prober.rare_changes().union(*found.values()), jumped)

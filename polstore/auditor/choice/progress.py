@@ -23,6 +23,7 @@ _FEWEST_FLIPS = 48
 _LONG, _EXCUSED = 4, 1 / 8
 # Measures that honest noise can inflate are cut to these totals.
 _UNDOING, _UNKNOWN_STATE = 0.25, 1.0
+_HANDED_ON = 1 / 6
 
 
 class Approach(NamedTuple):
@@ -157,7 +158,8 @@ def _origins(state: Inherited, progress: Floats) -> Floats:
         worth = _ratio(np.ones_like(values), values) / np.maximum((values > 0).sum(1), 1)[:, None]
     else:
         worth = _ratio(values, _norms(values)[:, None] ** 2)
-    found, owed = np.zeros(len(progress)), np.zeros(values.shape[1])
+    # A child proof may go on with the last state, so whatever made that is owed a share too.
+    found, owed = np.zeros(len(progress)), _HANDED_ON * worth[-1]
     for span in reversed(range(len(progress))):
         found[span] = np.abs(added[span]) @ owed if state.squares else abs(added[span] @ owed)
         owed = retained[span] * owed + progress[span] * worth[span]

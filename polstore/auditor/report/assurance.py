@@ -6,6 +6,7 @@ from typing import NamedTuple
 from polstore.auditor.choice.sample import Plan
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import GRADES, Grade, Remedy, Report
+from polstore.auditor.start.explain import Start
 
 # In a replay that is not exact, `bound` allows each interval this much error, and this share of
 # values astray. All errors together may make this much of the way to the last weights.
@@ -22,7 +23,7 @@ class Evidence(NamedTuple):
     # The part of the proof that takes most of its freedom.
     largest_part: str
     steering: float
-    parent: Grade | None
+    start: Start
 
 
 def _of_the_run(report: Report, evidence: Evidence) -> Iterator[Remedy]:
@@ -70,6 +71,8 @@ def _of_the_sample(report: Report, evidence: Evidence) -> Iterator[Remedy]:
 
 
 def _room_in_the_tolerance(report: Report, evidence: Evidence) -> str | None:
+    if evidence.start.rounded and report.claims.replay == "exact":
+        return "the start rebuilds only up to rounding, although the steps replay in every bit"
     for each in report.intervals:
         if (each.error or 0) > ERROR:
             return f"interval {each.index} is off by {each.error:.2g} of its update, above {ERROR}"
@@ -86,7 +89,15 @@ def _room_in_the_tolerance(report: Report, evidence: Evidence) -> str | None:
 
 def grade(report: Report, evidence: Evidence) -> tuple[Grade, list[Remedy]]:
     """The grade of a proof that verified, and what it lacks for the next one."""
+    start = evidence.start
+    parent = start.parent.assurance if start.parent else "complete"
     lacking = [*_of_the_run(report, evidence), *_of_the_sample(report, evidence)]
+    if start.repurposed and parent != "complete":
+        action = (
+            "Verify the parent proof with --all --exact. Some first weights come from its "
+            "optimizer or its buffers, which a sample does not follow."
+        )
+        lacking.append(Remedy(who="auditor", action=action))
     if room := _room_in_the_tolerance(report, evidence):
         action = f"Replay with --exact on the prover's kind of machine: {room}."
         lacking.append(Remedy(who="auditor", action=action))
@@ -97,7 +108,6 @@ def grade(report: Report, evidence: Evidence) -> tuple[Grade, list[Remedy]]:
         else:
             action = "Replay everything with --all --exact, on the prover's kind of machine."
             lacking.append(Remedy(who="auditor", action=action))
-    parent = evidence.parent or "complete"
     if parent != "complete" and GRADES.index(parent) <= GRADES.index(own):
         action = (
             f"Verify the parent proof on its own to a grade above {parent}. A proof is worth no "

@@ -126,8 +126,13 @@ def limits(report: Report, options: Options, counted: Freedom) -> list[str]:
         ),
         "The model is so small that the least freedom budget could spell out its weights, so a "
         "thief could stay within it.": counted.could_spell_the_model,
-        "A tolerance can hide a small change in each interval. Those add up, and a later step can "
-        "amplify one; --exact allows none.": claims.replay == "tolerance",
+        f"The prover's {counted.bits:,} free bits could spell out a stolen model of about "
+        f"{counted.bits // 8:,} weights inside this one. Check with `polstore show --graph` that "
+        "the other weights are no dummies.": counted.could_spell_a_part,
+        "A tolerance can hide a small change in each interval, and a loss crafted to magnify one "
+        "could carry in a whole stolen model. Read the loss, or allow none with --exact.": (
+            claims.replay == "tolerance"
+        ),
         "Data crafted to steer toward someone else's weights replays perfectly. Check it against "
         "a dataset that you know, with --data.": not (options.data or options.data_signer),
         "A loss crafted to steer replays perfectly. Read it with `polstore show --graph`.": not (

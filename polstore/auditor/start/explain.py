@@ -29,6 +29,7 @@ class Start(NamedTuple):
     rounded: bool = False
     parent: memory.Verified | None = None
     inherited_values: int = 0
+    repurposed: bool = False
     # What the prover set by hand: the bits of small tensors, and the value of each plain fill.
     literal_bits: int = 0
     fills: tuple[float, ...] = ()
@@ -38,8 +39,7 @@ def verified_parent(
     root: str, options: Options, bases: str | None, depth: int, audit: AuditParent
 ) -> memory.Verified:
     """What is known of the parent, which is audited now unless it has been as thoroughly before."""
-    known = memory.recall(root)
-    if known and known.satisfies(options, bases):
+    if known := memory.recall(root, options, bases):
         return known
     if depth >= limits.PARENT_CHAIN:
         raise Inconclusive(
@@ -104,6 +104,7 @@ def explain(
         origin.rounded,
         known,
         origin.inherited_values,
+        origin.repurposed,
         origin.literal_bits,
         origin.fills,
     )

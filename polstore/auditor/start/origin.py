@@ -59,8 +59,9 @@ class Origin:
         # What no seed, parent or base accounts for, and so counts as the prover's choice.
         self._filled: dict[str, list[float]] = {}
         self.literal_bits = 0
-        # How many of the model's values come from the parent.
-        self.inherited_values = 0
+        # How many of the model's values come from the parent, and whether some of those were not
+        # in the parent's model, but in its optimizer or its transient buffers.
+        self.inherited_values, self.repurposed = 0, False
         self._trained_from_seed = 0
         self._bases_used: dict[str, bool] = {}
 
@@ -165,7 +166,14 @@ class Origin:
 
     def from_parent(self, parent: Proof) -> None:
         end = parent.checkpoint(parent.tip.links[-1]).arrays
-        named = set(end.values())
+        # An audit follows the progress of the parent's model, and not of its other state.
+        weights = {array for key, array in end.items() if key.startswith("model/")}
+        self._inherit(parent, weights)
+        before, others = self.inherited_values, set(end.values()) - weights
+        self._inherit(parent, others)
+        self.repurposed = self.inherited_values > before
+
+    def _inherit(self, parent: Proof, named: set[Array]) -> None:
         for key, array in list(self.left.items()):
             if array in named:
                 self._explain(key, "fill" if self._is_pattern(array) else "parent")
