@@ -77,6 +77,11 @@ CASES = [
     Case("gpt2", "AdamW, gentle", "cosine", every=3, start="tuned"),
     Case("gpt2", "AdamW", "constant", every=3, start="LoRA"),
     Case("resnet20", "momentum, decay 5e-4", "steps", every=2),
+    Case("convnet", "momentum, decay 5e-3", "constant", every=50),
+    Case("convnet", "momentum, decay 5e-3", "restarts", every=50),
+    Case("mlp", "AdamW, decay 1", "cosine", every=50),
+    Case("mlp", "momentum, decay 5e-4", "steps", every=50),
+    Case("autoencoder", "AdamW", "cosine", 4000, 2),
 ]
 
 

@@ -58,6 +58,18 @@ def _guess_power(values: Floats) -> Floats:
     return np.array([times[0] - ratios[0] / slope, 1 + 1 / slope])
 
 
+def _guess_fading(values: Floats) -> Floats:
+    """Successive differences of a fading ramp obey d2 - 2·r·d1 + r²·d0 = 0, for its decay r."""
+    stride = (len(values) - 1) // 4
+    d0, d1, d2, d3 = np.diff(values[::stride][:5])
+    roots = (d1 + np.array([1, -1]) * np.sqrt(max(d1**2 - d0 * d2, 0))) / d0
+    return np.array([np.log(roots[np.abs(d3 - 2 * roots * d2 + roots**2 * d1).argmin()]) / stride])
+
+
+def _fading_ramp(times: Floats, shape: Floats) -> list[Floats]:
+    return [np.ones_like(times), np.exp(shape[0] * times), times * np.exp(shape[0] * times)]
+
+
 def _power(times: Floats, shape: Floats) -> list[Floats]:
     return [np.ones_like(times), np.abs(times - shape[0]) ** shape[1]]
 
@@ -81,6 +93,7 @@ def _polynomial(degree: int) -> Formula:
 FORMULAS = (
     _polynomial(1),
     Formula(2, _guess_rate, lambda times, shape: [np.exp(shape[0] * times)]),
+    Formula(4, _guess_fading, _fading_ramp),
     Formula(4, _guess_frequency, _cosine),
     Formula(4, _guess_power, _power),
     # For any other smooth curve, such as the product of two schedules.

@@ -235,7 +235,8 @@ class Describer:
             yield priced(bits + self._price(fit.parameters, paid), fit.values), fit.parameters
             done |= len(fit.values) == len(rest)
         for formula in formulas.FORMULAS:
-            if not done and (found := formulas.longest_fit(formula, rest, self._slack)):
+            # Fitted more tightly than needed, so that it still matches when it is repeated.
+            if not done and (found := formulas.longest_fit(formula, rest, self._slack / 4)):
                 yield priced(self._price(found.parameters, paid), found.values), found.parameters
                 done = len(found.values) == len(rest)
 
@@ -256,9 +257,6 @@ class Describer:
     ) -> Iterator[tuple[float, formulas.Fit]]:
         """The last values again and again: as they are, scaled, or scaled and shifted."""
         lags = {len(given) - start for start in starts[-_LAGS:]} | {1, 2}
-        # A cycle's length also shows between the last peaks, wherever its pieces were cut.
-        turns = np.flatnonzero(np.diff(np.sign(np.diff(np.append(given, rest[:2])))))
-        lags.update((turns[2:] - turns[:-2])[-2:].tolist())
         for lag in sorted(lag for lag in lags if lag <= len(given)):
             cycle, seen = given[-lag:], rest[: max(lag, 4)]
             source = np.concatenate([cycle, seen])[: len(seen)]
@@ -268,6 +266,8 @@ class Describer:
                 powers = scale ** np.arange(-(-len(rest) // lag) + 1.0)
                 shifts = offset * np.cumsum(powers[:-1])
                 values = (np.outer(powers[1:], cycle) + shifts[:, None]).ravel()[: len(rest)]
-                if len(values := formulas.matching(values, rest, self._slack)):
+                # Any smooth curve nearly repeats its last value, and could crowd out its formula.
+                slack = self._slack / 256 if lag <= 2 and offset else self._slack
+                if len(values := formulas.matching(values, rest, slack)):
                     parameters = np.array([] if (scale, offset) == (1, 0) else [scale, offset])
                     yield math.log2(len(lags)), formulas.Fit(parameters, values)

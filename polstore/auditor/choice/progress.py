@@ -6,7 +6,7 @@ It takes what the probes saw, and returns numbers.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +46,6 @@ class Progress(NamedTuple):
     sizes: Floats
 
 
-class _View(NamedTuple):
-    """The probed weights in a row for each kept checkpoint. Distances between signs are counts,
-    and so have the `power` 2."""
-
-    points: Floats
-    power: int = 1
-
-
 def _norms(rows: Floats) -> Floats:
     norms: Floats = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     return norms
@@ -72,11 +64,6 @@ def _direction(track: Track) -> Floats:
     return _ratio(raw, _norms(raw)[:, None]) * math.sqrt(track.weights.sum())
 
 
-def _signs(track: Track) -> Floats:
-    signs: Floats = np.sign(track.values) * np.sqrt(track.weights)
-    return signs
-
-
 def _typical(track: Track) -> Floats:
     """In units of the track's typical way, and cut off beyond, so that each value counts alike."""
     gaps = track.values - track.values[-1]
@@ -87,19 +74,6 @@ def _typical(track: Track) -> Floats:
     return typical
 
 
-def _flips(tracks: Sequence[Track]) -> int:
-    return sum(int(np.count_nonzero(np.diff(np.sign(t.values[[0, -1]]), axis=0))) for t in tracks)
-
-
-def _views(tracks: Sequence[Track]) -> Iterator[_View]:
-    yield _View(np.hstack([*map(_raw, tracks)]))
-    # A tensor that starts at zero has no direction to begin with.
-    if turning := [track for track in tracks if track.values[0].any()]:
-        yield _View(np.hstack([*map(_direction, turning)]))
-    if _flips(tracks) >= _FEWEST_FLIPS:
-        yield _View(np.hstack([*map(_signs, tracks)]), 2)
-
-
 def _along(points: Floats) -> Floats:
     """Each span's movement along the straight way, forward or back, as a share of it."""
     way = points[-1] - points[0]
@@ -107,13 +81,13 @@ def _along(points: Floats) -> Floats:
     return np.abs(np.diff(positions)) / (way @ way) if way.any() else np.zeros(len(points) - 1)
 
 
-def _approach(view: _View) -> Approach:
-    distances = _norms(view.points - view.points[-1]) ** view.power
-    nearest = np.minimum.accumulate(distances / distances[0])
-    shares = -np.diff(nearest)
+def _approach(distances: Floats, counting: np.ndarray | bool = True) -> Approach:
+    """Given each checkpoint's distance to the last. Only `counting` spans get a share."""
+    shares = -np.diff(np.minimum.accumulate(distances / distances[0]))
     ends = np.flatnonzero(shares > 0)
     since = np.arange(len(shares))
     since[ends] = np.concatenate([[0], ends[:-1] + 1])
+    shares = np.where(counting, shares, 0)
     excused = 0.0
     for end in sorted(ends, key=lambda end: since[end] - end):
         if end - since[end] >= _LONG and excused + shares[end] <= _EXCUSED:
@@ -136,6 +110,52 @@ def _undoing(points: Floats, along: Floats) -> Floats:
         found = np.maximum(found, undone**2 * (done[ends] - done[1:]))
         horizon *= 4
     return found
+
+
+class _Measured(NamedTuple):
+    """The spans in one view of the weights: each one's size and progress, as shares of the way."""
+
+    sizes: Floats
+    along: Floats
+    approach: Approach
+    undoing: Floats
+
+
+def _by_distance(points: Floats) -> _Measured | None:
+    distances = _norms(points - points[-1])
+    if not distances[0]:
+        return None
+    along, sizes = _along(points), _norms(np.diff(points, axis=0)) / distances[0]
+    return _Measured(sizes, along, _approach(distances), _undoing(points, along))
+
+
+def _by_direction(tracks: Sequence[Track]) -> _Measured | None:
+    # A tensor that starts at zero has no direction at first, and one that only shrinks keeps it.
+    turning = [_direction(track) for track in tracks if track.values[0].any()]
+    turning = [points for points in turning if not np.allclose(points[0], points[-1], 1e-5, 0)]
+    return _by_distance(np.hstack(turning)) if turning else None
+
+
+def _by_signs(tracks: Sequence[Track]) -> _Measured | None:
+    """Values near zero flicker, which is no progress. So a span counts by the signs that it
+    settles for good, or by all that it turns if they agree beyond chance."""
+    signs = np.sign(np.hstack([track.values for track in tracks]))
+    weights = np.concatenate([track.weights for track in tracks])
+    wrong = signs != signs[-1]
+    if wrong[0].sum() < _FEWEST_FLIPS:
+        return None
+    way, turned = weights[wrong[0]].sum(), np.diff(wrong.astype(np.float32), axis=0)
+    last_wrong = len(signs) - 1 - wrong[::-1, wrong[0]].argmax(axis=0)
+    settled = np.bincount(last_wrong, weights[wrong[0]], len(turned))
+
+    def agree(turns: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(turns.sum(axis=1)) > 2 * np.sqrt(np.abs(turns).sum(axis=1)))
+
+    on_the_way = turned[:, wrong[0]]
+    together = np.where(agree(on_the_way), np.abs(on_the_way @ weights[wrong[0]]), 0)
+    approach = _approach(wrong @ weights, agree(turned))
+    sizes = np.abs(turned) @ weights / way
+    return _Measured(sizes, np.maximum(settled, together) / way, approach, np.zeros(len(turned)))
 
 
 def _retained(state: Inherited) -> Floats:
@@ -172,8 +192,8 @@ def _cut_to(shares: Floats, total: float) -> Floats:
 
 def _own_progress(track: Track) -> Floats:
     along = _along(_raw(track))
-    if _flips([track]) >= _FEWEST_FLIPS:
-        along = np.maximum(along, _along(_signs(track)))
+    if signs := _by_signs([track]):
+        along = np.maximum(along, signs.along)
     return _cut_to(along, 1)
 
 
@@ -194,29 +214,23 @@ def _inherited(probes: Probes, along: Floats) -> Floats:
 
 def measure(probes: Probes, spans: int) -> Progress:
     certain = dict.fromkeys(sorted(probes.jumps), "a jump in one tensor")
-    along, undoing, approaches = np.zeros(spans), np.zeros(spans), []
-    sizes = np.zeros(spans)
+    views: list[_Measured] = []
+    along = sizes = undoing = np.zeros(spans)
     with np.errstate(all="ignore"):
-        for number, view in enumerate(_views(probes.tracks) if probes.tracks else ()):
-            moves = _norms(np.diff(view.points, axis=0))
-            sizes = moves if number == 0 else sizes
-            way = float(np.linalg.norm(view.points[-1] - view.points[0]))
-            if (not way > 1e-6 * float(np.linalg.norm(view.points[-1])) and number) or not way:
-                continue
-            for span in np.flatnonzero((moves / way) ** view.power > LARGE).tolist():
+        if tracks := probes.tracks:
+            raw = np.hstack([*map(_raw, tracks)])
+            found = _by_distance(raw), _by_direction(tracks), _by_signs(tracks)
+            views, sizes = [view for view in found if view], _norms(np.diff(raw, axis=0))
+            along = _along(np.hstack([*map(_typical, tracks)]))
+        for view in views:
+            along, undoing = np.maximum(along, view.along), np.maximum(undoing, view.undoing)
+            for span in np.flatnonzero(view.sizes > LARGE).tolist():
                 certain.setdefault(span, "a large move")
-            own = _along(view.points)
-            along = np.maximum(along, own)
-            approaches.append(_approach(view))
-            if view.power == 1:
-                undoing = np.maximum(undoing, _undoing(view.points, own))
-        if probes.tracks:
-            along = np.maximum(along, _along(np.hstack([*map(_typical, probes.tracks)])))
         shares = {
-            "progress": np.max([along, *(approach.shares for approach in approaches)], axis=0),
+            "progress": np.max([along, *(view.approach.shares for view in views)], axis=0),
             "state that made progress": _inherited(probes, along),
             "preparing progress": _cut_to(undoing, _UNDOING),
         }
     # What cannot be measured is replayed.
     shares = {why: np.nan_to_num(values, nan=1, posinf=1) for why, values in shares.items()}
-    return Progress(certain, shares, approaches, sizes)
+    return Progress(certain, shares, [view.approach for view in views], sizes)
