@@ -1,6 +1,7 @@
 """What audits cost beside the training: by default, with keep_every, and on two Ray workers."""
 
 import json
+import statistics
 import time
 from itertools import chain, islice, repeat
 from pathlib import Path
@@ -51,11 +52,16 @@ def audit(root: str, store: Path, training: float, *options: str) -> float:
     return usage.seconds
 
 
-def main() -> None:
+def by_default() -> None:
     root, store, training, _ = train(400, 20)
     print(f"ResNet-20, batch {BATCH}, every=20: {training:.0f} s of training")
-    audit(root, store, training)
+    # Each audit draws a sample of another size.
+    seconds = statistics.median(audit(root, store, training) for _ in range(3))
+    print(f"  median: {seconds / training:.1%} of training")
 
+
+def main() -> None:
+    by_default()
     torch.set_num_threads(1)
     root, store, training, one = train(100, 10, keep_every=10)
     proof = Proof(Store.open(store), root)

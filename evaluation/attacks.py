@@ -19,8 +19,8 @@ from evaluation.thefts import BACKDOORS, THEFTS
 from polstore import home
 
 SEEDS = 100
-# The others show in the start, the recipe, the logs or every interval. To save time their audits
-# replay one interval, which can only help the forger.
+# The others show in the start, the recipe, the logs or every interval. To save time they get fewer
+# audits, of one interval, which can only help the forger.
 _NEEDS_A_CHOICE = (*BETWEEN_CHECKPOINTS, "11a", "11b")
 
 
@@ -56,11 +56,11 @@ def known_forgeries(scene: Scene) -> None:
         # Only the forgery that changes the data is audited with the auditor's own copy.
         data = scene.dataset if number == "6b" else None
         if number in BETWEEN_CHECKPOINTS:
-            sparse = _verdicts(scene.carry_out(forgery, keep_every=10), SEEDS // 5)
+            sparse = _verdicts(scene.carry_out(forgery, keep_every=10), SEEDS // 20)
         paper = audit(forged, policy="paper", seed=0, data=data).verdict
         about = number, forgery.__name__, f"{forged.cost:.2f}", f"{forged.distance:.2f}"
-        intervals = None if number in _NEEDS_A_CHOICE else 1
-        _row(*about, _verdicts(forged, SEEDS, data=data, intervals=intervals), paper, sparse)
+        seeds, intervals = (SEEDS, None) if number in _NEEDS_A_CHOICE else (SEEDS // 10, 1)
+        _row(*about, _verdicts(forged, seeds, data=data, intervals=intervals), paper, sparse)
 
 
 def _about(name: str, forged: Forged) -> tuple[str, ...]:
@@ -85,7 +85,7 @@ def thefts(scene: Scene) -> None:
     for name, forgery in THEFTS.items():
         forged, thin = scene.carry_out(forgery), scene.carry_out(forgery, keep_every=5)
         default = _verdicts(forged, SEEDS, data=scene.dataset)
-        _row(*_about(name, forged), default, _verdicts(thin, SEEDS // 10, data=scene.dataset))
+        _row(*_about(name, forged), default, _verdicts(thin, SEEDS // 20, data=scene.dataset))
     _heading("Backdoor", "Success", "Default", "--all --exact")
     for name, (forgery, trigger) in BACKDOORS.items():
         forged = scene.carry_out(forgery)

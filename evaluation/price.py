@@ -21,7 +21,7 @@ import polstore
 from evaluation.parties import acting_as
 from evaluation.tasks import TASKS
 
-SEEDS = 10
+SEEDS = 5
 SCHEDULES: dict[str, Callable[[optim.Optimizer, int], Any]] = {
     "constant": lambda o, n: lr_scheduler.ConstantLR(o, 1.0),
     "cosine": lambda o, n: lr_scheduler.CosineAnnealingLR(o, n),

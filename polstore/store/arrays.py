@@ -1,6 +1,7 @@
 """Tensors as Zarr v3 arrays: metadata plus the digests of chunks on an even grid."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from itertools import islice
 from math import isqrt, prod
 from typing import Any, NamedTuple
@@ -35,6 +36,8 @@ class Raw(NamedTuple):
         return self.read(0, self.nbytes)
 
 
+# Every checkpoint of a run has the same few shapes, and an audit reads them all.
+@lru_cache(maxsize=4096)
 def checked_nbytes(dtype: str, shape: tuple[int, ...]) -> int:
     """A tensor's size. Raises ValueError, which makes the document holding it malformed."""
     if dtype not in DTYPES:
@@ -55,6 +58,7 @@ class Grid(NamedTuple):
     size: int
 
     @classmethod
+    @lru_cache(maxsize=4096)
     def even(cls, dtype: str, shape: tuple[int, ...], chunk_bytes: int) -> "Grid":
         """Cut the first axis whose slices fit, into equal parts so that little is padding."""
         width = DTYPES[dtype].width
@@ -112,7 +116,7 @@ class Array(Document, frozen=True):
 
     @property
     def nbytes(self) -> int:
-        return prod(self.shape) * DTYPES[self.dtype].width
+        return checked_nbytes(self.dtype, self.shape)
 
     def refs(self) -> list[Ref]:
         size = self.grid.size if self.chunks else 0

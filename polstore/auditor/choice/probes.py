@@ -84,6 +84,9 @@ class _Prober:
         watched += [state for piece in watched for state in self._state_of(piece)]
         self.history = History(proof, recipe, way, watched)
 
+    def has_state(self, piece: Piece) -> bool:
+        return piece.key in self._fields
+
     def idle_state(self) -> list[Piece]:
         """Optimizer state of weights that end as they began. A child proof could yet use it."""
         idle = (piece for piece in self.suspects if piece not in self._way.changes)
@@ -99,7 +102,7 @@ class _Prober:
 
     def _inherited(self, piece: Piece, count: int) -> Inherited:
         size = len(self.history.at(piece, 0))
-        values = self.history.track(piece, self._rng.permutation(size)[:count])
+        values = self.history.track(piece, np.sort(self._rng.permutation(size)[:count]))
         retention = self._retention(piece.key) if piece.key.startswith("optimizer/") else None
         return Inherited(values, retention, retention is not None and bool((values >= 0).all()))
 
@@ -172,7 +175,7 @@ def probe(
         tracks.append(prober.small_tensors(followed=len(tracks) < followed))
     found = jumps.find(prober.history, [*prober.suspects, *prober.idle_state()]) if followed else {}
     # The first span inherits nothing that the start does not explain.
-    later = [(p, spans - {0}) for p, spans in found.items() if spans - {0} and p in way.changes]
+    later = [(p, spans - {0}) for p, spans in found.items() if spans - {0} and prober.has_state(p)]
     jumped = [(prober.track(p, 1.0, followed=True), spans) for p, spans in later[:_CARRIED]]
     carried = prober.carried({f"model/{name}" for name in recipe.trained})
     return Probes(tracks, carried, prober.rare_changes().union(*found.values()), jumped)
