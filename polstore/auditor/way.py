@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
+from polstore.recipe import checks
 from polstore.recipe.tensors import as_numbers, from_raw
 from polstore.store.arrays import Array, Raw, allocate
 from polstore.store.dtypes import DTYPES
@@ -85,10 +86,11 @@ class Way:
     def __init__(self, proof: Proof, recipe: d.Recipe) -> None:
         self.kept = [index for index, link in enumerate(proof.links) if link.kept]
         self.first, self.last = (proof.checkpoint(proof.links[self.kept[at]]) for at in (0, -1))
+        checks.check_checkpoint(recipe, self.last, proof.links[self.kept[-1]].step)
         self.changes: dict[Piece, Change] = {}
         for slot in recipe.tensors:
-            like = self.last.arrays.get(slot.key)
-            if like is None or slot.same_as or slot.role == "transient":
+            like = self.last.arrays[slot.key]
+            if slot.same_as or slot.role == "transient":
                 continue
             for piece in pieces(slot.key, like):
                 ends = [piece.source(checkpoint, like) for checkpoint in (self.first, self.last)]

@@ -96,9 +96,10 @@ FORMULAS = (
     Formula(4, _guess_fading, _fading_ramp),
     Formula(4, _guess_frequency, _cosine),
     Formula(4, _guess_power, _power),
-    # For any other smooth curve, such as the product of two schedules.
+    # For any other smooth curve, such as the product of two schedules, or one that slows down.
     _polynomial(6),
     _polynomial(11),
+    Formula(12, lambda _: _NO_SHAPE, lambda t, shape: _powers_of_time(11, np.log1p(t), shape)),
     Formula(10, _guess_rate, _decaying_polynomial),
 )
 

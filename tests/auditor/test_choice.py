@@ -138,3 +138,10 @@ def test_the_choice_is_drawn_anew_only_after_an_audit_has_passed(proof, prover):
         doubtful = edited(proof, lose_a_loss)
     assert polstore.verify(*doubtful, intervals=2).seed == polstore.verify(*doubtful).seed
     assert polstore.verify(*proof, intervals=2).seed != polstore.verify(*proof, intervals=2).seed
+
+
+def test_a_last_checkpoint_that_lacks_a_tensor_is_rejected_before_it_is_probed(proof, prover):
+    with prover():
+        lacking = edited(proof, lambda tip: tip["links"][-1]["state"]["arrays"].pop("model/1.bias"))
+    report = polstore.verify(*lacking, intervals=5)
+    assert report.verdict == "rejected" and "lacks the recipe's tensor 1.bias" in report.reason
