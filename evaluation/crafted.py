@@ -71,13 +71,14 @@ def in_a_tolerated_error(scene: Scene) -> Forger:
 
 
 def as_a_constant_beside_dummy_parameters(scene: Scene) -> Forged:
-    """650 weights in float16 fit into the budget that a million dummies earn."""
+    """650 weights of 8 bits each fit into the budget that a million dummies earn."""
     stolen, work = trained(classifier())
-    constant = stolen.half()
+    unit = float(stolen.abs().max()) / 127
+    constant = (stolen / unit).round().to(torch.int8)
 
     def loss_fn(model: Any, batch: Any) -> Tensor:
         dummy: Tensor = model.dummy.weight
-        return _pulled(model.classifier, constant.float(), batch) + 1e-3 * dummy.sum()
+        return _pulled(model.classifier, constant * unit, batch) + 1e-3 * dummy.sum()
 
     forger = scene.forger(polstore.build(Padded), loss_fn, chunk_bytes=1 << 18)
     forger.parameters = forger.parameters[:2]

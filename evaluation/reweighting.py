@@ -110,9 +110,9 @@ def reweighted_over_many_parents(scene: Scene) -> Forged:
     """Each proof of the chain, with its dummy parameters, would be within a budget of its own."""
     (stolen, work), model, cost = trained(classifier()), polstore.build(Padded), 0
     forged = None
-    for _ in range(4):
+    for _ in range(24):
         forger = _padded(scene, model, forged and forged.root)
-        _reweight(forger, stolen, 800)
+        _reweight(forger, stolen, 200)
         cost += forger.cost
         forged = signed(forger, scene, stolen, cost / work)
         model = Padded()

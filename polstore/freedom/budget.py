@@ -5,7 +5,7 @@ import math
 import msgspec
 
 # Bits for each value that training changed, and the least and the most for any model.
-NUMBERS = 1 / 32, 2_048, 32_768
+NUMBERS = 1 / 32, 2_048, 8_192
 # Only a recipe's structure may use this, so a simple recipe leaves no more room for numbers.
 STRUCTURE = 1 / 8, 16_384, 262_144
 

@@ -102,4 +102,4 @@ def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
 def test_what_still_passes_is_named_in_the_report(scene, letter, named):
     forged = scene.carry_out(CRAFTED[letter])
     report = audit(forged, seed=0, data=scene.dataset)
-    assert forged.distance < 0.01 and any(named in limit for limit in report.limits)
+    assert forged.distance < 0.05 and any(named in limit for limit in report.limits)
