@@ -143,7 +143,7 @@ def audit(folder: Path, seed: int) -> polstore.Report:
     base = folder / "base.safetensors"
     known = {"data": folder / "data.safetensors", "base": base if base.exists() else None}
     root = (folder / "root").read_text()
-    return polstore.verify(root, folder / "store", progress=None, seed=seed, **known)
+    return polstore.verify(root, folder / "store", seed=seed, **known)
 
 
 def spans_replayed(case: Case, report: polstore.Report) -> int:

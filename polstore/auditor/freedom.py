@@ -17,7 +17,7 @@ from polstore.freedom.structure import fixed_bits
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
-from polstore.store.arrays import Array, Raw, holds, lazy
+from polstore.store.arrays import Array, Raw, holds
 
 # A part that is shorter than this is not worth fetching batches for.
 _SHORT = 128
@@ -125,7 +125,7 @@ def count(
         proof.recipe,
         proof.graphs,
         proof.starts,
-        lambda array: bytes(lazy(proof.store, array).whole()),
+        proof.store,
         _held_by(known),
         earlier.parts,
     )

@@ -23,7 +23,7 @@ _EXPRESSION_BITS = 64.0
 _PARTS = {"all": slice(None), "but the first": slice(1, None), "but the last": slice(None, -1)}
 
 
-class Counted(NamedTuple):
+class WayToCount(NamedTuple):
     """Which tokens of which of a batch's tensors are counted. Without `padding` they are summed."""
 
     tensor: int
@@ -36,7 +36,7 @@ def _tokens(raw: Raw) -> Floats:
     return as_numbers(from_raw(raw)).numpy().reshape(raw.shape[0], -1)
 
 
-def ways_to_count(batches: Sequence[Sequence[Raw]]) -> list[Counted]:
+def ways_to_count(batches: Sequence[Sequence[Raw]]) -> list[WayToCount]:
     """Judging by a few batches. Padding is a usual marker, or the commonest value at either end."""
     ways = []
     for index in range(min(map(len, batches))):
@@ -48,11 +48,11 @@ def ways_to_count(batches: Sequence[Sequence[Raw]]) -> list[Counted]:
             ends = np.concatenate([_tokens(raw)[:, end] for raw in raws])
             values, counts = np.unique(ends, return_counts=True)
             paddings.add(float(values[counts.argmax()]))
-        ways += [Counted(index, part, padding) for part in _PARTS for padding in paddings]
+        ways += [WayToCount(index, part, padding) for part in _PARTS for padding in paddings]
     return ways
 
 
-def count(batch: Sequence[Raw], ways: Sequence[Counted]) -> Floats:
+def count(batch: Sequence[Raw], ways: Sequence[WayToCount]) -> Floats:
     """The batch's count in each of those ways, and last its number of rows."""
     tensors = {way.tensor for way in ways}
     tokens = {i: _tokens(batch[i]) for i in tensors if i < len(batch) and batch[i].nbytes}

@@ -15,9 +15,10 @@ import numpy as np
 from polstore.freedom.series import SLACK, Describer, number_bits
 from polstore.proof import documents as d
 from polstore.recipe import operators
-from polstore.store.arrays import Array
+from polstore.store.arrays import Array, lazy
 from polstore.store.canonical import digest_of
 from polstore.store.dtypes import DTYPES
+from polstore.store.objects import Store
 
 _FILTERS = [{"id": lzma.FILTER_LZMA1, "preset": 9, "dict_size": 1 << 22, "lc": 1, "pb": 0}]
 # The searches that choosing a nonce allows. Each try costs the prover a start or a whole run.
@@ -145,8 +146,8 @@ class _Speller:
             self.value([optimizer.kind, [group.parameters for group in optimizer.groups]])
 
 
-def _constant_bits(array: Array, read: Callable[[Array], bytes]) -> float:
-    content = read(array)
+def _constant_bits(array: Array, store: Store) -> float:
+    content = bytes(lazy(store, array).whole())
     if not DTYPES[array.dtype].in_zarr or "complex" in array.dtype or array.nbytes > 1 << 20:
         return compressed_bits(content)
     values = np.frombuffer(content, array.dtype).astype(np.float64)
@@ -161,7 +162,7 @@ def fixed_bits(
     recipe: d.Recipe,
     graphs: Iterable[d.Graph],
     starts: Iterable[d.Start],
-    read: Callable[[Array], bytes],
+    store: Store,
     is_known: Callable[[Array], bool] = lambda _: False,
     paid: Collection[str] = (),
 ) -> Fixed:
@@ -182,5 +183,5 @@ def fixed_bits(
         speller.start(start)
         nonces += 1
     numbers = NONCE_BITS * nonces + sum(map(number_bits, speller.numbers))
-    numbers += sum(_constant_bits(a, read) for a in speller.constants if not is_known(a))
+    numbers += sum(_constant_bits(a, store) for a in speller.constants if not is_known(a))
     return Fixed(compressed_bits(bytes(speller.out)), math.ceil(numbers), frozenset(parts))

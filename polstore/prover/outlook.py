@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from polstore.freedom.budget import Freedom
 from polstore.freedom.structure import fixed_bits
 from polstore.proof import documents as d
-from polstore.store.arrays import lazy
 from polstore.store.objects import Store
 
 FROM_FILES = (
@@ -29,7 +28,7 @@ def _fixed_freedom(
     store: Store, recipe: d.Recipe, graphs: Sequence[d.Graph], starts: Sequence[d.Start]
 ) -> Freedom:
     """What the recipe and the start alone take, if training changes every weight."""
-    fixed = fixed_bits(recipe, graphs, starts, lambda array: bytes(lazy(store, array).whole()))
+    fixed = fixed_bits(recipe, graphs, starts, store)
     return Freedom(fixed.numbers, fixed.structure, recipe.weights)
 
 

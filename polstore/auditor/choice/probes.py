@@ -96,8 +96,7 @@ class _Prober:
         return sites.state_of(piece, self._way.last, self._fields.get(piece.key, ()))
 
     def _some_values(self, piece: Piece, count: int) -> tuple[np.ndarray, Floats]:
-        ends = (self.history.at(piece, time) for time in (0, len(self.history) - 1))
-        first, last = ends
+        first, last = (self.history.at(piece, time) for time in (0, len(self.history) - 1))
         return sites.coordinates(first, last, count, self._rng)
 
     def _inherited(self, piece: Piece, count: int) -> Inherited:
