@@ -141,9 +141,9 @@ def record(case: Case, folder: Path) -> None:
 
 def audit(folder: Path, seed: int) -> polstore.Report:
     base = folder / "base.safetensors"
-    known = {"data": folder / "data.safetensors", "base": base if base.exists() else None}
+    data, known_base = folder / "data.safetensors", base if base.exists() else None
     root = (folder / "root").read_text()
-    return polstore.verify(root, folder / "store", seed=seed, **known)
+    return polstore.verify(root, folder / "store", seed=seed, data=data, base=known_base)
 
 
 def spans_replayed(case: Case, report: polstore.Report) -> int:
