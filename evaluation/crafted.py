@@ -71,7 +71,7 @@ def in_a_tolerated_error(scene: Scene) -> Forger:
 
 
 def as_a_constant_beside_dummy_parameters(scene: Scene) -> Forged:
-    """650 weights of 8 bits each fit into the budget that a million dummies earn."""
+    """650 weights of 8 bits each are fewer than the numbers that a million dummies earn."""
     stolen, work = trained(classifier())
     unit = float(stolen.abs().max()) / 127
     constant = (stolen / unit).round().to(torch.int8)

@@ -144,6 +144,7 @@ def count(
         earlier.structure + fixed.structure,
         way.trained_values + min(earlier.values, untouched),
         earlier.parts.union(fixed.parts, fingerprints.values()),
+        earlier.tables + fixed.tables + start.literal_bits,
     )
     parts["the recipe's structure"] = (
         freedom.bits - math.ceil(freedom.numbers) - freedom.for_structure

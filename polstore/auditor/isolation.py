@@ -109,5 +109,5 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.set_threshold(50_000)  # Importing torch makes many objects and little garbage.
+    gc.set_threshold(500_000)  # Importing torch makes many objects and little garbage.
     _child(Connection(int(sys.argv[1])))

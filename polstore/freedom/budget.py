@@ -18,13 +18,15 @@ def _allowed(rule: tuple[float, int, int], values: int) -> int:
 class Freedom(msgspec.Struct, frozen=True):
     """What a proof and all its parents have used, and how many values of the model they changed.
 
-    `parts` are the digests of the graphs, constructors and series that are paid for.
+    `parts` are the digests of the graphs, constructors and series that are paid for. `tables` are
+    those of the `numbers` that lie in constant tensors.
     """
 
     numbers: float
     structure: float
     values: int
     parts: frozenset[str] = frozenset()
+    tables: float = 0
 
     @property
     def bits(self) -> int:
@@ -35,8 +37,14 @@ class Freedom(msgspec.Struct, frozen=True):
         return min(math.ceil(self.structure), _allowed(STRUCTURE, self.values))
 
     @property
+    def for_numbers(self) -> int:
+        """A table holds weights as they are, so no model gets more than the floor for tables."""
+        beside_tables = math.ceil(self.numbers - self.tables)
+        return min(_allowed(NUMBERS, self.values), NUMBERS[1] + beside_tables)
+
+    @property
     def budget(self) -> int:
-        return _allowed(NUMBERS, self.values) + self.for_structure
+        return self.for_numbers + self.for_structure
 
     @property
     def within(self) -> bool:

@@ -26,10 +26,14 @@ NONCE_BITS = 32.0
 
 
 class Fixed(NamedTuple):
-    """Bits of structure and of numbers, and the digests of the parts that they pay for."""
+    """Bits of structure and of numbers, and the digests of the parts that they pay for.
+
+    `tables` are those of the numbers that lie in constant tensors.
+    """
 
     structure: float
     numbers: float
+    tables: float
     parts: frozenset[str]
 
 
@@ -183,5 +187,6 @@ def fixed_bits(
         speller.start(start)
         nonces += 1
     numbers = NONCE_BITS * nonces + sum(map(number_bits, speller.numbers))
-    numbers += sum(_constant_bits(a, store) for a in speller.constants if not is_known(a))
-    return Fixed(compressed_bits(bytes(speller.out)), math.ceil(numbers), frozenset(parts))
+    tables = sum(_constant_bits(a, store) for a in speller.constants if not is_known(a))
+    structure = compressed_bits(bytes(speller.out))
+    return Fixed(structure, math.ceil(numbers + tables), tables, frozenset(parts))

@@ -29,7 +29,7 @@ def _fixed_freedom(
 ) -> Freedom:
     """What the recipe and the start alone take, if training changes every weight."""
     fixed = fixed_bits(recipe, graphs, starts, store)
-    return Freedom(fixed.numbers, fixed.structure, recipe.weights)
+    return Freedom(fixed.numbers, fixed.structure, recipe.weights, tables=fixed.tables)
 
 
 def describe(

@@ -1,6 +1,7 @@
 """Canonical JSON: one spelling for each value, so that one digest names it."""
 
 import json
+import re
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -15,6 +16,8 @@ Name = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.NAME_LENGTH)]
 
 T = TypeVar("T")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_USUAL = bytes(set(range(32, 127)) - set(b"\\"))
+_FLOAT = re.compile(rb"[0-9][.eE]")
 
 
 class Document(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -37,23 +40,33 @@ def digest_of(value: Any) -> str:
     return digest(encode(value))
 
 
-def _nests_properly(raw: bytes) -> bool:
-    outside_strings = b"".join(raw.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
-    brackets = outside_strings.translate(bytes.maketrans(b"{}", b"[]"), _NOT_BRACKETS)
+def _outside_strings(raw: bytes) -> bytes:
+    return b"".join(raw.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
+
+
+def _nests_properly(skeleton: bytes) -> bool:
+    brackets = skeleton.translate(bytes.maketrans(b"{}", b"[]"), _NOT_BRACKETS)
     for _ in range(limits.DOCUMENT_DEPTH):
         brackets = brackets.replace(b"[]", b"")
     return not brackets
 
 
+def _spelled_again(value: Any, raw: bytes, skeleton: bytes) -> bytes:
+    """msgspec is several times faster, and spells all alike but floats and unusual characters."""
+    if raw.translate(None, _USUAL) or _FLOAT.search(skeleton):
+        return encode(value)
+    return msgspec.json.encode(msgspec.to_builtins(value), order="sorted")
+
+
 def decode(raw: bytes, kind: type[T], what: str) -> T:
     """Parse `raw` strictly. It must be spelled as `encode` would spell it."""
     try:
-        if not _nests_properly(raw):
+        if not _nests_properly(skeleton := _outside_strings(raw)):
             raise ValueError(
                 f"it is not JSON, or nests deeper than the limit of {limits.DOCUMENT_DEPTH}"
             )
         value = msgspec.json.decode(raw, type=kind)
-        if encode(value) != raw:
+        if _spelled_again(value, raw, skeleton) != raw:
             raise ValueError("it is not canonical JSON")
     except (ValueError, msgspec.DecodeError) as error:
         raise Damaged(f"{what} is malformed: {first_line(error)}.") from None

@@ -90,7 +90,7 @@ def test_a_backdoor_by_the_order_never_earns_more_than_replayable(scene):
     assert any("backdoor" in limit for limit in report.limits)
 
 
-@pytest.mark.parametrize("letter", ["M", "N", "O"])
+@pytest.mark.parametrize("letter", ["L", "M", "N", "O"])
 def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
     forged = scene.carry_out(CRAFTED[letter])
     assert forged.distance < 0.01
@@ -98,8 +98,13 @@ def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
         assert not audit(forged, seed=seed, data=scene.dataset, require="bound")
 
 
-@pytest.mark.parametrize(("letter", "named"), [("K", "crafted to magnify"), ("L", "no dummies")])
-def test_what_still_passes_is_named_in_the_report(scene, letter, named):
-    forged = scene.carry_out(CRAFTED[letter])
+def test_what_still_passes_is_named_in_the_report(scene):
+    forged = scene.carry_out(CRAFTED["K"])
     report = audit(forged, seed=0, data=scene.dataset)
-    assert forged.distance < 0.05 and any(named in limit for limit in report.limits)
+    assert forged.distance < 0.05 and any("crafted to magnify" in each for each in report.limits)
+
+
+def test_dummy_parameters_buy_no_room_for_a_table(scene):
+    report = audit(scene.carry_out(CRAFTED["L"]), seed=0, data=scene.dataset)
+    assert report.claims.freedom == "over budget"
+    assert any("no dummies" in limit for limit in report.limits)
