@@ -14,6 +14,11 @@ DATASET_ROWS = 1 << 31
 
 GRAPHS = 64
 GRAPH_NODES = 200_000
+TRACES = 4096
+TRACE_SLOTS = 1 << 16
+# A strided input may span this many times its own size.
+SPREAD = 16
+CARRIED_TENSORS = 1 << 16
 
 INTERVALS = 1_000_000
 INTERVAL_STEPS = 100_000

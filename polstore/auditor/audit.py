@@ -24,9 +24,10 @@ from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof, Withheld
 from polstore.recipe import checks, devices
 from polstore.recipe.tensors import is_finite, read_tensor
+from polstore.recipe.trace import intrusion
 from polstore.replay import tolerance
 from polstore.replay.runs import runs_for
-from polstore.store.arrays import make_arrays
+from polstore.store.arrays import Raw, make_arrays
 from polstore.store.backend import Progress
 from polstore.store.canonical import digest_of
 from polstore.store.dtypes import is_float
@@ -90,6 +91,8 @@ class Audit:
                     self._check_start(proof, policy)
                 with self._noting_doubts():
                     self._check_data(proof, survey)
+                with self._noting_doubts():
+                    self._check_traces(proof, recipe)
                 way = Way(proof, recipe)
                 plan = self._choose_intervals(policy, survey, way)
                 self._replay(proof, policy, plan)
@@ -256,6 +259,23 @@ class Audit:
                 "augment only inside `loss_fn`."
             )
 
+    @cached_property
+    def _known(self) -> list[Raw]:
+        """The tensors that the auditor brought."""
+        known = [raw for base in self._bases.values() for raw in base.weights.values()]
+        return [*known, *(self._own.columns if self._own else ())]
+
+    def _check_traces(self, proof: Proof, recipe: d.Recipe) -> None:
+        """A trace may do anything to the weights, but not copy an outside tensor into them."""
+        bases = [raw for base in self._bases.values() for raw in base.weights.values()]
+        flows = [intrusion.follow(graph) for graph in proof.graphs if graph.traced]
+        if what := intrusion.find(recipe, flows, freedom.known_from(proof, bases)):
+            raise Inconclusive(
+                f"{what} reaches the weights by elementwise operators alone, which is all it "
+                "takes to copy in someone else's. If it is a published tensor, such as a mask, "
+                "give it with --base. `polstore show --graph` prints the traces."
+            )
+
     def _choose_intervals(self, policy: Default, survey: Survey, way: Way) -> sample.Plan:
         """4. Probes of every checkpoint, and the auditor's secret seed, choose what to replay."""
         self._progress("Choosing intervals", 0, 0)
@@ -331,9 +351,10 @@ class Audit:
         self._progress("Counting freedom", 0, 0)
         passed = [each for each in self.report.intervals if each.verdict == "verified"]
         batches = Batches(proof.store, proof.header, proof.datasets, self._own)
-        known = [raw for base in self._bases.values() for raw in base.weights.values()]
-        known += self._own.columns if self._own else ()
-        counted = freedom.count(proof, way, self._start, survey.choices, passed, batches, known)
+        fed = 0 if self._own or self._endorsed else survey.traced_bytes
+        counted = freedom.count(
+            proof, way, self._start, survey.choices, passed, batches, self._known, fed
+        )
         claims.freedom(self.report, *counted, chained=self._start.parent is not None)
         if self._options.strict and not counted.freedom.within:
             self._doubts.append(

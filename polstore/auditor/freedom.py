@@ -9,7 +9,7 @@ import numpy as np
 from polstore.auditor.report.fields import Interval
 from polstore.auditor.start.explain import Start
 from polstore.auditor.way import Way
-from polstore.freedom import derived
+from polstore.freedom import derived, traces
 from polstore.freedom.budget import Freedom
 from polstore.freedom.choices import FACTORS, SCALES, Choices, Scalar, scalar_value
 from polstore.freedom.series import Describer
@@ -17,12 +17,13 @@ from polstore.freedom.structure import fixed_bits
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
-from polstore.store.arrays import Array, Raw, holds
+from polstore.store.arrays import Array, Raw, holds, lazy
 
 # A part that is shorter than this is not worth fetching batches for.
 _SHORT = 128
 # Saying that a part is just as in a parent proof.
 _AS_BEFORE_BITS = 2.0
+INPUTS = "batches that no --data vouches for"
 
 
 class Counted(NamedTuple):
@@ -73,7 +74,7 @@ def _swap_bits(steps: Sequence[d.Step], batches: Batches, passes: int) -> float:
     """Columns of one type can be fed in any order, and only a batch's digest says in which."""
     fitting: dict[Hashable, set[int]] = {}
     columns = 1
-    for each in (each for step in steps for each in step.passes):
+    for each in (each for step in steps for each in step.fed):
         batch, order = each.batch, batches.column_order(each)
         kind = (
             batch.source and batch.source.dataset,
@@ -98,15 +99,18 @@ def _step_bits(
     parts[SCALES] = min(parts[SCALES], derived.scaler_bits(choices.scales, overflowed))
     numbers: list[str | Scalar] = [FACTORS, *choices.scalars]
     long = [part for part in numbers if parts[part] > _SHORT]
-    if long and steps:
+    if long and any(step.passes for step in steps):
         for part, bits in _expression_bits(steps, batches, long).items():
             parts[part] = min(parts[part], bits)
-    parts["the order of columns"] = _swap_bits(steps, batches, len(choices.factors))
+    parts["the order of columns"] = _swap_bits(steps, batches, choices.batches)
     return parts
 
 
-def _held_by(sources: Sequence[Raw]) -> Callable[[Array], bool]:
-    return lambda array: any(holds(array, raw) for raw in sources)
+def known_from(proof: Proof, sources: Sequence[Raw]) -> Callable[[Array], bool]:
+    """Tells a constant that the auditor has too, or that the start has had to explain."""
+    first = proof.checkpoint(proof.links[0]).arrays.values()
+    tensors = [*sources, *(lazy(proof.store, array) for array in first)]
+    return lambda array: any(holds(array, raw) for raw in tensors)
 
 
 def count(
@@ -117,8 +121,12 @@ def count(
     replayed: Sequence[Interval],
     batches: Batches,
     known: Sequence[Raw],
+    unchecked_bytes: int,
 ) -> Counted:
-    """`replayed` are the intervals that passed, and `known` the tensors the auditor brought."""
+    """`replayed` are the intervals that passed, and `known` the tensors the auditor brought.
+
+    `unchecked_bytes` were fed to traces, and are not known to be rows of the auditor's data.
+    """
     assert proof.recipe is not None
     earlier = start.parent.freedom if start.parent else Freedom(0, 0, 0)
     fixed = fixed_bits(
@@ -126,7 +134,7 @@ def count(
         proof.graphs,
         proof.starts,
         proof.store,
-        _held_by(known),
+        known_from(proof, known),
         earlier.parts,
     )
     parts = _step_bits(proof, choices, replayed, batches)
@@ -137,6 +145,8 @@ def count(
     parts["values set by hand in the start"] = start.literal_bits + Describer().exact_bits(
         start.fills, "float64"
     )
+    parts[INPUTS] = 8.0 * unchecked_bytes
+    parts["the length of the traces"] = traces.length_bits(proof.graphs, way.trained_values)
     # What a parent trained counts only as far as it is still in this model.
     untouched = max(start.inherited_values - way.trained_values, 0)
     freedom = Freedom(

@@ -18,29 +18,31 @@ class Survey:
         self.epochs: list[int | None] = []
         self.batches = self.unbound = 0
         self.scalars = False
+        # The bytes that traces were fed.
+        self.traced_bytes = 0
         self.disorder: str | None = None
         self.used: set[int] = set()
-        self.choices = Choices(proof.header, recipe)
+        self.choices = Choices(proof.header, recipe, proof.graphs)
         self._step_rows = 0
         self._cursors: dict[tuple[int, int], tuple[int, int, int]] = {}
         for index, log in enumerate(proof.logs()):
             if log.broken:
                 self.breaks.append((index, log.broken))
             else:
-                checks.check_log(proof.header, recipe, log, proof.links[index].step)
+                checks.check_log(proof.header, recipe, proof.graphs, log, proof.links[index].step)
             self.choices.add(log)
             self.curve.append(Point(step=proof.links[index + 1].step, loss=log.loss))
             self.epochs.append(log.steps[-1].epoch)
-            for each in log.passes:
+            for each in log.fed:
                 self._follow(each)
-            rows = (sum(each.batch.rows for each in step.passes) for step in log.steps)
+            rows = (sum(each.batch.rows for each in step.fed) for step in log.steps)
             self._step_rows = max(self._step_rows, *rows)
             if any(not self._is_shared_evenly(step) for step in log.steps):
                 self.disorder = self.disorder or "Some ranks skipped their part of the order."
 
     def _is_shared_evenly(self, step: d.Step) -> bool:
         """Leaving ranks out would let a prover pick rows and still call the order seeded."""
-        return len({each.rank for each in step.passes}) == self._proof.header.ranks
+        return len({each.rank for each in step.fed}) in (0, self._proof.header.ranks)
 
     @property
     def binds_signer(self) -> bool:
@@ -49,9 +51,10 @@ class Survey:
             return False
         return 2 * self._step_rows <= self._proof.datasets[min(self.used)].rows
 
-    def _follow(self, each: d.Pass) -> None:
+    def _follow(self, each: d.Fed) -> None:
         source, rows = each.batch.source, each.batch.rows
         self.batches += 1
+        self.traced_bytes += each.batch.nbytes if isinstance(each, d.Feed) else 0
         self.scalars |= bool(each.batch.scalars)
         if source is None or source.dataset >= len(self._proof.datasets):
             self.unbound += 1
@@ -66,7 +69,8 @@ class Survey:
         allowed = [(epoch, offset)]
         if left < largest:
             allowed.append((epoch + 1, 0))
-        if (source.epoch, source.offset) not in allowed or each.factor is None:
+        unused = isinstance(each, d.Pass) and each.factor is None
+        if (source.epoch, source.offset) not in allowed or unused:
             self.disorder = (
                 self.disorder or "The run skipped or repeated parts of its seeded order."
             )

@@ -11,6 +11,7 @@ import numpy as np
 from polstore.freedom.formulas import Floats
 from polstore.freedom.series import SLACK, Describer
 from polstore.freedom.structure import NONCE_BITS, compressed_bits
+from polstore.freedom.traces import Slots
 from polstore.proof import documents as d
 from polstore.recipe.tensors import as_numbers, from_raw
 from polstore.store.arrays import Array, Raw
@@ -82,8 +83,12 @@ def _flattened(settings: d.Settings) -> dict[str, Any]:
 class Choices:
     """Takes every step of a proof in turn."""
 
-    def __init__(self, header: d.Header, recipe: d.Recipe) -> None:
+    def __init__(self, header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph] = ()) -> None:
         self._header, self._recipe = header, recipe
+        self._slots = Slots(recipe, graphs)
+        self.batches = 0
+        # The sizes of what the next trace was fed.
+        self._fed: list[Hashable] = []
         self._kinds: defaultdict[str, Kinds] = defaultdict(Kinds)
         self._counts: defaultdict[str, list[float]] = defaultdict(list)
         self._limits: list[float] = []
@@ -116,6 +121,14 @@ class Choices:
                     turns[operation.rank] = operation.turn + 1
                     pattern.append((rank, skipped, operation.factor is None))
                     self._add_pass(operation, step.scale or 1)
+                case d.Feed():
+                    pattern.append("feed")
+                    self._fed.append((self._add_batch(operation), operation.batch.tensors))
+                case d.Traced():
+                    pattern.append(("traced", operation.stream - operation.rank, operation.turn))
+                    self._add_graph(operation.graph, (operation.rank > 0, *self._fed))
+                    self._slots.add(operation)
+                    self._fed = []
                 case d.Clip():
                     pattern.append(operation.norm)
                     self._limits.append(operation.limit)
@@ -130,18 +143,25 @@ class Choices:
         self._kinds["operations"].add(tuple((kind, len([*run])) for kind, run in groupby(pattern)))
         self.scales.append(step.scale)
 
+    def _add_graph(self, graph: int, sizes: Hashable) -> None:
+        self._kinds["graphs"].add(graph)
+        self._graph_of[sizes].add(graph)
+
     def _add_pass(self, each: d.Pass, scale: float) -> None:
-        batch, source = each.batch, each.batch.source
-        orders = tuple((tensor.dtype, *_stride_choices(tensor)) for tensor in batch.tensors)
-        form = (orders, *(scalar.dtype for scalar in batch.scalars), source and source.dataset)
-        self._kinds["forms of batches"].add(form)
-        self._kinds["graphs"].add(each.graph)
-        self._graph_of[form, batch.tensors].add(each.graph)
-        self._counts["batch sizes"].append(batch.rows)
+        self._add_graph(each.graph, (self._add_batch(each), each.batch.tensors))
         if each.factor is not None:
             self.factors.append(each.factor / scale)
         if each.seed is not None:
             self._counts["seeds"].append(each.seed % 2**32)
+
+    def _add_batch(self, each: d.Fed) -> Hashable:
+        """Returns the batch's form."""
+        self.batches += 1
+        batch, source = each.batch, each.batch.source
+        orders = tuple((tensor.dtype, *_stride_choices(tensor)) for tensor in batch.tensors)
+        form = (orders, *(scalar.dtype for scalar in batch.scalars), source and source.dataset)
+        self._kinds["forms of batches"].add(form)
+        self._counts["batch sizes"].append(batch.rows)
         for position, scalar in enumerate(batch.scalars):
             self.scalars[Scalar(position, scalar.dtype)].append(value := scalar_value(scalar))
             if "complex" in scalar.dtype or not abs(value) <= 2**53:
@@ -151,6 +171,7 @@ class Choices:
             if last.epoch != source.epoch:
                 self._counts["ends of epochs"].append(last.offset)
             self._epochs[source.dataset, each.rank] = source
+        return form
 
     def setting(self, optimizer: int, group: int, name: str) -> tuple[list[int], list[Any]]:
         """The steps at which that group was updated, and one of its settings at each."""
@@ -216,6 +237,7 @@ class Choices:
             "optimizer settings": sum(
                 self._settings_bits(index, rounded) for index in range(len(self._updates))
             ),
+            "numbers that the traces were given": self._slots.bits(),
             FACTORS: exact.exact_bits(self.factors, "float64" if wide else "float32"),
             SCALES: exact.exact_bits([scale for scale in self.scales if scale], "float32"),
         }

@@ -76,6 +76,11 @@ class _Speller:
         self._whole(4, position - self._slot)
         self._slot = position
 
+    def _in_key(self, key: str) -> str:
+        """The name of the model's tensor that a key of state is about."""
+        is_optimizers = key.startswith("optimizer/")
+        return d.split_optimizer_key(key)[1] if is_optimizers else key.partition("/")[2]
+
     def value(self, value: Any) -> None:
         match value:
             case None | bool():
@@ -90,6 +95,9 @@ class _Speller:
                 self._whole(2, position if value >= 0 else -position)
             case str() if value in self._slots:
                 self._tensor(value)
+            case str() if (name := self._in_key(value)) in self._slots:
+                self._tensor(name)
+                self._word(value.replace(name, "", 1))
             case str() if len(value) > 40:
                 self.out += value.encode()
             case str():
@@ -123,7 +131,8 @@ class _Speller:
         for self._node, node in enumerate(nodes):
             if node.op == "state" and node.args and isinstance(node.args[0], str):
                 tensors[self._node] = node.args[0]
-                continue
+                if not any(node.args[1:]):
+                    continue
             self._draws = operators.draws(node.op)
             self._word(node.op)
             self.value(named([*node.args, *node.kwargs.items()]))

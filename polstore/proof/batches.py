@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from polstore.errors import Inconclusive, Missing, Rejected
 from polstore.proof import data
-from polstore.proof.documents import Batch, Dataset, Header, Pass
+from polstore.proof.documents import Batch, Dataset, Fed, Header
 from polstore.proof.reader import WithheldBatches
 from polstore.store.arrays import Raw, allocate
 from polstore.store.objects import Ref, Store
@@ -27,10 +27,10 @@ class Batches:
         self._tables = [data.StoredRows(store, dataset).table for dataset in datasets]
         self._rows = [data.StoredRows(self._store, dataset) for dataset in datasets]
 
-    def _indices(self, each: Pass) -> list[int]:
+    def _indices(self, each: Fed) -> list[int]:
         return data.indices(self._header, self._datasets, each)
 
-    def refs(self, passes: Iterable[Pass]) -> list[Ref]:
+    def refs(self, passes: Iterable[Fed]) -> list[Ref]:
         """What `fetch` will read for these passes."""
         refs: list[Ref] = []
         wanted: dict[int, list[int]] = {}
@@ -44,7 +44,7 @@ class Batches:
             refs += self._rows[dataset].refs_for(rows) if self._kept and not self._own else []
         return refs
 
-    def row_table(self, each: Pass) -> bytes | None:
+    def row_table(self, each: Fed) -> bytes | None:
         """The digests that the proof gives for the batch's rows, if it gives any."""
         batch = each.batch
         if batch.source:
@@ -56,7 +56,7 @@ class Batches:
             return bytes(table)
         return None
 
-    def _as_stored(self, each: Pass) -> list[Raw]:
+    def _as_stored(self, each: Fed) -> list[Raw]:
         batch, out = each.batch, allocate(each.batch.nbytes)
         try:
             self._store.read(Ref(batch.digest, batch.nbytes), out, optional=not self._kept)
@@ -66,14 +66,14 @@ class Batches:
             raise WithheldBatches("the prover withheld the batches") from None
         return data.split(batch, out)
 
-    def _columns(self, each: Pass, table: bytes | None) -> list[Raw]:
+    def _columns(self, each: Fed, table: bytes | None) -> list[Raw]:
         if table is not None and self._own is not None:
             return self._own.take(self._require_own(each.batch, table))
         if each.batch.source and self._kept:
             return self._rows[each.batch.source.dataset].take(self._indices(each))
         return self._as_stored(each)
 
-    def column_order(self, each: Pass) -> list[set[int]]:
+    def column_order(self, each: Fed) -> list[set[int]]:
         """Which of its dataset's columns each tensor can be. Empty if the types leave no choice."""
         batch = each.batch
         types = tuple((layout.dtype, layout.shape[1:]) for layout in batch.tensors)
@@ -83,7 +83,7 @@ class Batches:
         fed = [bytes(tensor.whole()) for tensor in data.arrange(batch, columns) or ()]
         return [{n for n, column in enumerate(columns) if column.whole() == own} for own in fed]
 
-    def fetch(self, each: Pass) -> list[Raw]:
+    def fetch(self, each: Fed) -> list[Raw]:
         """The batch's tensors, which match its digest, its dataset and the auditor's data."""
         batch, table = each.batch, self.row_table(each)
         columns = self._columns(each, table)

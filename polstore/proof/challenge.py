@@ -9,7 +9,9 @@ import msgspec
 
 from polstore.errors import UsageError, first_line
 from polstore.store.canonical import Count, Digest
-from polstore.store.objects import FORMAT, check_format
+from polstore.store.objects import check_format
+
+_FORMAT = 1
 
 
 class Challenge(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -22,7 +24,7 @@ class Challenge(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def write(file: str, root: str, batches: Sequence[int], checkpoints: Sequence[int]) -> None:
-    challenge = Challenge(FORMAT, root, sorted(set(batches)), sorted(set(checkpoints)))
+    challenge = Challenge(_FORMAT, root, sorted(set(batches)), sorted(set(checkpoints)))
     Path(file).write_text(json.dumps(msgspec.to_builtins(challenge)) + "\n")
 
 

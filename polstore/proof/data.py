@@ -7,7 +7,7 @@ from itertools import islice, permutations, product
 from polstore import _native
 from polstore.errors import Damaged
 from polstore.proof import seeds
-from polstore.proof.documents import Batch, Chosen, Dataset, Header, Layout, Pass
+from polstore.proof.documents import Batch, Chosen, Dataset, Fed, Header, Layout
 from polstore.store import canonical
 from polstore.store.arrays import Array, Raw, Reader, make_arrays
 from polstore.store.dtypes import DTYPES
@@ -89,7 +89,7 @@ def arrange(batch: Batch, columns: Sequence[Raw]) -> list[Raw] | None:
     return None
 
 
-def indices(header: Header, datasets: Sequence[Dataset], each: Pass) -> list[int]:
+def indices(header: Header, datasets: Sequence[Dataset], each: Fed) -> list[int]:
     """Which rows of its dataset a pass's batch claims to be."""
     source, rows = each.batch.source, []
     if source is not None and source.dataset < len(datasets):

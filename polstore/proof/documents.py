@@ -12,6 +12,7 @@ from polstore.store.canonical import Count, Digest, Document, Name, digest_of
 PAGE = 32
 
 Number = int | float
+Filling = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float | Literal["inf", "-inf", "nan"]
 Settings = dict[Name, bool | Number | str | list[Number | None] | None]
 Text = Annotated[str, Meta(max_length=limits.NAME_LENGTH)]
 
@@ -65,8 +66,15 @@ class Group(Document, frozen=True):
 
 
 class Optimizer(Document, frozen=True):
+    """A `traced` one has no updates of its own: what it does is part of each step's trace.
+
+    With `group_state`, what its steps change in its groups is part of each checkpoint.
+    """
+
     kind: Name
     groups: tuple[Group, ...]
+    traced: bool = False
+    group_state: bool = False
 
 
 class Node(Document, frozen=True):
@@ -84,12 +92,16 @@ class Code(Document, frozen=True):
 
 
 class Graph(Document, frozen=True):
-    """A loss function. Its value is the last node's. `frozen` parameters get no gradient."""
+    """A loss function, whose value is the last node's. `frozen` parameters get no gradient.
+
+    A `traced` one is instead all that a step computed: forward, backward and whatever followed.
+    """
 
     nodes: Annotated[tuple[Node, ...], Meta(max_length=limits.GRAPH_NODES)] = ()
     constants: tuple[Array, ...] = ()
     frozen: tuple[Name, ...] = ()
     code: Code | None = None
+    traced: bool = False
 
 
 class Recipe(Document, frozen=True):
@@ -97,7 +109,7 @@ class Recipe(Document, frozen=True):
 
     tensors: tuple[Slot, ...]
     optimizers: Annotated[tuple[Optimizer, ...], Meta(min_length=1, max_length=64)]
-    graphs: Annotated[tuple[Digest, ...], Meta(max_length=limits.GRAPHS)] = ()
+    graphs: Annotated[tuple[Digest, ...], Meta(max_length=limits.GRAPHS + limits.TRACES)] = ()
     default_dtype: Literal["float64", "float16", "bfloat16"] | None = None
 
     @property
@@ -213,6 +225,29 @@ class Pass(Document, frozen=True, tag="pass"):
     seed: int | None = None
 
 
+class Feed(Document, frozen=True, tag="feed"):
+    """A batch for that rank's next trace."""
+
+    batch: Batch
+    rank: Count = 0
+
+
+class Traced(Document, frozen=True, tag="traced"):
+    """A trace runs, with `numbers` in its slots. It takes its updates from those that follow.
+
+    Its draws are seeded by `turn`, and by `stream`, which ranks share if they draw alike.
+    `outcome` is a checksum of the sizes and whole numbers that it worked out from values.
+    """
+
+    graph: Count
+    numbers: Annotated[tuple[Filling, ...], Meta(max_length=limits.TRACE_SLOTS)] = ()
+    loss: float | None = None
+    rank: Count = 0
+    turn: Literal[0, 1] = 0
+    stream: Count = 0
+    outcome: Count = 0
+
+
 class Reduce(Document, frozen=True, tag="reduce"):
     """The ranks average their gradients."""
 
@@ -233,7 +268,8 @@ class Update(Document, frozen=True, tag="update"):
     optimizer: Count = 0
 
 
-Operation = Pass | Reduce | Unscale | Clip | Update
+Fed = Pass | Feed
+Operation = Pass | Feed | Traced | Reduce | Unscale | Clip | Update
 
 
 class Step(Document, frozen=True):
@@ -248,6 +284,14 @@ class Step(Document, frozen=True):
     @property
     def passes(self) -> list[Pass]:
         return [operation for operation in self.operations if isinstance(operation, Pass)]
+
+    @property
+    def fed(self) -> list[Fed]:
+        return [operation for operation in self.operations if isinstance(operation, Fed)]
+
+    @property
+    def traces(self) -> list[Traced]:
+        return [operation for operation in self.operations if isinstance(operation, Traced)]
 
 
 class Environment(Document, frozen=True):
@@ -272,8 +316,17 @@ class Log(Document, frozen=True):
         return [each for step in self.steps for each in step.passes]
 
     @property
+    def fed(self) -> list[Fed]:
+        return [each for step in self.steps for each in step.fed]
+
+    @property
+    def traces(self) -> list[Traced]:
+        return [each for step in self.steps for each in step.traces]
+
+    @property
     def loss(self) -> float | None:
-        losses = [each.loss for each in self.passes if each.loss is not None]
+        computed: list[Pass | Traced] = [*self.passes, *self.traces]
+        losses = [each.loss for each in computed if each.loss is not None]
         return sum(loss / len(losses) for loss in losses) if losses else None
 
 
@@ -288,6 +341,15 @@ class Checkpoint(Document, frozen=True):
 
     def model(self) -> dict[str, Array]:
         return {key[6:]: array for key, array in self.arrays.items() if key.startswith("model/")}
+
+
+# Before the number of a tensor that one traced step leaves to a later one.
+CARRIED = "carried/"
+
+
+def group_key(index: int, group: int, field: str) -> str:
+    """For what an optimizer that is run as code keeps in its groups."""
+    return f"group/{index}/{group}/{field}"
 
 
 def optimizer_key(index: int, parameter: str, field: str) -> str:

@@ -81,7 +81,7 @@ class Need(NamedTuple):
                 if self.keep_data:
                     yield from self._chunks(document.columns)
             case d.Log():
-                for batch in (each.batch for each in document.passes):
+                for batch in (each.batch for each in document.fed):
                     if not (self.keep_data and batch.source):
                         ref = Ref(batch.digest, batch.nbytes)
                         yield Need(self.store, ref, optional=not self.keep_data)

@@ -62,7 +62,7 @@ class Proof:
         raw, what = self.store.read(Ref(digest)), f"the root {self.root}"
         check_format(raw, what)
         top: d.Tip | d.Envelope = canonical.decode(raw, cast(Any, d.Tip | d.Envelope), what)
-        if top.format != FORMAT:
+        if not 1 <= top.format <= FORMAT:
             raise Damaged(f"{what} has format {top.format}, which never existed.")
         return top
 

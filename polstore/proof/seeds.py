@@ -25,6 +25,10 @@ def for_pass(signer: str, nonce: int, step: int, rank: int, turn: int) -> int:
     return _seed("pass", signer, nonce, step, rank, turn)
 
 
+def for_traced_draw(signer: str, nonce: int, step: int, stream: int, position: int) -> int:
+    return _seed("draw", signer, nonce, step, stream, position)
+
+
 def for_loader(signer: str, nonce: int, epoch: int, rank: int, batch: int) -> int:
     return _seed("loader", signer, nonce, epoch, rank, batch)
 

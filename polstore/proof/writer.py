@@ -116,7 +116,7 @@ class Writer(ExitStack):
         tip = self.tip = replace(self.tip, **fields)
         root, backend, signer = self.store.put_document(tip), self.store.backend, self.header.signer
         if key := self.store.run_key:
-            envelope = d.Envelope(FORMAT, signer, key.id, key.seal(bytes.fromhex(root), "tip"))
+            envelope = d.Envelope(tip.format, signer, key.id, key.seal(bytes.fromhex(root), "tip"))
             root = self.store.under(None).put_document(envelope)
             said = statements.Statement(root, signer, int(time.time()), key=key.id)
         else:

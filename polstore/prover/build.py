@@ -9,6 +9,7 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
 
+from polstore import limits
 from polstore.errors import Inconclusive, UsageError
 from polstore.ledger import keys
 from polstore.proof import documents as d
@@ -103,3 +104,28 @@ def put_starts(
             stacklevel=2,
         )
     return tuple(store.put_document(program) for program in programs)
+
+
+def _is_computed(buffer: Tensor) -> bool:
+    """Whether it holds more than the few values of a fill, a mask or a count."""
+    if buffer.layout != torch.strided or not buffer.is_floating_point() or buffer.itemsize < 2:
+        return False
+    return len(buffer.detach().flatten()[: 1 << 16].unique()) > 3
+
+
+def warn_of_unexplained_buffers(model: Model, recipe: d.Recipe) -> None:
+    """Weights can pass as freshly drawn, but a computed table cannot. A norm's statistics are
+    computed only in a trained model, whose weights need a base anyway."""
+    built = {key for _, views in _claimed(model) for key in views}
+    keys, sizes = {slot.name: slot.key for slot in model.slots}, {}
+    for name, buffer in model.buffers().items():
+        is_norm = isinstance(model.owners[name][0], nn.modules.batchnorm._NormBase)
+        if keys[name] not in built and not is_norm and _is_computed(buffer):
+            sizes[name] = buffer.numel()
+    if sum(sizes.values()) > limits.literals(recipe.weights):
+        warnings.warn(
+            f"polstore: nothing shows where the buffer {max(sizes, key=sizes.__getitem__)} comes "
+            "from, so an audit may be inconclusive unless it is given with --base. To mend that, "
+            "make the model with polstore.build.",
+            stacklevel=2,
+        )

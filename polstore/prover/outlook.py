@@ -1,10 +1,12 @@
 """Tells a prover, after the first step, what an audit of the run can be worth."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from polstore.freedom import traces
 from polstore.freedom.budget import Freedom
 from polstore.freedom.structure import fixed_bits
 from polstore.proof import documents as d
+from polstore.store.arrays import Array
 from polstore.store.objects import Store
 
 FROM_FILES = (
@@ -25,22 +27,38 @@ def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
 
 
 def _fixed_freedom(
-    store: Store, recipe: d.Recipe, graphs: Sequence[d.Graph], starts: Sequence[d.Start]
+    store: Store,
+    recipe: d.Recipe,
+    graphs: Sequence[d.Graph],
+    starts: Sequence[d.Start],
+    is_known: Callable[[Array], bool],
 ) -> Freedom:
     """What the recipe and the start alone take, if training changes every weight."""
-    fixed = fixed_bits(recipe, graphs, starts, store)
-    return Freedom(fixed.numbers, fixed.structure, recipe.weights, tables=fixed.tables)
+    fixed = fixed_bits(recipe, graphs, starts, store, is_known)
+    numbers = fixed.numbers + traces.length_bits(graphs, recipe.weights)
+    return Freedom(numbers, fixed.structure, recipe.weights, tables=fixed.tables)
 
 
 def describe(
-    store: Store, header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], *, ordered: bool
+    store: Store,
+    header: d.Header,
+    recipe: d.Recipe,
+    graphs: Sequence[d.Graph],
+    is_known: Callable[[Array], bool],
+    *,
+    ordered: bool,
 ) -> str:
     """`ordered` says whether the first step's batches were a dataset's rows in seeded order."""
     starts = [store.document(digest, d.Start) for digest in header.starts]
     unseeded = [] if header.parent else _unseeded(recipe, starts)
-    freedom = _fixed_freedom(store, recipe, graphs, starts)
+    freedom = _fixed_freedom(store, recipe, graphs, starts, is_known)
     changes = []
-    if not ordered:
+    if not ordered and any(graph.traced for graph in graphs):
+        changes.append(
+            "take its batches from run.batches(dataset, batch_size), and draw all else with "
+            "torch's own generator"
+        )
+    elif not ordered:
         changes.append(
             "feed it run.batches(dataset, batch_size) unchanged, with any augmentation inside "
             "loss_fn"

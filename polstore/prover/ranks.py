@@ -12,7 +12,7 @@ from polstore.errors import PolstoreError, Unavailable, first_line
 T = TypeVar("T")
 
 
-def _is_sharded(module: nn.Module) -> bool:
+def is_sharded(module: nn.Module) -> bool:
     return hasattr(module, "_get_fsdp_state")
 
 
@@ -26,13 +26,11 @@ class Ranks:
 
     def __init__(self, model: nn.Module) -> None:
         modules = list(model.modules())
-        self._replicated = [
-            m for m in modules if isinstance(m, nn.parallel.DistributedDataParallel)
-        ]
-        self.sharded: list[Any] = [module for module in modules if _is_sharded(module)]
+        self.replicated = [m for m in modules if isinstance(m, nn.parallel.DistributedDataParallel)]
+        self.sharded: list[Any] = [module for module in modules if is_sharded(module)]
         self.rank, self.count = 0, 1
         self._group: Any = None
-        if (self._replicated or self.sharded) and dist.get_world_size() > 1:
+        if (self.replicated or self.sharded) and dist.get_world_size() > 1:
             self.rank, self.count = dist.get_rank(), dist.get_world_size()
             self._group = dist.new_group(backend="gloo")
 
@@ -40,10 +38,18 @@ class Ranks:
         """Whether the ranks will average the gradients of the next pass."""
         if self.count == 1:
             return False
-        if self._replicated:
-            return bool(self._replicated[0].require_backward_grad_sync)
+        if self.replicated:
+            return bool(self.replicated[0].require_backward_grad_sync)
         states = (module._get_fsdp_state() for module in self.sharded)
         return all(group.reduce_grads for state in states for group in state._fsdp_param_groups)
+
+    def first_like(self, value: bytes) -> int:
+        """The lowest rank whose value is the same."""
+        if self.count == 1:
+            return 0
+        values: list[Any] = [None] * self.count
+        dist.all_gather_object(values, value, self._group)
+        return values.index(value)
 
     def gather(self, value: T, to: int = 0) -> list[T]:
         """Every rank's value on rank `to`, and nothing on the others."""

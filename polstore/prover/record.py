@@ -10,15 +10,15 @@ from polstore.errors import UsageError
 from polstore.prover.observe.recipes import LossFunction
 from polstore.prover.run import Run
 from polstore.prover.settings import Settings
-from polstore.recipe.model import unwrap
+from polstore.prover.trained import Trained
 from polstore.store.objects import Location
 
 
 def record(
     store: Location,
-    model: nn.Module,
+    model: nn.Module | Sequence[nn.Module],
     optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer],
-    loss_fn: LossFunction,
+    loss_fn: LossFunction | None = None,
     *,
     every: int = 50,
     name: str | None = None,
@@ -36,7 +36,10 @@ def record(
 ) -> Run:
     """Record the training inside a `with` block into `store`, a folder or a bucket's URL.
 
-    every: optimizer steps between checkpoints.
+    The loop inside stays as it is, and is traced. With a `loss_fn` it calls `run.loss(batch)`,
+    and the loss is exported as a graph where that is possible, which costs less for each step.
+
+    every: steps of the first optimizer between checkpoints.
     name: the run's name in the ledger. By default, the model's class.
     parent: the root of the proof whose last weights this run starts from.
     keep_data: False keeps batches out of the store, until `polstore reveal` is asked for some.
@@ -47,14 +50,20 @@ def record(
         that equals a state you have loaded yourself.
     state: things with a `state_dict`, such as a scheduler, for `resume` to restore.
     self_check: replay the first steps, and raise if the proof would not verify.
-    capture: False records a loss that cannot be captured. Auditors must then run your code.
+    capture: False records a loss_fn that cannot even be traced. Auditors must then run your code.
     timestamp: an RFC 3161 authority's URL, asked every `timestamp_every` seconds and at the end.
     """
-    if not isinstance(model, nn.Module) or not callable(loss_fn):
-        raise UsageError("record takes a store, a torch.nn.Module, its optimizer and a loss_fn.")
+    if loss_fn is not None and not callable(loss_fn):
+        raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
+    trained = Trained(model, optimizer, may_trace=bool(capture))
+    if loss_fn is None and not trained.may_trace:
+        raise UsageError(
+            "a run with capture=False, or with a sharded model, cannot be traced. Give record a "
+            "loss_fn, and call run.loss(batch) in the loop."
+        )
     settings = Settings(
         every=every,
-        name=type(unwrap(model)).__name__ if name is None else name,
+        name=trained.name if name is None else name,
         parent=parent,
         keep_data=bool(keep_data),
         keep_every=1 if keep_every is None else keep_every,
@@ -67,4 +76,4 @@ def record(
         timestamp=timestamp,
         timestamp_every=timestamp_every,
     )
-    return Run(store, model, optimizer, loss_fn, settings)
+    return Run(store, trained, loss_fn, settings)

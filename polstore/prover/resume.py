@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.prover.loading import datasets
+from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
 from polstore.prover.selfcheck import say
@@ -76,16 +78,41 @@ def named(state: Any) -> dict[str, Any]:
     return things
 
 
-def save(
-    things: Mapping[str, Any], trained_by: Sequence[Any], places: Any, device: torch.device
-) -> tuple[Any, dict[str, Tensor]]:
+def _can_pack(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return all(map(_can_pack, (*value, *value.values())))
+    if isinstance(value, list | tuple | set):
+        return all(map(_can_pack, value))
+    is_tensor = isinstance(value, Tensor | np.ndarray) and not isinstance(value, torch.nn.Parameter)
+    return is_tensor or isinstance(value, np.generic | float | int | str | None)
+
+
+def _beside_the_checkpoint(optimizer: Any, model: Model) -> dict[str, Any]:
+    """Of a traced optimizer's state: the numbers and lists for each parameter, and all else."""
+    names = {id(tensor): name for name, tensor in model.parameters.items()}
+    by_name, others = {}, {}
+    for owner, fields in optimizer.state.items():
+        if id(owner) in names:
+            plain = (
+                (k, v) for k, v in fields.items() if not isinstance(v, Tensor) or not v.numel()
+            )
+            by_name[names[id(owner)]] = {key: value for key, value in plain if _can_pack(value)}
+        elif _can_pack([owner, fields]):
+            others[owner] = fields
+    return {"parameters": by_name, "others": others}
+
+
+def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, dict[str, Tensor]]:
     python, numpy, _ = datasets.random_state()
     groups = [
-        [{k: v for k, v in g.items() if k != "params"} for g in o.param_groups] for o in trained_by
+        [{k: v for k, v in g.items() if k != "params" and _can_pack(v)} for g in o.param_groups]
+        for o in live.optimizers
     ]
+    device = live.model.device
     state = {
         "things": {name: thing.state_dict() for name, thing in things.items()},
         "groups": groups,
+        "traced": {i: _beside_the_checkpoint(o, live.model) for i, o in live.traced.items()},
         "places": places,
         "python": (python[0], np.array(python[1], np.uint32), python[2]),
         "numpy": numpy,
@@ -137,8 +164,30 @@ def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
         )
 
 
-def restore_checkpoint(proof: Proof, model: Model, trained_by: Sequence[Any], ranks: Ranks) -> None:
+def loadable(checkpoint: d.Checkpoint) -> d.Checkpoint:
+    """Without what a framework's own checkpoint does not put back in a place that we know."""
+    unknown = (d.CARRIED, "group/")
+    return d.Checkpoint(
+        {key: array for key, array in checkpoint.arrays.items() if not key.startswith(unknown)},
+        {key: value for key, value in checkpoint.values.items() if not key.startswith(unknown)},
+    )
+
+
+def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loaded: bool) -> None:
+    assert proof.recipe is not None
+    model, trained_by = state.model, state.optimizers
     checkpoint, live = proof.checkpoint(proof.tip.links[-1]), model.tensors()
+    state.watch_groups(proof.recipe.optimizers)
+    others = read_tensors(
+        proof.store,
+        {k: a for k, a in checkpoint.arrays.items() if k.startswith((d.CARRIED, "group/"))},
+    )
+    state.carrying.resume({key: each for key, each in others.items() if key.startswith(d.CARRIED)})
+    for key, value in [*others.items(), *checkpoint.values.items()]:
+        if key.startswith("group/"):
+            state.groups.put(key, value)
+    if is_loaded:
+        return
 
     def read(key: str, like: Tensor) -> Tensor:
         array = checkpoint.arrays[key]
@@ -155,17 +204,13 @@ def restore_checkpoint(proof: Proof, model: Model, trained_by: Sequence[Any], ra
     for key in [*checkpoint.values, *checkpoint.arrays]:
         if key.startswith("optimizer/"):
             index, name, field = d.split_optimizer_key(key)
+            if "." in field and int(index) in state.traced:
+                continue  # It lies in a list, which `restore` puts back whole.
             value = checkpoint.values[key] if key in checkpoint.values else read(key, live[name])
             put_optimizer_state(trained_by[int(index)], live[name], field, value)
 
 
-def restore(
-    proof: Proof,
-    things: Mapping[str, Any],
-    trained_by: Sequence[Any],
-    rank: int,
-    device: torch.device,
-) -> Any:
+def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int) -> Any:
     """Put back what `save` took, and return the places in the data."""
     saved = proof.store.document(proof.tip.resume or "", d.Resume)
     prefix = f"{rank}/"
@@ -178,7 +223,13 @@ def restore(
         )
     for name, thing in things.items():
         thing.load_state_dict(state["things"][name])
-    for optimizer, groups in zip(trained_by, state["groups"], strict=True):
+    device = live.model.device
+    for index, kept in state.get("traced", {}).items():
+        kept = tree_map_only(Tensor, lambda tensor: tensor.to(device), kept)
+        live.traced[index].state.update(kept["others"])
+        for name, fields in kept["parameters"].items():
+            live.traced[index].state[live.model.parameters[name]].update(fields)
+    for optimizer, groups in zip(live.optimizers, state["groups"], strict=True):
         for group, settings in zip(optimizer.param_groups, groups, strict=True):
             group.update(settings)
     version, words, gauss = state["python"]

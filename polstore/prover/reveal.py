@@ -45,10 +45,10 @@ class Reveal:
         private = private_store(proof.header)
         self._batches = Batches(proof.store, proof.header, proof.datasets, None, private)
         intervals = sorted(set(asked.batches)) if private else []
-        self._passes = [each for index in intervals for each in proof.log(index).passes]
+        self._passes = [each for index in intervals for each in proof.log(index).fed]
         self._rows, everything = self._rows_of(self._passes), set[bytes]()
         if self._passes:
-            unbound = (each for log in proof.logs() for each in log.passes if not each.batch.source)
+            unbound = (each for log in proof.logs() for each in log.fed if not each.batch.source)
             tables = (bytes(lazy(proof.store, dataset.table).whole()) for dataset in proof.datasets)
             everything = self._rows_of(unbound).union(*map(data.each_row, tables))
         self.batches, self.rows, self.rows_total = (
@@ -61,7 +61,7 @@ class Reveal:
             {index for index in asked.checkpoints if not proof.links[index].kept}
         )
 
-    def _rows_of(self, passes: Iterable[d.Pass]) -> set[bytes]:
+    def _rows_of(self, passes: Iterable[d.Fed]) -> set[bytes]:
         """A batch that is not made of rows counts as one."""
         tables = (self._batches.row_table(p) or bytes.fromhex(p.batch.digest) for p in passes)
         return {row for table in tables for row in data.each_row(table)}

@@ -2,36 +2,40 @@
 
 import copy
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Self
 
 import torch
 from msgspec.structs import replace
-from torch import Tensor, nn
+from torch import Tensor
 
 from polstore.errors import NotReplayable, Unavailable, UsageError, first_line
 from polstore.proof import documents as d
+from polstore.proof import seeds
 from polstore.proof.reader import Proof
 from polstore.prover import resume, selfcheck
 from polstore.prover.alarms import Alarms
 from polstore.prover.loading.epochs import Epochs, Position
-from polstore.prover.observe import catalogue
-from polstore.prover.observe.comparison import Comparer
-from polstore.prover.observe.graphs import ComparedGraphs, Graphs, Unrecorded, UsersLoss
+from polstore.prover.observe import catalogue, passes
+from polstore.prover.observe.graphs import UsersLoss
 from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LivePass, LiveStep
-from polstore.prover.observe.recipes import Choice, LossFunction, Recipes
+from polstore.prover.observe.recipes import LossFunction, Rehearsal
+from polstore.prover.observe.rehearsal import without_effects
+from polstore.prover.observe.state import LiveState
+from polstore.prover.observe.trace.draws import Draws
+from polstore.prover.observe.trace.follower import Events, Follower
+from polstore.prover.observe.trace.sources import Sources
+from polstore.prover.observe.trace.tracer import Reports, Tracer
 from polstore.prover.ranks import Ranks, lost_peer
 from polstore.prover.settings import Settings
+from polstore.prover.trained import Trained
 from polstore.prover.writing import shards
-from polstore.prover.writing.checkpoints import Checkpoints
+from polstore.prover.writing.checkpoints import Checkpoints, Due
 from polstore.prover.writing.committer import Work
-from polstore.prover.writing.snapshot import to_host
-from polstore.recipe import devices, optimizers
-from polstore.recipe.code import as_list
-from polstore.recipe.model import Model
+from polstore.recipe import devices
 from polstore.replay import trainer
 from polstore.store.objects import Location
 
@@ -42,48 +46,54 @@ _CAUSES = (
     "through `.data` or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
     "was not passed as scaler=."
 )
+_CAUSES_IN_A_TRACE = (
+    "Likely causes: a tensor changed through NumPy, by another thread, or by a kernel that is no "
+    "torch operator."
+)
+
+
+def _no_loss(*_: Any) -> Any:
+    raise UsageError("run.loss needs a loss_fn. Give record one, or compute the loss as before.")
 
 
 class Run:
     """A recording in progress. `record` makes one."""
 
     def __init__(
-        self,
-        store: Location,
-        model: nn.Module,
-        optimizer: Any,
-        loss_fn: LossFunction,
-        settings: Settings,
+        self, store: Location, trained: Trained, loss_fn: LossFunction | None, settings: Settings
     ) -> None:
-        self._location, self._settings = store, settings
-        self._called, self._loss_fn = model, loss_fn
-        self._model, self._optimizers = Model(model), as_list(optimizer)
+        self._location, self._settings, self._trained = store, settings, trained
+        self._loss_fn, self._model, self._optimizers = loss_fn, trained.model, trained.optimizers
         scaler = settings.scaler
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         self._things = resume.named(settings.state) | ({"scaler": scaler} if self._scaler else {})
-        self._described = tuple(map(self._describe, self._optimizers))
-        self.step = 0
+        self._described = tuple(trained.describe(as_code=not settings.capture))
+        # The steps that have ended. A traced one goes on for a little after its update.
+        self._ended = 0
         self._open: bool | None = None
         self._steps: list[LiveStep] = []
         self._told_outlook = False
         self._alarms = Alarms(early=settings.self_check)
-        self._due: Callable[[Any], None] | None = None
-        # An adapter sets this where a framework counts the epochs.
+        self._due: Due | None = None
+        self._follower: Follower | None = None
+        self._tracer: Tracer | None = None
+        # An adapter sets these where a framework counts the epochs, or keeps metrics.
         self.epoch_of: Callable[[], int] | None = None
-
-    def _describe(self, optimizer: torch.optim.Optimizer) -> d.Optimizer:
-        if self._settings.capture:
-            return optimizers.describe(optimizer, self._model.parameters)
-        groups = optimizers.describe_groups(optimizer, self._model.parameters)
-        return d.Optimizer(type(optimizer).__name__, groups)
+        self.rehearsal: Rehearsal = nullcontext
 
     def _recipe(self) -> d.Recipe:
         """Groups that were added meanwhile join it. The others keep their first settings."""
+        now = self._trained.describe(as_code=not self._settings.capture)
         self._described = tuple(
-            replace(old, groups=old.groups + self._describe(optimizer).groups[len(old.groups) :])
-            for old, optimizer in zip(self._described, self._optimizers, strict=True)
+            replace(old, groups=old.groups + new.groups[len(old.groups) :])
+            for old, new in zip(self._described, now, strict=True)
         )
         return self._model.recipe(self._described)
+
+    @property
+    def step(self) -> int:
+        """How many steps the first optimizer has taken."""
+        return self._ended + bool(self._follower and self._follower.has_stepped)
 
     @property
     def root(self) -> str | None:
@@ -95,52 +105,117 @@ class Run:
         """Epochs of `batches` that are done."""
         return 0 if self._open is None else self._position.epoch
 
+    @property
+    def _tracing(self) -> Tracer | None:
+        return self._tracer if self._tracer and self._tracer.is_tracing else None
+
     def __enter__(self) -> Self:
         if self._open is not None:
             raise UsageError("a run can be entered once. Call polstore.record again.")
         model, settings = self._model, self._settings
-        ranks = self._ranks = Ranks(self._called)
-        self._loss = UsersLoss(self._loss_fn, self._called, devices.generators(model.device))
-        self.graphs = self._make_recipes()
+        ranks = self._ranks = Ranks(self._trained.wrapped)
+        self._make_recipes()
         with ExitStack() as stack:
+            self._state = LiveState(model, self._optimizers, self._described)
+            stack.callback(lambda: self._state.groups.close())
             warn = self._alarms.from_background.append
-            self._checkpoints = stack.enter_context(
-                Checkpoints(model, self._optimizers, ranks, settings, warn)
-            )
+            self._checkpoints = stack.enter_context(Checkpoints(self._state, ranks, settings, warn))
             self._checkpoints.open(self._location, self._recipe())
             self._position = Position(self._checkpoints.committer.header, ranks.rank, self._submit)
             if self._checkpoints.resumed:
                 self._go_on_from(self._checkpoints.resumed)
-            hooks = self._step_done, self._problem, self._checkpoints.snapshot.before_update
-            self._hooks = stack.enter_context(
-                Hooks(model, self._optimizers, self._scaler, *hooks, distributed=ranks.count > 1)
-            )
+            self._observe(stack)
             self._stack, self._open = stack.pop_all(), True
         return self
 
-    def _make_recipes(self) -> Recipes:
-        model, ranks, known = self._model, self._ranks, catalogue.Catalogue(self._recipe)
+    @contextmanager
+    def _rehearsing(self) -> Iterator[None]:
+        with without_effects(self._loss_fn, self._model.module), self.rehearsal():
+            yield
+
+    def _make_recipes(self) -> None:
+        model, ranks, settings = self._model, self._ranks, self._settings
         twin = shards.twin(model, ranks) if ranks.sharded else None
-        if twin and self._settings.keep_every > 1:
+        if twin and settings.keep_every > 1:
             raise UsageError("keep_every needs the self-check, which a sharded run does not have.")
-        if not self._settings.capture:
-            return Graphs(model, self._loss, known, partial(catalogue.as_code, model))
-        if twin:
-            make = partial(catalogue.exported_from_twin, model, twin, self._loss_fn)
-            return Graphs(model, self._loss, known, make)
-        make = partial(catalogue.exported, model, self._loss_fn)
-        comparer = Comparer(model, known, own_buffers=ranks.count == 1)
-        return ComparedGraphs(model, self._loss, known, make, comparer, self._problem)
+        function, generators = self._loss_fn or _no_loss, devices.generators(model.device)
+        self._loss = UsersLoss(function, self._trained.called, generators)
+        self.graphs = passes.make_recipes(
+            model,
+            self._loss,
+            catalogue.Catalogue(self._recipe),
+            self._problem,
+            ranks,
+            as_code=not settings.capture,
+            twin=twin,
+            is_compiled=self._is_compiled,
+        )
+        self.graphs.rehearsal = self._rehearsing
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self._trained.is_compiled or hasattr(self._loss_fn, "_torchdynamo_orig_callable")
+
+    def _observe(self, stack: ExitStack) -> None:
+        """Begin to follow the loop: by its passes if a loss_fn allows, and otherwise by a trace."""
+        resumed, ranks, checkpoints = self._checkpoints.resumed, self._ranks, self._checkpoints
+        was_traced = resumed and any(graph.traced for graph in resumed.graphs)
+        if self._trained.may_trace and not (resumed and resumed.tip.format == 1):
+            self._make_follower()
+        at_once = self._follower and (not self._loss_fn or self._trained.needs_trace or was_traced)
+        events = self._step_done, self._problem, checkpoints.snapshot.before_update
+        listener, distributed = self._follower or passes.Deaf(), ranks.count > 1
+        self._hooks = Hooks(
+            self._model, self._optimizers, self._scaler, *events, listener, distributed=distributed
+        )
+        stack.enter_context(self._hooks)
+        around = passes.Surroundings(
+            self._position, ranks, self._problem, self._pass_done, events[2]
+        )
+        self._passes = passes.Passes(self._loss, self.graphs, self._hooks, self._follower, around)
+        if self._follower and self._tracer:
+            self._tracer.sources.gradient_of = self._hooks.gradient_name
+            self._position.deliver = self._follower.deliver
+            stack.enter_context(self._follower).start()
+            if at_once:
+                self._follower.take_over()
+
+    def _make_follower(self) -> None:
+        device, ranks = self._model.device, self._ranks
+        stream = ranks.first_like(bytes(torch.get_rng_state().numpy()))
+        seed_of = partial(seeds.for_traced_draw, *self._position.seed_of)
+        draws = Draws(device, lambda step, position: seed_of(step, stream, position))
+        sources = Sources(device, keep_data=self._settings.keep_data)
+        reports = Reports(self._checkpoints.add_batch, self._problem, self._last_step_settled)
+        self._tracer = Tracer(
+            self._state, sources, draws, reports, leads=not ranks.rank, stream=stream
+        )
+        self._tracer.begin(self._ended)
+        events = Events(self._step_done, self._catch_up, self._problem, self._retire_passes)
+        self._follower = Follower(
+            self._tracer, self._state, ranks, events, listens=not self._is_compiled
+        )
+
+    def _retire_passes(self) -> tuple[LiveStep, set[int]]:
+        self._checkpoints.snapshot.before_update()
+        if self._is_compiled and not self._ranks.rank:
+            selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
+        return self._hooks.retire()
 
     def _go_on_from(self, proof: Proof) -> None:
         assert proof.recipe is not None
+        if proof.tip.format == 1 and not self._loss_fn:
+            raise UsageError(
+                f"the run {proof.header.name!r} was recorded in format 1, which has no traces. "
+                "Resume it with its loss_fn, or start another run with name= and parent=."
+            )
         if self._settings.resume != "loaded":
             if not self._ranks.rank:
                 resume.announce(proof, self._described)
             self._position.places = resume.restore(
-                proof, self._things, self._optimizers, self._ranks.rank, self._model.device
+                proof, self._things, self._state, self._ranks.rank
             )
-        self.step, self._described = proof.step, proof.recipe.optimizers
+        self._ended, self._described = proof.step, proof.recipe.optimizers
 
     def _require_open(self) -> None:
         if not self._open:
@@ -156,54 +231,33 @@ class Run:
     def loss(self, batch: Any) -> Any:
         """Log the batch, and return what `loss_fn(model, batch)` does."""
         self._require_open()
-        if not torch.is_grad_enabled():
-            return self._loss_fn(self._called, batch)
-        self._catch_up()
-        choice = self._choose_recipe(batch)
-        logged = self._log_batch(choice)
-        return self._run_pass(choice, logged)
+        if not torch.is_grad_enabled() or not self._loss_fn:
+            return self._loss.function(self._loss.called, batch)
+        if not self._tracing:
+            with self._unseen():
+                self._hooks.before_forward()
+                self._catch_up()
+        if self._tracing and self._follower:
+            return self._follower.run_loss(self._loss, batch)
+        ends_interval = len(self._steps) == self._settings.every - 1
+        return self._passes.run(batch, self._ended, ends_interval=ends_interval)
+
+    def _unseen(self) -> AbstractContextManager[None]:
+        return self._tracer.paused if self._tracer else nullcontext()
 
     def _catch_up(self) -> None:
         """Do what waited for the next batch: end the last step, and hear how its commit went."""
-        self._hooks.before_forward()
         if self._due:
             self._submit()
         if self._alarms.from_background or self._checkpoints.worker.failure:
             self._hear_background()
         # Not at the step's end, when its gradients still take memory that the replay needs.
-        if self._alarms.early and len(self._steps) >= _FIRST_STEPS:
+        if self._alarms.early and len(self._steps) >= _FIRST_STEPS and not self._tracing:
             self._self_check()
 
-    def _choose_recipe(self, batch: Any) -> Choice:
-        try:
-            choice = self.graphs.choose(batch)
-        except NotReplayable as error:
-            self._problem(str(error), error)
-            return Unrecorded(self._loss, batch)
-        ends_interval = len(self._steps) == self._settings.every - 1
-        return choice.checked() if ends_interval else choice
-
-    def _log_batch(self, choice: Choice) -> LivePass:
-        """Copy the batch now, since the loss may change it in place."""
-        inputs, hints = [*map(to_host, choice.inputs)], (*self._position.hints,)
-        return LivePass(self._hooks.current.turns, inputs, hints, self._ranks.reduces())
-
-    def _run_pass(self, choice: Choice, logged: LivePass) -> Any:
-        hooks, position = self._hooks, self._position
-        if hooks.tensors.forward_writes_weights:
-            self._checkpoints.snapshot.before_update()
-        forward = choice.run(position.seed_for(self.step, logged.turn))
-        if forward is None:
-            return None
-        logged.graph = forward.graph
-        logged.loss = forward.loss.item() if forward.loss.is_cpu else forward.loss.detach().clone()
-        logged.changed_buffers = forward.may_write and hooks.tensors.mark_after_forward()
-        position.fed()
-        hooks.current.turns += 1
-        hooks.current.epoch = self._logged_epoch()
-        hooks.add(logged, forward.loss)
+    def _pass_done(self, logged: LivePass) -> None:
+        self._hooks.current.epoch = self._logged_epoch()
         self._checkpoints.add_batch(logged)
-        return forward.result
 
     def _logged_epoch(self) -> int | None:
         if self.epoch_of:
@@ -240,42 +294,82 @@ class Run:
     # Checkpoints
 
     def _work(self) -> Work:
-        environment = devices.environment(self._model.device)
+        environment, edited = (
+            devices.environment(self._model.device),
+            self._tracer and self._tracer.edited,
+        )
         steps, graphs, checks = [*self._steps], [*self.graphs.all], [*self.graphs.pending]
-        return Work(steps, self._recipe(), graphs, environment, self._alarms.broken, checks)
+        return Work(
+            steps,
+            self._recipe(),
+            graphs,
+            environment,
+            self._alarms.broken,
+            checks,
+            {*(edited or ())},
+        )
+
+    def _tell_outlook(self, work: Work) -> None:
+        if not self._told_outlook and work.steps:
+            self._told_outlook = True
+            self._checkpoints.tell_outlook(work)
 
     def _step_done(self, step: LiveStep) -> None:
-        self.step += 1
+        self._ended += 1
         self._steps.append(step)
-        if not self._told_outlook:
-            self._told_outlook = True
-            self._checkpoints.tell_outlook(self._work())
-        if len(self._steps) >= self._settings.every and self._open:
-            if self._alarms.early:
-                self._self_check()
+        if self._tracing:
+            step.epoch = self._logged_epoch()
+        else:
+            if self._tracer:
+                self._tracer.begin(self._ended)
+            if not self._told_outlook:
+                self._tell_outlook(self._work())
+        ends_interval = len(self._steps) >= self._settings.every
+        is_checked_now = ends_interval or (self._tracing and len(self._steps) >= _FIRST_STEPS)
+        if self._open and self._alarms.early and is_checked_now:
+            self._self_check()
+        if self._open and ends_interval:
+            self._end_interval()
+
+    def _end_interval(self) -> None:
+        with self._unseen():
             if self._has_drifted():
                 self._problem(_DRIFTED)
             self._submit()
-            self._due = self._checkpoints.take(self.step, self._work(), final=False)
+            self._due = self._checkpoints.take(self._ended, self._work(), final=False)
             self._steps, self._alarms.broken = [], None
             self.graphs.end_interval()
+            if self._tracing:
+                self._due.is_settled = False
+                self._checkpoints.snapshot.before_update()
             # A scheduler or a scaler has yet to take this step, so it is saved at the next batch.
             if not self._things:
                 self._submit()
 
+    def _last_step_settled(self, handed: dict[str, Tensor]) -> None:
+        if not self._told_outlook:
+            self._tell_outlook(self._due.work if self._due else self._work())
+        if self._due and self._open:
+            self._due.handed, self._due.is_settled = handed, True
+            self._submit()
+
     def _submit(self, *, resumable: bool = True) -> None:
-        """Hand the checkpoint that was taken last to the background, if it still waits."""
+        """Hand the checkpoint that was taken last to the background, once nothing is missing."""
         if (due := self._due) is None:
             return
-        self._due, saved = None, None
-        if resumable:
+        if resumable and due.saved is None:
             places = copy.deepcopy(self._position.places)
-            saved = resume.save(self._things, self._optimizers, places, self._model.device)
-        due(saved)
+            due.saved = resume.save(self._things, self._state, places)
+        if due.is_settled:
+            self._due = None
+            self._checkpoints.submit(due)
 
     def _replay(self) -> selfcheck.Finding | None:
+        if self._tracing:
+            self._tracing.settle()
         loss_fn = None if self._settings.capture else self._loss_fn
-        return self._checkpoints.replay(self.step, self._work(), loss_fn, self.graphs.rehearsal)
+        rehearsal = self._rehearsing if loss_fn else nullcontext
+        return self._checkpoints.replay(self._ended, self._work(), loss_fn, rehearsal)
 
     def _self_check(self) -> None:
         self._alarms.early = False
@@ -284,27 +378,60 @@ class Run:
             if finding and self._settings.keep_every > 1:
                 selfcheck.require_exact(finding)
             if finding and (finding.mismatch or not self._ranks.rank):
-                selfcheck.report(finding, len(self._steps), _CAUSES)
+                selfcheck.report(
+                    finding, len(self._steps), _CAUSES_IN_A_TRACE if self._tracing else _CAUSES
+                )
         except NotReplayable as error:
             self._alarms.broken = self._alarms.broken or str(error)
             raise
         storage = self._checkpoints.committer.storage
-        if storage.offered and not storage.datasets and not self._ranks.rank:
+        if storage.offered and not self._tracing and not storage.datasets and not self._ranks.rank:
             selfcheck.say(
                 "batches change between run.batches and run.loss, so they are stored as they are "
                 "and not bound to the dataset. Move that change into loss_fn."
             )
 
-    def _finish(self) -> None:
-        self._submit()
-        self._checkpoints.wait()  # The ranks' group serves one thread at a time.
-        self._open = False
+    def _end_passes(self) -> str | None:
+        """Returns the name of a tensor that changed after the last step, if any."""
         if self._hooks.step_raised:
             self._alarms.early = False
             self._hooks.recover()
         changed = self._hooks.tensors.changed()
         self._hooks.finish()
-        changed = self._ranks.lead(lambda: changed)
+        return self._ranks.lead(lambda: changed)
+
+    def _end_traces(self, tracer: Tracer, follower: Follower) -> str | None:
+        """The same, but what follows a traced step becomes a part of it."""
+        follower.recover()
+        follower.end_step()
+        self._checkpoints.wait()
+        self._open = False
+        has_tail = tracer.end_run(lambda own: self._ranks.lead(lambda: own))
+        tracer.settle()
+        if (due := self._due) and has_tail:
+            self._checkpoints.give_back(due)
+            self._due, self._steps = None, [*due.work.steps]
+            self._alarms.broken = due.work.broken or self._alarms.broken
+        self._tell_outlook(due.work if due else self._work())
+        self._submit_as_it_is()
+        self._checkpoints.wait()
+        return "the model" if has_tail and not tracer.has_ended_a_step else None
+
+    def _submit_as_it_is(self, *, resumable: bool = True) -> None:
+        if self._due and self._tracing:
+            if not self._due.is_settled:
+                self._tracing.settle()
+            self._due.is_settled = True
+        self._submit(resumable=resumable)
+
+    def _finish(self) -> None:
+        self._submit()
+        self._checkpoints.wait()  # The ranks' group serves one thread at a time.
+        if self._tracing and self._follower:
+            changed = self._end_traces(self._tracing, self._follower)
+        else:
+            self._open = False
+            changed = self._end_passes()
         if changed and self._steps:
             self._alarms.early = False
             self._problem(f"{changed} changed after the last step. Do that after the `with` block.")
@@ -316,7 +443,7 @@ class Run:
         elif self._steps and not self._ranks.lead(self._is_still_captured):
             self._problem(_DRIFTED)
         stays = bool(changed and not self._steps)
-        self._due = self._checkpoints.take(self.step, self._work(), final=True, changed=stays)
+        self._due = self._checkpoints.take(self._ended, self._work(), final=True, changed=stays)
         self._submit()
         self._checkpoints.wait()
         self._hear_background()
@@ -336,11 +463,11 @@ class Run:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         try:
-            with self._stack:
+            with self._stack, self._unseen():
                 if error is None:
                     self._finish()
                 elif self._ranks.count == 1:
-                    self._submit(resumable=False)
+                    self._submit_as_it_is(resumable=False)
         except RuntimeError as failure:
             error = failure
             if not lost_peer(error):

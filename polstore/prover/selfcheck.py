@@ -1,8 +1,10 @@
 """The prover's own replay, so that nobody learns after a week that the proof cannot be verified."""
 
+import copy
 import sys
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 
@@ -10,7 +12,9 @@ from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
 from polstore.recipe import checks
+from polstore.recipe.code import Code
 from polstore.recipe.interpreter import autocast
+from polstore.recipe.model import Model
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.trainer import Fetch, Trainer
 
@@ -27,13 +31,37 @@ def say(text: str) -> None:
     print(f"polstore: {text}", file=sys.stderr, flush=True)
 
 
-def require_accepted(header: d.Header, recipe: d.Recipe, log: d.Log, first_step: int) -> None:
+def require_accepted(
+    header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], log: d.Log, first_step: int
+) -> None:
     if log.broken:
         raise NotReplayable(log.broken)
     try:
-        checks.check_log(header, recipe, log, first_step)
+        checks.check_log(header, recipe, graphs, log, first_step)
     except (Inconclusive, Rejected) as problem:
         raise NotReplayable(f"an auditor would not accept this run: {problem}") from None
+
+
+@contextmanager
+def borrowed(model: Model, trained_by: Sequence[Any], loss_fn: Any) -> Iterator[Code | None]:
+    """The user's code for a replay. A loss may close over the live model, so that model itself
+    serves, and is afterwards as it was."""
+    if loss_fn is None:
+        yield None
+        return
+    tensors = [*model.tensors().values()]
+    saved = [(t.data, t.grad if t.is_leaf else None, t.requires_grad, t._version) for t in tensors]
+    optimizers = copy.deepcopy([*trained_by], {id(tensor): tensor for tensor in tensors})
+    for parameter in model.parameters.values():
+        parameter.grad = None
+    try:
+        yield Code(model.module, optimizers, loss_fn)
+    finally:
+        for tensor, (data, gradient, requires_grad, _) in zip(tensors, saved, strict=True):
+            tensor.data = data
+            if tensor.is_leaf:
+                tensor.requires_grad_(requires_grad).grad = gradient
+        torch._C._autograd._unsafe_set_version_counter(tensors, [each[3] for each in saved])
 
 
 def replay(

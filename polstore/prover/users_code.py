@@ -1,6 +1,7 @@
 """Tells the user's own source files from torch's and ours, so that messages point at theirs."""
 
 import os
+import sysconfig
 import traceback
 from pathlib import Path
 
@@ -11,10 +12,16 @@ _LIBRARIES = (
     f"{Path(__file__).parents[1]}{os.sep}",
     "<frozen",
 )
+_INSTALLED = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
 
 
 def in_users_code(file: str) -> bool:
     return not file.startswith(_LIBRARIES)
+
+
+def is_installed(file: str) -> bool:
+    """Whether it belongs to Python or to any installed package."""
+    return not in_users_code(file) or file.startswith(_INSTALLED)
 
 
 def users_line(stack: traceback.StackSummary) -> str:

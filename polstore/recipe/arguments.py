@@ -15,6 +15,7 @@ from polstore.store.arrays import Array
 
 _ENUMS = {
     "strided": torch.strided,
+    "sparse_coo": torch.sparse_coo,
     **{
         name: getattr(torch, name)
         for name in ("contiguous_format", "preserve_format", "channels_last", "channels_last_3d")

@@ -2,18 +2,45 @@
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 
+from polstore import limits
 from polstore.errors import Damaged, Inconclusive
 from polstore.proof import documents as d
 from polstore.recipe import arguments, optimizers
 from polstore.recipe.interpreter import Program
 from polstore.recipe.tensors import CPU
+from polstore.recipe.trace.program import Trace
 
 
 def needs_code(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> bool:
     return any(graph.code for graph in graphs) or any(
-        optimizer.kind not in optimizers.KINDS for optimizer in recipe.optimizers
+        not (optimizer.traced or optimizer.kind in optimizers.KINDS)
+        for optimizer in recipe.optimizers
     )
+
+
+def _is_traced_state(recipe: d.Recipe, key: str) -> bool:
+    """Whether a trace may keep a tensor under that key, beside the model's."""
+    if key.startswith(d.CARRIED):
+        number = key.removeprefix(d.CARRIED)
+        return number.isascii() and number.isdigit() and int(number) < limits.CARRIED_TENSORS
+    traced = (f"optimizer/{index}/" for index, each in enumerate(recipe.optimizers) if each.traced)
+    return key.startswith(tuple(traced))
+
+
+def check_trace(recipe: d.Recipe, graph: d.Graph) -> None:
+    if graph.code or graph.frozen:
+        raise Damaged("a trace in the recipe also has code or frozen parameters.")
+    trace = Trace(graph, CPU)
+    own = {slot.key for slot in recipe.tensors if not slot.same_as}
+    for node in graph.nodes:
+        key = node.args[0] if node.op in ("state", "assign") else None
+        if key is not None and key not in own and not _is_traced_state(recipe, key):
+            raise Damaged(f"a trace uses {key[:80]}, which is no part of the training state.")
+    declared = {index for index, each in enumerate(recipe.optimizers) if not each.traced}
+    if not declared.issuperset(trace.updates):
+        raise Damaged("a trace steps an optimizer that the recipe does not declare.")
 
 
 def check_recipe(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> None:
@@ -30,6 +57,13 @@ def check_recipe(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> None:
             raise Damaged(
                 "an optimizer in the recipe trains no parameters, unknown ones, or one twice."
             )
+    if any(o.traced and o.kind in optimizers.KINDS for o in recipe.optimizers):
+        raise Damaged("a traced optimizer in the recipe has the name of one of torch's.")
+    for graph in (graph for graph in graphs if graph.traced):
+        check_trace(recipe, graph)
+    graphs = [graph for graph in graphs if not graph.traced]
+    if len(graphs) > limits.GRAPHS:
+        raise Damaged(f"the recipe is over the limit of {limits.GRAPHS} graphs.")
     for graph in graphs:
         if not parameters.issuperset(graph.frozen) or bool(graph.code) == bool(graph.nodes):
             raise Damaged("a graph in the recipe is empty or freezes unknown parameters.")
@@ -39,15 +73,26 @@ def check_recipe(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> None:
     arguments.check_literals("the recipe", count, recipe.weights)
 
 
-def _is_malformed(header: d.Header, recipe: d.Recipe, operation: d.Operation) -> bool:
+def _is_malformed(
+    header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], operation: d.Operation
+) -> bool:
     match operation:
+        case d.Pass() | d.Feed() | d.Traced() if operation.rank >= header.ranks:
+            return True
+        case d.Pass() | d.Traced() if operation.graph >= len(graphs):
+            return True
         case d.Pass():
             unseeded = header.nonce is None
             misseeded = operation.turn > 0 if unseeded else operation.seed is not None
-            return (
-                operation.graph >= len(recipe.graphs) or operation.rank >= header.ranks or misseeded
-            )
+            return graphs[operation.graph].traced or misseeded
+        case d.Traced():
+            is_seeded = header.nonce is not None and operation.stream <= operation.rank
+            return not (graphs[operation.graph].traced and is_seeded)
+        case d.Feed():
+            return bool(operation.batch.scalars)
         case d.Update() | d.Unscale() if operation.optimizer >= len(recipe.optimizers):
+            return True
+        case d.Update() | d.Unscale() if recipe.optimizers[operation.optimizer].traced:
             return True
         case d.Update():
             return (
@@ -58,12 +103,29 @@ def _is_malformed(header: d.Header, recipe: d.Recipe, operation: d.Operation) ->
     return False
 
 
+def _is_in_order(header: d.Header, step: d.Step) -> bool:
+    """Passes come first. Then each turn has every rank's batches and trace, and its updates."""
+    turns = [(each.turn, each.rank) for each in step.traces]
+    if turns != [divmod(index, header.ranks) for index in range(len(turns))]:
+        return False
+    started = False
+    for operation, following in zip_longest(step.operations, step.operations[1:]):
+        started |= isinstance(operation, d.Feed | d.Traced)
+        if started and not isinstance(operation, d.Feed | d.Traced | d.Update):
+            return False
+        if isinstance(operation, d.Feed) and not (
+            isinstance(following, d.Feed | d.Traced) and following.rank == operation.rank
+        ):
+            return False
+    return not len(turns) % header.ranks
+
+
 def problem_with_step(recipe: d.Recipe, step: d.Step) -> str | None:
     """What about a step is outside the accepted ranges, if anything."""
     if step.scale is not None and not 0 < step.scale < math.inf:
         return f"the GradScaler's scale is {step.scale}"
     updated = [op.optimizer for op in step.operations if isinstance(op, d.Update)]
-    if len(updated) != len(set(updated)):
+    if len(updated) != len(set(updated)) and not step.traces:
         return "an optimizer steps twice on one gradient"
     for operation in step.operations:
         if isinstance(operation, d.Pass) and operation.factor is not None:
@@ -86,12 +148,16 @@ def problem_with_step(recipe: d.Recipe, step: d.Step) -> str | None:
     return None
 
 
-def check_log(header: d.Header, recipe: d.Recipe, log: d.Log, first_step: int) -> None:
+def check_log(
+    header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], log: d.Log, first_step: int
+) -> None:
     for number, step in enumerate(log.steps, first_step):
-        malformed = any(_is_malformed(header, recipe, operation) for operation in step.operations)
+        malformed = any(_is_malformed(header, recipe, graphs, op) for op in step.operations)
         if malformed or any(not a < b <= len(recipe.tensors) for a, b in step.zeroed):
             raise Damaged(f"step {number} names something that the recipe does not have.")
-        if not step.passes:
+        if not _is_in_order(header, step):
+            raise Damaged(f"step {number} has a batch that no trace takes, or traces out of turn.")
+        if not step.passes and not step.traces:
             raise Damaged(f"step {number} has no forward pass, so it is not a training step.")
         if problem := problem_with_step(recipe, step):
             raise Inconclusive(
@@ -116,10 +182,21 @@ def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> N
     trained = {
         (str(index), name): optimizers.KINDS.get(optimizer.kind, (0, None))[1]
         for index, optimizer in enumerate(recipe.optimizers)
+        if not optimizer.traced
         for group in optimizer.groups
         for name in group.parameters
     }
+    as_code = tuple(
+        f"group/{index}/"
+        for index, optimizer in enumerate(recipe.optimizers)
+        if optimizer.group_state and optimizer.kind not in optimizers.KINDS
+    )
     for key in rest:
+        if (key.startswith(as_code) or _is_traced_state(recipe, key)) and (
+            key not in checkpoint.values
+            or (key.startswith(as_code) and key not in checkpoint.arrays)
+        ):
+            continue
         index, name, field = d.split_optimizer_key(key)
         fields, array = trained.get((index, name), ()), checkpoint.arrays.get(key)
         fits = key.startswith("optimizer/") and (fields is None or field in fields)

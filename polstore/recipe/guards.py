@@ -1,25 +1,16 @@
 """Checks around the accepted operators that could otherwise read memory which no node filled."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from polstore.recipe.preconditions import PRECONDITIONS
+
 UNINITIALISED = "empty empty_like empty_permuted empty_strided new_empty new_empty_strided"
-
-
-def _fits_its_weight(given: Mapping[str, Any]) -> bool:
-    axis = given.get("dim", 0)
-    return bool(given["g"].numel() == (1 if axis == -1 else given["v"].shape[axis]))
-
-
-# What these kernels take on trust from torch's Python layer.
-_PRECONDITIONS: dict[str, Callable[[Mapping[str, Any]], bool]] = {
-    "grid_sampler": lambda given: {given["interpolation_mode"], given["padding_mode"]} <= {0, 1, 2},
-    "_weight_norm": _fits_its_weight,
-}
 
 
 def _cleared(tensor: Tensor) -> Tensor:
@@ -33,15 +24,20 @@ def guarded(op: Any) -> Callable[..., Any]:
     base, arguments = op.__name__.partition(".")[0], op._schema.arguments
     if base in UNINITIALISED.split():
         return lambda *args, **kwargs: _cleared(op(*args, **kwargs))
-    holds, outs = _PRECONDITIONS.get(base), [each.name for each in arguments if each.is_out]
+    if base in ("_indices", "indices"):  # A sparse tensor's indices are checked only once.
+        return lambda *args, **kwargs: op(*args, **kwargs).clone()
+    holds, outs = PRECONDITIONS.get(base), [each.name for each in arguments if each.is_out]
+    defaults = {each.name: each.default_value for each in arguments if each.has_default_value()}
 
     def call(*args: Any, **kwargs: Any) -> Any:
         given = dict(zip((each.name for each in arguments), args, strict=False)) | kwargs
-        if holds and not holds(given):
+        if holds and not holds(SimpleNamespace(**defaults | given)):
             raise ValueError(f"{op} is given arguments that do not fit it")
         targets = tree_leaves([given[name] for name in outs])
         sizes = [target.untyped_storage().nbytes() for target in targets]
         result = op(*args, **kwargs)
+        if base.startswith("_sparse_coo_tensor"):
+            return result.clone()
         for target, size in zip(targets, sizes, strict=True):
             if target.untyped_storage().nbytes() > max(size, target.nbytes):
                 raise ValueError(f"{op} grew its output's storage, and filled only a part")

@@ -1,14 +1,15 @@
 """A live model and its optimizers, seen as named tensors."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from polstore.errors import NotReplayable
 from polstore.proof.documents import Layout, Number, Optimizer, Recipe, Slot, optimizer_key
+from polstore.recipe.optimizers import own_state
 from polstore.recipe.tensors import dtype_name, layout_of
 
 _WRAPPED = re.compile(r"(?<![^.])(_orig_mod|_checkpoint_wrapped_module|_fsdp_wrapped_module)(\.|$)")
@@ -36,25 +37,28 @@ def unwrap(model: nn.Module) -> nn.Module:
 def gather_state(
     slots: Sequence[Slot],
     tensors: Mapping[str, Tensor],
-    optimizers: Sequence[torch.optim.Optimizer],
+    optimizers: Sequence[torch.optim.Optimizer | None],
 ) -> State:
+    """An optimizer that is traced is given as None."""
     state = State({slot.key: tensors[slot.same_as or slot.name] for slot in slots}, {})
     names = {id(tensors[slot.name]): slot.name for slot in slots if slot.same_as is None}
     for index, optimizer in enumerate(optimizers):
-        for parameter, fields in optimizer.state.items():
-            for field, value in fields.items():
-                key = optimizer_key(index, names[id(parameter)], field)
-                if isinstance(value, Tensor):
-                    state.tensors[key] = value
-                elif value is not None:
-                    state.values[key] = value
+        for parameter, field, value in own_state(optimizer) if optimizer else ():
+            key = optimizer_key(index, names[id(parameter)], field)
+            if isinstance(value, Tensor):
+                state.tensors[key] = value
+            elif value is not None:
+                state.values[key] = value
     return state
 
 
 class Model:
-    """Buffers are looked up each time, because a forward pass may replace them."""
+    """Buffers are looked up each time, because a forward pass may replace them.
 
-    def __init__(self, model: nn.Module) -> None:
+    `others` are tensors that are trained with the model. Those that it lacks join its parameters.
+    """
+
+    def __init__(self, model: nn.Module, others: Iterable[Tensor] = ()) -> None:
         self.module = unwrap(model)
         self.modules = {clean_name(n): m for n, m in self.module.named_modules()}
         self.slots: list[Slot] = []
@@ -67,6 +71,14 @@ class Model:
                     name = clean_name(f"{prefix}.{attribute}".lstrip("."))
                     same_as = first_name.setdefault(id(tensor), name)
                     self._add(name, module, attribute, None if same_as == name else same_as)
+        holder = nn.Module()
+        for tensor in others:
+            if (
+                first_name.setdefault(id(tensor), name := f"(outside).{len(holder._parameters)}")
+                == name
+            ):
+                holder._parameters[name] = cast(nn.Parameter, tensor)
+                self._add(name, holder, name, None)
         self._buffers = {
             name: (module._buffers, attribute)
             for name, (module, attribute) in self.owners.items()
@@ -107,7 +119,7 @@ class Model:
     def tensors(self) -> dict[str, Tensor]:
         return self.parameters | self.buffers()
 
-    def state(self, optimizers: Sequence[torch.optim.Optimizer]) -> State:
+    def state(self, optimizers: Sequence[torch.optim.Optimizer | None]) -> State:
         return gather_state(self.slots, self.tensors(), optimizers)
 
     def recipe(self, optimizers: tuple[Optimizer, ...]) -> Recipe:

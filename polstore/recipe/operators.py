@@ -82,8 +82,52 @@ ctc_loss hinge_embedding_loss huber_loss kl_div l1_loss margin_ranking_loss mse_
 multi_margin_loss multilabel_margin_loss nll_loss nll_loss_nd poisson_nll_loss smooth_l1_loss
 soft_margin_loss triplet_margin_loss
 """
+# What the operators above come down to below autograd, where a trace sees them.
+_KERNELS = """
+_adaptive_avg_pool2d _adaptive_avg_pool3d _addmm_activation
+_amp_foreach_non_finite_check_and_unscale _amp_update_scale as_strided_scatter binomial
+blackman_window _cdist_forward cholesky_inverse cholesky_solve _coalesce _coalesced _conj_physical
+_ctc_loss diagonal_scatter _dirichlet_grad _efficientzerotensor _embedding_bag
+_embedding_bag_forward_only _euclidean_dist _fft_c2c _fft_c2r _fft_r2c fft_fftfreq fft_rfftfreq
+frexp grid_sampler_2d grid_sampler_3d _grouped_mm index_reduce _index_put_impl _indices indices
+kaiser_window ldexp _linalg_det _linalg_eigh linalg__powsum linalg_pinv _linalg_slogdet
+_linalg_solve_ex _linalg_svd log_sigmoid_forward _logcumsumexp max_unpool2d max_unpool3d
+mkldnn_rnn_layer multilabel_margin_loss_forward native_batch_norm _native_batch_norm_legit
+_native_multi_head_attention _neg_view nextafter nll_loss2d_forward nll_loss_forward
+_pack_padded_sequence _pdist_forward polygamma _prelu_kernel put renorm rrelu_with_noise
+_safe_softmax _scaled_dot_product_flash_attention_for_cpu _sparse_addmm
+_sparse_coo_tensor_with_dims_and_tensors _standard_gamma_grad _to_dense _to_sparse
+_transformer_encoder_layer_fwd _trilinear _unique _unique2 unique_consecutive unique_dim
+unsafe_split_with_sizes _upsample_nearest_exact1d _upsample_nearest_exact3d _values values
+_weight_norm_interface
+"""
+# Each of these has a kernel of its own for its gradient, with "_backward" after its name.
+_DIFFERENTIATED = """
+_adaptive_avg_pool2d _adaptive_avg_pool3d adaptive_max_pool2d adaptive_max_pool3d avg_pool2d
+avg_pool3d binary_cross_entropy _cdist convolution _ctc_loss diagonal elu _embedding_bag
+_embedding_bag_per_sample_weights embedding_dense gelu glu grid_sampler_2d grid_sampler_3d
+hardshrink hardsigmoid hardswish hardtanh huber_loss leaky_relu log_sigmoid logit masked_scatter
+max_pool2d_with_indices max_pool3d_with_indices mish mkldnn_rnn_layer mse_loss multi_margin_loss
+multilabel_margin_loss native_batch_norm native_dropout native_group_norm native_layer_norm nll_loss
+nll_loss2d _pdist _prelu_kernel reflection_pad1d reflection_pad2d reflection_pad3d
+replication_pad1d replication_pad2d replication_pad3d rrelu_with_noise
+_scaled_dot_product_flash_attention_for_cpu select sigmoid silu slice smooth_l1_loss
+soft_margin_loss softplus softshrink tanh threshold unfold upsample_bicubic2d _upsample_bicubic2d_aa
+upsample_bilinear2d _upsample_bilinear2d_aa upsample_linear1d upsample_nearest1d upsample_nearest2d
+upsample_nearest3d _upsample_nearest_exact1d _upsample_nearest_exact2d _upsample_nearest_exact3d
+upsample_trilinear3d _weight_norm_interface
+"""
 _GROUPS = (_ARITHMETIC, _REDUCTIONS, _ALGEBRA, _SHAPES, _FILLS, _DRAWS, _LAYERS, _LOSSES)
 ATEN = frozenset(" ".join([*_GROUPS, UNINITIALISED]).split())
+IN_TRACES = ATEN.union(
+    _KERNELS.split(),
+    (f"{name}_backward" for name in _DIFFERENTIATED.split()),
+    (
+        f"_foreach_{name}"
+        for name in [*_ARITHMETIC.split(), "copy", "max", "norm", "powsum", "zero"]
+    ),
+    ("_foreach_sigmoid", "_softmax_backward_data", "_log_softmax_backward_data"),
+)
 # They change buffers, though no schema says so.
 _SILENT_WRITERS = ("assign", "aten.batch_norm.", "aten.instance_norm.")
 
@@ -124,12 +168,13 @@ def _getitem(values: Any, index: Any, /) -> Any:
 
 
 @cache
-def _aten(name: str) -> Any:
+def overload(name: str, accepted: frozenset[str] = IN_TRACES) -> Any:
+    """The ATen operator of that name, if it is accepted."""
     match name.split("."):
-        case ["aten", base, overload] if base in ATEN or base.removesuffix("_") in ATEN:
+        case ["aten", base, variant] if base in accepted or base.removesuffix("_") in accepted:
             packet = getattr(torch.ops.aten, base, None)
-            if packet is not None and overload in packet.overloads():
-                op = getattr(packet, overload)
+            if packet is not None and variant in packet.overloads():
+                op = getattr(packet, variant)
                 # TorchScript gives the same names to functions on strings, lists and dicts.
                 return op if torch._C._dispatch_has_kernel(op.name()) else None
     return None
@@ -143,29 +188,35 @@ def find(name: str) -> Callable[..., Any] | None:
             return _getitem
         case ["number", function] if function in _ON_NUMBERS:
             return _on_numbers(_ON_NUMBERS[function])
-    return guarded(op) if (op := _aten(name)) else None
+    return guarded(op) if (op := overload(name, ATEN)) else None
 
 
 @cache
 def parameters(name: str) -> list[tuple[str, str]]:
     """The name and type of each argument of an ATen operator."""
-    arguments = op._schema.arguments if (op := _aten(name)) else ()
+    arguments = op._schema.arguments if (op := overload(name)) else ()
     return [(argument.name, str(argument.real_type)) for argument in arguments]
 
 
 def draws(name: str) -> bool:
-    return bool((op := _aten(name)) and torch.Tag.nondeterministic_seeded in op.tags)
+    return bool((op := overload(name)) and torch.Tag.nondeterministic_seeded in op.tags)
 
 
 def writes(name: str) -> bool:
     """Whether a node may change a tensor that it is given, or replace a buffer."""
-    return name.startswith(_SILENT_WRITERS) or bool((op := _aten(name)) and op._schema.is_mutable)
+    return name.startswith(_SILENT_WRITERS) or bool(
+        (op := overload(name)) and op._schema.is_mutable
+    )
+
+
+def unaccepted(name: str) -> Inconclusive:
+    return Inconclusive(
+        f"the proof calls {name}, which is not on the accepted list of this polstore with "
+        f"torch {torch.__version__}. If the prover's versions are newer, upgrade."
+    )
 
 
 def require(name: str) -> Callable[..., Any]:
     if (function := find(name)) is None:
-        raise Inconclusive(
-            f"the proof calls {name}, which is not on the accepted list of this polstore with "
-            f"torch {torch.__version__}. If the prover's versions are newer, upgrade."
-        )
+        raise unaccepted(name)
     return function

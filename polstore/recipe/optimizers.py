@@ -4,7 +4,7 @@ Outside these ranges one real step can wipe the weights or blow up a hidden diff
 """
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -54,7 +54,7 @@ _RANGES = {
 }
 _SWITCHES = {"amsgrad", "capturable", "centered", "decoupled_weight_decay", "foreach", "fused"}
 _SWITCHES |= {"maximize", "nesterov"}
-_NAMES = {"lr", "lr_type", "adjust_lr_fn", *_RANGES, *_SWITCHES}
+SETTINGS = {"lr", "lr_type", "adjust_lr_fn", *_RANGES, *_SWITCHES}
 # torch takes these from the constructor, whatever a group says: the first to tell a GradScaler
 # that the optimizer unscales by itself, the second for the state of a group that is added later.
 _OF_THE_CONSTRUCTOR = ("fused", "initial_accumulator_value")
@@ -70,7 +70,7 @@ def problem_with(kind: str, settings: Mapping[str, Any]) -> str | None:
             numbers = [n for n in value if n is not None] if isinstance(value, list) else [value]
             if not all(isinstance(n, int | float) and low <= n <= high for n in numbers):
                 return f"{kind}'s {name} is {value}, outside the accepted {low} to {high}"
-        elif name not in _NAMES or (name in _SWITCHES and value not in (True, False, None)):
+        elif name not in SETTINGS or (name in _SWITCHES and value not in (True, False, None)):
             return f"{kind} is given the unknown setting {name}={value}"
     rate, decay = settings.get("lr"), settings.get("weight_decay", 0)
     if not isinstance(rate, int | float) or not isinstance(decay, int | float):
@@ -89,7 +89,7 @@ def peek_settings(group: Mapping[str, Any]) -> dict[str, Any]:
         if type(value) is list
         else value
         for name, value in group.items()
-        if name in _NAMES
+        if name in SETTINGS
     }
 
 
@@ -100,7 +100,7 @@ def to_settings(peeked: Mapping[str, Any]) -> Settings:
         value = value.item() if hasattr(value, "item") else value
         return str(value) if isinstance(value, float) and value - value != 0 else value
 
-    settings = {name: number(value) for name, value in peeked.items() if name in _NAMES}
+    settings = {name: number(value) for name, value in peeked.items() if name in SETTINGS}
     # A rate that is a tensor rounds differently from a Python number.
     rate = peeked.get("lr")
     return settings | ({"lr_type": dtype_name(rate.dtype)} if isinstance(rate, Tensor) else {})
@@ -110,9 +110,23 @@ def differences(settings: Settings, group: Group) -> Settings:
     return {name: v for name, v in settings.items() if group.settings.get(name, ...) != v}
 
 
+def is_stock(optimizer: Any) -> bool:
+    kind = type(optimizer).__name__
+    return kind in KINDS and type(optimizer) is getattr(torch.optim, kind)
+
+
+def own_state(optimizer: torch.optim.Optimizer) -> Iterator[tuple[Any, str, Any]]:
+    """Each parameter, field and value. What a wrapper adds to a stock optimizer's is left out."""
+    known = KINDS[type(optimizer).__name__][1] if is_stock(optimizer) else None
+    for parameter, fields in optimizer.state.items():
+        for field, value in fields.items():
+            if known is None or field in known:
+                yield parameter, field, value
+
+
 def describe(optimizer: torch.optim.Optimizer, parameters: Mapping[str, Tensor]) -> Optimizer:
     kind = type(optimizer).__name__
-    if kind not in KINDS or type(optimizer) is not getattr(torch.optim, kind):
+    if not is_stock(optimizer):
         try:
             line = inspect.findsource(type(optimizer))[1] + 1
             source = f" ({inspect.getfile(type(optimizer))}:{line})"
@@ -127,7 +141,10 @@ def describe(optimizer: torch.optim.Optimizer, parameters: Mapping[str, Tensor])
 
 
 def describe_groups(
-    optimizer: torch.optim.Optimizer, parameters: Mapping[str, Tensor]
+    optimizer: torch.optim.Optimizer,
+    parameters: Mapping[str, Tensor],
+    *,
+    with_settings: bool = True,
 ) -> tuple[Group, ...]:
     names = {id(tensor): name for name, tensor in parameters.items()}
     if any(id(p) not in names for group in optimizer.param_groups for p in group["params"]):
@@ -136,7 +153,10 @@ def describe_groups(
             "the model, and make the optimizer after the model is complete."
         )
     return tuple(
-        Group(tuple(names[id(p)] for p in group["params"]), to_settings(group))
+        Group(
+            tuple(names[id(p)] for p in group["params"]),
+            to_settings(group) if with_settings else {},
+        )
         for group in optimizer.param_groups
     )
 

@@ -93,10 +93,13 @@ def read_tensor(store: Store, array: Array) -> Tensor:
     return read_tensors(store, {"": array})[""]
 
 
+def usual_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
 def layout_of(tensor: Tensor) -> Layout:
     shape, strides = tuple(tensor.shape), tensor.stride()
-    usual = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-    unusual = strides != usual and tensor.numel() > 0 and is_dense(shape, strides)
+    unusual = strides != usual_strides(shape) and tensor.numel() > 0 and is_dense(shape, strides)
     return Layout(dtype_name(tensor.dtype), shape, strides if unusual else ())
 
 

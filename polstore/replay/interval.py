@@ -142,7 +142,7 @@ class Replay:
             side.tensors[key]() if key in side.tensors else None for side in (start, claimed)
         )
         part: tolerance.Part = "weights" if key in self.trained else "buffers"
-        part = "optimizer state" if key.startswith("optimizer/") else part
+        part = "optimizer state" if key.startswith(("optimizer/", "group/")) else part
         present = [tensor for tensor in (before, end, theirs) if tensor is not None]
         if len({(tensor.dtype, tensor.shape) for tensor in present}) > 1:
             return Measure(key, part, 1, 0, 1, 0, discrete=True)

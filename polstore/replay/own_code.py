@@ -10,6 +10,7 @@ from polstore.proof import documents as d
 from polstore.recipe import batch as batches
 from polstore.recipe import optimizers
 from polstore.recipe.code import Code
+from polstore.recipe.groups import GroupState
 from polstore.recipe.interpreter import autocast
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import torch_dtype
@@ -24,6 +25,8 @@ class OwnCode:
         self._require_like(recipe)
         self.optimizers = code.optimizers
         self.groups = [list(optimizer.param_groups) for optimizer in code.optimizers]
+        pairs = enumerate(zip(code.optimizers, recipe.optimizers, strict=True))
+        self.group_state = GroupState({i: own for i, (own, said) in pairs if said.group_state})
 
     def _require_like(self, recipe: d.Recipe) -> None:
         model = self._model

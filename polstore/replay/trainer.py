@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -13,14 +14,16 @@ from polstore.recipe import devices, optimizers
 from polstore.recipe.code import Code
 from polstore.recipe.interpreter import Program
 from polstore.recipe.model import State, gather_state
-from polstore.recipe.tensors import CPU, from_raw, placed, read_tensor, read_tensors, torch_dtype
+from polstore.recipe.tensors import placed, read_tensor, read_tensors, torch_dtype
 from polstore.replay.own_code import OwnCode
+from polstore.replay.traced import Fetch as Fetch
+from polstore.replay.traced import Held, Traces, inputs_of
 from polstore.store.arrays import Raw
 from polstore.store.objects import Store
 
-Fetch = Callable[[d.Pass], Sequence[Raw]]
 # Any kind of recipe for a pass: given the model's tensors and the batch's, it computes the loss.
 Loss = Callable[[MutableMapping[str, Tensor], Sequence[Tensor]], Tensor]
+_NARROW = ({"dtype": "float16"}, {"dtype": "bfloat16"})
 
 
 def clip(parameters: Iterable[Tensor], operation: d.Clip) -> Tensor | None:
@@ -62,19 +65,26 @@ class Trainer:
         self.store, self._header, self.recipe, self._graphs = store, header, recipe, graphs
         self.device, self._code = device, OwnCode(code, recipe, device) if code else None
         self._slots = [slot for slot in recipe.tensors if slot.same_as is None]
-        self._losses = [self._loss_for(graph) for graph in graphs]
+        self._losses = {n: self._loss_for(g) for n, g in enumerate(graphs) if not g.traced}
+        self._traces = Traces(store, header, recipe, graphs, device)
         self._generators = devices.generators(device)
         self.tensors: dict[str, Tensor] = {}
         self._parameters: dict[str, Tensor] = {}
-        self._optimizers: list[torch.optim.Optimizer] = []
+        # None stands for one that is traced.
+        self._optimizers: list[Any] = []
+        # The state that only traces use, by its keys.
+        self._others: dict[str, Tensor] = {}
         self._groups: list[list[dict[str, Any]]] = []
         # Whether any pass since `load` drew random numbers, or computed in a narrow type.
         self.drew = self.autocasts = False
+        # Whether a trace since `load` worked out another size or whole number than the prover's.
+        self.diverged = False
         # Whether a GradScaler found infinite gradients in the last step.
         self.overflowed = False
         self._narrow = [
             bool(graph.code and graph.code.autocast)
             or any(node.op == "autocast" and any(node.args) for node in graph.nodes)
+            or (graph.traced and any(n.kwargs.get("dtype") in _NARROW for n in graph.nodes))
             for graph in graphs
         ]
 
@@ -87,8 +97,8 @@ class Trainer:
     def load(self, checkpoint: d.Checkpoint) -> None:
         """Take up the state of that checkpoint."""
         # The old state goes first, so that two are never in memory.
-        self.tensors, self._parameters, self._optimizers = {}, {}, []
-        self.drew = self.autocasts = False
+        self.tensors, self._parameters, self._optimizers, self._others = {}, {}, [], {}
+        self.drew = self.autocasts = self.diverged = False
         keys = {slot.key for slot in self.recipe.tensors if slot.same_as}
         loaded = read_tensors(
             self.store, {k: a for k, a in checkpoint.arrays.items() if k not in keys}
@@ -103,27 +113,43 @@ class Trainer:
         self._parameters = {
             s.name: self.tensors[s.name] for s in self._slots if s.role == "parameter"
         }
+        self._make_optimizers()
+        for key, value in [*loaded.items(), *checkpoint.values.items()]:
+            self._put(key, value)
+
+    def _make_optimizers(self) -> None:
         if self._code:
             self._optimizers, self._groups = self._code.optimizers, self._code.groups
+            self._code.group_state.forget()
         else:
-            build = optimizers.build
             self._optimizers = [
-                build(o, self._parameters, self.device) for o in self.recipe.optimizers
+                None if each.traced else optimizers.build(each, self._parameters, self.device)
+                for each in self.recipe.optimizers
             ]
-            self._groups = [optimizer.param_groups for optimizer in self._optimizers]
+            self._groups = [each.param_groups if each else [] for each in self._optimizers]
         for optimizer, groups in zip(self._optimizers, self._groups, strict=True):
-            optimizer.param_groups = groups
-            optimizer.state.clear()
-        for key, value in [*loaded.items(), *checkpoint.values.items()]:
-            index, name, field = d.split_optimizer_key(key)
+            if optimizer:
+                optimizer.param_groups = groups
+                optimizer.state.clear()
+
+    def _put(self, key: str, value: Any) -> None:
+        index, name, field = d.split_optimizer_key(key)
+        if key.startswith("group/") and self._code:
+            self._code.group_state.put(key, value)
+        elif key.startswith(d.CARRIED) or self.recipe.optimizers[int(index)].traced:
+            self._others[key] = value
+        else:
             put_optimizer_state(self._optimizers[int(index)], self._parameters[name], field, value)
 
     def state(self) -> State:
-        return gather_state(self.recipe.tensors, self.tensors, self._optimizers)
+        state = gather_state(self.recipe.tensors, self.tensors, self._optimizers)
+        state.tensors.update(self._others)
+        if self._code:
+            self._code.group_state.add_to(state)
+        return state
 
     def _forward(self, each: d.Pass, raws: Sequence[Raw]) -> Tensor:
-        graph, layouts = self._graphs[each.graph], each.batch.tensors
-        inputs = [placed(from_raw(r), t.strides, CPU) for r, t in zip(raws, layouts, strict=True)]
+        graph, inputs = self._graphs[each.graph], inputs_of(each.batch, raws)
         inputs += [read_tensor(self.store, scalar) for scalar in each.batch.scalars]
         frozen = set(graph.frozen)
         for name, parameter in self._parameters.items():
@@ -185,6 +211,18 @@ class Trainer:
         else:
             scaler.step(optimizer)
 
+    def _run_traces(
+        self, number: int, operations: Sequence[d.Operation], fetch: Fetch
+    ) -> list[Tensor]:
+        update = partial(self._update, scaler=None)
+        held = Held(self.tensors, self._others, self._optimizers, update)
+        done = self._traces.run(number, operations, held, fetch)
+        self.drew, self.diverged = self.drew or done.drew, self.diverged or done.diverged
+        self.autocasts |= any(
+            self._narrow[op.graph] for op in operations if isinstance(op, d.Traced)
+        )
+        return done.losses
+
     def step(self, number: int, step: d.Step, fetch: Fetch) -> list[Tensor]:
         """Take the step that leads on from checkpoint `number`, and return its losses."""
         for first, end in step.zeroed:
@@ -199,8 +237,9 @@ class Trainer:
         losses: list[Tensor] = []
         unreduced: list[d.Pass] = []
         default = devices.default_dtype(torch_dtype(self.recipe.default_dtype or "float32"))
+        declared = [*takewhile(lambda op: not isinstance(op, d.Feed | d.Traced), step.operations)]
         with devices.Seeded(self._generators, 0), torch.enable_grad(), default:
-            for operation in step.operations:
+            for operation in declared:
                 if isinstance(operation, d.Pass) and self._header.ranks > 1:
                     unreduced.append(operation)
                 elif isinstance(operation, d.Pass):
@@ -212,12 +251,14 @@ class Trainer:
                     clip(self._parameters.values(), operation)
                 elif isinstance(operation, d.Update):
                     self._update(operation, scaler)
-                elif scaler is not None:
+                elif isinstance(operation, d.Unscale) and scaler is not None:
                     scaler.unscale_(self._optimizers[operation.optimizer])
             if unreduced:
                 losses += self._run_ranks(number, unreduced, fetch)
+            if traced := step.operations[len(declared) :]:
+                losses += self._run_traces(number, traced, fetch)
         self.overflowed = False
-        if scaler is not None and any(isinstance(op, d.Update) for op in step.operations):
+        if scaler is not None and any(isinstance(op, d.Update) for op in declared):
             scale = scaler.get_scale()
             scaler.update()
             self.overflowed = scaler.get_scale() < scale

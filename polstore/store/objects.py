@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Location = str | os.PathLike[str]
 
-FORMAT = 1
+# The newest version of anything stored. A store's layout and a proof each have their own.
+FORMAT = 2
+LAYOUT = 1
 MARKER = "polstore.json"
 FRAME_HEADER = 16
 # Chunks are encoded this many bytes at a time, and a few such rounds wait for the disk at most.
@@ -120,15 +122,15 @@ class Store:
         if raw is None:
             return False
         check_format(raw, f"the store at {self.backend.location}")
-        if raw != canonical.encode({"format": FORMAT}):
-            message = f'{MARKER} at {self.backend.location} does not read {{"format":{FORMAT}}}.'
+        if raw != canonical.encode({"format": LAYOUT}):
+            message = f'{MARKER} at {self.backend.location} does not read {{"format":{LAYOUT}}}.'
             if self.backend.remote:
                 raise Unavailable(f"{message} A proxy or a login page may be answering instead.")
             raise Damaged(f"{message} Write that into it again.")
         return True
 
     def create(self) -> None:
-        self.backend.create(MARKER, canonical.encode({"format": FORMAT}))
+        self.backend.create(MARKER, canonical.encode({"format": LAYOUT}))
         self.backend.sync()
 
     def under(self, run_key: RunKey | None) -> "Store":

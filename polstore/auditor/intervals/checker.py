@@ -62,7 +62,7 @@ class Checker:
                 kept = with_start and self._proof.links[index].kept
                 arrays = self._checkpoint(index).arrays.values() if kept else ()
                 refs: list[Ref] = [ref for array in arrays for ref in array.refs()]
-                self._proof.store.prefetch(refs + self._batches.refs(self._proof.log(index).passes))
+                self._proof.store.prefetch(refs + self._batches.refs(self._proof.log(index).fed))
             except (Inconclusive, Rejected):
                 return  # The replay will meet the same error, and report it in its place.
 
@@ -186,6 +186,7 @@ class Checker:
         self, result: Interval, replay: Replay, start: d.Checkpoint, end: State, theirs: Claimed
     ) -> None:
         seed = (self._seed + 7919 * result.index) % 2**31
+        diverged = self._trainer.diverged
         errors = self._where_the_error_leads(replay, start, end, theirs)
         judgement, forged, finite = replay.calibrate(start, end, theirs, seed)
         result.error, result.drift, result.tolerance = (
@@ -194,6 +195,11 @@ class Checker:
             tolerance.CAP,
         )
         result.tensor, result.tolerance_used = judgement.worst.name, judgement.tolerance_used
+        if forged and diverged:
+            raise Inconclusive(
+                "the replay works out another size or index from its values than the prover did, "
+                "as rounding can, and then goes its own way. Audit on the prover's kind of machine."
+            )
         if forged:
             part, error = forged
             amount = (

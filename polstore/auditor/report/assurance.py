@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from polstore.auditor.choice.sample import Plan
+from polstore.auditor.freedom import INPUTS
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import GRADES, Grade, Remedy, Report
 from polstore.auditor.start.explain import Start
@@ -50,7 +51,7 @@ def _of_the_run(report: Report, evidence: Evidence) -> Iterator[Remedy]:
         if claims.data == "your rows" and claims.order == "seeded":
             action = "Give exactly the dataset that was trained on as --data, in its order of rows."
         yield Remedy(who="auditor", action=action)
-    if claims.freedom != "within budget":
+    if claims.freedom != "within budget" and evidence.largest_part != INPUTS:
         yield Remedy(
             who="prover",
             action=f"Choose less freely: most of the freedom is in {evidence.largest_part}. Let "

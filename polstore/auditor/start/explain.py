@@ -93,6 +93,7 @@ def explain(
     if bases:
         origin.from_bases(bases, required=known is None)
     origin.from_patterns()
+    origin.from_copies()
     policy.finish_start(origin)
     level, text = origin.claim(about_parent)
     if known and "statistical" in (known.claims.start or "") and "statistical" not in level:

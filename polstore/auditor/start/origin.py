@@ -204,6 +204,14 @@ class Origin:
                 if len(distinct) <= limits.literals(self._recipe.weights):
                     self._explain(key, "fill")
 
+    def from_copies(self) -> None:
+        """Some optimizers begin with a copy of the weights, which then explain it."""
+        weights = set(self._first.model().values())
+        for key in [key for key in self.left if key.startswith("optimizer/")]:
+            index = int(d.split_optimizer_key(key)[0])
+            if self._recipe.optimizers[index].traced and self.left[key] in weights:
+                del self.left[key]
+
     def from_statistics(
         self, seed: int, significance: float, *, spectral: bool
     ) -> Mapping[str, str]:

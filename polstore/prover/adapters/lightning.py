@@ -47,11 +47,6 @@ class LightningRecorder(Callback):
         return self.run.root if self.run else None
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if not pl_module.automatic_optimization:
-            raise UsageError(
-                "LightningRecorder needs automatic optimization. With your own, use "
-                "polstore.record, and call run.loss in training_step."
-            )
         original, precision, rest = pl_module.training_step, trainer.precision_plugin, list[Any]()
 
         def training_step(batch: Any, *others: Any) -> Any:
@@ -65,12 +60,14 @@ class LightningRecorder(Callback):
             self._store,
             model,
             trainer.optimizers,
-            lambda _, batch: original(batch, *rest),
+            (lambda _, batch: original(batch, *rest)) if pl_module.automatic_optimization else None,
             **options,
         )
         run = self.run = stack.enter_context(recorder)
         run.epoch_of = lambda: trainer.current_epoch
-        run.graphs.rehearsal = lambda: _not_reporting(pl_module)
+        if not pl_module.automatic_optimization:
+            return
+        run.rehearsal = lambda: _not_reporting(pl_module)
         training_step.__wrapped__ = original  # type: ignore[attr-defined]  # Lightning reads its signature.
         patch(stack, pl_module, "training_step", training_step)
         patch(stack, precision, "clip_grad_by_norm", lambda _, limit: run.clip_grad_norm_(limit))

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import count, islice
 from typing import Any, NamedTuple
 
@@ -25,13 +26,26 @@ class Hint(NamedTuple):
     offset: int
 
 
+class Handed(NamedTuple):
+    """A batch, where it lies, and what to call once it has been trained on."""
+
+    batch: Any
+    hints: tuple[Hint, ...]
+    on_use: Callable[[], None]
+
+
+def _alone(handed: Iterator[Handed]) -> Iterator[Any]:
+    return (each.batch for each in handed)
+
+
 class Position:
-    """How far the run has got in each dataset. `on_next` is called before each batch is made."""
+    """How far the run has got in each dataset. `on_next` is called before each batch is made, and
+    `deliver` hands an epoch's batches out."""
 
     def __init__(self, header: d.Header, rank: int, on_next: Callable[[], None]) -> None:
         assert header.nonce is not None
         self.seed_of, self.rank, self.ranks = (header.signer, header.nonce), rank, header.ranks
-        self.on_next = on_next
+        self.on_next, self.deliver = on_next, _alone
         # For each dataset: its epoch, the rows of it handed out, and 1 if it was trained on.
         self.places: dict[str, list[int]] = {}
         self.latest = [0, 0, 0]
@@ -140,6 +154,9 @@ class Epochs:
                 yield size, turns[at.rank]
 
     def __iter__(self) -> Iterator[Any]:
+        return self._position.deliver(self._epoch())
+
+    def _epoch(self) -> Iterator[Handed]:
         at = self._position
         at.on_next()
         rows = None if self._streams else self._rows()
@@ -156,6 +173,7 @@ class Epochs:
                 at.hints.append(Hint(rows, epoch, place[1]))
             place[1] += length
             at.latest = place
-            yield batch
+            hints = (at.hints[-1],) if rows else ()
+            yield Handed(batch, hints, partial(place.__setitem__, 2, 1))
             at.on_next()
         place[:2] = epoch + 1, 0

@@ -1,7 +1,7 @@
 """Compares an exported graph with the user's real loss. Export fixes Python values and some sizes,
 so the two can come apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from polstore.prover.observe.catalogue import Catalogue
 from polstore.prover.observe.families import Call
-from polstore.prover.observe.recipes import LossFunction
 from polstore.recipe import batch as batches
 from polstore.recipe import devices
 from polstore.recipe.interpreter import Program, autocast
@@ -30,12 +29,16 @@ _DIFFERS = (
 
 
 class Before(NamedTuple):
-    """Copies of what a forward pass may change, from which a graph can repeat it."""
+    """Copies of what a forward pass may change, from which a graph can repeat it.
+
+    If it `is_late`, they were made after the pass, and buffers cannot be compared.
+    """
 
     batch: Any
     inputs: list[Tensor]
     buffers: dict[str, Tensor]
     seed: int
+    is_late: bool = False
 
 
 class Comparison(NamedTuple):
@@ -65,11 +68,11 @@ class Comparer:
         self._model, self._catalogue, self._own_buffers = model, catalogue, own_buffers
         self._programs: dict[int, Program] = {}
 
-    def before(self, call: Call, seed: int) -> Before:
+    def before(self, call: Call, seed: int, *, is_late: bool = False) -> Before:
         copies = {id(tensor): tensor.detach().clone() for tensor in call.inputs}
         batch = batches.rebuild(call.batch, (copies.get(id(leaf), leaf) for leaf in call.leaves))
         buffers = {name: tensor.detach().clone() for name, tensor in self._model.buffers().items()}
-        return Before(batch, [copies[id(tensor)] for tensor in call.inputs], buffers, seed)
+        return Before(batch, [copies[id(tensor)] for tensor in call.inputs], buffers, seed, is_late)
 
     def compare(self, graph: int, before: Before, real: Tensor) -> Comparison:
         """Run the graph from `before`, and set it beside the pass that gave the loss `real`."""
@@ -90,7 +93,7 @@ class Comparer:
         coarse = any(node.op == "autocast" for node in document.nodes) or any(
             parameter.itemsize < 4 for parameter in model.parameters.values()
         )
-        gap = self._largest_gap(state)
+        gap = torch.zeros(()) if before.is_late else self._largest_gap(state)
         return Comparison(loss, real.detach().clone(), gap, 2e-2 if coarse else 1e-4)
 
     def _largest_gap(self, state: dict[str, Tensor]) -> Tensor:
@@ -124,13 +127,16 @@ class Comparer:
         finally:
             switch(modes, buffers)
 
-    def disagree_now(self, graph: int, loss_fn: LossFunction, call: Call) -> bool:
+    def call_again(self, call: Call, run: Callable[[Any], Any]) -> None:
+        with self._as_at(call):
+            run(self.before(call, 0).batch)
+
+    def disagree_now(self, graph: int, call: Call, run: Callable[[Any], Any]) -> bool:
         """Call both the graph and loss_fn on an earlier batch, with today's weights."""
-        model, before = self._model, self.before(call, 0)
+        before = self.before(call, 0)
         try:
             with self._as_at(call):
-                with devices.Seeded(devices.generators(model.device), 0):
-                    real = batches.loss_of(loss_fn(model.module, self.before(call, 0).batch))
+                _, real = run(self.before(call, 0).batch)
                 return self.compare(graph, before, real).problem() is not None
         except Exception:  # It may need something that the loop has closed by now.
             return True

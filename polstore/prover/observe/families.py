@@ -42,9 +42,13 @@ class Family:
     # The values that each field which is not a tensor has been seen to fit with.
     values: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
     failure: str | None = None
+    # By the fingerprint of each way through loss_fn: its graphs, and the one for each variant.
+    ways: dict[int, list[int]] = field(default_factory=dict)
+    by_way: dict[tuple[Variant, int], int] = field(default_factory=dict)
 
-    def fits(self, variant: Variant, graph: int) -> None:
+    def fits(self, variant: Variant, graph: int, way: int = 0) -> None:
         """Take note that this graph is right for that variant."""
+        self.by_way[variant, way] = graph
         if graph not in self.graphs:
             self.graphs.append(graph)
         self.fitting[variant] = graph

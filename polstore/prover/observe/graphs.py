@@ -3,8 +3,7 @@
 A batch gets one of these choices:
 
 - `Known`: a graph is known to fit, so the loss just runs.
-- `Unconfirmed`: the same, for an exported graph. It is compared at the interval's end.
-- `Confirming`: the same, in an interval's last step. The graph is compared at once.
+- `Unconfirmed`: the same, for an exported graph. It is compared by the interval's end.
 - `Untried`: the batch has a new size or field, so its graph is settled once the loss is known.
 - `Unrecorded`: no graph can express it. The loss runs, in an interval that is a break.
 """
@@ -12,6 +11,7 @@ A batch gets one of these choices:
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -21,12 +21,16 @@ from polstore.errors import NotReplayable
 from polstore.prover.observe.catalogue import Catalogue, Made, Maker
 from polstore.prover.observe.comparison import Before, Comparer
 from polstore.prover.observe.families import Call, Families
+from polstore.prover.observe.fingerprint import Fingerprint
 from polstore.prover.observe.recipes import Check, Choice, Forward, LossFunction, Rehearsal
 from polstore.recipe import batch as batches
 from polstore.recipe import devices
-from polstore.recipe.model import Model
+from polstore.recipe.model import Model, unwrap
 
 OnProblem = Callable[[str, NotReplayable | None], None]
+_NOTHING = nullcontext()
+# Each new way takes an export. A loss that keeps finding new ones is better traced.
+_WAYS = 8
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,21 @@ class UsersLoss:
     called: nn.Module
     generators: list[torch.Generator]
 
-    def run(self, batch: Any, seed: int | None) -> tuple[Any, Tensor] | None:
-        """What it returned, and the loss in that. With a seed, its random draws follow from it."""
-        if seed is None:
-            result = self.function(self.called, batch)
-        else:
-            with devices.Seeded(self.generators, seed):
-                result = self.function(self.called, batch)
+    def run(
+        self,
+        batch: Any,
+        seed: int | None,
+        watcher: Fingerprint | None = None,
+        *,
+        bare: bool = False,
+    ) -> tuple[Any, Tensor] | None:
+        """What it returned, and the loss in that. With a seed, its random draws follow from it.
+
+        A `bare` model is without its wrappers, which may count their calls.
+        """
+        seeded = _NOTHING if seed is None else devices.Seeded(self.generators, seed)
+        with seeded, watcher or _NOTHING:
+            result = self.function(unwrap(self.called) if bare else self.called, batch)
         if result is None:  # Lightning's way to skip a batch.
             return None
         loss = batches.loss_of(result)
@@ -95,7 +107,11 @@ class Graphs:
 
 
 class ComparedGraphs(Graphs):
-    """Exported graphs. Each is compared with the real loss when it is new, and once an interval."""
+    """Exported graphs. Each is compared with the real loss when it is new, and once an interval.
+
+    Equal losses may have other gradients, so a graph also belongs to one way through the user's
+    code, which its fingerprint tells. Compiled code cannot be `watched` for that.
+    """
 
     def __init__(
         self,
@@ -105,23 +121,53 @@ class ComparedGraphs(Graphs):
         make: Maker,
         comparer: Comparer,
         on_problem: OnProblem,
+        *,
+        watched: bool,
     ) -> None:
         super().__init__(model, loss, catalogue, make)
-        self.comparer, self.on_problem = comparer, on_problem
+        self.comparer, self.on_problem, self._watched = comparer, on_problem, watched
         # For each graph that this interval used and has not compared since, a batch.
         self.unconfirmed: dict[int, Call] = {}
         # Until a fresh graph is seen to round differently, an old one must fit in every bit.
         self._exact = True
 
+    def watcher(self) -> Fingerprint | None:
+        return Fingerprint() if self._watched else None
+
     def choose(self, batch: Any) -> Choice:
         call = self._families.place(batch)
+        if len(call.family.ways) > _WAYS:
+            raise NotReplayable(f"loss_fn has gone more than {_WAYS} different ways.")
         return Untried(self, call) if call.graph is None else Unconfirmed(self, call, call.graph)
 
-    def settle(self, call: Call, before: Before, real: Tensor) -> int:
-        """The graph for a batch of a new kind: one of its family's if that fits, or a fresh one."""
-        for graph in call.family.graphs:
-            if not self.comparer.compare(graph, before, real).problem(exactly=self._exact):
-                return graph
+    def _require_same_way(self, call: Call, way: int) -> None:
+        """Capturing calls loss_fn again, and that must not have moved on to another way by now."""
+        watcher = self.watcher()
+        with self.rehearsal():
+            self.comparer.call_again(
+                call, partial(self.loss.run, seed=0, watcher=watcher, bare=True)
+            )
+        if watcher and watcher.value() != way:
+            raise NotReplayable("loss_fn goes another way each time that it is called.")
+
+    def settle(self, call: Call, before: Before, real: Tensor, watcher: Fingerprint | None) -> int:
+        """The graph for a batch of a new kind, or for a new way: one that fits, or a fresh one."""
+        family, way = call.family, watcher.value() if watcher else 0
+        if watcher and watcher.has_hooks:
+            raise NotReplayable("loss_fn puts a hook on a gradient, which a graph cannot hold.")
+        # A family's first graph was captured just before its first pass.
+        is_new = bool(family.ways) and way not in family.ways
+        graphs = family.ways.setdefault(way, [] if family.ways else [*family.graphs])
+        comparisons = ((graph, self.comparer.compare(graph, before, real)) for graph in graphs)
+        graph = next((g for g, each in comparisons if not each.problem(exactly=self._exact)), None)
+        if graph is None:
+            if is_new:
+                self._require_same_way(call, way)
+            graphs.append(graph := self._fresh(before, real))
+        family.fits(call.variant, graph, way)
+        return graph
+
+    def _fresh(self, before: Before, real: Tensor) -> int:
         leaves: list[Any] = []
         batches.flatten(before.batch, leaves)
         graph = self._capture(before.batch, leaves)
@@ -133,13 +179,20 @@ class ComparedGraphs(Graphs):
         return graph
 
     def has_drifted(self) -> bool:
-        """Compares the graphs that the last step did not, which takes a forward pass each."""
+        """Compares the graphs that the last step did not, which takes a forward pass each.
+
+        If loss_fn goes another way by now, that says nothing of the passes that were watched.
+        """
         unconfirmed, self.unconfirmed = self.unconfirmed, {}
-        with self.rehearsal():
-            return any(
-                self.comparer.disagree_now(graph, self.loss.function, call)
-                for graph, call in unconfirmed.items()
-            )
+        for graph, call in unconfirmed.items():
+            watcher = self.watcher()
+            with self.rehearsal():
+                run = partial(self.loss.run, seed=0, watcher=watcher, bare=True)
+                disagree = self.comparer.disagree_now(graph, call, run)
+            ways = call.family.ways
+            if disagree and (not watcher or graph in ways.get(watcher.value(), ())):
+                return True
+        return False
 
     def end_interval(self) -> None:
         self.pending, self.unconfirmed = [], {}
@@ -167,36 +220,64 @@ class Known:
         return ran and Forward(*ran, self.graph, self.graph not in catalogue.never_write)
 
 
-class Unconfirmed(Known):
-    """A known graph that may have drifted. The interval's end will compare it with the loss."""
+@dataclass(slots=True)
+class Unconfirmed:
+    """A known graph that may have drifted. The interval's end will compare it with the loss.
+
+    If `confirms`, it is compared at once, with the loss that training computes anyway.
+    """
 
     graphs: ComparedGraphs
+    call: Call
+    graph: int
+    confirms: bool = False
+
+    @property
+    def inputs(self) -> Sequence[Tensor]:
+        return self.call.inputs
 
     def checked(self) -> Choice:
-        return Confirming(self.graphs, self.call, self.graph)
+        return Unconfirmed(self.graphs, self.call, self.graph, confirms=True)
 
     def run(self, seed: int) -> Forward | None:
-        if forward := super().run(seed):
-            self.graphs.unconfirmed[self.graph] = self.call
-        return forward
-
-
-class Confirming(Known):
-    """A known graph, which is compared with the loss that training computes anyway."""
-
-    graphs: ComparedGraphs
-
-    def run(self, seed: int) -> Forward | None:
-        graphs = self.graphs
-        before = graphs.comparer.before(self.call, seed)
-        if forward := super().run(seed):
-            graphs.unconfirmed.pop(self.graph, None)
-            comparison = graphs.comparer.compare(self.graph, before, forward.loss)
+        graphs, call, watcher = self.graphs, self.call, self.graphs.watcher()
+        before = graphs.comparer.before(call, seed) if self.confirms else None
+        draws = not graphs.catalogue.never_draw.issuperset(call.family.graphs)
+        if not (ran := graphs.loss.run(call.batch, seed if draws else None, watcher)):
+            return None
+        graph = call.family.by_way.get((call.variant, watcher.value() if watcher else 0))
+        if graph is None:
+            before = before or graphs.comparer.before(call, seed, is_late=True)
+            return _settled(graphs, call, before, ran, watcher, may_drift=not self.confirms)
+        if before is None:
+            graphs.unconfirmed[graph] = call
+        else:
+            graphs.unconfirmed.pop(graph, None)
+            comparison = graphs.comparer.compare(graph, before, ran[1])
             if not comparison.real.is_cpu:
                 graphs.pending.append(comparison)
             elif problem := comparison.problem():
                 graphs.on_problem(f"{problem}.", None)
-        return forward
+        return Forward(*ran, graph, graph not in graphs.catalogue.never_write)
+
+
+def _settled(
+    graphs: ComparedGraphs,
+    call: Call,
+    before: Before,
+    ran: tuple[Any, Tensor],
+    watcher: Fingerprint | None,
+    *,
+    may_drift: bool,
+) -> Forward:
+    try:
+        graph = graphs.settle(call, before, ran[1], watcher)
+    except NotReplayable as error:
+        call.family.failure = str(error)
+        return Forward(*ran, graph=0, may_write=True, failure=error)
+    if may_drift:
+        graphs.unconfirmed[graph] = call
+    return Forward(*ran, graph, graph not in graphs.catalogue.never_write)
 
 
 @dataclass
@@ -216,20 +297,11 @@ class Untried:
         return Untried(self.graphs, self.call, may_drift=False)
 
     def run(self, seed: int) -> Forward | None:
-        graphs, call = self.graphs, self.call
+        graphs, call, watcher = self.graphs, self.call, self.graphs.watcher()
         before = graphs.comparer.before(call, seed)
-        if not (ran := graphs.loss.run(call.batch, seed)):
+        if not (ran := graphs.loss.run(call.batch, seed, watcher)):
             return None
-        try:
-            graph = graphs.settle(call, before, ran[1])
-        except NotReplayable as error:
-            call.family.failure = str(error)
-            graphs.on_problem(str(error), error)
-            return Forward(*ran, graph=0, may_write=True)
-        call.family.fits(call.variant, graph)
-        if self.may_drift:
-            graphs.unconfirmed[graph] = call
-        return Forward(*ran, graph, graph not in graphs.catalogue.never_write)
+        return _settled(graphs, call, before, ran, watcher, may_drift=self.may_drift)
 
 
 @dataclass

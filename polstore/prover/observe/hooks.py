@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -25,8 +25,22 @@ def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
     setattr(owner, name, replacement)
 
 
+class Listener(Protocol):
+    """Watches what the loop does between the operations that are logged here."""
+
+    def takes_over(self, *, gradients: bool = False) -> bool:
+        """Whether it logs the rest of the run, as the loop has changed weights or `gradients`."""
+
+    def look_away(self) -> None: ...
+
+    def look_again(self) -> None: ...
+
+
 class Hooks(ExitStack):
-    """Calls `on_step` with each finished step, and `on_problem` for what a step cannot express."""
+    """Calls `on_step` with each finished step, and `on_problem` for what a step cannot express.
+
+    Once the `listener` has taken over, it does nothing.
+    """
 
     def __init__(
         self,
@@ -36,6 +50,7 @@ class Hooks(ExitStack):
         on_step: Callable[[LiveStep], None],
         on_problem: Callable[[str], None],
         before_update: Callable[[], None],
+        listener: Listener,
         *,
         distributed: bool,
     ) -> None:
@@ -55,12 +70,31 @@ class Hooks(ExitStack):
         # During a backward pass: the passes that it has reached, with their factors before it.
         self._reached: list[tuple[LivePass, Tensor | None]] = []
         self._depth = 0
+        self._listener, self._looked_away, self._is_retired = listener, False, False
+        self._named: tuple[Any, dict[int, int]] = None, {}
         for index, optimizer in enumerate(trained_by):
             self.callback(optimizer.register_step_pre_hook(partial(self._entering, index)).remove)
             self.callback(optimizer.register_step_post_hook(partial(self._leaving, index)).remove)
         if scaler is not None:
             patch(self, scaler, "unscale_", partial(self._unscale, scaler.unscale_))
             patch(self, scaler, "step", partial(self._scaled_step, scaler.step))
+
+    def gradient_name(self, tensor: Tensor) -> str | None:
+        """The parameter whose gradient it is, if this step's logged passes made it."""
+        if self._stale is None:
+            return None
+        if self._named[0] is not self._gradients:
+            made = ((i, mark) for i, mark in enumerate(self._gradients) if i not in self._stale)
+            self._named = self._gradients, {mark[0]: index for index, mark in made if mark}
+        index = self._named[1].get(id(tensor))
+        is_own = index is not None and self._parameters[index].grad is tensor
+        return self._names[index] if index is not None and is_own else None
+
+    def retire(self) -> tuple[LiveStep, set[int]]:
+        """Returns what is logged of this step, and the optimizers that have stepped in it."""
+        self._is_retired, self._depth = True, 0
+        self.current.operations = self._with_effect(self.current)
+        return self.current, self._updated
 
     # The forward and the backward pass
 
@@ -73,7 +107,9 @@ class Hooks(ExitStack):
             self.recover()
         if self._updated:
             self.finish()
-        self._require_unchanged_tensors()
+        now = self._gradients if self._stale is None else watch.gradients(self._parameters)
+        if not self._listener.takes_over(gradients=any(now) and now != self._gradients):
+            self._require_unchanged_tensors()
 
     @property
     def step_raised(self) -> bool:
@@ -84,6 +120,12 @@ class Hooks(ExitStack):
         self._on_problem("optimizer.step raised, and may have done part of its work.")
         self._depth = 0
         self._accept()
+        self._look_again()
+
+    def _look_again(self) -> None:
+        if self._looked_away:
+            self._looked_away = False
+            self._listener.look_again()
 
     def _require_unchanged_tensors(self) -> None:
         if name := self.tensors.changed():
@@ -100,7 +142,7 @@ class Hooks(ExitStack):
             node.register_prehook(partial(self._backward, self.current, each, loss.output_nr))
 
     def _backward(self, step: LiveStep, each: LivePass, output: int, factors: Any) -> None:
-        if (factor := factors[output]) is None:
+        if (factor := factors[output]) is None or self._is_retired:
             return
         if step is not self.current:
             self._on_problem(
@@ -170,6 +212,12 @@ class Hooks(ExitStack):
 
     # Whatever uses the gradients
 
+    def _is_taken_over(self) -> bool:
+        if self._is_retired:
+            return True
+        now = watch.gradients(self._parameters)
+        return self._listener.takes_over(gradients=any(now) and now != self._gradients)
+
     def _before_using(self, optimizer: torch.optim.Optimizer | None) -> None:
         if self._stale is None:
             self._on_problem(
@@ -191,11 +239,17 @@ class Hooks(ExitStack):
         self, operation: d.Clip | d.Unscale, action: Callable[[], Any], *, logged: bool = True
     ) -> Any:
         """Do something to the gradients, and log it as that operation."""
+        if self._is_taken_over():
+            return action()
         if isinstance(operation, d.Clip):
             self._before_using(None)
         else:
             self._before_using(self._optimizers[operation.optimizer])
-        result = action()
+        self._listener.look_away()
+        try:
+            result = action()
+        finally:
+            self._listener.look_again()
         if logged:
             self.current.operations.append(operation)
         self._gradients = watch.gradients(self._parameters)
@@ -204,7 +258,7 @@ class Hooks(ExitStack):
     def _index(self, optimizer: Any) -> int | None:
         inner = getattr(optimizer, "optimizer", optimizer)
         found = (i for i, own in enumerate(self._optimizers) if own is optimizer or own is inner)
-        return None if self._depth else next(found, None)
+        return None if self._depth or self._is_retired else next(found, None)
 
     def _unscale(self, original: Callable[..., Any], optimizer: Any) -> Any:
         if (index := self._index(optimizer)) is None:
@@ -223,6 +277,8 @@ class Hooks(ExitStack):
         return result
 
     def _entering(self, index: int, optimizer: Any, args: Any, kwargs: Any) -> Any:
+        if self._is_retired:
+            return None
         self._depth += 1
         closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
         if self._depth > 1 or closure is None:
@@ -233,8 +289,9 @@ class Hooks(ExitStack):
         def then_begin() -> Any:
             depth, self._depth = self._depth, 0
             result = closure()
-            self._depth = depth
-            self._begin_update(index)
+            if not self._is_retired:
+                self._depth = depth
+                self._begin_update(index)
             return result
 
         return args[:1], kwargs | {"closure": then_begin}
@@ -243,15 +300,16 @@ class Hooks(ExitStack):
         optimizer = self._optimizers[index]
         if index in self._updated and not any(watch.gradients(self._parameters)):
             self.finish()
+        if self._is_taken_over():
+            return
+        self._looked_away = True
+        self._listener.look_away()
         if self._stale is None and not any(watch.gradients(self._parameters)):
             return  # With no gradients, a step does nothing.
         self._require_unchanged_tensors()
         self._before_using(optimizer)
         if watch.optimizer_state(optimizer) != self._states[index]:
-            self._on_problem(
-                "the optimizer's state changed outside optimizer.step. To reset it, end this run "
-                "and record another with parent=run.root."
-            )
+            self._on_problem(watch.OPTIMIZER_CHANGED)
         self._before_update()
         settings = [optimizers.peek_settings(group) for group in optimizer.param_groups]
         self.current.operations.append(LiveUpdate(index, settings))
@@ -265,23 +323,31 @@ class Hooks(ExitStack):
             self._states[own] = watch.optimizer_state(self._optimizers[own])
 
     def _leaving(self, index: int, *_: Any) -> None:
+        if self._is_retired:
+            return
         self._depth -= 1
         if self._depth < 0:  # It was this step's closure that found the last step had raised.
             self.recover()
         elif self._depth == 0:
             self._accept(index)
-            if len(self._updated) == len(self._optimizers):
-                self.finish()
+            try:
+                if len(self._updated) == len(self._optimizers):
+                    self.finish()
+            finally:
+                self._look_again()
 
-    def finish(self) -> None:
-        """End the step. Passes that had no effect, such as an evaluation's, are left out."""
-        if not self._updated:
-            self.discard_gradients()
-        step, self.current, self._updated, self._stale = self.current, LiveStep(), set(), None
-        step.operations = [
+    def _with_effect(self, step: LiveStep) -> list[Any]:
+        """Passes that had no effect, such as an evaluation's, are left out."""
+        return [
             op
             for op in step.operations
             if not isinstance(op, LivePass) or op.factor is not None or op.changed_buffers
         ]
+
+    def finish(self) -> None:
+        if not self._updated:
+            self.discard_gradients()
+        step, self.current, self._updated, self._stale = self.current, LiveStep(), set(), None
+        step.operations = self._with_effect(step)
         if step.operations:
             self._on_step(step)

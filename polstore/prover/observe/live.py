@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from polstore.proof import documents as d
+from polstore.store.arrays import Array
 
 
 @dataclass(eq=False, slots=True)
@@ -30,6 +31,55 @@ class LivePass:
     batch: d.Batch | None = None
 
 
+@dataclass(eq=False, slots=True)
+class LiveFeed:
+    """A batch for a trace. `inputs` are copies, dropped once the background has set `batch`."""
+
+    inputs: list[Tensor]
+    hints: tuple[Any, ...] = ()
+    batch: d.Batch | None = None
+    is_queued: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Captured:
+    """A copy of an outside tensor. `is_weight` says that it is another model's parameter."""
+
+    value: Tensor | None
+    is_weight: bool = False
+    is_constant: bool = False
+    # In how many steps it has been read, and the last of them.
+    steps: int = 0
+    last_step: int = -1
+    # Set by the background for a constant, once it is stored.
+    array: Array | None = None
+
+
+class Row(NamedTuple):
+    """What sets one step apart from others with the same nodes.
+
+    `facts` has, by node, the shapes that came from data and the values that the loop read. `flips`
+    are those that it made on such a value: the node that read it, the one flipped, and the axes.
+    """
+
+    numbers: tuple[Any, ...]
+    facts: dict[int, Any]
+    flips: frozenset[tuple[int, int, tuple[int, ...]]]
+
+
+@dataclass(eq=False, slots=True)
+class LiveTrace:
+    """`sources` says for each captured tensor how the trace gets it: by a node of a graph, or as a
+    constant."""
+
+    form: Any
+    row: Row
+    sources: list[d.Node | Captured]
+    losses: list[Tensor]
+    turn: int
+    stream: int
+
+
 class LiveUpdate(NamedTuple):
     """One optimizer's step, with the settings of each of its groups."""
 
@@ -39,10 +89,14 @@ class LiveUpdate(NamedTuple):
 
 @dataclass(eq=False)
 class LiveStep:
-    operations: list[LivePass | LiveUpdate | d.Unscale | d.Clip] = field(default_factory=list)
+    operations: list[LivePass | LiveFeed | LiveTrace | LiveUpdate | d.Unscale | d.Clip] = field(
+        default_factory=list
+    )
     # The positions of the tensors whose gradients began as zeros, and not as None.
     zeroed: Sequence[int] = ()
     scale: Tensor | None = None
     epoch: int | None = None
     # How many forward passes it has had. Each takes its seed from its turn.
     turns: int = 0
+    # Why its trace could not be written, if so.
+    problem: str | None = None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from polstore.errors import NotReplayable
 from polstore.proof import documents as d
 
 LossFunction = Callable[[Any, Any], Any]
@@ -22,6 +23,8 @@ class Forward(NamedTuple):
     graph: int
     # Whether it may have changed the model's tensors, as BatchNorm does.
     may_write: bool
+    # Why no graph fits it after all, if so.
+    failure: NotReplayable | None = None
 
 
 class Choice(Protocol):

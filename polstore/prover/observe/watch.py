@@ -12,10 +12,15 @@ from torch import Tensor
 
 from polstore.proof.documents import is_dense
 from polstore.recipe.model import Model
+from polstore.recipe.optimizers import own_state
 from polstore.recipe.tensors import memory_of
 
 _WINDOW = 64
 _VERSION = attrgetter("_version")
+OPTIMIZER_CHANGED = (
+    "the optimizer's state changed outside optimizer.step. To reset it, end this run and record "
+    "another with parent=run.root."
+)
 
 
 def local(tensor: Tensor) -> Tensor:
@@ -92,6 +97,5 @@ def gradients(parameters: Sequence[Tensor]) -> list[tuple[int, int] | None]:
 def optimizer_state(optimizer: torch.optim.Optimizer) -> list[Any]:
     return [
         (id(value), value._version) if isinstance(value, Tensor) else value
-        for fields in optimizer.state.values()
-        for value in fields.values()
+        for _, _, value in own_state(optimizer)
     ]

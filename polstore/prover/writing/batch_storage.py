@@ -9,7 +9,7 @@ from polstore import limits
 from polstore.proof import data, seeds
 from polstore.proof import documents as d
 from polstore.prover.loading.epochs import Hint
-from polstore.prover.observe.live import LivePass
+from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.recipe.tensors import layout_of, to_raw
 from polstore.store.arrays import Array
 from polstore.store.objects import Piece, Store, digest_pieces
@@ -44,9 +44,13 @@ class BatchStorage:
         self._next = (hint._replace(offset=hint.offset + len(table) // 32),)
         return d.Ordered(list(self.datasets).index(rows.digest), hint.epoch, hint.offset)
 
-    def _take_apart(self, each: LivePass) -> tuple[d.Batch, Piece, Piece | None]:
+    def _take_apart(self, each: LivePass | LiveFeed) -> tuple[d.Batch, Piece, Piece | None]:
         """The batch, still without digests; its bytes; and its rows' digests if they are needed."""
-        layouts = tuple(layout_of(tensor) for tensor in each.inputs if tensor.dim())
+        layouts = tuple(
+            layout_of(tensor)
+            for tensor in each.inputs
+            if tensor.dim() or isinstance(each, LiveFeed)
+        )
         raws = [to_raw(tensor.contiguous()) for tensor in each.inputs]
         scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(layouts) :])
         batch, columns = d.Batch("", layouts, scalars), raws[: len(layouts)]
@@ -56,7 +60,7 @@ class BatchStorage:
         needed = table and withheld and batch.source is None
         return batch, data.joined(columns), Piece(table, len(table), 1) if needed else None
 
-    def store(self, passes: Sequence[LivePass]) -> None:
+    def store(self, passes: Sequence[LivePass | LiveFeed]) -> None:
         parts = [self._take_apart(each) for each in passes]
         bound = iter(digest_pieces(piece for batch, piece, _ in parts if batch.source))
         loose = iter(self._hidden.put_chunks(p for batch, p, _ in parts if not batch.source))

@@ -1,9 +1,9 @@
 """A run's checkpoints: opening the proof, taking each state, and handing it to the background."""
 
-import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,10 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, earlier_proofs, open_destination, resolve_parent
 from polstore.prover import resume, selfcheck
-from polstore.prover.build import draw_nonce, put_starts
-from polstore.prover.observe.live import LivePass
+from polstore.prover.build import draw_nonce, put_starts, warn_of_unexplained_buffers
+from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.observe.recipes import LossFunction, Rehearsal
+from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
 from polstore.prover.settings import Settings
@@ -27,10 +28,8 @@ from polstore.prover.writing.background import Worker
 from polstore.prover.writing.committer import Committer, Taken, Work
 from polstore.prover.writing.snapshot import Snapshot, fence
 from polstore.prover.writing.timestamps import Stamps
-from polstore.recipe.code import Code
-from polstore.recipe.model import Model, State
+from polstore.recipe.model import State
 from polstore.replay.interval import describe
-from polstore.store import canonical
 from polstore.store.arrays import chunk_bytes_for
 from polstore.store.encryption import RunKey
 from polstore.store.objects import Location, Store, open_backend
@@ -39,26 +38,45 @@ from polstore.store.objects import Location, Store, open_backend
 _LOT_BYTES = 8 << 20
 
 
+@dataclass
+class Due:
+    """A checkpoint that has been taken, and waits to be committed.
+
+    It needs what `resume` has `saved`, and after a traced step the tensors `handed` to the next.
+    """
+
+    step: int
+    taken: Taken | None
+    work: Work
+    keep: bool
+    final: bool
+    # Marks when a GPU has copied it.
+    ready: Any
+    saved: Any = None
+    handed: dict[str, torch.Tensor] = field(default_factory=dict)
+    is_settled: bool = True
+
+
 class Checkpoints(ExitStack):
     """The training thread's side of writing. `resumed` is the proof that it goes on from."""
 
     def __init__(
         self,
-        model: Model,
-        trained_by: Sequence[torch.optim.Optimizer],
+        state: LiveState,
         ranks: Ranks,
         settings: Settings,
         warn: Callable[[str], None],
     ) -> None:
         super().__init__()
-        self._model, self._optimizers, self._ranks = model, trained_by, ranks
+        model = self._model = state.model
+        self._state, self._ranks = state, ranks
         self._settings, self._warn = settings, warn
         self.snapshot = Snapshot(model.device)
         self.resumed: Proof | None = None
         self.intervals = 0
         self._stamps: Stamps | None = None
         self._in_flight: Future[str] | None = None
-        self._lot: list[LivePass] = []
+        self._lot: list[LivePass | LiveFeed] = []
         self._lot_bytes = 0
         own = {slot.name: slot.key for slot in model.slots}
         self._tied = {slot.key: own[slot.same_as] for slot in model.slots if slot.same_as}
@@ -66,7 +84,7 @@ class Checkpoints(ExitStack):
         self._frozen: dict[str, tuple[int, int]] = {}
 
     def _find_resumed(self, store: Store, recipe: d.Recipe) -> Proof | None:
-        settings, digests = self._settings, dict[int, str]()
+        settings, loaded = self._settings, dict[int, d.Checkpoint]()
         for proof in earlier_proofs(store, settings.name) if settings.resume else ():
             wanted = {
                 "ranks": self._ranks.count,
@@ -75,11 +93,13 @@ class Checkpoints(ExitStack):
             }
             resume.require_same_run(proof, recipe, **wanted)
             link, size = proof.tip.links[-1], proof.header.chunk_bytes
-            if settings.resume == "loaded" and size not in digests:
-                digests[size] = canonical.digest_of(
-                    describe(self._model.state(self._optimizers), size)
-                )
-            if link.kept and (link.state == digests[size] if digests else proof.tip.resume):
+            if settings.resume == "loaded" and size not in loaded:
+                loaded[size] = resume.loadable(describe(self._state.gather(), size))
+            if link.kept and (
+                resume.loadable(proof.checkpoint(link)) == loaded[size]
+                if loaded
+                else proof.tip.resume
+            ):
                 return proof
         if settings.resume == "loaded":
             raise UsageError(
@@ -122,16 +142,19 @@ class Checkpoints(ExitStack):
         header, key, root = ranks.lead(begin)
         store = ranks.together(lambda: writers[0].store if writers else join())
         self.committer = Committer(
-            store, header, writers[0] if writers else None, ranks, self._warn
+            store, header, writers[0] if writers else None, ranks, self._model.device, self._warn
         )
         if root:
             proof = self.resumed = Proof(store, root)
             self.intervals = proof.intervals
             self.committer.go_on_from(proof)
-            if settings.resume != "loaded":
-                resume.restore_checkpoint(proof, self._model, self._optimizers, ranks)
+            resume.restore_checkpoint(
+                proof, self._state, ranks, is_loaded=settings.resume == "loaded"
+            )
         else:
-            first = self.committer.last = self.committer.checkpoint(self._take(()), keep=True)
+            first = self.committer.first = self.committer.last = self.committer.checkpoint(
+                self._take(()), keep=True
+            )
             ranks.lead(lambda: self._put_first(writers[0], recipe, first))
         if settings.timestamp and writers:
             address = store.backend.address
@@ -143,6 +166,8 @@ class Checkpoints(ExitStack):
 
     def _put_first(self, writer: Writer, recipe: d.Recipe, first: d.Checkpoint) -> None:
         starts = put_starts(writer.store, self._model, recipe, first.arrays)
+        if not writer.header.parent:
+            warn_of_unexplained_buffers(self._model, recipe)
         writer.header = replace(writer.header, starts=starts)
         writer.add(d.Link(0, writer.store.put_document(first)))
 
@@ -152,7 +177,7 @@ class Checkpoints(ExitStack):
 
     def _take(self, unchanged: Sequence[str], *, aside: bool = False, again: bool = False) -> Taken:
         """Tensors that seem `unchanged` are left out, unless they are to be hashed `again`."""
-        state = self._model.state(self._optimizers)
+        state = self._state.gather()
         skipped = {*self._tied, *(() if again else unchanged)}
         tensors = {key: tensor for key, tensor in state.tensors.items() if key not in skipped}
         sharded = shards.wholes(tensors, self._ranks.count)
@@ -163,7 +188,7 @@ class Checkpoints(ExitStack):
             own = self.snapshot.take(State(own, {}), self._buffers).tensors
         return Taken(own, dict(state.values), sharded, unchanged, self._tied)
 
-    def add_batch(self, each: LivePass) -> None:
+    def add_batch(self, each: LivePass | LiveFeed) -> None:
         """Queue a pass's batch for the background, which stores it or finds it in a dataset."""
         self._lot.append(each)
         self._lot_bytes += sum([tensor.nbytes for tensor in each.inputs])
@@ -199,23 +224,22 @@ class Checkpoints(ExitStack):
         def replay() -> selfcheck.Finding | None:
             assert log is not None and committer.recipe is not None
             first = step - len(log.steps)
-            selfcheck.require_accepted(committer.header, committer.recipe, log, first)
+            graphs = committer.graphs()
+            selfcheck.require_accepted(committer.header, committer.recipe, graphs, log, first)
             if self._ranks.sharded:
                 selfcheck.say("a sharded run has no self-check. Verify an early root yourself.")
                 return None
-            code = None
-            if uncaptured is not None:
-                code = Code(*copy.deepcopy((model.module, [*self._optimizers])), uncaptured)
-            state = model.state(self._optimizers)
-            with rehearsal():
-                return committer.replay(log, first, state, model.device, code)
+            live = self._state.gather()
+            state = State(
+                {key: tensor.detach() for key, tensor in live.tensors.items()}, live.values
+            )
+            with rehearsal(), selfcheck.borrowed(model, self._state.optimizers, uncaptured) as code:
+                return committer.replay(log, graphs, first, state, model.device, code)
 
         return self._ranks.lead(replay)
 
-    def take(
-        self, step: int, work: Work, *, final: bool, changed: bool = False
-    ) -> Callable[[Any], None]:
-        """Take the state now. Returns a function that commits it, given what `resume` needs.
+    def take(self, step: int, work: Work, *, final: bool, changed: bool = False) -> Due:
+        """Take the state now.
 
         The last state is not copied, as the loop is over, and is hashed in full. If it `changed`
         since the last checkpoint by no logged step, that checkpoint stays.
@@ -226,25 +250,32 @@ class Checkpoints(ExitStack):
             self.intervals += 1
         keep = final or self.intervals % self._settings.keep_every == 0
         graphs = [set(graph.frozen) for graph, _ in work.graphs]
-        now = self._marks([name for name in self._frozen if all(name in names for names in graphs)])
+        candidates = (name for name in self._frozen if f"model/{name}" not in work.edited)
+        now = self._marks([name for name in candidates if all(name in names for names in graphs)])
         self._frozen = {name: mark for name, mark in now.items() if mark == self._frozen[name]}
         frozen = [f"model/{name}" for name in self._frozen]
         if final:
             self.snapshot = Snapshot(self._model.device)
         taken = None if changed else self._take(frozen, aside=not final, again=final)
         ready = self.snapshot.copied or fence(self._model.device)
+        return Due(step, taken, work, keep, final, ready)
 
-        def job(saved: Any) -> str:
-            if ready is not None:
-                ready.synchronize()
-            root = self.committer.commit(
-                step, taken, work, saved if keep else None, keep=keep, final=final
-            )
-            if self._stamps:
-                self._stamps.after_commit(final=final)
-            return root
+    def give_back(self, due: Due) -> None:
+        """Its steps will be part of a later checkpoint instead."""
+        self.intervals -= bool(due.work.steps)
 
-        def submit(saved: Any) -> None:
-            self._in_flight = self.worker.submit(partial(job, saved))
+    def submit(self, due: Due) -> None:
+        self.flush()
+        self._in_flight = self.worker.submit(partial(self._commit, due, fence(self._model.device)))
 
-        return submit
+    def _commit(self, due: Due, handed_over: Any) -> str:
+        for event in filter(None, (due.ready, handed_over)):
+            event.synchronize()
+        taken = due.taken and due.taken._replace(tensors={**due.taken.tensors, **due.handed})
+        saved = due.saved if due.keep else None
+        root = self.committer.commit(
+            due.step, taken, due.work, saved, keep=due.keep, final=due.final
+        )
+        if self._stamps:
+            self._stamps.after_commit(final=due.final)
+        return root

@@ -1,6 +1,6 @@
 """Writes what a run hands over: batches, checkpoints, logs and roots. Every rank has one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,20 +15,33 @@ from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, private_store
 from polstore.prover import outlook, selfcheck
 from polstore.prover.build import put_constants
-from polstore.prover.observe.live import LivePass, LiveStep
+from polstore.prover.observe.live import LiveFeed, LivePass, LiveStep
 from polstore.prover.observe.recipes import Check
 from polstore.prover.ranks import Ranks
 from polstore.prover.writing import interval_log, shards
 from polstore.prover.writing.batch_storage import BatchStorage
+from polstore.prover.writing.traces import Templates
 from polstore.recipe import checks
 from polstore.recipe.code import Code
 from polstore.recipe.model import State
 from polstore.recipe.tensors import to_raws
+from polstore.recipe.trace import intrusion
+from polstore.recipe.trace.flow import Flow
 from polstore.replay.interval import Claimed, describe
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
-from polstore.store.arrays import Array, make_arrays
+from polstore.store.arrays import Array, holds, lazy, make_arrays
 from polstore.store.objects import Store, digest_pieces
+
+_TOO_MANY_TRACES = (
+    f"the loop has gone more than the limit of {limits.TRACES} different ways, so an audit will be "
+    "inconclusive. Use torch.where in place of an `if` for each sample."
+)
+_INTRUSION = (
+    "{} reaches the weights by elementwise operators alone, as stolen weights could, so an audit "
+    "will be inconclusive. Make that tensor inside the block with torch's own generator, or as a "
+    "buffer under polstore.build. If it is a published one, the auditor can give it with --base."
+)
 
 
 class Taken(NamedTuple):
@@ -51,6 +64,8 @@ class Work(NamedTuple):
     environment: d.Environment
     broken: str | None
     checks: Sequence[Check]
+    # The keys of state that traces have changed.
+    edited: Collection[str]
 
 
 class _Part(NamedTuple):
@@ -75,26 +90,32 @@ class Committer:
         header: d.Header,
         writer: Writer | None,
         ranks: Ranks,
+        device: torch.device,
         warn: Callable[[str], None],
     ) -> None:
         self.store, self.header, self._writer = store, header, writer
         self._ranks, self._warn = ranks, warn
         self.private = private_store(header)
         self.storage = BatchStorage(header, ranks.rank, store, self.private or store)
-        self.last = d.Checkpoint({})
+        self.first = self.last = d.Checkpoint({})
         self.recipe: d.Recipe | None = None
         self.datasets: list[str] = []
         self.root: str | None = None
         self._graphs: list[str] = []
         self._own_graphs: list[str] = []
         self._storage_failure: Exception | None = None
+        self._device, self._templates = device, Templates(store, device)
+        # By the id of each trace's graph, its place among this rank's.
+        self._traces: dict[int, int] = {}
+        self._flows: list[Flow] = []
 
     def go_on_from(self, proof: Proof) -> None:
         assert proof.recipe is not None
         self.last, self.root = proof.checkpoint(proof.tip.links[-1]), proof.root
+        self.first = proof.checkpoint(proof.links[0])
         self._graphs, self.datasets = list(proof.recipe.graphs), list(proof.tip.datasets)
 
-    def batches(self, passes: Sequence[LivePass], ready: Any) -> None:
+    def batches(self, passes: Sequence[LivePass | LiveFeed], ready: Any) -> None:
         try:
             if ready is not None:
                 ready.synchronize()
@@ -110,12 +131,33 @@ class Committer:
         if self._writer and not self._storage_failure and not work.broken:
             for _, constants in work.graphs:
                 put_constants(constants, self.store)
-            passes = (op for op in work.steps[0].operations if isinstance(op, LivePass))
-            ordered = all(each.batch and each.batch.source for each in passes)
-            graphs, header = [graph for graph, _ in work.graphs], self._writer.header
-            selfcheck.say(
-                outlook.describe(self.store, header, work.recipe, graphs, ordered=ordered)
-            )
+            fed = [op for op in work.steps[0].operations if isinstance(op, LivePass | LiveFeed)]
+            ordered = all(each.batch and each.batch.source for each in fed)
+            traces = Templates(self.store, self._device).fit(work.steps[:1]).values()
+            graphs = [*(graph for graph, _ in work.graphs), *(each.graph for each in traces)]
+            about = self.store, self._writer.header, work.recipe, graphs
+            selfcheck.say(outlook.describe(*about, self._is_in_the_start, ordered=ordered))
+
+    def _is_in_the_start(self, array: Array) -> bool:
+        return any(holds(own, lazy(self.store, array)) for own in self.first.arrays.values())
+
+    def _number_traces(self, work: Work) -> tuple[interval_log.Traced, str | None]:
+        """Stores the graphs that are new. Also returns what is wrong with them, if anything."""
+        fitted, known = self._templates.fit(work.steps), len(self._flows)
+        for graph in (each.graph for each in fitted.values() if id(each.graph) not in self._traces):
+            if len(self._traces) * self._ranks.count >= limits.TRACES:
+                return {}, _TOO_MANY_TRACES
+            self._traces[id(graph)] = len(self._own_graphs)
+            self._own_graphs.append(self.store.put_document(graph))
+            self._flows.append(intrusion.follow(graph))
+        if len(self._flows) > known and (
+            what := intrusion.find(work.recipe, self._flows, self._is_in_the_start)
+        ):
+            self._warn(_INTRUSION.format(what))
+        return {t: (self._traces[id(each.graph)], *each[1:]) for t, each in fitted.items()}, None
+
+    def graphs(self) -> list[d.Graph]:
+        return [self.store.document(digest, d.Graph) for digest in self._graphs]
 
     def checkpoint(self, taken: Taken, *, keep: bool) -> d.Checkpoint:
         ranks, size, raws = self._ranks, self.header.chunk_bytes, to_raws(taken.tensors)
@@ -144,12 +186,18 @@ class Committer:
         for graph, constants in work.graphs[len(self._own_graphs) :]:
             put_constants(constants, self.store)
             self._own_graphs.append(self.store.put_document(graph))
-        broken = work.broken
+        traced, too_many = self._number_traces(work)
+        broken = work.broken or next((step.problem for step in work.steps if step.problem), None)
+        if too_many:
+            self._warn(broken := too_many)
         for problem in filter(None, (check.problem() for check in work.checks)):
             self._warn(broken := f"{problem}.")
         for store in filter(None, (self.store, self.private)):
             store.backend.sync()
-        steps = [interval_log.resolve(step, work.recipe, self._ranks.rank) for step in work.steps]
+        resolve = partial(
+            interval_log.resolve, recipe=work.recipe, rank=self._ranks.rank, traced=traced
+        )
+        steps = [d.Step(()) if too_many else resolve(step) for step in work.steps]
         return _Part(steps, self._own_graphs, list(self.storage.datasets.values()), broken)
 
     def log(self, work: Work) -> d.Log | None:
@@ -171,12 +219,17 @@ class Committer:
         return d.Log(tuple(steps), work.environment, broken and broken[: limits.NAME_LENGTH])
 
     def replay(
-        self, log: d.Log, first_step: int, end: State, device: torch.device, code: Code | None
+        self,
+        log: d.Log,
+        graphs: Sequence[d.Graph],
+        first_step: int,
+        end: State,
+        device: torch.device,
+        code: Code | None,
     ) -> selfcheck.Finding:
         """Whether `log` leads from the last checkpoint to `end`, going by what is in the store."""
         assert self.recipe is not None
         store, header = self.store, self.header
-        graphs = [store.document(digest, d.Graph) for digest in self.recipe.graphs]
         datasets = [store.document(digest, d.Dataset) for digest in self.datasets]
         fetch = Batches(store, header, datasets, None, self.private).fetch
         trainer = Trainer(store, header, self.recipe, graphs, device, code)

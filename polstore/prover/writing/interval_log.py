@@ -1,14 +1,18 @@
 """Turns what the hooks saw into a log, off the training thread."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 from msgspec.structs import replace
 
 from polstore.proof import documents as d
-from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
+from polstore.prover.observe.live import LiveFeed, LivePass, LiveStep, LiveTrace, LiveUpdate
 from polstore.recipe import optimizers
+from polstore.replay.traced import mean_loss
+
+# For each trace: the number of its graph, what goes into the slots, and its checksum.
+Traced = Mapping[LiveTrace, tuple[int, tuple[d.Filling, ...], int]]
 
 
 def _finite(number: float) -> float | None:
@@ -22,7 +26,9 @@ def _runs(positions: Sequence[int]) -> tuple[tuple[int, int], ...]:
     return tuple((run[0], run[-1] + 1) for run in groups)
 
 
-def _operations(step: LiveStep, recipe: d.Recipe, rank: int) -> Iterator[d.Operation]:
+def _operations(
+    step: LiveStep, recipe: d.Recipe, rank: int, traced: Traced
+) -> Iterator[d.Operation]:
     for op in step.operations:
         if isinstance(op, LivePass):
             assert op.batch is not None
@@ -35,6 +41,13 @@ def _operations(step: LiveStep, recipe: d.Recipe, rank: int) -> Iterator[d.Opera
             yield d.Pass(op.graph, op.batch, factor, _finite(float(op.loss)), rank, op.turn)
             if op.reduces and factor is not None:
                 yield d.Reduce()
+        elif isinstance(op, LiveFeed):
+            assert op.batch is not None
+            yield d.Feed(op.batch, rank)
+        elif isinstance(op, LiveTrace):
+            graph, numbers, outcome = traced[op]
+            loss = _finite(mean_loss(op.losses))
+            yield d.Traced(graph, numbers, loss, rank, op.turn, op.stream, outcome)
         elif isinstance(op, LiveUpdate):
             groups = zip(op.settings, recipe.optimizers[op.optimizer].groups, strict=False)
             changed = (optimizers.differences(optimizers.to_settings(s), g) for s, g in groups)
@@ -43,22 +56,26 @@ def _operations(step: LiveStep, recipe: d.Recipe, rank: int) -> Iterator[d.Opera
             yield op
 
 
-def resolve(step: LiveStep, recipe: d.Recipe, rank: int) -> d.Step:
+def resolve(step: LiveStep, recipe: d.Recipe, rank: int, traced: Traced) -> d.Step:
     scale = None if step.scale is None else _finite(float(step.scale))
-    return d.Step(tuple(_operations(step, recipe, rank)), _runs(step.zeroed), scale, step.epoch)
+    return d.Step(
+        tuple(_operations(step, recipe, rank, traced)), _runs(step.zeroed), scale, step.epoch
+    )
 
 
-def _between(step: d.Step) -> tuple[list[list[d.Pass]], list[d.Operation]]:
-    """The operations that all ranks share, and this rank's passes before each and at the end."""
-    passes: list[list[d.Pass]] = [[]]
-    shared: list[d.Operation] = []
+def _between(step: d.Step) -> tuple[list[list[d.Operation]], list[d.Operation | None]]:
+    """The operations that all ranks share, and this rank's own before each and at the end. None
+    stands for the end of their traces."""
+    own: list[list[d.Operation]] = [[]]
+    shared: list[d.Operation | None] = []
     for op in step.operations:
-        if isinstance(op, d.Pass):
-            passes[-1].append(op)
-        else:
-            shared.append(op)
-            passes.append([])
-    return passes, shared
+        is_own = isinstance(op, d.Pass | d.Feed | d.Traced)
+        if is_own:
+            own[-1].append(op)
+        if not is_own or isinstance(op, d.Traced):
+            shared.append(None if is_own else op)
+            own.append([])
+    return own, shared
 
 
 def merge(steps: Sequence[d.Step]) -> d.Step | None:
@@ -69,18 +86,19 @@ def merge(steps: Sequence[d.Step]) -> d.Step | None:
     operations: list[d.Operation] = []
     for index in range(len(views[0][0])):
         operations += [each for passes, _ in views for each in passes[index]]
-        operations += views[0][1][index : index + 1]
+        operations += filter(None, views[0][1][index : index + 1])
     return replace(steps[0], operations=tuple(operations))
 
 
 def renumbered(step: d.Step, graphs: Sequence[int], datasets: Sequence[int]) -> d.Step:
     """Each rank numbers graphs and datasets as it meets them. The proof has one list of each."""
 
-    def moved(each: d.Pass) -> d.Pass:
-        batch, source = each.batch, each.batch.source
-        if source:
-            batch = replace(batch, source=replace(source, dataset=datasets[source.dataset]))
-        return replace(each, graph=graphs[each.graph] if graphs else 0, batch=batch)
+    def moved(op: d.Operation) -> d.Operation:
+        if isinstance(op, d.Fed) and (source := op.batch.source):
+            source = replace(source, dataset=datasets[source.dataset])
+            op = replace(op, batch=replace(op.batch, source=source))
+        if isinstance(op, d.Pass | d.Traced):
+            op = replace(op, graph=graphs[op.graph] if graphs else 0)
+        return op
 
-    operations = (moved(op) if isinstance(op, d.Pass) else op for op in step.operations)
-    return replace(step, operations=tuple(operations))
+    return replace(step, operations=tuple(map(moved, step.operations)))

@@ -47,6 +47,7 @@ class Snapshot:
     def take(self, state: State, buffers: Collection[str]) -> State:
         """On CUDA the next forward pass waits only for `buffers`, which it may change. The rest
         is copied on a side stream, and `before_update` must be called before any of it changes."""
+        self._buffers = {key: each for key, each in self._buffers.items() if key in state.tensors}
         copies = {
             key: self._copy(key, state.tensors[key]) for key in buffers if key in state.tensors
         }

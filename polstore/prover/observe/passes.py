@@ -1,0 +1,125 @@
+"""Logs the passes of a loss_fn, with the clipping and the updates between them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from polstore.errors import NotReplayable
+from polstore.prover.loading.epochs import Position
+from polstore.prover.observe import catalogue
+from polstore.prover.observe.comparison import Comparer
+from polstore.prover.observe.graphs import ComparedGraphs, Graphs, OnProblem, Unrecorded, UsersLoss
+from polstore.prover.observe.hooks import Hooks
+from polstore.prover.observe.live import LivePass
+from polstore.prover.observe.recipes import Choice, Forward, Recipes
+from polstore.prover.observe.trace.follower import Follower
+from polstore.prover.ranks import Ranks
+from polstore.prover.writing.snapshot import to_host
+from polstore.recipe.model import Model
+
+
+def make_recipes(
+    model: Model,
+    loss: UsersLoss,
+    known: catalogue.Catalogue,
+    on_problem: OnProblem,
+    ranks: Ranks,
+    *,
+    as_code: bool,
+    twin: Model | None,
+    is_compiled: bool,
+) -> Recipes:
+    if as_code:
+        return Graphs(model, loss, known, partial(catalogue.as_code, model))
+    if twin:
+        return Graphs(
+            model, loss, known, partial(catalogue.exported_from_twin, model, twin, loss.function)
+        )
+    make = partial(catalogue.exported, model, loss.function)
+    comparer = Comparer(model, known, own_buffers=ranks.count == 1)
+    return ComparedGraphs(model, loss, known, make, comparer, on_problem, watched=not is_compiled)
+
+
+class Deaf:
+    """Stands in for a follower where a run cannot be traced."""
+
+    def takes_over(self, *, gradients: bool = False) -> bool:
+        return False
+
+    def look_away(self) -> None: ...
+
+    def look_again(self, *, moved: bool = False, afresh: bool = True) -> None: ...
+
+
+class Surroundings(NamedTuple):
+    """`on_pass` gets each pass that has run. `before_writing` is called before weights change."""
+
+    position: Position
+    ranks: Ranks
+    on_problem: OnProblem
+    on_pass: Callable[[LivePass], None]
+    before_writing: Callable[[], None]
+
+
+class Passes:
+    """Where no graph fits, the `follower` takes over, if there is one."""
+
+    def __init__(
+        self,
+        loss: UsersLoss,
+        graphs: Recipes,
+        hooks: Hooks,
+        follower: Follower | None,
+        around: Surroundings,
+    ) -> None:
+        self._loss, self._graphs, self._hooks = loss, graphs, hooks
+        self._follower, self._around = follower, around
+
+    def _choose(self, batch: Any, *, ends_interval: bool) -> Choice | None:
+        try:
+            choice = self._graphs.choose(batch)
+        except NotReplayable as error:
+            if self._follower:
+                return None
+            self._around.on_problem(str(error), error)
+            return Unrecorded(self._loss, batch)
+        return choice.checked() if ends_interval else choice
+
+    def run(self, batch: Any, step: int, *, ends_interval: bool) -> Any:
+        """What loss_fn returns."""
+        listener, logged, forward = self._follower or Deaf(), None, None
+        listener.look_away()
+        try:
+            if choice := self._choose(batch, ends_interval=ends_interval):
+                logged, forward = self._run(choice, step)
+        finally:
+            is_logged = logged is not None and not (forward and forward.failure)
+            listener.look_again(moved=bool(logged and logged.changed_buffers), afresh=is_logged)
+        if logged is None:
+            assert self._follower is not None
+            self._follower.take_over()
+            return self._follower.run_loss(self._loss, batch)
+        if forward and forward.failure and self._follower:
+            self._follower.take_over(after_unlogged_pass=True)
+        return forward and forward.result
+
+    def _run(self, choice: Choice, step: int) -> tuple[LivePass, Forward | None]:
+        hooks, (position, ranks, on_problem, on_pass, before_writing) = self._hooks, self._around
+        # The batch is copied now, since the loss may change it in place.
+        inputs, hints = [*map(to_host, choice.inputs)], (*position.hints,)
+        logged = LivePass(hooks.current.turns, inputs, hints, ranks.reduces())
+        if hooks.tensors.forward_writes_weights:
+            before_writing()
+        forward = choice.run(position.seed_for(step, logged.turn))
+        if forward is None or (forward.failure and self._follower):
+            return logged, forward
+        if forward.failure:
+            on_problem(str(forward.failure), forward.failure)
+        logged.graph = forward.graph
+        logged.loss = forward.loss.item() if forward.loss.is_cpu else forward.loss.detach().clone()
+        logged.changed_buffers = forward.may_write and hooks.tensors.mark_after_forward()
+        position.fed()
+        hooks.current.turns += 1
+        hooks.add(logged, forward.loss)
+        on_pass(logged)
+        return logged, forward

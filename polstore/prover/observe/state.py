@@ -1,0 +1,78 @@
+"""The live training state: a model, its optimizers, and what traced steps carry."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from polstore.proof import documents as d
+from polstore.prover.observe.trace.carrying import Carrying
+from polstore.recipe.groups import GroupState
+from polstore.recipe.model import Model, State
+from polstore.recipe.tensors import dtype_name
+
+
+def _tensors_in(value: Any, path: str) -> Iterator[tuple[str, Tensor]]:
+    if isinstance(value, Tensor):
+        yield path, value
+    elif isinstance(value, Mapping | list | tuple):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _tensors_in(item, f"{path}.{key}")
+
+
+class LiveState:
+    def __init__(
+        self, model: Model, optimizers: Sequence[Any], described: Sequence[d.Optimizer]
+    ) -> None:
+        self.model, self.optimizers = model, optimizers
+        pairs = [*enumerate(zip(optimizers, described, strict=True))]
+        self.traced = {index: own for index, (own, said) in pairs if said.traced}
+        self._declared = [None if said.traced else own for _, (own, said) in pairs]
+        self.groups = GroupState({})
+        self.watch_groups(described)
+        self.carrying = Carrying(model.parameters.values())
+        self._slots = {slot.key: slot for slot in model.slots if not slot.same_as}
+        self._names = {id(tensor): name for name, tensor in model.parameters.items()}
+        self._weights = {f"model/{name}": tensor for name, tensor in model.parameters.items()}
+        self._buffer_keys = [key for key in self._slots if key not in self._weights]
+
+    def watch_groups(self, described: Sequence[d.Optimizer]) -> None:
+        self.groups.close()
+        pairs = enumerate(zip(self.optimizers, described, strict=True))
+        self.groups = GroupState({index: own for index, (own, said) in pairs if said.group_state})
+
+    def weights(self) -> dict[str, Tensor]:
+        return self._weights
+
+    def of_traced_optimizers(self) -> dict[str, Tensor]:
+        """Their tensors, however nested. Their plain numbers are in the traces' slots."""
+        found = {}
+        for index, optimizer in self.traced.items():
+            for owner, fields in optimizer.state.items():
+                name = self._names.get(id(owner))
+                for field, value in fields.items() if name and isinstance(fields, Mapping) else ():
+                    key = d.optimizer_key(index, name or "", str(field).replace("/", "."))
+                    if isinstance(value, Tensor):
+                        found[key] = value
+                    elif not isinstance(value, int | float):
+                        found.update(_tensors_in(value, key))
+        return {key: t for key, t in found.items() if t.layout == torch.strided and t.numel()}
+
+    def on_tape(self, *, carried: bool = True) -> dict[str, Tensor]:
+        """All that a trace may read and change. A declared optimizer's state is its own."""
+        buffers = dict(zip(self._buffer_keys, self.model.buffers().values(), strict=True))
+        tensors = self._weights | buffers | self.of_traced_optimizers()
+        return tensors | self.carrying.tensors() if carried else tensors
+
+    def has_changed_type(self, key: str) -> bool:
+        if (slot := self._slots.get(key)) is None:
+            return False
+        tensor = self.model.tensors()[slot.name]
+        return (dtype_name(tensor.dtype), tensor.shape) != (slot.layout.dtype, slot.layout.shape)
+
+    def gather(self) -> State:
+        state = self.model.state(self._declared)
+        state.tensors.update(self.of_traced_optimizers() | self.carrying.tensors())
+        self.groups.add_to(state)
+        return state

@@ -1,0 +1,1 @@
+"""Writes down an unchanged training loop as it runs, operator by operator."""

@@ -1,0 +1,55 @@
+"""Tells a listener of the calls in its own thread that no operator shows: a loader's, backward
+passes and `tolist`. Torch's functions are replaced only while someone listens."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial, wraps
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader, dataloader
+
+# By the name of the listener's method that runs each: it gets the original, and the arguments.
+_CALLS: list[tuple[str, Any, str]] = [
+    ("around_loader", DataLoader, "__iter__"),
+    ("around_delivery", dataloader._BaseDataLoaderIter, "__next__"),
+    ("around_backward", torch.autograd, "backward"),
+    ("around_scaling", torch.amp.GradScaler, "scale"),
+    ("around_tolist", torch.Tensor, "tolist"),
+]
+_listeners: list[tuple[int, Any]] = []
+_lock, _patches = threading.Lock(), ExitStack()
+
+
+def _replacement(method: str, original: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(original)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        inner, thread = original, threading.get_ident()
+        for own, listener in _listeners:
+            if own == thread:
+                inner = partial(getattr(listener, method), inner)
+        return inner(*args, **kwargs)
+
+    return call
+
+
+@contextmanager
+def told_to(listener: Any) -> Iterator[None]:
+    entry = threading.get_ident(), listener
+    with _lock:
+        for method, owner, name in () if _listeners else _CALLS:
+            original = getattr(owner, name)
+            if name in vars(owner):
+                _patches.callback(setattr, owner, name, original)
+            else:
+                _patches.callback(delattr, owner, name)
+            setattr(owner, name, _replacement(method, original))
+        _listeners.append(entry)
+    try:
+        yield
+    finally:
+        with _lock:
+            _listeners.remove(entry)
+            if not _listeners:
+                _patches.close()

@@ -1,0 +1,52 @@
+"""Gives each random draw of a loop a seed of its own, which an auditor can derive."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from polstore.recipe import devices
+
+# This many draws of earlier steps are remembered, at least.
+_REMEMBERED = 1 << 15
+
+
+class Draw(NamedTuple):
+    """`position` is None if the loop has gone back to a draw of an earlier step."""
+
+    seed: int
+    position: int | None
+
+
+class Draws:
+    """The loop's own generator gives each draw a token. When the loop sets it back, as activation
+    checkpointing does, the token comes again, and so does the seed.
+
+    Draws with and without gradients are counted apart, so an evaluation's shift none of training's.
+    """
+
+    def __init__(self, device: torch.device, seed_of: Callable[[int, int], int]) -> None:
+        self.generators, self._seed_of = devices.generators(device), seed_of
+        self._token = torch.zeros((), dtype=torch.int64, device="cpu")
+        self._step, self._counts = 0, [0, 0]
+        self._current: dict[int, Draw] = {}
+        self._earlier: list[dict[int, int]] = [{}, {}]
+
+    def begin(self, step: int) -> None:
+        if len(self._earlier[0]) > _REMEMBERED:
+            self._earlier = [{}, self._earlier[0]]
+        self._earlier[0].update((token, draw.seed) for token, draw in self._current.items())
+        self._step, self._counts, self._current = step, [0, 0], {}
+
+    def next(self) -> Draw:
+        token = int(self._token.random_())
+        if token not in self._current:
+            seed = self._earlier[0].get(token) or self._earlier[1].get(token)
+            if seed:
+                self._current[token] = Draw(seed, None)
+            else:
+                kind = int(not torch.is_grad_enabled())
+                position = 2 * self._counts[kind] + kind
+                self._counts[kind] += 1
+                self._current[token] = Draw(self._seed_of(self._step, position), position)
+        return self._current[token]

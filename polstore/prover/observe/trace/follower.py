@@ -1,0 +1,337 @@
+"""Follows a traced loop through its loaders, backward passes and optimizers, and says where each
+step ends.
+
+A step lasts until the next batch is fetched, so that an average or a clamp after the update is
+part of it. If the loop has no loader, it ends once all optimizers have stepped.
+"""
+
+import sys
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore import limits
+from polstore.prover.loading.epochs import Handed
+from polstore.prover.observe import watch
+from polstore.prover.observe.graphs import UsersLoss
+from polstore.prover.observe.hooks import patch
+from polstore.prover.observe.live import LiveStep, LiveUpdate
+from polstore.prover.observe.state import LiveState
+from polstore.prover.observe.trace import calls
+from polstore.prover.observe.trace.tracer import Tracer
+from polstore.prover.ranks import Ranks
+from polstore.prover.trained import HandWritten
+from polstore.recipe import optimizers
+from polstore.replay.traced import SCALING
+
+
+class Events(NamedTuple):
+    """`on_training` is called before each batch is fetched, and before each backward pass.
+
+    `retire` ends the logging of passes, and returns what is logged of this step and the optimizers
+    that have stepped in it.
+    """
+
+    on_step: Callable[[LiveStep], None]
+    on_training: Callable[[], None]
+    on_problem: Callable[[str], None]
+    retire: Callable[[], tuple[LiveStep, set[int]]]
+
+
+class Follower(ExitStack):
+    """`stepped` are the optimizers that have stepped since the last step ended.
+
+    While passes of a loss_fn are logged instead, it only `listens` in between, if at all.
+    """
+
+    def __init__(
+        self, tracer: Tracer, state: LiveState, ranks: Ranks, events: Events, *, listens: bool
+    ) -> None:
+        super().__init__()
+        self._listens = listens
+        self._tracer, self._state, self._ranks, self._events = tracer, state, ranks, events
+        self.stepped: set[int] = set()
+        # Whether a loader was asked in this step, and whether that has always meant a new step.
+        self.has_loader, self._trusts_loaders = False, True
+        self._depth, self._is_updating = 0, False
+        self._states: dict[int, list[Any]] = {}
+        self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
+        self._own_gradients: dict[int, int | None] = {}
+
+    def start(self) -> None:
+        self.enter_context(calls.told_to(self))
+        for index, optimizer in enumerate(self._state.optimizers):
+            self.callback(optimizer.register_step_pre_hook(partial(self._entering, index)).remove)
+            handle = optimizer.register_step_post_hook(partial(self._leaving, index))
+            # What the user's own hooks do after a step must be seen.
+            handle.hooks_dict_ref().move_to_end(handle.id, last=False)
+            self.callback(handle.remove)
+            if isinstance(optimizer, HandWritten):
+                patch(self, optimizer.own, "step", partial(optimizer.step, optimizer.own.step))
+        self.callback(self._tracer.mode.leave)
+        if self._listens:
+            self._tracer.mode.go_on()
+
+    # Between logged passes
+
+    def takes_over(self, *, gradients: bool = False) -> bool:
+        tracer = self._tracer
+        if (
+            self._listens
+            and not tracer.is_tracing
+            and (gradients or self.unseen(tracer.saw_changes))
+        ):
+            self.take_over()
+        return tracer.is_tracing
+
+    def look_away(self) -> None:
+        self._tracer.mode.pause()
+
+    def look_again(
+        self, *, moved: bool = False, afresh: bool = True, after_backward: bool = False
+    ) -> None:
+        """Noise for the gradients needs seeds. Any other draws stay the loop's own."""
+        if afresh and not self._tracer.is_tracing:
+            self._tracer.start_afresh(moved=moved)
+            self._tracer.mode.seeding = after_backward
+        self._tracer.mode.go_on()
+
+    def run_loss(self, loss: UsersLoss, batch: Any) -> Any:
+        """A batch that no loader gave is still one batch, whose rows an auditor can look up."""
+        self.unseen(self._tracer.sources.deliveries.add_unknown, batch)
+        return loss.function(loss.called, batch)
+
+    def take_over(self, *, after_unlogged_pass: bool = False) -> None:
+        """What the backward pass needs of an unlogged forward pass comes from outside."""
+        step, self.stepped = self._events.retire()
+        if not self._listens:
+            self._tracer.start_afresh(moved=True)
+            self._tracer.mode.go_on()
+        self._tracer.take_over(step)
+        if after_unlogged_pass:
+            self._tracer.note_buffers()
+        declared = enumerate(self._state.optimizers)
+        self._states = {
+            i: watch.optimizer_state(o) for i, o in declared if i not in self._state.traced
+        }
+        patch(
+            self,
+            first := self._state.optimizers[0],
+            "zero_grad",
+            partial(self._zeroing, first.zero_grad),
+        )
+        for replicated in self._ranks.replicated:
+            patch(
+                self,
+                replicated,
+                "_sync_module_buffers",
+                partial(self.unseen, replicated._sync_module_buffers),
+            )
+        for parameter in self._averaged():
+            self.callback(parameter.register_post_accumulate_grad_hook(self._accumulated).remove)
+        if "torch._dynamo" in sys.modules:
+            self.enter_context(torch.compiler.set_stance("force_eager"))
+
+    def unseen(self, action: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with self._tracer.paused:
+            return action(*args, **kwargs)
+
+    # Where steps end
+
+    @property
+    def has_stepped(self) -> bool:
+        return 0 in self.stepped
+
+    def end_step(self) -> None:
+        if self.has_stepped:
+            with self._tracer.paused:
+                step = self._tracer.end_step()
+                self.stepped, self.has_loader = set(), False
+                self._events.on_step(step)
+
+    def _waits_for_loader(self) -> bool:
+        return self.has_loader and self._trusts_loaders
+
+    def _zeroing(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Another optimizer may step only now and then. This is the next sign of a new step."""
+        if not self._depth and not self._waits_for_loader():
+            self.end_step()
+        return original(*args, **kwargs)
+
+    def recover(self) -> None:
+        """Torch skips the hook that ends a step if that raises."""
+        self._depth, self._tracer.is_busy = 0, False
+        if self._is_updating:
+            self._is_updating = False
+            self._tracer.mode.go_on()
+            self._events.on_problem("optimizer.step raised, and may have done part of its work.")
+
+    def before_delivery(self) -> None:
+        if not self._depth:
+            self.end_step()
+            self.has_loader = True
+        if self._tracer.is_tracing:
+            self.unseen(self._events.on_training)
+        with self._tracer.paused:
+            self._tracer.at_delivery()
+
+    # Calls
+
+    around_loader = unseen
+
+    def around_delivery(self, original: Callable[..., Any], iterator: Any) -> Any:
+        if self._is_updating:
+            self.recover()
+        if self._tracer.mode.pauses:
+            return original(iterator)
+        self.before_delivery()
+        with self._tracer.paused:
+            self._tracer.sources.deliveries.add(batch := original(iterator), (), None)
+        return batch
+
+    def deliver(self, batches: Iterator[Handed]) -> Iterator[Any]:
+        """Hand out those of `run.batches`, each with its hints and what to call if it is used."""
+        while True:
+            self.before_delivery()
+            with self._tracer.paused:
+                if (found := next(batches, None)) is None:
+                    return
+                self._tracer.sources.deliveries.add(*found)
+            yield found[0]
+
+    def around_tolist(self, original: Callable[..., Any], tensor: Tensor) -> Any:
+        if self._tracer.mode.pauses:
+            return original(tensor)
+        with self._tracer.paused:
+            if tensor.numel() <= limits.TRACE_SLOTS // 16 and not tensor.is_complex():
+                self._tracer.note_read(tensor, original(tensor.reshape(-1)))
+            return original(tensor)
+
+    def around_scaling(self, original: Callable[..., Any], scaler: Any, outputs: Any) -> Any:
+        scaled = original(scaler, outputs)
+        if isinstance(scaled, Tensor) and self._tracer.is_tracing:
+            self._unscaled = weakref.ref(scaled), outputs
+        return scaled
+
+    def _averaged(self) -> list[Tensor]:
+        modules = self._ranks.replicated if self._ranks.count > 1 else ()
+        return [each for module in modules for each in module.parameters() if each.requires_grad]
+
+    def _accumulated(self, parameter: Tensor) -> None:
+        if id(parameter) in self._own_gradients and parameter.grad is not None:
+            self._own_gradients[id(parameter)] = self.unseen(
+                self._tracer.note_own_gradient, parameter.grad
+            )
+
+    def _note_loss(self, outputs: Any, given: Any) -> None:
+        unscaled, self._unscaled = self._unscaled, None
+        if isinstance(outputs, Tensor) and outputs.numel() == 1 and given is None:
+            loss = unscaled[1] if unscaled and unscaled[0]() is outputs else outputs
+            if loss.is_floating_point():
+                self._tracer.note_loss(loss)
+
+    def around_backward(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        tracer = self._tracer
+        if self._is_updating:
+            self.recover()
+        if tracer.mode.pauses or torch._C._current_graph_task_id() >= 0:
+            return original(*args, **kwargs)
+        outputs = args[0] if args else kwargs.get("tensors")
+        if not self.takes_over() and self.unseen(tracer.uses_the_model, outputs):
+            self.take_over()
+        if not tracer.is_tracing:
+            self.look_away()
+            try:
+                return original(*args, **kwargs)
+            finally:
+                self.look_again(after_backward=True)
+        self.unseen(self._events.on_training)
+        self._note_loss(outputs, args[1] if len(args) > 1 else kwargs.get("grad_tensors"))
+        awaiting = [
+            m
+            for m in self._ranks.replicated
+            if self._ranks.count > 1 and m.require_backward_grad_sync
+        ]
+        averaged = [p for module in awaiting for p in module.parameters() if p.requires_grad]
+        with tracer.paused:
+            own = {
+                id(p): None if p.grad is None else tracer.note_own_gradient(p.grad)
+                for p in averaged
+            }
+        self._own_gradients, busy, tracer.is_busy = dict(own), tracer.is_busy, True
+        try:
+            original(*args, **kwargs)
+        finally:
+            after, self._own_gradients, tracer.is_busy = self._own_gradients, {}, busy
+        # A module that this pass did not reach has not been averaged.
+        reached = [
+            m for m in awaiting if any(after.get(id(p)) != own.get(id(p)) for p in m.parameters())
+        ]
+        if averaged := [p for module in reached for p in module.parameters() if p.requires_grad]:
+            with tracer.paused:
+                tracer.note_reduction([after[id(p)] for p in averaged], [p.grad for p in averaged])
+        tracer.mark()
+        return None
+
+    # Optimizers
+
+    def _entering(self, index: int, optimizer: Any, args: Sequence[Any], kwargs: Any) -> Any:
+        if self._is_updating:
+            self.recover()
+        closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
+        if self._tracer.is_tracing and not self._depth and not index and self.has_stepped:
+            self._trusts_loaders &= closure is not None
+            self.end_step()
+        if index in self._state.traced:
+            self._depth, self._tracer.is_busy = self._depth + 1, True
+            return None
+        if closure is None:
+            self._begin_update(index)
+            return None
+
+        def then_begin() -> Any:
+            result = closure()
+            self._begin_update(index)
+            return result
+
+        return args[:1], kwargs | {"closure": then_begin}
+
+    def _begin_update(self, index: int) -> None:
+        tracer, optimizer = self._tracer, self._state.optimizers[index]
+        if not tracer.is_tracing:
+            return
+        if watch.optimizer_state(optimizer) != self._states[index]:
+            self._states[index] = watch.optimizer_state(optimizer)
+            self._events.on_problem(watch.OPTIMIZER_CHANGED)
+        with tracer.paused:
+            groups = optimizer.param_groups
+            update = LiveUpdate(index, [optimizers.peek_settings(group) for group in groups])
+            scaling = [getattr(optimizer, name, None) for name in SCALING]
+            gradients = [parameter.grad for group in groups for parameter in group["params"]]
+            tracer.note_update(
+                update, gradients, scaling if any(t is not None for t in scaling) else []
+            )
+        tracer.mode.pause()
+        self._is_updating = True
+
+    def _leaving(self, index: int, optimizer: Any, *_: Any) -> None:
+        tracer = self._tracer
+        if not tracer.is_tracing:
+            return
+        if self._is_updating:
+            self._is_updating, self._states[index] = False, watch.optimizer_state(optimizer)
+            tracer.mode.go_on()
+        elif index in self._state.traced:
+            self._depth = max(self._depth - 1, 0)
+            tracer.is_busy = bool(self._depth)
+            self.unseen(tracer.note_weights)
+        tracer.mark()
+        self.stepped.add(index)
+        are_all_done = len(self.stepped) == len(self._state.optimizers)
+        if are_all_done and not self._depth and not self._waits_for_loader():
+            self.end_step()

@@ -1,0 +1,214 @@
+"""Sees every operator that the loop's thread runs, below autograd, and writes it on the tape."""
+
+import os
+import traceback
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.draws import Draws
+from polstore.prover.observe.trace.nodes import Operator, operator_for
+from polstore.prover.observe.trace.places import address_of
+from polstore.prover.observe.trace.sources import Sources
+from polstore.prover.observe.trace.tape import Tape
+from polstore.prover.users_code import users_line
+from polstore.recipe import devices
+
+_C = torch._C
+_aten = torch.ops.aten
+_modes: "weakref.WeakSet[Mode]" = weakref.WeakSet()
+
+
+def _pause_all() -> None:
+    for mode in _modes:
+        mode.pauses += 1
+
+
+os.register_at_fork(after_in_child=_pause_all)
+
+
+def _is_written_in_python(op: Operator, device: str) -> bool:
+    """Such an operator's body can be traced. A compiled one's writes to memory would go unseen."""
+    name = op.function.name()
+    if name.partition(".")[0] in torch._library.custom_ops.OPDEFS:
+        return True
+    keys = (device.upper(), "CompositeExplicitAutograd")
+    return any(f"{name.replace('::', '/')}/{key}" in torch.library._impls for key in keys)
+
+
+class Mode(TorchDispatchMode):
+    """`on_long` is called when the tape has more than `limit` nodes. Without `seeding`, draws are
+    the loop's own, and what they give counts as coming from outside."""
+
+    def __init__(
+        self, tape: Tape, sources: Sources, draws: Draws, on_long: Callable[[], None]
+    ) -> None:
+        super().__init__()
+        self.tape, self._sources, self._draws, self._on_long = tape, sources, draws, on_long
+        self.limit, self.seeding = 0, True
+        # It begins paused. Whether it is on torch's stack of modes is a matter of speed only.
+        self.pauses, self._is_pushed = 1, False
+        # For each operator that is not accepted, where the user's code first called it.
+        self.lines: dict[str, str] = {}
+        _modes.add(self)
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # The guard would cost more than all the rest. Nothing compiles under a trace.
+
+    def pause(self) -> None:
+        self.pauses += 1
+        if self._is_pushed:
+            depth = _C._len_torch_dispatch_stack()
+            if depth and _C._get_dispatch_stack_at(depth - 1) is self:
+                _C._pop_torch_dispatch_stack(None)
+                self._is_pushed = False
+
+    def go_on(self) -> None:
+        self.pauses -= 1
+        if not self.pauses and not self._is_pushed:
+            _C._push_on_torch_dispatch_stack(self)
+            self._is_pushed = True
+
+    def leave(self) -> None:
+        """For good, even if another mode has been entered since."""
+        self.pauses += 1
+        stack = [_C._pop_torch_dispatch_stack(None) for _ in range(_C._len_torch_dispatch_stack())]
+        for other in (each for each in reversed(stack) if each is not self):
+            _C._push_on_torch_dispatch_stack(other)
+        self._is_pushed = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        op, kwargs = operator_for(func), kwargs or {}
+        if self.pauses:
+            return op.call(*args, **kwargs)
+        if op.special:
+            return getattr(self, f"_{op.special}")(op, args, kwargs)
+        if op.selects and self._takes_from_data(op, args):
+            return op.call(*args, **kwargs)
+        return self._write(op, args, kwargs)
+
+    def _write(self, op: Operator, args: Any, kwargs: Any, position: int | None = None) -> Any:
+        tape, numbers = self.tape, list[Any]()
+        if len(tape.nodes) > self.limit:
+            self._on_long()
+        if op.overwrites:
+            for tensor in tree_leaves(op.does.written(args, kwargs)):
+                self._sources.overwritten(tape, tensor)
+        spelled = tape.spell((*args, *kwargs.values()) if kwargs else args, numbers)
+        result = op.call(*args, **kwargs)
+        if position is not None:
+            tape.append((n.SEED, (n.NUMBER,), ()), [position])
+        node = len(tape.nodes)
+        tape.nodes.append((op, spelled, (*kwargs,)))
+        tape.numbers.append(numbers)
+        if not op.accepted and op.name not in self.lines:
+            self.lines[op.name] = users_line(traceback.extract_stack())
+        if op.returns_arguments:
+            return result
+        if isinstance(result, Tensor):
+            tape.register(result, node, is_fresh=not op.does.is_view)
+            if op.has_dynamic_size:
+                tape.facts[node] = result.shape
+        elif isinstance(result, tuple | list):
+            tape.register_all(result, node, is_fresh=not op.does.is_view)
+            for each in result if op.has_dynamic_size else ():
+                tape.facts[tape.name(each)] = each.shape
+        else:
+            tape.facts[node] = result
+        return result
+
+    def _takes_from_data(self, op: Operator, args: Sequence[Any]) -> bool:
+        """Cutting a batch out of a dataset is left off the tape, or the whole dataset would be on it.
+
+        So is picking one from what a policy gathered without gradients, by an outside index.
+        """
+        tape, is_data, first = self.tape, self._sources.is_data, args[0]
+        if type(first) is list:
+            return all(is_data(tape, tensor) for tensor in first)
+        entry = tape.known.get(id(first))
+        if not (entry and entry[0]() is first) and is_data(tape, first):
+            return True
+        if op.name != "aten.index.Tensor" or first.requires_grad or not torch.is_grad_enabled():
+            return False
+        is_plain = first.is_floating_point() and not self._sources.deliveries.are_ordered
+        return is_plain and all(index is not None and is_data(tape, index) for index in args[1])
+
+    def _by_value(self, op: Operator, args: Any, kwargs: Any, changed: Any) -> Any:
+        """Run it off the tape. What it makes or changes is copied when it is next used."""
+        result = op.call(*args, **kwargs)
+        for tensor in tree_leaves(changed):
+            if isinstance(tensor, Tensor) and address_of(tensor):
+                self._sources.changed_unseen(self.tape, tensor)
+        return result
+
+    # The operators that need more, by the names in `Operator.special`
+
+    def _skip(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        return op.call(*args, **kwargs)
+
+    def _communicate(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        return self._by_value(op, args, kwargs, args[:1] if op.name.count("_.") else ())
+
+    def _inside(self, action: Callable[[], Any]) -> Any:
+        _C._push_on_torch_dispatch_stack(self)
+        try:
+            return action()
+        finally:
+            _C._pop_torch_dispatch_stack(None)
+
+    def _decompose(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        key = _C.DispatchKey.CompositeImplicitAutograd
+        return self._inside(lambda: op.function._op_dk(key, *args, **kwargs))
+
+    def _open(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        if op.function.namespace == "profiler":
+            return op.call(*args, **kwargs)
+        tensors = [leaf for leaf in tree_leaves([args, kwargs]) if isinstance(leaf, Tensor)]
+        device = next((tensor.device.type for tensor in tensors if not tensor.is_cpu), "cpu")
+        if not _is_written_in_python(op, device):
+            return self._write(op, args, kwargs)
+        keys = _C.DispatchKeySet(getattr(_C.DispatchKey, device.upper()))
+        return self._inside(lambda: op.function.redispatch(keys, *args, **kwargs))
+
+    def _reshape(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """It changes a tensor's shape in place. On the tape that makes another tensor."""
+        tape, tensor, (_, base, variant) = self.tape, args[0], op.name.split(".")
+        if base not in ("set_", "resize_", "resize_as_"):
+            view = operator_for(getattr(getattr(_aten, base.removesuffix("_")), variant))
+            node = tape.add(view, *args, **kwargs)
+            result = op.call(*args, **kwargs)
+            tape.register(tensor, node, is_fresh=False)
+            return result
+        was_empty, address = not tensor.numel(), address_of(tensor)
+        if not was_empty and base != "set_":
+            tape.name(tensor)
+        result = op.call(*args, **kwargs)
+        tape.known.pop(id(tensor), None)
+        if base != "set_" and address_of(tensor) not in (0, address):
+            tape.forget(tensor.untyped_storage())
+            if was_empty:
+                self._sources.overwritten(tape, tensor)
+        return result
+
+    def _draw(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        if op.dropout:
+            at, name = op.dropout
+            if not (args[at] if at < len(args) else kwargs.get(name)):
+                return self._write(op, args, kwargs)
+        generators, changed = self._draws.generators, op.does.written(args, kwargs)
+        given = [each for each in (*args, *kwargs.values()) if isinstance(each, torch.Generator)]
+        is_own = any(each._cdata not in [known._cdata for known in generators] for each in given)
+        if is_own or not self.seeding:
+            return self._by_value(op, args, kwargs, changed)
+        draw = self._draws.next()
+        with devices.Seeded(generators, draw.seed):
+            if draw.position is None:
+                return self._by_value(op, args, kwargs, changed)
+            return self._write(op, args, kwargs, draw.position)

@@ -1,0 +1,117 @@
+"""The nodes of a tape. They are plain tuples, so that two steps compare and hash quickly.
+
+A node is (operator, arguments, the names of the last few arguments). Among the arguments an int
+is an earlier node, a tuple is a list, and NUMBER or a range stands for one number or several. The
+numbers themselves are kept apart, so steps that differ only in numbers have equal nodes.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+
+from polstore.recipe.trace import effects, program
+
+NUMBER = ...
+
+
+class Fixed(NamedTuple):
+    """A value that is part of the structure, although it is a number or a list."""
+
+    value: Any
+
+
+TRUE, FALSE = Fixed(True), Fixed(False)
+# They take nothing from their first argument's values, and leave none of them.
+_OVERWRITING = ("copy_", "fill_", "zero_", "_foreach_copy_", "_foreach_zero_")
+_SELECTING = ("index", "index_select", "stack", "cat")
+# Torch tags them as draws. They draw only with a rate of dropout.
+_DROPOUT = ("dropout_p", "dropout")
+_RENAMED = {
+    "aten._local_scalar_dense.default": "item",
+    "aten._unsafe_index.Tensor": "aten.index.Tensor",
+}
+
+
+class Operator:
+    """What the tape needs to know of an operator, worked out once."""
+
+    def __init__(
+        self, name: str, does: effects.Effects | None = None, *, accepted: bool = True
+    ) -> None:
+        self.name, self.does, self.accepted = name, does or effects.Effects(), accepted
+        self.function: Any = None
+        self.call: Any = None
+        # How the tape treats it, if not like most: the name of one of `Mode`'s methods.
+        self.special: str | None = None
+        self.returns_arguments = self.has_dynamic_size = self.overwrites = self.selects = False
+        self.dropout: tuple[int, str] | None = None
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def _special(function: Any, base: str) -> str | None:
+    if function.namespace != "aten":
+        return "communicate" if "c10d" in function.namespace else "open"
+    if base == "lift_fresh" or base.startswith(("_assert", "is_", "sym_", "record_stream")):
+        return "skip" if not effects.is_composite(function) else "decompose"
+    if effects.is_composite(function):
+        return "decompose"
+    if torch.Tag.inplace_view in function.tags:
+        return "reshape"
+    return "draw" if torch.Tag.nondeterministic_seeded in function.tags else None
+
+
+def describe(function: Any) -> Operator:
+    name, schema = _RENAMED.get(str(function), str(function)), function._schema
+    base = function.__name__.partition(".")[0]
+    op = Operator(name, effects.of(function), accepted=name == "item" or program.is_accepted(name))
+    op.function, op.call, op.special = function, function._op, _special(function, base)
+    op.returns_arguments = bool(op.does.writes) and all(r.alias_info for r in schema.returns)
+    op.has_dynamic_size = torch.Tag.dynamic_output_shape in function.tags
+    op.overwrites = base in _OVERWRITING or any(argument.is_out for argument in schema.arguments)
+    op.selects = op.does.is_view or (base in _SELECTING and not op.does.writes)
+    rates = ((at, a.name) for at, a in enumerate(schema.arguments) if a.name in _DROPOUT)
+    op.dropout = next(rates, None)
+    if op.name == "aten.mkldnn_rnn_layer.default":
+        op.special = None
+    return op
+
+
+Node = tuple[Operator, tuple[Any, ...], tuple[str, ...]]
+
+_VIEW = effects.Effects(is_view=True, is_elementwise=True)
+STATE, GRADIENT = Operator("state"), Operator("gradient")
+# Tensors that the step did not make: a loader's, what the last step left, and any other.
+DELIVERED, EARLIER, OUTSIDE = Operator("delivered"), Operator("earlier"), Operator("outside")
+CAPTURED = (DELIVERED, EARLIER, OUTSIDE)
+SOURCES = (STATE, GRADIENT, *CAPTURED)
+GETITEM, VIEW = Operator("getitem", _VIEW), Operator("view", _VIEW)
+SPREAD = Operator("spread", effects.Effects(is_elementwise=True))
+SEED, LOSS, TOLIST = Operator("seed"), Operator("loss"), Operator("tolist")
+ASSIGN, UPDATE, REDUCE = Operator("assign"), Operator("update"), Operator("reduce")
+
+_known: dict[int, Operator] = {}
+
+
+def operator_for(function: Any) -> Operator:
+    if id(function) not in _known:
+        _known[id(function)] = describe(function)
+    return _known[id(function)]
+
+
+def refs(arguments: Any) -> Iterator[int]:
+    for argument in arguments:
+        if type(argument) is int:
+            yield argument
+        elif type(argument) is tuple:
+            yield from refs(argument)
+
+
+def written(node: Node) -> Iterator[int]:
+    """The nodes whose tensors it changes in place."""
+    op, arguments, names = node
+    count = len(arguments) - len(names)
+    named = dict(zip(names, arguments[count:], strict=True))
+    return refs(op.does.written(arguments[:count], named, TRUE))

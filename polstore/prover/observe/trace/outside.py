@@ -1,0 +1,150 @@
+"""Tensors that a step reads and did not make: a loader's batches, constants and the rest."""
+
+import weakref
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore import limits
+from polstore.prover.observe.live import Captured, LiveFeed
+from polstore.prover.observe.trace.places import Place, address_of
+from polstore.prover.writing.snapshot import to_host
+from polstore.recipe import batch as batches
+from polstore.recipe.tensors import memory_of
+
+# Up to this size, a tensor that is made anew in each step is recognised by its values.
+_SMALL_BYTES = 1 << 14
+# New constants may appear in this many steps. Any later ones are taken for batches.
+_STEPS_WITH_NEW_CONSTANTS = 8
+
+
+@dataclass(eq=False)
+class Delivery:
+    """A batch as a loader handed it out. `on_use` is called once a step has trained on it."""
+
+    number: int
+    tensors: list["weakref.ref[Tensor]"]
+    hints: tuple[Any, ...]
+    on_use: Callable[[], None] | None
+
+    def copy(self, keep: Callable[[Tensor], Tensor]) -> tuple[LiveFeed, list[int]]:
+        """What is left of it, and the ids of those tensors."""
+        alive = [tensor for weak in self.tensors if (tensor := weak()) is not None]
+        return LiveFeed([*map(keep, alive)], self.hints), [*map(id, alive)]
+
+
+class Deliveries:
+    """Tells the tensors that came from a loader, for as long as the loop holds them."""
+
+    def __init__(self) -> None:
+        self._by_id: dict[int, tuple[weakref.ref[Tensor], Delivery]] = {}
+        self._limit, self._numbers = 1024, count()
+        # Whether `run.batches` is in use, so that whatever else is fed loses the run its grade.
+        self.are_ordered = False
+
+    def add(self, batch: Any, hints: tuple[Any, ...], on_use: Callable[[], None] | None) -> None:
+        leaves: list[Any] = []
+        batches.flatten(batch, leaves)
+        usable = (t for t in leaves if isinstance(t, Tensor) and t.dim() and address_of(t))
+        tensors = [*{id(tensor): tensor for tensor in usable}.values()]
+        if (
+            len(tensors) > limits.BATCH_TENSORS
+            or sum(t.nbytes for t in tensors) > limits.BATCH_BYTES
+        ):
+            return
+        if len(self._by_id) > self._limit:
+            self._by_id = {key: each for key, each in self._by_id.items() if each[0]() is not None}
+            self._limit = max(self._limit, 2 * len(self._by_id))
+        delivery = Delivery(next(self._numbers), [*map(weakref.ref, tensors)], hints, on_use)
+        self._by_id |= {
+            id(t): (w, delivery) for t, w in zip(tensors, delivery.tensors, strict=True)
+        }
+        self.are_ordered |= bool(hints)
+
+    def add_unknown(self, batch: Any) -> None:
+        leaves: list[Any] = []
+        batches.flatten(batch, leaves)
+        if not any(isinstance(leaf, Tensor) and self.of(leaf) for leaf in leaves):
+            self.add(batch, (), None)
+
+    def of(self, tensor: Tensor) -> Delivery | None:
+        found = self._by_id.get(id(tensor))
+        return found[1] if found and found[0]() is tensor else None
+
+
+class _Seen(NamedTuple):
+    place: Place
+    version: int
+    captured: Captured
+
+
+def contiguous_copy(tensor: Tensor) -> Tensor:
+    plain = tensor.detach().resolve_conj().resolve_neg()
+    return to_host(plain) if plain.is_contiguous() else to_host(plain.contiguous())
+
+
+class Copies:
+    """Copies of outside tensors. One that stays as it is from step to step is copied once."""
+
+    def __init__(self, *, keep_data: bool) -> None:
+        self._keep_data = keep_data
+        self._by_place: dict[int, _Seen] = {}
+        self._by_values: dict[Hashable, Captured] = {}
+        self._steps_with_new_constants: set[int] = set()
+
+    def _unchanged(self, tensor: Tensor, place: Place, version: int) -> Captured | None:
+        seen = self._by_place.get(place.start)
+        if not seen or seen.place.storage() is not place.storage() or not seen.place.is_same(place):
+            return None
+        # NumPy writes to memory that it shares without a trace. Such memory cannot be resized.
+        is_guarded = seen.captured.is_weight or tensor.untyped_storage().resizable()
+        if seen.version == version and is_guarded:
+            return seen.captured
+        copy = seen.captured.value
+        return seen.captured if copy is not None and tensor.is_cpu and copy.equal(tensor) else None
+
+    def take(self, tensor: Tensor, place: Place, step: int) -> Captured:
+        version = 0 if tensor.is_inference() else tensor._version
+        if (captured := self._unchanged(tensor, place, version)) is None:
+            copy = contiguous_copy(tensor)
+            captured = Captured(copy, isinstance(tensor, torch.nn.Parameter))
+            if tensor.is_cpu and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
+                values = copy.dtype, copy.shape, bytes(memory_of(copy))
+                captured = self._by_values.setdefault(values, captured)
+            self._by_place[place.start] = _Seen(place, version, captured)
+        if captured.last_step != step:
+            captured.steps, captured.last_step = captured.steps + 1, step
+        return captured
+
+    def forget(self, place: Place) -> None:
+        self._by_place.pop(place.start, None)
+
+    def is_constant(self, captured: Captured, step: int, *, ordered: bool) -> bool:
+        """Constants are public, so withheld data must never be taken for one."""
+        if captured.is_weight or captured.is_constant:
+            return True
+        fresh = self._steps_with_new_constants
+        is_allowed = (self._keep_data or ordered) and (
+            step in fresh or len(fresh) < _STEPS_WITH_NEW_CONSTANTS
+        )
+        if is_allowed and captured.steps > 1:
+            captured.is_constant = True
+            fresh.add(step)
+        return captured.is_constant
+
+    def sweep(self, step: int) -> None:
+        """Let go of what no step since `step` has read."""
+
+        def stays(captured: Captured) -> bool:
+            return captured.last_step >= step or captured.is_constant or captured.is_weight
+
+        self._by_values = {key: each for key, each in self._by_values.items() if stays(each)}
+        self._by_place = {
+            start: seen
+            for start, seen in self._by_place.items()
+            if seen.place.storage() is not None and stays(seen.captured)
+        }

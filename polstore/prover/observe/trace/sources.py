@@ -1,0 +1,263 @@
+"""Gives a name to a tensor that a tape meets for the first time, by finding where it came from."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore import limits
+from polstore.prover.observe.live import Captured, LiveFeed
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.nodes import Fixed, Operator, operator_for
+from polstore.prover.observe.trace.outside import Copies, Deliveries, Delivery, contiguous_copy
+from polstore.prover.observe.trace.places import Place, address_of
+from polstore.prover.observe.trace.slicing import Analysis
+from polstore.prover.observe.trace.tape import Named, Tape
+from polstore.prover.writing.snapshot import to_host
+from polstore.recipe.tensors import usual_strides
+from polstore.recipe.trace import effects
+from polstore.store.dtypes import DTYPES
+
+_aten = torch.ops.aten
+# Kernels round by where in this many bytes a tensor begins.
+_ALIGNMENT = 64
+# With `run.batches`, rows are picked from an outside tensor off the tape only above this size.
+_TABLE_BYTES = 1 << 24
+
+
+class FromLoader(NamedTuple):
+    delivery: Delivery
+    feed: LiveFeed
+    position: int
+
+
+class FromEarlier(NamedTuple):
+    """`node` names it on the last step's tape. `again` says that step had it from the one before."""
+
+    captured: Captured
+    node: int
+    place: Place
+    again: bool
+
+
+class FromOutside(NamedTuple):
+    captured: Captured
+    place: Place
+
+
+class Earlier(NamedTuple):
+    tape: Tape
+    analysis: Analysis
+
+
+class Sources:
+    """`gradient_of` gives the parameter whose gradient a tensor is, if a logged pass made that.
+
+    While it only `listens`, nothing is copied, since such a tape is seldom needed.
+    """
+
+    def __init__(self, device: torch.device, *, keep_data: bool) -> None:
+        self._device = device
+        self.deliveries, self.copies = Deliveries(), Copies(keep_data=keep_data)
+        self.earlier: Earlier | None = None
+        self.gradient_of: Callable[[Tensor], str | None] = lambda _: None
+        # State of a resumed run that the loop has not yet been seen to hold, and what takes it up.
+        self.adopt: Callable[[Tensor], str | None] = lambda _: None
+        self.listens = False
+        self.step = 0
+        self.fed: dict[Delivery, tuple[LiveFeed, list[int]]] = {}
+
+    def _source(self, tape: Tape, op: Operator, tensor: Tensor, *args: object) -> int:
+        return tape.append((op, (*args, Fixed(tensor.device.type != self._device.type)), ()))
+
+    def _state(self, tape: Tape, key: str, whole: Place, tensor: Tensor) -> int:
+        strides = () if whole.strides == usual_strides(whole.shape) else whole.strides
+        node = self._source(tape, n.STATE, tensor, key, Fixed(strides if whole.is_dense else ()))
+        tape.spans.add(whole, node)
+        return node
+
+    def _left_by_last_step(self, tensor: Tensor, place: Place) -> tuple[Place, int] | None:
+        """Where the last step has it, unless it is only data that passed through."""
+        if self.earlier is None or not (found := self.earlier.tape.locate(place)):
+            return None
+        return found if self.earlier.analysis.is_left_over(found[1]) else None
+
+    def find(self, tape: Tape, tensor: Tensor) -> int:
+        if (name := self.gradient_of(tensor)) is not None:
+            node = tape.append((n.GRADIENT, (name,), ()))
+            tape.register(tensor, node, is_fresh=True)
+            return node
+        if not address_of(tensor) or not tensor.numel() or str(tensor.dtype)[6:] not in DTYPES:
+            return self._odd(tape, tensor)
+        place = Place.of(tensor)
+        if found := tape.locate(place):
+            return tape.view(*found, place)
+        if held := tape.holdings.keys.around(place):
+            return tape.view(held[0], self._state(tape, held[1], held[0], tensor), place)
+        if delivery := self.deliveries.of(tensor):
+            return self._laid_out(
+                tape, self._delivered(tape, tensor, delivery), place, tensor.is_cpu, kept_order=True
+            )
+        if (key := self.adopt(tensor)) is not None:
+            return self._state(tape, key, place, tensor)
+        self._make_room(tape, place)
+        if found := self._left_by_last_step(tensor, place):
+            return self._from_earlier(tape, tensor, place, found)
+        return self._from_outside(tape, tensor, place)
+
+    def _make_room(self, tape: Tape, place: Place) -> None:
+        """Two copies of one piece of memory would not see each other's changes."""
+        overlapping = [other for other, _ in tape.spans.beside(place) if other.overlaps(place)]
+        if overlapping and (storage := place.storage()) is not None:
+            start, end = min(o.start for o in overlapping), max(o.end for o in overlapping)
+            tape.forget(storage, place._replace(start=start, end=end))
+            for other in (*overlapping, place):
+                self.copies.forget(other)
+
+    def _odd(self, tape: Tape, tensor: Tensor) -> int:
+        if tensor.layout == torch.strided and not tensor.numel():
+            return self._filled(tape, tensor, 0)
+        if tensor.layout == torch.sparse_coo:
+            sizes = tensor.sparse_dim(), tensor.dense_dim(), [*tensor.shape]
+            return tape.add(
+                operator_for(_aten._sparse_coo_tensor_with_dims_and_tensors.default),
+                *sizes,
+                tensor._indices(),
+                tensor._values(),
+                dtype=tensor.dtype,
+                layout=tensor.layout,
+                device=tensor.device,
+                is_coalesced=tensor.is_coalesced(),
+            )
+        what = f"a {type(tensor).__name__} of type {tensor.dtype} and layout {tensor.layout}"
+        return tape.append((Operator(what, accepted=False), (), ()))
+
+    def _filled(self, tape: Tape, tensor: Tensor, value: object) -> int:
+        full = operator_for(_aten.full.default)
+        return tape.add(full, [*tensor.shape], value, dtype=tensor.dtype, device=tensor.device)
+
+    def _laid_out(
+        self, tape: Tape, node: int, place: Place, is_cpu: bool, *, kept_order: bool = False
+    ) -> int:
+        """The copy `node` is packed. This puts it into memory as the original lies."""
+        size, span = place.dtype.itemsize, place.end - place.start
+        offset = place.start % _ALIGNMENT // size if is_cpu and place.dtype.is_floating_point else 0
+        count = torch.Size(place.shape).numel()
+        is_alike = place.is_dense if kept_order else place.strides == usual_strides(place.shape)
+        can_spread = count * size <= span <= limits.SPREAD * count * size and all(
+            stride or length == 1 for stride, length in zip(place.strides, place.shape, strict=True)
+        )
+        if can_spread and count > 1 and (offset or not is_alike):
+            node = tape.add(n.SPREAD, Named(node), [*place.strides], offset)
+        tape.spans.add(place, node)
+        return node
+
+    def _delivered(self, tape: Tape, tensor: Tensor, delivery: Delivery) -> int:
+        if delivery not in self.fed:
+            self.fed[delivery] = delivery.copy(Tensor.detach if self.listens else to_host)
+            tape.captured_bytes += sum(each.nbytes for each in self.fed[delivery][0].inputs)
+        feed, ids = self.fed[delivery]
+        node = self._source(tape, n.DELIVERED, tensor)
+        tape.captures[node] = FromLoader(delivery, feed, ids.index(id(tensor)))
+        tape.facts[node] = tensor.shape
+        return node
+
+    def _from_earlier(
+        self, tape: Tape, tensor: Tensor, place: Place, found: tuple[Place, int]
+    ) -> int:
+        assert self.earlier is not None
+        before, analysis = self.earlier
+        if analysis.ends_as_zeros(found[1]):
+            return self._laid_out(tape, self._filled(tape, tensor, 0), place, False)
+        there = before.lookup(tensor)
+        there = before.view(*found, place) if there is None else there
+        node = self._source(tape, n.EARLIER, tensor)
+        again = analysis.came_from_earlier(found[1])
+        tape.captures[node] = FromEarlier(Captured(contiguous_copy(tensor)), there, place, again)
+        tape.facts[node] = tensor.shape
+        tape.captured_bytes += tensor.nbytes
+        return self._laid_out(tape, node, place, False)
+
+    def _one_value(self, tensor: Tensor) -> object:
+        """The value, if the tensor is a single number or zeros throughout."""
+        if isinstance(tensor, torch.nn.Parameter) or tensor.is_complex():
+            return None
+        # Looking waits for a GPU. Optimizers make their zeros before the first steps.
+        if not tensor.dim():
+            return tensor.item() if tensor.is_cpu or not self.listens else None
+        if not tensor.is_floating_point() or self.listens or (self.step > 1 and not tensor.is_cpu):
+            return None
+        may_be_zeros = not tensor[(0,) * tensor.dim()] and not tensor[(-1,) * tensor.dim()]
+        return 0 if may_be_zeros and not (tensor.any() or tensor.signbit().any()) else None
+
+    def _from_outside(self, tape: Tape, tensor: Tensor, place: Place) -> int:
+        if (value := self._one_value(tensor)) is not None:
+            return self._laid_out(tape, self._filled(tape, tensor, value), place, False)
+        if self.listens:
+            captured = Captured(tensor.detach(), isinstance(tensor, torch.nn.Parameter))
+        else:
+            captured = self.copies.take(tensor, place, self.step)
+        node = self._source(tape, n.OUTSIDE, tensor)
+        tape.captures[node] = FromOutside(captured, place)
+        tape.facts[node] = tensor.shape
+        tape.captured_bytes += 0 if captured.is_weight or captured.steps > 1 else tensor.nbytes
+        return self._laid_out(tape, node, place, tensor.is_cpu)
+
+    def _is_unnamed(self, tape: Tape, tensor: Tensor, place: Place) -> bool:
+        return not (
+            tape.locate(place) or tape.holdings.keys.around(place) or self.gradient_of(tensor)
+        )
+
+    def overwritten(self, tape: Tape, tensor: Tensor) -> None:
+        """Its values are about to be replaced, so they need no copy."""
+        if tape.lookup(tensor) is not None or not address_of(tensor) or not tensor.numel():
+            return
+        place = Place.of(tensor)
+        if place.is_dense and self._is_unnamed(tape, tensor, place):
+            self._make_room(tape, place)
+            self.copies.forget(place)
+            empty = operator_for(_aten.empty_strided.default)
+            kind = {"dtype": tensor.dtype, "device": tensor.device}
+            node = tape.add(empty, [*place.shape], [*place.strides], **kind)
+            tape.spans.add(place, node)
+            tape.register(tensor, node, is_fresh=False)
+
+    def changed_unseen(self, tape: Tape, tensor: Tensor) -> None:
+        """Something off the tape wrote to it. Only state must not be left at that."""
+        place, storage = Place.of(tensor), tensor.untyped_storage()
+        self.copies.forget(place)
+        if tape.holdings.keys.around(place):
+            what = "a generator of the loop's own, or another rank, that writes to the model"
+            writer = Operator(what, effects.Effects(writes=((0, "self"),)), accepted=False)
+            tape.add(writer, tensor)
+            return
+        tape.forget(storage)
+        if self.earlier:
+            self.earlier.tape.forget(storage)
+
+    def is_data(self, tape: Tape, tensor: Tensor) -> bool:
+        """Whether it is an outside tensor that may be far larger than what a step takes of it."""
+        if tape.lookup(tensor) is not None or isinstance(tensor, torch.nn.Parameter):
+            return False
+        if not address_of(tensor) or not tensor.numel() or self.deliveries.of(tensor):
+            return False
+        if self.deliveries.are_ordered and tensor.nbytes < _TABLE_BYTES:
+            return False
+        place = Place.of(tensor)
+        return self._is_unnamed(tape, tensor, place) and not self._left_by_last_step(tensor, place)
+
+    def stop_listening(self, tape: Tape, analysis: Analysis) -> None:
+        """Make the copies that were put off. A tensor that has changed since is lost."""
+        self.listens = False
+        for feed, _ in self.fed.values():
+            feed.inputs = [*map(to_host, feed.inputs)]
+        for node, source in tape.captures.items():
+            if analysis.is_written(node):
+                lost = Operator(
+                    "a tensor from outside loss_fn that changes in place", accepted=False
+                )
+                tape.nodes[node] = lost, (), ()
+            elif isinstance(source, FromOutside) and source.captured.value is not None:
+                source.captured.value = contiguous_copy(source.captured.value)
+                source.captured.steps = 2 if self.deliveries.are_ordered else 1

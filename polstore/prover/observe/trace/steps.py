@@ -1,0 +1,162 @@
+"""Turns tapes into logged steps. A step is settled only when the next has shown what it reads."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from polstore import limits
+from polstore.proof import documents as d
+from polstore.prover.observe.live import Captured, LiveFeed, LiveStep, LiveTrace, LiveUpdate, Row
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.slicing import Analysis, Form
+from polstore.prover.observe.trace.sources import FromEarlier, FromLoader, Sources
+from polstore.prover.observe.trace.tape import Tape
+
+# The analyses of this many different tapes are remembered, if they have no more nodes than this.
+_ANALYSES, _NODES = 16, 100_000
+
+
+class Plan:
+    """An analysis, with what is looked up in it at every step. Equal forms are one object."""
+
+    def __init__(self, analysis: Analysis, intern: Callable[[Form], Form]) -> None:
+        self.analysis, (form, self.kept, self.flips) = analysis, analysis.slice
+        self.form = intern(form)
+        self.position = {node: position for position, node in enumerate(self.kept)}
+        kinds = [(node, analysis.nodes[node][0]) for node in self.kept]
+        self.captured = [node for node, op in kinds if op in n.CAPTURED]
+        self.losses = [node for node, op in kinds if op is n.LOSS]
+        self.unaccepted = next((op.name for _, op in kinds if not op.accepted), None)
+        self.edited = {
+            node[1][0]
+            for index, node in enumerate(analysis.nodes)
+            if node[0] is n.ASSIGN or (node[0] is n.STATE and analysis.is_written(index))
+        }
+        self._numbers = itemgetter(*self.kept, *self.kept[:1]) if self.kept else None
+
+    def row(self, tape: Tape) -> Row:
+        numbers = self._numbers(tape.numbers)[:-1] if self._numbers else ()
+        facts = {self.position[node]: v for node, v in tape.facts.items() if node in self.position}
+        flips = ((read, flipped, tuple(tape.numbers[at])) for at, read, flipped in self.flips)
+        return Row(tuple(chain.from_iterable(numbers)), facts, frozenset(flips))
+
+
+class Planner:
+    def __init__(self, *, leads: bool) -> None:
+        self._leads = leads
+        self._intern: Callable[[Form], Form] = lru_cache(limits.TRACES)(lambda form: form)
+        self._remembered = lru_cache(_ANALYSES)(self._plan)
+
+    def _plan(self, nodes: tuple[n.Node, ...]) -> Plan:
+        return Plan(Analysis(nodes, leads=self._leads), self._intern)
+
+    def __call__(self, tape: Tape) -> Plan:
+        return (self._remembered if len(tape.nodes) <= _NODES else self._plan)((*tape.nodes,))
+
+
+class Settled(NamedTuple):
+    """The batches that are new to the background, and what about the step cannot be recorded."""
+
+    feeds: list[LiveFeed]
+    problem: str | None
+
+
+def _in_feeds(loose: Sequence[Tensor]) -> Iterator[LiveFeed]:
+    feed, size = LiveFeed([]), 0
+    for tensor in loose:
+        size += tensor.nbytes
+        if feed.inputs and (len(feed.inputs) == limits.BATCH_TENSORS or size > limits.BATCH_BYTES):
+            yield feed
+            feed, size = LiveFeed([]), tensor.nbytes
+        feed.inputs.append(tensor)
+    if feed.inputs:
+        yield feed
+
+
+@dataclass(eq=False)
+class Unsettled:
+    """A tape that has ended. `before` are the operations of its step that came before it, and
+    `handed` the keys under which the last step left it tensors, by its own nodes."""
+
+    number: int
+    turn: int
+    step: LiveStep
+    before: list[Any]
+    tape: Tape
+    plan: Plan
+    updates: list[LiveUpdate]
+    handed: dict[int, str] = field(default_factory=dict)
+
+    def left_to_it(self) -> dict[int, FromEarlier]:
+        captures = ((node, self.tape.captures[node]) for node in self.plan.captured)
+        return {node: each for node, each in captures if isinstance(each, FromEarlier)}
+
+    def _sources(self, sources: Sources) -> tuple[list[LiveFeed], list[d.Node | Captured]]:
+        """The batches, and where each captured tensor comes from."""
+        captures = {node: self.tape.captures[node] for node in self.plan.captured}
+        # In the order in which the loader gave them, since that is what an auditor checks.
+        loaded = [each for _, each in sorted(captures.items()) if isinstance(each, FromLoader)]
+        feeds = [
+            *dict.fromkeys(each.feed for each in sorted(loaded, key=lambda e: e.delivery.number))
+        ]
+        is_ordered = sources.deliveries.are_ordered
+        found: dict[int, d.Node | Captured] = {}
+        loose: dict[int, Tensor] = {}
+        for node, each in captures.items():
+            if isinstance(each, FromLoader):
+                found[node] = d.Node("input", (feeds.index(each.feed), each.position))
+            elif node in self.handed:
+                found[node] = d.Node("state", (self.handed[node], []))
+            elif sources.copies.is_constant(each.captured, self.number, ordered=is_ordered):
+                found[node] = each.captured
+            else:
+                loose[node] = each.captured.value
+        nodes = iter(loose)
+        for feed in _in_feeds([*loose.values()]):
+            for position in range(len(feed.inputs)):
+                found[next(nodes)] = d.Node("input", (len(feeds), position))
+            feeds.append(feed)
+        return feeds, [found[node] for node in captures]
+
+    def problem(self, lines: Mapping[str, str]) -> str | None:
+        if name := self.plan.unaccepted:
+            what = f"calls {name}{lines[name]}" if name in lines else f"depends on {name}"
+            return (
+                f"the step {what}, which an auditor cannot run. Ways out: write that part with "
+                "torch's own operators, also as a torch.library.custom_op in Python; or give a "
+                "loss_fn and record with capture=False, after which an auditor must read your "
+                "code and run it with `verify --recipe FILE.py:NAME`."
+            )
+        if len(self.plan.kept) > limits.GRAPH_NODES // 2:
+            return (
+                f"the step runs more than the limit of {limits.GRAPH_NODES // 2} operators. "
+                "Accumulate fewer batches, and list first the optimizer that steps most often."
+            )
+        captures = (self.tape.captures[node] for node in self.plan.captured)
+        copies = (each.captured for each in captures if not isinstance(each, FromLoader))
+        if any(
+            not c.is_weight and c.value is not None and c.value.nbytes > limits.BATCH_BYTES
+            for c in copies
+        ):
+            return f"the step reads a tensor over the limit of {limits.BATCH_BYTES} bytes. Use smaller batches."
+        return None
+
+    def settle(self, sources: Sources, lines: Mapping[str, str], stream: int) -> Settled:
+        """Fill in the step's operations. This may be done again, once more is known."""
+        if problem := self.problem(lines):
+            self.step.operations, self.step.problem = [*self.before], problem
+            return Settled([], problem)
+        tape, plan = self.tape, self.plan
+        feeds, found = self._sources(sources)
+        losses = [tape.captures[node] for node in plan.losses]
+        trace = LiveTrace(plan.form, plan.row(tape), found, losses, self.turn, stream)
+        self.step.operations = [*self.before, *feeds, trace, *self.updates]
+        fresh = [feed for feed in feeds if not feed.is_queued]
+        for feed in fresh:
+            feed.is_queued = True
+        return Settled(fresh, None)

@@ -1,0 +1,186 @@
+"""One step's operators in the order in which they ran, with a name for every tensor."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+from weakref import ref as weak
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.nodes import FALSE, NUMBER, TRUE, Fixed, Node, Operator
+from polstore.prover.observe.trace.places import Holdings, Map, Place, address_of
+
+_PLAIN = {type(None), str, torch.dtype, torch.device, torch.layout, torch.memory_format}
+_RANGES = [range(length) for length in range(17)]
+_WHOLE = 1 << 62
+
+
+class Named(NamedTuple):
+    """An earlier node, where a plain int would be a number."""
+
+    node: int
+
+
+class Tape:
+    """`numbers` has those of each node. `find` names a tensor that the tape has not seen."""
+
+    def __init__(self, holdings: Holdings, find: Callable[["Tape", Tensor], int]) -> None:
+        self.nodes: list[Node] = []
+        self.numbers: list[Sequence[Any]] = []
+        # By node: shapes that come from data, values that were read, and copies of its tensor.
+        self.facts: dict[int, Any] = {}
+        self.captures: dict[int, Any] = {}
+        # By a tensor's id: itself, its node, and its address, which `.data =` can change.
+        self.known: dict[int, tuple[weak[Tensor], int, int]] = {}
+        self.made: dict[int, tuple[weak[torch.UntypedStorage], int, torch.dtype]] = {}
+        # The sources, by where they lie.
+        self.spans = Map[int]()
+        self.holdings, self._find = holdings, find
+        # Where the keys of state lie that have been assigned. None if one has been dropped.
+        self._assigned: dict[str, Place | None] = {}
+        self.captured_bytes = 0
+
+    def spell(self, values: Sequence[Any], numbers: list[Any]) -> tuple[Any, ...]:
+        """Arguments as a node has them. Their numbers are added to `numbers`."""
+        spelled, known = [], self.known
+        for value in values:
+            kind = type(value)
+            if kind is Tensor or kind is Parameter:
+                entry = known.get(id(value))
+                try:
+                    is_known = entry and entry[0]() is value and entry[2] == value.data_ptr()
+                except RuntimeError:
+                    is_known = False
+                spelled.append(entry[1] if is_known else self.name(value))  # type: ignore[index]
+            elif kind is int or kind is float:
+                numbers.append(value)
+                spelled.append(NUMBER)
+            elif kind is list or kind is tuple:
+                if value and type(value[0]) is int and len(value) < len(_RANGES):
+                    numbers += value
+                    spelled.append(_RANGES[len(value)])
+                else:
+                    spelled.append(self.spell(value, numbers))
+            elif kind is bool:
+                spelled.append(TRUE if value else FALSE)
+            elif kind in _PLAIN:
+                spelled.append(value)
+            else:
+                spelled.append(self._spell_other(value))
+        return tuple(spelled)
+
+    def _spell_other(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self.name(value)
+        if isinstance(value, Fixed | complex):
+            return value if isinstance(value, Fixed) else Fixed(value)
+        # A generator is the default one by now. Anything else goes to no accepted operator.
+        return None
+
+    def lookup(self, tensor: Tensor) -> int | None:
+        entry = self.known.get(id(tensor))
+        return (
+            entry[1] if entry and entry[0]() is tensor and entry[2] == address_of(tensor) else None
+        )
+
+    def name(self, tensor: Tensor) -> int:
+        if (node := self.lookup(tensor)) is None:
+            node = self._find(self, tensor)
+            self.known[id(tensor)] = weak(tensor), node, address_of(tensor)
+        return node
+
+    def add(self, op: Operator, *args: Any, **kwargs: Any) -> int:
+        """A node that nothing has run. An earlier node among its arguments is given as a `Named`."""
+        numbers: list[Any] = []
+        spelled = tuple(
+            value.node if type(value) is Named else self.spell([value], numbers)[0]
+            for value in (*args, *kwargs.values())
+        )
+        return self.append((op, spelled, (*kwargs,)), numbers)
+
+    def append(self, node: Node, numbers: Sequence[Any] = ()) -> int:
+        self.nodes.append(node)
+        self.numbers.append(numbers)
+        return len(self.nodes) - 1
+
+    def register(self, tensor: Tensor, node: int, *, is_fresh: bool) -> None:
+        try:
+            self.known[id(tensor)] = weak(tensor), node, tensor.data_ptr()
+            if is_fresh:
+                storage = tensor.untyped_storage()
+                self.made[id(storage)] = weak(storage), node, tensor.dtype
+        except RuntimeError:
+            self.known[id(tensor)] = weak(tensor), node, 0
+
+    def register_all(self, results: Sequence[Any], node: int, *, is_fresh: bool) -> None:
+        for position, result in enumerate(results):
+            if isinstance(result, Tensor):
+                item = self.append((n.GETITEM, (node, Fixed(position)), ()))
+                self.register(result, item, is_fresh=is_fresh)
+
+    def locate(self, place: Place) -> tuple[Place, int] | None:
+        """The node whose memory holds that place, and where that node's tensor begins."""
+        storage = place.storage()
+        made = self.made.get(id(storage))
+        if made and storage is not None and made[0]() is storage:
+            return Place(made[0], storage.data_ptr(), _WHOLE, made[2], (), ()), made[1]
+        return self.spans.around(place)
+
+    def view(self, whole: Place, node: int, part: Place) -> int:
+        if whole.is_same(part):
+            return node
+        geometry = part.dtype, [*part.shape], [*part.strides], part.start - whole.start
+        return self.add(n.VIEW, Named(node), *geometry)
+
+    def forget(self, storage: torch.UntypedStorage, place: Place | None = None) -> None:
+        """The tensors on that storage, or those that overlap a place in it, count as outside ones."""
+        for key, (known, _, address) in [*self.known.items()]:
+            tensor = known()
+            if tensor is None or (
+                address
+                and tensor.untyped_storage() is storage
+                and (place is None or place.overlaps(Place.of(tensor)))
+            ):
+                del self.known[key]
+        self.made.pop(id(storage), None)
+        beside = self.spans.by_storage.get(id(storage), [])
+        beside[:] = [each for each in beside if place and not place.overlaps(each[0])]
+
+    def truncate(self, length: int) -> None:
+        """Drop the later nodes, and forget their tensors."""
+        del self.nodes[length:], self.numbers[length:]
+        for by_node in (self.facts, self.captures):
+            for node in [node for node in by_node if node >= length]:
+                del by_node[node]
+        for by_id in (self.known, self.made):
+            for key in [key for key, entry in by_id.items() if entry[1] >= length]:
+                del by_id[key]
+        for key, beside in [*self.spans.by_storage.items()]:
+            beside[:] = [each for each in beside if each[1] < length]
+            if not beside:
+                del self.spans.by_storage[key]
+
+    def assign(self, key: str, node: int | None) -> None:
+        self.append((n.ASSIGN, (key, node), ()))
+
+    def sync(self, tensors: Mapping[str, Tensor], *, is_whole: bool) -> list[str]:
+        """Assign the keys that lie elsewhere by now, and return them. If `tensors` are the `whole`
+        state, other keys are dropped."""
+        holdings, moved = self.holdings, []
+        if is_whole and not self._assigned and not holdings.twins and holdings.are(tensors):
+            return []
+        for key, tensor in tensors.items():
+            place, address = self._assigned.get(key, holdings.places.get(key)), address_of(tensor)
+            stays = place and place.start == address and place.storage() is not None
+            is_twin = key in holdings.twins and key not in self._assigned
+            is_held = not (address and tensor.numel()) and key in holdings.names
+            if (is_twin or not stays) and not is_held:
+                self.assign(key, self.name(tensor))
+                self._assigned[key] = Place.of(tensor) if address else None
+                moved.append(key)
+        for key in holdings.names if is_whole else ():
+            if key not in tensors:
+                self.assign(key, None)
+        return moved

@@ -1,0 +1,312 @@
+"""Keeps the tape of the current step, and ends it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
+from polstore.prover.observe.state import LiveState
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.draws import Draws
+from polstore.prover.observe.trace.mode import Mode
+from polstore.prover.observe.trace.nodes import Fixed
+from polstore.prover.observe.trace.places import Holdings, Place, address_of
+from polstore.prover.observe.trace.slicing import Analysis
+from polstore.prover.observe.trace.sources import Earlier, FromLoader, Sources
+from polstore.prover.observe.trace.steps import Planner, Unsettled
+from polstore.prover.observe.trace.tape import Tape
+
+# An evaluation is cut off the tape again once it has this many nodes, or copies of this size.
+_LONG, _LARGE = 20_000, 16 << 20
+
+
+class Reports(NamedTuple):
+    """`on_settled` gets the tensors that the step before the last one hands on, by their keys."""
+
+    on_feed: Callable[[LiveFeed], None]
+    on_problem: Callable[[str], None]
+    on_settled: Callable[[dict[str, Tensor]], None]
+
+
+class _Paused:
+    def __init__(self, mode: Mode) -> None:
+        self._mode = mode
+
+    def __enter__(self) -> None:
+        self._mode.pause()
+
+    def __exit__(self, *_: object) -> None:
+        self._mode.go_on()
+
+
+class Tracer:
+    """Until `take_over`, it only listens between logged passes, in case the loop does more there.
+
+    `stream` is the lowest rank that draws as this one does.
+    """
+
+    def __init__(
+        self,
+        state: LiveState,
+        sources: Sources,
+        draws: Draws,
+        reports: Reports,
+        *,
+        leads: bool,
+        stream: int,
+    ) -> None:
+        self._state, self.sources, self._draws, self._reports = state, sources, draws, reports
+        self._leads, self._stream = leads, stream
+        self._plan = Planner(leads=leads)
+        self.tape = Tape(Holdings(state.on_tape()), sources.find)
+        self.mode = Mode(self.tape, sources, draws, self._on_long)
+        self.paused: AbstractContextManager[None] = _Paused(self.mode)
+        sources.listens, self.mode.seeding = True, False
+        self.step, self._before, self._updates = LiveStep(), list[Any](), list[LiveUpdate]()
+        self._last: Unsettled | None = None
+        # The keys of state that traces have changed.
+        self.edited: set[str] = set()
+        # Nothing before this node is cut off. And whether a backward pass or an update is running.
+        self._mark, self.is_busy = 0, False
+        self._large = _LARGE
+        self.begin(0)
+
+    @property
+    def is_tracing(self) -> bool:
+        return not self.sources.listens
+
+    def _new_tape(self, tensors: Mapping[str, Tensor] | None) -> None:
+        holdings = self.tape.holdings
+        if tensors is not None and not holdings.are(tensors):
+            holdings = Holdings(tensors)
+        self.tape = self.mode.tape = Tape(holdings, self.sources.find)
+        self.sources.fed, self._mark = {}, 0
+        self.mode.limit, self._large = 4 * _LONG, _LARGE
+
+    def begin(self, number: int) -> None:
+        self.sources.step = number
+        self._draws.begin(number)
+        self.mode.limit = 4 * _LONG
+
+    def start_afresh(self, *, moved: bool) -> None:
+        """All so far is logged in another way. `moved` says that buffers may have been replaced."""
+        if moved or self.tape.nodes:
+            self._new_tape(self._state.on_tape() if moved else None)
+
+    def saw_changes(self) -> bool:
+        """Whether the loop has changed weights, buffers or gradients since the tape began."""
+        tape = self.tape
+        if any(op.does.writes or op.does.is_norm for op, _, _ in tape.nodes):
+            analysis = self._plan(tape).analysis
+            sources = (i for i, node in enumerate(tape.nodes) if node[0] in (n.STATE, n.GRADIENT))
+            if any(map(analysis.is_written, sources)):
+                return True
+        # `.data =` shows only in where a tensor lies.
+        held = (each for each in tape.known.values() if tape.nodes[each[1]][0] is n.GRADIENT)
+        if any(
+            (t := known()) is not None and address_of(t) != address for known, _, address in held
+        ):
+            return True
+        return bool(tape.nodes) and not tape.holdings.are(self._state.on_tape())
+
+    def uses_the_model(self, outputs: Any) -> bool:
+        """Whether the loop has made a loss from the model's tensors, beside the logged passes."""
+        if not any(op is n.STATE for op, _, _ in self.tape.nodes):
+            return False
+        losses = [outputs] if isinstance(outputs, Tensor) else outputs
+        nodes = (self.tape.lookup(loss) for loss in losses if isinstance(loss, Tensor))
+        analysis = self._plan(self.tape).analysis
+        return any(node is not None and analysis.depends_on_state(node) for node in nodes)
+
+    def take_over(self, step: LiveStep) -> None:
+        """Trace from the tape's beginning on. `step` has what was logged of this step before it."""
+        self.step, self._before = step, [*step.operations]
+        with self.paused:
+            for gradient in (each.grad for each in self._state.weights().values()):
+                if gradient is not None and self.sources.gradient_of(gradient):
+                    self.tape.name(gradient)
+            self.sources.stop_listening(self.tape, Analysis(self.tape.nodes, leads=True))
+        self.sources.gradient_of, self.mode.seeding = (lambda _: None), True
+        self.sources.adopt = self._state.carrying.adopt
+
+    def note_buffers(self) -> None:
+        """A pass that nothing logged may have changed them, so their values come from outside."""
+        with self.paused:
+            for key, buffer in self._state.on_tape().items():
+                if key.startswith(("model/", "transient/")) and key not in self._state.weights():
+                    copy = buffer.detach().clone()
+                    self.tape.add(n.operator_for(torch.ops.aten.copy_.default), buffer, copy)
+
+    # What the loop does
+
+    def mark(self) -> None:
+        self._mark = len(self.tape.nodes)
+        self.mode.limit, self._large = self._mark + 4 * _LONG, self.tape.captured_bytes + _LARGE
+
+    def note_loss(self, loss: Tensor) -> None:
+        with self.paused:
+            self.tape.captures[self.tape.add(n.LOSS, loss)] = loss.detach().clone()
+
+    def note_read(self, tensor: Tensor, values: list[Any]) -> None:
+        """Only of a tensor that the step has made. Other numbers come from outside anyway."""
+        if (node := self.tape.lookup(tensor)) is not None:
+            self.tape.facts[self.tape.append((n.TOLIST, (node,), ()))] = (*values,)
+
+    def note_weights(self) -> None:
+        self._check_types(self.tape.sync(self._state.weights(), is_whole=False))
+
+    def note_update(self, update: LiveUpdate, gradients: list[Any], scaling: list[Any]) -> None:
+        self.note_weights()
+        self.tape.add(n.UPDATE, Fixed(update.optimizer), gradients, scaling)
+        self._updates.append(update)
+
+    def note_own_gradient(self, gradient: Tensor) -> int:
+        """This rank's gradient as it is now, before the ranks average it in place."""
+        return self.tape.add(n.operator_for(torch.ops.aten.clone.default), gradient)
+
+    def note_reduction(self, own: Sequence[int | None], averaged: Sequence[Tensor | None]) -> None:
+        node = self.tape.append((n.REDUCE, ((*own,),), ()))
+        self.tape.register_all(averaged, node, is_fresh=False)
+        for gradient in (each for each in averaged if each is not None and address_of(each)):
+            self.tape.made.pop(id(gradient.untyped_storage()), None)
+            place = Place.of(gradient)
+            self.tape.spans.beside(place).insert(0, (place, self.tape.name(gradient)))
+
+    # Evaluations
+
+    def at_delivery(self) -> None:
+        if len(self.tape.nodes) > self._mark + _LONG or self.tape.captured_bytes > self._large:
+            self._cut_back()
+
+    def _on_long(self) -> None:
+        if self.is_busy or torch.is_grad_enabled():
+            self.mode.limit += _LONG
+        else:
+            self._cut_back()
+
+    def _cut_back(self) -> None:
+        """Drop the end of the tape, as far as neither the state nor autograd has a use for it.
+        Should a later node read one of its tensors after all, that comes from outside."""
+        tape = self.tape
+        analysis = Analysis(tape.nodes, leads=True)
+        alive = ((known(), node) for known, node, _ in tape.known.values())
+        awaited = [node for tensor, node in alive if tensor is not None and tensor.grad_fn]
+        length = max([self._mark - 1, *analysis.effects, *awaited]) + 1
+        while length < len(tape.nodes) and tape.nodes[length][0] in (n.GETITEM, n.SPREAD):
+            length += 1
+        self._forget_written(tape, analysis)
+        stale = analysis.written_after(length)
+        places = [p for beside in tape.spans.by_storage.values() for p, at in beside if at in stale]
+        storages = [weak for weak, node, _ in tape.made.values() if node in stale]
+        tape.truncate(length)
+        for weak in {*storages, *(place.storage for place in places)}:
+            if (storage := weak()) is not None:
+                tape.forget(storage)
+        loaded = (each for each in tape.captures.values() if isinstance(each, FromLoader))
+        used = {each.delivery for each in loaded}
+        self.sources.fed = {key: each for key, each in self.sources.fed.items() if key in used}
+        # If little could be dropped, the next try must wait longer.
+        self.mode.limit = 2 * length + 4 * _LONG
+        self._mark, self._large = length, tape.captured_bytes + _LARGE * (1 + length // _LONG)
+
+    def _forget_written(self, tape: Tape, analysis: Analysis) -> None:
+        for beside in tape.spans.by_storage.values():
+            for place, node in beside:
+                if analysis.is_written(node):
+                    self.sources.copies.forget(place)
+
+    # A step's end
+
+    def _check_types(self, keys: Sequence[str]) -> None:
+        for key in filter(self._state.has_changed_type, keys):
+            self._reports.on_problem(
+                f"{key.partition('/')[2]} changed its type or shape. Convert the model before or "
+                "after the `with` block."
+            )
+
+    def _ended(self, turn: int) -> tuple[Unsettled, Mapping[str, Tensor]]:
+        tape, state, carrying = self.tape, self._state, self._state.carrying
+        carrying.grow_older()
+        held = state.on_tape(carried=False)
+        tensors = held | carrying.tensors()
+        self._check_types(tape.sync(tensors, is_whole=True))
+        plan = self._plan(tape)
+        length = len(tape.nodes)
+        if carrying.extend(tape, plan.analysis, held):
+            tensors = held | carrying.tensors()
+            tape.sync(tensors, is_whole=False)
+        ended = Unsettled(
+            self.sources.step, turn, self.step, self._before, tape, plan, self._updates
+        )
+        if len(tape.nodes) > length:
+            ended.plan = self._plan(tape)
+        return ended, tensors
+
+    def _hand_over(self, last: Unsettled, ended: Unsettled) -> dict[str, Tensor]:
+        """Make the last step leave to this one what it reads."""
+        handed, keys = {}, self._state.carrying.keys_to_hand(ended.tape.holdings.names)
+        for node, source in ended.left_to_it().items() if self._leads else ():
+            ended.handed[node] = key = next(keys)
+            handed[key] = source.captured.value
+            last.tape.assign(key, source.node)
+            ended.tape.assign(key, None)
+        if handed:
+            last.plan, ended.plan = self._plan(last.tape), self._plan(ended.tape)
+        return handed
+
+    def _settle(self, unsettled: Unsettled) -> None:
+        feeds, problem = unsettled.settle(self.sources, self.mode.lines, self._stream)
+        for feed in feeds:
+            self._reports.on_feed(feed)
+        if problem:
+            self._reports.on_problem(problem)
+
+    def _follow_on(self, ended: Unsettled, tensors: Mapping[str, Tensor]) -> None:
+        last, self._last = self._last, ended
+        handed = self._hand_over(last, ended) if last else {}
+        self.edited |= ended.plan.edited
+        self._forget_written(ended.tape, ended.plan.analysis)
+        self.sources.earlier = Earlier(ended.tape, ended.plan.analysis) if self._leads else None
+        self.step, self._before, self._updates = LiveStep(), [], []
+        self._new_tape(tensors)
+        self.begin(ended.number + 1)
+        for source in map(ended.tape.captures.get, ended.plan.captured):
+            if isinstance(source, FromLoader) and source.delivery.on_use:
+                source.delivery.on_use()
+        if last:
+            self._settle(last)
+            if ended.turn:
+                ended.before = [*last.step.operations]
+            self._reports.on_settled(handed)
+        self.sources.copies.sweep(ended.number)
+        if problem := ended.problem(self.mode.lines):
+            self._reports.on_problem(problem)
+
+    def end_step(self) -> LiveStep:
+        """The step's operations are filled in later, by `settle` or at the next step's end."""
+        ended, tensors = self._ended(turn=0)
+        self._follow_on(ended, tensors)
+        return ended.step
+
+    @property
+    def has_ended_a_step(self) -> bool:
+        return self._last is not None
+
+    def settle(self) -> None:
+        """Fill in the last step as if it were the last of all."""
+        if self._last:
+            self._settle(self._last)
+
+    def end_run(self, is_changed: Callable[[bool], bool]) -> bool:
+        """Add to the last step what the loop did to the state after it. Returns whether there was
+        any such thing. `is_changed` makes the ranks agree on that."""
+        ended, tensors = self._ended(turn=1)
+        if not is_changed(bool(ended.plan.analysis.effects)):
+            return False
+        if self._last:
+            ended.step = self._last.step
+            self._follow_on(ended, tensors)
+        return True

@@ -1,0 +1,123 @@
+"""What a user hands to `record`, as one model and a list of optimizers."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.hooks import RemovableHandle
+
+from polstore.errors import UsageError
+from polstore.proof import documents as d
+from polstore.prover.ranks import is_sharded
+from polstore.recipe import optimizers
+from polstore.recipe.model import Model, unwrap
+
+# Where wrappers keep the optimizer that does the work. Those of frameworks add nothing to it.
+_INNER = ("optimizer", "base_optimizer", "_base_optimizer")
+_TRANSPARENT = ("Accelerated", "Lightning")
+
+
+class HandWritten:
+    """Gives any object with a `step` what a recorder needs of a torch optimizer."""
+
+    def __init__(self, own: Any, model: nn.Module) -> None:
+        self.own, self.state = own, dict[Any, Any]()
+        self.param_groups = [{"params": [p for p in model.parameters() if p.requires_grad]}]
+        self._before: OrderedDict[int, Callable[..., Any]] = OrderedDict()
+        self._after: OrderedDict[int, Callable[..., Any]] = OrderedDict()
+
+    def _register(self, hooks: OrderedDict[int, Any], hook: Callable[..., Any]) -> RemovableHandle:
+        hooks[(handle := RemovableHandle(hooks)).id] = hook
+        return handle
+
+    def register_step_pre_hook(self, hook: Callable[..., Any]) -> RemovableHandle:
+        return self._register(self._before, hook)
+
+    def register_step_post_hook(self, hook: Callable[..., Any]) -> RemovableHandle:
+        return self._register(self._after, hook)
+
+    def zero_grad(self) -> None:
+        """The loop calls its own."""
+
+    def step(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        for hook in self._before.values():
+            hook(self, (self,), {})
+        result = original(*args, **kwargs)
+        for hook in self._after.values():
+            hook(self)
+        return result
+
+
+def _innermost(optimizer: Any) -> tuple[Any, bool]:
+    """The optimizer inside any wrappers, and whether one of those does something of its own."""
+    for inner in (getattr(optimizer, name, None) for name in _INNER):
+        if isinstance(inner, torch.optim.Optimizer) and not optimizers.is_stock(optimizer):
+            found, does_more = _innermost(inner)
+            return found, does_more or not type(optimizer).__name__.startswith(_TRANSPARENT)
+    return optimizer, False
+
+
+def _has_gradient_hooks(model: Model) -> bool:
+    tensors = model.parameters.values()
+    return any(t._backward_hooks or t._post_accumulate_grad_hooks for t in tensors) or any(
+        module._backward_hooks or module._backward_pre_hooks for module in model.modules.values()
+    )
+
+
+class Trained:
+    """`called` is the model as a loss_fn gets it. With `may_trace`, any optimizer will do."""
+
+    def __init__(self, model: Any, optimizer: Any, *, may_trace: bool) -> None:
+        models = [*model] if isinstance(model, list | tuple) else [model]
+        if not models or not all(isinstance(each, nn.Module) for each in models):
+            raise UsageError(
+                "record takes a store, a torch.nn.Module or a list of them, and an optimizer."
+            )
+        self.called, self.wrapped = model, nn.ModuleList(models)
+        self.name = "+".join(type(unwrap(each)).__name__ for each in models)[:200]
+        whole = nn.ModuleList(map(unwrap, models)) if isinstance(model, list | tuple) else model
+        given = [*optimizer] if isinstance(optimizer, list | tuple) else [optimizer]
+        may_trace = self.may_trace = may_trace and not any(map(is_sharded, self.wrapped.modules()))
+        found = [self._unwrap(each, whole) for each in given]
+        if not found:
+            raise UsageError("record needs at least one optimizer.")
+        self.optimizers: list[Any] = [inner for inner, _ in found]
+        groups = (group for each in self.optimizers for group in each.param_groups)
+        self.model = Model(whole, [p for g in groups for p in g["params"]] if may_trace else ())
+        is_usual = all(optimizers.is_stock(inner) and not does_more for inner, does_more in found)
+        has_all = len(self.model.parameters) == len([*self.model.module.parameters()])
+        # Whether export could not express the run, whatever the loss.
+        self.needs_trace = not (is_usual and has_all and whole is model) or _has_gradient_hooks(
+            self.model
+        )
+
+    def _unwrap(self, optimizer: Any, model: nn.Module) -> tuple[Any, bool]:
+        inner, does_more = _innermost(optimizer)
+        if isinstance(inner, torch.optim.Optimizer):
+            return (inner, does_more) if self.may_trace or not does_more else (optimizer, True)
+        if not (self.may_trace and callable(getattr(optimizer, "step", None))):
+            raise UsageError(f"expected a torch.optim optimizer, not {type(optimizer).__name__}.")
+        return HandWritten(optimizer, model), True
+
+    @property
+    def is_compiled(self) -> bool:
+        modules = self.wrapped.modules()
+        return any("_orig_mod" in each._modules or each._compiled_call_impl for each in modules)
+
+    def describe(self, *, as_code: bool) -> Sequence[d.Optimizer]:
+        return [self._describe(optimizer, as_code=as_code) for optimizer in self.optimizers]
+
+    def _describe(self, optimizer: Any, *, as_code: bool) -> d.Optimizer:
+        parameters, is_stock = self.model.parameters, optimizers.is_stock(optimizer)
+        if is_stock or not (as_code or self.may_trace):
+            return optimizers.describe(optimizer, parameters)
+        kind = type(optimizer.own if isinstance(optimizer, HandWritten) else optimizer)
+        if as_code:
+            groups = optimizers.describe_groups(optimizer, parameters)
+            return d.Optimizer(
+                kind.__name__, groups, group_state=kind.__name__ not in optimizers.KINDS
+            )
+        groups = optimizers.describe_groups(optimizer, parameters, with_settings=False)
+        return d.Optimizer(f"{kind.__module__}.{kind.__name__}", groups, traced=True)

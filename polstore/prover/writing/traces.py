@@ -1,0 +1,50 @@
+"""Gives traced steps their graphs, off the training thread."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import torch
+
+from polstore.proof import documents as d
+from polstore.prover.build import put_constants
+from polstore.prover.observe.live import Captured, LiveStep, LiveTrace
+from polstore.prover.observe.trace.templates import Family, Source
+from polstore.store.objects import Store
+
+
+class Fitted(NamedTuple):
+    graph: d.Graph
+    numbers: tuple[d.Filling, ...]
+    outcome: int
+
+
+class Templates:
+    def __init__(self, store: Store, device: torch.device) -> None:
+        self._store, self._device = store, device
+        self._families: dict[Hashable, Family] = {}
+
+    def _source(self, source: d.Node | Captured) -> Source:
+        if isinstance(source, d.Node):
+            return source
+        if source.array is None:
+            assert source.value is not None
+            [source.array] = put_constants([source.value], self._store)
+            if source.is_weight:  # A teacher need not be in memory twice.
+                source.value = None
+        return source.array
+
+    def fit(self, steps: Iterable[LiveStep]) -> dict[LiveTrace, Fitted]:
+        alike: defaultdict[Family, list[LiveTrace]] = defaultdict(list)
+        for trace in (op for step in steps for op in step.operations if isinstance(op, LiveTrace)):
+            sources = [*map(self._source, trace.sources)]
+            # The family holds the form, so its id stays its own.
+            key = id(trace.form), *(repr(s.args) if isinstance(s, d.Node) else s for s in sources)
+            if key not in self._families:
+                self._families[key] = Family(trace.form, sources, self._device)
+            alike[self._families[key]].append(trace)
+        return {
+            trace: Fitted(*found)
+            for family, traces in alike.items()
+            for trace, found in zip(traces, family.fit([each.row for each in traces]), strict=True)
+        }

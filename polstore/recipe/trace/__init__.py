@@ -1,0 +1,1 @@
+"""Traces as data: what their operators do to memory, running them, and where values flow."""

@@ -1,0 +1,151 @@
+"""A GPU's own kernels. On that kind of device they run as they are, and on any other as plain
+operators that give the same up to rounding."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from polstore.recipe.guards import guarded
+
+_aten = torch.ops.aten
+
+
+def _batch_norm(*args: Any) -> tuple[Tensor, ...]:
+    results = guarded(_aten.native_batch_norm.default)(*args)
+    return *results, results[0].new_zeros(0, dtype=torch.uint8)
+
+
+def _batch_norm_backward(input: Tensor, gradient: Tensor, *rest: Any) -> Any:
+    *saved, epsilon, _reserve = rest
+    backward = guarded(_aten.native_batch_norm_backward.default)
+    return backward(gradient, input, *saved, True, epsilon, [True] * 3)
+
+
+def _attend(
+    query: Tensor, key: Tensor, value: Tensor, bias: Any, dropout: float, causal: bool, scale: Any
+) -> Tensor:
+    if dropout:
+        raise ValueError("a GPU's attention drops values that no other device can draw again")
+    return torch.nn.functional.scaled_dot_product_attention(
+        query, key, value, bias, is_causal=causal, scale=scale, enable_gqa=True
+    )
+
+
+def _attention(results: int, bias_at: int | None, dropout_at: int) -> Callable[..., Any]:
+    """All but the first result serve the backward kernel alone, and its stand-in needs none."""
+
+    def forward(*args: Any, scale: Any = None) -> tuple[Any, ...]:
+        dropout, causal = (*args[dropout_at:], 0.0, False)[0], any(args[dropout_at + 1 :][:1])
+        bias = None if bias_at is None else args[bias_at]
+        query, key, value = args[:3]
+        return _attend(query, key, value, bias, dropout, causal, scale), *[None] * (results - 1)
+
+    return forward
+
+
+def _attention_backward(bias_at: int | None, dropout_at: int, causal_at: int) -> Callable[..., Any]:
+    def backward(gradient: Tensor, *args: Any, scale: Any = None) -> tuple[Any, ...]:
+        bias = None if bias_at is None else args[bias_at]
+        query, key, value, bias = (
+            None if t is None else t.detach().requires_grad_() for t in (*args[:3], bias)
+        )
+        assert query is not None and key is not None and value is not None
+        with torch.enable_grad():
+            out = _attend(
+                query, key, value, bias, args[dropout_at], any(args[causal_at:][:1]), scale
+            )
+        given = [tensor for tensor in (query, key, value, bias) if tensor is not None]
+        return (*torch.autograd.grad(out, given, gradient), None)[:4]
+
+    return backward
+
+
+def _rms_norm(input: Tensor, shape: list[int], weight: Any, eps: Any) -> tuple[Tensor, Tensor]:
+    wide = input.to(torch.promote_types(input.dtype, torch.float32))
+    squares = wide.square().mean([*range(-len(shape), 0)], keepdim=True)
+    scale = (squares + (torch.finfo(wide.dtype).eps if eps is None else eps)).rsqrt()
+    normed = wide * scale
+    return (normed if weight is None else normed * weight).to(input.dtype), scale
+
+
+def _rms_norm_backward(
+    gradient: Tensor, input: Tensor, shape: list[int], scale: Tensor, weight: Any, _mask: Any
+) -> tuple[Tensor, Tensor | None]:
+    normed, weighted = input * scale, gradient if weight is None else gradient * weight
+    along = (weighted * normed).mean([*range(-len(shape), 0)], keepdim=True)
+    of_input = ((weighted - normed * along) * scale).to(input.dtype)
+    if weight is None:
+        return of_input, None
+    return of_input, (gradient * normed).reshape(-1, *shape).sum(0).to(weight.dtype)
+
+
+def _lstm_cell(*args: Any) -> tuple[Tensor, ...]:
+    gates, cell = args[0] + args[1] + sum(bias for bias in args[3:] if bias is not None), args[2]
+    enter, forget, new, leave = gates.chunk(4, 1)
+    opened = enter.sigmoid(), forget.sigmoid(), new.tanh(), leave.sigmoid()
+    cell = opened[1] * cell + opened[0] * opened[2]
+    return opened[3] * cell.tanh(), cell, torch.cat(opened, 1)
+
+
+def _lstm_cell_backward(
+    of_hidden: Any, of_cell: Any, before: Tensor, cell: Tensor, opened: Tensor, has_bias: bool
+) -> tuple[Tensor | None, ...]:
+    enter, forget, new, leave = opened.chunk(4, 1)
+    of_hidden, of_cell = (0 if each is None else each for each in (of_hidden, of_cell))
+    of_cell = of_cell + of_hidden * leave * (1 - cell.tanh().square())
+    gates = [
+        of_cell * new * enter * (1 - enter),
+        of_cell * before * forget * (1 - forget),
+        of_cell * enter * (1 - new.square()),
+        of_hidden * cell.tanh() * leave * (1 - leave),
+    ]
+    of_gates = torch.cat(gates, 1)
+    return of_gates, of_cell * forget, of_gates.sum(0) if has_bias else None
+
+
+def _gru_cell(*args: Any) -> tuple[Tensor, Tensor]:
+    hidden, biases = args[2], [0 if bias is None else bias for bias in (*args[3:], None, None)]
+    inputs, hiddens = (args[0] + biases[0]).chunk(3, 1), (args[1] + biases[1]).chunk(3, 1)
+    reset, keep = (inputs[0] + hiddens[0]).sigmoid(), (inputs[1] + hiddens[1]).sigmoid()
+    new = (inputs[2] + reset * hiddens[2]).tanh()
+    return new + keep * (hidden - new), torch.cat([reset, keep, new, hidden, hiddens[2]], 1)
+
+
+def _gru_cell_backward(gradient: Tensor, saved: Tensor, has_bias: bool) -> tuple[Any, ...]:
+    reset, keep, new, hidden, inner = saved.chunk(5, 1)
+    of_new = gradient * (1 - keep) * (1 - new.square())
+    shared = [of_new * inner * reset * (1 - reset), gradient * (hidden - new) * keep * (1 - keep)]
+    gates = torch.cat([*shared, of_new], 1), torch.cat([*shared, of_new * reset], 1)
+    return *gates, gradient * keep, *(each.sum(0) if has_bias else None for each in gates)
+
+
+_ATTENTION = "_scaled_dot_product_{}_attention"
+STAND_INS: dict[str, Callable[..., Any]] = {
+    "cudnn_batch_norm": _batch_norm,
+    "cudnn_batch_norm_backward": _batch_norm_backward,
+    _ATTENTION.format("flash"): _attention(9, None, 3),
+    _ATTENTION.format("flash") + "_backward": _attention_backward(None, 9, 10),
+    _ATTENTION.format("efficient"): _attention(4, 3, 5),
+    _ATTENTION.format("efficient") + "_backward": _attention_backward(3, 8, 10),
+    _ATTENTION.format("cudnn"): _attention(9, 3, 5),
+    _ATTENTION.format("cudnn") + "_backward": _attention_backward(7, 12, 13),
+    "_fused_rms_norm": _rms_norm,
+    "_fused_rms_norm_backward": _rms_norm_backward,
+    "_thnn_fused_lstm_cell": _lstm_cell,
+    "_thnn_fused_lstm_cell_backward_impl": _lstm_cell_backward,
+    "_thnn_fused_gru_cell": _gru_cell,
+    "_thnn_fused_gru_cell_backward": _gru_cell_backward,
+}
+
+
+def _on_any_device(name: str) -> Callable[..., Any]:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        is_cuda = next(arg for arg in args if isinstance(arg, Tensor)).is_cuda
+        return (getattr(_aten, name).default if is_cuda else STAND_INS[name])(*args, **kwargs)
+
+    return call
+
+
+FUNCTIONS = {f"aten.{name}.default": _on_any_device(name) for name in STAND_INS}

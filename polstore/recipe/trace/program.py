@@ -1,0 +1,219 @@
+"""Runs a trace. It calls accepted operators on what its world gives it, and nothing else."""
+
+import zlib
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from polstore import limits
+from polstore.errors import Damaged
+from polstore.proof import documents as d
+from polstore.recipe import arguments, operators
+from polstore.recipe.guards import guarded
+from polstore.recipe.tensors import CPU
+from polstore.recipe.trace import effects, flow, neutral
+
+Gradients = list[Tensor | None]
+# It stops at each reduction, and is sent what the ranks' gradients average to. It returns the
+# checksum of what it read.
+Running = Generator[Gradients, Gradients, int]
+
+
+class World(Protocol):
+    """What a trace reads and changes. docs/format.md describes the nodes of the same names."""
+
+    def state(self, key: str, strides: Sequence[int], *, host: bool = False) -> Tensor: ...
+    def gradient(self, name: str) -> Tensor: ...
+    def input(self, feed: int, position: int) -> Tensor: ...
+    def seed(self, position: int) -> None: ...
+    def assign(self, key: str, tensor: Tensor | None) -> None: ...
+    def update(self, optimizer: int, gradients: Gradients, scaling: Gradients) -> None: ...
+    def loss(self, loss: Tensor) -> None: ...
+
+
+class _Ref(NamedTuple):
+    node: int
+
+
+class _Slot(NamedTuple):
+    position: int
+
+
+class _Call(NamedTuple):
+    op: str
+    function: Callable[..., Any] | None
+    args: list[Any]
+    kwargs: dict[str, Any]
+    # Results that nothing later reads. Dropping them keeps memory as low as it was in training.
+    dead: list[int]
+
+
+def checksum(numbers: Iterable[Any]) -> int:
+    """Of the whole numbers among them."""
+    whole = [int(number) for number in numbers if isinstance(number, int)]
+    return zlib.crc32(repr(whole).encode()) if whole else 0
+
+
+def _view(
+    base: Tensor, dtype: torch.dtype, shape: list[int], strides: list[int], at: int
+) -> Tensor:
+    """Another tensor on the memory of `base`, `at` bytes after its start."""
+    storage, start = base.untyped_storage(), base.storage_offset() * base.itemsize + at
+    last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    inside = start >= 0 and start + (last + 1) * dtype.itemsize <= storage.nbytes()
+    if not inside or start % dtype.itemsize or min([*shape, 1]) < 1 or min([*strides, 0]) < 0:
+        raise ValueError("a view lies outside its storage")
+    # A byte of a bool may be only 0 or 1.
+    if (dtype == torch.bool) != (base.dtype == torch.bool) and dtype != torch.uint8:
+        raise ValueError("a view reads other values as bools")
+    view = torch.empty(0, dtype=dtype, device=base.device)
+    return view.set_(storage, start // dtype.itemsize, shape, strides)
+
+
+def _spread(tensor: Tensor, strides: list[int], offset: int) -> Tensor:
+    """A copy that lies in memory as the prover's did, since kernels round by that."""
+    span = 1 + sum((size - 1) * step for size, step in zip(tensor.shape, strides, strict=True))
+    if not 0 <= offset < 64 or span > limits.SPREAD * max(tensor.numel(), 1):
+        raise ValueError("a tensor is spread over too much memory")
+    return tensor.new_zeros(offset + span).as_strided(tensor.shape, strides, offset).copy_(tensor)
+
+
+def _flip_if(condition: bool, tensor: Tensor, axes: list[int]) -> Tensor:
+    return tensor.flip(axes) if condition else tensor
+
+
+def _tolist(tensor: Tensor) -> list[Any]:
+    if tensor.numel() > limits.TRACE_SLOTS:
+        raise ValueError("too many numbers are read at once")
+    return tensor.reshape(-1).tolist()
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "view": _view,
+    "spread": _spread,
+    "flip_if": _flip_if,
+    "tolist": _tolist,
+    "size": lambda tensor, axis: Tensor.size(tensor, int(axis)),
+    "item": lambda tensor: Tensor.item(tensor),
+}
+_READS = ("tolist", "size", "item")
+
+
+def _is_well_formed(node: d.Node, constants: int) -> bool:
+    """For the nodes that are no functions. What they name must be plain to see."""
+    match node.op, list(node.args):
+        case ("state", [str(), list()]) | ("gradient", [str()]) | ("input", [int(), int()]):
+            return True
+        case "constant", [int(position)]:
+            return 0 <= position < constants
+        case ("seed" | "loss", [_]) | ("assign", [str(), _]) | ("reduce", [list()]):
+            return True
+        case "update", [int(), list(), list()]:
+            return True
+    return False
+
+
+def _function(node: d.Node, constants: int) -> Callable[..., Any] | None:
+    if node.op in flow.OF_THE_WORLD:
+        if not _is_well_formed(node, constants) or node.kwargs not in ({}, {"host": True}):
+            raise arguments.malformed([node.op, *node.args])
+        return None
+    if node.op == "getitem" or node.op.startswith("number."):
+        return operators.require(node.op)
+    if function := _FUNCTIONS.get(node.op) or neutral.FUNCTIONS.get(node.op):
+        return function
+    if (op := effects.accepted(node.op)) is None:
+        raise operators.unaccepted(node.op)
+    return guarded(op)
+
+
+def is_accepted(name: str) -> bool:
+    return name in neutral.FUNCTIONS or effects.accepted(name) is not None
+
+
+def _resolve(args: Iterable[Any], values: list[Any], numbers: Sequence[Any]) -> list[Any]:
+    resolved = []
+    for arg in args:
+        if type(arg) is _Ref:
+            arg = values[arg.node]
+        elif type(arg) is list:
+            arg = _resolve(arg, values, numbers)
+        elif type(arg) is _Slot:
+            arg = numbers[arg.position]
+        resolved.append(arg)
+    return resolved
+
+
+class Trace:
+    """A trace that is ready to run. Making one checks its form.
+
+    `slots` is how many numbers it takes, and `updates` the optimizers that it steps, in order.
+    """
+
+    def __init__(self, graph: d.Graph, device: torch.device) -> None:
+        self._device, self._calls = device, list[_Call]()
+        self._last_use: dict[int, int] = {}
+        self.slots = 0
+        for index, node in enumerate(graph.nodes):
+            function = _function(node, len(graph.constants))
+            if operators.draws(node.op) and not flow.is_seeded(graph.nodes, index):
+                raise Damaged(f"a trace in the proof draws with {node.op}, and gives it no seed.")
+            args, kwargs = arguments.decode_all(node, self._named, device)
+            self._calls.append(_Call(node.op, function, args, kwargs, []))
+        for index in range(len(self._calls)):
+            self._calls[self._last_use.get(index, index)].dead.append(index)
+        self.updates = [node.args[0] for node in graph.nodes if node.op == "update"]
+        self._written = flow.written(graph)
+        self.written_state = {
+            graph.nodes[index].args[0]
+            for index in self._written
+            if graph.nodes[index].op == "state"
+        }
+        # The reads that tell whether a replay took the prover's way. An input's size is given.
+        self._watched = {
+            index
+            for index, node in enumerate(graph.nodes)
+            if node.op in _READS and not flow.is_size_of_input(graph.nodes, node)
+        }
+
+    def _named(self, value: Mapping[str, Any]) -> _Ref | _Slot:
+        [(kind, number)] = value.items()
+        if type(number) is int and kind == "ref" and 0 <= number < len(self._calls):
+            self._last_use[number] = len(self._calls)
+            return _Ref(number)
+        if type(number) is int and kind == "slot" and 0 <= number < limits.TRACE_SLOTS:
+            self.slots = max(self.slots, number + 1)
+            return _Slot(number)
+        raise arguments.malformed(value)
+
+    def _source(self, index: int, args: list[Any], world: World, constants: list[Tensor]) -> Any:
+        call = self._calls[index]
+        device = CPU if call.kwargs else self._device
+        if call.op == "input":
+            return world.input(*args).to(device)
+        constants[args[0]] = constants[args[0]].to(device)
+        # A constant that changed in place would carry hidden state from step to step.
+        return constants[args[0]].clone() if index in self._written else constants[args[0]]
+
+    def run(self, world: World, constants: list[Tensor], fillings: Sequence[d.Filling]) -> Running:
+        numbers = [float(number) if isinstance(number, str) else number for number in fillings]
+        values: list[Any] = []
+        read: list[Any] = []
+        for index, (op, function, template, keywords, dead) in enumerate(self._calls):
+            args = _resolve(template, values, numbers)
+            if function is not None:
+                given = _resolve(keywords.values(), values, numbers)
+                values.append(function(*args, **dict(zip(keywords, given, strict=True))))
+            elif op in ("input", "constant"):
+                values.append(self._source(index, args, world, constants))
+            elif op == "reduce":
+                values.append((yield args[0]))
+            else:
+                values.append(getattr(world, op)(*args, **keywords))
+            if index in self._watched:
+                read += values[-1] if op == "tolist" else values[-1:]
+            for node in dead:
+                values[node] = None
+        return checksum(read)
