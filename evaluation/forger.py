@@ -134,7 +134,8 @@ class Forger:
         updates = [d.Update((settings,), optimizer) for optimizer in using]
         if real:
             step = d.Step((*passes, *updates))
-            losses = map(float, self.trainer.step(self.number, step, lambda p: made[p.turn][1]))
+            inputs_of = {id(each): raws for each, raws in made}
+            losses = map(float, self.trainer.step(self.number, step, lambda p: inputs_of[id(p)]))
             passes = [
                 replace(each, loss=loss if math.isfinite(loss) else None)
                 for each, loss in zip(passes, losses, strict=True)

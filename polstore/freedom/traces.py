@@ -70,8 +70,8 @@ class Slots:
 
     def bits(self) -> float:
         describer = Describer()
-        distinct = {(kind, *series) for (_, kind), series in self._series.items()}
-        each = (describer.exact_bits(series, kind) for kind, *series in sorted(distinct))
+        distinct = {(kind, (*series,)) for (_, kind), series in self._series.items()}
+        each = (describer.exact_bits(series, kind) for kind, series in sorted(distinct))
         choosing = len(self._series) * math.log2(len(distinct) or 1)
         return sum(each) + choosing + self._odd_bits
 

@@ -243,7 +243,7 @@ class Traced(Document, frozen=True, tag="traced"):
     numbers: Annotated[tuple[Filling, ...], Meta(max_length=limits.TRACE_SLOTS)] = ()
     loss: float | None = None
     rank: Count = 0
-    turn: Literal[0, 1] = 0
+    turn: Annotated[int, Meta(ge=0, le=1)] = 0
     stream: Count = 0
     outcome: Count = 0
 

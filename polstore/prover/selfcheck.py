@@ -11,10 +11,10 @@ import torch
 from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
+from polstore.prover.observe.state import LiveState
 from polstore.recipe import checks
 from polstore.recipe.code import Code
 from polstore.recipe.interpreter import autocast
-from polstore.recipe.model import Model
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.trainer import Fetch, Trainer
 
@@ -43,15 +43,17 @@ def require_accepted(
 
 
 @contextmanager
-def borrowed(model: Model, trained_by: Sequence[Any], loss_fn: Any) -> Iterator[Code | None]:
+def borrowed(state: LiveState, loss_fn: Any) -> Iterator[Code | None]:
     """The user's code for a replay. A loss may close over the live model, so that model itself
     serves, and is afterwards as it was."""
     if loss_fn is None:
         yield None
         return
+    model = state.model
     tensors = [*model.tensors().values()]
     saved = [(t.data, t.grad if t.is_leaf else None, t.requires_grad, t._version) for t in tensors]
-    optimizers = copy.deepcopy([*trained_by], {id(tensor): tensor for tensor in tensors})
+    optimizers = copy.deepcopy([*state.optimizers], {id(tensor): tensor for tensor in tensors})
+    state.groups.undo_in({index: each.param_groups for index, each in enumerate(optimizers)})
     for parameter in model.parameters.values():
         parameter.grad = None
     try:
@@ -61,7 +63,7 @@ def borrowed(model: Model, trained_by: Sequence[Any], loss_fn: Any) -> Iterator[
             tensor.data = data
             if tensor.is_leaf:
                 tensor.requires_grad_(requires_grad).grad = gradient
-        torch._C._autograd._unsafe_set_version_counter(tensors, [each[3] for each in saved])
+        torch._C._autograd._unsafe_set_version_counter((*tensors,), (*(each[3] for each in saved),))
 
 
 def replay(

@@ -1,6 +1,7 @@
 """State that an optimizer keeps in its `param_groups`, such as a count of steps."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -22,13 +23,21 @@ def _marks(optimizer: torch.optim.Optimizer) -> dict[tuple[int, str], Any]:
     }
 
 
+def _copied(group: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: value.clone() if isinstance(value, Tensor) else value for key, value in group.items()
+    }
+
+
 class GroupState(ExitStack):
     """A field is state, and no setting, once a step of its optimizer has changed it."""
 
     def __init__(self, optimizers: Mapping[int, torch.optim.Optimizer]) -> None:
         super().__init__()
         self._groups = {index: each.param_groups for index, each in optimizers.items()}
-        self._first = {i: [dict(group) for group in groups] for i, groups in self._groups.items()}
+        self._first = {
+            i: [_copied(group) for group in groups] for i, groups in self._groups.items()
+        }
         self._fields: set[tuple[int, int, str]] = set()
         self._marked: dict[tuple[int, str], Any] = {}
         for index, optimizer in optimizers.items():
@@ -48,12 +57,15 @@ class GroupState(ExitStack):
             held: dict[str, Any] = state.tensors if isinstance(value, Tensor) else state.values
             held[group_key(index, number, field)] = value
 
-    def forget(self) -> None:
-        """Put the groups back as they were before any step."""
+    def undo_in(self, groups: Mapping[int, Sequence[dict[str, Any]]]) -> None:
+        """Put those groups, which may be copies of these, back as they were before any step."""
         for index, number, field in self._fields:
-            self._groups[index][number].pop(field)
+            groups[index][number].pop(field)
             if field in (first := self._first[index][number]):
-                self._groups[index][number][field] = first[field]
+                groups[index][number][field] = copy.deepcopy(first[field])
+
+    def forget(self) -> None:
+        self.undo_in(self._groups)
         self._fields.clear()
 
     def put(self, key: str, value: Any) -> None:

@@ -103,7 +103,7 @@ def _lstm_backward(a: Any) -> bool:
     if not _lstm_fits(a, weights, [*states, a.hy_, a.cy_, a.grad_hy, a.grad_cy]):
         return False
     settings = a.mode, a.hidden_size, a.num_layers, a.has_biases, a.bidirectional, a.batch_first
-    output, *_, workspace = torch.mkldnn_rnn_layer(
+    output, *_, workspace = torch.ops.aten.mkldnn_rnn_layer(
         a.input, *weights, *states, a.reverse, [], *settings, a.train
     )
     return _each_has(output.numel(), a.output, a.grad_output) and _each_has(
@@ -118,7 +118,7 @@ def _ctc(a: Any) -> bool:
     )
 
 
-def _ctc_backward(a: Any) -> bool:
+def _ctc_backward(a: Any) -> Any:
     lengths = a.input_lengths, a.target_lengths
     if not _ctc(a):
         return False
@@ -171,7 +171,7 @@ def _sampling_backward(a: Any) -> bool:
     return _sampling(a) and a.grad_output.shape == (*a.input.shape[:2], *a.grid.shape[1:-1])
 
 
-def _cdist_backward(a: Any) -> bool:
+def _cdist_backward(a: Any) -> Any:
     batch = torch.broadcast_shapes(a.x1.shape[:-2], a.x2.shape[:-2])
     shape = (*batch, a.x1.shape[-2], a.x2.shape[-2])
     return a.x1.shape[-1] == a.x2.shape[-1] and a.grad_output.shape == a.cdist.shape == shape

@@ -1,4 +1,4 @@
-"""Takes the traced part of a step: gives each rank's trace its state, batches, seeds and updates."""
+"""Takes a step's traced part: gives each rank's trace its state, batches, seeds and updates."""
 
 import math
 from collections import deque

@@ -45,7 +45,8 @@ class Position:
     def __init__(self, header: d.Header, rank: int, on_next: Callable[[], None]) -> None:
         assert header.nonce is not None
         self.seed_of, self.rank, self.ranks = (header.signer, header.nonce), rank, header.ranks
-        self.on_next, self.deliver = on_next, _alone
+        self.on_next = on_next
+        self.deliver: Callable[[Iterator[Handed]], Iterator[Any]] = _alone
         # For each dataset: its epoch, the rows of it handed out, and 1 if it was trained on.
         self.places: dict[str, list[int]] = {}
         self.latest = [0, 0, 0]

@@ -54,6 +54,11 @@ class Captured:
     # Set by the background for a constant, once it is stored.
     array: Array | None = None
 
+    @property
+    def tensor(self) -> Tensor:
+        assert self.value is not None, "only a stored constant lets go of its copy"
+        return self.value
+
 
 class Row(NamedTuple):
     """What sets one step apart from others with the same nodes.

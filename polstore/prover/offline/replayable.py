@@ -215,8 +215,7 @@ class Training:
         device = devices.choose("auto", self._notes["device"])
         environment = replace(devices.environment(device), threads=self._notes["threads"])
         self._log = d.Log(tuple(map(self._step, logged)), environment)
-        counted = replace(self._recipe, graphs=("",) * len(self._graphs))
-        selfcheck.require_accepted(self._header, counted, self._log, earlier.step)
+        selfcheck.require_accepted(self._header, self._recipe, self._graphs, self._log, earlier.step)
         if (line := self._step_log.may_be_cut(earlier.step, step)) and not self_check:
             raise UsageError(
                 f"{self._steps}, line {line}: it may still be being written. End it with a newline."
@@ -264,7 +263,7 @@ class Training:
             replace(log, environment=replace(log.environment, threads=count)) for count in counts
         ]
 
-        def fetch(each: d.Pass) -> list[Raw]:
+        def fetch(each: d.Fed) -> list[Raw]:
             assert isinstance(each.batch.source, d.Chosen)
             return self._rows[0].take(each.batch.source.indices)
 

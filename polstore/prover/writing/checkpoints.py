@@ -233,7 +233,7 @@ class Checkpoints(ExitStack):
             state = State(
                 {key: tensor.detach() for key, tensor in live.tensors.items()}, live.values
             )
-            with rehearsal(), selfcheck.borrowed(model, self._state.optimizers, uncaptured) as code:
+            with rehearsal(), selfcheck.borrowed(self._state, uncaptured) as code:
                 return committer.replay(log, graphs, first, state, model.device, code)
 
         return self._ranks.lead(replay)

@@ -28,8 +28,7 @@ class Templates:
         if isinstance(source, d.Node):
             return source
         if source.array is None:
-            assert source.value is not None
-            [source.array] = put_constants([source.value], self._store)
+            [source.array] = put_constants([source.tensor], self._store)
             if source.is_weight:  # A teacher need not be in memory twice.
                 source.value = None
         return source.array

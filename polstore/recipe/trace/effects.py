@@ -79,7 +79,7 @@ def of(op: Any) -> Effects:
 
 
 def is_composite(op: Any) -> bool:
-    """Whether it only calls other operators. It may then return an argument's memory unannounced."""
+    """Whether it only calls other operators. It may then return an argument unannounced."""
     has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
     return bool(
         has_kernel(op.name(), "CompositeImplicitAutograd") and not has_kernel(op.name(), "CPU")

@@ -129,7 +129,7 @@ def follow(graph: d.Graph, label: Callable[[d.Node], Hashable], *, elementwise: 
 
 
 def reaching_weights(recipe: d.Recipe, flows: Sequence[Flow]) -> set[Hashable]:
-    """The labels that reach a trained weight, also by way of state, which is labelled by its key."""
+    """The labels that reach a trained weight, also through state, whose label is its key."""
     waiting: list[Hashable] = [UPDATE, *(f"model/{name}" for name in recipe.trained)]
     found: set[Hashable] = set()
     while waiting:

@@ -4,6 +4,7 @@ import os
 import traceback
 import weakref
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from polstore.prover.users_code import users_line
 from polstore.recipe import devices
 
 _C = torch._C
+_IDENTITY = attrgetter("_cdata")
 _aten = torch.ops.aten
 _modes: "weakref.WeakSet[Mode]" = weakref.WeakSet()
 
@@ -49,7 +51,7 @@ class Mode(TorchDispatchMode):
     def __init__(
         self, tape: Tape, sources: Sources, draws: Draws, on_long: Callable[[], None]
     ) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.tape, self._sources, self._draws, self._on_long = tape, sources, draws, on_long
         self.limit, self.seeding = 0, True
         # It begins paused. Whether it is on torch's stack of modes is a matter of speed only.
@@ -125,7 +127,7 @@ class Mode(TorchDispatchMode):
         return result
 
     def _takes_from_data(self, op: Operator, args: Sequence[Any]) -> bool:
-        """Cutting a batch out of a dataset is left off the tape, or the whole dataset would be on it.
+        """Cutting a batch out of a dataset is left off the tape, or all of that would be on it.
 
         So is picking one from what a policy gathered without gradients, by an outside index.
         """
@@ -181,6 +183,7 @@ class Mode(TorchDispatchMode):
         """It changes a tensor's shape in place. On the tape that makes another tensor."""
         tape, tensor, (_, base, variant) = self.tape, args[0], op.name.split(".")
         if base not in ("set_", "resize_", "resize_as_"):
+            variant = "int" if base == "transpose_" else variant
             view = operator_for(getattr(getattr(_aten, base.removesuffix("_")), variant))
             node = tape.add(view, *args, **kwargs)
             result = op.call(*args, **kwargs)
@@ -204,7 +207,7 @@ class Mode(TorchDispatchMode):
                 return self._write(op, args, kwargs)
         generators, changed = self._draws.generators, op.does.written(args, kwargs)
         given = [each for each in (*args, *kwargs.values()) if isinstance(each, torch.Generator)]
-        is_own = any(each._cdata not in [known._cdata for known in generators] for each in given)
+        is_own = not {*map(_IDENTITY, given)}.issubset(map(_IDENTITY, generators))
         if is_own or not self.seeding:
             return self._by_value(op, args, kwargs, changed)
         draw = self._draws.next()

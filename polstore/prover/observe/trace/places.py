@@ -1,5 +1,6 @@
 """Where tensors lie in memory, without keeping them alive."""
 
+import operator
 import weakref
 from collections.abc import Mapping
 from typing import Generic, NamedTuple, TypeVar
@@ -106,6 +107,6 @@ class Holdings:
         self._storages = [place.storage for place in self.places.values()]
 
     def are(self, tensors: Mapping[str, Tensor]) -> bool:
-        """Whether these are the same keys in the same memory. A freed address may be in use again."""
+        """Whether these are the same keys in the same memory. Freed addresses come again."""
         same = self._addresses == [*map(address_of, tensors.values())] and self.names == [*tensors]
-        return same and all([storage() is not None for storage in self._storages])
+        return same and None not in map(operator.call, self._storages)

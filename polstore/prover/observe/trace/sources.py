@@ -33,7 +33,7 @@ class FromLoader(NamedTuple):
 
 
 class FromEarlier(NamedTuple):
-    """`node` names it on the last step's tape. `again` says that step had it from the one before."""
+    """`node` names it on the last step's tape. `again` if that had it from the one before."""
 
     captured: Captured
     node: int

@@ -115,7 +115,7 @@ class Unsettled:
             elif sources.copies.is_constant(each.captured, self.number, ordered=is_ordered):
                 found[node] = each.captured
             else:
-                loose[node] = each.captured.value
+                loose[node] = each.captured.tensor
         nodes = iter(loose)
         for feed in _in_feeds([*loose.values()]):
             for position in range(len(feed.inputs)):
@@ -143,7 +143,10 @@ class Unsettled:
             not c.is_weight and c.value is not None and c.value.nbytes > limits.BATCH_BYTES
             for c in copies
         ):
-            return f"the step reads a tensor over the limit of {limits.BATCH_BYTES} bytes. Use smaller batches."
+            return (
+                f"the step reads a tensor over the limit of {limits.BATCH_BYTES} bytes. Use "
+                "smaller batches."
+            )
         return None
 
     def settle(self, sources: Sources, lines: Mapping[str, str], stream: int) -> Settled:

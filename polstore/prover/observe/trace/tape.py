@@ -48,12 +48,12 @@ class Tape:
         for value in values:
             kind = type(value)
             if kind is Tensor or kind is Parameter:
-                entry = known.get(id(value))
+                entry: Any = known.get(id(value))
                 try:
                     is_known = entry and entry[0]() is value and entry[2] == value.data_ptr()
                 except RuntimeError:
                     is_known = False
-                spelled.append(entry[1] if is_known else self.name(value))  # type: ignore[index]
+                spelled.append(entry[1] if is_known else self.name(value))
             elif kind is int or kind is float:
                 numbers.append(value)
                 spelled.append(NUMBER)
@@ -92,7 +92,7 @@ class Tape:
         return node
 
     def add(self, op: Operator, *args: Any, **kwargs: Any) -> int:
-        """A node that nothing has run. An earlier node among its arguments is given as a `Named`."""
+        """A node that nothing has run. An earlier node among its arguments is a `Named`."""
         numbers: list[Any] = []
         spelled = tuple(
             value.node if type(value) is Named else self.spell([value], numbers)[0]
@@ -135,7 +135,7 @@ class Tape:
         return self.add(n.VIEW, Named(node), *geometry)
 
     def forget(self, storage: torch.UntypedStorage, place: Place | None = None) -> None:
-        """The tensors on that storage, or those that overlap a place in it, count as outside ones."""
+        """The tensors on that storage, or those that overlap a place in it, count as outside."""
         for key, (known, _, address) in [*self.known.items()]:
             tensor = known()
             if tensor is None or (

@@ -79,7 +79,7 @@ class _Explainer:
     """Finds the expression that gives a column in every one of some rows."""
 
     def __init__(self, form: Form, rows: Sequence[Row]) -> None:
-        self._exact: defaultdict[Hashable, list[tuple[int, Expression]]] = defaultdict(list)
+        self._exact: defaultdict[Any, list[tuple[int, Expression]]] = defaultdict(list)
         self._scaled: defaultdict[Hashable, list[tuple[int, Expression, int, int]]] = defaultdict(
             list
         )
@@ -178,7 +178,7 @@ class Template:
         )
 
     def fill(self, row: Row) -> tuple[tuple[d.Filling, ...], int] | None:
-        """What goes into the slots, and the checksum of what the trace reads. None if it does not fit."""
+        """The slots' numbers, and the checksum of what the trace reads. None if it does not fit."""
         columns, fillings = self._columns(row), list[d.Filling]()
         if not row.flips.issubset(self._flips) or self._literal(columns) != self._literals:
             return None
@@ -211,7 +211,7 @@ def _read_in(expression: Expression) -> Iterator[int]:
 
 
 class _Writer:
-    """Writes a form as a graph. `given` is what stands for each of its numbers, and then its flips."""
+    """Writes a form as a graph. `given` stands for each of its numbers, and then of its flips."""
 
     def __init__(
         self,

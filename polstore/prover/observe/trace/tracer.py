@@ -250,7 +250,7 @@ class Tracer:
         handed, keys = {}, self._state.carrying.keys_to_hand(ended.tape.holdings.names)
         for node, source in ended.left_to_it().items() if self._leads else ():
             ended.handed[node] = key = next(keys)
-            handed[key] = source.captured.value
+            handed[key] = source.captured.tensor
             last.tape.assign(key, source.node)
             ended.tape.assign(key, None)
         if handed:
