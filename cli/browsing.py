@@ -137,10 +137,11 @@ def _say_recipe(recipe: dict[str, Any], whole: bool) -> None:
         if not graph["captured"]:
             say(f"\nLoss graph {index} was not captured, so an audit needs the prover's code.")
             continue
-        say(
-            f"\nLoss graph {index}: {graph['nodes']} nodes, {graph['constant_values']} constant "
-            f"values, {len(graph['frozen'])} frozen tensors:"
-        )
+        sizes = f"{graph['nodes']} nodes, {graph['constant_values']} constant values"
+        if graph["traced"]:
+            say(f"\nTrace {index}: {sizes}. Each number[] is logged with its step:")
+        else:
+            say(f"\nLoss graph {index}: {sizes}, {len(graph['frozen'])} frozen tensors:")
         used = ", ".join(f"{name} x{count}" for name, count in graph["operators"].items())
         for line in graph["listing"] if whole else [used, "--graph prints every operation"]:
             say_table([[line]], "  ")
@@ -150,7 +151,7 @@ def _say_recipe(recipe: dict[str, Any], whole: bool) -> None:
 def show(
     root: RootArgument,
     graph: Annotated[
-        bool, typer.Option("--graph", help="Print every tensor, and every operation of the loss.")
+        bool, typer.Option("--graph", help="Print every tensor, and every operation.")
     ] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterator
 from math import prod
 from typing import Any
 
@@ -29,7 +30,13 @@ def _constant(array: Array) -> str:
     return text
 
 
-def graph_lines(graph: d.Graph) -> list[str]:
+def _state(key: str) -> str:
+    kind, _, name = key.partition("/")
+    is_plain = kind in ("model", "transient", "optimizer", "carried")
+    return f"{kind}[{json.dumps(name)}]" if is_plain else json.dumps(key)
+
+
+def graph_lines(graph: d.Graph, recipe: d.Recipe) -> list[str]:
     """One line for each operation. The model's tensors and the batch appear by name."""
     names: dict[int, str] = {}
 
@@ -37,38 +44,67 @@ def graph_lines(graph: d.Graph) -> list[str]:
         match value:
             case {"ref": int(node)} if len(value) == 1:
                 return names.get(node, f"%{node}")
-            case {"dtype": str(word)} | {"float": str(word)} | {"enum": str(word)} if (
-                len(value) == 1 and word.lstrip("-").isidentifier()
-            ):
+            case {"slot": int(position)} if len(value) == 1:
+                return f"number[{position}]"
+            case (
+                {"dtype": str(word)}
+                | {"float": str(word)}
+                | {"enum": str(word)}
+                | {"device": str(word)}
+            ) if len(value) == 1 and word.lstrip("-").isidentifier():
                 return word
             case list():
                 return f"[{', '.join(map(spell, value))}]"
         return json.dumps(value)
 
+    def updated(optimizer: d.Optimizer, gradients: list[Any]) -> Iterator[str]:
+        trained = (name for group in optimizer.groups for name in group.parameters)
+        for name, gradient in zip(trained, gradients, strict=False):
+            if gradient is not None:
+                yield f"{_state(f'model/{name}')}.grad = {spell(gradient)}"
+        yield f"{json.dumps(optimizer.kind)}.step()"
+
     lines = [f"constant[{i}] = {_constant(array)}" for i, array in enumerate(graph.constants)]
     for index, node in enumerate(graph.nodes):
         match node.op, node.args:
             case "state", [str(name)]:
-                names[index] = f"model[{json.dumps(name)}]"
+                names[index] = _state(f"model/{name}")
+            case "state", [str(key), list()]:
+                names[index] = _state(key)
+            case "gradient", [str(name)]:
+                names[index] = f"{_state(f'model/{name}')}.grad"
             case "input" | "constant", [int(position)]:
                 names[index] = f"{'batch' if node.op == 'input' else node.op}[{position}]"
+            case "input", [int(feed), int(position)]:
+                names[index] = f"batch{feed or ''}[{position}]"
+            case "getitem", [whole, int(position)] if graph.traced and len(spell(whole)) < 80:
+                names[index] = f"{spell(whole)}[{position}]"
+            case "assign", [str(key), value] if graph.traced:
+                lines.append(
+                    f"del {_state(key)}" if value is None else f"{_state(key)} = {spell(value)}"
+                )
+            case "update", [int(at), list(gradients), _] if 0 <= at < len(recipe.optimizers):
+                lines += updated(recipe.optimizers[at], gradients)
             case _:
                 given = [*map(spell, node.args)]
                 given += [f"{key}={spell(value)}" for key, value in node.kwargs.items()]
                 call = f"{node.op.removesuffix('.default')}({', '.join(given)})"
-                lines.append(call if node.op == "return" else f"%{index} = {call}")
+                lines.append(
+                    call if node.op in ("return", "seed", "loss") else f"%{index} = {call}"
+                )
     return lines
 
 
-def _graph(graph: d.Graph, listing: bool) -> dict[str, Any]:
+def _graph(graph: d.Graph, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
     calls = (node.op for node in graph.nodes if node.op.startswith("aten."))
     return {
         "captured": graph.code is None,
+        "traced": graph.traced,
         "nodes": len(graph.nodes),
         "operators": dict(Counter(op.split(".")[1] for op in calls).most_common()),
         "constant_values": sum(prod(array.shape) for array in graph.constants),
         "frozen": graph.frozen,
-        **({"listing": graph_lines(graph)} if listing else {}),
+        **({"listing": graph_lines(graph, recipe)} if listing else {}),
     }
 
 
@@ -87,7 +123,7 @@ def _recipe(proof: Proof, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
             for slot in recipe.tensors
         ],
         "optimizers": msgspec.to_builtins(recipe.optimizers),
-        "graphs": [_graph(graph, listing) for graph in proof.graphs],
+        "graphs": [_graph(graph, recipe, listing) for graph in proof.graphs],
     }
 
 

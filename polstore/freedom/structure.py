@@ -160,8 +160,10 @@ class _Speller:
 
 
 def _constant_bits(array: Array, store: Store) -> float:
+    if array.nbytes > 1 << 20:  # Compressing a teacher would take long, and not be enough.
+        return 8.0 * array.nbytes
     content = bytes(lazy(store, array).whole())
-    if not DTYPES[array.dtype].in_zarr or "complex" in array.dtype or array.nbytes > 1 << 20:
+    if not DTYPES[array.dtype].in_zarr or "complex" in array.dtype:
         return compressed_bits(content)
     values = np.frombuffer(content, array.dtype).astype(np.float64)
     if len(values) == 1:

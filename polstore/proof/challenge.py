@@ -31,7 +31,7 @@ def write(file: str, root: str, batches: Sequence[int], checkpoints: Sequence[in
 def read(file: str | os.PathLike[str]) -> Challenge:
     try:
         raw = Path(file).read_bytes()
-        check_format(raw, str(file))
+        check_format(raw, str(file), _FORMAT)
         # The json module tells UTF-16 and a byte-order mark by itself; mail and editors add them.
         return msgspec.convert(json.loads(raw), Challenge)
     except (OSError, ValueError, RecursionError, msgspec.ValidationError) as error:

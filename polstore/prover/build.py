@@ -13,9 +13,9 @@ from polstore import limits
 from polstore.errors import Inconclusive, UsageError
 from polstore.ledger import keys
 from polstore.proof import documents as d
-from polstore.recipe import start
+from polstore.recipe import sinusoids, start
 from polstore.recipe.model import Model
-from polstore.recipe.tensors import to_raw, torch_dtype
+from polstore.recipe.tensors import as_numbers, to_raw, torch_dtype
 from polstore.store.arrays import Array, holds, make_arrays
 from polstore.store.objects import Store
 
@@ -107,10 +107,12 @@ def put_starts(
 
 
 def _is_computed(buffer: Tensor) -> bool:
-    """Whether it holds more than the few values of a fill, a mask or a count."""
+    """Whether it holds more than the few values of a fill or a mask, and is no known table."""
     if buffer.layout != torch.strided or not buffer.is_floating_point() or buffer.itemsize < 2:
         return False
-    return len(buffer.detach().flatten()[: 1 << 16].unique()) > 3
+    if len(buffer.detach().flatten()[: 1 << 16].unique()) <= 3:
+        return False
+    return not sinusoids.is_table(as_numbers(buffer).reshape(buffer.shape).numpy())
 
 
 def warn_of_unexplained_buffers(model: Model, recipe: d.Recipe) -> None:

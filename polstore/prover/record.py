@@ -10,7 +10,7 @@ from polstore.errors import UsageError
 from polstore.prover.observe.recipes import LossFunction
 from polstore.prover.run import Run
 from polstore.prover.settings import Settings
-from polstore.prover.trained import Trained
+from polstore.prover.trained import name_of
 from polstore.store.objects import Location
 
 
@@ -55,15 +55,9 @@ def record(
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
-    trained = Trained(model, optimizer, may_trace=bool(capture))
-    if loss_fn is None and not trained.may_trace:
-        raise UsageError(
-            "a run with capture=False, or with a sharded model, cannot be traced. Give record a "
-            "loss_fn, and call run.loss(batch) in the loop."
-        )
     settings = Settings(
         every=every,
-        name=trained.name if name is None else name,
+        name=name_of(model) if name is None else name,
         parent=parent,
         keep_data=bool(keep_data),
         keep_every=1 if keep_every is None else keep_every,
@@ -76,4 +70,4 @@ def record(
         timestamp=timestamp,
         timestamp_every=timestamp_every,
     )
-    return Run(store, trained, loss_fn, settings)
+    return Run(store, model, optimizer, loss_fn, settings)

@@ -27,6 +27,7 @@ from polstore.prover.observe.rehearsal import without_effects
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace.draws import Draws
 from polstore.prover.observe.trace.follower import Events, Follower
+from polstore.prover.observe.trace.outside import Copies
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tracer import Reports, Tracer
 from polstore.prover.ranks import Ranks, lost_peer
@@ -60,8 +61,19 @@ class Run:
     """A recording in progress. `record` makes one."""
 
     def __init__(
-        self, store: Location, trained: Trained, loss_fn: LossFunction | None, settings: Settings
+        self,
+        store: Location,
+        model: Any,
+        optimizer: Any,
+        loss_fn: LossFunction | None,
+        settings: Settings,
     ) -> None:
+        trained = Trained(model, optimizer, may_trace=bool(settings.capture))
+        if loss_fn is None and not trained.may_trace:
+            raise UsageError(
+                "a run with capture=False, or with a sharded model, cannot be traced. Give record "
+                "a loss_fn, and call run.loss(batch) in the loop."
+            )
         self._location, self._settings, self._trained = store, settings, trained
         self._loss_fn, self._model, self._optimizers = loss_fn, trained.model, trained.optimizers
         scaler = settings.scaler
@@ -185,7 +197,8 @@ class Run:
         stream = ranks.first_like(bytes(torch.get_rng_state().numpy()))
         seed_of = partial(seeds.for_traced_draw, *self._position.seed_of)
         draws = Draws(device, lambda step, position: seed_of(step, stream, position))
-        sources = Sources(device, keep_data=self._settings.keep_data)
+        first = self._checkpoints.committer.first.model().values()
+        sources = Sources(device, Copies(first, keep_data=self._settings.keep_data))
         reports = Reports(self._checkpoints.add_batch, self._problem, self._last_step_settled)
         self._tracer = Tracer(
             self._state, sources, draws, reports, leads=not ranks.rank, stream=stream
@@ -415,7 +428,7 @@ class Run:
         self._tell_outlook(due.work if due else self._work())
         self._submit_as_it_is()
         self._checkpoints.wait()
-        return "the model" if has_tail and not tracer.has_ended_a_step else None
+        return "the model" if has_tail and not tracer.sources.has_traced_a_step else None
 
     def _submit_as_it_is(self, *, resumable: bool = True) -> None:
         if self._due and self._tracing:

@@ -10,6 +10,7 @@ from torch.utils.hooks import RemovableHandle
 
 from polstore.errors import UsageError
 from polstore.proof import documents as d
+from polstore.prover.observe.watch import has_hooks
 from polstore.prover.ranks import is_sharded
 from polstore.recipe import optimizers
 from polstore.recipe.model import Model, unwrap
@@ -60,23 +61,30 @@ def _innermost(optimizer: Any) -> tuple[Any, bool]:
 
 
 def _has_gradient_hooks(model: Model) -> bool:
-    tensors = model.parameters.values()
-    return any(t._backward_hooks or t._post_accumulate_grad_hooks for t in tensors) or any(
+    return has_hooks(model.parameters.values()) or any(
         module._backward_hooks or module._backward_pre_hooks for module in model.modules.values()
     )
+
+
+def _as_list(model: Any) -> list[nn.Module]:
+    models = [*model] if isinstance(model, list | tuple) else [model]
+    if not models or not all(isinstance(each, nn.Module) for each in models):
+        raise UsageError(
+            "record takes a store, a torch.nn.Module or a list of them, and an optimizer."
+        )
+    return models
+
+
+def name_of(model: Any) -> str:
+    return "+".join(type(unwrap(each)).__name__ for each in _as_list(model))[:200]
 
 
 class Trained:
     """`called` is the model as a loss_fn gets it. With `may_trace`, any optimizer will do."""
 
     def __init__(self, model: Any, optimizer: Any, *, may_trace: bool) -> None:
-        models = [*model] if isinstance(model, list | tuple) else [model]
-        if not models or not all(isinstance(each, nn.Module) for each in models):
-            raise UsageError(
-                "record takes a store, a torch.nn.Module or a list of them, and an optimizer."
-            )
+        models = _as_list(model)
         self.called, self.wrapped = model, nn.ModuleList(models)
-        self.name = "+".join(type(unwrap(each)).__name__ for each in models)[:200]
         whole = nn.ModuleList(map(unwrap, models)) if isinstance(model, list | tuple) else model
         given = [*optimizer] if isinstance(optimizer, list | tuple) else [optimizer]
         may_trace = self.may_trace = may_trace and not any(map(is_sharded, self.wrapped.modules()))

@@ -68,12 +68,12 @@ def open_backend(location: Location) -> Backend:
     return RemoteBackend(text)
 
 
-def check_format(raw: bytes, what: str) -> None:
+def check_format(raw: bytes, what: str, newest: int = FORMAT) -> None:
     """Refuse a newer format before its unknown fields can be taken for damage."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
-        if (found := json.loads(raw)["format"]) > FORMAT:
+        if (found := json.loads(raw)["format"]) > newest:
             raise UsageError(
-                f"{what} has format {found}, and this polstore reads up to {FORMAT}. "
+                f"{what} has format {found}, and this polstore reads up to {newest}. "
                 "Upgrade polstore."
             )
 
@@ -121,7 +121,7 @@ class Store:
         raw = self.backend.get(MARKER, limits.NOTE_BYTES)
         if raw is None:
             return False
-        check_format(raw, f"the store at {self.backend.location}")
+        check_format(raw, f"the store at {self.backend.location}", LAYOUT)
         if raw != canonical.encode({"format": LAYOUT}):
             message = f'{MARKER} at {self.backend.location} does not read {{"format":{LAYOUT}}}.'
             if self.backend.remote:

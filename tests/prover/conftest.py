@@ -3,7 +3,10 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+
+from tests.models import digits
 
 _AUDITOR = """
 import json, sys, traceback
@@ -42,3 +45,10 @@ def audit(auditor_process):
         return report
 
     return verify
+
+
+@pytest.fixture
+def dataset():
+    """The auditor's own copy of the digits."""
+    np.savez("digits.npz", *digits().tensors)
+    return os.path.abspath("digits.npz")

@@ -2,12 +2,10 @@
 
 import errno
 import os
-import re
 import threading
 
 import pytest
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 import polstore
@@ -42,60 +40,6 @@ def make():
 """
 
 
-def branching(model, batch):
-    loss = loss_fn(model, batch)
-    if loss > 2:
-        loss = loss / 2
-    return loss
-
-
-class Reversed(torch.autograd.Function):
-    forward = staticmethod(lambda _, x: x.clone())
-    backward = staticmethod(lambda _, gradient: -gradient)
-
-
-@torch.library.custom_op("polstore_tests::twice", mutates_args=())
-def twice(x: torch.Tensor) -> torch.Tensor:
-    return x * 2
-
-
-twice.register_fake(torch.empty_like)
-
-
-def reversing(model, batch):
-    return F.cross_entropy(Reversed.apply(model(batch[0])), batch[1])
-
-
-def doubling(model, batch):
-    return F.cross_entropy(model(twice(batch[0])), batch[1])
-
-
-@pytest.mark.parametrize(
-    ("loss", "below", "cause"),
-    [
-        (branching, 2, "depends on a tensor's values"),
-        (reversing, 1, "custom operator"),
-        (doubling, 1, "twice"),
-    ],
-)
-def test_what_cannot_be_captured_fails_at_once_with_its_line_and_the_ways_out(loss, below, cause):
-    with pytest.raises(NotReplayable, match=cause) as caught:
-        loop(loss=loss, self_check=False, after=lambda _: pytest.fail("a step was taken"))
-    assert re.search(
-        rf"test_problems.py:{loss.__code__.co_firstlineno + below}\b", str(caught.value)
-    )
-    assert "--recipe FILE.py:NAME" in str(caught.value)
-
-
-def test_a_custom_optimizer_is_refused_before_anything_is_written():
-    class Mine(torch.optim.SGD): ...
-
-    model = mlp()
-    with pytest.raises(NotReplayable, match=r"Mine \(.*test_problems.py:\d+\).*capture=False"):
-        loop(model, Mine(model.parameters()))
-    assert not os.path.exists("proofs")
-
-
 def test_an_uncaptured_run_verifies_only_with_code_that_the_auditor_names(tmp_path, become):
     (tmp_path / "recipe.py").write_text(RECIPE)
     exec(RECIPE, code := {})
@@ -110,27 +54,8 @@ def test_an_uncaptured_run_verifies_only_with_code_that_the_auditor_names(tmp_pa
     assert polstore.verify(run.root, "proofs", recipe="recipe.py:make").verdict == "rejected"
 
 
-def own_clipping(run, optimizer, batch):
-    optimizer.zero_grad()
-    run.loss(batch).backward()
-    nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 0.1)
-    optimizer.step()
-
-
 def no_zeroing(run, optimizer, batch):
     run.loss(batch).backward()
-    optimizer.step()
-
-
-def extra_term(run, optimizer, batch):
-    optimizer.zero_grad()
-    (run.loss(batch) + optimizer.param_groups[0]["params"][0].square().sum()).backward()
-    optimizer.step()
-
-
-def own_loss(run, optimizer, batch):
-    optimizer.zero_grad()
-    optimizer.param_groups[0]["params"][0].sum().backward()
     optimizer.step()
 
 
@@ -140,21 +65,10 @@ def huge_factor(run, optimizer, batch):
     optimizer.step()
 
 
-def foreign_gradient(run, optimizer, batch):
-    optimizer.zero_grad()
-    optimizer.param_groups[0]["params"][0].sum().backward()
-    run.loss(batch).backward()
-    optimizer.step()
-
-
 @pytest.mark.parametrize(
     ("step", "cause"),
     [
-        (own_clipping, "Clip with run.clip_grad_norm_"),
         (no_zeroing, r"Call model.zero_grad\(\)"),
-        (extra_term, "a term added to the loss outside loss_fn"),
-        (own_loss, "did not come from run.loss"),
-        (foreign_gradient, "another backward pass"),
         (huge_factor, "must be passed as `scaler=`"),
     ],
 )
@@ -166,29 +80,16 @@ def test_a_loop_that_would_not_verify_fails_in_its_first_steps(step, cause):
         loop(step=step, after=after, every=50)
 
 
-def test_randomness_from_outside_torch_fails_at_once():
-    import random
-
-    with pytest.raises(NotReplayable, match="draw it with torch"):
-        loop(loss=lambda m, b: loss_fn(m, b) * (1 + random.random()))
-
-
-def test_weights_hidden_in_a_closure_are_refused():
-    teacher = mlp().requires_grad_(False)
-    with pytest.raises(NotReplayable, match="literal values"):
-        loop(loss=lambda m, b: F.mse_loss(m(b[0]), teacher(b[0])))
-
-
 @torch.no_grad()
 def scale(model, _):
     model[0].weight.mul_(0.5)
 
 
 MEDDLING = {
-    "in place": (scale, "0.weight changed"),
-    "through data": (lambda model, _: model[6].weight.data.mul_(0.5), "6.weight changed"),
-    "replaced": (lambda model, _: setattr(model[6].bias, "data", torch.ones(10)), "6.bias changed"),
-    "a forward pass": (lambda model, _: model(digits().tensors[0]), r"1\.\w+ changed.*model.eval"),
+    "through numpy": (
+        lambda model, _: model[6].weight.detach().numpy().fill(0),
+        "6.weight changed",
+    ),
     "optimizer": (lambda _, optimizer: optimizer.state.clear(), "optimizer's state changed"),
 }
 
@@ -206,34 +107,6 @@ def test_a_change_behind_the_recorders_back_is_a_break_and_the_run_goes_on(audit
     assert "interval 1 is a break" in audit(run.root, expect="inconclusive")["reason"]
 
 
-@pytest.mark.parametrize(
-    ("changes_at", "verdict"), [(5, "inconclusive"), (13, "inconclusive"), (14, "verified")]
-)
-def test_a_python_value_that_changes_is_a_break_only_if_a_step_used_it(
-    audit, recwarn, changes_at, verdict
-):
-    weight = [1.0]
-
-    def after(run):
-        weight[0] = 3.0 if run.step >= changes_at else 1.0
-
-    run = loop(loss=lambda m, b: weight[0] * loss_fn(m, b), after=after, epochs=2)
-    told = [w for w in recwarn if w.category is BreakWarning and "in the batch" in str(w.message)]
-    assert bool(told) == (verdict != "verified")
-    audit(run.root, expect=verdict)
-
-
-def test_a_changed_momentum_of_batch_norm_is_a_break(audit):
-    model = start(convnet)
-    with pytest.warns(BreakWarning, match="BatchNorm's momentum"):
-        run = loop(
-            model,
-            after=lambda r: r.step == 5 and setattr(model[1], "momentum", 0.5),
-            batches=lambda r: r.batches(digits(), 25),
-        )
-    audit(run.root, expect="inconclusive")
-
-
 def test_a_few_seeded_weights_do_not_tie_a_proof_to_its_signer(tmp_path):
     model = nn.ModuleDict({"body": mlp(), "added": start(lambda: nn.Linear(8, 8))})
     torch.save(model["body"].state_dict(), "base.pt")
@@ -243,16 +116,6 @@ def test_a_few_seeded_weights_do_not_tie_a_proof_to_its_signer(tmp_path):
     report = polstore.verify(run.root, "proofs", base="base.pt")
     assert (report.claims.start, report.bound_to_signer) == ("seed+base", False)
     assert polstore.verify(loop().root, "proofs").bound_to_signer
-
-
-def test_a_loss_that_cannot_be_captured_any_more_does_not_stop_the_run(audit):
-    def loss(model, batch):
-        return branching(model, batch) if len(batch[0]) == 8 else loss_fn(model, batch)
-
-    with pytest.warns(BreakWarning, match="cannot be captured"):
-        run = loop(loss=loss, epochs=2)
-    assert run.step == 14
-    audit(run.root, expect="inconclusive")
 
 
 @pytest.mark.parametrize(("every", "verdict"), [(7, "verified"), (4, "inconclusive")])

@@ -42,7 +42,7 @@ def test_one_edited_value_of_a_frozen_tensor_is_told_at_the_end(audit):
     model = start()
     frozen = model[1].weight.requires_grad_(False)
     with pytest.warns(UserWarning, match="frozen tensor model/1.weight was edited"):
-        run = loop(model, after=lambda run: run.step == 5 and frozen.data[3, 20].add_(1))
+        run = loop(model, after=lambda run: run.step == 5 and frozen.numpy()[3, 20:21].fill(1))
     assert audit(run.root, expect="rejected", exact=False)
 
 

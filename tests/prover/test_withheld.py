@@ -144,16 +144,20 @@ def test_an_inexact_auditor_asks_for_the_checkpoints_that_were_not_kept(become, 
     assert (report.verdict, report.claims.replay) == ("verified", "tolerance"), report.reason
 
 
+def nudge_unseen(gradient):
+    gradient.numpy()[:] *= 1 + 1e-6
+
+
 def test_keep_every_is_refused_for_a_run_that_does_not_repeat_exactly():
     model = start()
-    model[1].weight.register_hook(lambda gradient: gradient * (1 + 1e-6))
+    model[1].weight.register_hook(nudge_unseen)
     with pytest.raises(NotReplayable, match="keep_every needs a run that repeats exactly"):
         loop(model, keep_every=2)
 
 
 def test_a_run_that_repeats_only_within_tolerance_says_so(audit, capsys):
     model = start()
-    model[1].weight.register_hook(lambda gradient: gradient * (1 + 1e-6))
+    model[1].weight.register_hook(nudge_unseen)
     run = loop(model)
     assert "within tolerance" in capsys.readouterr().err
     assert audit(run.root, exact=False)["claims"]["replay"] == "tolerance"

@@ -1,6 +1,6 @@
 """Reads chosen pieces of a proof's kept checkpoints. Each checkpoint's document is read once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from polstore.errors import Inconclusive
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks
+from polstore.store.arrays import Array
 from polstore.store.objects import Ref
 
 # Documents are fetched this many at a time.
@@ -19,11 +20,19 @@ _WINDOW = 64
 class History:
     """Every version of the `watched` pieces. A time is a position among the kept checkpoints.
 
-    `changed` has, for each of the model's tensors, the spans in which any of it changed.
+    `changed` has, for each of the model's tensors, the spans in which any of it changed. A piece is
+    read as the tensor in the last checkpoint would be, unless it is among the `others`.
     """
 
-    def __init__(self, proof: Proof, recipe: d.Recipe, way: Way, watched: Iterable[Piece]) -> None:
-        self._store, self._arrays = proof.store, way.last.arrays
+    def __init__(
+        self,
+        proof: Proof,
+        recipe: d.Recipe,
+        way: Way,
+        watched: Iterable[Piece],
+        others: Mapping[str, Array] | None = None,
+    ) -> None:
+        self._store, self._arrays = proof.store, {**way.last.arrays, **(others or {})}
         self._steps = [proof.links[index].step for index in way.kept]
         self._trained = {f"model/{name}" for name in recipe.trained}
         self.sources: dict[Piece, list[str | bytes | None]] = {piece: [] for piece in watched}

@@ -38,9 +38,8 @@ class _Search:
         return self.far_share - self.near_share > _JUMP + _WANDERING / math.sqrt(self.values)
 
 
-def _searches(history: History, piece: Piece) -> list[_Search]:
+def _searches(history: History, piece: Piece, end: int) -> list[_Search]:
     """One by distance, and one by signs, which no scale can fool."""
-    end = len(history) - 1
     if history.sources[piece][0] == history.sources[piece][end]:
         return []
     first, last = history.at(piece, 0), history.at(piece, end)
@@ -59,10 +58,13 @@ def _searches(history: History, piece: Piece) -> list[_Search]:
     return found
 
 
-def find(history: History, suspects: Sequence[Piece]) -> dict[Piece, set[int]]:
-    """The spans in which each piece jumped, for those that did."""
-    history.prefetch((piece, time) for piece in suspects for time in (0, len(history) - 1))
-    searches = [search for piece in suspects for search in _searches(history, piece)]
+def find(
+    history: History, suspects: Sequence[Piece], end: int | None = None
+) -> dict[Piece, set[int]]:
+    """The spans in which each piece jumped on its way to the time `end`, for those that did."""
+    end = len(history) - 1 if end is None else end
+    history.prefetch((piece, time) for piece in suspects for time in (0, end))
+    searches = [search for piece in suspects for search in _searches(history, piece, end)]
     # A search ends as soon as all that is left of it is too small for a jump.
     while open_ones := [s for s in searches if s.may_be_a_jump and s.near - s.far > 1]:
         history.prefetch((search.piece, search.middle) for search in open_ones)

@@ -1,7 +1,8 @@
 """Reads the same few secret parts of every kept checkpoint, to see where a run moved and how."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,15 @@ from polstore.auditor.way import Floats, Piece, Way
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import flow
+from polstore.store.arrays import Array
 from polstore.store.dtypes import is_float
 
 # Values kept of each probed chunk: as many as make this total over all checkpoints, within limits.
 _VALUES, _FEWEST, _MOST = 1 << 20, 128, 1024
 # How many probed chunks have their optimizer state read too, and how many carried tensors are.
 _FOLLOWED, _CARRIED = 3, 4
+# At how many random times the state that traces keep is looked at, and how many of its tensors.
+_TIMES, _SEARCHED = 2, 256
 # Given a key of optimizer state: how much of that state outlasts each span, if that is known.
 Retention = Callable[[str], Floats | None]
 
@@ -61,7 +65,7 @@ class _Prober:
     def __init__(
         self, proof: Proof, recipe: d.Recipe, way: Way, retention: Retention, seed: int, draws: int
     ) -> None:
-        self._way, self._retention = way, retention
+        self._proof, self._recipe, self._way, self._retention = proof, recipe, way, retention
         self._rng = rng = np.random.default_rng([seed, 1])
         self._count = min(max(_VALUES // len(way.kept), _FEWEST), _MOST)
         arrays = way.last.arrays
@@ -99,9 +103,10 @@ class _Prober:
         first, last = (self.history.at(piece, time) for time in (0, len(self.history) - 1))
         return sites.coordinates(first, last, count, self._rng)
 
-    def _inherited(self, piece: Piece, count: int) -> Inherited:
-        size = len(self.history.at(piece, 0))
-        values = self.history.track(piece, np.sort(self._rng.permutation(size)[:count]))
+    def _inherited(self, piece: Piece, count: int, history: History | None = None) -> Inherited:
+        history = history or self.history
+        size = len(history.at(piece, 0))
+        values = history.track(piece, np.sort(self._rng.permutation(size)[:count]))
         retention = self._retention(piece.key) if piece.key.startswith("optimizer/") else None
         return Inherited(values, retention, retention is not None and bool((values >= 0).all()))
 
@@ -138,6 +143,45 @@ class _Prober:
         sizes = np.array([math.prod(self._way.last.arrays[p.key].shape) for p in changing], float)
         order = np.argsort(self._rng.exponential(size=len(sizes)) / sizes)
         return [self._inherited(changing[index], self._count) for index in order[:_CARRIED]]
+
+    def _where_weights_move(self, tracks: Sequence[Track]) -> set[int]:
+        """The span that goes furthest along the way, and some drawn by how far they go."""
+        points = np.hstack([track.values * np.sqrt(track.weights) for track in tracks])
+        with np.errstate(all="ignore"):
+            along = np.nan_to_num(np.abs(np.diff(points @ (points[-1] - points[0]))), posinf=0)
+        along = along / (along.max() or 1) + 1e-12
+        drawn = self._rng.choice(len(along), _TIMES, p=along / along.sum())
+        return {int(along.argmax()), *drawn.tolist()} - {0}
+
+    def kept_by_traces(self, tracks: Sequence[Track]) -> tuple[list[Inherited], set[int]]:
+        """A trace may keep any tensor for any time, and drop it before the end. So such state is
+        looked for where the weights move. Returns some of it, and the spans in which any jumped."""
+        proof, recipe, way = self._proof, self._recipe, self._way
+        keys = self._read - {slot.key for slot in recipe.tensors}
+        arrays: dict[str, Array] = {}
+        by_time: dict[int, list[Piece]] = {}
+        for time in sorted(self._where_weights_move(tracks)) if keys and tracks else ():
+            found = proof.checkpoint(proof.links[way.kept[time]]).arrays
+            held = {key: found[key] for key in sorted(keys & found.keys()) if found[key].nbytes}
+            by_time[time] = [
+                Piece(key, int(self._rng.integers(len(held[key].chunks) or 1)))
+                for key in self._by_size(held)[:_SEARCHED]
+                if arrays.setdefault(key, held[key]).shape == held[key].shape
+                and arrays[key].dtype == held[key].dtype
+            ]
+        if not (watched := {piece.key: piece for own in by_time.values() for piece in own}):
+            return [], set()
+        history = History(proof, recipe, way, chain(*by_time.values()), arrays)
+        jumped = (jumps.find(history, own, time).values() for time, own in by_time.items())
+        followed = (watched[key] for key in self._by_size(arrays)[:_CARRIED])
+        state = [self._inherited(piece, self._count, history) for piece in followed]
+        return state, set[int]().union(*chain(*jumped))
+
+    def _by_size(self, arrays: Mapping[str, Array]) -> list[str]:
+        """The keys in a random order, in which large tensors tend to come first."""
+        return sorted(
+            arrays, key=lambda key: self._rng.exponential() / math.prod(arrays[key].shape)
+        )
 
     def rare_changes(self) -> set[int]:
         """A tensor that hardly ever changes shows in the digests alone, wherever the probes are."""
@@ -177,4 +221,6 @@ def probe(
     later = [(p, spans - {0}) for p, spans in found.items() if spans - {0} and prober.has_state(p)]
     jumped = [(prober.track(p, 1.0, followed=True), spans) for p, spans in later[:_CARRIED]]
     carried = prober.carried({f"model/{name}" for name in recipe.trained})
-    return Probes(tracks, carried, prober.rare_changes().union(*found.values()), jumped)
+    kept, planted = prober.kept_by_traces(tracks) if followed else ([], set())
+    certain = prober.rare_changes().union(planted, *found.values())
+    return Probes(tracks, [*carried, *kept], certain, jumped)

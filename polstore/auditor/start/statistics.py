@@ -8,6 +8,8 @@ import numpy as np
 import scipy  # It loads its parts at first use, so an audit that needs none saves a second.
 from numpy.typing import NDArray
 
+from polstore.recipe import sinusoids
+
 Floats = NDArray[np.float64]
 Cdf = Callable[[Floats], Any]
 
@@ -109,9 +111,11 @@ def doubt(
     *,
     spectral: bool,
 ) -> str | None:
-    """Why the tensor does not look freshly drawn, if it does not."""
+    """Why the tensor does not look freshly drawn or computed, if it does not."""
     if not np.isfinite(tensor).all():
         return "holds NaN or infinite values"
+    if sinusoids.is_table(tensor):
+        return None
     if not (p := ks_p_value(tensor, model_fans, rng)) >= level:
         return f"fits no known initialisation (KS test, p = {p:.1g})"
     if spectral and tensor.ndim > 1 and (ratio := structure(tensor, rng)):

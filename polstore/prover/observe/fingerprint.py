@@ -1,38 +1,61 @@
 """Tells when a loss function goes another way than before, even if it gives the same loss."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
 
 # They change gradients, and export does not see them.
 _HOOKS = (torch.Tensor.register_hook, torch.Tensor.register_post_accumulate_grad_hook)
+_SET_ITEM = Tensor.__setitem__
 
 
 class Fingerprint(TorchFunctionMode):
-    """The torch functions that a block calls, with their plain arguments. Whole numbers are
-    mostly sizes, which a graph does not fix, so only 0, 1 and -1 count."""
+    """Gives each tensor that a block makes a hash of the torch functions that led to it, with their
+    plain arguments. Whole numbers are mostly sizes, which a graph does not fix, so only 0, 1 and -1
+    count. What a loss function works out for its logs leads to no loss, and so changes nothing.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._calls: list[Any] = []
+        # By the tensors' ids. One that is used again after its tensor has gone is set anew first.
+        self._hashes: dict[int, int] = {}
+        self.has_hooks = False
+        self.of_the_loss = 0
+
+    def _describe(self, values: Iterable[Any], parts: list[Any]) -> None:
+        for value in values:
+            kind = type(value)
+            if kind is Parameter:
+                parts.append(id(value))
+            elif isinstance(value, Tensor):
+                parts.append(self._hashes.get(id(value)))
+            elif (
+                kind is bool
+                or (kind is float and value == value)
+                or (kind is int and -1 <= value <= 1)
+            ):
+                parts.append(repr(value))
+            elif (kind is list or kind is tuple) and value and type(value[0]) is not int:
+                self._describe(value, parts)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not torch.compiler.is_compiling():
-            calls = self._calls
-            calls.append(func)
-            for value in (*args, *kwargs.values()) if kwargs else args:
-                kind = type(value)
-                if kind is float or kind is bool or (kind is int and -1 <= value <= 1):
-                    calls.append(value)
-                elif kind is torch.Tensor:
-                    calls.append(value.requires_grad)
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if torch.compiler.is_compiling():
+            return result
+        made = args[0] if func is _SET_ITEM else result
+        if isinstance(made, Tensor | tuple | list) and type(made) is not torch.Size:
+            parts = [func, torch.is_grad_enabled()]
+            self._describe((*args, *kwargs.values()) if kwargs else args, parts)
+            whole = hash((*parts,))
+            for position, each in enumerate((made,) if isinstance(made, Tensor) else made):
+                self._hashes[id(each)] = whole + position
+        elif func in _HOOKS:
+            self.has_hooks = True
+        return result
 
-    @property
-    def has_hooks(self) -> bool:
-        return any(hook in self._calls for hook in _HOOKS)
-
-    def value(self) -> int:
-        # Only NaN is not equal to itself, and its hash differs each time.
-        return hash(tuple([each for each in self._calls if each == each]))
+    def note(self, loss: Tensor) -> None:
+        self.of_the_loss = self._hashes.get(id(loss), 0)

@@ -59,6 +59,8 @@ class UsersLoss:
         if result is None:  # Lightning's way to skip a batch.
             return None
         loss = batches.loss_of(result)
+        if watcher:
+            watcher.note(loss)
         if result is loss and loss._is_view():  # `loss /= 2` would drop a view's hook.
             result = loss = loss.clone()
         return result, loss
@@ -147,12 +149,12 @@ class ComparedGraphs(Graphs):
             self.comparer.call_again(
                 call, partial(self.loss.run, seed=0, watcher=watcher, bare=True)
             )
-        if watcher and watcher.value() != way:
+        if watcher and watcher.of_the_loss != way:
             raise NotReplayable("loss_fn goes another way each time that it is called.")
 
     def settle(self, call: Call, before: Before, real: Tensor, watcher: Fingerprint | None) -> int:
         """The graph for a batch of a new kind, or for a new way: one that fits, or a fresh one."""
-        family, way = call.family, watcher.value() if watcher else 0
+        family, way = call.family, watcher.of_the_loss if watcher else 0
         if watcher and watcher.has_hooks:
             raise NotReplayable("loss_fn puts a hook on a gradient, which a graph cannot hold.")
         # A family's first graph was captured just before its first pass.
@@ -190,7 +192,7 @@ class ComparedGraphs(Graphs):
                 run = partial(self.loss.run, seed=0, watcher=watcher, bare=True)
                 disagree = self.comparer.disagree_now(graph, call, run)
             ways = call.family.ways
-            if disagree and (not watcher or graph in ways.get(watcher.value(), ())):
+            if disagree and (not watcher or graph in ways.get(watcher.of_the_loss, ())):
                 return True
         return False
 
@@ -245,7 +247,7 @@ class Unconfirmed:
         draws = not graphs.catalogue.never_draw.issuperset(call.family.graphs)
         if not (ran := graphs.loss.run(call.batch, seed if draws else None, watcher)):
             return None
-        graph = call.family.by_way.get((call.variant, watcher.value() if watcher else 0))
+        graph = call.family.by_way.get((call.variant, watcher.of_the_loss if watcher else 0))
         if graph is None:
             before = before or graphs.comparer.before(call, seed, is_late=True)
             return _settled(graphs, call, before, ran, watcher, may_drift=not self.confirms)

@@ -108,7 +108,8 @@ class Hooks(ExitStack):
         if self._updated:
             self.finish()
         now = self._gradients if self._stale is None else watch.gradients(self._parameters)
-        if not self._listener.takes_over(gradients=any(now) and now != self._gradients):
+        is_changed = (any(now) and now != self._gradients) or watch.has_hooks(self._parameters)
+        if not self._listener.takes_over(gradients=is_changed):
             self._require_unchanged_tensors()
 
     @property
@@ -120,7 +121,13 @@ class Hooks(ExitStack):
         self._on_problem("optimizer.step raised, and may have done part of its work.")
         self._depth = 0
         self._accept()
+        self._look_away()
         self._look_again()
+
+    def _look_away(self) -> None:
+        if not self._looked_away:
+            self._looked_away = True
+            self._listener.look_away()
 
     def _look_again(self) -> None:
         if self._looked_away:
@@ -302,8 +309,7 @@ class Hooks(ExitStack):
             self.finish()
         if self._is_taken_over():
             return
-        self._looked_away = True
-        self._listener.look_away()
+        self._look_away()
         if self._stale is None and not any(watch.gradients(self._parameters)):
             return  # With no gradients, a step does nothing.
         self._require_unchanged_tensors()

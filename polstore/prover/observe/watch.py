@@ -3,7 +3,7 @@
 Nothing here waits for a GPU.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ from polstore.recipe.tensors import memory_of
 
 _WINDOW = 64
 _VERSION = attrgetter("_version")
+_HOOKS = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
 OPTIMIZER_CHANGED = (
     "the optimizer's state changed outside optimizer.step. To reset it, end this run and record "
     "another with parent=run.root."
@@ -99,3 +100,8 @@ def optimizer_state(optimizer: torch.optim.Optimizer) -> list[Any]:
         (id(value), value._version) if isinstance(value, Tensor) else value
         for _, _, value in own_state(optimizer)
     ]
+
+
+def has_hooks(parameters: Iterable[Tensor]) -> bool:
+    """Whether a hook may change one of their gradients."""
+    return any(map(any, map(_HOOKS, parameters)))

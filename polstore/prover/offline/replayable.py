@@ -215,7 +215,9 @@ class Training:
         device = devices.choose("auto", self._notes["device"])
         environment = replace(devices.environment(device), threads=self._notes["threads"])
         self._log = d.Log(tuple(map(self._step, logged)), environment)
-        selfcheck.require_accepted(self._header, self._recipe, self._graphs, self._log, earlier.step)
+        selfcheck.require_accepted(
+            self._header, self._recipe, self._graphs, self._log, earlier.step
+        )
         if (line := self._step_log.may_be_cut(earlier.step, step)) and not self_check:
             raise UsageError(
                 f"{self._steps}, line {line}: it may still be being written. End it with a newline."

@@ -1,7 +1,8 @@
 """Tensors that one step leaves to a later one, and that so belong in the checkpoints.
 
-Most are found when the next step reads them, and are `handed` over that one boundary. Those that
-are read again, or that follow the weights as an average does, are `kept` while the loop holds them.
+Most are found when the next step reads them, and are handed over that one boundary. Those that are
+read again or changed, or that follow the weights as an average does, are kept for as long as the
+loop holds them.
 """
 
 from collections import Counter
@@ -85,19 +86,21 @@ class Carrying:
         return sizes[size] < _COPIES_OF_A_WEIGHT * max(weights, self._bytes[size]) * bool(weights)
 
     def extend(self, tape: Tape, analysis: Analysis, state: Mapping[str, Tensor]) -> bool:
-        """At a step's end, keep what later steps may read, and return whether there is any. The
+        """At a step's end, keep what later steps may read, and return whether any is new. The
         `state` is held already."""
-        sources = (
-            (tape.captures.get(node) for node in analysis.slice.kept)
-            if analysis.has_earlier
-            else ()
-        )
-        again = [each.place for each in sources if isinstance(each, FromEarlier) and each.again]
+        kept = analysis.slice.kept if analysis.has_earlier else ()
+        earlier = ((node, tape.captures.get(node)) for node in kept)
+        again = [
+            each.place
+            for node, each in earlier
+            if isinstance(each, FromEarlier) and (each.again or analysis.is_written(node))
+        ]
         copies = [*self._copies(tape, analysis)] if analysis.copies else []
         if not again and not copies:
             return False
-        held = Map[str]()
-        for key, tensor in {**state, **self.tensors()}.items():
+        held, alive = Map[str](), self.tensors()
+        before = len(self._kept)
+        for key, tensor in {**state, **alive}.items():
             if address_of(tensor) and tensor.numel():
                 held.add(Place.of(tensor), key)
         sizes = Counter(place.end - place.start for place in self._kept.values())
@@ -112,7 +115,7 @@ class Carrying:
                     self._kept[key := next(keys)] = place
                     held.add(place, key)
                     sizes[place.end - place.start] += 1
-        return True
+        return len(self._kept) > before
 
     def grow_older(self) -> None:
         self._patience -= 1

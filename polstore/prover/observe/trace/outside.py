@@ -1,7 +1,8 @@
 """Tensors that a step reads and did not make: a loader's batches, constants and the rest."""
 
 import weakref
-from collections.abc import Callable, Hashable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
@@ -14,7 +15,9 @@ from polstore.prover.observe.live import Captured, LiveFeed
 from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.writing.snapshot import to_host
 from polstore.recipe import batch as batches
-from polstore.recipe.tensors import memory_of
+from polstore.recipe.tensors import memory_of, to_raw
+from polstore.store.arrays import Array, make_arrays
+from polstore.store.dtypes import is_float
 
 # Up to this size, a tensor that is made anew in each step is recognised by its values.
 _SMALL_BYTES = 1 << 14
@@ -88,10 +91,16 @@ def contiguous_copy(tensor: Tensor) -> Tensor:
 
 
 class Copies:
-    """Copies of outside tensors. One that stays as it is from step to step is copied once."""
+    """Copies of outside tensors. One that stays as it is from step to step is copied once.
 
-    def __init__(self, *, keep_data: bool) -> None:
+    `first` are the model's tensors in the first checkpoint, as which an average begins.
+    """
+
+    def __init__(self, first: Iterable[Array], *, keep_data: bool) -> None:
         self._keep_data = keep_data
+        self._first: defaultdict[tuple[int, ...], set[Array]] = defaultdict(set)
+        for array in (each for each in first if is_float(each.dtype)):
+            self._first[array.shape].add(array)
         self._by_place: dict[int, _Seen] = {}
         self._by_values: dict[Hashable, Captured] = {}
         self._steps_with_new_constants: set[int] = set()
@@ -123,9 +132,18 @@ class Copies:
     def forget(self, place: Place) -> None:
         self._by_place.pop(place.start, None)
 
+    def _is_first_weight(self, tensor: Tensor) -> bool:
+        alike = self._first.get(tuple(tensor.shape)) if tensor.is_floating_point() else None
+        if not alike:
+            return False
+        if tensor.is_pinned():  # It may still be on its way from the GPU.
+            torch.cuda.synchronize()
+        chunk_bytes = max(array.chunk_bytes for array in alike)
+        return make_arrays({"": to_raw(tensor)}, chunk_bytes)[""] in alike
+
     def is_constant(self, captured: Captured, step: int, *, ordered: bool) -> bool:
         """Constants are public, so withheld data must never be taken for one."""
-        if captured.is_weight or captured.is_constant:
+        if captured.is_weight or captured.is_constant or self._is_first_weight(captured.tensor):
             return True
         fresh = self._steps_with_new_constants
         is_allowed = (self._keep_data or ordered) and (

@@ -57,14 +57,14 @@ class Sources:
     While it only `listens`, nothing is copied, since such a tape is seldom needed.
     """
 
-    def __init__(self, device: torch.device, *, keep_data: bool) -> None:
+    def __init__(self, device: torch.device, copies: Copies) -> None:
         self._device = device
-        self.deliveries, self.copies = Deliveries(), Copies(keep_data=keep_data)
+        self.deliveries, self.copies = Deliveries(), copies
         self.earlier: Earlier | None = None
         self.gradient_of: Callable[[Tensor], str | None] = lambda _: None
         # State of a resumed run that the loop has not yet been seen to hold, and what takes it up.
         self.adopt: Callable[[Tensor], str | None] = lambda _: None
-        self.listens = False
+        self.listens = self.has_traced_a_step = False
         self.step = 0
         self.fed: dict[Delivery, tuple[LiveFeed, list[int]]] = {}
 
@@ -84,7 +84,10 @@ class Sources:
         return found if self.earlier.analysis.is_left_over(found[1]) else None
 
     def find(self, tape: Tape, tensor: Tensor) -> int:
-        if (name := self.gradient_of(tensor)) is not None:
+        name = self.gradient_of(tensor)
+        # Met a second time, a gradient has been given other memory.
+        if name is not None and name not in tape.gradients:
+            tape.gradients.add(name)
             node = tape.append((n.GRADIENT, (name,), ()))
             tape.register(tensor, node, is_fresh=True)
             return node
@@ -183,10 +186,10 @@ class Sources:
         """The value, if the tensor is a single number or zeros throughout."""
         if isinstance(tensor, torch.nn.Parameter) or tensor.is_complex():
             return None
-        # Looking waits for a GPU. Optimizers make their zeros before the first steps.
-        if not tensor.dim():
+        if not tensor.dim():  # Looking waits for a GPU.
             return tensor.item() if tensor.is_cpu or not self.listens else None
-        if not tensor.is_floating_point() or self.listens or (self.step > 1 and not tensor.is_cpu):
+        # Optimizers make their zeros before the first step. Later ones are batches, by chance.
+        if not tensor.is_floating_point() or self.listens or self.has_traced_a_step:
             return None
         may_be_zeros = not tensor[(0,) * tensor.dim()] and not tensor[(-1,) * tensor.dim()]
         return 0 if may_be_zeros and not (tensor.any() or tensor.signbit().any()) else None

@@ -41,6 +41,8 @@ class Tape:
         # Where the keys of state lie that have been assigned. None if one has been dropped.
         self._assigned: dict[str, Place | None] = {}
         self.captured_bytes = 0
+        # The parameters whose gradients it has taken from logged passes.
+        self.gradients: set[str] = set()
 
     def spell(self, values: Sequence[Any], numbers: list[Any]) -> tuple[Any, ...]:
         """Arguments as a node has them. Their numbers are added to `numbers`."""

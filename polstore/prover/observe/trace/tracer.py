@@ -234,15 +234,14 @@ class Tracer:
         tensors = held | carrying.tensors()
         self._check_types(tape.sync(tensors, is_whole=True))
         plan = self._plan(tape)
-        length = len(tape.nodes)
-        if carrying.extend(tape, plan.analysis, held):
+        # Keeping one tensor keeps the nodes that change it, and those may read another.
+        while carrying.extend(tape, plan.analysis, held):
             tensors = held | carrying.tensors()
             tape.sync(tensors, is_whole=False)
+            plan = self._plan(tape)
         ended = Unsettled(
             self.sources.step, turn, self.step, self._before, tape, plan, self._updates
         )
-        if len(tape.nodes) > length:
-            ended.plan = self._plan(tape)
         return ended, tensors
 
     def _hand_over(self, last: Unsettled, ended: Unsettled) -> dict[str, Tensor]:
@@ -267,6 +266,7 @@ class Tracer:
     def _follow_on(self, ended: Unsettled, tensors: Mapping[str, Tensor]) -> None:
         last, self._last = self._last, ended
         handed = self._hand_over(last, ended) if last else {}
+        self.sources.has_traced_a_step = True
         self.edited |= ended.plan.edited
         self._forget_written(ended.tape, ended.plan.analysis)
         self.sources.earlier = Earlier(ended.tape, ended.plan.analysis) if self._leads else None
@@ -290,10 +290,6 @@ class Tracer:
         ended, tensors = self._ended(turn=0)
         self._follow_on(ended, tensors)
         return ended.step
-
-    @property
-    def has_ended_a_step(self) -> bool:
-        return self._last is not None
 
     def settle(self) -> None:
         """Fill in the last step as if it were the last of all."""
