@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from polstore import limits
 from polstore.freedom.series import Describer
 from polstore.proof import documents as d
 from polstore.recipe.trace import effects, flow
@@ -14,9 +15,15 @@ from polstore.recipe.trace import effects, flow
 # Spelling a weight takes at least one node, or one item of a list. So a model's traces may have
 # this many of those for each trained value, with a floor, and each further one costs these bits.
 _EACH, _FLOOR, _EXCESS_BITS = 1 / 4, 384, 16
-# A node counts if it and this many before it have not come in that order before.
+# A node counts if it ends a run of this many that have not come in that order before.
 _WINDOW = 24
 _NEAR = 16
+_AUGMENTING = (
+    *("input", "seed", "item", "tolist", "size", "number.", "getitem", "flip_if"),
+    *(f"aten.{name}." for name in ("rand", "randint", "lt", "gt", "flip", "slice", "select")),
+    *(f"aten.{name}." for name in ("unbind", "squeeze", "unsqueeze", "view", "constant_pad_nd")),
+    "aten.reflection_pad2d.",
+)
 _ODD = {"inf": 1e300, "-inf": -1e300, "nan": 2e299}
 
 
@@ -76,44 +83,78 @@ class Slots:
         return sum(each) + choosing + self._odd_bits
 
 
-def _tokens(graph: d.Graph) -> Iterator[Hashable]:
-    """One for each node, and one for each tensor in a list.
+def _given(node: d.Node) -> list[Any]:
+    return [*node.args, *node.kwargs.values()]
 
-    What lies far back, and the numbers beside it, count from their last use in the same place.
-    The turns of a loop thus look alike, unless something is chosen anew in each.
-    """
-    last: dict[Hashable, int] = {}
 
-    def since_last(place: Hashable, value: int) -> int:
-        last[place], difference = value, value - last.get(place, 0)
+def _augmenting(nodes: Sequence[d.Node]) -> set[int]:
+    """A batch, its crops and flips, and the draws and numbers that steer those."""
+    found: set[int] = set()
+    for index, node in enumerate(nodes):
+        if node.op.startswith(_AUGMENTING) and found.issuperset(flow.refs(_given(node))):
+            found.add(index)
+    return found
+
+
+class _Differences:
+    """Gives each number as its distance from the last one in the same place. The turns of a loop
+    then look alike, unless something is chosen anew in each."""
+
+    def __init__(self) -> None:
+        self._last: dict[Hashable, int] = {}
+
+    def __call__(self, place: Hashable, value: int) -> int:
+        self._last[place], difference = value, value - self._last.get(place, 0)
         return difference
 
-    for index, node in enumerate(graph.nodes):
-        if node.op in flow.SOURCES:
-            continue
-        far = next((ref for ref in flow.refs(node.args[:1]) if index - ref > _NEAR), None)
+
+def _chosen_parts(nodes: Iterable[d.Node]) -> Iterator[Hashable]:
+    """Each sample may be augmented in its own way. That counts only where no draw chose it."""
+    since_last = _Differences()
+    for node in nodes:
+        whole = [value for value in _given(node) if type(value) is int]
+        if node.op in ("getitem", "aten.select.int") and whole:
+            yield since_last(node.op, whole[-1])
+        elif node.op.startswith("number.") or (node.op == "aten.slice.Tensor" and len(whole) > 2):
+            yield node.op, *whole
+
+
+def _tokens(nodes: Sequence[d.Node], augmenting: set[int]) -> Iterator[Hashable]:
+    """One for each other node, and one for each further tensor in a list."""
+    others = [index for index in range(len(nodes)) if index not in augmenting]
+    used = {ref for index in others for ref in flow.refs(_given(nodes[index]))}
+    position = {index: at for at, index in enumerate(others)}
+    position |= {
+        index: at - limits.GRAPH_NODES for at, index in enumerate(sorted(used & augmenting))
+    }
+    since_last = _Differences()
+    for at, node in ((at, nodes[index]) for at, index in enumerate(others)):
+        first = (position[ref] for ref in flow.refs(node.args[:1]))
+        far = next((earlier for earlier in first if at - earlier > _NEAR), None)
         token: list[Hashable] = [node.op]
-        for position, value in enumerate([*node.args, *node.kwargs.values()]):
-            for number, ref in enumerate(flow.refs(value)):
-                is_near = index - ref <= _NEAR and not isinstance(value, list)
-                named = (is_near, index - ref if is_near else since_last((node.op, position), ref))
-                if number:
-                    yield named
-                else:
-                    token.append(named)
-            if type(value) is int and (far is not None or node.op == "seed"):
-                token.append(since_last((node.op, position, far), value))
-            elif not any(True for _ in flow.refs(value)):
+        for argument, value in enumerate(_given(node)):
+            named = [position[ref] for ref in flow.refs(value)]
+            if len(named) == 1 and at - named[0] <= _NEAR:
+                token.append(at - named[0])
+            elif named:
+                head, *rest = [since_last((node.op, argument), earlier) for earlier in named]
+                token.append(("far", head))
+                yield from rest
+            elif type(value) is int and far is not None:
+                token.append(since_last((node.op, argument, far), value))
+            else:
                 token.append(repr(value))
-        yield tuple(token)
+        if node.op not in flow.SOURCES:
+            yield tuple(token)
 
 
 def length_bits(graphs: Sequence[d.Graph], values: int) -> float:
     """What traces cost for being long beside a model with that many trained values."""
     windows: set[int] = set()
-    for graph in (graph for graph in graphs if graph.traced):
-        tokens = [hash(token) for token in _tokens(graph)]
-        windows.update(
-            hash((*tokens[max(end - _WINDOW, 0) : end + 1],)) for end in range(len(tokens))
-        )
+    for nodes in (graph.nodes for graph in graphs if graph.traced):
+        augmenting = _augmenting(nodes)
+        chosen = _chosen_parts(nodes[index] for index in sorted(augmenting))
+        for tokens in ([*map(hash, each)] for each in (_tokens(nodes, augmenting), chosen)):
+            ends = range(1, len(tokens) + 1)
+            windows.update(hash((*tokens[max(end - _WINDOW, 0) : end],)) for end in ends)
     return _EXCESS_BITS * max(len(windows) - max(_EACH * values, _FLOOR), 0)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from polstore.proof.documents import is_dense
+
 
 def _within(indices: Tensor, end: int, start: int = 0) -> bool:
     return not indices.numel() or bool(start <= indices.min() and indices.max() < end)
@@ -25,8 +27,16 @@ def _each_has(count: int, *tensors: Tensor | None) -> bool:
 def _pooled(axes: int) -> Callable[[Any], bool]:
     return lambda a: (
         a.indices.shape == a.grad_output.shape
+        and is_dense(a.indices.shape, a.indices.stride())
+        and a.self.numel() > 0
         and a.indices.shape[:-axes] == a.self.shape[:-axes]
         and _within(a.indices, math.prod(a.self.shape[-axes:]))
+    )
+
+
+def _averaged(axes: int) -> Callable[[Any], bool]:
+    return lambda a: (
+        a.grad_output.shape[:-axes] == a.self.shape[:-axes] and all(a.self.shape[-axes:])
     )
 
 
@@ -133,7 +143,11 @@ def _embedding_backward(a: Any) -> bool:
     return _within(a.indices, a.num_weights)
 
 
-def _bags_backward(a: Any) -> bool:
+def _bags(a: Any) -> bool:
+    return a.mode in (0, 1, 2) and a.offsets.numel() > a.include_last_offset
+
+
+def _bags_backward(a: Any) -> Any:
     bags, count = len(a.grad), a.indices.numel()
     rows = a.num_weights if hasattr(a, "num_weights") else len(a.weight)
     is_maximum = a.mode == 2
@@ -143,6 +157,10 @@ def _bags_backward(a: Any) -> bool:
         and _within(a.offsets, count + 1)
         and bags <= len(a.offsets) <= bags + 1
         and a.offset2bag.numel() in (0, count)
+        # Without that, the kernel makes it from the offsets.
+        and a.offsets.diff().ge(0).all()
+        and not a.offsets[0]
+        and a.offsets[bags:].eq(count).all()
         and _within(a.offset2bag, bags)
         and (not is_maximum or a.maximum_indices.shape == a.grad.shape)
         and (a.mode == 0 or len(a.bag_size) >= bags)
@@ -155,7 +173,12 @@ def _weight_norm(a: Any) -> bool:
 
 
 def _weight_norm_interface(a: Any) -> bool:
-    return a.dim in (0, a.v.dim() - 1) and a.g.is_contiguous() and _weight_norm(a)
+    return (
+        a.dim in (0, a.v.dim() - 1)
+        and a.g.is_contiguous()
+        and a.v.is_contiguous()
+        and _weight_norm(a)
+    )
 
 
 def _weight_norm_backward(a: Any) -> bool:
@@ -209,6 +232,14 @@ PRECONDITIONS: dict[str, Callable[[Any], bool]] = {
     "adaptive_max_pool3d_backward": _pooled(3),
     "max_pool2d_with_indices_backward": _pooled(2),
     "max_pool3d_with_indices_backward": _pooled(3),
+    "_adaptive_avg_pool2d_backward": _averaged(2),
+    "_adaptive_avg_pool3d_backward": _averaged(3),
+    "gelu_backward": lambda a: a.grad_output.shape == a.self.shape,
+    "_softmax_backward_data": lambda a: a.grad_output.shape == a.output.shape,
+    "_log_softmax_backward_data": lambda a: a.grad_output.shape == a.output.shape,
+    "_embedding_bag": _bags,
+    "_embedding_bag_forward_only": _bags,
+    "linalg_lu_solve": lambda a: _within(a.pivots, a.LU.shape[-1] + 1, 1),
     "native_batch_norm": _batch_norm,
     "_native_batch_norm_legit": _batch_norm,
     "native_batch_norm_backward": _batch_norm_backward,

@@ -45,7 +45,7 @@ class Done(NamedTuple):
 
 
 @contextmanager
-def _filling_fresh_memory(fill: bool) -> Iterator[None]:
+def filling_fresh_memory(fill: bool) -> Iterator[None]:
     """Some kernels leave parts of their results unwritten, which a trace could then read."""
     before = torch._C._get_deterministic_fill_uninitialized_memory()
     torch._C._set_deterministic_fill_uninitialized_memory(fill)
@@ -145,7 +145,7 @@ class _World:
         own = vars(self._held.optimizers[optimizer])
         own.update(zip(SCALING, scaling, strict=False))
         try:
-            with _filling_fresh_memory(False):
+            with filling_fresh_memory(False):
                 self._held.update(logged)
         finally:
             for name in SCALING:
@@ -230,7 +230,7 @@ class Traces:
                 ranks.append((op, _World(self, held, op, batches, seed_of, updates)))
                 batches = []
             if len(ranks) == header.ranks:
-                with _filling_fresh_memory(True):
+                with filling_fresh_memory(True):
                     _run_ranks([self._start(*each) for each in ranks])
                 for _, world in ranks:
                     world.finish()

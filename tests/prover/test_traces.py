@@ -1,24 +1,310 @@
 """Loops that are recorded as they are, with no loss_fn."""
 
+import copy
 import os
-import warnings
+import threading
+from contextlib import ExitStack
 from functools import partial
 
+import msgspec
 import pytest
+import timm.optim
 import torch
+import torch.nn.functional as F
+import torchvision
+import torchvision.transforms as T
+from torch import nn
+from torch.utils.data import DataLoader
 
 import polstore
-from tests.prover.scripts import SCRIPTS
+from polstore import BreakWarning, NotReplayable, UsageError
+from polstore.prover.observe.trace import tracer
+from tests.models import convnet, digits, mlp, sgd
+from tests.prover import scripts
+from tests.prover.loops import logged, start
+from tests.prover.scripts import SCRIPTS, loader, usual
 
+pytestmark = pytest.mark.filterwarnings("error::polstore.BreakWarning")
 record = partial(polstore.record, "proofs", every=2)
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_an_unchanged_loop_verifies_exactly_and_ends_at_its_weights(audit, name):
     torch.manual_seed(0)
-    with warnings.catch_warnings(action="error", category=polstore.BreakWarning):
-        run, model = SCRIPTS[name](record)
+    run, model = SCRIPTS[name](record)
     torch.save(model.state_dict(), "model.pt")
     options = {} if "outside" in name else {"model": os.path.abspath("model.pt")}
     report = audit(run.root, **options)
     assert report["step"] == run.step >= 8 and report["final"]
+
+
+@pytest.mark.parametrize("name", ["clipped", "accumulated", "sharpness_aware", "lbfgs"])
+def test_recording_changes_no_bit_of_a_loop_that_draws_nothing(name):
+    class Unrecorded(ExitStack):
+        def __init__(self, *_):
+            super().__init__()
+
+    def weights(recorder):
+        torch.manual_seed(0)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(scripts, "loader", partial(loader, shuffle=False))
+            patch.setattr(scripts, "convnet", mlp)
+            return SCRIPTS[name](recorder)[1].state_dict().values()
+
+    assert all(map(torch.equal, weights(record), weights(Unrecorded)))
+
+
+# These need bitsandbytes, apex or a GPU.
+TIMM = [name for name in timm.optim.list_optimizers() if not name.startswith(("bnb", "fused"))]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "error::polstore.BreakWarning")
+@pytest.mark.parametrize("name", [*TIMM, "lookahead_adamw", "lookahead_lamb"])
+def test_every_optimizer_of_timm(audit, name):
+    model = start(lambda: mlp(8))
+    optimizer = timm.optim.create_optimizer_v2(model, name, lr=1e-3, weight_decay=0.01)
+    with polstore.record("proofs", model, optimizer, every=5) as run:
+        for x, y in loader(batch_size=16):
+            optimizer.zero_grad()
+            F.cross_entropy(model(x), y).backward(create_graph=name == "adahessian")
+            optimizer.step()
+    assert audit(run.root)["step"] == 13
+
+
+def ordered(
+    augment=lambda x: x, factory=convnet, make=sgd, epochs=2, after=None, rows=16, **options
+):
+    model = start(factory)
+    optimizer = make(model)
+    with polstore.record("proofs", model, optimizer, **{"every": 8} | options) as run:
+        for _ in range(run.epoch, epochs):
+            for x, y in run.batches(digits(), rows):
+                optimizer.zero_grad()
+                F.cross_entropy(model(augment(x)), y).backward()
+                nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+                optimizer.step()
+                if after:
+                    after(run, model)
+    return run, model
+
+
+def whole_batch(x):
+    top, left = torch.randint(3, (2,)).tolist()
+    if torch.rand(()) < 0.5:
+        x = x.flip(-1)
+    return F.pad(x, (1, 1, 1, 1))[..., top : top + 8, left : left + 8]
+
+
+def without_branches(x):
+    x = F.pad(torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, x.flip(-1), x), (1, 1, 1, 1))
+    rows, columns = torch.randint(3, (2, len(x), 1)) + torch.arange(8)
+    return x[torch.arange(len(x))[:, None, None], 0, rows[:, :, None], columns[:, None]][:, None]
+
+
+CROP_AND_FLIP = T.Compose([T.RandomCrop(8, padding=1), T.RandomHorizontalFlip()])
+MEAN = torch.tensor([0.3, 0.3]).view(2, 1, 1)
+AUGMENTATIONS = {
+    "none": lambda x: x,
+    "the whole batch": whole_batch,
+    "without branches": without_branches,
+    "torchvision": CROP_AND_FLIP,
+    "each sample": lambda x: torch.stack([CROP_AND_FLIP(image) for image in x]),
+    "normalised": lambda x: (x - MEAN[:1]) / torch.tensor([0.4]) + torch.randn_like(x) / 9,
+}
+
+
+@pytest.mark.parametrize("name", AUGMENTATIONS)
+def test_ordered_batches_earn_the_grade_also_when_the_loop_augments_them(
+    audit, dataset, capsys, name
+):
+    run, _ = ordered(AUGMENTATIONS[name], epochs=24, every=20)
+    assert "can reach the assurance `bound`" in capsys.readouterr().err
+    report = audit(run.root, data=dataset, strict=True)
+    assert (report["assurance"], report["claims"]["order"]) == ("complete", "seeded")
+    proof, steps = logged(run)
+    assert len(proof.graphs) <= 6 and not any(
+        each.numbers for step in steps for each in step.traces
+    )
+
+
+def test_without_the_auditors_data_a_traces_batches_count_as_freedom(audit):
+    report = audit(ordered()[0].root)
+    assert (report["assurance"], report["claims"]["freedom"]) == ("replayable", "over budget")
+    assert [each["who"] for each in report["to_raise"]] == ["auditor"]
+
+
+def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
+    monkeypatch.setattr(tracer, "_LONG", 30)
+    lengths = []
+
+    @torch.no_grad()
+    def evaluate(run, model):
+        correct = torch.zeros(())
+        for x, y in run.batches(digits(64), 2) if run.step % 5 == 0 else ():
+            correct += (model.eval()(x + torch.randn_like(x)).argmax(1) == y).sum()
+            lengths.append(len(run._tracer.tape.nodes))
+        model.train()
+
+    (run, model), (plain, alone) = ordered(after=evaluate), ordered(name="plain")
+    assert all(map(torch.equal, model.state_dict().values(), alone.state_dict().values()))
+    assert logged(run)[0].recipe.graphs == logged(plain)[0].recipe.graphs and max(lengths) < 100
+    assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
+
+
+class Tagger(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed, self.head = nn.Embedding(17, 16), nn.Linear(16, 17)
+        self.layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
+
+    def forward(self, ids):
+        mask = nn.Transformer.generate_square_subsequent_mask(ids.size(1))
+        return self.head(self.layer(self.embed(ids), mask, is_causal=True))
+
+
+def test_a_steady_step_logs_little_also_when_sizes_vary(audit):
+    def cut_short(rows):
+        return torch.stack([(16 * x).long().flatten()[: 20 + 4 * int(rows[0][1])] for x, _ in rows])
+
+    def loss(model, ids):
+        return F.cross_entropy(model(ids[:, :-1]).flatten(0, 1), ids[:, 1:].flatten())
+
+    data = ((ids, None) for ids in loader(batch_size=6, collate_fn=cut_short))
+    run, _ = usual(
+        partial(polstore.record, "proofs", every=10),
+        Tagger,
+        loss=lambda model, ids, _: loss(model, ids),
+        data=data,
+    )
+    proof, steps = logged(run)
+    assert audit(run.root) and len(proof.graphs) <= 4
+    assert len({step.fed[0].batch.nbytes for step in steps}) > 5
+    assert max(len(msgspec.json.encode(step)) for step in steps[10:]) < 400
+
+
+def test_the_sizes_of_experts_are_worked_out_again_and_not_logged(audit, dataset):
+    run, _ = ordered(factory=scripts.Experts, epochs=6, rows=32)
+    traces = [each for step in logged(run)[1] for each in step.traces]
+    assert len({each.outcome for each in traces}) > 10 and not any(each.numbers for each in traces)
+    assert audit(run.root, data=dataset, strict=True)
+
+
+def resumable(store, stop=None):
+    model = start(convnet)
+    optimizer, average = timm.optim.Adan(model.parameters(), 0.01), copy.deepcopy(model).eval()
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
+    with polstore.record(
+        store, model, optimizer, every=3, resume=True, state=[schedule, average]
+    ) as run:
+        for _ in range(run.epoch, 2):
+            for x, y in run.batches(digits(), 32):
+                optimizer.zero_grad()
+                out = model(whole_batch(x))
+                (F.cross_entropy(out, y) + F.mse_loss(out, average(x).detach())).backward()
+                optimizer.step()
+                schedule.step()
+                with torch.no_grad():
+                    scripts.in_place(average, model, None)
+                if run.step == stop:
+                    raise KeyboardInterrupt
+    return run, model
+
+
+def test_a_traced_run_resumes_to_the_weights_of_one_that_never_stopped(audit, dataset):
+    for stop in (5, 7, 11):
+        with pytest.raises(KeyboardInterrupt):
+            resumable("proofs", stop)
+    (run, model), (_, unbroken) = resumable("proofs"), resumable("unbroken")
+    assert all(map(torch.equal, model.state_dict().values(), unbroken.state_dict().values()))
+    assert audit(run.root, data=dataset)["step"] == 14
+
+
+def test_an_encrypted_thin_run_with_private_data(become, cli, dataset):
+    run, _ = ordered(whole_batch, encrypt=True, keep_data=False, keep_every=2, every=3)
+    assert (
+        polstore.verify(run.root, "proofs", all=True, exact=True, data=dataset).assurance
+        == "complete"
+    )
+    asking = {"all": True, "exact": True, "challenge": "ask.json"}
+    assert "withheld batches" in polstore.verify(run.root, "proofs", **asking).reason
+    assert cli("reveal", "ask.json", "--store", "proofs", "--json").json["rows"] == 200
+    assert polstore.verify(run.root, "proofs", **asking)
+    become("stranger")
+    assert "no grant" in polstore.verify(run.root, "proofs").reason
+
+
+def test_withheld_data_never_becomes_a_public_constant(cli):
+    run, _ = SCRIPTS["the_whole_dataset_each_step"](partial(record, keep_data=False))
+    assert not any(graph.constants for graph in logged(run)[0].graphs)
+    assert cli("check", "--store", "proofs").code == 0
+
+
+def test_an_operator_from_an_extension_is_named_at_the_first_step():
+    def loss(model, x, y):
+        boxes = [torch.tensor([[0.0, 0, 7, 7]])] * len(x)
+        return F.cross_entropy(model(torchvision.ops.roi_align(x, boxes, 8)), y)
+
+    steps = []
+    with pytest.raises(NotReplayable, match=r"calls torchvision\.roi_align.* capture=False"):
+        usual(record, loss=loss, after=steps.append)
+    assert len(steps) == 1
+
+
+def test_an_operator_that_only_a_metric_needs_is_no_obstacle(audit):
+    run, _ = usual(record, after=lambda model: torch.histogram(model[1].weight.detach()))
+    assert audit(run.root)
+
+
+def test_a_write_through_numpy_fails_the_self_check():
+    with pytest.raises(NotReplayable, match="through NumPy"):
+        usual(record, after=lambda model: model[1].weight.detach().numpy().fill(0.1))
+
+
+def test_a_mask_from_outside_is_told_and_needs_a_base(audit):
+    torch.save({"mask": (mask := torch.rand(32, 64) < 0.5)}, "mask.pt")
+    with pytest.warns(BreakWarning, match=r"constant bool\[32, 64\] reaches the weights.*--base"):
+        run, _ = usual(record, after=lambda model: model[1].weight.data.mul_(mask))
+    assert "elementwise" in audit(run.root, expect="inconclusive")["reason"]
+    assert audit(run.root, base=os.path.abspath("mask.pt"))
+
+
+def test_what_the_recorder_replaced_is_back_after_its_block_and_other_threads_are_left_alone():
+    before = torch.autograd.backward, DataLoader.__iter__, torch.Tensor.tolist
+    other = mlp()
+
+    def elsewhere(_):
+        thread = threading.Thread(target=lambda: other(next(iter(loader()))[0]).sum().backward())
+        thread.start()
+        thread.join()
+
+    assert usual(record, between=elsewhere)[0].step == 9
+    with pytest.raises(ZeroDivisionError):
+        usual(record, between=lambda _: 1 / 0)
+    assert before == (torch.autograd.backward, DataLoader.__iter__, torch.Tensor.tolist)
+    assert not torch._C._len_torch_dispatch_stack()
+
+
+def test_a_compiled_model_runs_as_it_is_written_and_says_so(audit, capsys):
+    model = torch.compile(start(), backend="aot_eager")
+    optimizer = sgd(model)
+    with record(model, optimizer) as run:
+        for x, y in loader():
+            optimizer.zero_grad()
+            F.cross_entropy(model(x), y).backward()
+            optimizer.step()
+    assert audit(run.root) and "torch.compile has no effect" in capsys.readouterr().err
+
+
+def test_what_needs_a_loss_fn_says_so():
+    model = mlp()
+    with pytest.raises(UsageError, match="cannot be traced"):
+        record(model, sgd(model), capture=False)
+    with pytest.raises(UsageError, match="needs a loss_fn"), record(model, sgd(model)) as run:
+        run.loss(digits()[:4])
+
+
+def test_show_prints_a_trace_in_the_models_own_names(cli):
+    run, _ = SCRIPTS["weights_clipped"](record)
+    shown = cli("show", run.root, "--store", "proofs", "--graph").out
+    assert "Trace 0" in shown and 'model["3.bias"].grad = ' in shown and '"SGD".step()' in shown
+    assert 'aten.clamp_(model["1.weight"], -0.1, 0.1)' in shown

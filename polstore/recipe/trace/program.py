@@ -115,7 +115,7 @@ def _is_well_formed(node: d.Node, constants: int) -> bool:
     return False
 
 
-def _function(node: d.Node, constants: int) -> Callable[..., Any] | None:
+def function_for(node: d.Node, constants: int) -> Callable[..., Any] | None:
     if node.op in flow.OF_THE_WORLD:
         if not _is_well_formed(node, constants) or node.kwargs not in ({}, {"host": True}):
             raise arguments.malformed([node.op, *node.args])
@@ -157,7 +157,7 @@ class Trace:
         self._last_use: dict[int, int] = {}
         self.slots = 0
         for index, node in enumerate(graph.nodes):
-            function = _function(node, len(graph.constants))
+            function = function_for(node, len(graph.constants))
             if operators.draws(node.op) and not flow.is_seeded(graph.nodes, index):
                 raise Damaged(f"a trace in the proof draws with {node.op}, and gives it no seed.")
             args, kwargs = arguments.decode_all(node, self._named, device)

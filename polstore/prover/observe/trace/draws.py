@@ -38,8 +38,10 @@ class Draws:
         self._earlier[0].update((token, draw.seed) for token, draw in self._current.items())
         self._step, self._counts, self._current = step, [0, 0], {}
 
-    def next(self) -> Draw:
-        token = int(self._token.random_())
+    def next(self, own: torch.Generator | None = None) -> Draw:
+        """`own` is the generator that the loop gave, if any."""
+        like = self._token if own is None else self._token.to(own.device)
+        token = int(like.random_(generator=own))
         if token not in self._current:
             seed = self._earlier[0].get(token) or self._earlier[1].get(token)
             if seed:

@@ -174,7 +174,7 @@ class Follower(ExitStack):
     def before_delivery(self) -> None:
         if not self._depth:
             self.end_step()
-            self.has_loader = True
+            self.has_loader, self._tracer.mode.seeds_all = True, False
         if self._tracer.is_tracing:
             self.unseen(self._events.on_training)
         with self._tracer.paused:
@@ -276,6 +276,8 @@ class Follower(ExitStack):
             with tracer.paused:
                 tracer.note_reduction([after[id(p)] for p in averaged], [p.grad for p in averaged])
         tracer.mark()
+        # Noise for gradients must not come from outside. Ranks may count on drawing it alike.
+        tracer.mode.seeds_all = self._ranks.count == 1
         return None
 
     # Optimizers
@@ -331,6 +333,7 @@ class Follower(ExitStack):
             tracer.is_busy = bool(self._depth)
             self.unseen(tracer.note_weights)
         tracer.mark()
+        tracer.mode.seeds_all &= bool(self._depth)
         self.stepped.add(index)
         are_all_done = len(self.stepped) == len(self._state.optimizers)
         if are_all_done and not self._depth and not self._waits_for_loader():

@@ -46,14 +46,15 @@ def _is_written_in_python(op: Operator, device: str) -> bool:
 
 class Mode(TorchDispatchMode):
     """`on_long` is called when the tape has more than `limit` nodes. Without `seeding`, draws are
-    the loop's own, and what they give counts as coming from outside."""
+    the loop's own, and what they give counts as coming from outside. So are those from a generator
+    that the loop names, unless it `seeds_all`."""
 
     def __init__(
         self, tape: Tape, sources: Sources, draws: Draws, on_long: Callable[[], None]
     ) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.tape, self._sources, self._draws, self._on_long = tape, sources, draws, on_long
-        self.limit, self.seeding = 0, True
+        self.limit, self.seeding, self.seeds_all = 0, True, False
         # It begins paused. Whether it is on torch's stack of modes is a matter of speed only.
         self.pauses, self._is_pushed = 1, False
         # For each operator that is not accepted, where the user's code first called it.
@@ -207,10 +208,14 @@ class Mode(TorchDispatchMode):
                 return self._write(op, args, kwargs)
         generators, changed = self._draws.generators, op.does.written(args, kwargs)
         given = [each for each in (*args, *kwargs.values()) if isinstance(each, torch.Generator)]
-        is_own = not {*map(_IDENTITY, given)}.issubset(map(_IDENTITY, generators))
-        if is_own or not self.seeding:
+        own = next(
+            (each for each in given if _IDENTITY(each) not in map(_IDENTITY, generators)), None
+        )
+        if not self.seeding or (own and not self.seeds_all):
             return self._by_value(op, args, kwargs, changed)
-        draw = self._draws.next()
+        draw = self._draws.next(own)
+        args = [None if isinstance(each, torch.Generator) else each for each in args]
+        kwargs = kwargs | {"generator": None} if "generator" in kwargs else kwargs
         with devices.Seeded(generators, draw.seed):
             if draw.position is None:
                 return self._by_value(op, args, kwargs, changed)

@@ -13,6 +13,8 @@ from polstore.prover.observe.trace.nodes import Node
 # more nodes than this. A loss may take more.
 _NODES_FOR_A_READ, _NODES_FOR_A_LOSS = 16, 256
 _IDENTITIES = ("aten.detach.default", "aten.alias.default")
+# They take only a shape or a type from their argument.
+_OF_A_SHAPE = ("_like.", "aten.new_")
 _ZEROING = ("aten.zero_.default", "aten._foreach_zero_.default")
 
 
@@ -80,6 +82,7 @@ class Analysis:
         if is_view:
             return
         found = int(_OF_SOURCES.get(op, 0))
+        refs = [] if any(part in op.name for part in _OF_A_SHAPE) else refs
         for ref in refs:
             found |= self._from[roots[ref]]
         if refs and not op.does.is_elementwise:
@@ -236,11 +239,15 @@ class Analysis:
                 for a in arguments
             )
 
+        # A loader's tensors come first, so that their sizes can explain any number.
+        used = (meant(ref) for index in sorted(needed) for ref in self._refs[index])
+        for ref in dict.fromkeys(ref for ref in used if self.nodes[ref][0] is n.DELIVERED):
+            put(ref)
         for index in sorted(needed):
             op = self.nodes[index][0]
             if op in n.SOURCES or op.name in _IDENTITIES or index in flips:
                 continue
-            # A source comes where it is first used, whatever dropped node met it first.
+            # Any other source comes where it is first used, whatever dropped node met it first.
             user = index + 1 if op is n.SEED else index
             for ref in map(meant, self._refs[user]):
                 if ref not in numbered:

@@ -145,13 +145,18 @@ class Sources:
     ) -> int:
         """The copy `node` is packed. This puts it into memory as the original lies."""
         size, span = place.dtype.itemsize, place.end - place.start
-        offset = place.start % _ALIGNMENT // size if is_cpu and place.dtype.is_floating_point else 0
+        offset_matters = is_cpu and place.dtype.is_floating_point
+        offset = place.start % _ALIGNMENT // size if offset_matters else 0
         count = torch.Size(place.shape).numel()
         is_alike = place.is_dense if kept_order else place.strides == usual_strides(place.shape)
         can_spread = count * size <= span <= limits.SPREAD * count * size and all(
             stride or length == 1 for stride, length in zip(place.strides, place.shape, strict=True)
         )
-        if can_spread and count > 1 and (offset or not is_alike):
+        # A part of a storage, or NumPy's memory, begins elsewhere in each step. One form fits all.
+        storage = place.storage()
+        is_whole = storage is not None and storage.resizable() and storage.nbytes() == span
+        may_shift = offset_matters and not (is_whole or kept_order)
+        if can_spread and count > 1 and (offset or may_shift or not is_alike):
             node = tape.add(n.SPREAD, Named(node), [*place.strides], offset)
         tape.spans.add(place, node)
         return node
