@@ -5,7 +5,18 @@ import subprocess
 import sys
 import tempfile
 
-NAMES = ("commit", "stall", "overhead", "audit", "memory", "files", "scaling", "ledger", "remote")
+NAMES = (
+    "commit",
+    "stall",
+    "overhead",
+    "trace",
+    "audit",
+    "memory",
+    "files",
+    "scaling",
+    "ledger",
+    "remote",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(NAMES)}")

@@ -25,11 +25,12 @@ def train(store: str, how: str, clears: str) -> None:
             step(gpt2.loss_fn(model, batch))
         print(3 * sum(parameter.nbytes for parameter in model.parameters()))
         return
+    given = [] if "traced" in how else [gpt2.loss_fn]
     with polstore.record(
-        store, model, optimizer, gpt2.loss_fn, every=4, self_check=how == "checked"
+        store, model, optimizer, *given, every=4, self_check="unchecked" not in how
     ) as run:
         for batch in batches:
-            step(run.loss(batch))
+            step(run.loss(batch) if given else gpt2.loss_fn(model, batch))
     print(run.root)
 
 
@@ -51,6 +52,8 @@ def main() -> None:
         print(f"zero_grad {clears}; the state: {state / 1e6:.0f} MB")
         print(f"plain training: {plain.peak_bytes / 1e6:.0f} MB")
         compare("recording, self_check=False", *script, "unchecked", clears)
+        compare("tracing, self_check=False", *script, "traced unchecked", clears)
+        compare("tracing", *script, "traced", clears)
         root = compare("recording", *script, "checked", clears)
     verify = POLSTORE, "verify", root, "--store", store, "--base", base, "--intervals", 2
     compare("an exact audit", *verify, "--exact")

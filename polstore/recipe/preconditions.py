@@ -100,6 +100,7 @@ def _lstm_fits(a: Any, weights: Sequence[Tensor], states: Sequence[Tensor | None
         and [w.shape for w in weights[:used]] == shapes[:used]
         and all(t.is_contiguous() and t.dtype == a.input.dtype for t in (a.input, *weights))
         and _each_has(batch * hidden, *states)
+        and all(t is None or t.dtype in (a.input.dtype, torch.float32) for t in states)
     )
 
 
@@ -111,6 +112,8 @@ def _lstm_backward(a: Any) -> bool:
     """The workspace's size is oneDNN's secret, so the forward pass is asked for it."""
     weights, states = [a.weight1, a.weight2, a.weight3, a.weight4], [a.hx_, a.cx_tmp]
     if not _lstm_fits(a, weights, [*states, a.hy_, a.cy_, a.grad_hy, a.grad_cy]):
+        return False
+    if any(t is not None and t.dtype != a.input.dtype for t in (a.output, a.grad_output)):
         return False
     settings = a.mode, a.hidden_size, a.num_layers, a.has_biases, a.bidirectional, a.batch_first
     output, *_, workspace = torch.ops.aten.mkldnn_rnn_layer(

@@ -1,5 +1,6 @@
 """One rank of the distributed tests. Runs the named cases, and writes what each gave as JSON."""
 
+import copy
 import errno
 import json
 import os
@@ -53,6 +54,35 @@ def train(store, *, sharded=False, accumulate=1, at_step=lambda run: None, **opt
     }
     if dist.get_rank() == 0:
         torch.save(state, f"{store}.pt")
+    return run.root
+
+
+def traced(store, *, accumulate=1, with_loss=False, **options):
+    """An unchanged loop, with stock clipping, an average that teaches, and a shared metric."""
+    torch.manual_seed(0)
+    inner = polstore.build(net)
+    average = copy.deepcopy(inner).eval()
+    model = nn.parallel.DistributedDataParallel(inner, gradient_as_bucket_view=accumulate > 1)
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
+    given = [loss_fn] if with_loss else []
+    with polstore.record(store, model, optimizer, *given, every=3, **options) as run:
+        for _ in range(run.epoch, 2):
+            for index, (x, y) in enumerate(batches := run.batches(digits(), 12), 1):
+                last = index % accumulate == 0 or index == len(batches)
+                with nullcontext() if last else model.no_sync():
+                    loss = run.loss((x, y)) if with_loss else loss_fn(model, (x, y))
+                    if not with_loss and accumulate == 1:
+                        loss = loss + (average(x).detach().softmax(1) * loss).mean()
+                    (loss / accumulate).backward()
+                if last:
+                    nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+                    optimizer.step()
+                    optimizer.zero_grad(set_to_none=accumulate == 1)
+                    dist.all_reduce(loss.detach().clone())
+                    for ours, theirs in zip(average.parameters(), inner.parameters(), strict=True):
+                        ours.data.lerp_(theirs.data, 0.1)
+    if dist.get_rank() == 0:
+        torch.save(inner.state_dict(), f"{store}.pt")
     return run.root
 
 
@@ -118,6 +148,9 @@ CASES = {
     "ddp": counted,
     "no_sync": lambda store: train(store, accumulate=2, encrypt=True),
     "resumed": resumed,
+    "traced": traced,
+    "traced_no_sync": lambda store: traced(store, accumulate=2),
+    "traced_clipping": lambda store: traced(store, with_loss=True),
     "fsdp": lambda store: counted(store, sharded=True),
     "fsdp_resumed": lambda store: resumed(store, sharded=True),
     "full": lambda store: failing(store, fill_the_disk),

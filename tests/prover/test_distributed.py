@@ -15,6 +15,7 @@ from polstore.store.objects import Store
 from tests.environment import PROJECT
 
 SCRIPT = ("-m", "tests.prover.ranks_script")
+TRACED = ("traced", "traced_no_sync", "traced_clipping")
 
 
 class Launched:
@@ -65,7 +66,7 @@ def two(tmp_path_factory):
         "--master-port",
         port,
     ]
-    cases = "ddp", "no_sync", "resumed", "fsdp", "fsdp_resumed"
+    cases = "ddp", "no_sync", "resumed", *TRACED, "fsdp", "fsdp_resumed"
     return Launched(tmp_path_factory.mktemp("two"), 2, [([*torchrun, *SCRIPT, *cases], {})])
 
 
@@ -140,3 +141,10 @@ def test_a_rank_that_dies_stops_the_others_and_the_last_root_stands(four, audit)
         result = four.result("dead", rank)
         assert "another rank stopped" in result["error"] and result["root"] in result["error"]
     assert audit(result["root"], four.folder / "dead", exact=False)["step"] == 3
+
+
+@pytest.mark.parametrize("case", TRACED)
+def test_an_unchanged_loop_on_two_ranks(two, audit, dataset, case):
+    [root] = set(two.results(case))
+    report = audit(root, two.folder / case, model=str(two.folder / f"{case}.pt"), data=dataset)
+    assert report["assurance"] == "complete"

@@ -1,12 +1,20 @@
 """Lightning and the Trainer of transformers, with the options that change what a step does."""
 
+import copy
 import os
+from itertools import chain
 
 import lightning
 import pytest
 import torch
 import transformers
+import trl
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState
+from datasets import Dataset
+from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.utils.data import DataLoader
+from transformers.optimization import Adafactor
 
 import polstore
 from tests.models import convnet, digits, loss_fn
@@ -94,7 +102,12 @@ def language_trainer(kind="GPT2", **options):
     """Reads each digit's inked pixels as a sentence, so that lengths vary."""
     sizes = {"vocab_size": 17, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
     config = getattr(transformers, f"{kind}Config")(
-        **sizes, intermediate_size=32, max_position_embeddings=64, bos_token_id=1, eos_token_id=1
+        **sizes,
+        num_key_value_heads=2,
+        intermediate_size=32,
+        max_position_embeddings=64,
+        bos_token_id=1,
+        eos_token_id=1,
     )
     rows = [(image[image > 0] * 16).long() for image, _ in digits()][:28]
 
@@ -152,3 +165,90 @@ def test_trainer_evaluates_resumes_and_loads_its_best_model(audit):
         recorder = polstore.record_trainer(trainer, "proofs", every=4)
         trainer.train(checkpoint)
         assert audit(recorder.root)["intervals_total"] == 4
+
+
+class ByHand(Module):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, batch):
+        self.log("loss", loss := loss_fn(self.net, batch))
+        self.manual_backward(loss)
+        for optimizer in self.optimizers():
+            self.clip_gradients(optimizer, 0.1, "norm")
+            optimizer.step()
+            optimizer.zero_grad()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.net[:2].parameters()), Adafactor(self.net[2:].parameters())
+
+
+def test_lightning_with_manual_optimization(audit):
+    fit(start(ByHand), recorder := polstore.LightningRecorder("proofs", every=4))
+    assert audit(recorder.root)["step"] == 14
+
+
+def test_trainer_with_an_optimizer_of_its_own_and_experts_resumes(audit):
+    for checkpoint in (None, "out/checkpoint-8"):
+        trainer = language_trainer("Mixtral", optim="adafactor", save_steps=4)
+        recorder = polstore.record_trainer(trainer, "proofs", every=4)
+        trainer.train(checkpoint)
+        assert audit(recorder.root)["step"] == 14
+
+
+@pytest.mark.parametrize("kind", ["SFT", "DPO"])
+def test_the_trainers_of_trl(audit, kind):
+    words = Tokenizer(models.WordLevel({f"w{i}": i for i in range(32)}, unk_token="w0"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer = transformers.PreTrainedTokenizerFast(
+        tokenizer_object=words, pad_token="w0", eos_token="w2"
+    )
+    levels = (16 * digits().tensors[0]).long().flatten(1).tolist()
+    texts = [" ".join(f"w{3 + level}" for level in row[: 5 + row[20] // 2]) + " " for row in levels]
+    columns = ["text"] if kind == "SFT" else ["prompt", "chosen", "rejected"]
+    rows = Dataset.from_dict(
+        {name: texts[at * 32 : at * 32 + 32] for at, name in enumerate(columns)}
+    )
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 1}
+    config = transformers.LlamaConfig(vocab_size=32, num_attention_heads=2, **sizes)
+    model = start(lambda: transformers.LlamaForCausalLM(config))
+    settings = getattr(trl, f"{kind}Config")(
+        "out",
+        max_steps=6,
+        per_device_train_batch_size=4,
+        gradient_accumulation_steps=2,
+        learning_rate=1e-3,
+        logging_steps=2,
+        use_cpu=True,
+        report_to="none",
+        disable_tqdm=True,
+    )
+    reference = {"ref_model": copy.deepcopy(model)} if kind == "DPO" else {}
+    trainer = getattr(trl, f"{kind}Trainer")(
+        model, args=settings, train_dataset=rows, processing_class=tokenizer, **reference
+    )
+    recorder = polstore.record_trainer(trainer, "proofs", every=4)
+    trainer.train()
+    assert audit(recorder.root, model=os.path.abspath("out/checkpoint-6"))["step"] == 6
+    assert all(
+        type(value) in (int, float)
+        for entry in trainer.state.log_history
+        for value in entry.values()
+    )
+
+
+def test_a_loop_under_accelerate(audit):
+    AcceleratorState._reset_state(reset_partial_state=True)
+    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), start(convnet)
+    given = model, torch.optim.AdamW(model.parameters()), DataLoader(digits(), 16, shuffle=True)
+    model, optimizer, loader = accelerator.prepare(*given)
+    with polstore.record("proofs", model, optimizer, every=4) as run:
+        for batch in chain(loader, loader):
+            with accelerator.accumulate(model):
+                accelerator.backward(loss_fn(model, batch))
+                if accelerator.sync_gradients:
+                    accelerator.clip_grad_norm_(model.parameters(), 0.1)
+                optimizer.step()
+                optimizer.zero_grad()
+    assert audit(run.root)["step"] == 14

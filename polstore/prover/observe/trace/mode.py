@@ -88,43 +88,56 @@ class Mode(TorchDispatchMode):
         self._is_pushed = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        op, kwargs = operator_for(func), kwargs or {}
-        if self.pauses:
-            return op.call(*args, **kwargs)
-        if op.special:
+        op = n.KNOWN.get(id(func)) or operator_for(func)
+        if op.is_plain and not self.pauses:
+            return self._write(op, args, kwargs)
+        if op.is_plain_view and not self.pauses:
+            entry = self.tape.known.get(id(args[0]))
+            if entry and entry[0]() is args[0]:
+                return self._write(op, args, kwargs)
+        kwargs = kwargs or {}
+        if op.special and not self.pauses:
             return getattr(self, f"_{op.special}")(op, args, kwargs)
-        if op.selects and self._takes_from_data(op, args):
+        if self.pauses or (op.selects and self._takes_from_data(op, args)):
             return op.call(*args, **kwargs)
+        if not op.accepted:
+            self._note_line(op)
+        for tensor in tree_leaves(op.does.written(args, kwargs)) if op.overwrites else ():
+            self._sources.overwritten(self.tape, tensor)
         return self._write(op, args, kwargs)
 
+    def _note_line(self, op: Operator) -> None:
+        if op.name not in self.lines:
+            self.lines[op.name] = users_line(traceback.extract_stack())
+
     def _write(self, op: Operator, args: Any, kwargs: Any, position: int | None = None) -> Any:
-        tape, numbers = self.tape, list[Any]()
+        tape = self.tape
+        numbers: list[Any] = []
         if len(tape.nodes) > self.limit:
             self._on_long()
-        if op.overwrites:
-            for tensor in tree_leaves(op.does.written(args, kwargs)):
-                self._sources.overwritten(tape, tensor)
-        spelled = tape.spell((*args, *kwargs.values()) if kwargs else args, numbers)
-        result = op.call(*args, **kwargs)
+        if kwargs:
+            node: n.Node = op, tape.spell((*args, *kwargs.values()), numbers), (*kwargs,)
+            result = op.call(*args, **kwargs)
+        else:
+            node = op, tape.spell(args, numbers), ()
+            result = op.call(*args)
         if position is not None:
             tape.append((n.SEED, (n.NUMBER,), ()), [position])
-        node = len(tape.nodes)
-        tape.nodes.append((op, spelled, (*kwargs,)))
-        tape.numbers.append(numbers)
-        if not op.accepted and op.name not in self.lines:
-            self.lines[op.name] = users_line(traceback.extract_stack())
+        index = len(tape.nodes)
+        tape.nodes.append(node)
+        tape.numbers.append((*numbers,))
         if op.returns_arguments:
             return result
         if isinstance(result, Tensor):
-            tape.register(result, node, is_fresh=not op.does.is_view)
+            tape.register(result, index, op.is_fresh)
             if op.has_dynamic_size:
-                tape.facts[node] = result.shape
+                tape.facts[index] = result.shape
         elif isinstance(result, tuple | list):
-            tape.register_all(result, node, is_fresh=not op.does.is_view)
+            tape.register_all(result, index, is_fresh=op.is_fresh)
             for each in result if op.has_dynamic_size else ():
                 tape.facts[tape.name(each)] = each.shape
         else:
-            tape.facts[node] = result
+            tape.facts[index] = result
         return result
 
     def _takes_from_data(self, op: Operator, args: Sequence[Any]) -> bool:
@@ -135,8 +148,7 @@ class Mode(TorchDispatchMode):
         tape, is_data, first = self.tape, self._sources.is_data, args[0]
         if type(first) is list:
             return all(is_data(tape, tensor) for tensor in first)
-        entry = tape.known.get(id(first))
-        if not (entry and entry[0]() is first) and is_data(tape, first):
+        if is_data(tape, first):
             return True
         if op.name != "aten.index.Tensor" or first.requires_grad or not torch.is_grad_enabled():
             return False
@@ -176,6 +188,7 @@ class Mode(TorchDispatchMode):
         tensors = [leaf for leaf in tree_leaves([args, kwargs]) if isinstance(leaf, Tensor)]
         device = next((tensor.device.type for tensor in tensors if not tensor.is_cpu), "cpu")
         if not _is_written_in_python(op, device):
+            self._note_line(op)
             return self._write(op, args, kwargs)
         keys = _C.DispatchKeySet(getattr(_C.DispatchKey, device.upper()))
         return self._inside(lambda: op.function.redispatch(keys, *args, **kwargs))

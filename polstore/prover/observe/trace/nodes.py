@@ -45,6 +45,9 @@ class Operator:
         # How the tape treats it, if not like most: the name of one of `Mode`'s methods.
         self.special: str | None = None
         self.returns_arguments = self.has_dynamic_size = self.overwrites = self.selects = False
+        # Whether it needs none of those, and whether its results have memory of their own.
+        self.is_plain = self.is_plain_view = False
+        self.is_fresh = not self.does.is_view
         self.dropout: tuple[int, str] | None = None
 
     def __repr__(self) -> str:
@@ -76,6 +79,8 @@ def describe(function: Any) -> Operator:
     op.dropout = next(rates, None)
     if op.name == "aten.mkldnn_rnn_layer.default":
         op.special = None
+    op.is_plain = op.accepted and not (op.special or op.selects or op.overwrites)
+    op.is_plain_view = op.accepted and op.does.is_view and not op.special
     return op
 
 
@@ -92,13 +97,14 @@ SPREAD = Operator("spread", effects.Effects(is_elementwise=True))
 SEED, LOSS, TOLIST = Operator("seed"), Operator("loss"), Operator("tolist")
 ASSIGN, UPDATE, REDUCE = Operator("assign"), Operator("update"), Operator("reduce")
 
-_known: dict[int, Operator] = {}
+# By the ids of torch's operators, which hash slowly themselves.
+KNOWN: dict[int, Operator] = {}
 
 
 def operator_for(function: Any) -> Operator:
-    if id(function) not in _known:
-        _known[id(function)] = describe(function)
-    return _known[id(function)]
+    if id(function) not in KNOWN:
+        KNOWN[id(function)] = describe(function)
+    return KNOWN[id(function)]
 
 
 def refs(arguments: Any) -> Iterator[int]:

@@ -1,8 +1,6 @@
 """Where tensors lie in memory, without keeping them alive."""
 
-import operator
 import weakref
-from collections.abc import Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -83,30 +81,3 @@ class Map(Generic[T]):
         if id(place.storage()) not in self.by_storage:
             return None
         return next((each for each in self.beside(place) if each[0].holds(place)), None)
-
-
-class Holdings:
-    """Where the training state lies as a step begins.
-
-    A key whose tensor is part of an earlier key's is one of the `twins`: the earlier stands for it.
-    """
-
-    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
-        self.places: dict[str, Place] = {}
-        self.keys = Map[str]()
-        self.twins: set[str] = set()
-        self.names = [*tensors]
-        self._addresses = [*map(address_of, tensors.values())]
-        for (key, tensor), address in zip(tensors.items(), self._addresses, strict=True):
-            if address and tensor.numel():
-                place = self.places[key] = Place.of(tensor)
-                if self.keys.around(place):
-                    self.twins.add(key)
-                else:
-                    self.keys.add(place, key)
-        self._storages = [place.storage for place in self.places.values()]
-
-    def are(self, tensors: Mapping[str, Tensor]) -> bool:
-        """Whether these are the same keys in the same memory. Freed addresses come again."""
-        same = self._addresses == [*map(address_of, tensors.values())] and self.names == [*tensors]
-        return same and None not in map(operator.call, self._storages)

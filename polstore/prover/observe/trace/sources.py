@@ -9,6 +9,7 @@ from torch import Tensor
 from polstore import limits
 from polstore.prover.observe.live import Captured, LiveFeed
 from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.holdings import state_node
 from polstore.prover.observe.trace.nodes import Fixed, Operator, operator_for
 from polstore.prover.observe.trace.outside import Copies, Deliveries, Delivery, contiguous_copy
 from polstore.prover.observe.trace.places import Place, address_of
@@ -47,8 +48,11 @@ class FromOutside(NamedTuple):
 
 
 class Earlier(NamedTuple):
+    """The last step. Only on the rank that `leads` can it leave anything but zeros to the next."""
+
     tape: Tape
     analysis: Analysis
+    leads: bool
 
 
 class Sources:
@@ -68,20 +72,16 @@ class Sources:
         self.step = 0
         self.fed: dict[Delivery, tuple[LiveFeed, list[int]]] = {}
 
-    def _source(self, tape: Tape, op: Operator, tensor: Tensor, *args: object) -> int:
-        return tape.append((op, (*args, Fixed(tensor.device.type != self._device.type)), ()))
+    def _source(self, tape: Tape, op: Operator, tensor: Tensor) -> int:
+        return tape.append((op, (Fixed(tensor.device.type != self._device.type),), ()))
 
-    def _state(self, tape: Tape, key: str, whole: Place, tensor: Tensor) -> int:
-        strides = () if whole.strides == usual_strides(whole.shape) else whole.strides
-        node = self._source(tape, n.STATE, tensor, key, Fixed(strides if whole.is_dense else ()))
-        tape.spans.add(whole, node)
-        return node
-
-    def _left_by_last_step(self, tensor: Tensor, place: Place) -> tuple[Place, int] | None:
+    def _left_by_last_step(self, place: Place) -> tuple[Place, int] | None:
         """Where the last step has it, unless it is only data that passed through."""
         if self.earlier is None or not (found := self.earlier.tape.locate(place)):
             return None
-        return found if self.earlier.analysis.is_left_over(found[1]) else None
+        _, analysis, leads = self.earlier
+        is_left = analysis.is_left_over(found[1]) and (leads or analysis.ends_as_zeros(found[1]))
+        return found if is_left else None
 
     def find(self, tape: Tape, tensor: Tensor) -> int:
         name = self.gradient_of(tensor)
@@ -96,16 +96,18 @@ class Sources:
         place = Place.of(tensor)
         if found := tape.locate(place):
             return tape.view(*found, place)
-        if held := tape.holdings.keys.around(place):
-            return tape.view(held[0], self._state(tape, held[1], held[0], tensor), place)
         if delivery := self.deliveries.of(tensor):
             return self._laid_out(
                 tape, self._delivered(tape, tensor, delivery), place, tensor.is_cpu, kept_order=True
             )
         if (key := self.adopt(tensor)) is not None:
-            return self._state(tape, key, place, tensor)
+            is_on_host = tensor.device.type != self._device.type
+            tape.spans.add(
+                place, node := tape.append(state_node(key, place, is_on_host=is_on_host))
+            )
+            return node
         self._make_room(tape, place)
-        if found := self._left_by_last_step(tensor, place):
+        if found := self._left_by_last_step(place):
             return self._from_earlier(tape, tensor, place, found)
         return self._from_outside(tape, tensor, place)
 
@@ -175,7 +177,7 @@ class Sources:
         self, tape: Tape, tensor: Tensor, place: Place, found: tuple[Place, int]
     ) -> int:
         assert self.earlier is not None
-        before, analysis = self.earlier
+        before, analysis, _ = self.earlier
         if analysis.ends_as_zeros(found[1]):
             return self._laid_out(tape, self._filled(tape, tensor, 0), place, False)
         there = before.lookup(tensor)
@@ -213,9 +215,7 @@ class Sources:
         return self._laid_out(tape, node, place, tensor.is_cpu)
 
     def _is_unnamed(self, tape: Tape, tensor: Tensor, place: Place) -> bool:
-        return not (
-            tape.locate(place) or tape.holdings.keys.around(place) or self.gradient_of(tensor)
-        )
+        return not (tape.locate(place) or self.gradient_of(tensor))
 
     def overwritten(self, tape: Tape, tensor: Tensor) -> None:
         """Its values are about to be replaced, so they need no copy."""
@@ -235,7 +235,7 @@ class Sources:
         """Something off the tape wrote to it. Only state must not be left at that."""
         place, storage = Place.of(tensor), tensor.untyped_storage()
         self.copies.forget(place)
-        if tape.holdings.keys.around(place):
+        if tape.holdings.spans.around(place):
             what = "a generator of the loop's own, or another rank, that writes to the model"
             writer = Operator(what, effects.Effects(writes=((0, "self"),)), accepted=False)
             tape.add(writer, tensor)
@@ -253,7 +253,7 @@ class Sources:
         if self.deliveries.are_ordered and tensor.nbytes < _TABLE_BYTES:
             return False
         place = Place.of(tensor)
-        return self._is_unnamed(tape, tensor, place) and not self._left_by_last_step(tensor, place)
+        return self._is_unnamed(tape, tensor, place) and not self._left_by_last_step(place)
 
     def stop_listening(self, tape: Tape, analysis: Analysis) -> None:
         """Make the copies that were put off. A tensor that has changed since is lost."""

@@ -1,6 +1,7 @@
 """One step's operators in the order in which they ran, with a name for every tensor."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import ref as weak
 
@@ -9,12 +10,18 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.holdings import Holdings
 from polstore.prover.observe.trace.nodes import FALSE, NUMBER, TRUE, Fixed, Node, Operator
-from polstore.prover.observe.trace.places import Holdings, Map, Place, address_of
+from polstore.prover.observe.trace.places import Map, Place, address_of
 
 _PLAIN = {type(None), str, torch.dtype, torch.device, torch.layout, torch.memory_format}
 _RANGES = [range(length) for length in range(17)]
 _WHOLE = 1 << 62
+
+
+@lru_cache(1 << 14)
+def _item_of(node: int, position: int) -> Node:
+    return n.GETITEM, (node, Fixed(position)), ()
 
 
 class Named(NamedTuple):
@@ -27,15 +34,15 @@ class Tape:
     """`numbers` has those of each node. `find` names a tensor that the tape has not seen."""
 
     def __init__(self, holdings: Holdings, find: Callable[["Tape", Tensor], int]) -> None:
-        self.nodes: list[Node] = []
-        self.numbers: list[Sequence[Any]] = []
+        self.nodes: list[Node] = [*holdings.nodes]
+        self.numbers: list[Sequence[Any]] = [()] * len(self.nodes)
         # By node: shapes that come from data, values that were read, and copies of its tensor.
         self.facts: dict[int, Any] = {}
         self.captures: dict[int, Any] = {}
         # By a tensor's id: itself, its node, and its address, which `.data =` can change.
-        self.known: dict[int, tuple[weak[Tensor], int, int]] = {}
+        self.known: dict[int, tuple[weak[Tensor], int, int]] = holdings.known.copy()
         self.made: dict[int, tuple[weak[torch.UntypedStorage], int, torch.dtype]] = {}
-        # The sources, by where they lie.
+        # The sources but for the state, by where they lie.
         self.spans = Map[int]()
         self.holdings, self._find = holdings, find
         # Where the keys of state lie that have been assigned. None if one has been dropped.
@@ -44,9 +51,14 @@ class Tape:
         # The parameters whose gradients it has taken from logged passes.
         self.gradients: set[str] = set()
 
+    @property
+    def is_blank(self) -> bool:
+        return len(self.nodes) == len(self.holdings.nodes)
+
     def spell(self, values: Sequence[Any], numbers: list[Any]) -> tuple[Any, ...]:
         """Arguments as a node has them. Their numbers are added to `numbers`."""
         spelled, known = [], self.known
+        # Every operator comes through here, so the usual cases call nothing of ours.
         for value in values:
             kind = type(value)
             if kind is Tensor or kind is Parameter:
@@ -107,7 +119,7 @@ class Tape:
         self.numbers.append(numbers)
         return len(self.nodes) - 1
 
-    def register(self, tensor: Tensor, node: int, *, is_fresh: bool) -> None:
+    def register(self, tensor: Tensor, node: int, is_fresh: bool) -> None:
         try:
             self.known[id(tensor)] = weak(tensor), node, tensor.data_ptr()
             if is_fresh:
@@ -118,9 +130,10 @@ class Tape:
 
     def register_all(self, results: Sequence[Any], node: int, *, is_fresh: bool) -> None:
         for position, result in enumerate(results):
-            if isinstance(result, Tensor):
-                item = self.append((n.GETITEM, (node, Fixed(position)), ()))
-                self.register(result, item, is_fresh=is_fresh)
+            if result is not None and isinstance(result, Tensor):
+                self.register(result, len(self.nodes), is_fresh)
+                self.nodes.append(_item_of(node, position))
+                self.numbers.append(())
 
     def locate(self, place: Place) -> tuple[Place, int] | None:
         """The node whose memory holds that place, and where that node's tensor begins."""
@@ -128,7 +141,7 @@ class Tape:
         made = self.made.get(id(storage))
         if made and storage is not None and made[0]() is storage:
             return Place(made[0], storage.data_ptr(), _WHOLE, made[2], (), ()), made[1]
-        return self.spans.around(place)
+        return self.holdings.spans.around(place) or self.spans.around(place)
 
     def view(self, whole: Place, node: int, part: Place) -> int:
         if whole.is_same(part):

@@ -11,9 +11,10 @@ from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.draws import Draws
+from polstore.prover.observe.trace.holdings import Holdings
 from polstore.prover.observe.trace.mode import Mode
 from polstore.prover.observe.trace.nodes import Fixed
-from polstore.prover.observe.trace.places import Holdings, Place, address_of
+from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.slicing import Analysis
 from polstore.prover.observe.trace.sources import Earlier, FromLoader, Sources
 from polstore.prover.observe.trace.steps import Planner, Unsettled
@@ -61,7 +62,7 @@ class Tracer:
         self._state, self.sources, self._draws, self._reports = state, sources, draws, reports
         self._leads, self._stream = leads, stream
         self._plan = Planner(leads=leads)
-        self.tape = Tape(Holdings(state.on_tape()), sources.find)
+        self.tape = Tape(Holdings(state.on_tape(), state.model.device), sources.find)
         self.mode = Mode(self.tape, sources, draws, self._on_long)
         self.paused: AbstractContextManager[None] = _Paused(self.mode)
         sources.listens, self.mode.seeding = True, False
@@ -70,7 +71,7 @@ class Tracer:
         # The keys of state that traces have changed.
         self.edited: set[str] = set()
         # Nothing before this node is cut off. And whether a backward pass or an update is running.
-        self._mark, self.is_busy = 0, False
+        self._mark, self.is_busy = len(self.tape.nodes), False
         self._large = _LARGE
         self.begin(0)
 
@@ -81,9 +82,9 @@ class Tracer:
     def _new_tape(self, tensors: Mapping[str, Tensor] | None) -> None:
         holdings = self.tape.holdings
         if tensors is not None and not holdings.are(tensors):
-            holdings = Holdings(tensors)
+            holdings = Holdings(tensors, holdings.device)
         self.tape = self.mode.tape = Tape(holdings, self.sources.find)
-        self.sources.fed, self._mark = {}, 0
+        self.sources.fed, self._mark = {}, len(holdings.nodes)
         self.mode.limit, self._large = 4 * _LONG, _LARGE
 
     def begin(self, number: int) -> None:
@@ -93,12 +94,14 @@ class Tracer:
 
     def start_afresh(self, *, moved: bool) -> None:
         """All so far is logged in another way. `moved` says that buffers may have been replaced."""
-        if moved or self.tape.nodes:
+        if moved or not self.tape.is_blank:
             self._new_tape(self._state.on_tape() if moved else None)
 
     def saw_changes(self) -> bool:
         """Whether the loop has changed weights, buffers or gradients since the tape began."""
         tape = self.tape
+        if tape.is_blank:
+            return False
         if any(op.does.writes or op.does.is_norm for op, _, _ in tape.nodes):
             analysis = self._plan(tape).analysis
             sources = (i for i, node in enumerate(tape.nodes) if node[0] in (n.STATE, n.GRADIENT))
@@ -110,11 +113,12 @@ class Tracer:
             (t := known()) is not None and address_of(t) != address for known, _, address in held
         ):
             return True
-        return bool(tape.nodes) and not tape.holdings.are(self._state.on_tape())
+        return not tape.holdings.are(self._state.on_tape())
 
     def uses_the_model(self, outputs: Any) -> bool:
         """Whether the loop has made a loss from the model's tensors, beside the logged passes."""
-        if not any(op is n.STATE for op, _, _ in self.tape.nodes):
+        tape, held = self.tape, len(self.tape.holdings.nodes)
+        if all(ref >= held for node in tape.nodes[held:] for ref in n.refs(node[1])):
             return False
         losses = [outputs] if isinstance(outputs, Tensor) else outputs
         nodes = (self.tape.lookup(loss) for loss in losses if isinstance(loss, Tensor))
@@ -269,7 +273,7 @@ class Tracer:
         self.sources.has_traced_a_step = True
         self.edited |= ended.plan.edited
         self._forget_written(ended.tape, ended.plan.analysis)
-        self.sources.earlier = Earlier(ended.tape, ended.plan.analysis) if self._leads else None
+        self.sources.earlier = Earlier(ended.tape, ended.plan.analysis, self._leads)
         self.step, self._before, self._updates = LiveStep(), [], []
         self._new_tape(tensors)
         self.begin(ended.number + 1)

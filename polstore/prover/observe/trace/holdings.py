@@ -1,0 +1,51 @@
+"""Where the training state lies as a step begins."""
+
+import operator
+from collections.abc import Mapping
+from weakref import ref as weak
+
+import torch
+from torch import Tensor
+
+from polstore.prover.observe.trace.nodes import STATE, Fixed, Node
+from polstore.prover.observe.trace.places import Map, Place, address_of
+from polstore.recipe.tensors import usual_strides
+
+
+def state_node(key: str, place: Place, *, is_on_host: bool) -> Node:
+    is_unusual = place.strides != usual_strides(place.shape) and place.is_dense
+    return STATE, (key, Fixed(place.strides if is_unusual else ()), Fixed(is_on_host)), ()
+
+
+class Holdings:
+    """Every tape begins with its `nodes`, and knows their tensors. It serves until one moves.
+
+    A key whose tensor is part of an earlier key's is one of the `twins`: the earlier stands for it.
+    """
+
+    def __init__(self, tensors: Mapping[str, Tensor], device: torch.device) -> None:
+        self.nodes: list[Node] = []
+        self.known: dict[int, tuple[weak[Tensor], int, int]] = {}
+        self.spans = Map[int]()
+        self.places: dict[str, Place] = {}
+        self.twins: set[str] = set()
+        self.names, self.device = [*tensors], device
+        self._addresses = [*map(address_of, tensors.values())]
+        for (key, tensor), address in zip(tensors.items(), self._addresses, strict=True):
+            if address and tensor.numel():
+                self._add(key, tensor, Place.of(tensor))
+        self._storages = [place.storage for place in self.places.values()]
+
+    def _add(self, key: str, tensor: Tensor, place: Place) -> None:
+        self.places[key] = place
+        if self.spans.around(place):
+            self.twins.add(key)
+            return
+        self.spans.add(place, len(self.nodes))
+        self.known[id(tensor)] = weak(tensor), len(self.nodes), place.start
+        self.nodes.append(state_node(key, place, is_on_host=tensor.device.type != self.device.type))
+
+    def are(self, tensors: Mapping[str, Tensor]) -> bool:
+        """Whether these are the same keys in the same memory. Freed addresses come again."""
+        same = self._addresses == [*map(address_of, tensors.values())] and self.names == [*tensors]
+        return same and None not in map(operator.call, self._storages)
