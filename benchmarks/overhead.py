@@ -45,9 +45,10 @@ def whole_run(intervals: int = 8, every: int = 50) -> None:
 
         for number in range((intervals + 1) * every):
             times[0][number // every] += seconds(recorded)
-            times[1][number // every] += seconds(
-                lambda: step(optimizers[1], partial(loss_fn, models[1]), next(plain))
-            )
+            with run._unseen():
+                times[1][number // every] += seconds(
+                    lambda: step(optimizers[1], partial(loss_fn, models[1]), next(plain))
+                )
     (first, *ours), (plain_first, *theirs) = times
     shares = sorted(a / b - 1 for a, b in zip(ours, theirs, strict=True))
     print(
@@ -71,18 +72,23 @@ def one_call(*extra: nn.Module) -> None:
         fashion_mnist("test", 16).tensors,
         [list[tuple[float, float]]() for _ in models],
     )
+
+    def time_a_step(
+        call: Callable[[Any], Any], optimizer: torch.optim.Optimizer, found: list[Any]
+    ) -> None:
+        optimizer.zero_grad()
+        began = time.perf_counter()
+        value = call(batch)
+        called = time.perf_counter()
+        value.backward()
+        optimizer.step()
+        found.append((called - began, time.perf_counter() - began))
+
     with polstore.record(scratch(), models[0], optimizers[0], loss) as run:
         for _ in range(3000):
-            for call, optimizer, found in zip(
-                (run.loss, partial(loss, models[1])), optimizers, samples, strict=True
-            ):
-                optimizer.zero_grad()
-                began = time.perf_counter()
-                value = call(batch)
-                called = time.perf_counter()
-                value.backward()
-                optimizer.step()
-                found.append((called - began, time.perf_counter() - began))
+            time_a_step(run.loss, optimizers[0], samples[0])
+            with run._unseen():
+                time_a_step(partial(loss, models[1]), optimizers[1], samples[1])
     ours, theirs = (
         [statistics.median(c) * 1e6 for c in zip(*found, strict=True)] for found in samples
     )

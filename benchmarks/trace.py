@@ -5,6 +5,7 @@ import statistics
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
+from functools import partial
 from itertools import chain, cycle, repeat
 from typing import Any, NamedTuple
 
@@ -47,34 +48,31 @@ def in_turn(
     models: Any,
     optimizers: Any,
     loss: Any,
-    batches: Callable[[polstore.Run], Iterable[Any]],
+    batches: Callable[[polstore.Run | None], Iterable[Any]],
     steps: int,
     every: int,
 ) -> Timed:
-    """The times leave out the first interval, with its self-check."""
-
-    def step(which: int, batch: Any) -> None:
-        optimizers[which].zero_grad()
-        loss(models[which], batch).backward()
-        optimizers[which].step()
-
-    store, times, held = scratch(), ([], []), [None]
+    """Each goes first in every other turn. The times leave out the first interval, with its
+    self-check. `batches` is given the run for the traced model's."""
+    store, times = scratch(), (list[float](), list[float]())
     with polstore.record(store, models[0], optimizers[0], every=every) as run:
-        fetched = iter(batches(run))
+        fetched = iter(batches(run)), iter(batches(None))
 
-        def traced() -> None:
-            held[0] = next(fetched)
-            step(0, held[0])
+        def step(which: int) -> None:
+            batch = next(fetched[which])
+            optimizers[which].zero_grad()
+            loss(models[which], batch).backward()
+            optimizers[which].step()
             run._checkpoints.wait()
 
-        for _ in range(steps + every + 2):
-            fetching = seconds(traced)
-            with run._unseen():
-                times[0].append(fetching)
-                times[1].append(seconds(lambda: step(1, held[0])))
+        for turn in range(steps + every + 2):
+            for which in (turn % 2, 1 - turn % 2):
+                with run._unseen() if which else nullcontext():
+                    times[which].append(seconds(partial(step, which)))
     models[1].zero_grad()
+    batch = next(fetched[1])
     with Counting() as counting:
-        loss(models[1], held[0]).backward()
+        loss(models[1], batch).backward()
     proof = Proof(Store.open(store), str(run.root))
     sizes = [len(canonical.encode(each)) for each in proof.log(1).steps]
     return Timed(*(each[every + 2 :] for each in times), counting.count, statistics.median(sizes))
@@ -92,17 +90,23 @@ def tell(name: str, timed: Timed) -> None:
 
 
 def resnet() -> None:
-    def batches(run: polstore.Run) -> Iterable[Any]:
-        return chain.from_iterable(repeat(run.batches(fashion_mnist(), 128)))
+    dataset = fashion_mnist()
 
-    tell("ResNet-20, batch 128", in_turn(*pair(ResNet20), loss_fn, batches, 200, 50))
+    def batches(run: polstore.Run | None) -> Iterable[Any]:
+        if run:
+            return chain.from_iterable(repeat(run.batches(dataset, 128)))
+        return ([t[rows] for t in dataset.tensors] for rows in torch.randperm(60000).split(128))
+
+    tell("ResNet-20, batch 128", in_turn(*pair(ResNet20), loss_fn, batches, 300, 50))
 
 
 def language_model() -> None:
     (first, for_first, tokens), (second, for_second, _) = gpt2.make(100), gpt2.make(1)
-    # Each batch is cut to another length.
-    cut = (batch[:, : 48 + index % 17] for index, batch in enumerate(cycle(tokens)))
-    timed = in_turn([first, second], [for_first, for_second], gpt2.loss_fn, lambda _: cut, 50, 50)
+
+    def batches(_: Any) -> Iterable[Any]:
+        return (batch[:, : 48 + index % 17] for index, batch in enumerate(cycle(tokens)))
+
+    timed = in_turn([first, second], [for_first, for_second], gpt2.loss_fn, batches, 100, 50)
     tell("distilgpt2, batches of 2 with 48 to 64 tokens", timed)
 
 

@@ -2,11 +2,10 @@
 
 The prover records training:
 
-    model = polstore.build(Net)
-    with polstore.record("proofs", model, optimizer, loss_fn) as run:
-        for batch in run.batches(dataset, batch_size=128):
+    with polstore.record("proofs", model, optimizer) as run:
+        for x, y in loader:
             optimizer.zero_grad()
-            run.loss(batch).backward()
+            F.cross_entropy(model(x), y).backward()
             optimizer.step()
 
 The auditor checks it with `polstore.verify(run.root, "proofs")`, and browses it with

@@ -41,10 +41,6 @@ def _digits() -> tuple[Tensor, Tensor]:
     return torch.tensor(images / 16).float().reshape(-1, 1, 8, 8), torch.tensor(labels)
 
 
-def _loss(model: nn.Module, batch: list[Tensor]) -> Tensor:
-    return F.cross_entropy(model(batch[0]), batch[1])
-
-
 def save_dataset(file: str) -> None:
     """The training data, as an auditor would have it from its publisher."""
     images, labels = _digits()
@@ -57,12 +53,12 @@ def train(store: str, name: str, epochs: int, on_step: Callable[[int, int], None
     dataset = TensorDataset(images[:_TRAINING_ROWS], labels[:_TRAINING_ROWS])
     model = build(DigitNet)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.02, momentum=0.9)
-    with record(store, model, optimizer, _loss, every=10, name=name) as run:
+    with record(store, model, optimizer, every=10, name=name) as run:
         batches = run.batches(dataset, batch_size=50)
         for _ in range(epochs):
-            for batch in batches:
+            for x, y in batches:
                 optimizer.zero_grad()
-                run.loss(batch).backward()
+                F.cross_entropy(model(x), y).backward()
                 optimizer.step()
                 on_step(run.step, epochs * len(batches))
     guesses = model.eval()(images[_TRAINING_ROWS:]).argmax(1)

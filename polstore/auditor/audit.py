@@ -256,7 +256,7 @@ class Audit:
             raise Inconclusive(
                 "--strict needs data and order bound to one dataset, which must be your --data if "
                 "you give any. The prover must train with `run.batches`, for whole epochs, and "
-                "augment only inside `loss_fn`."
+                "augment only in the loop or its `loss_fn`."
             )
 
     @cached_property

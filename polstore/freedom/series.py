@@ -103,7 +103,16 @@ class Describer:
     def exact_bits(self, values: Sequence[float] | Floats, dtype: str) -> float:
         """For numbers that a recipe could magnify: every bit of their own type counts."""
         series = np.nan_to_num(np.asarray(values, dtype=np.float64), posinf=1e300, neginf=-1e300)
-        described = self.describe(series)
+        return self._corrected_bits(series, self.describe(series), dtype)
+
+    def rounded_bits(self, values: Floats, factors: Floats) -> float:
+        """The same for numbers that Python worked out, and that are used as float32. They are known
+        `factors` times a formula."""
+        bits, given = self.describe(values / factors)
+        rounded = values.astype(np.float32).astype(np.float64)
+        return self._corrected_bits(rounded, Described(bits, given * factors), "float32")
+
+    def _corrected_bits(self, series: Floats, described: Described, dtype: str) -> float:
         negative_zeros = self._negative_zero_bits(series)
         with np.errstate(all="ignore"):
             if dtype in ("float32", "float64"):

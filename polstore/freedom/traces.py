@@ -3,11 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from polstore import limits
+from polstore.freedom.formulas import Floats
 from polstore.freedom.series import Describer
 from polstore.proof import documents as d
 from polstore.recipe.trace import effects, flow
@@ -24,6 +26,7 @@ _AUGMENTING = (
     *(f"aten.{name}." for name in ("unbind", "squeeze", "unsqueeze", "view", "constant_pad_nd")),
     "aten.reflection_pad2d.",
 )
+_BETAS = (0.8, 0.9, 0.92, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999)
 _ODD = {"inf": 1e300, "-inf": -1e300, "nan": 2e299}
 
 
@@ -44,6 +47,29 @@ def _rounded_slots(graph: d.Graph) -> set[int]:
         rounds = op and (effects.of(op).is_elementwise or "scalar_tensor" in node.op)
         (rounded if rounds else others).update(_slots_in([*node.args, *node.kwargs.values()]))
     return set() if flow.is_wide(graph) else rounded - others
+
+
+def _corrections(length: int) -> Iterator[Floats]:
+    """What optimizers like Adam multiply by in their first steps, to correct an average's bias."""
+    yield np.ones(length)
+    for first in range(1, 5):
+        warming = [1 - beta ** np.arange(first, first + length) for beta in _BETAS]
+        yield from (each**power for each in warming for power in (1, -1, 0.5, -0.5))
+        yield from (second**0.5 / each for each in warming for second in warming)
+
+
+def _series_bits(describer: Describer, series: Floats, kind: str) -> float:
+    if kind != "float32":
+        return describer.exact_bits(series, kind)
+    head = series[:12]
+
+    def roughness(factors: Floats) -> float:
+        return float(np.abs(np.diff(head / factors, 3)).sum() / (np.abs(head / factors).sum() or 1))
+
+    scores = [*map(roughness, _corrections(len(head)))]
+    best = int(np.argmin(scores)) if min(scores) < scores[0] / 10 else 0
+    factors = next(islice(_corrections(len(series)), best, None))
+    return math.log2(len(scores)) + describer.rounded_bits(series, factors)
 
 
 class Slots:
@@ -71,14 +97,15 @@ class Slots:
             else:
                 is_rounded = position in self._rounded[traced.graph] and 1e-37 < abs(value) < 1e38
                 kind = "float32" if is_rounded or value == 0 else "float64"
-            self._series[position, kind].append(
-                float(np.float32(value)) if kind == "float32" else value
-            )
+            self._series[position, kind].append(value)
 
     def bits(self) -> float:
         describer = Describer()
         distinct = {(kind, (*series,)) for (_, kind), series in self._series.items()}
-        each = (describer.exact_bits(series, kind) for kind, series in sorted(distinct))
+        each = (
+            _series_bits(describer, np.array(series, float), kind)
+            for kind, series in sorted(distinct)
+        )
         choosing = len(self._series) * math.log2(len(distinct) or 1)
         return sum(each) + choosing + self._odd_bits
 

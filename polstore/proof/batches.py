@@ -106,8 +106,8 @@ class Batches:
             for columns in (self._own.columns, batch.tensors)
         )
         cause = (
-            "The prover trained on other data, or changed it before `run.loss`; augmentation can "
-            "be checked only inside `loss_fn`."
+            "The prover trained on other data, or changed it in the loader or before `run.loss`; "
+            "augmentation can be checked only in a traced loop or inside `loss_fn`."
         )
         if ours != theirs:
             cause = f"Its rows hold {theirs}, and yours {ours}. Save yours in that form."

@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from msgspec.structs import replace
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore.errors import NotReplayable, Unavailable, UsageError, first_line
 from polstore.proof import documents as d
@@ -142,7 +143,12 @@ class Run:
 
     @contextmanager
     def _rehearsing(self) -> Iterator[None]:
-        with without_effects(self._loss_fn, self._model.module), self.rehearsal():
+        # Another run's tape, or a profiler's mode, must not see it either.
+        with (
+            _disable_current_modes(),
+            without_effects(self._loss_fn, self._model.module),
+            self.rehearsal(),
+        ):
             yield
 
     def _make_recipes(self) -> None:
@@ -381,7 +387,7 @@ class Run:
         if self._tracing:
             self._tracing.settle()
         loss_fn = None if self._settings.capture else self._loss_fn
-        rehearsal = self._rehearsing if loss_fn else nullcontext
+        rehearsal = self._rehearsing if loss_fn else _disable_current_modes
         return self._checkpoints.replay(self._ended, self._work(), loss_fn, rehearsal)
 
     def _self_check(self) -> None:

@@ -75,3 +75,9 @@ def statistics(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> set[str]:
     buffers = {slot.key for slot in recipe.tensors if slot.role != "parameter"}
     keys |= buffers & set().union(*(each.collected for each in _flows(recipe, graphs)))
     return keys - carried_state(recipe, graphs)
+
+
+def writes_weights(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> bool:
+    """Whether a trace changes trained weights by itself, and not by a declared update."""
+    weights = {f"model/{name}" for name in recipe.trained}
+    return any(weights & each.reached.keys() for each in _flows(recipe, graphs))

@@ -1,7 +1,11 @@
 """Loops that are recorded as they are, with no loss_fn."""
 
 import copy
+import json
+import math
 import os
+import subprocess
+import sys
 import threading
 from contextlib import ExitStack
 from functools import partial
@@ -19,7 +23,7 @@ from torch.utils.data import DataLoader
 import polstore
 from polstore import BreakWarning, NotReplayable, UsageError
 from polstore.prover.observe.trace import tracer
-from tests.models import convnet, digits, mlp, sgd
+from tests.models import convnet, digits, loss_fn, mlp, sgd
 from tests.prover import scripts
 from tests.prover.loops import logged, start
 from tests.prover.scripts import SCRIPTS, loader, usual
@@ -308,3 +312,80 @@ def test_show_prints_a_trace_in_the_models_own_names(cli):
     shown = cli("show", run.root, "--store", "proofs", "--graph").out
     assert "Trace 0" in shown and 'model["3.bias"].grad = ' in shown and '"SGD".step()' in shown
     assert 'aten.clamp_(model["1.weight"], -0.1, 0.1)' in shown
+
+
+@pytest.mark.parametrize(
+    "name", ["mean_teacher", "experts", "weights_clipped", "optimizer_from_scratch"]
+)
+def test_a_trace_verifies_within_tolerance_on_other_kernels(name):
+    torch.manual_seed(0)
+    run, _ = SCRIPTS[name](record)
+    command = [
+        sys.executable,
+        "-m",
+        "polstore.cli",
+        "verify",
+        run.root,
+        "--store",
+        "proofs",
+        "--all",
+        "--json",
+    ]
+    other = {"ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE"}
+    done = subprocess.run(command, capture_output=True, env=os.environ | other)
+    report = json.loads(done.stdout)
+    assert (report["verdict"], report["claims"]["replay"]) == ("verified", "tolerance"), report[
+        "reason"
+    ]
+    assert name == "experts" or all(
+        each["exact"] or each["loose_state"] for each in report["intervals"]
+    )
+
+
+class HandWrittenAdam(torch.optim.Optimizer):
+    def __init__(self, model):
+        super().__init__(model.parameters(), {"lr": 3e-3})
+
+    @torch.no_grad()
+    def step(self):
+        for p in self.param_groups[0]["params"]:
+            state = self.state[p]
+            state["t"] = t = state.get("t", 0) + 1
+            mean, squares = (state.setdefault(key, torch.zeros_like(p)) for key in "mv")
+            mean.lerp_(p.grad, 0.1)
+            squares.mul_(0.999).addcmul_(p.grad, p.grad, value=0.001)
+            scale = (squares.sqrt() / (1 - 0.999**t) ** 0.5).add_(1e-8)
+            p.addcdiv_(mean, scale, value=-self.param_groups[0]["lr"] / (1 - 0.9**t))
+
+
+@pytest.mark.parametrize("make", [HandWrittenAdam, lambda m: timm.optim.Lion(m.parameters())])
+def test_an_optimizer_of_ones_own_earns_the_grade(audit, dataset, make):
+    optimizers = []
+
+    def cosine(run, _):
+        optimizers[0].param_groups[0]["lr"] = 1e-3 * (1 + math.cos(run.step / 100))
+
+    run, _ = ordered(
+        make=lambda m: optimizers.append(make(m)) or optimizers[0],
+        epochs=24,
+        every=20,
+        after=cosine,
+    )
+    assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
+
+
+def test_two_runs_at_once(audit):
+    models = start(), start(convnet)
+    optimizers = [*map(sgd, models)]
+    with (
+        record(models[0], optimizers[0], name="traced") as outer,
+        record(models[1], optimizers[1], loss_fn, name="exported") as inner,
+    ):
+        for batch in loader():
+            for optimizer, loss in zip(
+                optimizers, (partial(loss_fn, models[0]), inner.loss), strict=True
+            ):
+                optimizer.zero_grad()
+                loss(batch).backward()
+                optimizer.step()
+    assert audit(outer.root)["step"] == audit(inner.root)["step"] == 9

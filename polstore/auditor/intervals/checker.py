@@ -122,6 +122,8 @@ class Checker:
         )
         differing = (key for key, a in claimed.arrays.items() if reached.arrays.get(key) != a)
         loose = [key for key in differing if key in self._carried or key.startswith(custom)]
+        if not loose and not custom and flow.writes_weights(self._recipe, self._proof.graphs):
+            return ["a trace's own change to the weights"]
         return ["an optimizer that is not torch's"] if custom and not loose else loose
 
     def _check_logged_loss(self, result: Interval) -> None:

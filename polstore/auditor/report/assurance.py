@@ -38,7 +38,8 @@ def _of_the_run(report: Report, evidence: Evidence) -> Iterator[Remedy]:
     if claims.order != "seeded":
         yield Remedy(
             who="prover",
-            action="Train on run.batches, for whole epochs, and augment only inside loss_fn.",
+            action="Train on run.batches, for whole epochs, and augment only in the loop or its "
+            "loss_fn, with torch's own generator.",
         )
     elif not report.bound_to_signer:
         yield Remedy(

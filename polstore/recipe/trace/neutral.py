@@ -140,6 +140,18 @@ STAND_INS: dict[str, Callable[..., Any]] = {
 }
 
 
+def tolerant_view(view: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Another device may lay a result out otherwise, so that it takes a copy to reshape it."""
+
+    def call(tensor: Tensor, size: list[int]) -> Tensor:
+        try:
+            return view(tensor, size)
+        except RuntimeError:
+            return view(tensor.contiguous(), size)
+
+    return call
+
+
 def _on_any_device(name: str) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
         is_cuda = next(arg for arg in args if isinstance(arg, Tensor)).is_cuda

@@ -98,6 +98,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "size": lambda tensor, axis: Tensor.size(tensor, int(axis)),
     "item": lambda tensor: Tensor.item(tensor),
 }
+_RESHAPING = ("aten.view.default", "aten._unsafe_view.default")
 _READS = ("tolist", "size", "item")
 
 
@@ -126,7 +127,7 @@ def function_for(node: d.Node, constants: int) -> Callable[..., Any] | None:
         return function
     if (op := effects.accepted(node.op)) is None:
         raise operators.unaccepted(node.op)
-    return guarded(op)
+    return neutral.tolerant_view(op) if node.op in _RESHAPING else guarded(op)
 
 
 def is_accepted(name: str) -> bool:

@@ -168,6 +168,12 @@ class Mode(TorchDispatchMode):
     def _skip(self, op: Operator, args: Any, kwargs: Any) -> Any:
         return op.call(*args, **kwargs)
 
+    def _pin(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """To a replay that is just a copy."""
+        node = self.tape.add(operator_for(_aten.clone.default), args[0])
+        self.tape.register(result := op.call(*args, **kwargs), node, is_fresh=True)
+        return result
+
     def _communicate(self, op: Operator, args: Any, kwargs: Any) -> Any:
         return self._by_value(op, args, kwargs, args[:1] if op.name.count("_.") else ())
 

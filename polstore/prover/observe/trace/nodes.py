@@ -57,6 +57,8 @@ class Operator:
 def _special(function: Any, base: str) -> str | None:
     if function.namespace != "aten":
         return "communicate" if "c10d" in function.namespace else "open"
+    if base == "_pin_memory":
+        return "pin"
     if base == "lift_fresh" or base.startswith(("_assert", "is_", "sym_", "record_stream")):
         return "skip" if not effects.is_composite(function) else "decompose"
     if effects.is_composite(function):

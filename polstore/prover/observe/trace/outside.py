@@ -119,8 +119,10 @@ class Copies:
     def take(self, tensor: Tensor, place: Place, step: int) -> Captured:
         version = 0 if tensor.is_inference() else tensor._version
         if (captured := self._unchanged(tensor, place, version)) is None:
-            copy = contiguous_copy(tensor)
-            captured = Captured(copy, isinstance(tensor, torch.nn.Parameter))
+            is_weight = isinstance(tensor, torch.nn.Parameter)
+            # Another model's weights are copied once, so they need no pinned memory.
+            copy = contiguous_copy(tensor) if tensor.is_cpu or not is_weight else tensor.cpu()
+            captured = Captured(copy, is_weight)
             if tensor.is_cpu and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
                 values = copy.dtype, copy.shape, bytes(memory_of(copy))
                 captured = self._by_values.setdefault(values, captured)

@@ -25,6 +25,7 @@ from polstore.store.arrays import Array
 Expression = Any
 Flip = tuple[int, int, tuple[int, ...]]
 Source = d.Node | Array
+_FOR_SPEED = ("pin_memory", "non_blocking")
 _READS = ("size", "item", "tolist")
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "add": lambda a, b: a + b,
@@ -292,7 +293,7 @@ class _Writer:
         named = {
             name: value
             for name, value in zip(names, given[count:], strict=True)
-            if name != "pin_memory"
+            if name not in _FOR_SPEED
         }
         self._nodes.append(d.Node(op.name, tuple(given[:count]), named))
         return {"ref": len(self._nodes) - 1}
