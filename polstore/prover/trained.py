@@ -107,8 +107,9 @@ class Trained:
             return (inner, does_more) if self.may_trace or not does_more else (optimizer, True)
         if not (self.may_trace and callable(getattr(optimizer, "step", None))):
             raise UsageError(
-                f"expected a torch.optim optimizer, not {type(optimizer).__name__}. If the loop updates "
-                "the weights itself, move that into the `step` method of any object, and give that."
+                f"expected a torch.optim optimizer, not {type(optimizer).__name__}. If the loop "
+                "updates the weights itself, move that into the `step` method of any object, and "
+                "give that."
             )
         return HandWritten(optimizer, model), True
 

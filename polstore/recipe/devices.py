@@ -1,6 +1,7 @@
 """Where training runs: choosing a device, seeding it, and matching the prover's settings."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -47,19 +48,32 @@ def generators(device: torch.device) -> list[torch.Generator]:
     return found
 
 
+class _Depth(threading.local):
+    blocks = 0
+
+
 class Seeded:
     """Seeds the generators for a block, and then gives the user's stream back."""
+
+    _depth = _Depth()
+
+    @classmethod
+    def is_in_force(cls) -> bool:
+        """Whether this thread's draws have their seeds already, as from another run."""
+        return cls._depth.blocks > 0
 
     def __init__(self, generators: list[torch.Generator], seed: int | None) -> None:
         self._generators, self._seed = generators, seed
 
     def __enter__(self) -> None:
         self._saved = [generator.get_state() for generator in self._generators]
+        self._depth.blocks += 1
         if self._seed is not None:
             for generator in self._generators:
                 generator.manual_seed(self._seed)
 
     def __exit__(self, *_: object) -> None:
+        self._depth.blocks -= 1
         for generator, state in zip(self._generators, self._saved, strict=True):
             generator.set_state(state)
 

@@ -230,7 +230,7 @@ class Mode(TorchDispatchMode):
         own = next(
             (each for each in given if _IDENTITY(each) not in map(_IDENTITY, generators)), None
         )
-        if not self.seeding or (own and not self.seeds_all):
+        if not self.seeding or (own and not self.seeds_all) or devices.Seeded.is_in_force():
             return self._by_value(op, args, kwargs, changed)
         draw = self._draws.next(own)
         args = [None if isinstance(each, torch.Generator) else each for each in args]
