@@ -67,7 +67,7 @@ def in_turn(
 
         for turn in range(steps + every + 2):
             for which in (turn % 2, 1 - turn % 2):
-                with run._unseen() if which else nullcontext():
+                with run._observer.unseen() if which else nullcontext():
                     times[which].append(seconds(partial(step, which)))
     models[1].zero_grad()
     batch = next(fetched[1])

@@ -2,60 +2,44 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import partial
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from typing import Any, Self
 
-import torch
 from msgspec.structs import replace
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore.errors import NotReplayable, Unavailable, UsageError, first_line
 from polstore.proof import documents as d
-from polstore.proof import seeds
 from polstore.proof.reader import Proof
 from polstore.prover import resume, selfcheck
 from polstore.prover.alarms import Alarms
 from polstore.prover.loading.epochs import Epochs, Position
-from polstore.prover.observe import catalogue, passes
-from polstore.prover.observe.graphs import UsersLoss
-from polstore.prover.observe.hooks import Hooks
-from polstore.prover.observe.live import LivePass, LiveStep
+from polstore.prover.observe.live import LiveStep
+from polstore.prover.observe.observer import Observer, Told
 from polstore.prover.observe.recipes import LossFunction, Rehearsal
-from polstore.prover.observe.rehearsal import without_effects
 from polstore.prover.observe.state import LiveState
-from polstore.prover.observe.trace.draws import Draws
-from polstore.prover.observe.trace.follower import Events, Follower
-from polstore.prover.observe.trace.outside import Copies
-from polstore.prover.observe.trace.sources import Sources
-from polstore.prover.observe.trace.tracer import Reports, Tracer
+from polstore.prover.observe.trace.tracer import Tail
 from polstore.prover.ranks import Ranks, lost_peer
 from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
-from polstore.prover.writing import shards
 from polstore.prover.writing.checkpoints import Checkpoints, Due
 from polstore.prover.writing.committer import Work
 from polstore.recipe import devices
-from polstore.replay import trainer
 from polstore.store.objects import Location
 
 _FIRST_STEPS = 3
 _DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in the batch."
 _CAUSES = (
     "Likely causes: a term added to the loss outside loss_fn; weights or gradients changed "
-    "through `.data` or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
+    "through NumPy or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
     "was not passed as scaler=."
 )
 _CAUSES_IN_A_TRACE = (
     "Likely causes: a tensor changed through NumPy, by another thread, or by a kernel that is no "
     "torch operator."
 )
-
-
-def _no_loss(*_: Any) -> Any:
-    raise UsageError("run.loss needs a loss_fn. Give record one, or compute the loss as before.")
 
 
 class Run:
@@ -81,15 +65,11 @@ class Run:
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         self._things = resume.named(settings.state) | ({"scaler": scaler} if self._scaler else {})
         self._described = tuple(trained.describe(as_code=not settings.capture))
-        # The steps that have ended. A traced one goes on for a little after its update.
-        self._ended = 0
         self._open: bool | None = None
         self._steps: list[LiveStep] = []
         self._told_outlook = False
         self._alarms = Alarms(early=settings.self_check)
         self._due: Due | None = None
-        self._follower: Follower | None = None
-        self._tracer: Tracer | None = None
         # An adapter sets these where a framework counts the epochs, or keeps metrics.
         self.epoch_of: Callable[[], int] | None = None
         self.rehearsal: Rehearsal = nullcontext
@@ -106,7 +86,7 @@ class Run:
     @property
     def step(self) -> int:
         """How many steps the first optimizer has taken."""
-        return self._ended + bool(self._follower and self._follower.has_stepped)
+        return 0 if self._open is None else self._observer.step
 
     @property
     def root(self) -> str | None:
@@ -118,16 +98,15 @@ class Run:
         """Epochs of `batches` that are done."""
         return 0 if self._open is None else self._position.epoch
 
-    @property
-    def _tracing(self) -> Tracer | None:
-        return self._tracer if self._tracer and self._tracer.is_tracing else None
-
     def __enter__(self) -> Self:
         if self._open is not None:
             raise UsageError("a run can be entered once. Call polstore.record again.")
         model, settings = self._model, self._settings
         ranks = self._ranks = Ranks(self._trained.wrapped)
-        self._make_recipes()
+        asked = self._recipe, self._logged_epoch, lambda: self.rehearsal()
+        told = Told(*asked, self._problem, self._step_done, self._last_step_settled, self._catch_up)
+        observer = self._observer = Observer(self._trained, self._loss_fn, settings, ranks, told)
+        self.graphs = observer.graphs
         with ExitStack() as stack:
             self._state = LiveState(model, self._optimizers, self._described)
             stack.callback(lambda: self._state.groups.close())
@@ -137,89 +116,11 @@ class Run:
             self._position = Position(self._checkpoints.committer.header, ranks.rank, self._submit)
             if self._checkpoints.resumed:
                 self._go_on_from(self._checkpoints.resumed)
-            self._observe(stack)
+            stack.enter_context(observer).start(
+                self._state, self._checkpoints, self._position, self._scaler
+            )
             self._stack, self._open = stack.pop_all(), True
         return self
-
-    @contextmanager
-    def _rehearsing(self) -> Iterator[None]:
-        # Another run's tape, or a profiler's mode, must not see it either.
-        with (
-            _disable_current_modes(),
-            without_effects(self._loss_fn, self._model.module),
-            self.rehearsal(),
-        ):
-            yield
-
-    def _make_recipes(self) -> None:
-        model, ranks, settings = self._model, self._ranks, self._settings
-        twin = shards.twin(model, ranks) if ranks.sharded else None
-        if twin and settings.keep_every > 1:
-            raise UsageError("keep_every needs the self-check, which a sharded run does not have.")
-        function, generators = self._loss_fn or _no_loss, devices.generators(model.device)
-        self._loss = UsersLoss(function, self._trained.called, generators)
-        self.graphs = passes.make_recipes(
-            model,
-            self._loss,
-            catalogue.Catalogue(self._recipe),
-            self._problem,
-            ranks,
-            as_code=not settings.capture,
-            twin=twin,
-            is_compiled=self._is_compiled,
-        )
-        self.graphs.rehearsal = self._rehearsing
-
-    @property
-    def _is_compiled(self) -> bool:
-        return self._trained.is_compiled or hasattr(self._loss_fn, "_torchdynamo_orig_callable")
-
-    def _observe(self, stack: ExitStack) -> None:
-        """Begin to follow the loop: by its passes if a loss_fn allows, and otherwise by a trace."""
-        resumed, ranks, checkpoints = self._checkpoints.resumed, self._ranks, self._checkpoints
-        was_traced = resumed and any(graph.traced for graph in resumed.graphs)
-        if self._trained.may_trace and not (resumed and resumed.tip.format == 1):
-            self._make_follower()
-        at_once = self._follower and (not self._loss_fn or self._trained.needs_trace or was_traced)
-        events = self._step_done, self._problem, checkpoints.snapshot.before_update
-        listener, distributed = self._follower or passes.Deaf(), ranks.count > 1
-        self._hooks = Hooks(
-            self._model, self._optimizers, self._scaler, *events, listener, distributed=distributed
-        )
-        stack.enter_context(self._hooks)
-        around = passes.Surroundings(
-            self._position, ranks, self._problem, self._pass_done, events[2]
-        )
-        self._passes = passes.Passes(self._loss, self.graphs, self._hooks, self._follower, around)
-        if self._follower and self._tracer:
-            self._tracer.sources.gradient_of = self._hooks.gradient_name
-            self._position.deliver = self._follower.deliver
-            stack.enter_context(self._follower).start()
-            if at_once:
-                self._follower.take_over()
-
-    def _make_follower(self) -> None:
-        device, ranks = self._model.device, self._ranks
-        stream = ranks.first_like(bytes(torch.get_rng_state().numpy()))
-        seed_of = partial(seeds.for_traced_draw, *self._position.seed_of)
-        draws = Draws(device, lambda step, position: seed_of(step, stream, position))
-        first = self._checkpoints.committer.first.model().values()
-        sources = Sources(device, Copies(first, keep_data=self._settings.keep_data))
-        reports = Reports(self._checkpoints.add_batch, self._problem, self._last_step_settled)
-        self._tracer = Tracer(
-            self._state, sources, draws, reports, leads=not ranks.rank, stream=stream
-        )
-        self._tracer.begin(self._ended)
-        events = Events(self._step_done, self._catch_up, self._problem, self._retire_passes)
-        self._follower = Follower(
-            self._tracer, self._state, ranks, events, listens=not self._is_compiled
-        )
-
-    def _retire_passes(self) -> tuple[LiveStep, set[int]]:
-        self._checkpoints.snapshot.before_update()
-        if self._is_compiled and not self._ranks.rank:
-            selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
-        return self._hooks.retire()
 
     def _go_on_from(self, proof: Proof) -> None:
         assert proof.recipe is not None
@@ -234,7 +135,7 @@ class Run:
             self._position.places = resume.restore(
                 proof, self._things, self._state, self._ranks.rank
             )
-        self._ended, self._described = proof.step, proof.recipe.optimizers
+        self._described = proof.recipe.optimizers
 
     def _require_open(self) -> None:
         if not self._open:
@@ -250,19 +151,7 @@ class Run:
     def loss(self, batch: Any) -> Any:
         """Log the batch, and return what `loss_fn(model, batch)` does."""
         self._require_open()
-        if not torch.is_grad_enabled() or not self._loss_fn:
-            return self._loss.function(self._loss.called, batch)
-        if not self._tracing:
-            with self._unseen():
-                self._hooks.before_forward()
-                self._catch_up()
-        if self._tracing and self._follower:
-            return self._follower.run_loss(self._loss, batch)
-        ends_interval = len(self._steps) == self._settings.every - 1
-        return self._passes.run(batch, self._ended, ends_interval=ends_interval)
-
-    def _unseen(self) -> AbstractContextManager[None]:
-        return self._tracer.paused if self._tracer else nullcontext()
+        return self._observer.loss(batch, lambda: len(self._steps) == self._settings.every - 1)
 
     def _catch_up(self) -> None:
         """Do what waited for the next batch: end the last step, and hear how its commit went."""
@@ -271,12 +160,12 @@ class Run:
         if self._alarms.from_background or self._checkpoints.worker.failure:
             self._hear_background()
         # Not at the step's end, when its gradients still take memory that the replay needs.
-        if self._alarms.early and len(self._steps) >= _FIRST_STEPS and not self._tracing:
+        if (
+            self._alarms.early
+            and len(self._steps) >= _FIRST_STEPS
+            and not self._observer.is_tracing
+        ):
             self._self_check()
-
-    def _pass_done(self, logged: LivePass) -> None:
-        self._hooks.current.epoch = self._logged_epoch()
-        self._checkpoints.add_batch(logged)
 
     def _logged_epoch(self) -> int | None:
         if self.epoch_of:
@@ -285,8 +174,7 @@ class Run:
 
     def _clip(self, operation: d.Clip) -> Any:
         self._require_open()
-        action = partial(trainer.clip, self._model.parameters.values(), operation)
-        return self._hooks.apply(operation, action, logged=math.isfinite(operation.limit))
+        return self._observer.clip(operation)
 
     def clip_grad_norm_(self, max_norm: float, norm_type: float = 2.0) -> Tensor:
         """Clip all the model's gradients, log it, and return their norm."""
@@ -313,20 +201,9 @@ class Run:
     # Checkpoints
 
     def _work(self) -> Work:
-        environment, edited = (
-            devices.environment(self._model.device),
-            self._tracer and self._tracer.edited,
-        )
+        environment, edited = devices.environment(self._model.device), self._observer.edited
         steps, graphs, checks = [*self._steps], [*self.graphs.all], [*self.graphs.pending]
-        return Work(
-            steps,
-            self._recipe(),
-            graphs,
-            environment,
-            self._alarms.broken,
-            checks,
-            {*(edited or ())},
-        )
+        return Work(steps, self._recipe(), graphs, environment, self._alarms.broken, checks, edited)
 
     def _tell_outlook(self, work: Work) -> None:
         if not self._told_outlook and work.steps:
@@ -334,31 +211,27 @@ class Run:
             self._checkpoints.tell_outlook(work)
 
     def _step_done(self, step: LiveStep) -> None:
-        self._ended += 1
         self._steps.append(step)
-        if self._tracing:
-            step.epoch = self._logged_epoch()
-        else:
-            if self._tracer:
-                self._tracer.begin(self._ended)
-            if not self._told_outlook:
-                self._tell_outlook(self._work())
+        if not (self._told_outlook or self._observer.is_tracing):
+            self._tell_outlook(self._work())
         ends_interval = len(self._steps) >= self._settings.every
-        is_checked_now = ends_interval or (self._tracing and len(self._steps) >= _FIRST_STEPS)
+        is_checked_now = ends_interval or (
+            self._observer.is_tracing and len(self._steps) >= _FIRST_STEPS
+        )
         if self._open and self._alarms.early and is_checked_now:
             self._self_check()
         if self._open and ends_interval:
             self._end_interval()
 
     def _end_interval(self) -> None:
-        with self._unseen():
+        with self._observer.unseen():
             if self._has_drifted():
                 self._problem(_DRIFTED)
             self._submit()
-            self._due = self._checkpoints.take(self._ended, self._work(), final=False)
+            self._due = self._checkpoints.take(self._observer.ended, self._work(), final=False)
             self._steps, self._alarms.broken = [], None
             self.graphs.end_interval()
-            if self._tracing:
+            if self._observer.is_tracing:
                 self._due.is_settled = False
                 self._checkpoints.snapshot.before_update()
             # A scheduler or a scaler has yet to take this step, so it is saved at the next batch.
@@ -384,11 +257,10 @@ class Run:
             self._checkpoints.submit(due)
 
     def _replay(self) -> selfcheck.Finding | None:
-        if self._tracing:
-            self._tracing.settle()
+        self._observer.settle()
         loss_fn = None if self._settings.capture else self._loss_fn
-        rehearsal = self._rehearsing if loss_fn else _disable_current_modes
-        return self._checkpoints.replay(self._ended, self._work(), loss_fn, rehearsal)
+        rehearsal = self._observer.rehearsing if loss_fn else _disable_current_modes
+        return self._checkpoints.replay(self._observer.ended, self._work(), loss_fn, rehearsal)
 
     def _self_check(self) -> None:
         self._alarms.early = False
@@ -398,13 +270,20 @@ class Run:
                 selfcheck.require_exact(finding)
             if finding and (finding.mismatch or not self._ranks.rank):
                 selfcheck.report(
-                    finding, len(self._steps), _CAUSES_IN_A_TRACE if self._tracing else _CAUSES
+                    finding,
+                    len(self._steps),
+                    _CAUSES_IN_A_TRACE if self._observer.is_tracing else _CAUSES,
                 )
         except NotReplayable as error:
             self._alarms.broken = self._alarms.broken or str(error)
             raise
         storage = self._checkpoints.committer.storage
-        if storage.offered and not self._tracing and not storage.datasets and not self._ranks.rank:
+        if (
+            storage.offered
+            and not self._observer.is_tracing
+            and not storage.datasets
+            and not self._ranks.rank
+        ):
             selfcheck.say(
                 "batches change between run.batches and run.loss, so they are stored as they are "
                 "and not bound to the dataset. Move that change into loss_fn."
@@ -412,45 +291,35 @@ class Run:
 
     def _end_passes(self) -> str | None:
         """Returns the name of a tensor that changed after the last step, if any."""
-        if self._hooks.step_raised:
-            self._alarms.early = False
-            self._hooks.recover()
-        changed = self._hooks.tensors.changed()
-        self._hooks.finish()
-        return self._ranks.lead(lambda: changed)
+        self._open = False
+        self._alarms.early &= not self._observer.step_raised
+        return self._observer.end_passes()
 
-    def _end_traces(self, tracer: Tracer, follower: Follower) -> str | None:
+    def _end_traces(self) -> str | None:
         """The same, but what follows a traced step becomes a part of it."""
-        follower.recover()
-        follower.end_step()
+        self._observer.end_step()
         self._checkpoints.wait()
         self._open = False
-        has_tail = tracer.end_run(lambda own: self._ranks.lead(lambda: own))
-        tracer.settle()
-        if (due := self._due) and has_tail:
+        tail = self._observer.end_traces()
+        if (due := self._due) and tail is Tail.LOGGED:
             self._checkpoints.give_back(due)
             self._due, self._steps = None, [*due.work.steps]
             self._alarms.broken = due.work.broken or self._alarms.broken
         self._tell_outlook(due.work if due else self._work())
         self._submit_as_it_is()
         self._checkpoints.wait()
-        return "the model" if has_tail and not tracer.sources.has_traced_a_step else None
+        return "the model" if tail is Tail.LOST else None
 
     def _submit_as_it_is(self, *, resumable: bool = True) -> None:
-        if self._due and self._tracing:
-            if not self._due.is_settled:
-                self._tracing.settle()
+        if self._due and not self._due.is_settled:
+            self._observer.settle()
             self._due.is_settled = True
         self._submit(resumable=resumable)
 
     def _finish(self) -> None:
         self._submit()
         self._checkpoints.wait()  # The ranks' group serves one thread at a time.
-        if self._tracing and self._follower:
-            changed = self._end_traces(self._tracing, self._follower)
-        else:
-            self._open = False
-            changed = self._end_passes()
+        changed = self._end_traces() if self._observer.is_tracing else self._end_passes()
         if changed and self._steps:
             self._alarms.early = False
             self._problem(f"{changed} changed after the last step. Do that after the `with` block.")
@@ -462,7 +331,9 @@ class Run:
         elif self._steps and not self._ranks.lead(self._is_still_captured):
             self._problem(_DRIFTED)
         stays = bool(changed and not self._steps)
-        self._due = self._checkpoints.take(self._ended, self._work(), final=True, changed=stays)
+        self._due = self._checkpoints.take(
+            self._observer.ended, self._work(), final=True, changed=stays
+        )
         self._submit()
         self._checkpoints.wait()
         self._hear_background()
@@ -482,7 +353,7 @@ class Run:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         try:
-            with self._stack, self._unseen():
+            with self._stack, self._observer.unseen():
                 if error is None:
                     self._finish()
                 elif self._ranks.count == 1:

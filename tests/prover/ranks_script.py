@@ -57,7 +57,7 @@ def train(store, *, sharded=False, accumulate=1, at_step=lambda run: None, **opt
     return run.root
 
 
-def traced(store, *, accumulate=1, with_loss=False, **options):
+def traced(store, *, accumulate=1, with_loss=False, shares_statistics=False, **options):
     """An unchanged loop, with stock clipping, an average that teaches, and a shared metric."""
     torch.manual_seed(0)
     inner = polstore.build(net)
@@ -81,6 +81,9 @@ def traced(store, *, accumulate=1, with_loss=False, **options):
                     dist.all_reduce(loss.detach().clone())
                     for ours, theirs in zip(average.parameters(), inner.parameters(), strict=True):
                         ours.data.lerp_(theirs.data, 0.1)
+            if shares_statistics:
+                dist.all_reduce(inner[1].running_mean)
+                inner[1].running_mean /= dist.get_world_size()
     if dist.get_rank() == 0:
         torch.save(inner.state_dict(), f"{store}.pt")
     return run.root
@@ -149,6 +152,7 @@ CASES = {
     "no_sync": lambda store: train(store, accumulate=2, encrypt=True),
     "resumed": resumed,
     "traced": traced,
+    "traced_statistics": lambda store: traced(store, shares_statistics=True),
     "traced_no_sync": lambda store: traced(store, accumulate=2),
     "traced_clipping": lambda store: traced(store, with_loss=True),
     "fsdp": lambda store: counted(store, sharded=True),

@@ -1,6 +1,7 @@
 """Training loops as people write them. Each takes `record`, with the store already given."""
 
 import copy
+import itertools
 import random
 from collections import deque
 
@@ -598,3 +599,47 @@ def pruned_on_the_way(record):
         weight.data *= masks[0]
 
     return usual(record, after=prune)
+
+
+@script
+def evaluated_in_inference_mode(record):
+    def evaluate(model):
+        with torch.inference_mode():
+            return (
+                [model(x).argmax(1).tolist() for x, _ in loader()] if next(turns) % 4 == 1 else []
+            )
+
+    turns = itertools.count()
+    return usual(record, after=evaluate)
+
+
+@script
+def a_loader_that_fills_one_tensor(record):
+    model, inputs = polstore.build(mlp), torch.zeros(8, 1, 8, 8)
+    optimizer = sgd(model)
+
+    def fill(rows):
+        return inputs.copy_(torch.stack([x for x, _ in rows])), torch.stack([y for _, y in rows])
+
+    with record(model, optimizer) as run:
+        for index, (x, y) in enumerate(loader(batch_size=8, collate_fn=fill)):
+            F.cross_entropy(model(x), y).backward()
+            if index % 2:
+                optimizer.step()
+                optimizer.zero_grad()
+    return run, model
+
+
+@script
+def a_memory_bank_written_through_data(record):
+    bank, turns = torch.randn(2000, 10), itertools.count()
+
+    def loss(model, x, y):
+        out = model(x)
+        return F.cross_entropy(out, y) + (out @ bank.T).logsumexp(1).mean()
+
+    def refresh(_):
+        if (turn := next(turns)) % 4 == 3:
+            bank.data[100 * turn : 100 * turn + 100] = 3
+
+    return usual(record, loss=loss, after=refresh, data=[*loader()])

@@ -15,7 +15,7 @@ from polstore.store.objects import Store
 from tests.environment import PROJECT
 
 SCRIPT = ("-m", "tests.prover.ranks_script")
-TRACED = ("traced", "traced_no_sync", "traced_clipping")
+TRACED = ("traced", "traced_no_sync", "traced_clipping", "traced_statistics")
 
 
 class Launched:
@@ -146,5 +146,6 @@ def test_a_rank_that_dies_stops_the_others_and_the_last_root_stands(four, audit)
 @pytest.mark.parametrize("case", TRACED)
 def test_an_unchanged_loop_on_two_ranks(two, audit, dataset, case):
     [root] = set(two.results(case))
-    report = audit(root, two.folder / case, model=str(two.folder / f"{case}.pt"), data=dataset)
-    assert report["assurance"] == "complete"
+    own = {} if case == "traced_statistics" else {"data": dataset}
+    report = audit(root, two.folder / case, model=str(two.folder / f"{case}.pt"), **own)
+    assert report["assurance"] == ("complete" if own else "replayable")

@@ -297,3 +297,20 @@ def test_any_other_computed_buffer_is_named_at_the_start(audit):
     with pytest.warns(UserWarning, match=r"buffer 2\.table.*polstore\.build"):
         run = with_positions(777)
     assert "2.table" in audit(run.root, expect="inconclusive")["reason"]
+
+
+def test_a_compiled_function_between_passes_leaves_the_run_exported(audit):
+    model, measured = start(), []
+    measure = torch.compile(lambda x: model(x).relu().sum(), backend="aot_eager")
+    with torch.no_grad():
+        wanted = measure(digits().tensors[0])
+    run = loop(model, after=lambda _: measured.append(measure(digits().tensors[0]).detach()))
+    assert audit(run.root) and first_traced(run) is None
+    assert measured[-1] == model(digits().tensors[0]).relu().sum() != wanted
+
+
+def test_a_batch_that_was_changed_in_place_before_the_first_pass(audit):
+    def step(run, optimizer, batch):
+        plain_step(run, optimizer, [batch[0].mul_(2), batch[1]])
+
+    assert audit(loop(loss=branching, step=step).root)

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 
@@ -146,7 +147,7 @@ def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
         correct = torch.zeros(())
         for x, y in run.batches(digits(64), 2) if run.step % 5 == 0 else ():
             correct += (model.eval()(x + torch.randn_like(x)).argmax(1) == y).sum()
-            lengths.append(len(run._tracer.tape.nodes))
+            lengths.append(len(run._observer._tracer.tape.nodes))
         model.train()
 
     (run, model), (plain, alone) = ordered(after=evaluate), ordered(name="plain")
@@ -389,3 +390,48 @@ def test_two_runs_at_once(audit):
                 loss(batch).backward()
                 optimizer.step()
     assert audit(outer.root)["step"] == audit(inner.root)["step"] == 9
+
+
+def test_batches_may_be_fetched_ahead_by_another_thread(audit, dataset):
+    model = start()
+    optimizer = sgd(model)
+    with record(model, optimizer) as run, ThreadPoolExecutor(1) as pool:
+        batches = iter(run.batches(digits(), 32))
+        ahead = pool.submit(next, batches, None)
+        while batch := ahead.result():
+            ahead = pool.submit(next, batches, None)
+            optimizer.zero_grad()
+            loss_fn(model, batch).backward()
+            optimizer.step()
+    assert audit(run.root, data=dataset)["assurance"] == "complete"
+
+
+def test_an_operator_that_takes_functions_is_named():
+    def loss(model, x, y):
+        return F.cross_entropy(
+            torch.ops.higher_order.cond(
+                x.sum() > 0, lambda t: (t * 2,), lambda t: (-t,), (model(x),)
+            )[0],
+            y,
+        )
+
+    with pytest.raises(NotReplayable, match=r"calls torch's cond at .*test_traces\.py"):
+        usual(record, loss=loss)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_large_gradients_are_summed_in_place_only_if_nothing_else_holds_them(audit, held):
+    kept = []
+
+    def loss(model, x, y):
+        wide = model[0](F.interpolate(x, 32))
+        branches = [wide.relu(), (-wide).relu(), wide.relu()]
+        for node in (branch.grad_fn for branch in branches if held):
+            node.register_hook(lambda sent, _: kept.append((sent[0], sent[0].clone())))
+        return F.cross_entropy(model[1:](F.avg_pool2d(sum(branches) + wide, 4)), y)
+
+    torch.manual_seed(0)
+    run, _ = usual(record, convnet, loss=loss)
+    sums = [node.op for node in logged(run)[0].graphs[0].nodes].count("aten.add_.Tensor")
+    assert audit(run.root) and all(torch.equal(*pair) for pair in kept)
+    assert held or sums > 1

@@ -30,8 +30,8 @@ class Handed(NamedTuple):
     """A batch, where it lies, and what to call once it has been trained on."""
 
     batch: Any
-    hints: tuple[Hint, ...]
-    on_use: Callable[[], None]
+    hints: tuple[Hint, ...] = ()
+    on_use: Callable[[], None] | None = None
 
 
 def _alone(handed: Iterator[Handed]) -> Iterator[Any]:

@@ -1,6 +1,6 @@
 """Follows a training loop through hooks, and writes down what each step did."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol
@@ -45,7 +45,7 @@ class Hooks(ExitStack):
     def __init__(
         self,
         model: Model,
-        trained_by: list[torch.optim.Optimizer],
+        trained_by: Sequence[torch.optim.Optimizer],
         scaler: Any,
         on_step: Callable[[LiveStep], None],
         on_problem: Callable[[str], None],

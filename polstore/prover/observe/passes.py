@@ -1,43 +1,17 @@
 """Logs the passes of a loss_fn, with the clipping and the updates between them."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 from polstore.errors import NotReplayable
 from polstore.prover.loading.epochs import Position
-from polstore.prover.observe import catalogue
-from polstore.prover.observe.comparison import Comparer
-from polstore.prover.observe.graphs import ComparedGraphs, Graphs, OnProblem, Unrecorded, UsersLoss
+from polstore.prover.observe.graphs import OnProblem, Unrecorded, UsersLoss
 from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LivePass
 from polstore.prover.observe.recipes import Choice, Forward, Recipes
 from polstore.prover.observe.trace.follower import Follower
 from polstore.prover.ranks import Ranks
 from polstore.prover.writing.snapshot import to_host
-from polstore.recipe.model import Model
-
-
-def make_recipes(
-    model: Model,
-    loss: UsersLoss,
-    known: catalogue.Catalogue,
-    on_problem: OnProblem,
-    ranks: Ranks,
-    *,
-    as_code: bool,
-    twin: Model | None,
-    is_compiled: bool,
-) -> Recipes:
-    if as_code:
-        return Graphs(model, loss, known, partial(catalogue.as_code, model))
-    if twin:
-        return Graphs(
-            model, loss, known, partial(catalogue.exported_from_twin, model, twin, loss.function)
-        )
-    make = partial(catalogue.exported, model, loss.function)
-    comparer = Comparer(model, known, own_buffers=ranks.count == 1)
-    return ComparedGraphs(model, loss, known, make, comparer, on_problem, watched=not is_compiled)
 
 
 class Deaf:

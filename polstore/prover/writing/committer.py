@@ -40,7 +40,8 @@ _TOO_MANY_TRACES = (
 _INTRUSION = (
     "{} reaches the weights by elementwise operators alone, as stolen weights could, so an audit "
     "will be inconclusive. Make that tensor inside the block with torch's own generator, or as a "
-    "buffer under polstore.build. If it is a published one, the auditor can give it with --base."
+    "buffer under polstore.build. If it is a published one, the auditor can give it with --base. "
+    "Roots from before this step still verify."
 )
 
 
@@ -132,7 +133,7 @@ class Committer:
             for _, constants in work.graphs:
                 put_constants(constants, self.store)
             fed = [op for op in work.steps[0].operations if isinstance(op, LivePass | LiveFeed)]
-            ordered = all(each.batch and each.batch.source for each in fed)
+            ordered = bool(fed) and all(each.batch and each.batch.source for each in fed)
             traces = Templates(self.store, self._device).fit(work.steps[:1]).values()
             graphs = [*(graph for graph, _ in work.graphs), *(each.graph for each in traces)]
             about = self.store, self._writer.header, work.recipe, graphs

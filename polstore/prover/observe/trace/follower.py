@@ -6,6 +6,7 @@ part of it. If the loop has no loader, it ends once all optimizers have stepped.
 """
 
 import sys
+import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -53,7 +54,7 @@ class Follower(ExitStack):
         self, tracer: Tracer, state: LiveState, ranks: Ranks, events: Events, *, listens: bool
     ) -> None:
         super().__init__()
-        self._listens = listens
+        self._listens, self._thread = listens, threading.get_ident()
         self._tracer, self._state, self._ranks, self._events = tracer, state, ranks, events
         self.stepped: set[int] = set()
         # Whether a loader was asked in this step, and whether that has always meant a new step.
@@ -73,6 +74,13 @@ class Follower(ExitStack):
             self.callback(handle.remove)
             if isinstance(optimizer, HandWritten):
                 patch(self, optimizer.own, "step", partial(optimizer.step, optimizer.own.step))
+        for replicated in self._ranks.replicated:
+            patch(
+                self,
+                replicated,
+                "_sync_module_buffers",
+                partial(self.unseen, replicated._sync_module_buffers),
+            )
         self.callback(self._tracer.mode.leave)
         if self._listens:
             self._tracer.mode.go_on()
@@ -125,13 +133,6 @@ class Follower(ExitStack):
             "zero_grad",
             partial(self._zeroing, first.zero_grad),
         )
-        for replicated in self._ranks.replicated:
-            patch(
-                self,
-                replicated,
-                "_sync_module_buffers",
-                partial(self.unseen, replicated._sync_module_buffers),
-            )
         for parameter in self._averaged():
             self.callback(parameter.register_post_accumulate_grad_hook(self._accumulated).remove)
         if "torch._dynamo" in sys.modules:
@@ -149,7 +150,8 @@ class Follower(ExitStack):
 
     def end_step(self) -> None:
         if self.has_stepped:
-            with self._tracer.paused:
+            # An evaluation's loader may be the one that ends it.
+            with self._tracer.paused, torch.inference_mode(False):
                 step = self._tracer.end_step()
                 self.stepped, self.has_loader = set(), False
                 self._events.on_step(step)
@@ -191,18 +193,21 @@ class Follower(ExitStack):
             return original(iterator)
         self.before_delivery()
         with self._tracer.paused:
-            self._tracer.sources.deliveries.add(batch := original(iterator), (), None)
+            self._tracer.note_delivery(Handed(batch := original(iterator)))
         return batch
 
     def deliver(self, batches: Iterator[Handed]) -> Iterator[Any]:
         """Hand out those of `run.batches`, each with its hints and what to call if it is used."""
-        while True:
+        while threading.get_ident() == self._thread:
             self.before_delivery()
             with self._tracer.paused:
-                if (found := next(batches, None)) is None:
+                if (handed := next(batches, None)) is None:
                     return
-                self._tracer.sources.deliveries.add(*found)
-            yield found[0]
+                self._tracer.note_delivery(handed)
+            yield handed.batch
+        for handed in batches:  # Another thread fetches ahead, which says nothing of the steps.
+            self._tracer.sources.deliveries.add(*handed)
+            yield handed.batch
 
     def around_tolist(self, original: Callable[..., Any], tensor: Tensor) -> Any:
         if self._tracer.mode.pauses:

@@ -13,9 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace import summing
 from polstore.prover.observe.trace.draws import Draws
 from polstore.prover.observe.trace.nodes import Operator, operator_for
-from polstore.prover.observe.trace.places import address_of
+from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tape import Tape
 from polstore.prover.users_code import users_line
@@ -49,6 +50,8 @@ class Mode(TorchDispatchMode):
     the loop's own, and what they give counts as coming from outside. So are those from a generator
     that the loop names, unless it `seeds_all`."""
 
+    supports_higher_order_operators = True
+
     def __init__(
         self, tape: Tape, sources: Sources, draws: Draws, on_long: Callable[[], None]
     ) -> None:
@@ -59,11 +62,12 @@ class Mode(TorchDispatchMode):
         self.pauses, self._is_pushed = 1, False
         # For each operator that is not accepted, where the user's code first called it.
         self.lines: dict[str, str] = {}
+        self._unshared = summing.owners_when_unshared()
         _modes.add(self)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # The guard would cost more than all the rest. Nothing compiles under a trace.
+        return False  # That wrapper costs as much as all the rest. See the end of this file.
 
     def pause(self) -> None:
         self.pauses += 1
@@ -158,15 +162,31 @@ class Mode(TorchDispatchMode):
     def _by_value(self, op: Operator, args: Any, kwargs: Any, changed: Any) -> Any:
         """Run it off the tape. What it makes or changes is copied when it is next used."""
         result = op.call(*args, **kwargs)
-        for tensor in tree_leaves(changed):
-            if isinstance(tensor, Tensor) and address_of(tensor):
-                self._sources.changed_unseen(self.tape, tensor)
+        tensors = [
+            each for each in tree_leaves(changed) if isinstance(each, Tensor) and address_of(each)
+        ]
+        if any(self.tape.holdings.spans.around(Place.of(tensor)) for tensor in tensors):
+            for work in (
+                each for each in tree_leaves(result) if isinstance(each, torch.ScriptObject)
+            ):
+                torch.distributed.Work.unbox(work).wait()
+        for tensor in tensors:
+            self._sources.changed_unseen(self.tape, tensor)
         return result
 
     # The operators that need more, by the names in `Operator.special`
 
     def _skip(self, op: Operator, args: Any, kwargs: Any) -> Any:
         return op.call(*args, **kwargs)
+
+    def _add(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        if kwargs or (spare := summing.spare_summand(args, self._unshared)) is None:
+            return self._write(op, args, kwargs)
+        return self._write(operator_for(_aten.add_.Tensor), args[::-1] if spare else args, kwargs)
+
+    def _empty(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """Each batch norm makes a tensor with no values, which nothing needs a name for."""
+        return op.call(*args, **kwargs) if args[0] == [0] else self._write(op, args, kwargs)
 
     def _pin(self, op: Operator, args: Any, kwargs: Any) -> Any:
         """To a replay that is just a copy."""
@@ -239,3 +259,10 @@ class Mode(TorchDispatchMode):
             if draw.position is None:
                 return self._by_value(op, args, kwargs, changed)
             return self._write(op, args, kwargs, draw.position)
+
+
+# Under a function that the loop has compiled, dynamo would try to compile the mode too.
+_SKIP = _C._dynamo.eval_frame._FrameAction.SKIP
+_C._dynamo.eval_frame.set_code_exec_strategy(
+    Mode.__torch_dispatch__.__code__, _C._dynamo.eval_frame._FrameExecStrategy(_SKIP, _SKIP)
+)

@@ -57,6 +57,10 @@ class Operator:
 def _special(function: Any, base: str) -> str | None:
     if function.namespace != "aten":
         return "communicate" if "c10d" in function.namespace else "open"
+    if function is torch.ops.aten.add.Tensor:
+        return "add"
+    if function is torch.ops.aten.empty.memory_format:
+        return "empty"
     if base == "_pin_memory":
         return "pin"
     if base == "lift_fresh" or base.startswith(("_assert", "is_", "sym_", "record_stream")):
@@ -69,6 +73,10 @@ def _special(function: Any, base: str) -> str | None:
 
 
 def describe(function: Any) -> Operator:
+    if isinstance(function, torch._ops.HigherOrderOperator):
+        op = Operator(f"torch's {function.name()}", accepted=False)
+        op.function = op.call = function
+        return op
     name, schema = _RENAMED.get(str(function), str(function)), function._schema
     base = function.__name__.partition(".")[0]
     op = Operator(name, effects.of(function), accepted=name == "item" or program.is_accepted(name))

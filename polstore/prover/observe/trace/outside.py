@@ -49,7 +49,10 @@ class Deliveries:
         # Whether `run.batches` is in use, so that whatever else is fed loses the run its grade.
         self.are_ordered = False
 
-    def add(self, batch: Any, hints: tuple[Any, ...], on_use: Callable[[], None] | None) -> None:
+    def add(
+        self, batch: Any, hints: tuple[Any, ...], on_use: Callable[[], None] | None
+    ) -> list[Tensor]:
+        """Returns the batch's tensors."""
         leaves: list[Any] = []
         batches.flatten(batch, leaves)
         usable = (t for t in leaves if isinstance(t, Tensor) and t.dim() and address_of(t))
@@ -58,7 +61,7 @@ class Deliveries:
             len(tensors) > limits.BATCH_TENSORS
             or sum(t.nbytes for t in tensors) > limits.BATCH_BYTES
         ):
-            return
+            return []
         if len(self._by_id) > self._limit:
             self._by_id = {key: each for key, each in self._by_id.items() if each[0]() is not None}
             self._limit = max(self._limit, 2 * len(self._by_id))
@@ -67,6 +70,7 @@ class Deliveries:
             id(t): (w, delivery) for t, w in zip(tensors, delivery.tensors, strict=True)
         }
         self.are_ordered |= bool(hints)
+        return tensors
 
     def add_unknown(self, batch: Any) -> None:
         leaves: list[Any] = []
@@ -101,12 +105,13 @@ class Copies:
         self._first: defaultdict[tuple[int, ...], set[Array]] = defaultdict(set)
         for array in (each for each in first if is_float(each.dtype)):
             self._first[array.shape].add(array)
-        self._by_place: dict[int, _Seen] = {}
+        # By the id of a storage, and the address in it.
+        self._by_place: defaultdict[int, dict[int, _Seen]] = defaultdict(dict)
         self._by_values: dict[Hashable, Captured] = {}
         self._steps_with_new_constants: set[int] = set()
 
     def _unchanged(self, tensor: Tensor, place: Place, version: int) -> Captured | None:
-        seen = self._by_place.get(place.start)
+        seen = self._by_place[id(place.storage())].get(place.start)
         if not seen or seen.place.storage() is not place.storage() or not seen.place.is_same(place):
             return None
         # NumPy writes to memory that it shares without a trace. Such memory cannot be resized.
@@ -126,13 +131,17 @@ class Copies:
             if tensor.is_cpu and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
                 values = copy.dtype, copy.shape, bytes(memory_of(copy))
                 captured = self._by_values.setdefault(values, captured)
-            self._by_place[place.start] = _Seen(place, version, captured)
+            self._by_place[id(place.storage())][place.start] = _Seen(place, version, captured)
         if captured.last_step != step:
             captured.steps, captured.last_step = captured.steps + 1, step
         return captured
 
+    def clear(self) -> None:
+        self._by_place.clear()
+
     def forget(self, place: Place) -> None:
-        self._by_place.pop(place.start, None)
+        """Something has been written there. Through `.data`, that moves no version counter."""
+        self._by_place.pop(id(place.storage()), None)
 
     def _is_first_weight(self, tensor: Tensor) -> bool:
         alike = self._first.get(tuple(tensor.shape)) if tensor.is_floating_point() else None
@@ -163,8 +172,9 @@ class Copies:
             return captured.last_step >= step or captured.is_constant or captured.is_weight
 
         self._by_values = {key: each for key, each in self._by_values.items() if stays(each)}
-        self._by_place = {
-            start: seen
-            for start, seen in self._by_place.items()
-            if seen.place.storage() is not None and stays(seen.captured)
-        }
+        for storage, beside in [*self._by_place.items()]:
+            for start, seen in [*beside.items()]:
+                if seen.place.storage() is None or not stays(seen.captured):
+                    del beside[start]
+            if not beside:
+                del self._by_place[storage]

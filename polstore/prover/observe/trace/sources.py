@@ -17,7 +17,6 @@ from polstore.prover.observe.trace.slicing import Analysis
 from polstore.prover.observe.trace.tape import Named, Tape
 from polstore.prover.writing.snapshot import to_host
 from polstore.recipe.tensors import usual_strides
-from polstore.recipe.trace import effects
 from polstore.store.dtypes import DTYPES
 
 _aten = torch.ops.aten
@@ -58,7 +57,8 @@ class Earlier(NamedTuple):
 class Sources:
     """`gradient_of` gives the parameter whose gradient a tensor is, if a logged pass made that.
 
-    While it only `listens`, nothing is copied, since such a tape is seldom needed.
+    While it only `listens` between such passes it soon `is_lazy`, and puts its copies off, since
+    that tape is seldom needed.
     """
 
     def __init__(self, device: torch.device, copies: Copies) -> None:
@@ -68,7 +68,7 @@ class Sources:
         self.gradient_of: Callable[[Tensor], str | None] = lambda _: None
         # State of a resumed run that the loop has not yet been seen to hold, and what takes it up.
         self.adopt: Callable[[Tensor], str | None] = lambda _: None
-        self.listens = self.has_traced_a_step = False
+        self.listens = self.is_lazy = self.has_traced_a_step = False
         self.step = 0
         self.fed: dict[Delivery, tuple[LiveFeed, list[int]]] = {}
 
@@ -78,6 +78,9 @@ class Sources:
     def _left_by_last_step(self, place: Place) -> tuple[Place, int] | None:
         """Where the last step has it, unless it is only data that passed through."""
         if self.earlier is None or not (found := self.earlier.tape.locate(place)):
+            return None
+        # NumPy writes unseen to memory that it shares, which then cannot be resized.
+        if (storage := place.storage()) is None or not storage.resizable():
             return None
         _, analysis, leads = self.earlier
         is_left = analysis.is_left_over(found[1]) and (leads or analysis.ends_as_zeros(found[1]))
@@ -165,7 +168,7 @@ class Sources:
 
     def _delivered(self, tape: Tape, tensor: Tensor, delivery: Delivery) -> int:
         if delivery not in self.fed:
-            self.fed[delivery] = delivery.copy(Tensor.detach if self.listens else to_host)
+            self.fed[delivery] = delivery.copy(Tensor.detach if self.is_lazy else to_host)
             tape.captured_bytes += sum(each.nbytes for each in self.fed[delivery][0].inputs)
         feed, ids = self.fed[delivery]
         node = self._source(tape, n.DELIVERED, tensor)
@@ -194,9 +197,9 @@ class Sources:
         if isinstance(tensor, torch.nn.Parameter) or tensor.is_complex():
             return None
         if not tensor.dim():  # Looking waits for a GPU.
-            return tensor.item() if tensor.is_cpu or not self.listens else None
+            return tensor.item() if tensor.is_cpu or not self.is_lazy else None
         # Optimizers make their zeros before the first step. Later ones are batches, by chance.
-        if not tensor.is_floating_point() or self.listens or self.has_traced_a_step:
+        if not tensor.is_floating_point() or self.is_lazy or self.has_traced_a_step:
             return None
         may_be_zeros = not tensor[(0,) * tensor.dim()] and not tensor[(-1,) * tensor.dim()]
         return 0 if may_be_zeros and not (tensor.any() or tensor.signbit().any()) else None
@@ -204,7 +207,7 @@ class Sources:
     def _from_outside(self, tape: Tape, tensor: Tensor, place: Place) -> int:
         if (value := self._one_value(tensor)) is not None:
             return self._laid_out(tape, self._filled(tape, tensor, value), place, False)
-        if self.listens:
+        if self.is_lazy:
             captured = Captured(tensor.detach(), isinstance(tensor, torch.nn.Parameter))
         else:
             captured = self.copies.take(tensor, place, self.step)
@@ -232,13 +235,11 @@ class Sources:
             tape.register(tensor, node, is_fresh=False)
 
     def changed_unseen(self, tape: Tape, tensor: Tensor) -> None:
-        """Something off the tape wrote to it. Only state must not be left at that."""
+        """Something off the tape wrote to it. State is set to its values, and others forgotten."""
         place, storage = Place.of(tensor), tensor.untyped_storage()
         self.copies.forget(place)
         if tape.holdings.spans.around(place):
-            what = "a generator of the loop's own, or another rank, that writes to the model"
-            writer = Operator(what, effects.Effects(writes=((0, "self"),)), accepted=False)
-            tape.add(writer, tensor)
+            tape.add(operator_for(_aten.copy_.default), tensor, tensor.detach().clone())
             return
         tape.forget(storage)
         if self.earlier:
@@ -257,7 +258,9 @@ class Sources:
 
     def stop_listening(self, tape: Tape, analysis: Analysis) -> None:
         """Make the copies that were put off. A tensor that has changed since is lost."""
-        self.listens = False
+        was_lazy, self.listens, self.is_lazy = self.is_lazy, False, False
+        if not was_lazy:
+            return
         for feed, _ in self.fed.values():
             feed.inputs = [*map(to_host, feed.inputs)]
         for node, source in tape.captures.items():

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from polstore.prover.loading.epochs import Handed
 from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import nodes as n
@@ -30,6 +32,15 @@ class Reports(NamedTuple):
     on_feed: Callable[[LiveFeed], None]
     on_problem: Callable[[str], None]
     on_settled: Callable[[dict[str, Tensor]], None]
+
+
+class Tail(Enum):
+    """What the loop did to the state after its last step."""
+
+    NOTHING = auto()
+    LOGGED = auto()
+    # There is no traced step to add it to.
+    LOST = auto()
 
 
 class _Paused:
@@ -95,6 +106,7 @@ class Tracer:
     def start_afresh(self, *, moved: bool) -> None:
         """All so far is logged in another way. `moved` says that buffers may have been replaced."""
         if moved or not self.tape.is_blank:
+            self.sources.copies.clear()
             self._new_tape(self._state.on_tape() if moved else None)
 
     def saw_changes(self) -> bool:
@@ -140,9 +152,11 @@ class Tracer:
         """A pass that nothing logged may have changed them, so their values come from outside."""
         with self.paused:
             for key, buffer in self._state.on_tape().items():
-                if key.startswith(("model/", "transient/")) and key not in self._state.weights():
-                    copy = buffer.detach().clone()
-                    self.tape.add(n.operator_for(torch.ops.aten.copy_.default), buffer, copy)
+                is_buffer = (
+                    key.startswith(("model/", "transient/")) and key not in self._state.weights()
+                )
+                if is_buffer and address_of(buffer):
+                    self.sources.changed_unseen(self.tape, buffer)
 
     # What the loop does
 
@@ -180,6 +194,13 @@ class Tracer:
             self.tape.spans.beside(place).insert(0, (place, self.tape.name(gradient)))
 
     # Evaluations
+
+    def note_delivery(self, handed: Handed) -> None:
+        """A loader may have filled a tensor anew that it has handed out before."""
+        tape, tensors = self.tape, self.sources.deliveries.add(*handed)
+        for tensor in tensors if self.sources.fed else ():
+            if (found := tape.spans.around(place := Place.of(tensor))) and found[0].is_same(place):
+                tape.forget(tensor.untyped_storage(), place)
 
     def at_delivery(self) -> None:
         if len(self.tape.nodes) > self._mark + _LONG or self.tape.captured_bytes > self._large:
@@ -300,13 +321,13 @@ class Tracer:
         if self._last:
             self._settle(self._last)
 
-    def end_run(self, is_changed: Callable[[bool], bool]) -> bool:
-        """Add to the last step what the loop did to the state after it. Returns whether there was
-        any such thing. `is_changed` makes the ranks agree on that."""
+    def end_run(self, is_changed: Callable[[bool], bool]) -> Tail:
+        """`is_changed` makes the ranks agree on whether anything followed the last step."""
         ended, tensors = self._ended(turn=1)
         if not is_changed(bool(ended.plan.analysis.effects)):
-            return False
-        if self._last:
-            ended.step = self._last.step
-            self._follow_on(ended, tensors)
-        return True
+            return Tail.NOTHING
+        if not self._last:
+            return Tail.LOST
+        ended.step = self._last.step
+        self._follow_on(ended, tensors)
+        return Tail.LOGGED

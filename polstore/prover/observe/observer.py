@@ -1,0 +1,242 @@
+"""Follows a loop in whichever way fits: by the passes of its loss_fn, or by a trace."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from polstore.errors import UsageError
+from polstore.proof import documents as d
+from polstore.proof import seeds
+from polstore.prover import selfcheck
+from polstore.prover.loading.epochs import Position
+from polstore.prover.observe import catalogue
+from polstore.prover.observe.comparison import Comparer
+from polstore.prover.observe.graphs import ComparedGraphs, Graphs, OnProblem, UsersLoss
+from polstore.prover.observe.hooks import Hooks
+from polstore.prover.observe.live import LivePass, LiveStep
+from polstore.prover.observe.passes import Deaf, Passes, Surroundings
+from polstore.prover.observe.recipes import LossFunction, Recipes, Rehearsal
+from polstore.prover.observe.rehearsal import without_effects
+from polstore.prover.observe.state import LiveState
+from polstore.prover.observe.trace.draws import Draws
+from polstore.prover.observe.trace.follower import Events, Follower
+from polstore.prover.observe.trace.outside import Copies
+from polstore.prover.observe.trace.sources import Sources
+from polstore.prover.observe.trace.tracer import Reports, Tail, Tracer
+from polstore.prover.ranks import Ranks
+from polstore.prover.settings import Settings
+from polstore.prover.trained import Trained
+from polstore.prover.writing import shards
+from polstore.prover.writing.checkpoints import Checkpoints
+from polstore.recipe import devices
+from polstore.replay import trainer
+
+
+class Told(NamedTuple):
+    """What an observer asks of its run, and tells it.
+
+    `on_settled` says that the last traced step is complete, with the tensors that it hands on.
+    `on_training` comes before each batch and each backward pass.
+    """
+
+    recipe: Callable[[], d.Recipe]
+    epoch: Callable[[], int | None]
+    rehearsal: Rehearsal
+    on_problem: OnProblem
+    on_step: Callable[[LiveStep], None]
+    on_settled: Callable[[dict[str, Tensor]], None]
+    on_training: Callable[[], None]
+
+
+def _no_loss(*_: Any) -> Any:
+    raise UsageError("run.loss needs a loss_fn. Give record one, or compute the loss as before.")
+
+
+class Observer(ExitStack):
+    """`ended` counts the steps that have ended. A traced one goes on a little after its update."""
+
+    def __init__(
+        self,
+        trained: Trained,
+        loss_fn: LossFunction | None,
+        settings: Settings,
+        ranks: Ranks,
+        told: Told,
+    ) -> None:
+        super().__init__()
+        self._trained, self._loss_fn, self._settings = trained, loss_fn, settings
+        self._model, self._ranks, self._told = trained.model, ranks, told
+        self._is_compiled = trained.is_compiled or hasattr(loss_fn, "_torchdynamo_orig_callable")
+        generators = devices.generators(self._model.device)
+        self._loss = UsersLoss(loss_fn or _no_loss, trained.called, generators)
+        self.graphs = self._make_recipes()
+        self.graphs.rehearsal = self.rehearsing
+        self._follower: Follower | None = None
+        self._tracer: Tracer | None = None
+        self.ended = 0
+
+    def _make_recipes(self) -> Recipes:
+        model, ranks, loss = self._model, self._ranks, self._loss
+        known = catalogue.Catalogue(self._told.recipe)
+        twin = shards.twin(model, ranks) if ranks.sharded else None
+        if twin and self._settings.keep_every > 1:
+            raise UsageError("keep_every needs the self-check, which a sharded run does not have.")
+        if not self._settings.capture:
+            return Graphs(model, loss, known, partial(catalogue.as_code, model))
+        if twin:
+            return Graphs(
+                model,
+                loss,
+                known,
+                partial(catalogue.exported_from_twin, model, twin, loss.function),
+            )
+        make = partial(catalogue.exported, model, loss.function)
+        comparer, watched = (
+            Comparer(model, known, own_buffers=ranks.count == 1),
+            not self._is_compiled,
+        )
+        return ComparedGraphs(
+            model, loss, known, make, comparer, self._told.on_problem, watched=watched
+        )
+
+    def start(
+        self, state: LiveState, checkpoints: Checkpoints, position: Position, scaler: Any
+    ) -> None:
+        resumed, told, self._checkpoints = checkpoints.resumed, self._told, checkpoints
+        self.ended = resumed.step if resumed else 0
+        if self._trained.may_trace and not (resumed and resumed.tip.format == 1):
+            self._make_follower(state, position)
+        follower, before_writing = self._follower, checkpoints.snapshot.before_update
+        events = self._step_done, self._problem, before_writing, follower or Deaf()
+        self._hooks = self.enter_context(
+            Hooks(self._model, state.optimizers, scaler, *events, distributed=self._ranks.count > 1)
+        )
+        around = Surroundings(
+            position, self._ranks, told.on_problem, self._pass_done, before_writing
+        )
+        self._passes = Passes(self._loss, self.graphs, self._hooks, follower, around)
+        if follower and self._tracer:
+            self._tracer.sources.gradient_of = self._hooks.gradient_name
+            position.deliver = follower.deliver
+            self.enter_context(follower).start()
+            was_traced = resumed and any(graph.traced for graph in resumed.graphs)
+            if not self._loss_fn or self._trained.needs_trace or was_traced:
+                follower.take_over()
+
+    def _make_follower(self, state: LiveState, position: Position) -> None:
+        device, ranks, checkpoints = self._model.device, self._ranks, self._checkpoints
+        stream = ranks.first_like(bytes(torch.get_rng_state().numpy()))
+        seed_of = partial(seeds.for_traced_draw, *position.seed_of)
+        draws = Draws(device, lambda step, place: seed_of(step, stream, place))
+        first = checkpoints.committer.first.model().values()
+        sources = Sources(device, Copies(first, keep_data=self._settings.keep_data))
+        reports = Reports(checkpoints.add_batch, self._problem, self._told.on_settled)
+        tracer = self._tracer = Tracer(
+            state, sources, draws, reports, leads=not ranks.rank, stream=stream
+        )
+        tracer.begin(self.ended)
+        events = Events(self._step_done, self._told.on_training, self._problem, self._retire_passes)
+        self._follower = Follower(tracer, state, ranks, events, listens=not self._is_compiled)
+
+    def _retire_passes(self) -> tuple[LiveStep, set[int]]:
+        self._checkpoints.snapshot.before_update()
+        if self._is_compiled and not self._ranks.rank:
+            selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
+        return self._hooks.retire()
+
+    @property
+    def is_tracing(self) -> bool:
+        return bool(self._tracer and self._tracer.is_tracing)
+
+    @property
+    def step(self) -> int:
+        return self.ended + bool(self._follower and self._follower.has_stepped)
+
+    @property
+    def edited(self) -> set[str]:
+        """The keys of state that traces have changed."""
+        return {*self._tracer.edited} if self._tracer else set()
+
+    def unseen(self) -> AbstractContextManager[None]:
+        """For work that is not the loop's."""
+        return self._tracer.paused if self._tracer else nullcontext()
+
+    @contextmanager
+    def rehearsing(self) -> Iterator[None]:
+        """For calls of loss_fn that are not the loop's. No other run or profiler may see them."""
+        with (
+            _disable_current_modes(),
+            without_effects(self._loss_fn, self._model.module),
+            self._told.rehearsal(),
+        ):
+            yield
+
+    def _problem(self, text: str) -> None:
+        self._told.on_problem(text, None)
+
+    def _pass_done(self, logged: LivePass) -> None:
+        self._hooks.current.epoch = self._told.epoch()
+        self._checkpoints.add_batch(logged)
+
+    def _step_done(self, step: LiveStep) -> None:
+        self.ended += 1
+        if self.is_tracing:
+            step.epoch = self._told.epoch()
+        elif self._tracer:
+            self._tracer.begin(self.ended)
+            self._tracer.sources.is_lazy = True
+        self._told.on_step(step)
+
+    # What the loop calls
+
+    def loss(self, batch: Any, ends_interval: Callable[[], bool]) -> Any:
+        if not torch.is_grad_enabled() or not self._loss_fn:
+            return self._loss.function(self._loss.called, batch)
+        if not self.is_tracing:
+            with self.unseen():
+                self._hooks.before_forward()
+                self._told.on_training()
+        if self.is_tracing and self._follower:
+            return self._follower.run_loss(self._loss, batch)
+        return self._passes.run(batch, self.ended, ends_interval=ends_interval())
+
+    def clip(self, operation: d.Clip) -> Any:
+        action = partial(trainer.clip, self._model.parameters.values(), operation)
+        return self._hooks.apply(operation, action, logged=math.isfinite(operation.limit))
+
+    # The end
+
+    def settle(self) -> None:
+        """Write the last traced step down as if no other were to follow."""
+        if self._tracer:
+            self._tracer.settle()
+
+    @property
+    def step_raised(self) -> bool:
+        return self._hooks.step_raised
+
+    def end_passes(self) -> str | None:
+        """Returns the name of a tensor that changed after the last step, if any."""
+        if self._hooks.step_raised:
+            self._hooks.recover()
+        changed = self._hooks.tensors.changed()
+        self._hooks.finish()
+        return self._ranks.lead(lambda: changed)
+
+    def end_step(self) -> None:
+        """End the traced step, if the first optimizer has taken it."""
+        assert self._follower is not None
+        self._follower.recover()
+        self._follower.end_step()
+
+    def end_traces(self) -> Tail:
+        assert self._tracer is not None
+        tail = self._tracer.end_run(lambda own: self._ranks.lead(lambda: own))
+        self._tracer.settle()
+        return tail
