@@ -21,7 +21,7 @@ def first_traced(run):
 
 def branching(model, batch):
     loss = loss_fn(model, batch)
-    return loss / 2 if loss > 2.25 else loss
+    return loss / 2 if loss > 2.25 else loss / 3
 
 
 def hooking(model, batch):
