@@ -15,11 +15,11 @@ from polstore.recipe.tensors import CPU
 _BUILT_IN = {"state", "input", "constant", "assign", "autocast", "grad", "end", "return"}
 
 
-class _Ref(NamedTuple):
+class Ref(NamedTuple):
     node: int
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     op: str
     function: Callable[..., Any] | None
     args: list[Any]
@@ -30,7 +30,7 @@ class _Call(NamedTuple):
 
 def _resolve(args: list[Any], values: list[Any]) -> list[Any]:
     return [
-        values[a[0]] if type(a) is _Ref else _resolve(a, values) if type(a) is list else a
+        values[a[0]] if type(a) is Ref else _resolve(a, values) if type(a) is list else a
         for a in args
     ]
 
@@ -45,20 +45,20 @@ class Program:
         self._device = device
         # Each is moved to where its node wants it at first use.
         self._constants = list(constants)
-        self._calls: list[_Call] = []
+        self._calls: list[Call] = []
         last_use: dict[int, int] = {}
 
-        def ref(value: dict[str, Any]) -> _Ref:
+        def ref(value: dict[str, Any]) -> Ref:
             node = value.get("ref")
             if type(node) is not int or not 0 <= node < len(self._calls) or len(value) != 1:
                 raise arguments.malformed(value)
             last_use[node] = len(self._calls)
-            return _Ref(node)
+            return Ref(node)
 
         for node in graph.nodes:
             function = None if node.op in _BUILT_IN else operators.require(node.op)
             args, kwargs = arguments.decode_all(node, ref, device)
-            self._calls.append(_Call(node.op, function, args, kwargs, []))
+            self._calls.append(Call(node.op, function, args, kwargs, []))
         for used, user in last_use.items():
             self._calls[user].dead.append(used)
 

@@ -314,3 +314,24 @@ def test_a_batch_that_was_changed_in_place_before_the_first_pass(audit):
         plain_step(run, optimizer, [batch[0].mul_(2), batch[1]])
 
     assert audit(loop(loss=branching, step=step).root)
+
+
+def test_a_term_made_from_what_loss_fn_returns_beside_its_loss_is_traced(audit):
+    def step(run, optimizer, batch):
+        optimizer.zero_grad()
+        loss, out = run.loss(batch)
+        (loss + out.square().mean() if run.step > 4 else loss).backward()
+        optimizer.step()
+
+    run = loop(loss=lambda m, b: (F.cross_entropy(out := m(b[0]), b[1]), out), step=step)
+    assert audit(run.root) and first_traced(run) == 5
+
+
+def test_a_factor_worked_out_from_the_weights_is_only_a_factor(audit):
+    def step(run, optimizer, batch):
+        optimizer.zero_grad()
+        (run.loss(batch) / weights_of(optimizer)[0].detach().norm()).backward()
+        optimizer.step()
+
+    run = loop(step=step)
+    assert audit(run.root) and first_traced(run) is None

@@ -435,3 +435,16 @@ def test_large_gradients_are_summed_in_place_only_if_nothing_else_holds_them(aud
     sums = [node.op for node in logged(run)[0].graphs[0].nodes].count("aten.add_.Tensor")
     assert audit(run.root) and all(torch.equal(*pair) for pair in kept)
     assert held or sums > 1
+
+
+def test_a_base_may_hold_nothing_but_a_teacher(audit):
+    torch.manual_seed(0)
+    model, teacher = mlp(), mlp().requires_grad_(False)
+    torch.save(teacher.state_dict(), "teacher.pt")
+    optimizer = sgd(model)
+    with record(model, optimizer) as run:
+        for x, _ in loader():
+            optimizer.zero_grad()
+            F.mse_loss(model(x), teacher(x)).backward()
+            optimizer.step()
+    assert audit(run.root, base=os.path.abspath("teacher.pt"), seed=0)

@@ -16,7 +16,7 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import start
 from polstore.recipe.tensors import as_numbers, from_raw, read_tensor, to_raw, torch_dtype
-from polstore.store.arrays import Array, Raw, lazy, make_arrays
+from polstore.store.arrays import Array, Raw, holds, lazy, make_arrays
 from polstore.store.dtypes import DTYPES, is_float
 
 # The chance that an honest start fails the KS test, over all its tensors.
@@ -153,12 +153,18 @@ class Origin:
         return matched
 
     def from_bases(self, bases: Mapping[str, CheckpointFile], *, required: bool) -> None:
-        """Each may explain a part. If they are `required`, one at least must."""
+        """Each may explain a part. If they are `required`, one at least must, unless they are there
+        for the recipe's constants."""
         for name, base in bases.items():
             state = [v for o in base.optimizers for fields in o.values() for v in fields.values()]
             sources = [*base.weights.values(), *(v for v in state if isinstance(v, Raw))]
             self._bases_used[name] = bool(self.from_tensors(sources, "base"))
-        if required and not any(self._bases_used.values()) and self.left:
+        constants = {array for graph in self._proof.graphs for array in graph.constants}
+        given = [raw for base in bases.values() for raw in base.weights.values()]
+        is_of_use = any(self._bases_used.values()) or any(
+            holds(a, raw) for a in constants for raw in given
+        )
+        if required and not is_of_use and self.left:
             raise Inconclusive(
                 "the first checkpoint shares no weights with your --base, so the run did not start "
                 "from it. Check that it is the right file."

@@ -146,6 +146,7 @@ class Hooks(ExitStack):
         """Put a forward pass into the current step, and wait for its backward pass."""
         self.current.operations.append(each)
         if (node := loss.grad_fn) is not None:
+            node.metadata[watch.LOGGED] = True
             node.register_prehook(partial(self._backward, self.current, each, loss.output_nr))
 
     def _backward(self, step: LiveStep, each: LivePass, output: int, factors: Any) -> None:

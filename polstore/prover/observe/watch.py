@@ -18,6 +18,8 @@ from polstore.recipe.tensors import memory_of
 _WINDOW = 64
 _VERSION = attrgetter("_version")
 _HOOKS = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
+# Marks the node of autograd that made a logged loss.
+LOGGED = "polstore.logged"
 OPTIMIZER_CHANGED = (
     "the optimizer's state changed outside optimizer.step. To reset it, end this run and record "
     "another with parent=run.root."
@@ -105,3 +107,17 @@ def optimizer_state(optimizer: torch.optim.Optimizer) -> list[Any]:
 def has_hooks(parameters: Iterable[Tensor]) -> bool:
     """Whether a hook may change one of their gradients."""
     return any(map(any, map(_HOOKS, parameters)))
+
+
+def has_unlogged_term(outputs: Any, parameters: Iterable[Tensor]) -> bool:
+    """Whether a backward pass would reach a parameter by another way than through a logged loss."""
+    losses = [outputs] if isinstance(outputs, Tensor) else outputs
+    waiting = [loss.grad_fn for loss in losses if isinstance(loss, Tensor)]
+    seen, leaves = set(), set()
+    while waiting:
+        node: Any = waiting.pop()
+        if node is not None and node not in seen and LOGGED not in node.metadata:
+            seen.add(node)
+            leaves.add(id(getattr(node, "variable", None)))
+            waiting += [following for following, _ in node.next_functions]
+    return bool(seen) and not leaves.isdisjoint(map(id, parameters))

@@ -12,6 +12,7 @@ from polstore.errors import Damaged
 from polstore.proof import documents as d
 from polstore.recipe import arguments, operators
 from polstore.recipe.guards import guarded
+from polstore.recipe.interpreter import Call, Ref
 from polstore.recipe.tensors import CPU
 from polstore.recipe.trace import effects, flow, neutral
 
@@ -33,21 +34,8 @@ class World(Protocol):
     def loss(self, loss: Tensor) -> None: ...
 
 
-class _Ref(NamedTuple):
-    node: int
-
-
 class _Slot(NamedTuple):
     position: int
-
-
-class _Call(NamedTuple):
-    op: str
-    function: Callable[..., Any] | None
-    args: list[Any]
-    kwargs: dict[str, Any]
-    # Results that nothing later reads. Dropping them keeps memory as low as it was in training.
-    dead: list[int]
 
 
 def checksum(numbers: Iterable[Any]) -> int:
@@ -137,7 +125,7 @@ def is_accepted(name: str) -> bool:
 def _resolve(args: Iterable[Any], values: list[Any], numbers: Sequence[Any]) -> list[Any]:
     resolved = []
     for arg in args:
-        if type(arg) is _Ref:
+        if type(arg) is Ref:
             arg = values[arg.node]
         elif type(arg) is list:
             arg = _resolve(arg, values, numbers)
@@ -154,7 +142,7 @@ class Trace:
     """
 
     def __init__(self, graph: d.Graph, device: torch.device) -> None:
-        self._device, self._calls = device, list[_Call]()
+        self._device, self._calls = device, list[Call]()
         self._last_use: dict[int, int] = {}
         self.slots = 0
         for index, node in enumerate(graph.nodes):
@@ -162,7 +150,7 @@ class Trace:
             if operators.draws(node.op) and not flow.is_seeded(graph.nodes, index):
                 raise Damaged(f"a trace in the proof draws with {node.op}, and gives it no seed.")
             args, kwargs = arguments.decode_all(node, self._named, device)
-            self._calls.append(_Call(node.op, function, args, kwargs, []))
+            self._calls.append(Call(node.op, function, args, kwargs, []))
         for index in range(len(self._calls)):
             self._calls[self._last_use.get(index, index)].dead.append(index)
         self.updates = [node.args[0] for node in graph.nodes if node.op == "update"]
@@ -179,11 +167,11 @@ class Trace:
             if node.op in _READS and not flow.is_size_of_input(graph.nodes, node)
         }
 
-    def _named(self, value: Mapping[str, Any]) -> _Ref | _Slot:
+    def _named(self, value: Mapping[str, Any]) -> Ref | _Slot:
         [(kind, number)] = value.items()
         if type(number) is int and kind == "ref" and 0 <= number < len(self._calls):
             self._last_use[number] = len(self._calls)
-            return _Ref(number)
+            return Ref(number)
         if type(number) is int and kind == "slot" and 0 <= number < limits.TRACE_SLOTS:
             self.slots = max(self.slots, number + 1)
             return _Slot(number)

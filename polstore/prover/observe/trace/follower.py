@@ -247,7 +247,9 @@ class Follower(ExitStack):
         if tracer.mode.pauses or torch._C._current_graph_task_id() >= 0:
             return original(*args, **kwargs)
         outputs = args[0] if args else kwargs.get("tensors")
-        if not self.takes_over() and self.unseen(tracer.uses_the_model, outputs):
+        if not self.takes_over() and watch.has_unlogged_term(
+            outputs, self._state.weights().values()
+        ):
             self.take_over()
         if not tracer.is_tracing:
             self.look_away()

@@ -111,9 +111,6 @@ class Analysis:
     def came_from_earlier(self, node: int) -> bool:
         return self._origin(node) is n.EARLIER
 
-    def depends_on_state(self, node: int) -> bool:
-        return bool(self._from[self.roots[node]] & _From.STATE)
-
     def is_left_over(self, node: int) -> bool:
         """Whether a later step that reads it must get it as state."""
         if node >= len(self.roots):

@@ -127,16 +127,6 @@ class Tracer:
             return True
         return not tape.holdings.are(self._state.on_tape())
 
-    def uses_the_model(self, outputs: Any) -> bool:
-        """Whether the loop has made a loss from the model's tensors, beside the logged passes."""
-        tape, held = self.tape, len(self.tape.holdings.nodes)
-        if all(ref >= held for node in tape.nodes[held:] for ref in n.refs(node[1])):
-            return False
-        losses = [outputs] if isinstance(outputs, Tensor) else outputs
-        nodes = (self.tape.lookup(loss) for loss in losses if isinstance(loss, Tensor))
-        analysis = self._plan(self.tape).analysis
-        return any(node is not None and analysis.depends_on_state(node) for node in nodes)
-
     def take_over(self, step: LiveStep) -> None:
         """Trace from the tape's beginning on. `step` has what was logged of this step before it."""
         self.step, self._before = step, [*step.operations]
