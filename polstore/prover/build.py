@@ -53,6 +53,8 @@ def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
     constructor = _Constructor(nonce, tuple(tracer.nodes), tracer.constants)
     for module in model.modules():
         tensors = {**module._parameters, **module._buffers}
+        if any(t is not None and nn.parameter.is_lazy(t) for t in tensors.values()):
+            raise UsageError("the model has lazy layers. Run it once inside the factory.")
         views = {name: tracer.view(t) for name, t in tensors.items() if t is not None}
         _built[module] = constructor, {name: view for name, view in views.items() if view}
     return model
@@ -118,11 +120,11 @@ def _is_computed(buffer: Tensor) -> bool:
 def warn_of_unexplained_buffers(model: Model, recipe: d.Recipe) -> None:
     """Weights can pass as freshly drawn, but a computed table cannot. A norm's statistics are
     computed only in a trained model, whose weights need a base anyway."""
-    built = {key for _, views in _claimed(model) for key in views}
-    keys, sizes = {slot.name: slot.key for slot in model.slots}, {}
+    sizes = {}
     for name, buffer in model.buffers().items():
-        is_norm = isinstance(model.owners[name][0], nn.modules.batchnorm._NormBase)
-        if keys[name] not in built and not is_norm and _is_computed(buffer):
+        module = model.owners[name][0]
+        is_norm = isinstance(module, nn.modules.batchnorm._NormBase)
+        if module not in _built and not is_norm and _is_computed(buffer):
             sizes[name] = buffer.numel()
     if sum(sizes.values()) > limits.literals(recipe.weights):
         warnings.warn(

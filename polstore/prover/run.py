@@ -31,6 +31,10 @@ from polstore.store.objects import Location
 
 _FIRST_STEPS = 3
 _DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in the batch."
+_GREW = (
+    "the optimizer trains a tensor that the model did not have at the start. End this run, and "
+    "record the changed model with parent=run.root."
+)
 _CAUSES = (
     "Likely causes: a term added to the loss outside loss_fn; weights or gradients changed "
     "through NumPy or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
@@ -76,7 +80,11 @@ class Run:
 
     def _recipe(self) -> d.Recipe:
         """Groups that were added meanwhile join it. The others keep their first settings."""
-        now = self._trained.describe(as_code=not self._settings.capture)
+        try:
+            now = self._trained.describe(as_code=not self._settings.capture)
+        except NotReplayable:
+            self._problem(_GREW)
+            now = self._described
         self._described = tuple(
             replace(old, groups=old.groups + new.groups[len(old.groups) :])
             for old, new in zip(self._described, now, strict=True)

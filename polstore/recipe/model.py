@@ -44,6 +44,8 @@ def gather_state(
     names = {id(tensors[slot.name]): slot.name for slot in slots if slot.same_as is None}
     for index, optimizer in enumerate(optimizers):
         for parameter, field, value in own_state(optimizer) if optimizer else ():
+            if id(parameter) not in names:  # It joined later, which has made the run a break.
+                continue
             key = optimizer_key(index, names[id(parameter)], field)
             if isinstance(value, Tensor):
                 state.tensors[key] = value

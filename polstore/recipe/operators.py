@@ -100,6 +100,9 @@ _sparse_coo_tensor_with_dims_and_tensors _standard_gamma_grad _to_dense _to_spar
 _transformer_encoder_layer_fwd _trilinear _unique _unique2 unique_consecutive unique_dim
 unsafe_split_with_sizes _upsample_nearest_exact1d _upsample_nearest_exact3d _values values
 _weight_norm_interface
+fractional_max_pool2d fake_quantize_per_channel_affine_cachemask
+fake_quantize_per_tensor_affine_cachemask _fake_quantize_per_tensor_affine_cachemask_tensor_qparams
+_fused_moving_avg_obs_fq_helper
 """
 # Each of these has a kernel of its own for its gradient, with "_backward" after its name.
 _DIFFERENTIATED = """
@@ -115,7 +118,7 @@ _scaled_dot_product_flash_attention_for_cpu select sigmoid silu slice smooth_l1_
 soft_margin_loss softplus softshrink tanh threshold unfold upsample_bicubic2d _upsample_bicubic2d_aa
 upsample_bilinear2d _upsample_bilinear2d_aa upsample_linear1d upsample_nearest1d upsample_nearest2d
 upsample_nearest3d _upsample_nearest_exact1d _upsample_nearest_exact2d _upsample_nearest_exact3d
-upsample_trilinear3d _weight_norm_interface
+upsample_trilinear3d _weight_norm_interface fractional_max_pool2d
 """
 _GROUPS = (_ARITHMETIC, _REDUCTIONS, _ALGEBRA, _SHAPES, _FILLS, _DRAWS, _LAYERS, _LOSSES)
 ATEN = frozenset(" ".join([*_GROUPS, UNINITIALISED]).split())

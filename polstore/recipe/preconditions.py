@@ -225,6 +225,12 @@ def _fourier(a: Any) -> bool:
     return fits and (last is None or 0 < last // 2 + 1 <= a.self.shape[axes[-1]])
 
 
+def _observed(a: Any) -> bool:
+    kept = a.running_min, a.running_max, a.scale, a.zero_point
+    count = a.self.shape[a.ch_axis] if a.per_row_fake_quant else 1
+    return _each_has(count, *kept) and all(tensor.is_contiguous() for tensor in kept)
+
+
 def _sparse(a: Any) -> bool:
     torch._validate_sparse_coo_tensor_args(a.indices, a.values, a.size, a.is_coalesced)
     return True
@@ -243,6 +249,9 @@ PRECONDITIONS: dict[str, Callable[[Any], bool]] = {
     "_embedding_bag": _bags,
     "_embedding_bag_forward_only": _bags,
     "linalg_lu_solve": lambda a: _within(a.pivots, a.LU.shape[-1] + 1, 1),
+    "fractional_max_pool2d": lambda a: _within(a.random_samples, 1),
+    "fractional_max_pool2d_backward": _pooled(2),
+    "_fused_moving_avg_obs_fq_helper": _observed,
     "native_batch_norm": _batch_norm,
     "_native_batch_norm_legit": _batch_norm,
     "native_batch_norm_backward": _batch_norm_backward,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,11 +49,26 @@ def plain(tensor: Tensor) -> Tensor:
     return tensor.resolve_conj().resolve_neg()
 
 
+class _Bytes:
+    """Shows NumPy a tensor's memory. After `Tensor.numpy`, its owner could never resize it."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        if not tensor.is_cpu:
+            raise TypeError(f"a tensor on {tensor.device} has no memory here")
+        self._storage = tensor.untyped_storage()
+        self.__array_interface__ = {
+            "version": 3,
+            "typestr": "|u1",
+            "shape": (tensor.nbytes,),
+            "data": (tensor.data_ptr(), False),
+        }
+
+
 def memory_of(tensor: Tensor) -> memoryview:
     """The bytes of a dense CPU tensor in the order of its memory, shared with it."""
     if tensor.numel() == 0:
         return memoryview(bytearray())
-    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data
+    return np.asarray(_Bytes(tensor)).data
 
 
 def to_raw(tensor: Tensor) -> Raw:

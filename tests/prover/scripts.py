@@ -643,3 +643,53 @@ def a_memory_bank_written_through_data(record):
             bank.data[100 * turn : 100 * turn + 100] = 3
 
     return usual(record, loss=loss, after=refresh, data=[*loader()])
+
+
+@script
+def a_hook_on_the_optimizer_added_later(record):
+    optimizers, turns = [], itertools.count()
+
+    def make(model):
+        optimizers.append(sgd(model))
+        return optimizers[0]
+
+    def add_hook(model):
+        def clip(*_):
+            nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+
+        if next(turns) == 5:
+            optimizers[0].register_step_pre_hook(clip)
+
+    return usual(record, make=make, after=add_hook)
+
+
+@script
+def a_complex_number(record):
+    return usual(record, loss=lambda m, x, y: F.cross_entropy((m(x) * 1j).exp().real, y))
+
+
+@script
+def a_teacher_with_padding(record):
+    layer = nn.TransformerEncoderLayer(8, 2, 8, batch_first=True)
+    teacher = nn.TransformerEncoder(layer, 1).eval().requires_grad_(False)
+
+    def loss(model, x, y):
+        padding = (torch.arange(8) > 5).expand(len(x), 8)
+        return F.cross_entropy(model(teacher(x[:, 0], src_key_padding_mask=padding)), y)
+
+    return usual(record, loss=loss)
+
+
+@script
+def stochastic_weight_averaging(record):
+    model = polstore.build(convnet)
+    optimizer, average = sgd(model), torch.optim.swa_utils.AveragedModel(model)
+    with record(model, optimizer) as run:
+        for x, y in loader():
+            optimizer.zero_grad()
+            F.cross_entropy(model(x), y).backward()
+            optimizer.step()
+            if run.step % 2 == 0:
+                average.update_parameters(model)
+        model.load_state_dict(average.module.state_dict())
+    return run, model

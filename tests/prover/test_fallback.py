@@ -98,6 +98,20 @@ def extra_term(run, optimizer, batch):
     optimizer.step()
 
 
+def only_the_last_layer(run, optimizer, batch):
+    optimizer.zero_grad()
+    run.loss(batch).backward(inputs=weights_of(optimizer)[-2:])
+    optimizer.step()
+
+
+def clipped_by_a_hook(run, optimizer, batch):
+    def clip(*_):
+        nn.utils.clip_grad_value_(weights_of(optimizer), 0.01)
+
+    with optimizer.register_step_pre_hook(clip):
+        plain_step(run, optimizer, batch)
+
+
 def another_backward_pass(run, optimizer, batch):
     optimizer.zero_grad()
     weights_of(optimizer)[0].sum().backward()
@@ -106,7 +120,16 @@ def another_backward_pass(run, optimizer, batch):
 
 
 @pytest.mark.parametrize(
-    "step", [stock_clipping, gradients_replaced, two_passes, extra_term, another_backward_pass]
+    "step",
+    [
+        stock_clipping,
+        gradients_replaced,
+        two_passes,
+        extra_term,
+        another_backward_pass,
+        only_the_last_layer,
+        clipped_by_a_hook,
+    ],
 )
 @pytest.mark.parametrize("begins", [0, 5])
 def test_a_loop_that_changes_gradients_is_traced_from_there_on(audit, step, begins):
@@ -146,6 +169,7 @@ CHANGES = {
     "a frozen one": lambda model: model[0].weight.data.mul_(0.5),
     "replaced": lambda model: setattr(model[6].bias, "data", torch.ones(10)),
     "a forward pass": lambda model: model(digits().tensors[0]),
+    "drawn anew": lambda model: model[6].reset_parameters(),
     "a hook": lambda model: model[6].weight.register_hook(torch.sign),
 }
 
@@ -335,3 +359,19 @@ def test_a_factor_worked_out_from_the_weights_is_only_a_factor(audit):
 
     run = loop(step=step)
     assert audit(run.root) and first_traced(run) is None
+
+
+class Clamping(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.bag = nn.EmbeddingBag(17, 10, mode="max", max_norm=1.0)
+        self.temperature = nn.Parameter(torch.tensor(0.5))
+
+    def forward(self, x):
+        with torch.no_grad():
+            self.temperature.clamp_(0.49, 0.51)
+        return self.bag((16 * x).long().flatten(1)) / self.temperature
+
+
+def test_a_loss_that_changes_weights_does_so_only_once_for_each_pass(audit):
+    assert audit(loop(start(Clamping), epochs=2).root)["step"] == 14

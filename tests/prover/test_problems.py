@@ -90,6 +90,10 @@ MEDDLING = {
         lambda model, _: model[6].weight.detach().numpy().fill(0),
         "6.weight changed",
     ),
+    "its momentum": (
+        lambda model, optimizer: optimizer.state[model[6].weight]["momentum_buffer"].data.zero_(),
+        "optimizer's state changed",
+    ),
     "optimizer": (lambda _, optimizer: optimizer.state.clear(), "optimizer's state changed"),
 }
 

@@ -448,3 +448,31 @@ def test_a_base_may_hold_nothing_but_a_teacher(audit):
             F.mse_loss(model(x), teacher(x)).backward()
             optimizer.step()
     assert audit(run.root, base=os.path.abspath("teacher.pt"), seed=0)
+
+
+def new_head(model, optimizer):
+    model[3] = nn.Linear(32, 10)
+    optimizer.add_param_group({"params": model[3].parameters()})
+
+
+def without_momentum(model, optimizer):
+    optimizer.state[model[3].weight]["momentum_buffer"].data.zero_()
+
+
+@pytest.mark.parametrize(
+    ("meddle", "cause"),
+    [(new_head, "did not have at the start"), (without_momentum, "optimizer's state changed")],
+)
+def test_what_a_trace_cannot_hold_later_on_is_a_break_and_the_run_goes_on(audit, meddle, cause):
+    def after(run, model):
+        if run.step == 6:
+            meddle(model, run._optimizers[0])
+
+    with pytest.warns(BreakWarning, match=cause):
+        run, _ = ordered(factory=mlp, after=after)
+    assert run.step == 26 and "break" in audit(run.root, expect="inconclusive")["reason"]
+
+
+def test_a_recorded_models_tensors_can_still_be_resized():
+    _, model = usual(record, convnet)
+    assert model[1].running_mean.resize_(1000).shape == (1000,)

@@ -15,6 +15,7 @@ from polstore.recipe import batch as batches
 from polstore.recipe import checks, operators
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import dtype_name
+from polstore.recipe.trace import flow
 
 Made = tuple[d.Graph, list[Tensor]]
 # Makes the graph for a batch, given that batch and its leaves.
@@ -50,6 +51,20 @@ def as_code(model: Model, batch: Any, leaves: list[Any]) -> Made:
     return d.Graph(frozen=model.frozen(), code=code), []
 
 
+def _written(graph: d.Graph) -> set[str]:
+    """The model's tensors that a graph changes in place, also through a view."""
+    sources: list[str | None] = []
+    written = set()
+    for node in graph.nodes:
+        first, op = next(flow.refs(node.args[:1]), None), operators.overload(node.op)
+        source = None if first is None else sources[first]
+        if source and op and op._schema.is_mutable:
+            written.add(source)
+        is_alias = node.op == "getitem" or (op and (op.is_view or op._schema.is_mutable))
+        sources.append(node.args[0] if node.op == "state" else source if is_alias else None)
+    return written
+
+
 class Catalogue:
     """Numbers a run's graphs, and refuses one that an auditor would not accept."""
 
@@ -59,6 +74,8 @@ class Catalogue:
         # The graphs that need no seed, and those after which the model needs no second look.
         self.never_draw: set[int] = set()
         self.never_write: set[int] = set()
+        # The tensors that any of them changes, as an embedding's max_norm does.
+        self.written: set[str] = set()
 
     def add(self, graph: d.Graph, constants: list[Tensor]) -> int:
         """Returns the graph's number, which is an earlier one's if the two are equal."""
@@ -79,5 +96,6 @@ class Catalogue:
             self.never_draw.add(len(known))
         if graph.nodes and not any(operators.writes(node.op) for node in graph.nodes):
             self.never_write.add(len(known))
+        self.written |= _written(graph)
         self.all.append((graph, constants))
         return len(known)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from polstore.prover.observe.catalogue import Catalogue
 from polstore.prover.observe.families import Call
@@ -79,7 +79,8 @@ class Comparer:
         model, (document, constants) = self._model, self._catalogue.all[graph]
         if graph not in self._programs:
             self._programs[graph] = Program(document, constants, model.device)
-        state = model.parameters | {name: t.clone() for name, t in before.buffers.items()}
+        state = model.parameters | self._copies_of_written_weights()
+        state |= {name: tensor.clone() for name, tensor in before.buffers.items()}
         try:
             # Gradients stay on, since kernels are chosen by that, but nothing is saved for them.
             with (
@@ -95,6 +96,12 @@ class Comparer:
         )
         gap = torch.zeros(()) if before.is_late else self._largest_gap(state)
         return Comparison(loss, real.detach().clone(), gap, 2e-2 if coarse else 1e-4)
+
+    def _copies_of_written_weights(self) -> dict[str, Tensor]:
+        weights = (
+            (n, t) for n, t in self._model.parameters.items() if n in self._catalogue.written
+        )
+        return {name: nn.Parameter(t.detach().clone(), t.requires_grad) for name, t in weights}
 
     def _largest_gap(self, state: dict[str, Tensor]) -> Tensor:
         """How far a buffer in `state` is from the model's, relative to its size."""
@@ -120,12 +127,19 @@ class Comparer:
                 module, attribute = model.owners[name]
                 module._buffers[attribute] = tensor
 
+        saved = [
+            (model.parameters[n], t.data) for n, t in self._copies_of_written_weights().items()
+        ]
+        versions = tuple(weight._version for weight, _ in saved)
         try:
             switch(call.family.training, {name: t.clone() for name, t in buffers.items()})
             with torch.enable_grad(), autocast(model.device, call.family.autocast):
                 yield
         finally:
             switch(modes, buffers)
+            for weight, values in saved:
+                weight.data.copy_(values)
+            torch._C._autograd._unsafe_set_version_counter(tuple(w for w, _ in saved), versions)
 
     def call_again(self, call: Call, run: Callable[[Any], Any]) -> None:
         with self._as_at(call):

@@ -25,6 +25,26 @@ def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
     setattr(owner, name, replacement)
 
 
+def hook_step(
+    stack: ExitStack, optimizer: Any, before: Callable[..., Any], after: Callable[..., Any]
+) -> None:
+    """Hooks with nothing but the step between them. The user's own, also later ones, go outside."""
+    # The class's own method, so that this one stays behind an earlier one of ours.
+    first = type(optimizer).register_step_pre_hook(optimizer, before)
+    second = optimizer.register_step_post_hook(after)
+    stack.callback(first.remove)
+    stack.callback(second.remove)
+    second.hooks_dict_ref().move_to_end(second.id, last=False)
+    original = optimizer.register_step_pre_hook
+
+    def register(hook: Callable[..., Any]) -> Any:
+        handle = original(hook)
+        first.hooks_dict_ref().move_to_end(first.id)
+        return handle
+
+    patch(stack, optimizer, "register_step_pre_hook", register)
+
+
 class Listener(Protocol):
     """Watches what the loop does between the operations that are logged here."""
 
@@ -73,8 +93,9 @@ class Hooks(ExitStack):
         self._listener, self._looked_away, self._is_retired = listener, False, False
         self._named: tuple[Any, dict[int, int]] = None, {}
         for index, optimizer in enumerate(trained_by):
-            self.callback(optimizer.register_step_pre_hook(partial(self._entering, index)).remove)
-            self.callback(optimizer.register_step_post_hook(partial(self._leaving, index)).remove)
+            hook_step(
+                self, optimizer, partial(self._entering, index), partial(self._leaving, index)
+            )
         if scaler is not None:
             patch(self, scaler, "unscale_", partial(self._unscale, scaler.unscale_))
             patch(self, scaler, "step", partial(self._scaled_step, scaler.step))
@@ -146,7 +167,7 @@ class Hooks(ExitStack):
         """Put a forward pass into the current step, and wait for its backward pass."""
         self.current.operations.append(each)
         if (node := loss.grad_fn) is not None:
-            node.metadata[watch.LOGGED] = True
+            node.metadata[watch.LOGGED] = True  # type: ignore[index]
             node.register_prehook(partial(self._backward, self.current, each, loss.output_nr))
 
     def _backward(self, step: LiveStep, each: LivePass, output: int, factors: Any) -> None:

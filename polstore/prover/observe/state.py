@@ -1,6 +1,6 @@
 """The live training state: a model, its optimizers, and what traced steps carry."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,8 +8,10 @@ from torch import Tensor
 
 from polstore.proof import documents as d
 from polstore.prover.observe.trace.carrying import Carrying
+from polstore.prover.observe.trace.places import Place
 from polstore.recipe.groups import GroupState
 from polstore.recipe.model import Model, State
+from polstore.recipe.optimizers import own_state
 from polstore.recipe.tensors import dtype_name
 
 
@@ -64,6 +66,14 @@ class LiveState:
         buffers = dict(zip(self._buffer_keys, self.model.buffers().values(), strict=True))
         tensors = self._weights | buffers | self.of_traced_optimizers()
         return tensors | self.carrying.tensors() if carried else tensors
+
+    def is_of_a_declared_optimizer(self, places: Iterable[Place]) -> bool:
+        storages = {id(place.storage()) for place in places}
+        values = (value for each in filter(None, self._declared) for *_, value in own_state(each))
+        dense = (
+            each for each in values if isinstance(each, Tensor) and each.layout == torch.strided
+        )
+        return any(id(tensor.untyped_storage()) in storages for tensor in dense)
 
     def has_changed_type(self, key: str) -> bool:
         if (slot := self._slots.get(key)) is None:

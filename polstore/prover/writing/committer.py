@@ -39,9 +39,9 @@ _TOO_MANY_TRACES = (
 )
 _INTRUSION = (
     "{} reaches the weights by elementwise operators alone, as stolen weights could, so an audit "
-    "will be inconclusive. Make that tensor inside the block with torch's own generator, or as a "
-    "buffer under polstore.build. If it is a published one, the auditor can give it with --base. "
-    "Roots from before this step still verify."
+    "will be inconclusive. Roots from before this step still verify. Make that tensor inside a "
+    "block that has no loss_fn, with torch's own generator, or as a buffer under polstore.build. "
+    "If it is a published one, the auditor can give it with --base."
 )
 
 

@@ -20,7 +20,7 @@ from polstore import limits
 from polstore.prover.loading.epochs import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.graphs import UsersLoss
-from polstore.prover.observe.hooks import patch
+from polstore.prover.observe.hooks import hook_step, patch
 from polstore.prover.observe.live import LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import calls
@@ -67,11 +67,9 @@ class Follower(ExitStack):
     def start(self) -> None:
         self.enter_context(calls.told_to(self))
         for index, optimizer in enumerate(self._state.optimizers):
-            self.callback(optimizer.register_step_pre_hook(partial(self._entering, index)).remove)
-            handle = optimizer.register_step_post_hook(partial(self._leaving, index))
-            # What the user's own hooks do after a step must be seen.
-            handle.hooks_dict_ref().move_to_end(handle.id, last=False)
-            self.callback(handle.remove)
+            hook_step(
+                self, optimizer, partial(self._entering, index), partial(self._leaving, index)
+            )
             if isinstance(optimizer, HandWritten):
                 patch(self, optimizer.own, "step", partial(optimizer.step, optimizer.own.step))
         for replicated in self._ranks.replicated:
@@ -135,6 +133,11 @@ class Follower(ExitStack):
         )
         for parameter in self._averaged():
             self.callback(parameter.register_post_accumulate_grad_hook(self._accumulated).remove)
+        # In evaluation, attention's fast path makes nested tensors, which no trace can hold.
+        self.callback(
+            torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
+        )
+        torch.backends.mha.set_fastpath_enabled(False)
         if "torch._dynamo" in sys.modules:
             self.enter_context(torch.compiler.set_stance("force_eager"))
 
@@ -247,8 +250,9 @@ class Follower(ExitStack):
         if tracer.mode.pauses or torch._C._current_graph_task_id() >= 0:
             return original(*args, **kwargs)
         outputs = args[0] if args else kwargs.get("tensors")
-        if not self.takes_over() and watch.has_unlogged_term(
-            outputs, self._state.weights().values()
+        if not self.takes_over() and (
+            kwargs.get("inputs") is not None
+            or watch.has_unlogged_term(outputs, self._state.weights().values())
         ):
             self.take_over()
         if not tracer.is_tracing:

@@ -152,6 +152,8 @@ class Mode(TorchDispatchMode):
         tape, is_data, first = self.tape, self._sources.is_data, args[0]
         if type(first) is list:
             return all(is_data(tape, tensor) for tensor in first)
+        if not isinstance(first, Tensor):  # A Python number, in a gradient's formula.
+            return False
         if is_data(tape, first):
             return True
         if op.name != "aten.index.Tensor" or first.requires_grad or not torch.is_grad_enabled():
@@ -240,6 +242,11 @@ class Mode(TorchDispatchMode):
                 self._sources.overwritten(tape, tensor)
         return result
 
+    def _is_for_the_model(self, args: Sequence[Any]) -> bool:
+        """Whether a draw fills one of the model's tensors, or is made like one."""
+        is_dense = bool(args) and isinstance(args[0], Tensor) and address_of(args[0])
+        return bool(is_dense and self.tape.holdings.spans.around(Place.of(args[0])))
+
     def _draw(self, op: Operator, args: Any, kwargs: Any) -> Any:
         if op.dropout:
             at, name = op.dropout
@@ -250,7 +257,8 @@ class Mode(TorchDispatchMode):
         own = next(
             (each for each in given if _IDENTITY(each) not in map(_IDENTITY, generators)), None
         )
-        if not self.seeding or (own and not self.seeds_all) or devices.Seeded.is_in_force():
+        is_wanted = self.seeding or self._is_for_the_model(args)
+        if not is_wanted or (own and not self.seeds_all) or devices.Seeded.is_in_force():
             return self._by_value(op, args, kwargs, changed)
         draw = self._draws.next(own)
         args = [None if isinstance(each, torch.Generator) else each for each in args]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from polstore.prover.loading.epochs import Handed
+from polstore.prover.observe import watch
 from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import nodes as n
@@ -116,6 +117,7 @@ class Tracer:
             return False
         if any(op.does.writes or op.does.is_norm for op, _, _ in tape.nodes):
             analysis = self._plan(tape).analysis
+            self._forget_written(tape, analysis)
             sources = (i for i, node in enumerate(tape.nodes) if node[0] in (n.STATE, n.GRADIENT))
             if any(map(analysis.is_written, sources)):
                 return True
@@ -228,10 +230,13 @@ class Tracer:
         self._mark, self._large = length, tape.captured_bytes + _LARGE * (1 + length // _LONG)
 
     def _forget_written(self, tape: Tape, analysis: Analysis) -> None:
-        for beside in tape.spans.by_storage.values():
-            for place, node in beside:
-                if analysis.is_written(node):
-                    self.sources.copies.forget(place)
+        """Outside tensors that the loop changed. Through `.data`, no version counter shows that."""
+        spans = (each for beside in tape.spans.by_storage.values() for each in beside)
+        written = [place for place, node in spans if analysis.is_written(node)]
+        for place in written:
+            self.sources.copies.forget(place)
+        if written and self._state.is_of_a_declared_optimizer(written):
+            self._reports.on_problem(watch.OPTIMIZER_CHANGED)
 
     # A step's end
 
