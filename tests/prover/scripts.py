@@ -683,13 +683,13 @@ def a_teacher_with_padding(record):
 @script
 def stochastic_weight_averaging(record):
     model = polstore.build(convnet)
-    optimizer, average = sgd(model), torch.optim.swa_utils.AveragedModel(model)
+    optimizer, average = sgd(model), torch.optim.swa_utils.AveragedModel(convnet())
     with record(model, optimizer) as run:
-        for x, y in loader():
+        for x, y in run.batches(digits(), 24):
             optimizer.zero_grad()
             F.cross_entropy(model(x), y).backward()
             optimizer.step()
-            if run.step % 2 == 0:
+            if run.step > 4:
                 average.update_parameters(model)
         model.load_state_dict(average.module.state_dict())
     return run, model

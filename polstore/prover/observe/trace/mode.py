@@ -154,7 +154,7 @@ class Mode(TorchDispatchMode):
             return all(is_data(tape, tensor) for tensor in first)
         if not isinstance(first, Tensor):  # A Python number, in a gradient's formula.
             return False
-        if is_data(tape, first):
+        if is_data(tape, first, is_detached=op.function is _aten.detach.default):
             return True
         if op.name != "aten.index.Tensor" or first.requires_grad or not torch.is_grad_enabled():
             return False

@@ -108,7 +108,14 @@ class Copies:
         # By the id of a storage, and the address in it.
         self._by_place: defaultdict[int, dict[int, _Seen]] = defaultdict(dict)
         self._by_values: dict[Hashable, Captured] = {}
+        self._of_weights: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
         self._steps_with_new_constants: set[int] = set()
+
+    def is_weight(self, tensor: Tensor) -> bool:
+        """Whether it is another model's parameter, also if that has been detached."""
+        if isinstance(tensor, torch.nn.Parameter):
+            self._of_weights.add(tensor.untyped_storage())
+        return tensor.untyped_storage() in self._of_weights
 
     def _unchanged(self, tensor: Tensor, place: Place, version: int) -> Captured | None:
         seen = self._by_place[id(place.storage())].get(place.start)
@@ -124,7 +131,7 @@ class Copies:
     def take(self, tensor: Tensor, place: Place, step: int) -> Captured:
         version = 0 if tensor.is_inference() else tensor._version
         if (captured := self._unchanged(tensor, place, version)) is None:
-            is_weight = isinstance(tensor, torch.nn.Parameter)
+            is_weight = self.is_weight(tensor)
             # Another model's weights are copied once, so they need no pinned memory.
             copy = contiguous_copy(tensor) if tensor.is_cpu or not is_weight else tensor.cpu()
             captured = Captured(copy, is_weight)

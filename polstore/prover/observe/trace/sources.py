@@ -194,7 +194,7 @@ class Sources:
 
     def _one_value(self, tensor: Tensor) -> object:
         """The value, if the tensor is a single number or zeros throughout."""
-        if isinstance(tensor, torch.nn.Parameter) or tensor.is_complex():
+        if self.copies.is_weight(tensor) or tensor.is_complex():
             return None
         if not tensor.dim():  # Looking waits for a GPU.
             return tensor.item() if tensor.is_cpu or not self.is_lazy else None
@@ -208,7 +208,7 @@ class Sources:
         if (value := self._one_value(tensor)) is not None:
             return self._laid_out(tape, self._filled(tape, tensor, value), place, False)
         if self.is_lazy:
-            captured = Captured(tensor.detach(), isinstance(tensor, torch.nn.Parameter))
+            captured = Captured(tensor.detach(), self.copies.is_weight(tensor))
         else:
             captured = self.copies.take(tensor, place, self.step)
         node = self._source(tape, n.OUTSIDE, tensor)
@@ -245,16 +245,20 @@ class Sources:
         if self.earlier:
             self.earlier.tape.forget(storage)
 
-    def is_data(self, tape: Tape, tensor: Tensor) -> bool:
-        """Whether it is an outside tensor that may be far larger than what a step takes of it."""
-        if tape.lookup(tensor) is not None or isinstance(tensor, torch.nn.Parameter):
-            return False
-        if not address_of(tensor) or not tensor.numel() or self.deliveries.of(tensor):
-            return False
-        if self.deliveries.are_ordered and tensor.nbytes < _TABLE_BYTES:
+    def is_data(self, tape: Tape, tensor: Tensor, *, is_detached: bool = False) -> bool:
+        """Whether it is an outside tensor that may be far larger than what a step takes of it.
+
+        One that only `is_detached` may be about to be overwritten, so it is not copied yet either.
+        """
+        if tape.lookup(tensor) is not None or not address_of(tensor) or not tensor.numel():
             return False
         place = Place.of(tensor)
-        return self._is_unnamed(tape, tensor, place) and not self._left_by_last_step(place)
+        if self.deliveries.of(tensor) or not self._is_unnamed(tape, tensor, place):
+            return False
+        if self.copies.is_weight(tensor) or is_detached:
+            return is_detached
+        is_table = self.deliveries.are_ordered and tensor.nbytes < _TABLE_BYTES
+        return not (is_table or self._left_by_last_step(place))
 
     def stop_listening(self, tape: Tape, analysis: Analysis) -> None:
         """Make the copies that were put off. A tensor that has changed since is lost."""
