@@ -19,6 +19,7 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 SLOWEST = (
     "test_thefts.py",
+    "test_traces.py",
     "test_examples.py",
     "test_forgeries.py",
     "test_distributed.py",

@@ -24,6 +24,7 @@ from polstore.prover.observe.hooks import hook_step, patch
 from polstore.prover.observe.live import LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import calls
+from polstore.prover.observe.trace.averaging import Averaging
 from polstore.prover.observe.trace.tracer import Tracer
 from polstore.prover.ranks import Ranks
 from polstore.prover.trained import HandWritten
@@ -62,7 +63,7 @@ class Follower(ExitStack):
         self._depth, self._is_updating = 0, False
         self._states: dict[int, list[Any]] = {}
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
-        self._own_gradients: dict[int, int | None] = {}
+        self._averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
 
     def start(self) -> None:
         self.enter_context(calls.told_to(self))
@@ -73,12 +74,8 @@ class Follower(ExitStack):
             if isinstance(optimizer, HandWritten):
                 patch(self, optimizer.own, "step", partial(optimizer.step, optimizer.own.step))
         for replicated in self._ranks.replicated:
-            patch(
-                self,
-                replicated,
-                "_sync_module_buffers",
-                partial(self.unseen, replicated._sync_module_buffers),
-            )
+            unseen = partial(self.unseen, replicated._sync_module_buffers)
+            patch(self, replicated, "_sync_module_buffers", unseen)
         self.callback(self._tracer.mode.leave)
         if self._listens:
             self._tracer.mode.go_on()
@@ -125,14 +122,9 @@ class Follower(ExitStack):
         self._states = {
             i: watch.optimizer_state(o) for i, o in declared if i not in self._state.traced
         }
-        patch(
-            self,
-            first := self._state.optimizers[0],
-            "zero_grad",
-            partial(self._zeroing, first.zero_grad),
-        )
-        for parameter in self._averaged():
-            self.callback(parameter.register_post_accumulate_grad_hook(self._accumulated).remove)
+        first = self._state.optimizers[0]
+        patch(self, first, "zero_grad", partial(self._zeroing, first.zero_grad))
+        self.enter_context(self._averaging).start()
         # In evaluation, attention's fast path makes nested tensors, which no trace can hold.
         self.callback(
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
@@ -226,16 +218,6 @@ class Follower(ExitStack):
             self._unscaled = weakref.ref(scaled), outputs
         return scaled
 
-    def _averaged(self) -> list[Tensor]:
-        modules = self._ranks.replicated if self._ranks.count > 1 else ()
-        return [each for module in modules for each in module.parameters() if each.requires_grad]
-
-    def _accumulated(self, parameter: Tensor) -> None:
-        if id(parameter) in self._own_gradients and parameter.grad is not None:
-            self._own_gradients[id(parameter)] = self.unseen(
-                self._tracer.note_own_gradient, parameter.grad
-            )
-
     def _note_loss(self, outputs: Any, given: Any) -> None:
         unscaled, self._unscaled = self._unscaled, None
         if isinstance(outputs, Tensor) and outputs.numel() == 1 and given is None:
@@ -263,29 +245,12 @@ class Follower(ExitStack):
                 self.look_again(after_backward=True)
         self.unseen(self._events.on_training)
         self._note_loss(outputs, args[1] if len(args) > 1 else kwargs.get("grad_tensors"))
-        awaiting = [
-            m
-            for m in self._ranks.replicated
-            if self._ranks.count > 1 and m.require_backward_grad_sync
-        ]
-        averaged = [p for module in awaiting for p in module.parameters() if p.requires_grad]
-        with tracer.paused:
-            own = {
-                id(p): None if p.grad is None else tracer.note_own_gradient(p.grad)
-                for p in averaged
-            }
-        self._own_gradients, busy, tracer.is_busy = dict(own), tracer.is_busy, True
+        busy, tracer.is_busy = tracer.is_busy, True
         try:
-            original(*args, **kwargs)
+            with self._averaging.around_backward():
+                original(*args, **kwargs)
         finally:
-            after, self._own_gradients, tracer.is_busy = self._own_gradients, {}, busy
-        # A module that this pass did not reach has not been averaged.
-        reached = [
-            m for m in awaiting if any(after.get(id(p)) != own.get(id(p)) for p in m.parameters())
-        ]
-        if averaged := [p for module in reached for p in module.parameters() if p.requires_grad]:
-            with tracer.paused:
-                tracer.note_reduction([after[id(p)] for p in averaged], [p.grad for p in averaged])
+            tracer.is_busy = busy
         tracer.mark()
         # Noise for gradients must not come from outside. Ranks may count on drawing it alike.
         tracer.mode.seeds_all = self._ranks.count == 1

@@ -173,18 +173,6 @@ class Tracer:
         self.tape.add(n.UPDATE, Fixed(update.optimizer), gradients, scaling)
         self._updates.append(update)
 
-    def note_own_gradient(self, gradient: Tensor) -> int:
-        """This rank's gradient as it is now, before the ranks average it in place."""
-        return self.tape.add(n.operator_for(torch.ops.aten.clone.default), gradient)
-
-    def note_reduction(self, own: Sequence[int | None], averaged: Sequence[Tensor | None]) -> None:
-        node = self.tape.append((n.REDUCE, ((*own,),), ()))
-        self.tape.register_all(averaged, node, is_fresh=False)
-        for gradient in (each for each in averaged if each is not None and address_of(each)):
-            self.tape.made.pop(id(gradient.untyped_storage()), None)
-            place = Place.of(gradient)
-            self.tape.spans.beside(place).insert(0, (place, self.tape.name(gradient)))
-
     # Evaluations
 
     def note_delivery(self, handed: Handed) -> None:

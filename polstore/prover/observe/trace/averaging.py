@@ -1,0 +1,67 @@
+"""Puts DistributedDataParallel's averaging of gradients on a tape, as one node for each pass."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.places import Place, address_of
+from polstore.prover.observe.trace.tracer import Tracer
+
+
+def _trained(modules: Sequence[Any]) -> list[Tensor]:
+    return [each for module in modules for each in module.parameters() if each.requires_grad]
+
+
+class Averaging(ExitStack):
+    """The reducer's own operators reach nothing that is kept, and so drop out."""
+
+    def __init__(self, tracer: Tracer, replicated: Sequence[Any]) -> None:
+        super().__init__()
+        self._tracer, self._replicated = tracer, replicated
+        # During a pass that averages: for each parameter's id, the node of this rank's gradient.
+        self._own: dict[int, int | None] = {}
+
+    def start(self) -> None:
+        for parameter in _trained(self._replicated):
+            self.callback(parameter.register_post_accumulate_grad_hook(self._accumulated).remove)
+
+    def _as_it_is(self, parameter: Tensor) -> int | None:
+        """A copy that is made only in replay, since the reducer overwrites the gradient."""
+        if parameter.grad is None:
+            return None
+        with self._tracer.paused:
+            return self._tracer.tape.add(
+                n.operator_for(torch.ops.aten.clone.default), parameter.grad
+            )
+
+    def _accumulated(self, parameter: Tensor) -> None:
+        if id(parameter) in self._own:
+            self._own[id(parameter)] = self._as_it_is(parameter)
+
+    def _note(self, own: Sequence[int | None], averaged: Sequence[Tensor | None]) -> None:
+        tape = self._tracer.tape
+        tape.register_all(averaged, tape.append((n.REDUCE, ((*own,),), ())), is_fresh=False)
+        for gradient in (each for each in averaged if each is not None and address_of(each)):
+            tape.made.pop(id(gradient.untyped_storage()), None)
+            place = Place.of(gradient)
+            tape.spans.beside(place).insert(0, (place, tape.name(gradient)))
+
+    @contextmanager
+    def around_backward(self) -> Iterator[None]:
+        awaiting = [module for module in self._replicated if module.require_backward_grad_sync]
+        before = {id(parameter): self._as_it_is(parameter) for parameter in _trained(awaiting)}
+        after = self._own = dict(before)
+        try:
+            yield
+        finally:
+            self._own = {}
+        # A module that this pass did not reach has not been averaged.
+        changed = {key for key, node in after.items() if node != before[key]}
+        reached = [each for each in awaiting if not changed.isdisjoint(map(id, each.parameters()))]
+        if averaged := _trained(reached):
+            with self._tracer.paused:
+                self._note([after[id(each)] for each in averaged], [each.grad for each in averaged])
