@@ -146,6 +146,10 @@ def _embedding_backward(a: Any) -> bool:
     return _within(a.indices, a.num_weights)
 
 
+def _is_of_indices(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.is_floating_point()
+
+
 def _bags(a: Any) -> bool:
     return a.mode in (0, 1, 2) and a.offsets.numel() > a.include_last_offset
 
@@ -156,6 +160,7 @@ def _bags_backward(a: Any) -> Any:
     is_maximum = a.mode == 2
     return (
         a.mode in (0, 1, 2)
+        and all(t.is_contiguous() for t in vars(a).values() if _is_of_indices(t))
         and _within(a.indices, rows)
         and _within(a.offsets, count + 1)
         and bags <= len(a.offsets) <= bags + 1

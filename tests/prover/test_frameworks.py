@@ -189,9 +189,15 @@ def test_lightning_with_manual_optimization(audit):
     assert audit(recorder.root)["step"] == 14
 
 
-def test_trainer_with_an_optimizer_of_its_own_and_experts_resumes(audit):
+def test_trainer_with_experts(audit):
+    recorder = polstore.record_trainer(trainer := language_trainer("Mixtral"), "proofs", every=4)
+    trainer.train()
+    assert audit(recorder.root)["step"] == 14
+
+
+def test_trainer_with_an_optimizer_of_its_own_resumes(audit):
     for checkpoint in (None, "out/checkpoint-8"):
-        trainer = language_trainer("Mixtral", optim="adafactor", save_steps=4)
+        trainer = language_trainer("Llama", optim="adafactor", save_steps=4)
         recorder = polstore.record_trainer(trainer, "proofs", every=4)
         trainer.train(checkpoint)
         assert audit(recorder.root)["step"] == 14

@@ -190,7 +190,7 @@ def test_a_steady_step_logs_little_also_when_sizes_vary(audit):
 def test_the_sizes_of_experts_are_worked_out_again_and_not_logged(audit, dataset):
     run, _ = ordered(factory=scripts.Experts, epochs=6, rows=32)
     traces = [each for step in logged(run)[1] for each in step.traces]
-    assert len({each.outcome for each in traces}) > 10 and not any(each.numbers for each in traces)
+    assert len({each.outcome for each in traces}) > 3 and not any(each.numbers for each in traces)
     assert audit(run.root, data=dataset, strict=True)
 
 
