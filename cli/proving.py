@@ -94,7 +94,7 @@ def reveal(
     ] = False,
     json: JsonOption = False,
 ) -> None:
-    """Add the withheld parts that an auditor asks for."""
+    """Add the withheld parts or the waypoints that an auditor asks for."""
     from polstore.prover.reveal import Reveal
 
     asked = Reveal(store, challenge)
@@ -104,15 +104,26 @@ def reveal(
             f"{asked.rows_total} rows, {asked.rows / asked.rows_total:.1%} of the dataset. "
             f"Counting earlier challenges, {asked.rows_so_far / asked.rows_total:.1%} will be out."
         )
-        if not (yes or dry_run) and sys.stdin.isatty() and not typer.confirm("Go on?", err=True):
-            raise UsageError("nothing was revealed.")
+    if asked.legs:
+        leak = " States a few steps apart say much about the batches between them."
+        note(
+            f"This adds waypoints to {len(asked.legs)} intervals, by replaying them."
+            + leak * asked.is_private
+        )
+    must_agree = (asked.batches or (asked.legs and asked.is_private)) and not (yes or dry_run)
+    if must_agree and sys.stdin.isatty() and not typer.confirm("Go on?", err=True):
+        raise UsageError("nothing was revealed.")
     if asked.checkpoints:
         note(f"This regenerates {len(asked.checkpoints)} checkpoints, by replaying up to them.")
     if not dry_run:
         asked.send()
     if json:
         counts = ("batches", "rows", "rows_so_far", "rows_total")
-        fields = {"revealed": not dry_run, "checkpoints": len(asked.checkpoints)}
+        fields = {
+            "revealed": not dry_run,
+            "checkpoints": len(asked.checkpoints),
+            "legs": len(asked.asked.legs),
+        }
         console.say_json(fields | {name: getattr(asked, name) for name in counts})
     else:
         done = "Revealed. If the auditor reads a copy, push again. Then the same verify finishes."

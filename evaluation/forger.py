@@ -18,7 +18,7 @@ from polstore.proof import documents as d
 from polstore.proof.writer import Writer, open_destination
 from polstore.prover.build import draw_nonce, put_constants, put_starts
 from polstore.prover.observe.export import capture
-from polstore.recipe import devices, optimizers
+from polstore.recipe import kernels, optimizers
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import CPU, layout_of, to_raw, to_raws
 from polstore.replay.trainer import Trainer
@@ -152,7 +152,7 @@ class Forger:
             make_arrays(to_raws(state.tensors), self.header.chunk_bytes, sink), state.values
         )
         digest = self.store.put_document(found) if kept else canonical.digest_of(found)
-        log = self.store.put_document(d.Log(tuple(self._steps), devices.environment(CPU)))
+        log = self.store.put_document(d.Log(tuple(self._steps), kernels.environment(CPU)))
         self.links.append(d.Link(self.number, digest, log, kept))
         self._steps = []
 

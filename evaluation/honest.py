@@ -1,4 +1,7 @@
-"""Records honest runs, and audits them under other kernels: `python -m evaluation.honest`."""
+"""Records honest runs, and audits them under other kernels: `python -m evaluation.honest`.
+
+Give `small`, `real` or `long` for one part.
+"""
 
 import json
 import statistics
@@ -6,6 +9,7 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,37 +17,67 @@ from typing import Any, NamedTuple
 import torch
 
 import polstore
+from evaluation import imitation, tasks
 from evaluation.parties import acting_as, with_other_kernels
-from evaluation.tasks import OPTIMIZERS, TASKS
+from polstore.proof import routes
+from polstore.proof.reader import Proof
+from polstore.store.objects import Store
 
 
 class Case(NamedTuple):
+    """A run `on_gpu` trains on the imitation of one."""
+
     task: str
     optimizer: str
     seed: int
-    intervals: int
+    intervals: float
+    is_traced: bool = False
+    on_gpu: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.task}{', imitated GPU' * self.on_gpu}"
 
 
-# The last seed trains for longer, to where the loss is small and the updates are mostly noise.
-CASES = [
-    Case(task, optimizer, seed, 10 if seed == 5 else 2)
-    for task, optimizer, seed in product(TASKS, OPTIMIZERS, range(6))
-    if task != "resnet20"
-] + [Case("resnet20", optimizer, 0, 2) for optimizer in ("momentum", "adam")]
+def _both_ways(task: str, optimizer: str, intervals: float, *, on_gpu: bool = False) -> list[Case]:
+    return [Case(task, optimizer, 2 * way, intervals, bool(way), on_gpu) for way in (0, 1)]
+
+
+PARTS = {
+    # The last seed trains for longer, to where the loss is small and the updates are mostly noise.
+    "small": [
+        Case(task, optimizer, seed, 10 if seed == 5 else 2, is_traced=seed in (2, 3))
+        for task, optimizer, seed in product(tasks.TASKS, tasks.OPTIMIZERS, range(6))
+        if task != "resnet20"
+    ],
+    "real": [
+        *_both_ways("ResNet-20", "paper", 3),
+        *_both_ways("ResNet-20", "paper", 3, on_gpu=True),
+        *_both_ways("ResNet-20, bf16", "paper", 3),
+        *_both_ways("ResNet-20, batch 128", "paper", 2),
+        *(case for task in ("ViT", "ViT, bf16") for case in _both_ways(task, "AdamW", 4)),
+        *(case for task in ("GPT", "GPT, bf16") for case in _both_ways(task, "AdamW", 3)),
+        *_both_ways("distilgpt2", "tuning", 0.4),
+    ],
+    "long": [Case("ResNet-20", "paper", 0, 100, is_traced=True)],
+}
 
 
 def record(case: Case, store: Path) -> str:
     """At the default interval. Odd seeds also clip, and anneal the learning rate to zero."""
-    task, steps = TASKS[case.task], 50 * case.intervals
+    task, steps = (tasks.TASKS | tasks.REAL_TASKS)[case.task], int(50 * case.intervals)
     torch.manual_seed(case.seed)
-    model = polstore.build(task.factory)
-    optimizer = OPTIMIZERS[case.optimizer](model.parameters())
+    model = task.factory() if case.task == "distilgpt2" else polstore.build(task.factory)
+    optimizer = (tasks.OPTIMIZERS | tasks.REAL_OPTIMIZERS)[case.optimizer](model.parameters())
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    with polstore.record(store, model, optimizer, task.loss_fn) as run:
+    with (
+        imitation.gpu() if case.on_gpu else nullcontext(),
+        polstore.record(store, model, optimizer, None if case.is_traced else task.loss_fn) as run,
+    ):
         while run.step < steps:
             for batch in run.batches(task.data(), batch_size=task.batch_size):
                 optimizer.zero_grad()
-                run.loss(batch).backward()
+                (task.loss_fn(model, batch) if case.is_traced else run.loss(batch)).backward()
                 if case.seed % 2:
                     run.clip_grad_norm_(1.0)
                 optimizer.step()
@@ -61,26 +95,42 @@ def record_all(cases: Sequence[Case], folder: Path) -> None:
     (folder / "roots.json").write_text(json.dumps(roots))
 
 
+def _base_of(case: Case) -> str | None:
+    from huggingface_hub import hf_hub_download
+
+    return (
+        hf_hub_download(tasks.DISTILGPT2, "model.safetensors")
+        if case.task == "distilgpt2"
+        else None
+    )
+
+
 def audit_all(folder: Path) -> None:
-    results = []
+    results, store = [], folder / "store"
     with acting_as("auditor", folder):
-        for case, root in json.loads((folder / "roots.json").read_text()):
-            report = polstore.verify(root, folder / "store", seed=0, strict=True)
-            print(*case, report.verdict, report.reason, file=sys.stderr)
-            results.append({"task": case[0], **report.to_dict()})
+        for fields, root in json.loads((folder / "roots.json").read_text()):
+            case, proof = Case(*fields), Proof(Store.open(store), root)
+            report = polstore.verify(root, store, seed=0, base=_base_of(case))
+            waypoints = [len(routes.read(proof.store, link)) for link in proof.links[1:]]
+            print(*case, report.verdict, report.reason, waypoints, file=sys.stderr)
+            results.append({"task": case.name, "waypoints": sum(waypoints), **report.to_dict()})
     (folder / "reports.json").write_text(json.dumps(results))
 
 
 def audited(folder: Path) -> list[dict[str, Any]]:
     with_other_kernels("evaluation.honest", "audit_all", folder)
     reports: list[dict[str, Any]] = json.loads((folder / "reports.json").read_text())
+    for task in {report["task"] for report in reports}:
+        intervals = (each for r in reports if r["task"] == task for each in r["intervals"])
+        if all(each["exact"] for each in intervals):
+            raise AssertionError(f"the other kernels gave the same bits for {task}")
     return reports
 
 
 def print_table(reports: Sequence[dict[str, Any]]) -> None:
     print(
-        "| Model | Audits | Verified | Inconclusive | Rejected | Intervals | Exact | Median error "
-        "| Largest error |\n" + "|---" * 9 + "|"
+        "| Model | Audits | Verified | Rejected | Intervals | Replayed | Exact | Waypoints "
+        "| Median error | Largest error |\n" + "|---" * 10 + "|"
     )
     for task in [*dict.fromkeys(report["task"] for report in reports), "all"]:
         chosen = [report for report in reports if task in (report["task"], "all")]
@@ -88,18 +138,21 @@ def print_table(reports: Sequence[dict[str, Any]]) -> None:
         intervals = [interval for report in chosen for interval in report["intervals"]]
         errors = [interval["error"] or 0 for interval in intervals]
         cells = [
-            *(task, len(chosen), *(verdicts[v] for v in ("verified", "inconclusive", "rejected"))),
-            *(len(intervals), sum(interval["exact"] for interval in intervals)),
+            *(task, len(chosen), verdicts["verified"], verdicts["rejected"]),
+            *(sum(report["intervals_total"] for report in chosen), len(intervals)),
+            sum(interval["exact"] for interval in intervals),
+            sum(report["waypoints"] for report in chosen),
             *(f"{statistics.median(errors):.1g}", f"{max(errors):.2g}"),
         ]
         print(f"| {' | '.join(map(str, cells))} |")
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        record_all(CASES, Path(folder))
-        print_table(audited(Path(folder)))
+def main(*parts: str) -> None:
+    for part in parts or PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            record_all(PARTS[part], Path(folder))
+            print_table(audited(Path(folder)))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -11,14 +11,7 @@ from unittest import mock
 from blake3 import blake3
 
 from polstore import home
-
-# On a CPU with AVX-512, these make another computer of it: the same sums, rounded differently.
-OTHER_KERNELS = {
-    "ATEN_CPU_CAPABILITY": "avx2",
-    "ONEDNN_MAX_CPU_ISA": "AVX2",
-    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
-    "OMP_NUM_THREADS": "1",
-}
+from polstore.recipe import kernels
 
 
 @contextmanager
@@ -34,5 +27,5 @@ def with_other_kernels(module: str, function: str, folder: Path) -> None:
     code = f"import sys, pathlib, {module} as m; m.{function}(pathlib.Path(sys.argv[1]))"
     command = [sys.executable, "-c", code, str(folder.resolve())]
     subprocess.run(
-        command, check=True, env=os.environ | OTHER_KERNELS, cwd=Path(__file__).parents[1]
+        command, check=True, env=os.environ | kernels.others(), cwd=Path(__file__).parents[1]
     )

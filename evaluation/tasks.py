@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch.utils.data import TensorDataset
 from examples.resnet20 import ResNet20, fashion_mnist
 
 LossFunction = Callable[[nn.Module, Any], Tensor]
+DISTILGPT2 = "distilbert/distilgpt2"
 
 
 @cache
@@ -34,6 +36,21 @@ def text() -> TensorDataset:
     """The project's licence, in overlapping windows of characters."""
     letters = torch.tensor(list((Path(__file__).parents[1] / "LICENSE").read_bytes()))
     return TensorDataset(letters.unfold(0, 12, 5).contiguous())
+
+
+@cache
+def prose() -> TensorDataset:
+    """Python's own help texts, in windows of characters."""
+    letters = torch.tensor(list("".join(topics.values()).encode()))
+    return TensorDataset(letters.unfold(0, 64, 32).contiguous())
+
+
+@cache
+def prose_as_tokens() -> TensorDataset:
+    from transformers import AutoTokenizer
+
+    tokens = AutoTokenizer.from_pretrained(DISTILGPT2)("".join(topics.values()), verbose=False)
+    return TensorDataset(torch.tensor(tokens["input_ids"]).unfold(0, 32, 32).contiguous())
 
 
 def mlp(inputs: int = 64, width: int = 128) -> nn.Module:
@@ -71,13 +88,52 @@ def gpt2() -> nn.Module:
     return GPT2LMHeadModel(GPT2Config(vocab_size=128, bos_token_id=0, eos_token_id=0, **sizes))
 
 
+def gpt() -> nn.Module:
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    sizes: dict[str, Any] = {"n_positions": 64, "n_embd": 128, "n_layer": 4, "n_head": 4}
+    return GPT2LMHeadModel(GPT2Config(vocab_size=256, bos_token_id=0, eos_token_id=0, **sizes))
+
+
+def vit() -> nn.Module:
+    from transformers import ViTConfig, ViTForImageClassification
+
+    settings: dict[str, Any] = {
+        "image_size": 28,
+        "patch_size": 7,
+        "num_channels": 1,
+        "num_labels": 10,
+        "hidden_size": 96,
+        "intermediate_size": 384,
+        "num_hidden_layers": 4,
+        "num_attention_heads": 4,
+        "hidden_dropout_prob": 0.1,
+        "attention_probs_dropout_prob": 0.1,
+    }
+    return ViTForImageClassification(ViTConfig(**settings))
+
+
+def distilgpt2() -> nn.Module:
+    from transformers import AutoModelForCausalLM
+
+    model: nn.Module = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
+    return model.train()
+
+
+def classify_by_logits(model: nn.Module, batch: Any) -> Tensor:
+    return F.cross_entropy(model(batch[0]).logits, batch[1])
+
+
 def classify(model: nn.Module, batch: Any) -> Tensor:
     return F.cross_entropy(model(batch[0]), batch[1])
 
 
-def classify_in_bfloat16(model: nn.Module, batch: Any) -> Tensor:
-    with torch.autocast("cpu", torch.bfloat16):
-        return classify(model, batch)
+def in_bfloat16(loss_fn: LossFunction) -> LossFunction:
+    def narrowed(model: nn.Module, batch: Any) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16):
+            return loss_fn(model, batch)
+
+    return narrowed
 
 
 def reconstruct(model: nn.Module, batch: Any) -> Tensor:
@@ -98,12 +154,28 @@ class Task(NamedTuple):
 
 TASKS = {
     "mlp": Task(partial(mlp, 784, 64), fashion),
-    "mlp-bf16": Task(mlp, digits, classify_in_bfloat16),
+    "mlp-bf16": Task(mlp, digits, in_bfloat16(classify)),
     "convnet": Task(convnet, digits),
     "autoencoder": Task(autoencoder, digits, reconstruct),
     "lstm": Task(Recurrent, digits),
     "gpt2": Task(gpt2, text, predict_next, 8),
     "resnet20": Task(ResNet20, fashion),
+}
+# At the sizes and with the settings that people use.
+REAL_TASKS = {
+    "ResNet-20": Task(ResNet20, cache(fashion_mnist)),
+    "ResNet-20, batch 128": Task(ResNet20, cache(fashion_mnist), batch_size=128),
+    "ResNet-20, bf16": Task(ResNet20, cache(fashion_mnist), in_bfloat16(classify)),
+    "ViT": Task(vit, cache(fashion_mnist), classify_by_logits),
+    "ViT, bf16": Task(vit, cache(fashion_mnist), in_bfloat16(classify_by_logits)),
+    "GPT": Task(gpt, prose, predict_next, 8),
+    "GPT, bf16": Task(gpt, prose, in_bfloat16(predict_next), 8),
+    "distilgpt2": Task(distilgpt2, prose_as_tokens, predict_next, 2),
+}
+REAL_OPTIMIZERS: dict[str, Callable[[Iterable[Tensor]], optim.Optimizer]] = {
+    "paper": partial(optim.SGD, lr=0.1, momentum=0.9, weight_decay=1e-4),
+    "AdamW": partial(optim.AdamW, lr=1e-3),
+    "tuning": partial(optim.AdamW, lr=5e-5),
 }
 OPTIMIZERS: dict[str, Callable[[Iterable[Tensor]], optim.Optimizer]] = {
     "sgd": partial(optim.SGD, lr=0.1),

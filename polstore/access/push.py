@@ -10,7 +10,8 @@ from polstore.access.entries import Views
 from polstore.errors import Damaged, Missing, UsageError
 from polstore.ledger import reader, witnesses, writer
 from polstore.ledger.reader import Entry, Ledger
-from polstore.proof import inventory
+from polstore.proof import documents as d
+from polstore.proof import inventory, routes
 from polstore.proof.inventory import Need
 from polstore.proof.reader import Locked, Proof
 from polstore.store.backend import Backend, Progress
@@ -69,10 +70,17 @@ def _copy_as_is(source: Backend, target: Backend, key: str, size: int) -> int | 
     return len(data)
 
 
-def _plan(
-    source: Store, target: Store, chosen: list[Entry]
-) -> tuple[list[Transfer], list[Transfer]]:
-    """What the target lacks: chunks, and documents."""
+def _copy_route(source: Store, target: Store, end: d.Link) -> int | None:
+    """The target keeps any waypoints that were revealed there."""
+    target = target.under(source.run_key)
+    theirs = routes.read(target, end) if (ours := routes.read(source, end)) else []
+    joined = {each.step: each for each in (*theirs, *ours)}
+    route = [joined[step] for step in sorted(joined)]
+    return None if route == theirs else routes.write(target, end, route)
+
+
+def _plan(source: Store, target: Store, chosen: list[Entry]) -> tuple[list[Transfer], ...]:
+    """What the target lacks: chunks, documents, and lists of waypoints."""
     views, start, locked = Views(source), [], set()
     for said in (entry.statement for entry in chosen):
         try:
@@ -82,7 +90,10 @@ def _plan(
             locked.add(said.key)
     there = {key for top in ("chunks", "docs", "sealed") for key, _ in target.backend.list(top)}
     lacking: dict[str, Need] = {}
+    lists: list[Transfer] = []
     for need in inventory.walk(start):
+        if need.end:
+            lists.append(partial(_copy_route, need.store, target, need.end))
         if need.key not in there and (need.key not in lacking or not need.optional):
             lacking[need.key] = need
     transfers: dict[str, list[Transfer]] = {"chunks": [], "docs": []}
@@ -95,7 +106,7 @@ def _plan(
         for key, size in source.backend.list(f"sealed/{key_id}")
         if key not in there
     ]
-    return transfers["chunks"], transfers["docs"]
+    return transfers["chunks"], transfers["docs"], lists
 
 
 def _attachments(source: Backend, target: Backend, chosen: list[Entry]) -> Iterator[Transfer]:
@@ -173,10 +184,10 @@ def push(
             writer.open_mirror(ledger, there)
         signer = None if mirror else writer.open_for_writing(there)
         progress("Comparing the stores", 0, 0)
-        chunks, documents = _plan(source, target, chosen)
+        chunks, documents, lists = _plan(source, target, chosen)
         documents += _attachments(here, there, chosen) if listable else ()
-        done, total = 0, len(chunks) + len(documents)
-        for transfers in (chunks, documents):
+        done, total = 0, len(chunks) + len(documents) + len(lists)
+        for transfers in (chunks, documents, lists):
             for sent in there.each(lambda transfer: transfer(), transfers):
                 result.objects += sent is not None
                 result.bytes += sent or 0

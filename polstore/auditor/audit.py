@@ -48,7 +48,7 @@ class Audit:
         self._doubts: list[str] = []
         # What the steps find, for later ones and for the grade.
         self._start = Start()
-        self._endorsed = False
+        self._endorsed = self._has_asked = False
         # What is worth remembering of this audit, once it has verified.
         self.verified: memory.Verified | None = None
         # The auditor's own files come first, so that a slip there does not waste an audit.
@@ -108,7 +108,7 @@ class Audit:
             self._store.stop_prefetching()
         if self.verified and options.policy == "default":
             memory.remember(report.root, self.verified)
-            if report and options.seed is None:
+            if report and options.seed is None and not self._has_asked:
                 memory.close_choice(report.root)
         return report
 
@@ -308,8 +308,7 @@ class Audit:
                 if result.verdict != "verified" and not result.lacks:
                     self._doubts.append(f"{where}: {result.reason}")
         claims.replay(report, plan, options)
-        if any(result.lacks for result in report.intervals):
-            raise Withheld(self._ask(proof))
+        self._ask(proof)
         if plan.too_wild:
             self._doubts.append(
                 f"the weights move so wildly that following their progress takes {plan.needed} "
@@ -332,19 +331,30 @@ class Audit:
             )
         return shares.at_most
 
-    def _ask(self, proof: Proof) -> str:
-        lacking = [result for result in self.report.intervals if result.lacks]
-        what = " and ".join(sorted({str(result.lacks) for result in lacking}))
-        said = f"the prover withheld {what} that {len(lacking)} of the chosen intervals need."
-        if not (file := self._options.challenge):
+    def _ask(self, proof: Proof) -> None:
+        """Write the challenge, if the prover has something to add. Raises if that was withheld."""
+        report, file = self.report, self._options.challenge
+        lacking = [result for result in report.intervals if result.lacks]
+        rough = [] if self._options.exact else [leg for r in report.intervals for leg in r.too_long]
+        sending = f"Send {file} to the prover, who runs `polstore reveal`, then run this again."
+        if file and (lacking or rough):
+            private = not proof.header.keep_data and not self._own
+            ends = [r.index + side for r in lacking if r.lacks == "checkpoints" for side in (0, 1)]
+            withheld = [index for index in ends if not proof.links[index].kept]
+            batches = [result.index for result in lacking] if private else []
+            challenge.write(file, proof.root, batches, withheld, rough)
+            self._has_asked = True
+        if lacking:
+            what = " and ".join(sorted({str(result.lacks) for result in lacking}))
             other = ", or bring --data" if "batches" in what else ""
-            return f"{said} Run this again with --challenge FILE to ask for them{other}."
-        private = not proof.header.keep_data and not self._own
-        ends = [r.index + side for r in lacking if r.lacks == "checkpoints" for side in (0, 1)]
-        withheld = [index for index in ends if not proof.links[index].kept]
-        batches = [result.index for result in lacking] if private else []
-        challenge.write(file, proof.root, batches, withheld)
-        return f"{said} Send {file} to the prover, who runs `polstore reveal`, then run this again."
+            asking = f"Run this again with --challenge FILE to ask for them{other}."
+            raise Withheld(
+                f"the prover withheld {what} that {len(lacking)} of the chosen intervals need. "
+                f"{sending if file else asking}"
+            )
+        if self._has_asked:
+            asked = f"{file} asks for waypoints in {len(rough)} of the legs. {sending}"
+            report.explanations["challenge"] = asked
 
     def _count_freedom(self, proof: Proof, survey: Survey, way: Way) -> freedom.Counted:
         """7. What the prover chose freely is too little to carry a model."""

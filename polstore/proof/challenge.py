@@ -1,4 +1,4 @@
-"""The file in which an auditor asks a prover for withheld parts."""
+"""The file in which an auditor asks a prover for withheld parts, or for waypoints."""
 
 import json
 import os
@@ -11,20 +11,30 @@ from polstore.errors import UsageError, first_line
 from polstore.store.canonical import Count, Digest
 from polstore.store.objects import check_format
 
-_FORMAT = 1
+_FORMAT = 2
 
 
-class Challenge(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """`batches` are intervals and `checkpoints` are checkpoints, both by index from 0."""
+class Challenge(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """`batches` are intervals and `checkpoints` are checkpoints, both by index from 0. `legs`
+    are the first and last steps of stretches that need waypoints."""
 
     format: int
     root: Digest
     batches: list[Count]
     checkpoints: list[Count]
+    legs: tuple[tuple[Count, Count], ...] = ()
 
 
-def write(file: str, root: str, batches: Sequence[int], checkpoints: Sequence[int]) -> None:
-    challenge = Challenge(_FORMAT, root, sorted(set(batches)), sorted(set(checkpoints)))
+def write(
+    file: str,
+    root: str,
+    batches: Sequence[int],
+    checkpoints: Sequence[int],
+    legs: Sequence[tuple[int, int]] = (),
+) -> None:
+    """In the oldest format that can say it, since the prover's polstore may be older."""
+    asked = sorted(set(batches)), sorted(set(checkpoints)), (*sorted(set(legs)),)
+    challenge = Challenge(_FORMAT if legs else 1, root, *asked)
     Path(file).write_text(json.dumps(msgspec.to_builtins(challenge)) + "\n")
 
 

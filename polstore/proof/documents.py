@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from polstore import limits
 from polstore.ledger.statements import SignerKey
-from polstore.store.arrays import Array, Shape, checked_nbytes
+from polstore.store.arrays import INLINE_BYTES, Array, Shape, checked_nbytes
 from polstore.store.canonical import Count, Digest, Document, Name, digest_of
 
 PAGE = 32
@@ -89,6 +89,7 @@ class Code(Document, frozen=True):
     batch: Any
     evaluating: tuple[Text, ...] = ()
     autocast: Name | None = None
+    attention: tuple[Name, ...] = ()
 
 
 class Graph(Document, frozen=True):
@@ -302,6 +303,10 @@ class Environment(Document, frozen=True):
     threads: Annotated[int, Meta(ge=1, le=limits.THREADS)]
     generator: Text
     precision: dict[Name, Literal["none", "ieee", "tf32", "bf16"]]
+    # The switches that choose kernels, where they are not as torch sets them.
+    switches: dict[Name, bool] = {}  # noqa: RUF012
+    # cuBLAS's in bytes, on a device that has one.
+    workspace: Annotated[int, Meta(ge=0, le=limits.WORKSPACE_BYTES)] | None = None
 
 
 class Log(Document, frozen=True):
@@ -341,6 +346,10 @@ class Checkpoint(Document, frozen=True):
 
     def model(self) -> dict[str, Array]:
         return {key[6:]: array for key, array in self.arrays.items() if key.startswith("model/")}
+
+    def is_on_grid(self, chunk_bytes: int) -> bool:
+        arrays = self.arrays.values()
+        return all(a.chunk_bytes == chunk_bytes * (a.nbytes > INLINE_BYTES) for a in arrays)
 
 
 # Before the number of a tensor that one traced step leaves to a later one.
@@ -382,6 +391,17 @@ class Link(Document, frozen=True):
     state: Digest
     log: Digest | None = None
     kept: bool = True
+
+
+class Waypoint(Document, frozen=True):
+    """A state inside an interval. It is no part of the proof, and only helps to check it."""
+
+    step: Count
+    state: Digest
+
+
+class Route(Document, frozen=True):
+    waypoints: Annotated[tuple[Waypoint, ...], Meta(max_length=limits.INTERVAL_STEPS)]
 
 
 Links = Annotated[tuple[Link, ...], Meta(min_length=1, max_length=PAGE)]

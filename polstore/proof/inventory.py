@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from polstore.errors import Damaged, Missing
 from polstore.proof import documents as d
+from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.store.arrays import Array
 from polstore.store.objects import Ref, Store
@@ -25,6 +26,8 @@ class Need(NamedTuple):
     keep_data: bool = True
     # For a page of pages, how many levels of pages are below it.
     level: int = 0
+    # For a log, where its interval ends. That leads to its waypoints.
+    end: d.Link | None = None
 
     @property
     def key(self) -> str:
@@ -34,7 +37,7 @@ class Need(NamedTuple):
     def role(self) -> Hashable:
         """Two runs can share a document and need different things of it, as one may withhold
         the data that the other keeps."""
-        below = (self.keep_data, self.level) if self.kind else None
+        below = (self.keep_data, self.level, self.end) if self.kind else None
         return self.key, self.ref.size, self.kind, self.optional, below
 
     def _document(self, digest: str | None, kind: Any, **fields: Any) -> Iterator["Need"]:
@@ -46,7 +49,7 @@ class Need(NamedTuple):
 
     def _links(self, links: Iterable[d.Link]) -> Iterator["Need"]:
         for link in links:
-            yield from self._document(link.log, d.Log, step=link.step)
+            yield from self._document(link.log, d.Log, step=link.step, end=link)
             yield from self._document(
                 link.state, d.Checkpoint, step=link.step, optional=not link.kept
             )
@@ -81,7 +84,11 @@ class Need(NamedTuple):
                 if self.keep_data:
                     yield from self._chunks(document.columns)
             case d.Log():
-                for batch in (each.batch for each in document.fed):
+                for each in routes.read(self.store, self.end) if self.end else ():
+                    yield from self._document(
+                        each.state, d.Checkpoint, step=each.step, optional=True
+                    )
+                for batch in (fed.batch for fed in document.fed):
                     if not (self.keep_data and batch.source):
                         ref = Ref(batch.digest, batch.nbytes)
                         yield Need(self.store, ref, optional=not self.keep_data)

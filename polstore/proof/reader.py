@@ -10,7 +10,6 @@ from polstore.errors import Damaged, Inconclusive, Missing, UsageError
 from polstore.ledger.reader import Entry, Ledger
 from polstore.proof import documents as d
 from polstore.store import canonical
-from polstore.store.arrays import INLINE_BYTES
 from polstore.store.encryption import RunKey, recipient
 from polstore.store.objects import FORMAT, Ref, Store, check_format
 
@@ -132,10 +131,7 @@ class Proof:
                 f"the checkpoint at step {link.step} was hashed but not kept (keep_every). "
                 "`polstore show` lists the steps that were."
             ) from None
-        arrays = found.arrays.values()
-        if any(
-            a.chunk_bytes != self.header.chunk_bytes * (a.nbytes > INLINE_BYTES) for a in arrays
-        ):
+        if not found.is_on_grid(self.header.chunk_bytes):
             raise Damaged(f"the checkpoint at step {link.step} is not on its run's grid.")
         return found
 

@@ -4,9 +4,28 @@ import sys
 import traceback
 import warnings
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from polstore.errors import BreakWarning, NotReplayable
 from polstore.prover.users_code import in_users_code
+from polstore.recipe import devices
+
+
+@contextmanager
+def if_memory_allows(check: str) -> Iterator[None]:
+    """A check that finds no memory has found nothing wrong with the run, and is left out."""
+    try:
+        yield
+    except Exception as error:
+        if not devices.is_out_of_memory(error):
+            raise
+        warnings.warn(
+            f"polstore: there was no memory for {check}, so it was left out. The proof is not "
+            "harmed, but verify an early root yourself.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 class Alarms:

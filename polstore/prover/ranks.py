@@ -16,6 +16,13 @@ def is_sharded(module: nn.Module) -> bool:
     return hasattr(module, "_get_fsdp_state")
 
 
+def is_synchronised(module: nn.Module) -> bool:
+    """Whether it is a batch norm whose statistics are over all ranks."""
+    if not (isinstance(module, nn.SyncBatchNorm) and dist.is_available() and dist.is_initialized()):
+        return False
+    return dist.get_world_size(module.process_group) == dist.get_world_size() > 1
+
+
 def lost_peer(error: BaseException) -> bool:
     text = str(error)
     return isinstance(error, RuntimeError) and (isinstance(error, dist.DistError) or "gloo" in text)
@@ -43,13 +50,16 @@ class Ranks:
         states = (module._get_fsdp_state() for module in self.sharded)
         return all(group.reduce_grads for state in states for group in state._fsdp_param_groups)
 
+    def all(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value, self._group)
+        return values
+
     def first_like(self, value: bytes) -> int:
         """The lowest rank whose value is the same."""
-        if self.count == 1:
-            return 0
-        values: list[Any] = [None] * self.count
-        dist.all_gather_object(values, value, self._group)
-        return values.index(value)
+        return self.all(value).index(value)
 
     def gather(self, value: T, to: int = 0) -> list[T]:
         """Every rank's value on rank `to`, and nothing on the others."""
@@ -70,8 +80,7 @@ class Ranks:
             failure = error
         ours = isinstance(failure, PolstoreError)
         said = failure and (type(failure).__name__, str(failure) if ours else first_line(failure))
-        outcomes: list[Any] = [None] * self.count
-        dist.all_gather_object(outcomes, said, self._group)
+        outcomes: list[Any] = self.all(said)
         if failure:
             raise failure
         for rank, (kind, message) in ((r, said) for r, said in enumerate(outcomes) if said):

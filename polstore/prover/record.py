@@ -33,6 +33,7 @@ def record(
     capture: bool = True,
     timestamp: str | None = None,
     timestamp_every: float = 3600,
+    deterministic: bool = False,
 ) -> Run:
     """Record the training inside a `with` block into `store`, a folder or a bucket's URL.
 
@@ -49,9 +50,11 @@ def record(
     resume: go on from this run's last commit, if it has one. "loaded" goes on from the commit
         that equals a state you have loaded yourself.
     state: things with a `state_dict`, such as a scheduler, for `resume` to restore.
-    self_check: replay the first steps, and raise if the proof would not verify.
+    self_check: replay the first steps, and raise if the proof would not verify. Also find where
+        the run needs waypoints.
     capture: False records a loss_fn that cannot even be traced. Auditors must then run your code.
     timestamp: an RFC 3161 authority's URL, asked every `timestamp_every` seconds and at the end.
+    deterministic: inside the block, use only kernels that give the same bits each time.
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
@@ -69,5 +72,6 @@ def record(
         capture=capture,
         timestamp=timestamp,
         timestamp_every=timestamp_every,
+        deterministic=bool(deterministic),
     )
     return Run(store, model, optimizer, loss_fn, settings)

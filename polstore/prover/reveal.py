@@ -1,21 +1,25 @@
-"""Answering a challenge: adds exactly the withheld parts that it asks for to the store."""
+"""Answering a challenge: adds exactly the withheld parts and waypoints that it asks for."""
 
+from bisect import bisect_right
 from collections.abc import Iterable
+from functools import cached_property
+from itertools import pairwise
 
 from polstore import home, limits
 from polstore.errors import Missing, NotReplayable, UsageError
-from polstore.proof import challenge, data
+from polstore.proof import challenge, data, routes
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
 from polstore.proof.writer import private_store
 from polstore.recipe import devices
-from polstore.recipe.tensors import to_raws
-from polstore.replay.interval import Replay, describe
+from polstore.recipe.model import State
+from polstore.replay import legs
+from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.runs import runs_for
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
-from polstore.store.arrays import lazy, make_arrays
+from polstore.store.arrays import lazy
 from polstore.store.objects import Location, Store
 
 # The digests of all rows that this user has ever revealed, whatever the run or the root.
@@ -35,14 +39,21 @@ class Reveal:
     def __init__(self, store: Location, file: Location) -> None:
         asked = self.asked = challenge.read(file)
         proof = self._proof = Proof.find(Store.open(store, cached=False), asked.root)
-        if max([*asked.batches, *(index - 1 for index in asked.checkpoints)], default=0) >= max(
-            proof.intervals, 1
+        steps = [link.step for link in proof.links]
+        # By interval, the legs to cut.
+        self.legs: dict[int, list[tuple[int, int]]] = {}
+        for leg in asked.legs:
+            self.legs.setdefault(bisect_right(steps, leg[0]) - 1, []).append(leg)
+        named = [*asked.batches, *(index - 1 for index in asked.checkpoints)]
+        if max(named, default=0) >= max(proof.intervals, 1) or not all(
+            0 <= index < proof.intervals for index in self.legs
         ):
             raise UsageError(
                 f"{file} asks for parts that the proof does not have. Ask the auditor for a "
                 "new one."
             )
         private = private_store(proof.header)
+        self.is_private = private is not None
         self._batches = Batches(proof.store, proof.header, proof.datasets, None, private)
         intervals = sorted(set(asked.batches)) if private else []
         self._passes = [each for index in intervals for each in proof.log(index).fed]
@@ -77,6 +88,8 @@ class Reveal:
                     home.write(_REVEALED, b"".join(sorted(_revealed() | self._rows)))
                 store.put_chunks(data.joined(self._batches.fetch(p)) for p in self._passes)
                 self._regenerate()
+                for index, asked in self.legs.items():
+                    self._cut(index, asked)
             except Missing as error:
                 raise UsageError(
                     f"{str(error).partition('. ')[0]}. Withheld data lies in the POLSTORE_HOME "
@@ -84,31 +97,53 @@ class Reveal:
                 ) from None
             store.backend.sync()
 
-    def _regenerate(self) -> None:
-        proof, size = self._proof, self._proof.header.chunk_bytes
-        if not self.checkpoints or proof.recipe is None:
-            return
+    @cached_property
+    def _trainer(self) -> Trainer:
+        proof = self._proof
         device = devices.choose("auto", proof.log(0).environment.device)
-        trainer = Trainer(proof.store, proof.header, proof.recipe, proof.graphs, device)
+        assert proof.recipe is not None
+        return Trainer(proof.store, proof.header, proof.recipe, proof.graphs, device)
+
+    def _replay(self, index: int) -> Replay:
+        log, first = self._proof.log(index), self._proof.links[index].step
+        threads, seconds = log.environment.threads, limits.INTERVAL_SECONDS
+        return Replay(self._trainer, self._batches.fetch, log, first, threads, seconds)
+
+    def _exactly(self, index: int, *, goes_on: bool = False) -> State:
+        """The state at an interval's end. It `goes_on` from the one that the trainer holds."""
+        proof, (start, end) = self._proof, self._proof.links[index : index + 2]
+        state = self._replay(index).run(None if goes_on else proof.checkpoint(start))
+        if canonical.digest_of(describe(state, proof.header.chunk_bytes)) != end.state:
+            raise NotReplayable(
+                f"the checkpoint at step {end.step} does not regenerate exactly here. Reveal on "
+                f"the kind of machine that trained, with torch {proof.log(index).environment.torch}"
+                ". If this is that machine, its kernels do not repeat themselves, and only a run "
+                "with deterministic=True can be given more states later."
+            )
+        return state
+
+    def _regenerate(self) -> None:
+        proof = self._proof
         for run in runs_for(proof, [index - 1 for index in self.checkpoints]):
             for index in run:
-                log, (start, end) = proof.log(index), proof.links[index : index + 2]
-                replay = Replay(
-                    trainer,
-                    self._batches.fetch,
-                    log,
-                    start.step,
-                    log.environment.threads,
-                    limits.INTERVAL_SECONDS,
-                )
-                state = replay.run(proof.checkpoint(start) if index == run[0] else None)
-                if canonical.digest_of(reached := describe(state, size)) != end.state:
-                    raise NotReplayable(
-                        f"the checkpoint at step {end.step} does not regenerate exactly here. "
-                        "Reveal on "
-                        f"the kind of machine that trained, with torch {log.environment.torch}."
-                    )
+                state = self._exactly(index, goes_on=index != run[0])
                 if index + 1 in self.checkpoints:
-                    make_arrays(to_raws(state.tensors), size, proof.store.put_chunks)
-                    proof.store.backend.sync()
-                    proof.store.put_document(reached)
+                    legs.put_state(proof.store, state, proof.header.chunk_bytes)
+
+    def _cut(self, index: int, asked: list[tuple[int, int]]) -> None:
+        """The list is made anew, so that no lost or false waypoint stays in it."""
+        proof, whole, (start, end) = self._proof, self._replay(index), self._proof.links[index:][:2]
+        self._exactly(index)
+        stops = {each.step for each in routes.read(proof.store, end)}
+        stops |= {step for leg in asked for step in leg}
+        inside = sorted(step for step in stops if start.step < step < end.step)
+        before, waypoints = proof.checkpoint(start), list[d.Waypoint]()
+        for first, last in pairwise([start.step, *inside, end.step]):
+            leg = whole.leg(first, last)
+            after, digest = legs.put_state(proof.store, leg.run(before), proof.header.chunk_bytes)
+            if (first, last) in asked:
+                claimed = Claimed.stored(proof.store, after)
+                waypoints += legs.chart(leg, before, claimed, legs.FINE_AIM, cut=True)
+            before = after
+            waypoints.append(d.Waypoint(last, digest))
+        routes.write(proof.store, end, waypoints[:-1])

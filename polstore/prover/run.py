@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from msgspec.structs import replace
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore.errors import NotReplayable, Unavailable, UsageError, first_line
 from polstore.proof import documents as d
@@ -16,17 +15,20 @@ from polstore.proof.reader import Proof
 from polstore.prover import resume, selfcheck
 from polstore.prover.alarms import Alarms
 from polstore.prover.loading.epochs import Epochs, Position
+from polstore.prover.observe import layers
 from polstore.prover.observe.live import LiveStep
 from polstore.prover.observe.observer import Observer, Told
 from polstore.prover.observe.recipes import LossFunction, Rehearsal
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace.tracer import Tail
 from polstore.prover.ranks import Ranks, lost_peer
+from polstore.prover.replays import Replays
+from polstore.prover.safeguards import Safeguards
 from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
 from polstore.prover.writing.checkpoints import Checkpoints, Due
-from polstore.prover.writing.committer import Work
-from polstore.recipe import devices
+from polstore.prover.writing.journal import Work
+from polstore.recipe import kernels
 from polstore.store.objects import Location
 
 _FIRST_STEPS = 3
@@ -34,15 +36,6 @@ _DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in
 _GREW = (
     "the optimizer trains a tensor that the model did not have at the start. End this run, and "
     "record the changed model with parent=run.root."
-)
-_CAUSES = (
-    "Likely causes: a term added to the loss outside loss_fn; weights or gradients changed "
-    "through NumPy or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
-    "was not passed as scaler=."
-)
-_CAUSES_IN_A_TRACE = (
-    "Likely causes: a tensor changed through NumPy, by another thread, or by a kernel that is no "
-    "torch operator."
 )
 
 
@@ -116,6 +109,11 @@ class Run:
         observer = self._observer = Observer(self._trained, self._loss_fn, settings, ranks, told)
         self.graphs = observer.graphs
         with ExitStack() as stack:
+            # On a GPU only strictness would do, which may stop a run. That is the user's choice.
+            if settings.deterministic or (settings.keep_every > 1 and model.device.type == "cpu"):
+                is_strict = settings.deterministic or kernels.is_strict()
+                stack.enter_context(kernels.repeating(strict=is_strict))
+            stack.enter_context(layers.recordable(self._trained.wrapped, observer))
             self._state = LiveState(model, self._optimizers, self._described)
             stack.callback(lambda: self._state.groups.close())
             warn = self._alarms.from_background.append
@@ -126,6 +124,11 @@ class Run:
                 self._go_on_from(self._checkpoints.resumed)
             stack.enter_context(observer).start(
                 self._state, self._checkpoints, self._position, self._scaler
+            )
+            uncaptured = None if settings.capture else self._loss_fn
+            self._replays = Replays(self._state, self._checkpoints, observer, ranks, uncaptured)
+            self._safeguards = Safeguards(
+                self._replays, observer, ranks, settings, model.device, self._checkpoints.intervals
             )
             self._stack, self._open = stack.pop_all(), True
         return self
@@ -167,13 +170,19 @@ class Run:
             self._submit()
         if self._alarms.from_background or self._checkpoints.worker.failure:
             self._hear_background()
-        # Not at the step's end, when its gradients still take memory that the replay needs.
-        if (
-            self._alarms.early
-            and len(self._steps) >= _FIRST_STEPS
-            and not self._observer.is_tracing
-        ):
+        # Not at the step's end, when its gradients still take memory that a replay needs.
+        if not self._observer.is_tracing:
+            self._look_back()
+
+    def _look_back(self) -> None:
+        """What is due between two steps of an interval."""
+        if self._alarms.early and len(self._steps) >= _FIRST_STEPS:
             self._self_check()
+        if self._safeguards.is_due(len(self._steps)):
+            with self._observer.unseen():
+                self._submit()
+                if self._safeguards.needs_waypoint(work := self._work()):
+                    self._make_due(self._checkpoints.take_waypoint(self._observer.ended, work))
 
     def _logged_epoch(self) -> int | None:
         if self.epoch_of:
@@ -209,7 +218,8 @@ class Run:
     # Checkpoints
 
     def _work(self) -> Work:
-        environment, edited = devices.environment(self._model.device), self._observer.edited
+        environment = kernels.environment(self._model.device, self._checkpoints.version)
+        edited = self._observer.edited
         steps, graphs, checks = [*self._steps], [*self.graphs.all], [*self.graphs.pending]
         return Work(steps, self._recipe(), graphs, environment, self._alarms.broken, checks, edited)
 
@@ -222,29 +232,31 @@ class Run:
         self._steps.append(step)
         if not (self._told_outlook or self._observer.is_tracing):
             self._tell_outlook(self._work())
-        ends_interval = len(self._steps) >= self._settings.every
-        is_checked_now = ends_interval or (
-            self._observer.is_tracing and len(self._steps) >= _FIRST_STEPS
-        )
-        if self._open and self._alarms.early and is_checked_now:
-            self._self_check()
-        if self._open and ends_interval:
+        self._safeguards.note_step()
+        if self._open and len(self._steps) >= self._settings.every:
+            if self._alarms.early:
+                self._self_check()
             self._end_interval()
+        elif self._open and self._observer.is_tracing:
+            self._look_back()
+
+    def _make_due(self, due: Due) -> None:
+        self._due, due.is_settled = due, not self._observer.is_tracing
+        # A scheduler or a scaler has yet to take this step, so it is saved at the next batch.
+        if due.is_waypoint or not self._things:
+            self._submit()
 
     def _end_interval(self) -> None:
         with self._observer.unseen():
             if self._has_drifted():
                 self._problem(_DRIFTED)
             self._submit()
-            self._due = self._checkpoints.take(self._observer.ended, self._work(), final=False)
+            self._checkpoints.wait()  # The ranks' group serves one thread at a time.
+            may_drop, ended = self._safeguards.end_interval(), self._observer.ended
+            due = self._checkpoints.take(ended, self._work(), final=False, may_drop=may_drop)
             self._steps, self._alarms.broken = [], None
             self.graphs.end_interval()
-            if self._observer.is_tracing:
-                self._due.is_settled = False
-                self._checkpoints.snapshot.before_update()
-            # A scheduler or a scaler has yet to take this step, so it is saved at the next batch.
-            if not self._things:
-                self._submit()
+            self._make_due(due)
 
     def _last_step_settled(self, handed: dict[str, Tensor]) -> None:
         if not self._told_outlook:
@@ -257,31 +269,17 @@ class Run:
         """Hand the checkpoint that was taken last to the background, once nothing is missing."""
         if (due := self._due) is None:
             return
-        if resumable and due.saved is None:
+        if resumable and due.saved is None and not due.is_waypoint:
             places = copy.deepcopy(self._position.places)
             due.saved = resume.save(self._things, self._state, places)
         if due.is_settled:
             self._due = None
             self._checkpoints.submit(due)
 
-    def _replay(self) -> selfcheck.Finding | None:
-        self._observer.settle()
-        loss_fn = None if self._settings.capture else self._loss_fn
-        rehearsal = self._observer.rehearsing if loss_fn else _disable_current_modes
-        return self._checkpoints.replay(self._observer.ended, self._work(), loss_fn, rehearsal)
-
     def _self_check(self) -> None:
         self._alarms.early = False
         try:
-            finding = self._replay()
-            if finding and self._settings.keep_every > 1:
-                selfcheck.require_exact(finding)
-            if finding and (finding.mismatch or not self._ranks.rank):
-                selfcheck.report(
-                    finding,
-                    len(self._steps),
-                    _CAUSES_IN_A_TRACE if self._observer.is_tracing else _CAUSES,
-                )
+            self._safeguards.self_check(self._work())
         except NotReplayable as error:
             self._alarms.broken = self._alarms.broken or str(error)
             raise
@@ -309,6 +307,8 @@ class Run:
         self._checkpoints.wait()
         self._open = False
         tail = self._observer.end_traces()
+        if self._due and self._due.is_waypoint:
+            self._due = None
         if (due := self._due) and tail is Tail.LOGGED:
             self._checkpoints.give_back(due)
             self._due, self._steps = None, [*due.work.steps]
@@ -357,7 +357,7 @@ class Run:
         replayable = (
             self._ranks.count == 1 and self._checkpoints.intervals % self._settings.keep_every == 0
         )
-        return replayable and not getattr(self._replay(), "mismatch", None)
+        return replayable and not getattr(self._replays.check(self._work()), "mismatch", None)
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         try:

@@ -8,23 +8,24 @@ from typing import Any, NamedTuple
 
 import torch
 
-from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
 from polstore.prover.observe.state import LiveState
 from polstore.recipe import checks
+from polstore.recipe.casting import autocast
 from polstore.recipe.code import Code
-from polstore.recipe.interpreter import autocast
+from polstore.replay import legs, unsteady
 from polstore.replay.interval import Claimed, Replay, describe
-from polstore.replay.trainer import Fetch, Trainer
 
 
 class Finding(NamedTuple):
-    """`mismatch` says how the replay differs, if by more than an auditor would accept."""
+    """`mismatch` says how the replay differs, if by more than an auditor would accept. `unsteady`
+    are the operators that gave other bits each time."""
 
     exact: bool
     error: float = 0.0
     mismatch: str | None = None
+    unsteady: Sequence[str] = ()
 
 
 def say(text: str) -> None:
@@ -66,45 +67,61 @@ def borrowed(state: LiveState, loss_fn: Any) -> Iterator[Code | None]:
         torch._C._autograd._unsafe_set_version_counter((*tensors,), (*(each[3] for each in saved),))
 
 
-def replay(
-    trainer: Trainer,
-    fetch: Fetch,
-    logs: Sequence[d.Log],
-    first_step: int,
-    start: d.Checkpoint,
-    end: d.Checkpoint,
-    claimed: Claimed,
-) -> tuple[Finding, d.Log]:
-    """Replay from `start`. `logs` differ only in their environment; an exact one is preferred."""
-    chunk_bytes = max(array.chunk_bytes for array in end.arrays.values())
+@contextmanager
+def replaying(device: torch.device) -> Iterator[None]:
+    """Free of the modes that the loop is in."""
     try:
-        with autocast(trainer.device, None), torch.enable_grad():
-            for log in logs:
-                threads = log.environment.threads
-                attempt = Replay(trainer, fetch, log, first_step, threads, limits.INTERVAL_SECONDS)
-                if describe(reached := attempt.run(start), chunk_bytes) == end:
-                    return Finding(True), log
-            judgement = attempt.calibrate(start, reached, claimed, 0).judgement
+        with autocast(device, None), torch.enable_grad():
+            yield
     except Inconclusive as problem:
         cause = f"{first_line(problem.__cause__)}." if problem.__cause__ else problem
         raise NotReplayable(
             f"the self-check failed: {cause} self_check=False, or --no-self-check, skips it."
         ) from problem
-    worst, error = judgement.worst.name, judgement.error
-    mismatch = f"{worst} differs most, and the weights by {error:.2g} of their update"
-    return Finding(False, error, None if judgement.passed else mismatch), logs[0]
+
+
+def is_exact(replay: Replay, start: d.Checkpoint, end: d.Checkpoint) -> bool:
+    return describe(replay.run(start), replay.trainer.header.chunk_bytes) == end
+
+
+def judge(
+    whole: Replay, start: d.Checkpoint, route: Sequence[d.Waypoint], claimed: Claimed, cap: float
+) -> Finding:
+    """For a replay that is not exact."""
+    error, mismatch = 0.0, None
+    for replay, first, last in legs.between(whole, start, route):
+        theirs = Claimed.stored(whole.trainer.store, last) if last else claimed
+        judgement = replay.calibrate(first, replay.run(first), theirs, 0, cap).judgement
+        error = max(error, judgement.error)
+        if not (judgement.passed or mismatch):
+            mismatch = (
+                f"{judgement.worst.name} differs most, and the weights by {judgement.error:.2g} "
+                "of their update"
+            )
+    return Finding(False, error, mismatch, unsteady.operators(whole, start))
+
+
+def _unsteadiness(finding: Finding) -> str:
+    names = " and ".join(finding.unsteady[:3])
+    return f"This device does not repeat itself: {names} gave other bits when run again."
 
 
 def require_exact(finding: Finding) -> None:
     if not (finding.exact or finding.mismatch):
+        cause = f" {_unsteadiness(finding)}" if finding.unsteady else ""
         raise NotReplayable(
             "keep_every needs a run that repeats exactly, and this one replays only within "
-            f"tolerance (error {finding.error:.2g}). Leave it out, or make training "
-            "deterministic: see torch.use_deterministic_algorithms."
+            f"tolerance (error {finding.error:.2g}).{cause} Leave keep_every out."
         )
 
 
-def report(finding: Finding, steps: int, causes: str) -> None:
+def report(finding: Finding, steps: int, causes: str, inexact: str = "") -> None:
+    """`causes` are the likely ones for a mismatch, and `inexact` for a small error."""
+    if finding.unsteady:
+        remedy = "deterministic=True makes it exact."
+        if torch.are_deterministic_algorithms_enabled():
+            remedy = "It does so although deterministic algorithms were asked for."
+        causes = inexact = f"{_unsteadiness(finding)} {remedy}"
     if finding.mismatch:
         raise NotReplayable(
             f"the first {steps} steps do not replay from the recipe, so the proof would not "
@@ -113,5 +130,5 @@ def report(finding: Finding, steps: int, causes: str) -> None:
     if not finding.exact:
         say(
             f"the first {steps} steps replay within tolerance (error {finding.error:.2g} of the "
-            "update) but not exactly, so `verify --exact` will not pass."
+            f"update) but not exactly, so `verify --exact` will not pass. {inexact}".rstrip()
         )

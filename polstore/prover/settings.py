@@ -24,6 +24,7 @@ class Settings:
     capture: bool
     timestamp: str | None
     timestamp_every: float
+    deterministic: bool = False
 
     def __post_init__(self) -> None:
         check_name(self.name)

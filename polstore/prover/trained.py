@@ -11,7 +11,7 @@ from torch.utils.hooks import RemovableHandle
 from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.prover.observe.watch import has_hooks
-from polstore.prover.ranks import is_sharded
+from polstore.prover.ranks import is_sharded, is_synchronised
 from polstore.recipe import optimizers
 from polstore.recipe.model import Model, unwrap
 
@@ -97,8 +97,10 @@ class Trained:
         is_usual = all(optimizers.is_stock(inner) and not does_more for inner, does_more in found)
         has_all = len(self.model.parameters) == len([*self.model.module.parameters()])
         # Whether export could not express the run, whatever the loss.
-        self.needs_trace = not (is_usual and has_all and whole is model) or _has_gradient_hooks(
-            self.model
+        self.needs_trace = (
+            not (is_usual and has_all and whole is model)
+            or _has_gradient_hooks(self.model)
+            or any(map(is_synchronised, self.wrapped.modules()))
         )
 
     def _unwrap(self, optimizer: Any, model: nn.Module) -> tuple[Any, bool]:

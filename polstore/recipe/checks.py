@@ -7,7 +7,7 @@ from itertools import zip_longest
 from polstore import limits
 from polstore.errors import Damaged, Inconclusive
 from polstore.proof import documents as d
-from polstore.recipe import arguments, optimizers
+from polstore.recipe import arguments, attention, optimizers
 from polstore.recipe.interpreter import Program
 from polstore.recipe.tensors import CPU
 from polstore.recipe.trace.program import Trace
@@ -67,6 +67,8 @@ def check_recipe(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> None:
     for graph in graphs:
         if not parameters.issuperset(graph.frozen) or bool(graph.code) == bool(graph.nodes):
             raise Damaged("a graph in the recipe is empty or freezes unknown parameters.")
+        if graph.code and not attention.is_choice(graph.code.attention):
+            raise arguments.malformed(graph.code.attention)
         Program(graph, [], CPU)
     nodes = [node for graph in graphs for node in graph.nodes]
     count = arguments.count_literals(nodes, [array for g in graphs for array in g.constants])

@@ -1,17 +1,13 @@
-"""Where training runs: choosing a device, seeding it, and matching the prover's settings."""
+"""Where training runs: choosing a device, and seeding it."""
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import torch
 
-from polstore import limits
 from polstore.errors import UsageError
-from polstore.proof.documents import Environment
 from polstore.recipe.tensors import CPU, to_raw
 from polstore.store import canonical
 
@@ -91,21 +87,6 @@ def fingerprint(device: torch.device) -> str:
     return f"{device.type} {canonical.digest(bytes(to_raw(drawn).whole()))[:16]}"
 
 
-def _precisions() -> dict[str, Any]:
-    return {
-        "matmul": torch.backends.cuda.matmul,
-        "convolution": torch.backends.cudnn.conv,  # type: ignore[attr-defined]
-        "recurrent": torch.backends.cudnn.rnn,
-        "cpu_matmul": torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
-    }
-
-
-def environment(device: torch.device) -> Environment:
-    precision = {name: backend.fp32_precision for name, backend in _precisions().items()}
-    threads = min(torch.get_num_threads(), limits.THREADS)
-    return Environment(str(torch.__version__), device.type, threads, fingerprint(device), precision)
-
-
 @contextmanager
 def default_dtype(dtype: torch.dtype) -> Iterator[None]:
     """An operator that is given no type takes torch's default."""
@@ -117,35 +98,10 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
-@contextmanager
-def like(recorded: Environment, threads: int | None) -> Iterator[None]:
-    """Deterministic algorithms, and the recorded precision and threads unless some were set."""
-    backends = _precisions()
-    before = {name: backend.fp32_precision for name, backend in backends.items()}
-    count, benchmark = torch.get_num_threads(), torch.backends.cudnn.benchmark
-    mode = (
-        torch._C._get_deterministic_algorithms(),
-        torch._C._get_deterministic_algorithms_warn_only(),
-    )
-    fill = torch._C._get_deterministic_fill_uninitialized_memory()
-    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-
-    def switch(
-        precision: dict[str, Any], count: int, benchmark: bool, mode: Any, fill: bool
-    ) -> None:
-        for name, backend in backends.items():
-            if backend.fp32_precision != precision.get(name, before[name]):
-                backend.fp32_precision = precision[name]
-        if count != torch.get_num_threads():
-            torch.set_num_threads(count)
-        torch.backends.cudnn.benchmark = benchmark
-        # The public switch imports the whole compiler, which takes seconds.
-        torch._C._set_deterministic_algorithms(mode[0], warn_only=mode[1])
-        torch._C._set_deterministic_fill_uninitialized_memory(fill)
-
-    try:
-        wanted = threads or (count if os.environ.get("OMP_NUM_THREADS") else recorded.threads)
-        switch(recorded.precision, wanted, False, (True, True), False)
-        yield
-    finally:
-        switch(before, count, benchmark, mode, fill)
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Also if that is only its cause. Only CUDA's allocator raises an error of its own kind."""
+    if error is None or isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return error is not None
+    words = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
+    is_said = isinstance(error, RuntimeError) and any(each in str(error) for each in words)
+    return is_said or is_out_of_memory(error.__cause__)

@@ -1,18 +1,19 @@
 """Runs a graph. It can call accepted operators on the tensors it is given, and nothing else."""
 
 from collections.abc import Callable, MutableMapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from polstore.proof.documents import Graph
-from polstore.recipe import arguments, operators
+from polstore.recipe import arguments, attention, casting, operators
 from polstore.recipe.tensors import CPU
 
-# Nodes that are not operators. "autocast" and "grad" each hold until their "end".
-_BUILT_IN = {"state", "input", "constant", "assign", "autocast", "grad", "end", "return"}
+# Nodes that are not operators. Each of the scopes holds until its "end".
+SCOPES = ("autocast", "attention", "grad")
+_BUILT_IN = {"state", "input", "constant", "assign", "end", "return", *SCOPES}
 
 
 class Ref(NamedTuple):
@@ -35,11 +36,6 @@ def _resolve(args: list[Any], values: list[Any]) -> list[Any]:
     ]
 
 
-def autocast(device: torch.device, dtype: torch.dtype | None) -> torch.autocast:
-    kind = "cpu" if device.type == "meta" else device.type
-    return torch.autocast(kind, dtype, enabled=dtype is not None)
-
-
 class Program:
     def __init__(self, graph: Graph, constants: Sequence[Tensor], device: torch.device) -> None:
         self._device = device
@@ -57,6 +53,8 @@ class Program:
 
         for node in graph.nodes:
             function = None if node.op in _BUILT_IN else operators.require(node.op)
+            if node.op == "attention" and not attention.is_choice(node.args):
+                raise arguments.malformed(node.args)
             args, kwargs = arguments.decode_all(node, ref, device)
             self._calls.append(Call(node.op, function, args, kwargs, []))
         for used, user in last_use.items():
@@ -64,6 +62,13 @@ class Program:
 
     def _place(self, keywords: dict[str, Any]) -> torch.device:
         return CPU if keywords.get("host") is True else self._device
+
+    def _scope(
+        self, op: str, args: list[Any], keywords: dict[str, Any]
+    ) -> AbstractContextManager[Any]:
+        if op == "autocast":
+            return casting.autocast(self._device, args[0], keywords.get("lists"))
+        return attention.chosen(args) if op == "attention" else torch.set_grad_enabled(args[0])
 
     def __call__(self, state: MutableMapping[str, Tensor], inputs: Sequence[Tensor]) -> Tensor:
         values: list[Any] = []
@@ -92,10 +97,7 @@ class Program:
                     break
                 else:
                     scopes.append(outermost.enter_context(ExitStack()))
-                    mode = torch.set_grad_enabled if op == "grad" else None
-                    scopes[-1].enter_context(
-                        mode(args[0]) if mode else autocast(self._device, args[0])
-                    )
+                    scopes[-1].enter_context(self._scope(op, args, keywords))
                 values.append(result)
                 for node in dead:
                     values[node] = None

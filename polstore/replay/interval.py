@@ -8,17 +8,19 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
 from polstore.errors import Inconclusive, PolstoreError, first_line
 from polstore.proof import documents as d
-from polstore.recipe import devices
+from polstore.recipe import kernels
 from polstore.recipe.model import State
 from polstore.recipe.tensors import CPU, plain, read_tensor, slices, to_raws
 from polstore.replay import tolerance
 from polstore.replay.tolerance import Measure
 from polstore.replay.trainer import Fetch, Trainer
 from polstore.store.arrays import make_arrays
+from polstore.store.dtypes import is_float
 from polstore.store.objects import Store
 
 # Tried in turn until the interval passes, as shares of each weight. None moves it by less than one
@@ -28,6 +30,8 @@ _NUDGES = (0.0, 2.0**-18, -(2.0**-18))
 _AUTOCAST_NUDGE = 2.0**-9
 # Before anyone is called a forger, the nudge is as coarse as the arithmetic of a TF32 GPU.
 _COARSE_NUDGE = 2.0**-12
+# For a prover to foresee what another machine's rounding will grow to.
+_FORESEEING_NUDGE = 2.0**-21
 
 
 class Claimed(NamedTuple):
@@ -80,7 +84,7 @@ def _nudge(tensor: Tensor, seed: int, share: float) -> Tensor:
 
 
 class Replay:
-    """One interval, which can be run again and again."""
+    """One interval or a leg of one, which can be run again and again."""
 
     def __init__(
         self,
@@ -91,8 +95,8 @@ class Replay:
         threads: int | None,
         seconds: float,
     ) -> None:
-        self._trainer, self._fetch, self._log = trainer, fetch, log
-        self._first_step, self._threads, self._seconds = first_step, threads, seconds
+        self.trainer, self._fetch, self._log = trainer, fetch, log
+        self.first_step, self._threads, self._seconds = first_step, threads, seconds
         recipe = trainer.recipe
         self.trained = {f"model/{name}" for name in recipe.trained}
         self._tied = {slot.key for slot in recipe.tensors if slot.same_as}
@@ -103,22 +107,37 @@ class Replay:
         self.losses: list[float] = []
         self.overflows: list[int] = []
 
+    @property
+    def last_step(self) -> int:
+        return self.first_step + len(self._log.steps)
+
+    def leg(self, first: int, last: int) -> "Replay":
+        log = replace(self._log, steps=self._log.steps[first - self.first_step :][: last - first])
+        return Replay(self.trainer, self._fetch, log, first, self._threads, self._seconds)
+
     def run(
-        self, start: d.Checkpoint | None, prepare: Callable[[State], None] | None = None
+        self,
+        start: d.Checkpoint | None,
+        prepare: Callable[[State], None] | None = None,
+        *,
+        repeat: bool = True,
     ) -> State:
         """Take the interval's steps from `start`, or from where the trainer is, and return the
-        state that they reach. `prepare` may change the starting state first."""
-        deadline, number = time.monotonic() + self._seconds, self._first_step
+        state that they reach. `prepare` may change the starting state first. Kernels are asked
+        to `repeat` themselves."""
+        deadline, number = time.monotonic() + self._seconds, self.first_step
         losses, overflows = [], []
         try:
             if start is not None:
-                self._trainer.load(start)
+                self.trainer.load(start)
             if prepare:
-                prepare(self._trainer.state())
-            with devices.like(self._log.environment, self._threads):
-                for number, step in enumerate(self._log.steps, self._first_step):
-                    losses += self._trainer.step(number, step, self._fetch)
-                    if self._trainer.overflowed:
+                prepare(self.trainer.state())
+            with kernels.like(
+                self._log.environment, self.trainer.device, self._threads, repeat=repeat
+            ):
+                for number, step in enumerate(self._log.steps, self.first_step):
+                    losses += self.trainer.step(number, step, self._fetch)
+                    if self.trainer.overflowed:
                         overflows.append(number)
                     if time.monotonic() > deadline:
                         raise Inconclusive(
@@ -135,7 +154,7 @@ class Replay:
                 f"{first_line(error)}. The prover used torch {self._log.environment.torch} on "
                 f"{self._log.environment.device}; try the same, with enough memory."
             ) from error
-        return self._trainer.state()
+        return self.trainer.state()
 
     def _measure(self, key: str, start: Claimed, end: Tensor | None, claimed: Claimed) -> Measure:
         before, theirs = (
@@ -160,6 +179,32 @@ class Replay:
         sizes = math.sqrt(update), math.sqrt(error), rounding
         return Measure(key, part, end.numel(), *sizes, discrete, norm=math.sqrt(norm))
 
+    def _nudged(self, start: d.Checkpoint, seeds: Mapping[str, int], share: float) -> State:
+        def prepare(state: State) -> None:
+            with torch.no_grad():
+                for key, seed in seeds.items():
+                    state.tensors[key].copy_(_nudge(state.tensors[key], seed, share))
+
+        return self.run(start, prepare)
+
+    def sensitivity(self, start: d.Checkpoint, claimed: Claimed) -> float:
+        """The error that an auditor with other kernels may expect, if `claimed` is honest."""
+        floats = (key for key in self.trained if is_float(start.arrays[key].dtype))
+        seeds = {key: seed for seed, key in enumerate(sorted(floats))}
+        other, measures = self._nudged(start, seeds, _FORESEEING_NUDGE), []
+        for key, seed in seeds.items():
+            before, end = read_tensor(self.trainer.store, start.arrays[key]), claimed.tensors[key]()
+            update = error = norm = 0.0
+            nudged = _nudge(before, seed, _FORESEEING_NUDGE)
+            for a, b, c, e in slices(other.tensors[key], nudged, end, before):
+                update, error = update + _gap(c, e), error + _gap(a - b, c - e)
+                norm += float(c.square().sum())
+            # Nudged weights round each update anew, which an auditor's do not.
+            rounding = torch.finfo(end.dtype).eps * math.sqrt(norm * len(self._log.steps)) / 2
+            beyond = max(math.sqrt(error) - rounding, 0)
+            measures.append(Measure(key, "weights", end.numel(), math.sqrt(update), beyond, 0))
+        return tolerance.relative(measures, [m.error for m in measures])
+
     def _drifted(
         self,
         measures: list[Measure],
@@ -172,20 +217,14 @@ class Replay:
         moving = {
             m.name: seed + i for i, m in enumerate(measures) if m.part == "weights" and m.update
         }
-
-        def prepare(state: State) -> None:
-            with torch.no_grad():
-                for key, own in moving.items():
-                    state.tensors[key].copy_(_nudge(state.tensors[key], own, share))
-
-        other, drifted = self.run(start, prepare), []
+        other, drifted = self._nudged(start, moving, share), []
         for m in measures:
             drift = 0.0
             if m.part == "ratios" and m.name in other.tensors:
                 drift = _ratio_gap(other.tensors[m.name], end.tensors[m.name])
             elif not m.discrete and m.name in other.tensors:
                 before = (
-                    read_tensor(self._trainer.store, start.arrays[m.name])
+                    read_tensor(self.trainer.store, start.arrays[m.name])
                     if m.name in moving
                     else None
                 )
@@ -195,12 +234,14 @@ class Replay:
             drifted.append(m._replace(drift=max(drift, m.drift)))
         return drifted
 
-    def calibrate(self, start: d.Checkpoint, end: State, claimed: Claimed, seed: int) -> Outcome:
+    def calibrate(
+        self, start: d.Checkpoint, end: State, claimed: Claimed, seed: int, cap: float
+    ) -> Outcome:
         """Judge `end`, the replay's result, against `claimed`. Replays again to find the drift."""
         keys = sorted((end.tensors.keys() | claimed.tensors.keys()) - self._tied)
         # On the host, since the trainer is about to be loaded again.
         end = State({k: plain(t).to(CPU) for k, t in end.tensors.items() if k in keys}, end.values)
-        before = Claimed.stored(self._trainer.store, start)
+        before = Claimed.stored(self.trainer.store, start)
         measures = [self._measure(key, before, end.tensors.get(key), claimed) for key in keys]
         for m in [m for m in measures if m.part == "optimizer state" and not m.discrete]:
             gap = _ratio_gap(end.tensors[m.name], claimed.tensors[m.name]())
@@ -209,14 +250,14 @@ class Replay:
             measures.append(
                 Measure("the step counts", "optimizer state", 1, 0, 1, 0, discrete=True)
             )
-        coarse = [_AUTOCAST_NUDGE] if self._trainer.autocasts else []
+        coarse = [_AUTOCAST_NUDGE] if self.trainer.autocasts else []
         for share in (*_NUDGES, *coarse):
             # The first nudge has signs of its own. The others share theirs, to be opposites.
             signs = seed + 2**20 if share else seed
             measures = self._drifted(measures, start, end, signs, share)
-            if (judgement := tolerance.judge(measures)).passed:
+            if (judgement := tolerance.judge(measures, cap)).passed:
                 return Outcome(judgement, None, True)
-            if judgement.error > tolerance.CAP:
+            if judgement.error > cap:
                 break
         if tolerance.beyond_doubt(measures):
             measures = self._drifted(measures, start, end, seed, max([_COARSE_NUDGE, *coarse]))

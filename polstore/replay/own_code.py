@@ -7,11 +7,11 @@ from torch import Tensor
 
 from polstore.errors import UsageError
 from polstore.proof import documents as d
+from polstore.recipe import attention, optimizers
 from polstore.recipe import batch as batches
-from polstore.recipe import optimizers
+from polstore.recipe.casting import autocast
 from polstore.recipe.code import Code
 from polstore.recipe.groups import GroupState
-from polstore.recipe.interpreter import autocast
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import torch_dtype
 
@@ -65,7 +65,8 @@ class OwnCode:
         """Call the loss function as the prover did. Buffers that it replaces go into `state`."""
         for name, module in self._model.modules.items():
             module.training = name not in call.evaluating
-        with autocast(self._device, torch_dtype(call.autocast) if call.autocast else None):
+        dtype = torch_dtype(call.autocast) if call.autocast else None
+        with autocast(self._device, dtype), attention.chosen(call.attention):
             batch = batches.from_description(call.batch, [t.to(self._device) for t in inputs])
             loss = batches.loss_of(self._code.loss_fn(self._code.model, batch))
         state.update(self._model.buffers())

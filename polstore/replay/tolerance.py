@@ -10,7 +10,10 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+# No error above this ever passes, and none below it is ever rejected.
 CAP = 0.3
+# The cap since format 2, where waypoints cut chaotic intervals into legs. And the cap for `bound`.
+LEG_CAP, BOUND_CAP = 0.2, 0.05
 DRIFT_FACTOR = 4.0
 # A ReLU that flips under one machine's rounding may not flip under a nudge. The floor covers that.
 FLOORS = {"weights": 0.01, "optimizer state": 0.03, "buffers": 0.01, "ratios": 0.1}
@@ -59,7 +62,11 @@ def _ratio(part: float, whole: float) -> float:
     return part / whole if whole else 0.0 if part == 0 else math.inf
 
 
-def _relative(measures: Sequence[Measure], amounts: Sequence[float]) -> float:
+def cap_for(version: int) -> float:
+    return CAP if version == 1 else LEG_CAP
+
+
+def relative(measures: Sequence[Measure], amounts: Sequence[float]) -> float:
     """Over all the tensors. The mean by size keeps one huge update from drowning out the rest."""
     overall = _ratio(math.hypot(*amounts), math.hypot(*(m.update for m in measures)))
     moving = [
@@ -73,13 +80,13 @@ def is_finite(measures: Sequence[Measure]) -> bool:
     return all(math.isfinite(m.update + m.error + m.drift + m.rounding) for m in measures)
 
 
-def judge(measures: Sequence[Measure]) -> Judgement:
+def judge(measures: Sequence[Measure], cap: float = CAP) -> Judgement:
     weights = [m for m in measures if m.part == "weights"]
-    error = _relative(weights, [m.error for m in weights])
+    error = relative(weights, [m.error for m in weights])
     worst = max(measures, key=lambda m: _ratio(m.error, m.tolerance))
     used = _ratio(worst.error, worst.tolerance)
-    passed = is_finite(measures) and error <= CAP and used <= 1
-    return Judgement(passed, error, _relative(weights, [m.drift for m in weights]), worst, used)
+    passed = is_finite(measures) and error <= cap and used <= 1
+    return Judgement(passed, error, relative(weights, [m.drift for m in weights]), worst, used)
 
 
 def beyond_doubt(measures: Sequence[Measure]) -> tuple[Part, float] | None:

@@ -2,8 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from polstore.errors import Damaged
 from polstore.proof import documents as d
 from polstore.proof import seeds
 from polstore.recipe import devices
+from polstore.recipe.kernels import filling_fresh_memory
 from polstore.recipe.tensors import CPU, from_raw, placed, read_tensor, usual_strides
 from polstore.recipe.trace.program import Gradients, Trace
 from polstore.store.arrays import Raw
@@ -42,17 +42,6 @@ class Done(NamedTuple):
     losses: list[Tensor]
     drew: bool
     diverged: bool
-
-
-@contextmanager
-def filling_fresh_memory(fill: bool) -> Iterator[None]:
-    """Some kernels leave parts of their results unwritten, which a trace could then read."""
-    before = torch._C._get_deterministic_fill_uninitialized_memory()
-    torch._C._set_deterministic_fill_uninitialized_memory(fill)
-    try:
-        yield
-    finally:
-        torch._C._set_deterministic_fill_uninitialized_memory(before)
 
 
 class _World:

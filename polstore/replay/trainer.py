@@ -62,7 +62,7 @@ class Trainer:
         device: torch.device,
         code: Code | None = None,
     ) -> None:
-        self.store, self._header, self.recipe, self._graphs = store, header, recipe, graphs
+        self.store, self.header, self.recipe, self._graphs = store, header, recipe, graphs
         self.device, self._code = device, OwnCode(code, recipe, device) if code else None
         self._slots = [slot for slot in recipe.tensors if slot.same_as is None]
         self._losses = {n: self._loss_for(g) for n, g in enumerate(graphs) if not g.traced}
@@ -157,7 +157,7 @@ class Trainer:
         return self._losses[each.graph](self.tensors, inputs)
 
     def _run_pass(self, number: int, each: d.Pass, fetch: Fetch) -> Tensor:
-        header, seed = self._header, each.seed
+        header, seed = self.header, each.seed
         if header.nonce is not None:
             seed = seeds.for_pass(header.signer, header.nonce, number, each.rank, each.turn)
         for generator in self._generators if seed is not None else ():
@@ -180,7 +180,7 @@ class Trainer:
 
         Every rank starts from rank 0's buffers, and only rank 0's are kept.
         """
-        parameters, ranks, losses = list(self._parameters.values()), self._header.ranks, []
+        parameters, ranks, losses = list(self._parameters.values()), self.header.ranks, []
         buffers = {n: t.clone() for n, t in self.tensors.items() if n not in self._parameters}
         start, total = [p.grad for p in parameters], dict[int, Tensor]()
         for rank in (*range(1, ranks), 0):
@@ -240,7 +240,7 @@ class Trainer:
         declared = [*takewhile(lambda op: not isinstance(op, d.Feed | d.Traced), step.operations)]
         with devices.Seeded(self._generators, 0), torch.enable_grad(), default:
             for operation in declared:
-                if isinstance(operation, d.Pass) and self._header.ranks > 1:
+                if isinstance(operation, d.Pass) and self.header.ranks > 1:
                     unreduced.append(operation)
                 elif isinstance(operation, d.Pass):
                     losses.append(self._run_pass(number, operation, fetch))

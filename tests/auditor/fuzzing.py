@@ -14,10 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from polstore.proof import documents as d
-from polstore.recipe import devices
+from polstore.recipe import kernels
 from polstore.recipe.tensors import CPU
 from polstore.recipe.trace import program
-from polstore.replay.traced import filling_fresh_memory
 
 
 class Calls(TorchDispatchMode):
@@ -176,7 +175,7 @@ def fuzz(calls, names, numbers):
     """Returns how many of the altered calls ran."""
     resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
     ran = 0
-    with devices.like(devices.environment(CPU), 1), filling_fresh_memory(True):
+    with kernels.like(kernels.environment(CPU), CPU, 1), kernels.filling_fresh_memory(True):
         for number in numbers:
             rng, name = random.Random(number), names[number % len(names)]
             leaves, structure = tree_flatten(

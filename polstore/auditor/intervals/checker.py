@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from polstore.auditor.intervals import steering
 from polstore.auditor.intervals.distances import distances
+from polstore.auditor.intervals.inexact import Judge
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Distances, Interval
 from polstore.errors import Inconclusive, Rejected, first_line
@@ -13,10 +13,9 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof, Withheld, WithheldBatches
-from polstore.recipe import checks, code, devices, flow, optimizers
+from polstore.recipe import checks, code, devices, kernels
 from polstore.recipe.model import State
 from polstore.recipe.tensors import is_finite
-from polstore.replay import tolerance
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
@@ -25,6 +24,21 @@ from polstore.store.objects import Ref
 
 def own_data(options: Options) -> LocalRows | None:
     return LocalRows(list(dataset.read(options.data).values())) if options.data else None
+
+
+def _note_losses(result: Interval, replays: Sequence[Replay]) -> None:
+    result.overflows = [step for replay in replays for step in replay.overflows]
+    finite = [loss for replay in replays for loss in replay.losses if math.isfinite(loss)]
+    result.loss = sum(loss / len(finite) for loss in finite) if finite else None
+
+
+def _how_to_be_exact(recorded: d.Environment) -> str:
+    used = f"The prover used torch {recorded.torch} on {recorded.device}"
+    if recorded.switches.get(kernels.BENCHMARK) or (
+        recorded.device != "cpu" and not recorded.switches.get(kernels.STRICT)
+    ):
+        return f"{used} without deterministic=True, so no replay may be exact. Drop --exact."
+    return f"{used} with {recorded.threads} threads; audit on the same, or drop --exact."
 
 
 class Checker:
@@ -38,14 +52,14 @@ class Checker:
     ) -> None:
         assert proof.recipe is not None
         self._proof, self._recipe, self._options = proof, proof.recipe, options
-        self._seed, self._delta = seed, delta
+        self._delta = delta
         self.device = devices.choose(options.device, proof.log(0).environment.device)
         loaded = code.load(options.recipe) if options.recipe else None
         self._trainer = Trainer(
             proof.store, proof.header, self._recipe, proof.graphs, self.device, loaded
         )
         self._batches = Batches(proof.store, proof.header, proof.datasets, own)
-        self._carried = flow.carried_state(self._recipe, proof.graphs)
+        self._judge = Judge(proof, self._recipe, seed)
         # The index of the checkpoint that the trainer holds, bit for bit.
         self._holding: int | None = None
 
@@ -100,9 +114,7 @@ class Checker:
         fetch, threads = self._batches.fetch, options.threads
         replay = Replay(self._trainer, fetch, log, result.first_step, threads, options.max_seconds)
         end = replay.run(None if self._holding == index else self._checkpoint(index))
-        result.overflows = replay.overflows
-        finite = [loss for loss in replay.losses if math.isfinite(loss)]
-        result.loss = sum(loss / len(finite) for loss in finite) if finite else None
+        _note_losses(result, [replay])
         reached = describe(end, proof.header.chunk_bytes)
         if not all(is_finite(end.tensors[key]) for key in replay.trained):
             raise Inconclusive("the replay ends with weights that are NaN or infinite.")
@@ -110,21 +122,7 @@ class Checker:
             result.exact, result.error, result.distances = True, 0.0, Distances()
         else:
             self._judge_inexact(result, replay, end, log.environment)
-            result.loose_state = self._loose_state(reached, self._checkpoint(index + 1))
         self._check_logged_loss(result)
-
-    def _loose_state(self, reached: d.Checkpoint, claimed: d.Checkpoint) -> list[str]:
-        """The tolerance knows how far stock optimizers carry an error, and of nothing else."""
-        custom = tuple(
-            f"optimizer/{index}/"
-            for index, optimizer in enumerate(self._recipe.optimizers)
-            if optimizer.kind not in optimizers.KINDS
-        )
-        differing = (key for key, a in claimed.arrays.items() if reached.arrays.get(key) != a)
-        loose = [key for key in differing if key in self._carried or key.startswith(custom)]
-        if not loose and not custom and flow.writes_weights(self._recipe, self._proof.graphs):
-            return ["a trace's own change to the weights"]
-        return ["an optimizer that is not torch's"] if custom and not loose else loose
 
     def _check_logged_loss(self, result: Interval) -> None:
         """The plot of a run shows logged losses, so they must not be made up."""
@@ -138,8 +136,7 @@ class Checker:
     def _judge_inexact(
         self, result: Interval, replay: Replay, end: State, recorded: d.Environment
     ) -> None:
-        here = devices.environment(self.device)
-        if self._trainer.drew and here.generator != recorded.generator:
+        if self._trainer.drew and devices.fingerprint(self.device) != recorded.generator:
             raise Inconclusive(
                 f"the model draws random numbers, as dropout does, and this {self.device.type} "
                 f"does not draw like the prover's {recorded.device} with torch {recorded.torch}. "
@@ -151,6 +148,8 @@ class Checker:
             (end.tensors[key], theirs.tensors[key]()) for key in sorted(replay.trained)
         )
         if self._delta is not None:
+            reached = describe(end, self._proof.header.chunk_bytes)
+            result.loose_state = self._judge.loose_state(reached, claimed)
             result.error, result.tolerance = (
                 result.distances[self._options.distance or "l2"],
                 self._delta,
@@ -160,74 +159,9 @@ class Checker:
                     f"its distance {result.error:.3g} is above delta, {self._delta:.3g}."
                 )
         else:
-            self._judge_calibrated(result, replay, start, end, theirs)
+            _note_losses(result, self._judge.judge(result, replay, start, end, claimed))
         if self._options.exact:
             raise Inconclusive(
-                f"it is within tolerance but not exact, and you asked for --exact. The prover used "
-                f"torch {recorded.torch} on {recorded.device} with {recorded.threads} threads; "
-                "audit on the same, or drop --exact."
-            )
-
-    def _where_the_error_leads(
-        self, replay: Replay, start: d.Checkpoint, end: State, theirs: Claimed
-    ) -> steering.Errors:
-        links = self._proof.links
-        latest = next(index for index in reversed(range(len(links))) if links[index].kept)
-        before, first, last = (
-            Claimed.stored(self._proof.store, checkpoint).tensors
-            for checkpoint in (start, self._checkpoint(0), self._checkpoint(latest))
-        )
-        return steering.measure(
-            steering.Versions(
-                before[key](), end.tensors[key], theirs.tensors[key](), first[key](), last[key]()
-            )
-            for key in sorted(replay.trained)
-        )
-
-    def _judge_calibrated(
-        self, result: Interval, replay: Replay, start: d.Checkpoint, end: State, theirs: Claimed
-    ) -> None:
-        seed = (self._seed + 7919 * result.index) % 2**31
-        diverged = self._trainer.diverged
-        errors = self._where_the_error_leads(replay, start, end, theirs)
-        judgement, forged, finite = replay.calibrate(start, end, theirs, seed)
-        result.error, result.drift, result.tolerance = (
-            judgement.error,
-            judgement.drift,
-            tolerance.CAP,
-        )
-        result.tensor, result.tolerance_used = judgement.worst.name, judgement.tolerance_used
-        if forged and diverged:
-            raise Inconclusive(
-                "the replay works out another size or index from its values than the prover did, "
-                "as rounding can, and then goes its own way. Audit on the prover's kind of machine."
-            )
-        if forged:
-            part, error = forged
-            amount = (
-                f"by {error:.3g} times the update"
-                if math.isfinite(error)
-                else "although the steps change nothing there"
-            )
-            raise Rejected(
-                f"the logged steps do not lead to the next checkpoint: the replay misses its "
-                f"{part} {amount}, far beyond rounding."
-            )
-        if not (finite and all(map(math.isfinite, errors))):
-            raise Inconclusive("the checkpoint or its replay holds NaN or infinite values.")
-        result.pull, result.sign_pull, result.astray = errors
-        if judgement.worst.discrete and not judgement.passed:
-            raise Inconclusive(
-                f"{judgement.worst.name} differs from the replay. Counters, and the state of "
-                "optimizers that share weights, must be equal. Audit on the prover's kind of "
-                "machine."
-            )
-        if not judgement.passed:
-            what = "the error is above the cap"
-            if judgement.error <= tolerance.CAP:
-                what = f"{judgement.worst.name} is off by more than its tolerance"
-            raise Inconclusive(
-                f"{what} (the weights' error is {judgement.error:.3g} of their update, their drift "
-                f"{judgement.drift:.3g}), but not by enough to rule out rounding. Audit on the "
-                "prover's kind of machine, or ask for a proof with shorter intervals."
+                "it is within tolerance but not exact, and you asked for --exact. "
+                + _how_to_be_exact(recorded)
             )

@@ -8,10 +8,11 @@ from polstore.auditor.freedom import INPUTS
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import GRADES, Grade, Remedy, Report
 from polstore.auditor.start.explain import Start
+from polstore.replay.tolerance import BOUND_CAP
 
-# In a replay that is not exact, `bound` allows each interval this much error, and this share of
-# values astray. All errors together may make this much of the way to the last weights.
-ERROR, ASTRAY, STEERING = 0.05, 0.1, 0.3
+# In a replay that is not exact, `bound` allows each leg this share of values astray. All errors
+# together may make this much of the way to the last weights.
+ASTRAY, STEERING = 0.1, 0.3
 
 
 class Evidence(NamedTuple):
@@ -76,8 +77,10 @@ def _room_in_the_tolerance(report: Report, evidence: Evidence) -> str | None:
     if evidence.start.rounded and report.claims.replay == "exact":
         return "the start rebuilds only up to rounding, although the steps replay in every bit"
     for each in report.intervals:
-        if (each.error or 0) > ERROR:
-            return f"interval {each.index} is off by {each.error:.2g} of its update, above {ERROR}"
+        if (each.error or 0) > BOUND_CAP:
+            return (
+                f"interval {each.index} is off by {each.error:.2g} of its update, above {BOUND_CAP}"
+            )
         if (each.astray or 0) > ASTRAY:
             return f"in interval {each.index}, {each.astray:.0%} of the values are far off"
         if each.loose_state:
@@ -101,7 +104,9 @@ def grade(report: Report, evidence: Evidence) -> tuple[Grade, list[Remedy]]:
         )
         lacking.append(Remedy(who="auditor", action=action))
     if room := _room_in_the_tolerance(report, evidence):
-        action = f"Replay with --exact on the prover's kind of machine: {room}."
+        can_be_cut = any(each.too_long for each in report.intervals)
+        asking = ", or ask for waypoints with --challenge FILE" if can_be_cut else ""
+        action = f"Replay with --exact on the prover's kind of machine{asking}: {room}."
         lacking.append(Remedy(who="auditor", action=action))
     own: Grade = "replayable" if lacking else "bound"
     if not lacking:

@@ -66,6 +66,8 @@ def replay(report: Report, plan: Plan, options: Options) -> None:
     if len(passed) > exact:
         worst = max(interval.error or 0 for interval in passed)
         text += f", {len(passed) - exact} within tolerance (largest error {worst:.2g})"
+        if cut := sum(interval.legs > 1 for interval in passed):
+            text += f", {cut} of them by way of waypoints"
     if replayed > len(passed):
         text += f", {replayed - len(passed)} did not pass"
     if withheld:

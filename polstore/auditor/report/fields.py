@@ -53,7 +53,8 @@ class Interval(Fields, kw_only=True):
     closest to its tolerance, and `tolerance_used` says how close: above 1 fails. `pull` is the
     error's share of the way from the run's first weights to its last, and `sign_pull` its share of
     the signs that differ between them. `astray` is the share of values whose error is larger than
-    their update or than they are."""
+    their update or than they are. With several `legs`, the pulls are their sums and the rest
+    their largest, and `error` is no less than that of all their errors added up."""
 
     index: int
     first_step: int
@@ -80,6 +81,9 @@ class Interval(Fields, kw_only=True):
     logged_loss: float | None = None
     # What the prover would have to reveal: "batches" or "checkpoints".
     lacks: str | None = None
+    legs: int = 1
+    # The first and last steps of the legs that waypoints would have to cut, to pass or for `bound`.
+    too_long: list[tuple[int, int]] = field(default_factory=list)
 
 
 class Claims(Fields, kw_only=True):

@@ -75,6 +75,8 @@ def _plot(title: str, points: Sequence[tuple[int, float | None]], report: Report
 
 def _interval_row(interval: Interval) -> str:
     outcome = {"verified": "exact" if interval.exact else "within tolerance"}
+    if interval.legs > 1:
+        outcome["verified"] += f", in {interval.legs} legs"
     used = None
     if interval.error is not None and interval.tolerance:
         used = max(interval.error / interval.tolerance, interval.tolerance_used or 0)

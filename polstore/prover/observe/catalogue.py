@@ -9,10 +9,11 @@ from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable
 from polstore.proof import documents as d
 from polstore.prover.build import put_constants
-from polstore.prover.observe.export import ambient_autocast, capture
+from polstore.prover.observe.export import Reading, capture
+from polstore.prover.observe.flattening import ambient_autocast
 from polstore.prover.observe.recipes import LossFunction
+from polstore.recipe import attention, checks, operators
 from polstore.recipe import batch as batches
-from polstore.recipe import checks, operators
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import dtype_name
 from polstore.recipe.trace import flow
@@ -22,24 +23,35 @@ Made = tuple[d.Graph, list[Tensor]]
 Maker = Callable[[Any, list[Any]], Made]
 
 
-def exported(model: Model, loss_fn: LossFunction, batch: Any, leaves: list[Any]) -> Made:
+def exported(
+    model: Model,
+    loss_fn: LossFunction,
+    reading: Callable[[], Reading],
+    batch: Any,
+    leaves: list[Any],
+) -> Made:
     """The loss as a list of operators, which an auditor can run without the prover's code."""
-    nodes, constants = capture(model, loss_fn, batch, leaves)
+    nodes, constants = capture(model, loss_fn, batch, leaves, reading())
     return d.Graph(nodes, put_constants(constants, None), model.frozen()), constants
 
 
 def exported_from_twin(
-    model: Model, twin: Model, loss_fn: LossFunction, batch: Any, leaves: list[Any]
+    model: Model,
+    twin: Model,
+    loss_fn: LossFunction,
+    reading: Callable[[], Reading],
+    batch: Any,
+    leaves: list[Any],
 ) -> Made:
     """The same for a sharded model. Export takes its unsharded twin, put into the same modes."""
     for name, module in model.modules.items():
         twin.modules[name].training = module.training
     for name, parameter in model.parameters.items():
         twin.parameters[name].requires_grad_(parameter.requires_grad)
-    return exported(twin, loss_fn, batch, leaves)
+    return exported(twin, loss_fn, reading, batch, leaves)
 
 
-def as_code(model: Model, batch: Any, leaves: list[Any]) -> Made:
+def as_code(model: Model, reading: Callable[[], Reading], batch: Any, leaves: list[Any]) -> Made:
     """Only how to call the loss, for an auditor who brings the code with --recipe."""
     positions = {id(leaves[at]): n for n, at in enumerate(batches.input_order(leaves))}
     dtype = ambient_autocast(model.device.type)
@@ -47,6 +59,7 @@ def as_code(model: Model, batch: Any, leaves: list[Any]) -> Made:
         batches.describe(batches.rebuild(batch, iter(leaves)), positions),
         tuple(name for name, module in model.modules.items() if not module.training),
         dtype_name(dtype) if dtype else None,
+        attention.current() if reading().version > 1 else (),
     )
     return d.Graph(frozen=model.frozen(), code=code), []
 

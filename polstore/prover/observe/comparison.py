@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from polstore.prover.observe.catalogue import Catalogue
 from polstore.prover.observe.families import Call
+from polstore.recipe import attention, devices
 from polstore.recipe import batch as batches
-from polstore.recipe import devices
-from polstore.recipe.interpreter import Program, autocast
+from polstore.recipe.casting import autocast
+from polstore.recipe.interpreter import Program
 from polstore.recipe.model import Model
 
 _BUFFERS_DIFFER = (
@@ -86,11 +87,14 @@ class Comparer:
             with (
                 devices.Seeded(devices.generators(model.device), before.seed),
                 autocast(model.device, None),
+                attention.as_usual(),
                 torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda packed: packed),
             ):
                 loss = self._programs[graph](state, [t.clone() for t in before.inputs]).detach()
-        except (RuntimeError, ValueError, IndexError):  # It is specialised to other sizes.
-            loss = torch.tensor(torch.inf)
+        except (RuntimeError, ValueError, IndexError) as error:
+            if devices.is_out_of_memory(error):
+                raise
+            loss = torch.tensor(torch.inf)  # It is specialised to other sizes.
         coarse = any(node.op == "autocast" for node in document.nodes) or any(
             parameter.itemsize < 4 for parameter in model.parameters.values()
         )
@@ -133,7 +137,12 @@ class Comparer:
         versions = tuple(weight._version for weight, _ in saved)
         try:
             switch(call.family.training, {name: t.clone() for name, t in buffers.items()})
-            with torch.enable_grad(), autocast(model.device, call.family.autocast):
+            with (
+                torch.enable_grad(),
+                autocast(model.device, call.family.autocast),
+                attention.as_usual(),
+                attention.chosen(call.family.attention),
+            ):
                 yield
         finally:
             switch(modes, buffers)
@@ -152,5 +161,7 @@ class Comparer:
             with self._as_at(call):
                 _, real = run(self.before(call, 0).batch)
                 return self.compare(graph, before, real).problem() is not None
-        except Exception:  # It may need something that the loop has closed by now.
-            return True
+        except Exception as error:
+            if devices.is_out_of_memory(error):
+                raise
+            return True  # It may need something that the loop has closed by now.

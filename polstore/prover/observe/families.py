@@ -11,7 +11,8 @@ from torch import Tensor
 
 from polstore import limits
 from polstore.errors import NotReplayable
-from polstore.prover.observe.export import ambient_autocast
+from polstore.prover.observe.flattening import ambient_autocast
+from polstore.recipe import attention
 from polstore.recipe import batch as batches
 from polstore.recipe.model import Model
 
@@ -35,6 +36,7 @@ class Family:
 
     training: bytes
     autocast: torch.dtype | None
+    attention: tuple[str, ...]
     # The types of Python number that become tensors.
     lift: tuple[type, ...] = ()
     graphs: list[int] = field(default_factory=list)
@@ -93,6 +95,7 @@ class Families:
             bytes(map(_TRAINING, self._modules)),
             bytes(map(_REQUIRES_GRAD, self._parameters)),
             ambient_autocast(self._device_type),
+            attention.current(),
         )
         form, tensors = batches.flat_form(batch)
         if (known := self._familiar.get((form, modes))) and not known[0].failure:
@@ -108,13 +111,15 @@ class Families:
             self._familiar[form, modes] = call.family, call.variant, call.graph
         return call
 
-    def _look_up(self, batch: Any, modes: tuple[bytes, bytes, torch.dtype | None]) -> Call:
+    def _look_up(
+        self, batch: Any, modes: tuple[bytes, bytes, torch.dtype | None, tuple[str, ...]]
+    ) -> Call:
         leaves: list[Any] = []
         structure = batches.flatten(batch, leaves)
         types = [(leaf.dtype, leaf.dim()) for leaf in leaves if isinstance(leaf, Tensor)]
         key = (structure, *types, modes)
         if key not in self._families:
-            self._families[key] = Family(training=modes[0], autocast=modes[2])
+            self._families[key] = Family(training=modes[0], autocast=modes[2], attention=modes[3])
         family = self._families[key]
         if family.failure:
             raise NotReplayable(family.failure)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from polstore.errors import NotReplayable
+from polstore.prover.alarms import if_memory_allows
 from polstore.prover.observe.catalogue import Catalogue, Made, Maker
 from polstore.prover.observe.comparison import Before, Comparer
 from polstore.prover.observe.families import Call, Families
@@ -31,6 +32,7 @@ OnProblem = Callable[[str, NotReplayable | None], None]
 _NOTHING = nullcontext()
 # Each new way takes an export. A loss that keeps finding new ones is better traced.
 _WAYS = 8
+_COMPARISON = "a comparison of loss_fn with its graph"
 
 
 @dataclass(frozen=True)
@@ -160,11 +162,14 @@ class ComparedGraphs(Graphs):
         # A family's first graph was captured just before its first pass.
         is_new = bool(family.ways) and way not in family.ways
         graphs = family.ways.setdefault(way, [] if family.ways else [*family.graphs])
-        comparisons = ((graph, self.comparer.compare(graph, before, real)) for graph in graphs)
-        graph = next((g for g, each in comparisons if not each.problem(exactly=self._exact)), None)
+        graph = None
+        with if_memory_allows(_COMPARISON):
+            compared = ((g, self.comparer.compare(g, before, real)) for g in graphs)
+            graph = next((g for g, each in compared if not each.problem(exactly=self._exact)), None)
         if graph is None:
             if is_new:
-                self._require_same_way(call, way)
+                with if_memory_allows(_COMPARISON):
+                    self._require_same_way(call, way)
             graphs.append(graph := self._fresh(before, real))
         family.fits(call.variant, graph, way)
         return graph
@@ -173,11 +178,12 @@ class ComparedGraphs(Graphs):
         leaves: list[Any] = []
         batches.flatten(before.batch, leaves)
         graph = self._capture(before.batch, leaves)
-        comparison = self.comparer.compare(graph, before, real)
-        if problem := comparison.problem():
-            raise NotReplayable(f"{problem}.")
-        if comparison.problem(exactly=True):
-            self._exact = False
+        with if_memory_allows(_COMPARISON):
+            comparison = self.comparer.compare(graph, before, real)
+            if problem := comparison.problem():
+                raise NotReplayable(f"{problem}.")
+            if comparison.problem(exactly=True):
+                self._exact = False
         return graph
 
     def has_drifted(self) -> bool:
@@ -187,8 +193,8 @@ class ComparedGraphs(Graphs):
         """
         unconfirmed, self.unconfirmed = self.unconfirmed, {}
         for graph, call in unconfirmed.items():
-            watcher = self.watcher()
-            with self.rehearsal():
+            watcher, disagree = self.watcher(), False
+            with if_memory_allows(_COMPARISON), self.rehearsal():
                 run = partial(self.loss.run, seed=0, watcher=watcher, bare=True)
                 disagree = self.comparer.disagree_now(graph, call, run)
             ways = call.family.ways
@@ -243,7 +249,10 @@ class Unconfirmed:
 
     def run(self, seed: int) -> Forward | None:
         graphs, call, watcher = self.graphs, self.call, self.graphs.watcher()
-        before = graphs.comparer.before(call, seed) if self.confirms else None
+        before = None
+        if self.confirms:
+            with if_memory_allows(_COMPARISON):
+                before = graphs.comparer.before(call, seed)
         draws = not graphs.catalogue.never_draw.issuperset(call.family.graphs)
         if not (ran := graphs.loss.run(call.batch, seed if draws else None, watcher)):
             return None
@@ -255,11 +264,12 @@ class Unconfirmed:
             graphs.unconfirmed[graph] = call
         else:
             graphs.unconfirmed.pop(graph, None)
-            comparison = graphs.comparer.compare(graph, before, ran[1])
-            if not comparison.real.is_cpu:
-                graphs.pending.append(comparison)
-            elif problem := comparison.problem():
-                graphs.on_problem(f"{problem}.", None)
+            with if_memory_allows(_COMPARISON):
+                comparison = graphs.comparer.compare(graph, before, ran[1])
+                if not comparison.real.is_cpu:
+                    graphs.pending.append(comparison)
+                elif problem := comparison.problem():
+                    graphs.on_problem(f"{problem}.", None)
         return Forward(*ran, graph, graph not in graphs.catalogue.never_write)
 
 

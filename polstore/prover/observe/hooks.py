@@ -69,14 +69,13 @@ class Hooks(ExitStack):
         scaler: Any,
         on_step: Callable[[LiveStep], None],
         on_problem: Callable[[str], None],
-        before_update: Callable[[], None],
         listener: Listener,
         *,
         distributed: bool,
     ) -> None:
         super().__init__()
         self._optimizers, self._scaler, self._distributed = trained_by, scaler, distributed
-        self._on_step, self._on_problem, self._before_update = on_step, on_problem, before_update
+        self._on_step, self._on_problem = on_step, on_problem
         self._names, self._parameters = [*model.parameters], [*model.parameters.values()]
         positions = {slot.name: position for position, slot in enumerate(model.slots)}
         self._slots = [positions[name] for name in self._names]
@@ -338,7 +337,6 @@ class Hooks(ExitStack):
         self._before_using(optimizer)
         if watch.optimizer_state(optimizer) != self._states[index]:
             self._on_problem(watch.OPTIMIZER_CHANGED)
-        self._before_update()
         settings = [optimizers.peek_settings(group) for group in optimizer.param_groups]
         self.current.operations.append(LiveUpdate(index, settings))
         self._updated.add(index)

@@ -17,6 +17,7 @@ from polstore.prover import selfcheck
 from polstore.prover.loading.epochs import Position
 from polstore.prover.observe import catalogue
 from polstore.prover.observe.comparison import Comparer
+from polstore.prover.observe.export import Reading
 from polstore.prover.observe.graphs import ComparedGraphs, Graphs, OnProblem, UsersLoss
 from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LivePass, LiveStep
@@ -72,7 +73,7 @@ class Observer(ExitStack):
         super().__init__()
         self._trained, self._loss_fn, self._settings = trained, loss_fn, settings
         self._model, self._ranks, self._told = trained.model, ranks, told
-        self._is_compiled = trained.is_compiled or hasattr(loss_fn, "_torchdynamo_orig_callable")
+        self.is_compiled = trained.is_compiled or hasattr(loss_fn, "_torchdynamo_orig_callable")
         generators = devices.generators(self._model.device)
         self._loss = UsersLoss(loss_fn or _no_loss, trained.called, generators)
         self.graphs = self._make_recipes()
@@ -81,6 +82,9 @@ class Observer(ExitStack):
         self._tracer: Tracer | None = None
         self.ended = 0
 
+    def _reading(self) -> Reading:
+        return Reading(self._checkpoints.version, self.is_compiled)
+
     def _make_recipes(self) -> Recipes:
         model, ranks, loss = self._model, self._ranks, self._loss
         known = catalogue.Catalogue(self._told.recipe)
@@ -88,18 +92,18 @@ class Observer(ExitStack):
         if twin and self._settings.keep_every > 1:
             raise UsageError("keep_every needs the self-check, which a sharded run does not have.")
         if not self._settings.capture:
-            return Graphs(model, loss, known, partial(catalogue.as_code, model))
+            return Graphs(model, loss, known, partial(catalogue.as_code, model, self._reading))
         if twin:
             return Graphs(
                 model,
                 loss,
                 known,
-                partial(catalogue.exported_from_twin, model, twin, loss.function),
+                partial(catalogue.exported_from_twin, model, twin, loss.function, self._reading),
             )
-        make = partial(catalogue.exported, model, loss.function)
+        make = partial(catalogue.exported, model, loss.function, self._reading)
         comparer, watched = (
             Comparer(model, known, own_buffers=ranks.count == 1),
-            not self._is_compiled,
+            not self.is_compiled,
         )
         return ComparedGraphs(
             model, loss, known, make, comparer, self._told.on_problem, watched=watched
@@ -110,16 +114,14 @@ class Observer(ExitStack):
     ) -> None:
         resumed, told, self._checkpoints = checkpoints.resumed, self._told, checkpoints
         self.ended = resumed.step if resumed else 0
-        if self._trained.may_trace and not (resumed and resumed.tip.format == 1):
+        if self._trained.may_trace and checkpoints.version > 1:
             self._make_follower(state, position)
-        follower, before_writing = self._follower, checkpoints.snapshot.before_update
-        events = self._step_done, self._problem, before_writing, follower or Deaf()
+        follower = self._follower
+        events = self._step_done, self._problem, follower or Deaf()
         self._hooks = self.enter_context(
             Hooks(self._model, state.optimizers, scaler, *events, distributed=self._ranks.count > 1)
         )
-        around = Surroundings(
-            position, self._ranks, told.on_problem, self._pass_done, before_writing
-        )
+        around = Surroundings(position, self._ranks, told.on_problem, self._pass_done)
         self._passes = Passes(self._loss, self.graphs, self._hooks, follower, around)
         if follower and self._tracer:
             self._tracer.sources.gradient_of = self._hooks.gradient_name
@@ -142,11 +144,10 @@ class Observer(ExitStack):
         )
         tracer.begin(self.ended)
         events = Events(self._step_done, self._told.on_training, self._problem, self._retire_passes)
-        self._follower = Follower(tracer, state, ranks, events, listens=not self._is_compiled)
+        self._follower = Follower(tracer, state, ranks, events, listens=not self.is_compiled)
 
     def _retire_passes(self) -> tuple[LiveStep, set[int]]:
-        self._checkpoints.snapshot.before_update()
-        if self._is_compiled and not self._ranks.rank:
+        if self.is_compiled and not self._ranks.rank:
             selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
         return self._hooks.retire()
 
@@ -209,6 +210,10 @@ class Observer(ExitStack):
     def clip(self, operation: d.Clip) -> Any:
         action = partial(trainer.clip, self._model.parameters.values(), operation)
         return self._hooks.apply(operation, action, logged=math.isfinite(operation.limit))
+
+    def mean_over_ranks(self, tensor: Tensor) -> Tensor:
+        assert self._follower is not None
+        return self._follower.averaging.mean(tensor)
 
     # The end
 

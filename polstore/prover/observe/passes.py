@@ -26,13 +26,12 @@ class Deaf:
 
 
 class Surroundings(NamedTuple):
-    """`on_pass` gets each pass that has run. `before_writing` is called before weights change."""
+    """`on_pass` gets each pass that has run."""
 
     position: Position
     ranks: Ranks
     on_problem: OnProblem
     on_pass: Callable[[LivePass], None]
-    before_writing: Callable[[], None]
 
 
 class Passes:
@@ -78,12 +77,10 @@ class Passes:
         return forward and forward.result
 
     def _run(self, choice: Choice, step: int) -> tuple[LivePass, Forward | None]:
-        hooks, (position, ranks, on_problem, on_pass, before_writing) = self._hooks, self._around
+        hooks, (position, ranks, on_problem, on_pass) = self._hooks, self._around
         # The batch is copied now, since the loss may change it in place.
         inputs, hints = [*map(to_host, choice.inputs)], (*position.hints,)
         logged = LivePass(hooks.current.turns, inputs, hints, ranks.reduces())
-        if hooks.tensors.forward_writes_weights:
-            before_writing()
         forward = choice.run(position.seed_for(step, logged.turn))
         if forward is None or (forward.failure and self._follower):
             return logged, forward
@@ -91,7 +88,7 @@ class Passes:
             on_problem(str(forward.failure), forward.failure)
         logged.graph = forward.graph
         logged.loss = forward.loss.item() if forward.loss.is_cpu else forward.loss.detach().clone()
-        logged.changed_buffers = forward.may_write and hooks.tensors.mark_after_forward()
+        logged.changed_buffers = forward.may_write and hooks.tensors.mark()
         position.fed()
         hooks.current.turns += 1
         hooks.add(logged, forward.loss)

@@ -54,7 +54,6 @@ class Tensors:
         self._windows: list[list[memoryview]] = []
         self._flat: list[memoryview] = []
         self._marked = self._look()
-        self.forward_writes_weights = False
 
     def _look(self) -> tuple[list[int], list[int], bytes]:
         tensors = [*map(local, self._parameters)] if self._sharded else self._parameters
@@ -72,12 +71,6 @@ class Tensors:
         """Accept the tensors as they are now. Returns whether any had changed."""
         before, self._marked = self._marked, self._look()
         return before != self._marked
-
-    def mark_after_forward(self) -> bool:
-        versions, count = self._marked[1], len(self._parameters)
-        if changed := self.mark():
-            self.forward_writes_weights |= versions[:count] != self._marked[1][:count]
-        return changed
 
     def changed(self) -> str | None:
         """The name of a tensor that changed since the last mark, which this renews."""

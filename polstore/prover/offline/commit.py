@@ -7,6 +7,7 @@ from polstore.errors import UsageError
 from polstore.files import checkpoint as checkpoint_files
 from polstore.ledger import keys
 from polstore.proof import documents as d
+from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.proof.writer import (
     Writer,
@@ -105,12 +106,15 @@ def commit(
 
     target = earlier.store if earlier else destination.under(RunKey.generate() if encrypt else None)
     with Writer(target, header, earlier.tip if earlier else None) as writer:
-        state = target.put_document(d.Checkpoint(writer.arrays(tensors), values))
+        state = target.put_document(stored := d.Checkpoint(writer.arrays(tensors), values))
+        route = training.waypoints(stored) if training else []
         log, fields = training.write(target) if training else (None, {})
         if earlier and known:
             if not final or earlier.tip.final or step != earlier.step:
                 target.backend.sync()
                 return earlier.root
         else:
-            writer.add(d.Link(step, state, log))
+            writer.add(link := d.Link(step, state, log))
+            if route:
+                routes.write(target, link, route)
         return writer.commit(final=final, **fields)

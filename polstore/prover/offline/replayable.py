@@ -16,16 +16,18 @@ from polstore.files.checkpoint import CheckpointFile
 from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.prover import outlook, selfcheck
+from polstore.prover import outlook, pacing, selfcheck
+from polstore.prover.alarms import if_memory_allows
 from polstore.prover.build import put_constants
-from polstore.prover.observe.export import capture
+from polstore.prover.observe.export import Reading, capture
 from polstore.prover.offline import saved_state
 from polstore.prover.offline.step_log import Logged, StepLog
-from polstore.recipe import checks, code, devices, optimizers
+from polstore.recipe import checks, code, devices, kernels, optimizers
 from polstore.recipe.interpreter import Program
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import from_raw, read_tensor, to_raw
-from polstore.replay.interval import Claimed
+from polstore.replay import legs, tolerance
+from polstore.replay.interval import Claimed, Replay
 from polstore.replay.trainer import Trainer
 from polstore.store.arrays import Raw, lazy, make_arrays
 from polstore.store.objects import Location, Store, digest_pieces
@@ -57,6 +59,7 @@ class Training:
         self._own = data.LocalRows(list(columns.values())) if columns else None
         self._new_graphs: list[tuple[d.Graph, list[Tensor]]] = []
         self._log: d.Log | None = None
+        self._seeks_waypoints = False
         self._notes: dict[str, Any]
         if earlier and earlier.recipe and earlier.tip.resume:
             self._recipe, self._graphs = earlier.recipe, list(earlier.graphs)
@@ -103,9 +106,9 @@ class Training:
         leaves = [
             from_raw(raw).to(model.device) for raw in rows.take([i % count for i in range(size)])
         ]
-        nodes, constants = capture(
-            model, loaded.loss_fn, dict(zip(self._notes["columns"], leaves, strict=True)), leaves
-        )
+        batch = dict(zip(self._notes["columns"], leaves, strict=True))
+        reading = Reading(self._earlier.tip.format) if self._earlier else None
+        nodes, constants = capture(model, loaded.loss_fn, batch, leaves, reading)
         graph = d.Graph(nodes, put_constants(constants, None), model.frozen())
         # Export computes nothing, so it misses data of the wrong type.
         state = model.parameters | {name: b.clone() for name, b in model.buffers().items()}
@@ -213,7 +216,9 @@ class Training:
         self._require_counted(earlier, end, step)
         logged = self._step_log.steps(earlier.step, step, self._recipe, self._rows[1])
         device = devices.choose("auto", self._notes["device"])
-        environment = replace(devices.environment(device), threads=self._notes["threads"])
+        environment = replace(
+            kernels.environment(device, earlier.tip.format), threads=self._notes["threads"]
+        )
         self._log = d.Log(tuple(map(self._step, logged)), environment)
         selfcheck.require_accepted(
             self._header, self._recipe, self._graphs, self._log, earlier.step
@@ -222,6 +227,7 @@ class Training:
             raise UsageError(
                 f"{self._steps}, line {line}: it may still be being written. End it with a newline."
             )
+        self._seeks_waypoints = self_check and earlier.intervals >= self._notes.get("probe", 0)
         if self_check and (line or not earlier.intervals):
             claimed = Claimed(
                 {key: (lambda raw=raw: from_raw(raw)) for key, raw in tensors.items()}, values
@@ -246,6 +252,47 @@ class Training:
                 f"Give --step {earlier.step + taken:.0f}."
             )
 
+    def _replays(self, earlier: Proof, logs: Sequence[d.Log]) -> list[Replay]:
+        for _, constants in self._new_graphs:
+            put_constants(constants, earlier.store)
+        device = devices.choose("auto", self._notes["device"])
+        trainer = Trainer(earlier.store, self._header, self._recipe, self._graphs, device)
+
+        def fetch(each: d.Fed) -> list[Raw]:
+            assert isinstance(each.batch.source, d.Chosen)
+            return self._rows[0].take(each.batch.source.indices)
+
+        first, seconds = earlier.step, limits.INTERVAL_SECONDS
+        return [
+            Replay(trainer, fetch, log, first, log.environment.threads, seconds) for log in logs
+        ]
+
+    def waypoints(self, end: d.Checkpoint) -> list[d.Waypoint]:
+        """Stores those that the interval needs, if it is one to look at. `end` is stored by now."""
+        if not (self._seeks_waypoints and (earlier := self._earlier) and self._log):
+            return []
+        [replay], start = (
+            self._replays(earlier, [self._log]),
+            earlier.checkpoint(earlier.tip.links[-1]),
+        )
+        claimed, found = Claimed.stored(earlier.store, end), []
+        with (
+            if_memory_allows("the search for waypoints"),
+            selfcheck.replaying(replay.trainer.device),
+        ):
+            if len(self._log.steps) > 1 and replay.sensitivity(start, claimed) > legs.AIM:
+                if selfcheck.is_exact(replay, start, end):
+                    found = legs.chart(replay, start, claimed, legs.AIM, cut=True)
+                else:
+                    selfcheck.say(
+                        "this interval does not replay exactly here, so it gets no waypoints, and "
+                        "an audit may be inconclusive. Commit on the machine that trained, or save "
+                        "checkpoints more often."
+                    )
+        later = pacing.next_probe(earlier.intervals, repeats=True)
+        self._notes["probe"] = earlier.intervals + 1 if found else later
+        return found
+
     def _replay(
         self,
         earlier: Proof,
@@ -255,24 +302,17 @@ class Training:
         claimed: Claimed,
         cut: int | None,
     ) -> None:
-        for _, constants in self._new_graphs:
-            put_constants(constants, earlier.store)
-        device = devices.choose("auto", self._notes["device"])
-        trainer = Trainer(earlier.store, self._header, self._recipe, self._graphs, device)
         # The training process may have used one thread, and its thread count decides the last bits.
         counts = dict.fromkeys([log.environment.threads, 1])
-        logs = [
-            replace(log, environment=replace(log.environment, threads=count)) for count in counts
-        ]
-
-        def fetch(each: d.Fed) -> list[Raw]:
-            assert isinstance(each.batch.source, d.Chosen)
-            return self._rows[0].take(each.batch.source.indices)
-
-        start = earlier.checkpoint(earlier.tip.links[-1])
-        finding, self._log = selfcheck.replay(
-            trainer, fetch, logs, earlier.step, start, end, claimed
-        )
+        logs = [replace(log, environment=replace(log.environment, threads=n)) for n in counts]
+        replays = self._replays(earlier, logs)
+        start, trainer = earlier.checkpoint(earlier.tip.links[-1]), replays[0].trainer
+        with selfcheck.replaying(trainer.device):
+            exact = (at for at, each in enumerate(replays) if selfcheck.is_exact(each, start, end))
+            finding, self._log = selfcheck.Finding(True), logs[(found := next(exact, None)) or 0]
+            if found is None:
+                cap = tolerance.cap_for(earlier.tip.format)
+                finding = selfcheck.judge(replays[0], start, (), claimed, cap)
         self._notes["threads"] = self._log.environment.threads
         lacking = trainer.state().tensors.keys() - end.arrays.keys()
         causes = {

@@ -13,9 +13,13 @@ _WAITING_BYTES = 64 << 20
 
 
 class Worker:
-    """Runs jobs in order. `submit` waits while too many bytes are queued, which bounds memory."""
+    """Runs jobs in order. `submit` waits while too many bytes are queued, which bounds memory.
 
-    def __init__(self) -> None:
+    If it is `inline`, each job runs at once in the caller's thread.
+    """
+
+    def __init__(self, *, inline: bool = False) -> None:
+        self._inline = inline
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = (
             queue.SimpleQueue()
         )
@@ -25,15 +29,18 @@ class Worker:
         self._thread = threading.Thread(target=self._work, name="polstore-commit", daemon=True)
         self._thread.start()
 
+    def _run(self, job: Callable[[], T], future: Future[T]) -> None:
+        try:
+            if self.failure:
+                raise self.failure
+            future.set_result(job())
+        except BaseException as error:
+            self.failure = error
+            future.set_exception(error)
+
     def _work(self) -> None:
         while job := self._jobs.get():
-            try:
-                if self.failure:
-                    raise self.failure
-                job[1].set_result(job[0]())
-            except BaseException as error:
-                self.failure = error
-                job[1].set_exception(error)
+            self._run(*job)
             del job
 
     def submit(self, job: Callable[[], T], nbytes: int = 0) -> Future[T]:
@@ -43,7 +50,10 @@ class Worker:
             wait([self._waiting.popleft()[0]])
         future = Future[T]()
         self._waiting.append((future, nbytes))
-        self._jobs.put((job, future))
+        if self._inline:
+            self._run(job, future)
+        else:
+            self._jobs.put((job, future))
         return future
 
     def close(self, seconds: float | None = None) -> None:

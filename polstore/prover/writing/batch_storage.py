@@ -26,6 +26,10 @@ class BatchStorage:
         self.offered = False
         self._next: tuple[Hint, ...] = ()
 
+    def sync(self) -> None:
+        self._public.backend.sync()
+        self._hidden.backend.sync()
+
     def _is_at(self, hint: Hint, table: bytes) -> bool:
         header, whole = self._header, np.frombuffer(hint.rows.table, np.uint8).reshape(-1, 32)
         named = header.signer, header.nonce or 0, hint.rows.digest, len(whole)

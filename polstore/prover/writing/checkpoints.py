@@ -15,24 +15,23 @@ from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, earlier_proofs, open_destination, resolve_parent
-from polstore.prover import resume, selfcheck
+from polstore.prover import resume
 from polstore.prover.build import draw_nonce, put_starts, warn_of_unexplained_buffers
 from polstore.prover.observe.live import LiveFeed, LivePass
-from polstore.prover.observe.recipes import LossFunction, Rehearsal
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
 from polstore.prover.settings import Settings
 from polstore.prover.writing import shards
 from polstore.prover.writing.background import Worker
-from polstore.prover.writing.committer import Committer, Taken, Work
+from polstore.prover.writing.committer import Committer, Taken
+from polstore.prover.writing.journal import Work
 from polstore.prover.writing.snapshot import Snapshot, fence
 from polstore.prover.writing.timestamps import Stamps
-from polstore.recipe.model import State
 from polstore.replay.interval import describe
 from polstore.store.arrays import chunk_bytes_for
 from polstore.store.encryption import RunKey
-from polstore.store.objects import Location, Store, open_backend
+from polstore.store.objects import FORMAT, Location, Store, open_backend
 
 # Batches go to the background in lots, as waking it at each step would cost the loop more.
 _LOT_BYTES = 8 << 20
@@ -55,6 +54,7 @@ class Due:
     saved: Any = None
     handed: dict[str, torch.Tensor] = field(default_factory=dict)
     is_settled: bool = True
+    is_waypoint: bool = False
 
 
 class Checkpoints(ExitStack):
@@ -71,16 +71,15 @@ class Checkpoints(ExitStack):
         model = self._model = state.model
         self._state, self._ranks = state, ranks
         self._settings, self._warn = settings, warn
-        self.snapshot = Snapshot(model.device)
+        self._snapshot = Snapshot(model.device)
         self.resumed: Proof | None = None
-        self.intervals = 0
+        self.intervals, self.version = 0, FORMAT
         self._stamps: Stamps | None = None
-        self._in_flight: Future[str] | None = None
+        self._in_flight: Future[None] | None = None
         self._lot: list[LivePass | LiveFeed] = []
         self._lot_bytes = 0
         own = {slot.name: slot.key for slot in model.slots}
         self._tied = {slot.key: own[slot.same_as] for slot in model.slots if slot.same_as}
-        self._buffers = [own[name] for name in model.buffers()]
         self._frozen: dict[str, tuple[int, int]] = {}
 
     def _find_resumed(self, store: Store, recipe: d.Recipe) -> Proof | None:
@@ -146,7 +145,7 @@ class Checkpoints(ExitStack):
         )
         if root:
             proof = self.resumed = Proof(store, root)
-            self.intervals = proof.intervals
+            self.intervals, self.version = proof.intervals, proof.tip.format
             self.committer.go_on_from(proof)
             resume.restore_checkpoint(
                 proof, self._state, ranks, is_loaded=settings.resume == "loaded"
@@ -160,7 +159,8 @@ class Checkpoints(ExitStack):
             address = store.backend.address
             self._stamps = Stamps(address, settings.timestamp, settings.timestamp_every, self._warn)
         self._frozen = self._marks(self._model.frozen())
-        self.worker = Worker()
+        # Only the CPU's and CUDA's tensors may be read from another thread. MPS is not safe for it.
+        self.worker = Worker(inline=self._model.device.type not in ("cpu", "cuda"))
         # After an error, a rank's peers may never come to the meeting that it waits for.
         self.callback(self.worker.close, 60 if ranks.count > 1 else None)
 
@@ -185,7 +185,7 @@ class Checkpoints(ExitStack):
             k: local(t.detach()) for k, t in tensors.items() if k in sharded or not self._ranks.rank
         }
         if aside:
-            own = self.snapshot.take(State(own, {}), self._buffers).tensors
+            own = self._snapshot.take(own)
         return Taken(own, dict(state.values), sharded, unchanged, self._tied)
 
     def add_batch(self, each: LivePass | LiveFeed) -> None:
@@ -209,37 +209,23 @@ class Checkpoints(ExitStack):
         if self._in_flight:
             self._in_flight.result()
 
-    def replay(
-        self,
-        step: int,
-        work: Work,
-        uncaptured: LossFunction | None,
-        rehearsal: Rehearsal,
-    ) -> selfcheck.Finding | None:
-        """Replay the steps since the last checkpoint, as an auditor would. None if we cannot."""
-        model, committer = self._model, self.committer
+    def make_room(self) -> None:
+        """Give up the copy of the state, so that a replay can have its memory."""
         self.flush()
-        log = self.worker.submit(partial(committer.log, work)).result()
+        self.wait()
+        self._snapshot.release()
 
-        def replay() -> selfcheck.Finding | None:
-            assert log is not None and committer.recipe is not None
-            first = step - len(log.steps)
-            graphs = committer.graphs()
-            selfcheck.require_accepted(committer.header, committer.recipe, graphs, log, first)
-            if self._ranks.sharded:
-                selfcheck.say("a sharded run has no self-check. Verify an early root yourself.")
-                return None
-            live = self._state.gather()
-            state = State(
-                {key: tensor.detach() for key, tensor in live.tensors.items()}, live.values
-            )
-            with rehearsal(), selfcheck.borrowed(self._state, uncaptured) as code:
-                return committer.replay(log, graphs, first, state, model.device, code)
+    def _still_frozen(self, work: Work) -> list[str]:
+        graphs = [set(graph.frozen) for graph, _ in work.graphs]
+        candidates = (name for name in self._frozen if f"model/{name}" not in work.edited)
+        now = self._marks([name for name in candidates if all(name in names for names in graphs)])
+        self._frozen = {name: mark for name, mark in now.items() if mark == self._frozen[name]}
+        return [f"model/{name}" for name in self._frozen]
 
-        return self._ranks.lead(replay)
-
-    def take(self, step: int, work: Work, *, final: bool, changed: bool = False) -> Due:
-        """Take the state now.
+    def take(
+        self, step: int, work: Work, *, final: bool, changed: bool = False, may_drop: bool = False
+    ) -> Due:
+        """Take the state now. It is dropped as keep_every says only if it `may_drop`.
 
         The last state is not copied, as the loop is over, and is hashed in full. If it `changed`
         since the last checkpoint by no logged step, that checkpoint stays.
@@ -248,17 +234,18 @@ class Checkpoints(ExitStack):
         self.wait()
         if work.steps:
             self.intervals += 1
-        keep = final or self.intervals % self._settings.keep_every == 0
-        graphs = [set(graph.frozen) for graph, _ in work.graphs]
-        candidates = (name for name in self._frozen if f"model/{name}" not in work.edited)
-        now = self._marks([name for name in candidates if all(name in names for names in graphs)])
-        self._frozen = {name: mark for name, mark in now.items() if mark == self._frozen[name]}
-        frozen = [f"model/{name}" for name in self._frozen]
+        keep = not may_drop or self.intervals % self._settings.keep_every == 0
         if final:
-            self.snapshot = Snapshot(self._model.device)
+            self._snapshot.release()
+        frozen = self._still_frozen(work)
         taken = None if changed else self._take(frozen, aside=not final, again=final)
-        ready = self.snapshot.copied or fence(self._model.device)
-        return Due(step, taken, work, keep, final, ready)
+        return Due(step, taken, work, keep, final, fence(self._model.device))
+
+    def take_waypoint(self, step: int, work: Work) -> Due:
+        self.flush()
+        self.wait()
+        taken, ready = self._take(self._still_frozen(work), aside=True), fence(self._model.device)
+        return Due(step, taken, work, keep=True, final=False, ready=ready, is_waypoint=True)
 
     def give_back(self, due: Due) -> None:
         """Its steps will be part of a later checkpoint instead."""
@@ -268,14 +255,13 @@ class Checkpoints(ExitStack):
         self.flush()
         self._in_flight = self.worker.submit(partial(self._commit, due, fence(self._model.device)))
 
-    def _commit(self, due: Due, handed_over: Any) -> str:
+    def _commit(self, due: Due, handed_over: Any) -> None:
         for event in filter(None, (due.ready, handed_over)):
             event.synchronize()
         taken = due.taken and due.taken._replace(tensors={**due.taken.tensors, **due.handed})
-        saved = due.saved if due.keep else None
-        root = self.committer.commit(
-            due.step, taken, due.work, saved, keep=due.keep, final=due.final
-        )
+        if due.is_waypoint and taken:
+            self.committer.add_waypoint(due.step, taken)
+            return
+        self.committer.commit(due.step, taken, due.work, due.saved, keep=due.keep, final=due.final)
         if self._stamps:
             self._stamps.after_commit(final=due.final)
-        return root

@@ -1,14 +1,18 @@
 """Copies the training state aside, so that training goes on while a checkpoint is written."""
 
-from collections.abc import Collection
-from contextlib import nullcontext
+import mmap
+import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from polstore.recipe.model import State
 from polstore.recipe.tensors import CPU, plain
+
+_PORTABLE = 1
+# Smaller tensors are not worth pages of their own, and are copied while the loop waits.
+_LEAST_PINNED = 1 << 12
 
 
 def to_host(tensor: Tensor) -> Tensor:
@@ -27,38 +31,50 @@ def fence(device: torch.device) -> Any:
     return torch.cuda.current_stream(device).record_event() if device.type == "cuda" else None
 
 
+def _unpin(runtime: Any, address: int, _held_until_now: mmap.mmap) -> None:
+    runtime.cudaHostUnregister(address)
+
+
 class Snapshot:
-    """One copy of the state, in buffers that every checkpoint reuses."""
+    """One copy of the state, in buffers that every checkpoint reuses.
+
+    A GPU copies in the loop's own queue. On another, nothing would keep the loop from swapping or
+    overwriting a weight through `.data` meanwhile, as moving averages do.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
         self._buffers: dict[str, Tensor] = {}
-        self.copied: Any = None
+        self._unpin: dict[str, Any] = {}
+
+    def _allocate(self, key: str, like: Tensor) -> Tensor:
+        """Torch's own pinned memory is rounded up to a power of two, and never given back."""
+        size = like.numel() * like.itemsize
+        if self._device.type != "cuda" or size < _LEAST_PINNED:
+            return torch.empty(like.shape, dtype=like.dtype, device=CPU)
+        memory = torch.frombuffer(pages := mmap.mmap(-1, size), dtype=torch.uint8)
+        runtime, address = torch.cuda.cudart(), memory.data_ptr()
+        if not int(runtime.cudaHostRegister(address, size, _PORTABLE)):
+            self._unpin[key] = weakref.finalize(self, _unpin, runtime, address, pages)
+        return memory.view(like.dtype).view(like.shape)
+
+    def _drop(self, key: str) -> None:
+        if unpin := self._unpin.pop(key, None):
+            unpin()
+        self._buffers.pop(key, None)
 
     def _copy(self, key: str, tensor: Tensor) -> Tensor:
         buffer = self._buffers.get(key)
         if buffer is None or (buffer.shape, buffer.dtype) != (tensor.shape, tensor.dtype):
-            buffer = self._buffers[key] = torch.empty(
-                tensor.shape, dtype=tensor.dtype, device=CPU, pin_memory=tensor.is_cuda
-            )
-        return buffer.copy_(plain(tensor), non_blocking=tensor.is_cuda)
+            self._drop(key)
+            buffer = self._buffers[key] = self._allocate(key, tensor)
+        return buffer.copy_(plain(tensor), non_blocking=key in self._unpin)
 
-    def take(self, state: State, buffers: Collection[str]) -> State:
-        """On CUDA the next forward pass waits only for `buffers`, which it may change. The rest
-        is copied on a side stream, and `before_update` must be called before any of it changes."""
-        self._buffers = {key: each for key, each in self._buffers.items() if key in state.tensors}
-        copies = {
-            key: self._copy(key, state.tensors[key]) for key in buffers if key in state.tensors
-        }
-        if self._stream:
-            self._stream.wait_stream(torch.cuda.current_stream(self._device))
-        with torch.cuda.stream(self._stream) if self._stream else nullcontext():
-            copies |= {k: self._copy(k, t) for k, t in state.tensors.items() if k not in copies}
-            self.copied = fence(self._device)
-        return State(copies, dict(state.values))
+    def take(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The copies are ready once the device's queue has got this far."""
+        for key in self._buffers.keys() - tensors.keys():
+            self._drop(key)
+        return {key: self._copy(key, tensor) for key, tensor in tensors.items()}
 
-    def before_update(self) -> None:
-        if self.copied is not None:
-            torch.cuda.current_stream(self._device).wait_event(self.copied)
-            self.copied = None
+    def release(self) -> None:
+        self.take({})

@@ -1,4 +1,5 @@
-"""Puts DistributedDataParallel's averaging of gradients on a tape, as one node for each pass."""
+"""Puts DistributedDataParallel's averaging of gradients on a tape, as one node for each pass,
+and likewise any other mean over the ranks."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -49,6 +50,14 @@ class Averaging(ExitStack):
             tape.made.pop(id(gradient.untyped_storage()), None)
             place = Place.of(gradient)
             tape.spans.beside(place).insert(0, (place, tape.name(gradient)))
+
+    def mean(self, tensor: Tensor) -> Tensor:
+        with self._tracer.paused:
+            tape, mean = self._tracer.tape, tensor.detach() / torch.distributed.get_world_size()
+            torch.distributed.all_reduce(mean)
+            node = tape.append((n.REDUCE, ((tape.name(tensor),),), ()))
+            tape.register_all([mean], node, is_fresh=True)
+        return mean
 
     @contextmanager
     def around_backward(self) -> Iterator[None]:

@@ -63,7 +63,7 @@ class Follower(ExitStack):
         self._depth, self._is_updating = 0, False
         self._states: dict[int, list[Any]] = {}
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
-        self._averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
+        self.averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
 
     def start(self) -> None:
         self.enter_context(calls.told_to(self))
@@ -124,7 +124,7 @@ class Follower(ExitStack):
         }
         first = self._state.optimizers[0]
         patch(self, first, "zero_grad", partial(self._zeroing, first.zero_grad))
-        self.enter_context(self._averaging).start()
+        self.enter_context(self.averaging).start()
         # In evaluation, attention's fast path makes nested tensors, which no trace can hold.
         self.callback(
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
@@ -247,7 +247,7 @@ class Follower(ExitStack):
         self._note_loss(outputs, args[1] if len(args) > 1 else kwargs.get("grad_tensors"))
         busy, tracer.is_busy = tracer.is_busy, True
         try:
-            with self._averaging.around_backward():
+            with self.averaging.around_backward():
                 original(*args, **kwargs)
         finally:
             tracer.is_busy = busy

@@ -30,6 +30,7 @@ _DROPOUT = ("dropout_p", "dropout")
 _RENAMED = {
     "aten._local_scalar_dense.default": "item",
     "aten._unsafe_index.Tensor": "aten.index.Tensor",
+    "aten._unsafe_index_put.default": "aten.index_put.default",
 }
 
 

@@ -1,0 +1,1 @@
+"""`polstore doctor`: what proofs made on this machine are worth, here and elsewhere."""

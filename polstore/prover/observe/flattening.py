@@ -1,0 +1,193 @@
+"""Writes what torch.export gives as one list of nodes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from operator import attrgetter, getitem
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx, nn
+
+from polstore.errors import NotReplayable
+from polstore.proof.documents import Node
+from polstore.recipe import arguments, operators
+from polstore.recipe.interpreter import SCOPES
+from polstore.recipe.model import Model
+
+WAYS_OUT = (
+    "Ways out: express it in tensor operations (torch.where in place of `if`); move it out of "
+    "loss_fn and into the batch; or record with capture=False, after which an auditor must read "
+    "your code and run it with `verify --recipe FILE.py:NAME`."
+)
+# Under this name a node of export's has the choice of kernels that held when it was called.
+ATTENTION = "polstore.attention"
+# They differ from these only in not checking their indices.
+_CHECKED = {
+    "aten._unsafe_index.Tensor": torch.ops.aten.index.Tensor,
+    "aten._unsafe_index_put.default": torch.ops.aten.index_put.default,
+}
+
+
+class Captured(NamedTuple):
+    nodes: tuple[Node, ...]
+    constants: list[Tensor]
+
+
+class Unaccepted(Exception):
+    """Its argument is an operator that is not on the list."""
+
+
+def _name_of(target: Any) -> str:
+    if isinstance(target, torch._ops.OpOverload):
+        return str(_CHECKED.get(str(target), target))
+    name = getattr(target, "__name__", str(target))
+    return "getitem" if target is getitem else f"number.{name}"
+
+
+class _Result:
+    """Stands for what a node returns. Not a tuple, which fx would take apart."""
+
+    def __init__(self, node: int) -> None:
+        self.node = node
+
+
+class _Flattener:
+    """Writes an fx graph and its nested graphs as one list of nodes."""
+
+    def __init__(self, device: torch.device, version: int) -> None:
+        self._device, self._version = device, version
+        self._nodes: list[tuple[str, Any, Any, fx.Node | None]] = []
+        self._just_closed: tuple[str, Any] | None = None
+
+    def emit(
+        self, op: str, *args: Any, kwargs: Any = None, source: fx.Node | None = None
+    ) -> _Result:
+        self._nodes.append((op, args, kwargs or {}, source))
+        self._just_closed = None
+        return _Result(len(self._nodes) - 1)
+
+    def begin(self, op: str, *setting: Any) -> None:
+        follows_cuda = op == "autocast" and self._device.type == "cuda" and self._version > 1
+        self.emit(op, *setting, kwargs={"lists": "cuda"} if follows_cuda else None)
+
+    @contextmanager
+    def scope(self, op: str, *setting: Any) -> Iterator[None]:
+        # Export cuts one autocast region into several, which would cast shared weights anew.
+        if self._just_closed == (op, setting):
+            self._nodes.pop()
+            self._just_closed = None
+        else:
+            self.begin(op, *setting)
+        yield
+        self.emit("end")
+        self._just_closed = op, setting
+
+    def walk(self, module: fx.GraphModule, inputs: list[Any]) -> Any:
+        results: dict[fx.Node, Any] = {}
+        given = iter(inputs)
+        for node in module.graph.nodes:
+            args: Any = fx.node.map_arg(node.args, results.__getitem__)
+            if node.op == "placeholder":
+                results[node] = next(given)
+            elif node.op == "get_attr":
+                results[node] = attrgetter(node.target)(module)
+            elif node.op == "output":
+                return args[0]
+            else:
+                results[node] = self._call(
+                    node, args, fx.node.map_arg(node.kwargs, results.__getitem__)
+                )
+        return None
+
+    def _call(self, node: fx.Node, args: Any, kwargs: Any) -> Any:
+        name = _name_of(node.target)
+        if name == "number.wrap_with_autocast" and args[0] != self._device.type:
+            return self.walk(args[4], args[5:])
+        if name == "number.wrap_with_autocast":
+            dtype = args[1] or torch.get_autocast_dtype(args[0])
+            with self.scope("autocast", dtype if args[2] else None):
+                return self.walk(args[4], args[5:])
+        if name == "number.wrap_with_set_grad_enabled":
+            with self.scope("grad", args[0]):
+                return self.walk(args[1], args[2:])
+        if name == "getitem" and not isinstance(args[0], _Result):
+            return args[0][args[1]]
+        if self._version > 1 and (choice := node.meta.get("custom", {}).get(ATTENTION)):
+            with self.scope("attention", *choice):
+                return self.emit(name, *args, kwargs=kwargs, source=node)
+        return self.emit(name, *args, kwargs=kwargs, source=node)
+
+    def _needed(self) -> list[int]:
+        """Without export's guards and the metrics that only the prover looks at."""
+        needed: set[int] = set()
+        for index, (op, args, kwargs, source) in reversed(list(enumerate(self._nodes))):
+            target: Any = source.target if source else None
+            has_effect = isinstance(target, torch._ops.OpOverload) and (
+                target._schema.is_mutable
+                or torch.Tag.nondeterministic_seeded in target.tags
+                or operators.writes(op)
+            )
+            if index in needed or has_effect or op in (*SCOPES, "end", "assign", "return"):
+                needed.add(index)
+                found = torch.utils._pytree.tree_leaves([list(args), dict(kwargs)])
+                needed.update(leaf.node for leaf in found if isinstance(leaf, _Result))
+        return sorted(needed)
+
+    def finish(self) -> Captured:
+        numbers = {old: new for new, old in enumerate(self._needed())}
+        nodes, constants = [], []
+
+        def other(value: Any) -> Any:
+            if not isinstance(value, _Result):
+                raise NotReplayable(f"loss_fn passes {value!r} to an operator. {WAYS_OUT}")
+            return {"ref": numbers[value.node]}
+
+        for op, args, kwargs, source in (self._nodes[index] for index in numbers):
+            if source and operators.find(op) is None:
+                raise Unaccepted(op)
+            if op == "constant":
+                constants.append(args[0].detach().clone())
+                args = (len(constants) - 1,)
+            encoded = {k: arguments.encode(v, other, self._device) for k, v in kwargs.items()}
+            nodes.append(Node(op, tuple(arguments.encode(args, other, self._device)), encoded))
+        return Captured(tuple(nodes), constants)
+
+
+def ambient_autocast(kind: str) -> torch.dtype | None:
+    enabled = kind != "meta" and torch.is_autocast_enabled(kind)
+    return torch.get_autocast_dtype(kind) if enabled else None
+
+
+def flatten(
+    program: Any, root: nn.Module, model: Model, inputs: tuple[Tensor, ...], version: int
+) -> Captured:
+    """With only the nodes that a proof of that version may have."""
+    flat = _Flattener(model.device, version)
+    names = {id(tensor): name for name, tensor in model.tensors().items()}
+    given, numbered = [], enumerate(inputs)
+
+    def place(tensor: Tensor) -> dict[str, bool]:
+        return {} if tensor.device.type == model.device.type else {"host": True}
+
+    for spec in program.graph_signature.input_specs:
+        if spec.kind.name == "USER_INPUT":
+            number, tensor = next(numbered)
+            given.append(flat.emit("input", number, kwargs=place(tensor)))
+            continue
+        is_constant = spec.kind.name == "CONSTANT_TENSOR"
+        tensor = program.constants[spec.target] if is_constant else attrgetter(spec.target)(root)
+        if not isinstance(tensor, Tensor):
+            raise NotReplayable(f"loss_fn uses {spec.target}, which is not a tensor. {WAYS_OUT}")
+        if name := names.get(id(tensor)):
+            given.append(flat.emit("state", name))
+        else:
+            given.append(flat.emit("constant", tensor, kwargs=place(tensor)))
+    if dtype := ambient_autocast(model.device.type):
+        flat.begin("autocast", dtype)
+    loss, assigned = torch.utils._pytree.tree_unflatten(
+        flat.walk(program.graph_module, given), program.call_spec.out_spec
+    )
+    for name, value in assigned.items():
+        flat.emit("assign", name, value)
+    flat.emit("return", loss)
+    return flat.finish()

@@ -1,0 +1,94 @@
+"""Decides where a run needs waypoints. Takes numbers and returns decisions.
+
+In a *probed* interval the leg so far is tried now and then: replayed from nudged weights. It ends
+at a waypoint once its error nears the aim. Other intervals are cut as the last trial suggests.
+"""
+
+import math
+
+from polstore.replay.legs import AIM
+from polstore.replay.tolerance import LEG_CAP
+
+# From one trial to the next, a leg grows by at least and at most these factors.
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 4
+# An error mostly grows with the square of a leg's length, and at worst with its fourth power.
+_USUAL_POWER, _WORST_POWER = 2, 4
+# An interval that is not probed is cut into no more legs than this.
+MOST_LEGS = 8
+
+
+def next_probe(index: int, *, repeats: bool, is_cut: bool = False) -> int:
+    """A device that `repeats` itself can add waypoints later, so it looks ever more rarely."""
+    if repeats and not is_cut:
+        return max(4 * index, 16)
+    later = max(2 * index, index + 4)
+    return later if repeats else min(later, index + 32)
+
+
+class Pacer:
+    """Steps are counted from the start of the current interval."""
+
+    def __init__(self, every: int, index: int) -> None:
+        self._every, self._index, self._next_probe = every, index, index
+        # How long a leg may be, by the last trial, and by that before this interval.
+        self._reach = self._reach_before = 1.0
+        self._hopeless = 0
+        self._begin()
+
+    def _begin(self) -> None:
+        self.start, self.is_probed = 0, self._index >= self._next_probe
+        self._plan(self._reach if self.is_probed else math.ceil(self._every / self.legs))
+
+    def _plan(self, length: float) -> None:
+        """The last step of an interval ends at a checkpoint, and is never tried."""
+        end = self.start + max(int(length), 1)
+        self._due = min(end, self._every - 1) if self.is_probed else end
+        self._due = self._due if self._due > self.start else self._every
+
+    @property
+    def legs(self) -> int:
+        """How many an interval that is not probed has."""
+        return min(math.ceil(self._every / self._reach), MOST_LEGS)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether even single steps are too chaotic."""
+        return self._hopeless >= 2
+
+    def is_due(self, done: int) -> bool:
+        return self._due <= done < self._every
+
+    def stop(self) -> None:
+        """No more trials or waypoints until the next probed interval."""
+        self._due, self._reach = self._every, self._every
+
+    def cut(self, done: int) -> None:
+        self.start = done
+        self._plan(self._reach if self.is_probed else math.ceil(self._every / self.legs))
+
+    def needs_cut(self, done: int, error: float) -> bool:
+        """Takes a trial's result."""
+        length, rest = done - self.start, self._every - self.start
+        self._hopeless = self._hopeless + 1 if length == 1 and error > LEG_CAP else 0
+        room = AIM / error if error else math.inf
+        self._reach = max(length * min(room ** (1 / _USUAL_POWER), _MOST_GROWTH), 1)
+        if self.is_hopeless:
+            self.stop()
+        elif (rest / length) ** _WORST_POWER <= room or (length == rest - 1 and room >= 1):
+            self._due, self._reach = self._every, max(self._reach, rest)
+        elif self._reach >= max(_LEAST_GROWTH * length, length + 1):
+            self._plan(self._reach)
+        else:
+            return True
+        return False
+
+    def end_interval(self, *, repeats: bool) -> None:
+        if self.is_probed:
+            is_cut = self._reach < self._every
+            # While the chaos of a run's beginning fades, each interval is probed.
+            is_fading = is_cut and self._reach >= 1.5 * self._reach_before
+            later = next_probe(self._index, repeats=repeats, is_cut=is_cut)
+            self._next_probe = self._index + 1 if is_fading else later
+            self._reach_before = self._reach
+        self._index += 1
+        self._begin()

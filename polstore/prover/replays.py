@@ -1,0 +1,131 @@
+"""A recording's replays of its own steps: the self-check, and the trials that place waypoints."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from torch.utils._python_dispatch import _disable_current_modes
+
+from polstore import limits
+from polstore.errors import NotReplayable
+from polstore.proof import documents as d
+from polstore.proof.batches import Batches
+from polstore.prover import selfcheck
+from polstore.prover.alarms import if_memory_allows
+from polstore.prover.observe.observer import Observer
+from polstore.prover.observe.recipes import LossFunction
+from polstore.prover.observe.state import LiveState
+from polstore.prover.ranks import Ranks
+from polstore.prover.writing.checkpoints import Checkpoints
+from polstore.prover.writing.journal import Work
+from polstore.recipe.model import State
+from polstore.replay import legs, tolerance
+from polstore.replay.interval import Claimed, Replay, describe
+from polstore.replay.trainer import Trainer
+
+T = TypeVar("T")
+# A leg whose trial went this far is cut afterwards, if it can be made again.
+_OVERSHOT = (legs.AIM + tolerance.LEG_CAP) / 2
+
+
+class Trial(NamedTuple):
+    """`is_mended` says that waypoints were added within the leg."""
+
+    error: float
+    is_mended: bool = False
+
+
+class Replays:
+    """All ranks call these together, and get the same answer. That is None where no replay could
+    run. `uncaptured` is the loss function, if the recipe does not hold it."""
+
+    def __init__(
+        self,
+        state: LiveState,
+        checkpoints: Checkpoints,
+        observer: Observer,
+        ranks: Ranks,
+        uncaptured: LossFunction | None,
+    ) -> None:
+        self._state, self._checkpoints, self._committer = state, checkpoints, checkpoints.committer
+        self._observer, self._ranks, self._uncaptured = observer, ranks, uncaptured
+
+    def _run(self, work: Work, what: str, action: Callable[[Replay, State], T]) -> T | None:
+        """Gives `action` a replay of the steps since the last checkpoint, and the live state."""
+        committer, observer, device = self._committer, self._observer, self._state.model.device
+        store, header = committer.store, committer.header
+        observer.settle()
+        self._checkpoints.make_room()
+        journal = self._checkpoints.worker.submit(committer.journal.draft).result()
+        log = self._checkpoints.worker.submit(partial(journal.log, work)).result()
+
+        def lead() -> T | None:
+            assert log is not None and journal.recipe is not None and journal.drafted is not None
+            first, graphs = (
+                observer.ended - len(log.steps),
+                [*map(journal.drafted.__getitem__, journal.graphs)],
+            )
+            selfcheck.require_accepted(header, journal.recipe, graphs, log, first)
+            if self._ranks.sharded:
+                return None
+            live = self._state.gather()
+            live = State(
+                {key: tensor.detach() for key, tensor in live.tensors.items()}, live.values
+            )
+            datasets = [store.document(digest, d.Dataset) for digest in journal.datasets]
+            fetch = Batches(store, header, datasets, None, committer.private).fetch
+            with (
+                if_memory_allows(what),
+                observer.rehearsing() if self._uncaptured else _disable_current_modes(),
+                selfcheck.borrowed(self._state, self._uncaptured) as code,
+                selfcheck.replaying(device),
+            ):
+                trainer = Trainer(store, header, journal.recipe, graphs, device, code)
+                bounds = log.environment.threads, limits.INTERVAL_SECONDS
+                return action(Replay(trainer, fetch, log, first, *bounds), live)
+            return None
+
+        return self._ranks.lead(lead)
+
+    def _is_exact(self, replay: Replay, start: d.Checkpoint, live: State) -> bool:
+        return selfcheck.is_exact(replay, start, describe(live, self._committer.header.chunk_bytes))
+
+    def is_exact(self, work: Work) -> bool | None:
+        def check(replay: Replay, live: State) -> bool:
+            return self._is_exact(replay, self._committer.last, live)
+
+        with suppress(NotReplayable):
+            return self._run(work, "the self-check", check)
+        return None
+
+    def check(self, work: Work) -> selfcheck.Finding | None:
+        """Replay as an auditor would."""
+
+        def check(replay: Replay, live: State) -> selfcheck.Finding:
+            start, cap = self._committer.last, tolerance.cap_for(self._checkpoints.version)
+            if self._is_exact(replay, start, live):
+                return selfcheck.Finding(True)
+            return selfcheck.judge(replay, start, self._committer.route, Claimed.live(live), cap)
+
+        return self._run(work, "the self-check", check)
+
+    def trial(self, work: Work) -> Trial | None:
+        """How far the current leg would be off on other kernels. Faults are for the self-check."""
+
+        def try_leg(whole: Replay, live: State) -> Trial | None:
+            *_, (replay, start, _) = legs.between(
+                whole, self._committer.last, self._committer.route
+            )
+            error = replay.sensitivity(start, Claimed.live(live))
+            can_be_cut = replay.last_step - replay.first_step > 1
+            if error > _OVERSHOT and can_be_cut and self._is_exact(replay, start, live):
+                found = legs.chart(replay, start, Claimed.live(live), legs.AIM, cut=True)
+                self._committer.route += found
+                return Trial(error, is_mended=True)
+            return Trial(error) if math.isfinite(error) else None
+
+        with suppress(NotReplayable):
+            return self._run(work, "the replay that finds where waypoints are needed", try_leg)
+        return None

@@ -1,0 +1,154 @@
+"""What a run does so that its proof will verify elsewhere: it checks its first steps, places
+waypoints, and drops only the checkpoints that can be made again."""
+
+from typing import Any
+
+import torch
+
+from polstore.prover import pacing, selfcheck
+from polstore.prover.observe.observer import Observer
+from polstore.prover.ranks import Ranks
+from polstore.prover.replays import Replays
+from polstore.prover.settings import Settings
+from polstore.prover.writing.journal import Work
+from polstore.recipe import kernels
+from polstore.replay.tolerance import LEG_CAP
+
+_CAUSES = (
+    "Likely causes: a term added to the loss outside loss_fn; weights or gradients changed "
+    "through NumPy or by a hook; a Python value in loss_fn that changes; or a GradScaler that "
+    "was not passed as scaler=."
+)
+_CAUSES_IN_A_TRACE = (
+    "Likely causes: a tensor changed through NumPy, by another thread, or by a kernel that is no "
+    "torch operator."
+)
+
+
+class Safeguards:
+    """`index` is that of the interval with which this process begins."""
+
+    def __init__(
+        self,
+        replays: Replays,
+        observer: Observer,
+        ranks: Ranks,
+        settings: Settings,
+        device: torch.device,
+        index: int,
+    ) -> None:
+        self._replays, self._observer, self._ranks = replays, observer, ranks
+        self._settings, self._device = settings, device
+        self._pacer = pacing.Pacer(settings.every, index)
+        # Whether replays here are exact, as far as is known.
+        self._repeats: bool | None = None
+        # Torch's settings at this interval's steps, if checkpoints may be dropped.
+        self._kernels: list[Any] = []
+        self._said: set[str] = set()
+
+    def _say(self, text: str) -> None:
+        if not self._ranks.rank and text not in self._said:
+            self._said.add(text)
+            selfcheck.say(text)
+
+    def _why_inexact(self, environment: Any) -> str:
+        causes = {
+            "torch.compile fuses operators that a replay runs one by one.": (
+                self._observer.is_compiled and not self._observer.is_tracing
+            ),
+            "More than two ranks sum their gradients in another order than a replay.": (
+                self._ranks.count > 2
+            ),
+            "With cudnn.benchmark, kernels are chosen by timing. deterministic=True switches that "
+            "off.": environment.switches.get(kernels.BENCHMARK),
+            "This device may not repeat itself. Try deterministic=True.": not (
+                kernels.promises_to_repeat(self._device)
+            ),
+        }
+        return next((text for text, applies in causes.items() if applies), "")
+
+    def self_check(self, work: Work) -> None:
+        if (finding := self._replays.check(work)) is None:
+            if self._ranks.sharded:
+                self._say("a sharded run has no self-check. Verify an early root yourself.")
+            return
+        self._repeats = finding.exact
+        if self._settings.keep_every > 1:
+            selfcheck.require_exact(finding)
+        if finding.mismatch or not self._ranks.rank:
+            causes = _CAUSES_IN_A_TRACE if self._observer.is_tracing else _CAUSES
+            selfcheck.report(finding, len(work.steps), causes, self._why_inexact(work.environment))
+
+    # Waypoints
+
+    def is_due(self, done: int) -> bool:
+        """Whether to ask `needs_waypoint`, after that many of an interval's steps."""
+        return self._settings.self_check and not self._ranks.sharded and self._pacer.is_due(done)
+
+    def _waits_to_be_asked(self, work: Work) -> bool:
+        """Waypoints would undo what keep_every saves, and give private batches away."""
+        if self._settings.keep_data and self._settings.keep_every == 1:
+            return False
+        if self._repeats is None:
+            self._repeats = self._replays.is_exact(work)
+        return self._repeats is not False
+
+    def _is_shown_by_a_trial(self, work: Work) -> bool:
+        pacer, done = self._pacer, len(work.steps)
+        if work.broken or self._waits_to_be_asked(work) or not (trial := self._replays.trial(work)):
+            pacer.stop()
+            return False
+        is_needed = pacer.needs_cut(done, trial.error)
+        if pacer.is_hopeless:
+            self._say(
+                "even single steps of this run change much with rounding, so an audit must replay "
+                "it exactly. That takes this kind of machine, and on a GPU deterministic=True."
+            )
+        elif trial.error > LEG_CAP and not trial.is_mended and self._repeats is False:
+            self._say(
+                "training turned chaotic sooner than waypoints could follow, so an audit may be "
+                "inconclusive. Record with deterministic=True, or with a smaller every=."
+            )
+        return is_needed
+
+    def needs_waypoint(self, work: Work) -> bool:
+        pacer = self._pacer
+        if pacer.is_probed and not self._is_shown_by_a_trial(work):
+            return False
+        if not pacer.is_probed:
+            self._say(
+                f"training is chaotic, so each interval stores {pacer.legs} states in place of one "
+                "until it calms down. That lets other machines verify it."
+            )
+        if not self._settings.keep_data:
+            self._say(
+                "this run does not repeat itself, so waypoints are stored now. States a few steps "
+                "apart say much about the batches between them. deterministic=True avoids that."
+            )
+        pacer.cut(len(work.steps))
+        return True
+
+    # Checkpoints
+
+    def note_step(self) -> None:
+        if self._settings.keep_every > 1:
+            now = kernels.settings(), kernels.promises_to_repeat(self._device)
+            self._kernels += [now] * (now not in self._kernels)
+
+    def _can_be_made_again(self) -> bool:
+        """A log has one set of settings, and a few exact steps do not show that all will be."""
+        if not self._repeats or len(self._kernels) > 1:
+            return False
+        if not (is_promised := self._kernels[0][1]):
+            self._say(
+                "every checkpoint is kept, since this device may not repeat itself. keep_every "
+                "needs deterministic=True here."
+            )
+        return bool(is_promised)
+
+    def end_interval(self) -> bool:
+        """Returns whether its checkpoint may be dropped."""
+        may_drop = self._settings.keep_every > 1 and all(self._ranks.all(self._can_be_made_again()))
+        self._pacer.end_interval(repeats=self._repeats is not False)
+        self._kernels = []
+        return may_drop

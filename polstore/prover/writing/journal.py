@@ -1,0 +1,162 @@
+"""Turns the ranks' steps into logs, and numbers the graphs and datasets that those name."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from msgspec.structs import replace
+from torch import Tensor
+
+from polstore import limits
+from polstore.proof import documents as d
+from polstore.prover.build import put_constants
+from polstore.prover.observe.live import LiveStep
+from polstore.prover.observe.recipes import Check
+from polstore.prover.ranks import Ranks
+from polstore.prover.writing import interval_log
+from polstore.prover.writing.batch_storage import BatchStorage
+from polstore.prover.writing.traces import Templates
+from polstore.recipe.trace import intrusion
+from polstore.recipe.trace.flow import Flow
+from polstore.store import canonical
+from polstore.store.arrays import Array
+from polstore.store.objects import Store
+
+_TOO_MANY_TRACES = (
+    f"the loop has gone more than the limit of {limits.TRACES} different ways, so an audit will be "
+    "inconclusive. Use torch.where in place of an `if` for each sample."
+)
+_INTRUSION = (
+    "{} reaches the weights by elementwise operators alone, as stolen weights could, so an audit "
+    "will be inconclusive. Roots from before this step still verify. Make that tensor inside a "
+    "block that has no loss_fn, with torch's own generator, or as a buffer under polstore.build. "
+    "If it is a published one, the auditor can give it with --base."
+)
+
+
+class Work(NamedTuple):
+    """The steps since the last checkpoint, as one rank saw them."""
+
+    steps: Sequence[LiveStep]
+    recipe: d.Recipe
+    graphs: Sequence[tuple[d.Graph, list[Tensor]]]
+    environment: d.Environment
+    broken: str | None
+    checks: Sequence[Check]
+    # The keys of state that traces have changed.
+    edited: Collection[str]
+
+
+class _Part(NamedTuple):
+    steps: list[d.Step]
+    graphs: list[str]
+    datasets: list[str]
+    broken: str | None
+    drafted: dict[str, d.Graph]
+
+
+def _numbered(known: list[str], digests: Sequence[str]) -> list[int]:
+    known += [digest for digest in dict.fromkeys(digests) if digest not in known]
+    return [known.index(digest) for digest in digests]
+
+
+class Journal:
+    """Every rank has one. `graphs` and `datasets` are the proof's, and known on rank 0."""
+
+    def __init__(
+        self,
+        store: Store,
+        storage: BatchStorage,
+        ranks: Ranks,
+        device: torch.device,
+        warn: Callable[[str], None],
+        is_in_the_start: Callable[[Array], bool],
+    ) -> None:
+        self._store, self._storage, self._ranks, self._device = store, storage, ranks, device
+        self._warn, self._is_in_the_start = warn, is_in_the_start
+        self.recipe: d.Recipe | None = None
+        self.graphs: list[str] = []
+        self.datasets: list[str] = []
+        # A draft's graphs, which are not stored.
+        self.drafted: dict[str, d.Graph] | None = None
+        # Why a batch was not stored. It waits until the ranks next talk, so all stop at one step.
+        self.failure: Exception | None = None
+        self._own_graphs: list[str] = []
+        self._templates = Templates(store, device)
+        # By the id of each trace's graph, its place among this rank's.
+        self._traces: dict[int, int] = {}
+        self._flows: list[Flow] = []
+
+    def draft(self) -> "Journal":
+        """For a look at an unfinished interval, whose traces must not end up in the recipe."""
+        about = self._store, self._storage, self._ranks, self._device
+        draft = Journal(*about, self._warn, self._is_in_the_start)
+        draft.drafted, draft.failure = {}, self.failure
+        return draft
+
+    def _put(self, graph: d.Graph) -> str:
+        if self.drafted is None:
+            return self._store.put_document(graph)
+        self.drafted[digest := canonical.digest_of(graph)] = graph
+        return digest
+
+    def _number_traces(self, work: Work) -> tuple[interval_log.Traced, str | None]:
+        """Stores the graphs that are new. Also returns what is wrong with them, if anything."""
+        fitted, known = self._templates.fit(work.steps), len(self._flows)
+        for graph in (each.graph for each in fitted.values() if id(each.graph) not in self._traces):
+            if len(self._traces) * self._ranks.count >= limits.TRACES:
+                return {}, _TOO_MANY_TRACES
+            self._traces[id(graph)] = len(self._own_graphs)
+            self._own_graphs.append(self._put(graph))
+            self._flows.append(intrusion.follow(graph))
+        if len(self._flows) > known and (
+            what := intrusion.find(work.recipe, self._flows, self._is_in_the_start)
+        ):
+            self._warn(_INTRUSION.format(what))
+        return {t: (self._traces[id(each.graph)], *each[1:]) for t, each in fitted.items()}, None
+
+    def _part(self, work: Work) -> _Part:
+        if self.failure:
+            raise self.failure
+        for graph, constants in work.graphs[len(self._own_graphs) :]:
+            put_constants(constants, self._store)
+            self._own_graphs.append(self._put(graph))
+        traced, too_many = self._number_traces(work)
+        broken = work.broken or next((step.problem for step in work.steps if step.problem), None)
+        if too_many:
+            self._warn(broken := too_many)
+        for problem in filter(None, (check.problem() for check in work.checks)):
+            self._warn(broken := f"{problem}.")
+        self._storage.sync()
+        resolve = partial(
+            interval_log.resolve, recipe=work.recipe, rank=self._ranks.rank, traced=traced
+        )
+        steps = [d.Step(()) if too_many else resolve(step) for step in work.steps]
+        return _Part(
+            steps,
+            self._own_graphs,
+            list(self._storage.datasets.values()),
+            broken,
+            self.drafted or {},
+        )
+
+    def log(self, work: Work) -> d.Log | None:
+        """The ranks' steps as one log, if there are any. Brings the recipe up to date."""
+        parts = self._ranks.gather(self._ranks.together(partial(self._part, work)))
+        views, broken = [], next((part.broken for part in parts if part.broken), None)
+        for part in parts:
+            if self.drafted is not None:
+                self.drafted |= part.drafted
+            numbers = _numbered(self.graphs, part.graphs), _numbered(self.datasets, part.datasets)
+            views.append([interval_log.renumbered(step, *numbers) for step in part.steps])
+        self.recipe = replace(work.recipe, graphs=tuple(self.graphs))
+        if not views or not work.steps:
+            return None
+        merged = [interval_log.merge(steps) for steps in zip(*views, strict=False)]
+        if None in merged or len(merged) != len(work.steps):
+            self._warn(
+                broken := "the ranks did not clip and step alike. Run the same loop on each."
+            )
+        steps = views[0] if broken else [step for step in merged if step]
+        return d.Log(tuple(steps), work.environment, broken and broken[: limits.NAME_LENGTH])

@@ -1,0 +1,85 @@
+"""Autocast as CUDA does it, on any device. Each kind of device has lists of its own, and a CPU
+would keep a softmax or a norm in half precision where CUDA takes float32."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from polstore.recipe.trace.effects import is_composite
+
+# The accepted operators whose arguments CUDA casts: to the narrow type, to float32, or to the
+# widest among them.
+NARROWED = """
+addbmm addmm addmv addr baddbmm bmm conv1d conv2d conv3d conv_transpose1d conv_transpose2d
+conv_transpose3d convolution einsum gru_cell linalg_multi_dot linalg_vecdot linear lstm_cell matmul
+mm mv prelu rnn_relu_cell rnn_tanh_cell scaled_dot_product_attention
+"""
+WIDENED = """
+acos asin binary_cross_entropy_with_logits cdist cosh cosine_embedding_loss cosine_similarity
+cumprod cumsum dist erfinv exp expm1 group_norm hinge_embedding_loss huber_loss kl_div l1_loss
+layer_norm linalg_matrix_norm linalg_vector_norm log log10 log1p log2 log_softmax logsumexp
+margin_ranking_loss mse_loss multi_margin_loss multilabel_margin_loss native_layer_norm nll_loss
+norm pdist poisson_nll_loss pow prod reciprocal rms_norm rsqrt sinh smooth_l1_loss soft_margin_loss
+softmax softplus sum tan triplet_margin_loss upsample_bicubic2d _upsample_bicubic2d_aa
+upsample_bilinear2d _upsample_bilinear2d_aa upsample_linear1d upsample_nearest1d upsample_nearest2d
+upsample_nearest3d _upsample_nearest_exact2d upsample_trilinear3d
+"""
+PROMOTED = (
+    "addcdiv addcmul atan2 bilinear cross dot grid_sampler index_put scatter_add tensordot vdot"
+)
+# These call some of the second list, and so come out in float32 too.
+_WIDENED_WITHIN = "cross_entropy_loss nll_loss_nd square linalg_norm"
+_NARROWED, _PROMOTED = {*NARROWED.split()}, {*PROMOTED.split()}
+_WIDENED = {*WIDENED.split(), *_WIDENED_WITHIN.split()}
+
+
+def _is_cast(tensor: Any) -> bool:
+    is_float = isinstance(tensor, Tensor) and tensor.is_floating_point()
+    return is_float and tensor.dtype != torch.float64
+
+
+def _type_for(name: str, given: Any, narrow: torch.dtype) -> torch.dtype | None:
+    if name in _PROMOTED:
+        types = {tensor.dtype for tensor in tree_leaves(given) if _is_cast(tensor)}
+        return torch.float32 if torch.float32 in types else narrow
+    return narrow if name in _NARROWED else torch.float32 if name in _WIDENED else None
+
+
+class _AsOnCuda(TorchFunctionMode):
+    """The device's own autocast serves only within operators that are made of others."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        self._kind = kind
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = args, kwargs or {}
+        if not (isinstance(func, torch._ops.OpOverload) and torch.is_autocast_enabled(self._kind)):
+            return func(*args, **given[1])
+        name = func.__name__.partition(".")[0]
+        dtype = _type_for(name, given, torch.get_autocast_dtype(self._kind))
+        if dtype is not None:
+            given = tree_map_only(Tensor, lambda t: t.to(dtype) if _is_cast(t) else t, given)
+        elif is_composite(func):
+            return func(*args, **given[1])
+        with torch.autocast(self._kind, enabled=False):
+            return func(*given[0], **given[1])
+
+
+@contextmanager
+def autocast(
+    device: torch.device, dtype: torch.dtype | None, lists: str | None = None
+) -> Iterator[None]:
+    """`lists` is the kind of device whose lists to follow, if not this one's."""
+    kind = "cpu" if device.type == "meta" else device.type
+    with torch.autocast(kind, dtype, enabled=dtype is not None):
+        if lists == "cuda" != kind and dtype is not None:
+            with _AsOnCuda(kind):
+                yield
+        else:
+            yield

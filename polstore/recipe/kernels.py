@@ -1,0 +1,184 @@
+"""Torch's settings that choose kernels, and so decide a result's last bits."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from polstore import limits
+from polstore.proof.documents import Environment
+from polstore.recipe import attention, devices
+
+_C = torch._C
+BENCHMARK, STRICT = "cudnn_benchmark", "strictly_deterministic"
+# By the names that torch's getters and setters have, with their usual values.
+_SWITCHES = {
+    "cudnn_enabled": True,
+    BENCHMARK: False,
+    "mkldnn_enabled": True,
+    "nnpack_enabled": True,
+    "cublas_allow_fp16_reduced_precision_reduction": True,
+    "cublas_allow_bf16_reduced_precision_reduction": True,
+    "cublas_allow_fp16_accumulation": False,
+    "math_sdp_allow_fp16_bf16_reduction": False,
+}
+_ASKING_TO_REPEAT = ("cudnn_deterministic", "mkldnn_deterministic")
+
+
+def _precisions() -> dict[str, Any]:
+    return {
+        "matmul": torch.backends.cuda.matmul,
+        "convolution": torch.backends.cudnn.conv,  # type: ignore[attr-defined]
+        "recurrent": torch.backends.cudnn.rnn,
+        "cpu_matmul": torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
+    }
+
+
+def _is_on(switch: str) -> bool:
+    found = getattr(_C, f"_get_{switch}")()
+    return bool(found[0] if isinstance(found, tuple) else found)
+
+
+def _switch(stack: ExitStack, switch: str, on: bool) -> None:
+    if _is_on(switch) != on:
+        before, setter = getattr(_C, f"_get_{switch}")(), getattr(_C, f"_set_{switch}")
+        stack.callback(setter, *before if isinstance(before, tuple) else [before])
+        setter(on)
+
+
+def _set_precision(stack: ExitStack, name: str, precision: str) -> None:
+    if (backend := _precisions().get(name)) and backend.fp32_precision != precision:
+        stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        backend.fp32_precision = precision
+
+
+def _workspace(device: torch.device) -> int | None:
+    """cuBLAS picks its algorithms by it. CUBLAS_WORKSPACE_CONFIG and the GPU's model set it."""
+    if device.type != "cuda":
+        return None
+    return min(torch.backends.cuda.cublas_workspace_size(), limits.WORKSPACE_BYTES)
+
+
+def is_strict() -> bool:
+    """With `warn_only`, attention's backward pass on a GPU keeps its faster way, which varies."""
+    return _C._get_deterministic_algorithms() and not _C._get_deterministic_algorithms_warn_only()
+
+
+def settings() -> tuple[int, dict[str, Any], dict[str, bool]]:
+    """The threads, the precision of products, and the switches that are not as usual."""
+    unusual = {name: not usual for name, usual in _SWITCHES.items() if _is_on(name) != usual}
+    return (
+        min(torch.get_num_threads(), limits.THREADS),
+        {name: backend.fp32_precision for name, backend in _precisions().items()},
+        unusual | {STRICT: True} if is_strict() else unusual,
+    )
+
+
+def environment(device: torch.device, version: int = 2) -> Environment:
+    """As a proof of that version can say it."""
+    threads, precision, switches = settings()
+    about = str(torch.__version__), device.type, threads, devices.fingerprint(device), precision
+    return (
+        Environment(*about) if version == 1 else Environment(*about, switches, _workspace(device))
+    )
+
+
+def promises_to_repeat(device: torch.device) -> bool:
+    """Whether torch's settings make every kernel give the same bits each time."""
+    if device.type == "cpu":
+        return _C._get_deterministic_algorithms()
+    return device.type == "cuda" and is_strict() and not _is_on(BENCHMARK)
+
+
+@contextmanager
+def repeating(*, strict: bool) -> Iterator[None]:
+    """Kernels that give the same bits each time. If `strict`, one that cannot raises an error."""
+    mode = _C._get_deterministic_algorithms(), _C._get_deterministic_algorithms_warn_only()
+    with ExitStack() as stack:
+        for switch in _ASKING_TO_REPEAT:
+            _switch(stack, switch, True)
+        _switch(stack, BENCHMARK, False)
+        # The public switch imports the whole compiler, which takes seconds.
+        stack.callback(_C._set_deterministic_algorithms, mode[0], warn_only=mode[1])
+        _C._set_deterministic_algorithms(True, warn_only=not strict)
+        if strict and (compiler := sys.modules.get("torch._inductor.config")):
+            stack.enter_context(compiler.patch(deterministic=True))
+        stack.enter_context(filling_fresh_memory(False))
+        yield
+
+
+@contextmanager
+def filling_fresh_memory(fill: bool) -> Iterator[None]:
+    """Some kernels leave parts of their results unwritten, which a trace could then read."""
+    before = _C._get_deterministic_fill_uninitialized_memory()
+    _C._set_deterministic_fill_uninitialized_memory(fill)
+    try:
+        yield
+    finally:
+        _C._set_deterministic_fill_uninitialized_memory(before)
+
+
+@contextmanager
+def like(
+    recorded: Environment, device: torch.device, threads: int | None, *, repeat: bool = True
+) -> Iterator[None]:
+    """The recorded settings, and threads unless some were set. cuDNN never chooses by timing.
+
+    Kernels are asked to `repeat` themselves, but strictly only if the prover's were: that can
+    change which one runs attention, and so its dropout.
+    """
+    count = torch.get_num_threads()
+    wanted = threads or (count if os.environ.get("OMP_NUM_THREADS") else recorded.threads)
+    with ExitStack() as stack:
+        for name, precision in recorded.precision.items():
+            _set_precision(stack, name, precision)
+        for name, usual in _SWITCHES.items():
+            _switch(stack, name, name != BENCHMARK and recorded.switches.get(name, usual))
+        if wanted != count:
+            stack.callback(torch.set_num_threads, count)
+            torch.set_num_threads(wanted)
+        own = _workspace(device)
+        if own is not None and recorded.workspace not in (None, own):
+            stack.callback(torch.backends.cuda.cublas_workspace_size, own)
+            torch.backends.cuda.cublas_workspace_size(recorded.workspace)
+        stack.enter_context(attention.as_usual())
+        if repeat:
+            strict = device.type == recorded.device and recorded.switches.get(STRICT, False)
+            stack.enter_context(repeating(strict=strict))
+        yield
+
+
+@contextmanager
+def as_export_expects() -> Iterator[None]:
+    """Export reads cuDNN's one older switch for TF32, which raises once the newer ones differ."""
+    with ExitStack() as stack:
+        for precision in ("tf32", "ieee"):
+            try:
+                _C._get_cudnn_allow_tf32()
+                break
+            except RuntimeError:
+                _set_precision(stack, "convolution", precision)
+                _set_precision(stack, "recurrent", precision)
+        yield
+
+
+@contextmanager
+def without_cudnn() -> Iterator[None]:
+    with ExitStack() as stack:
+        _switch(stack, "cudnn_enabled", False)
+        yield
+
+
+def others() -> dict[str, str]:
+    """Environment variables under which a new process rounds otherwise than this one, as another
+    computer would. Holding oneDNN down too would make it 80 times slower."""
+    threads = "2" if torch.get_num_threads() == 1 else "1"
+    return {
+        "ATEN_CPU_CAPABILITY": "default",
+        "MKL_CBWR": "COMPATIBLE",
+        "OMP_NUM_THREADS": threads,
+        "MKL_NUM_THREADS": threads,
+    }

@@ -1,0 +1,62 @@
+"""Waypoints cut a chaotic interval into legs that are short enough to repeat on other kernels."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from polstore.errors import Damaged
+from polstore.proof import documents as d
+from polstore.recipe import checks
+from polstore.recipe.model import State
+from polstore.recipe.tensors import to_raws
+from polstore.replay.interval import Claimed, Replay
+from polstore.store.arrays import make_arrays
+from polstore.store.objects import Store
+
+# The errors that a prover aims to stay below: to verify, and to earn `bound`. Neighbouring legs and
+# other machines differ from what was foreseen, so each is well under its cap.
+AIM, FINE_AIM = 0.12, 0.02
+
+
+class Leg(NamedTuple):
+    """`end` is None for the last one."""
+
+    replay: Replay
+    start: d.Checkpoint
+    end: d.Checkpoint | None
+
+
+def between(replay: Replay, start: d.Checkpoint, waypoints: Sequence[d.Waypoint]) -> Iterator[Leg]:
+    """Raises if a waypoint is missing, or is no state of this recipe."""
+    trainer = replay.trainer
+    inside = {w.step: w.state for w in waypoints if replay.first_step < w.step < replay.last_step}
+    for first, last in pairwise([replay.first_step, *sorted(inside), replay.last_step]):
+        end = trainer.store.document(inside[last], d.Checkpoint) if last in inside else None
+        if end:
+            checks.check_checkpoint(trainer.recipe, end, last)
+            if not end.is_on_grid(trainer.header.chunk_bytes):
+                raise Damaged(f"the waypoint at step {last} is not on its run's grid.")
+        yield Leg(replay.leg(first, last), start, end)
+        start = end or start
+
+
+def put_state(store: Store, state: State, chunk_bytes: int) -> tuple[d.Checkpoint, str]:
+    arrays = make_arrays(to_raws(state.tensors), chunk_bytes, store.put_chunks)
+    store.backend.sync()
+    checkpoint = d.Checkpoint(arrays, dict(state.values))
+    return checkpoint, store.put_document(checkpoint)
+
+
+def chart(
+    replay: Replay, start: d.Checkpoint, end: Claimed, aim: float, *, cut: bool = False
+) -> list[d.Waypoint]:
+    """Halves the way until each leg is within `aim`, and stores the states in between. It is `cut`
+    at least once if so told. That takes a replay which is exact."""
+    first, last, trainer = replay.first_step, replay.last_step, replay.trainer
+    if last - first < 2 or not (cut or replay.sensitivity(start, end) > aim):
+        return []
+    step = (first + last) // 2
+    early, late = replay.leg(first, step), replay.leg(step, last)
+    middle, digest = put_state(trainer.store, early.run(start), trainer.header.chunk_bytes)
+    before = chart(early, start, Claimed.stored(trainer.store, middle), aim)
+    return [*before, d.Waypoint(step, digest), *chart(late, middle, end, aim)]
