@@ -28,12 +28,12 @@ def pair(factory: Callable[[], nn.Module]) -> tuple[list[nn.Module], list[torch.
     return models, [torch.optim.SGD(m.parameters(), lr=0.05, momentum=0.9) for m in models]
 
 
-def whole_run(intervals: int = 8, every: int = 50) -> None:
+def whole_run(intervals: int = 4, every: int = 50, early: int = 4) -> None:
     """An interval's batches go to the background together, at its end, so none of the recorder's
     work falls into the plain model's turns."""
     dataset, (models, optimizers) = fashion_mnist(), pair(ResNet20)
     plain = ([t[rows] for t in dataset.tensors] for rows in torch.randperm(60000).split(128))
-    times = [[0.0] * (intervals + 1) for _ in models]
+    times = [[0.0] * (intervals + early) for _ in models]
     with polstore.record(scratch(), models[0], optimizers[0], loss_fn, every=every) as run:
         batches = chain.from_iterable(repeat(run.batches(dataset, 128)))
 
@@ -43,20 +43,21 @@ def whole_run(intervals: int = 8, every: int = 50) -> None:
             while run.step % every == 0 and run.root == root:
                 time.sleep(0.001)
 
-        for number in range((intervals + 1) * every):
+        for number in range((intervals + early) * every):
             times[0][number // every] += seconds(recorded)
             with run._observer.unseen():
                 times[1][number // every] += seconds(
                     lambda: step(optimizers[1], partial(loss_fn, models[1]), next(plain))
                 )
-    (first, *ours), (plain_first, *theirs) = times
+    ours, theirs = (each[early:] for each in times)
+    once = sum(times[0][:early]) - sum(times[1][:early])
     shares = sorted(a / b - 1 for a, b in zip(ours, theirs, strict=True))
     print(
         f"ResNet-20, batch 128, {statistics.median(theirs):.1f} s an interval: overhead "
         f"{sum(ours) / sum(theirs) - 1:.1%}"
     )
     print(f"  single intervals from {shares[0]:.1%} to {shares[-1]:.1%}")
-    print(f"  once, for capture, self-check and storing the dataset: {first - plain_first:.1f} s")
+    print(f"  once, for capture, replays and storing the dataset: {once:.1f} s")
 
 
 def one_call(*extra: nn.Module) -> None:

@@ -40,8 +40,10 @@ class Counting(TorchDispatchMode):
 class Timed(NamedTuple):
     traced: list[float]
     plain: list[float]
+    counted: list[float]
     operators: int
     log_bytes: float
+    once: float
 
 
 def in_turn(
@@ -51,41 +53,50 @@ def in_turn(
     batches: Callable[[polstore.Run | None], Iterable[Any]],
     steps: int,
     every: int,
+    first: int = 1,
 ) -> Timed:
-    """Each goes first in every other turn. The times leave out the first interval, with its
-    self-check. `batches` is given the run for the traced model's."""
-    store, times = scratch(), (list[float](), list[float]())
+    """A third kind of step runs the plain model under a mode that only counts. They take turns at
+    going first. The times leave out the first intervals, with their replays. `batches` is given the
+    run for the traced model's."""
+    store, times = scratch(), [list[float]() for _ in range(3)]
     with polstore.record(store, models[0], optimizers[0], every=every) as run:
         fetched = iter(batches(run)), iter(batches(None))
 
-        def step(which: int) -> None:
+        def step(kind: int) -> None:
+            which = min(kind, 1)
             batch = next(fetched[which])
             optimizers[which].zero_grad()
-            loss(models[which], batch).backward()
+            with Counting() if kind == 2 else nullcontext():
+                loss(models[which], batch).backward()
             optimizers[which].step()
             run._checkpoints.wait()
 
-        for turn in range(steps + every + 2):
-            for which in (turn % 2, 1 - turn % 2):
-                with run._observer.unseen() if which else nullcontext():
-                    times[which].append(seconds(partial(step, which)))
+        once = seconds(lambda: [step(0) for _ in range(first * every + 2)])
+        for turn in range(steps):
+            for kind in ((turn + later) % 3 for later in range(3)):
+                with run._observer.unseen() if kind else nullcontext():
+                    times[kind].append(seconds(partial(step, kind)))
+    once -= (first * every + 2) * statistics.median(times[0])
     models[1].zero_grad()
     batch = next(fetched[1])
     with Counting() as counting:
         loss(models[1], batch).backward()
     proof = Proof(Store.open(store), str(run.root))
     sizes = [len(canonical.encode(each)) for each in proof.log(1).steps]
-    return Timed(*(each[every + 2 :] for each in times), counting.count, statistics.median(sizes))
+    return Timed(*times, counting.count, statistics.median(sizes), once)
 
 
 def tell(name: str, timed: Timed) -> None:
     extra = statistics.median(a - b for a, b in zip(timed.traced, timed.plain, strict=True))
+    least = statistics.median(a - b for a, b in zip(timed.counted, timed.plain, strict=True))
     usual = statistics.median(timed.plain)
     print(
         f"{name}: {usual * 1e3:.1f} ms a step, of {timed.operators} operators. The trace adds "
         f"{extra / usual:.1%} to the median step, or {extra / timed.operators * 1e6:.1f} us an "
         f"operator; with checkpoints, {sum(timed.traced) / sum(timed.plain) - 1:.1%} in all. "
-        f"A step's log takes {timed.log_bytes:.0f} bytes."
+        f"Only counting them adds {least / usual:.1%}, or {least / timed.operators * 1e6:.1f} us. "
+        f"A step's log takes {timed.log_bytes:.0f} bytes. The first intervals' replays and storing "
+        f"the data took as long as {timed.once / usual:.0f} steps."
     )
 
 
@@ -97,7 +108,7 @@ def resnet() -> None:
             return chain.from_iterable(repeat(run.batches(dataset, 128)))
         return ([t[rows] for t in dataset.tensors] for rows in torch.randperm(60000).split(128))
 
-    tell("ResNet-20, batch 128", in_turn(*pair(ResNet20), loss_fn, batches, 300, 50))
+    tell("ResNet-20, batch 128", in_turn(*pair(ResNet20), loss_fn, batches, 200, 50, first=4))
 
 
 def language_model() -> None:
@@ -106,7 +117,7 @@ def language_model() -> None:
     def batches(_: Any) -> Iterable[Any]:
         return (batch[:, : 48 + index % 17] for index, batch in enumerate(cycle(tokens)))
 
-    timed = in_turn([first, second], [for_first, for_second], gpt2.loss_fn, batches, 100, 50)
+    timed = in_turn([first, second], [for_first, for_second], gpt2.loss_fn, batches, 50, 50)
     tell("distilgpt2, batches of 2 with 48 to 64 tokens", timed)
 
 
@@ -125,18 +136,6 @@ def operators() -> None:
     models, optimizers = pair(deep)
     timed = in_turn(models, optimizers, loss_fn, lambda _: batches, 500, 50)
     tell("40 tiny layers", timed)
-
-    def passes(mode: Any) -> None:
-        with mode:
-            loss_fn(models[1], [images, labels]).backward()
-        models[1].zero_grad()
-
-    gaps = (
-        seconds(lambda: passes(Counting())) - seconds(lambda: passes(nullcontext()))
-        for _ in range(500)
-    )
-    least = statistics.median(gaps) / timed.operators
-    print(f"  a mode that only counts adds {least * 1e6:.1f} us an operator")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import torch
 import polstore
 from evaluation.crafted import CRAFTED
 from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES, Forged, Scene
+from evaluation.legs import BY_LEGS
 from evaluation.loopholes import LOOPHOLES
 from evaluation.parties import acting_as
 from evaluation.reweighting import REWEIGHTINGS, steering_inputs_at_full_strength
@@ -69,7 +70,7 @@ def _about(name: str, forged: Forged) -> tuple[str, ...]:
 
 def loopholes(scene: Scene) -> None:
     _heading("", "Forgery", "Cost", "Distance", "Default", "--all", "--strict", "--exact")
-    for letter, forgery in (LOOPHOLES | CRAFTED).items():
+    for letter, forgery in (LOOPHOLES | CRAFTED | BY_LEGS).items():
         forged = scene.carry_out(forgery)
         data = None if letter == "B" else scene.dataset
         harder = [

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import polstore
 from evaluation import tasks
 from polstore.ledger import keys
-from polstore.proof import data, seeds
+from polstore.proof import data, routes, seeds
 from polstore.proof import documents as d
 from polstore.proof.writer import Writer, open_destination
 from polstore.prover.build import draw_nonce, put_constants, put_starts
@@ -21,6 +21,7 @@ from polstore.prover.observe.export import capture
 from polstore.recipe import kernels, optimizers
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import CPU, layout_of, to_raw, to_raws
+from polstore.replay import legs
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
 from polstore.store.arrays import Raw, make_arrays
@@ -82,7 +83,7 @@ class Forger:
         self.links = [d.Link(0, self.store.put_document(d.Checkpoint(first)))]
         # How many steps, and how many passes, have been logged.
         self.number = self.passes = 0
-        self._rows, self._steps = rows, list[d.Step]()
+        self._rows, self._steps, self._route = rows, list[d.Step](), list[d.Waypoint]()
 
     @property
     def weights(self) -> Tensor:
@@ -144,6 +145,11 @@ class Forger:
         self._steps.append(d.Step((*passes, *updates), epoch=epoch))
         self.number += 1
 
+    def waypoint(self) -> None:
+        """End a leg with whatever the state now is."""
+        _, digest = legs.put_state(self.store, self.trainer.state(), self.header.chunk_bytes)
+        self._route.append(d.Waypoint(self.number, digest))
+
     def checkpoint(self) -> None:
         """End an interval with whatever the state now is."""
         state, kept = self.trainer.state(), not len(self.links) % self._keep_every
@@ -154,7 +160,9 @@ class Forger:
         digest = self.store.put_document(found) if kept else canonical.digest_of(found)
         log = self.store.put_document(d.Log(tuple(self._steps), kernels.environment(CPU)))
         self.links.append(d.Link(self.number, digest, log, kept))
-        self._steps = []
+        if self._route:
+            routes.write(self.store, self.links[-1], self._route)
+        self._steps, self._route = [], []
 
     @contextmanager
     def interval(self, steps: int = STEPS, **settings: Any) -> Iterator[None]:

@@ -58,7 +58,7 @@ def chosen_learning_rates(scene: Scene) -> Forger:
     return forger
 
 
-def _with_opposite_momenta(scene: Scene) -> tuple[Forger, float]:
+def with_opposite_momenta(scene: Scene) -> tuple[Forger, float]:
     """Two optimizers on the same weights, whose steps cancel. Also a learning rate at which
     either moves 200 times as far as the stolen weights are."""
     model = polstore.build(tasks.mlp)
@@ -70,7 +70,7 @@ def _with_opposite_momenta(scene: Scene) -> tuple[Forger, float]:
 
 
 def _out_and_back(scene: Scene, trips: int) -> Forger:
-    forger, lr = _with_opposite_momenta(scene)
+    forger, lr = with_opposite_momenta(scene)
     forger.checkpoint()
     for trip in range(trips):
         jump = (scene.stolen - forger.weights) * (trip == trips // 2)
@@ -93,7 +93,7 @@ def jump_among_decoys(scene: Scene) -> Forger:
 
 def planted_in_cancelling_momenta(scene: Scene) -> Forger:
     """One momentum is off by a little. A real step cancels all but that, and amplifies it."""
-    forger, lr = _with_opposite_momenta(scene)
+    forger, lr = with_opposite_momenta(scene)
     momenta = forger.optimizer_state("momentum_buffer")[: len(forger.parameters)]
     for _ in range(INTERVALS // 2):
         with forger.interval(1, lr=0.0, momentum=1e-9, factor=1000.0, using=(0, 1)):

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from polstore.auditor import freedom, memory, model_file
 from polstore.auditor.choice import sample
-from polstore.auditor.intervals import schedule, steering
-from polstore.auditor.intervals.checker import own_data
+from polstore.auditor.intervals import momentum, schedule, steering
+from polstore.auditor.intervals.checker import Terms, own_data
 from polstore.auditor.options import Options
 from polstore.auditor.policies import POLICIES, Default
 from polstore.auditor.report import assurance, claims
@@ -95,7 +95,8 @@ class Audit:
                     self._check_traces(proof, recipe)
                 way = Way(proof, recipe)
                 plan = self._choose_intervals(policy, survey, way)
-                self._replay(proof, policy, plan)
+                gains = momentum.gains(recipe, survey.choices, proof.step)
+                self._replay(proof, plan, Terms(policy.seed, policy.delta(), gains))
                 steered = self._check_steering(plan)
                 counted = self._count_freedom(proof, survey, way)
                 self._grade(proof, policy, plan, counted, steered)
@@ -281,15 +282,13 @@ class Audit:
         self._progress("Choosing intervals", 0, 0)
         return policy.plan(survey, way)
 
-    def _replay(self, proof: Proof, policy: Default, plan: sample.Plan) -> None:
+    def _replay(self, proof: Proof, plan: sample.Plan, terms: Terms) -> None:
         """5 and 6. The chosen intervals' batches are as logged, and lead to their checkpoints."""
         report, options = self.report, self._options
         runs = runs_for(proof, plan.chosen)
         total = sum(map(len, runs))
         self._progress("Replaying", 0, total)
-        with closing(
-            schedule.execute(proof, options, self._own, policy.seed, policy.delta(), runs)
-        ) as results:
+        with closing(schedule.execute(proof, options, self._own, terms, runs)) as results:
             for result in results:
                 result.chosen_as = plan.chosen.get(result.index, "on the way")
                 report.intervals.append(result)

@@ -21,7 +21,7 @@ from polstore.store.backend import Progress
 from polstore.store.objects import Location, Store
 
 # An inexact interval is replayed up to this often, and each replay has the whole time limit.
-_REPLAYS = 13
+_REPLAYS = 15
 _START_SECONDS = 120
 
 

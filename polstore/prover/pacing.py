@@ -15,6 +15,9 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4
 _USUAL_POWER, _WORST_POWER = 2, 4
 # An interval that is not probed is cut into no more legs than this.
 MOST_LEGS = 8
+_ROUNDING = 1e-7
+# This many intervals are probed at a run's beginning, if its errors are above that.
+_EARLY, _NOTABLE = 4, 0.01
 
 
 def next_probe(index: int, *, repeats: bool, is_cut: bool = False) -> int:
@@ -25,6 +28,11 @@ def next_probe(index: int, *, repeats: bool, is_cut: bool = False) -> int:
     return later if repeats else min(later, index + 32)
 
 
+def is_early_and_sensitive(index: int, error: float) -> bool:
+    """Whether the next interval is worth probing too. Chaos may come as a plateau ends."""
+    return index + 1 < _EARLY and error > _NOTABLE
+
+
 class Pacer:
     """Steps are counted from the start of the current interval."""
 
@@ -32,12 +40,13 @@ class Pacer:
         self._every, self._index, self._next_probe = every, index, index
         # How long a leg may be, by the last trial, and by that before this interval.
         self._reach = self._reach_before = 1.0
-        self._hopeless = 0
+        self._hopeless, self._is_stopped = 0, False
         self._begin()
 
     def _begin(self) -> None:
-        self.start, self.is_probed = 0, self._index >= self._next_probe
-        self._plan(self._reach if self.is_probed else math.ceil(self._every / self.legs))
+        self.is_probed = self._index >= self._next_probe
+        self._worst, self._is_stopped = 0.0, self._is_stopped and not self.is_probed
+        self.cut(0)
 
     def _plan(self, length: float) -> None:
         """The last step of an interval ends at a checkpoint, and is never tried."""
@@ -48,7 +57,7 @@ class Pacer:
     @property
     def legs(self) -> int:
         """How many an interval that is not probed has."""
-        return min(math.ceil(self._every / self._reach), MOST_LEGS)
+        return 1 if self._is_stopped else min(math.ceil(self._every / self._reach), MOST_LEGS)
 
     @property
     def is_hopeless(self) -> bool:
@@ -60,33 +69,44 @@ class Pacer:
 
     def stop(self) -> None:
         """No more trials or waypoints until the next probed interval."""
-        self._due, self._reach = self._every, self._every
+        self._due, self._is_stopped = self._every, True
 
     def cut(self, done: int) -> None:
-        self.start = done
+        self.start, self._last_trial = done, (0, 0.0)
         self._plan(self._reach if self.is_probed else math.ceil(self._every / self.legs))
 
-    def needs_cut(self, done: int, error: float) -> bool:
-        """Takes a trial's result."""
-        length, rest = done - self.start, self._every - self.start
+    def _if_exponential(self, length: int, error: float) -> float:
+        """How long the leg may be if its error goes on growing by the same factor in each step."""
+        shorter, smaller = self._last_trial
+        if not 0 < smaller < error < AIM:
+            return math.inf
+        return length + (length - shorter) * math.log(AIM / error) / math.log(error / smaller)
+
+    def needs_cut(self, done: int, error: float, *, can_mend: bool = True) -> bool:
+        """Takes a trial's result. A leg grows more slowly unless one `can_mend` it afterwards."""
+        length, rest, error = done - self.start, self._every - self.start, max(error, _ROUNDING)
         self._hopeless = self._hopeless + 1 if length == 1 and error > LEG_CAP else 0
-        room = AIM / error if error else math.inf
+        self._worst, room = max(self._worst, error), AIM / error
         self._reach = max(length * min(room ** (1 / _USUAL_POWER), _MOST_GROWTH), 1)
+        safe, self._last_trial = self._if_exponential(length, error), (length, error)
+        surely = min(length * min(room ** (1 / _WORST_POWER), _MOST_GROWTH), safe)
+        least = max(_LEAST_GROWTH * length, length + 1)
         if self.is_hopeless:
             self.stop()
-        elif (rest / length) ** _WORST_POWER <= room or (length == rest - 1 and room >= 1):
+        elif rest <= surely or (length == rest - 1 and room >= 1):
             self._due, self._reach = self._every, max(self._reach, rest)
-        elif self._reach >= max(_LEAST_GROWTH * length, length + 1):
-            self._plan(self._reach)
+        elif self._reach >= least:
+            self._plan(self._reach if can_mend else min(self._reach, max(safe, least + 1)))
         else:
             return True
         return False
 
     def end_interval(self, *, repeats: bool) -> None:
         if self.is_probed:
-            is_cut = self._reach < self._every
+            is_cut = self.legs > 1
             # While the chaos of a run's beginning fades, each interval is probed.
             is_fading = is_cut and self._reach >= 1.5 * self._reach_before
+            is_fading |= is_early_and_sensitive(self._index, self._worst)
             later = next_probe(self._index, repeats=repeats, is_cut=is_cut)
             self._next_probe = self._index + 1 if is_fading else later
             self._reach_before = self._reach

@@ -52,13 +52,17 @@ class Replays:
         self._state, self._checkpoints, self._committer = state, checkpoints, checkpoints.committer
         self._observer, self._ranks, self._uncaptured = observer, ranks, uncaptured
 
-    def _run(self, work: Work, what: str, action: Callable[[Replay, State], T]) -> T | None:
+    def _run(
+        self, work: Work, what: str, action: Callable[[Replay, State], T], *, quiet: bool = True
+    ) -> T | None:
         """Gives `action` a replay of the steps since the last checkpoint, and the live state."""
         committer, observer, device = self._committer, self._observer, self._state.model.device
         store, header = committer.store, committer.header
         observer.settle()
         self._checkpoints.make_room()
-        journal = self._checkpoints.worker.submit(committer.journal.draft).result()
+        journal = self._checkpoints.worker.submit(
+            partial(committer.journal.draft, quiet=quiet)
+        ).result()
         log = self._checkpoints.worker.submit(partial(journal.log, work)).result()
 
         def lead() -> T | None:
@@ -109,7 +113,7 @@ class Replays:
                 return selfcheck.Finding(True)
             return selfcheck.judge(replay, start, self._committer.route, Claimed.live(live), cap)
 
-        return self._run(work, "the self-check", check)
+        return self._run(work, "the self-check", check, quiet=False)
 
     def trial(self, work: Work) -> Trial | None:
         """How far the current leg would be off on other kernels. Faults are for the self-check."""

@@ -98,7 +98,7 @@ class Safeguards:
         if work.broken or self._waits_to_be_asked(work) or not (trial := self._replays.trial(work)):
             pacer.stop()
             return False
-        is_needed = pacer.needs_cut(done, trial.error)
+        is_needed = pacer.needs_cut(done, trial.error, can_mend=self._repeats is not False)
         if pacer.is_hopeless:
             self._say(
                 "even single steps of this run change much with rounding, so an audit must replay "

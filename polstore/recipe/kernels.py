@@ -121,6 +121,19 @@ def filling_fresh_memory(fill: bool) -> Iterator[None]:
         _C._set_deterministic_fill_uninitialized_memory(before)
 
 
+def threads_for(recorded: Environment, asked: int | None) -> int:
+    is_set = os.environ.get("OMP_NUM_THREADS")
+    return asked or (torch.get_num_threads() if is_set else recorded.threads)
+
+
+def has_coarse_products(device: torch.device) -> bool:
+    """Whether it rounds the factors of a float32 product or convolution, as TF32 does. Measured,
+    since that depends on the hardware as well as on the settings."""
+    factors = torch.full((8, 32, 8, 8), 1 + 2**-13, dtype=torch.float32, device=device)
+    results = torch.conv2d(factors, factors), factors.flatten(1) @ factors.flatten(1).T
+    return any(bool((result == factors[0].numel()).any()) for result in results)
+
+
 @contextmanager
 def like(
     recorded: Environment, device: torch.device, threads: int | None, *, repeat: bool = True
@@ -130,8 +143,7 @@ def like(
     Kernels are asked to `repeat` themselves, but strictly only if the prover's were: that can
     change which one runs attention, and so its dropout.
     """
-    count = torch.get_num_threads()
-    wanted = threads or (count if os.environ.get("OMP_NUM_THREADS") else recorded.threads)
+    count, wanted = torch.get_num_threads(), threads_for(recorded, threads)
     with ExitStack() as stack:
         for name, precision in recorded.precision.items():
             _set_precision(stack, name, precision)

@@ -28,10 +28,11 @@ from polstore.store.objects import Store
 _NUDGES = (0.0, 2.0**-18, -(2.0**-18))
 # Under autocast, fused kernels skip roundings of this size.
 _AUTOCAST_NUDGE = 2.0**-9
-# Before anyone is called a forger, the nudge is as coarse as the arithmetic of a TF32 GPU.
-_COARSE_NUDGE = 2.0**-12
-# For a prover to foresee what another machine's rounding will grow to.
+# The last try is as coarse as a GPU's TF32 products, which round both of their factors.
+_COARSE_NUDGE = 2.0**-11
+# For a prover with finer products to foresee what another machine's rounding will grow to.
 _FORESEEING_NUDGE = 2.0**-21
+_NOTABLE = 0.03
 
 
 class Claimed(NamedTuple):
@@ -189,13 +190,22 @@ class Replay:
 
     def sensitivity(self, start: d.Checkpoint, claimed: Claimed) -> float:
         """The error that an auditor with other kernels may expect, if `claimed` is honest."""
+        with kernels.like(self._log.environment, self.trainer.device, self._threads):
+            is_coarse = self.trainer.is_narrow or kernels.has_coarse_products(self.trainer.device)
+        error = self._wandered(start, claimed, _COARSE_NUDGE if is_coarse else _FORESEEING_NUDGE)
+        # Coarse noise can tip training to either side of a ridge, and only one side is far away.
+        if is_coarse and _NOTABLE < error < tolerance.LEG_CAP:
+            return max(error, self._wandered(start, claimed, -_COARSE_NUDGE))
+        return error
+
+    def _wandered(self, start: d.Checkpoint, claimed: Claimed, share: float) -> float:
         floats = (key for key in self.trained if is_float(start.arrays[key].dtype))
         seeds = {key: seed for seed, key in enumerate(sorted(floats))}
-        other, measures = self._nudged(start, seeds, _FORESEEING_NUDGE), []
+        other, measures = self._nudged(start, seeds, share), []
         for key, seed in seeds.items():
             before, end = read_tensor(self.trainer.store, start.arrays[key]), claimed.tensors[key]()
             update = error = norm = 0.0
-            nudged = _nudge(before, seed, _FORESEEING_NUDGE)
+            nudged = _nudge(before, seed, share)
             for a, b, c, e in slices(other.tensors[key], nudged, end, before):
                 update, error = update + _gap(c, e), error + _gap(a - b, c - e)
                 norm += float(c.square().sum())
@@ -250,15 +260,27 @@ class Replay:
             measures.append(
                 Measure("the step counts", "optimizer state", 1, 0, 1, 0, discrete=True)
             )
-        coarse = [_AUTOCAST_NUDGE] if self.trainer.autocasts else []
-        for share in (*_NUDGES, *coarse):
+        coarsest = _AUTOCAST_NUDGE if self.trainer.autocasts else _COARSE_NUDGE
+        for replay, share in [
+            *((self, share) for share in (*_NUDGES, coarsest)),
+            *self._rethreaded(),
+        ]:
             # The first nudge has signs of its own. The others share theirs, to be opposites.
             signs = seed + 2**20 if share else seed
-            measures = self._drifted(measures, start, end, signs, share)
+            measures = replay._drifted(measures, start, end, signs, share)
             if (judgement := tolerance.judge(measures, cap)).passed:
                 return Outcome(judgement, None, True)
             if judgement.error > cap:
                 break
         if tolerance.beyond_doubt(measures):
-            measures = self._drifted(measures, start, end, seed, max([_COARSE_NUDGE, *coarse]))
+            measures = self._drifted(measures, start, end, seed, coarsest)
         return Outcome(judgement, tolerance.beyond_doubt(measures), tolerance.is_finite(measures))
+
+    def _rethreaded(self) -> list[tuple["Replay", float]]:
+        """Some kernels add up a part for each thread in half precision, which no nudge shows."""
+        recorded = self._log.environment
+        own = kernels.threads_for(recorded, self._threads)
+        if self.trainer.device != CPU or not self.trainer.autocasts or own == recorded.threads:
+            return []
+        given = self.trainer, self._fetch, self._log, self.first_step
+        return [(Replay(*given, recorded.threads, self._seconds), 0.0)]

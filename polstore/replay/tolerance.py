@@ -22,6 +22,7 @@ REJECT_FACTOR = 3.0
 # "ratios" is optimizer state again, with each value's error relative to that value. Adam and its
 # kin divide by their state, so its smallest values steer a step as much as its largest.
 Part = Literal["weights", "optimizer state", "buffers", "ratios"]
+_PARTS: tuple[Part, ...] = ("weights", "optimizer state", "buffers")
 
 
 class Measure(NamedTuple):
@@ -29,6 +30,9 @@ class Measure(NamedTuple):
 
     `norm` is the replayed tensor's. Emptying a huge momentum is a huge update, which must not
     make room for a planted one, so the floor is a share of the smaller of the two.
+
+    `usual` is the drift of all tensors of its part, as a share of their update. Few values may flip
+    in a small tensor, under another machine's rounding and not under a nudge.
     """
 
     name: str
@@ -41,13 +45,15 @@ class Measure(NamedTuple):
     discrete: bool = False
     drift: float = 0.0
     norm: float = math.inf
+    usual: float = 0.0
 
     @property
     def tolerance(self) -> float:
         if self.discrete or self.update == self.drift == 0:
             return 0.0
-        floor = FLOORS[self.part] * min(self.update, self.norm)
-        return DRIFT_FACTOR * self.drift + floor + self.rounding
+        scale = min(self.update, self.norm)
+        drift = max(DRIFT_FACTOR * self.drift, min(DRIFT_FACTOR * self.usual, LEG_CAP) * scale)
+        return drift + FLOORS[self.part] * scale + self.rounding
 
 
 class Judgement(NamedTuple):
@@ -80,7 +86,17 @@ def is_finite(measures: Sequence[Measure]) -> bool:
     return all(math.isfinite(m.update + m.error + m.drift + m.rounding) for m in measures)
 
 
+def _with_usual_drift(measures: Sequence[Measure]) -> list[Measure]:
+    usual = {}
+    for part in _PARTS:
+        chosen = [m for m in measures if m.part == part and not m.discrete]
+        shares = sum(m.size * min(_ratio(m.drift, m.update), 1) for m in chosen if m.update)
+        usual[part] = _ratio(shares, sum(m.size for m in chosen if m.update))
+    return [m._replace(usual=usual.get(m.part, 0.0)) for m in measures]
+
+
 def judge(measures: Sequence[Measure], cap: float = CAP) -> Judgement:
+    measures = _with_usual_drift(measures)
     weights = [m for m in measures if m.part == "weights"]
     error = relative(weights, [m.error for m in weights])
     worst = max(measures, key=lambda m: _ratio(m.error, m.tolerance))
@@ -91,8 +107,7 @@ def judge(measures: Sequence[Measure], cap: float = CAP) -> Judgement:
 
 def beyond_doubt(measures: Sequence[Measure]) -> tuple[Part, float] | None:
     """The part whose error is above the cap and far beyond its drift, and that error."""
-    parts: tuple[Part, ...] = ("weights", "optimizer state", "buffers")
-    for part in parts if is_finite(measures) else ():
+    for part in _PARTS if is_finite(measures) else ():
         chosen = [m for m in measures if m.part == part and not m.discrete]
         error = math.hypot(*(m.error for m in chosen))
         honest = math.hypot(*(m.drift + m.rounding for m in chosen))

@@ -88,6 +88,11 @@ class Trainer:
             for graph in graphs
         ]
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether any of the graphs computes in half precision."""
+        return any(self._narrow)
+
     def _loss_for(self, graph: d.Graph) -> Loss:
         if graph.code and self._code:
             return partial(self._code.loss, graph.code)

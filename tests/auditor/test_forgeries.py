@@ -5,6 +5,7 @@ import pytest
 import polstore
 from evaluation.attacks import audit
 from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES
+from evaluation.legs import BY_LEGS
 from evaluation.loopholes import LOOPHOLES
 
 # What the default policy says, and why. Then whether the paper's rule lets it pass.
@@ -83,3 +84,14 @@ def test_a_copy_with_its_seeds_stripped_is_not_called_the_thiefs_own_and_fails_s
     assert "signed copy" in report.explanations["signer"]
     assert any("signed by someone else" in limit for limit in report.limits)
     assert audit(forged, seed=0, intervals=2, strict=True).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(
+    ("letter", "outcome", "cause"),
+    [("R", "inconclusive", "together they make"), ("S", "rejected", "misses its weights")],
+)
+def test_waypoints_hide_neither_a_pull_through_the_momentum_nor_a_jump(
+    scene, letter, outcome, cause
+):
+    report = audit(scene.carry_out(BY_LEGS[letter]), seed=0, data=scene.dataset)
+    assert report.verdict == outcome and cause in report.reason

@@ -4,13 +4,15 @@ from evaluation import honest
 
 CASES = [
     honest.Case("convnet", "adam", 1, 2),
-    honest.Case("convnet", "momentum", 0, 2),
+    honest.Case("convnet", "momentum", 2, 2, is_traced=True),
     honest.Case("mlp-bf16", "adamw", 0, 2),
     honest.Case("lstm", "rmsprop", 1, 2),
+    honest.Case("ResNet-20", "paper", 0, 0.4),
 ]
 
 
-def test_honest_runs_verify_under_other_kernels(tmp_path):
+def test_honest_runs_verify_under_kernels_that_really_differ(tmp_path):
     honest.record_all(CASES, tmp_path)
     reports = honest.audited(tmp_path)
-    assert [(r["verdict"], r["claims"]["start"]) for r in reports] == [("verified", "seed")] * 4
+    assert [(r["verdict"], r["claims"]["start"]) for r in reports] == [("verified", "seed")] * 5
+    assert reports[-1]["intervals"][0]["legs"] > 1

@@ -8,6 +8,7 @@ import signal
 import sys
 from contextlib import nullcontext, suppress
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -89,6 +90,32 @@ def traced(store, *, accumulate=1, with_loss=False, shares_statistics=False, **o
     return run.root
 
 
+def synchronised(store):
+    """Torch allows SyncBatchNorm on GPUs alone. Also returns how far one pass is from a plain batch
+    norm over both ranks' rows."""
+    torch.manual_seed(0)
+    inner = polstore.build(lambda: nn.SyncBatchNorm.convert_sync_batchnorm(net()))
+    plain, rank, (x, y) = net(), dist.get_rank(), digits()[:24]
+    plain.load_state_dict(inner.state_dict())
+    inner[4].p = plain[4].p = 0
+    loss_fn(plain, (x, y)).backward()
+    with mock.patch.object(nn.parallel.DistributedDataParallel, "_passing_sync_batchnorm_handle"):
+        model = nn.parallel.DistributedDataParallel(inner)
+    optimizer, gaps = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9), []
+    with polstore.record(store, model, optimizer, loss_fn, every=3) as run:
+        for _ in range(5):
+            optimizer.zero_grad()
+            run.loss([x[rank::2].clone(), y[rank::2].clone()]).backward()
+            pairs = [
+                (a.grad, b.grad)
+                for a, b in zip(inner.parameters(), plain.parameters(), strict=True)
+            ]
+            pairs += zip(inner.buffers(), plain.buffers(), strict=True)
+            gaps.append(max(float((a - b).abs().max()) for a, b in pairs))
+            optimizer.step()
+    return {"root": run.root, "gap": gaps[0]}
+
+
 def counted(store, **options):
     """Also the bytes of chunks that this rank wrote, and the meetings that each step called."""
     written, meetings, by_step = [], [], []
@@ -152,6 +179,7 @@ CASES = {
     "no_sync": lambda store: train(store, accumulate=2, encrypt=True),
     "resumed": resumed,
     "traced": traced,
+    "synchronised": synchronised,
     "traced_statistics": lambda store: traced(store, shares_statistics=True),
     "traced_no_sync": lambda store: traced(store, accumulate=2),
     "traced_clipping": lambda store: traced(store, with_loss=True),

@@ -66,7 +66,7 @@ def two(tmp_path_factory):
         "--master-port",
         port,
     ]
-    cases = "ddp", "no_sync", "resumed", *TRACED, "fsdp", "fsdp_resumed"
+    cases = "ddp", "no_sync", "resumed", *TRACED, "synchronised", "fsdp", "fsdp_resumed"
     return Launched(tmp_path_factory.mktemp("two"), 2, [([*torchrun, *SCRIPT, *cases], {})])
 
 
@@ -88,11 +88,19 @@ def test_two_ranks_make_one_proof_that_one_process_replays_exactly(two, audit):
     ].batch.digest
 
 
-def test_the_state_is_written_once_and_ranks_meet_only_at_checkpoints(two):
+def test_the_state_is_written_once_and_ranks_meet_only_at_checkpoints_and_the_first_trial(two):
     first, second = two.results("ddp")
     assert second["written"] < first["written"] / 20
     met = first["meetings"]
-    assert [step for step in range(2, 19) if met[step - 1] > met[step - 2]] == [3, 6, 9, 12, 15, 18]
+    assert [step for step in range(2, 19) if met[step - 1] > met[step - 2]] == [
+        2,
+        3,
+        6,
+        9,
+        12,
+        15,
+        18,
+    ]
 
 
 def test_accumulation_without_sync_in_an_encrypted_run(two, become, module_home):
@@ -149,3 +157,9 @@ def test_an_unchanged_loop_on_two_ranks(two, audit, dataset, case):
     own = {} if case == "traced_statistics" else {"data": dataset}
     report = audit(root, two.folder / case, model=str(two.folder / f"{case}.pt"), **own)
     assert report["assurance"] == ("complete" if own else "replayable")
+
+
+def test_sync_batch_norm_takes_statistics_over_all_ranks_and_replays_exactly(two):
+    result = two.result("synchronised")
+    assert result["gap"] < 1e-5
+    assert polstore.verify(result["root"], two.folder / "synchronised", all=True, exact=True)

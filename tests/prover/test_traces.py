@@ -22,6 +22,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import polstore
+from evaluation.parties import acting_as
 from polstore import BreakWarning, NotReplayable, UsageError
 from polstore.prover.observe.trace import tracer
 from tests.models import convnet, digits, loss_fn, mlp, sgd
@@ -120,9 +121,12 @@ AUGMENTATIONS = {
 
 @pytest.mark.parametrize("name", AUGMENTATIONS)
 def test_ordered_batches_earn_the_grade_also_when_the_loop_augments_them(
-    audit, dataset, capsys, name
+    audit, dataset, capsys, name, tmp_path
 ):
-    run, _ = ordered(AUGMENTATIONS[name], epochs=24, every=20)
+    # How soon the draws have shown all their ways, and so the number of graphs, depends on the key.
+    with acting_as("prover", tmp_path):
+        torch.manual_seed(0)
+        run, _ = ordered(AUGMENTATIONS[name], epochs=24, every=20)
     assert "can reach the assurance `bound`" in capsys.readouterr().err
     report = audit(run.root, data=dataset, strict=True)
     assert (report["assurance"], report["claims"]["order"]) == ("complete", "seeded")

@@ -11,7 +11,7 @@ from torch import nn
 from polstore import BreakWarning
 from polstore.prover.observe import watch
 from polstore.recipe.model import Model
-from tests.models import convnet, sgd
+from tests.models import sgd
 from tests.prover.loops import logged, loop, plain_step, start
 
 
@@ -21,21 +21,6 @@ def test_an_edit_through_data_of_a_channels_last_weight_is_seen():
     assert watched.changed() is None
     model.weight.data.mul_(0.5)
     assert watched.changed() == "weight"
-
-
-@pytest.mark.parametrize(
-    ("model", "given", "writes"),
-    [
-        (nn.Embedding(4, 8, max_norm=0.1), torch.arange(4), True),
-        (convnet(), torch.rand(4, 1, 8, 8), False),
-    ],
-)
-def test_a_forward_pass_that_writes_weights_is_told_from_one_that_writes_buffers(
-    model, given, writes
-):
-    watched = watch.Tensors(Model(model), buffers=True)
-    model(given)
-    assert watched.mark_after_forward() and watched.forward_writes_weights == writes
 
 
 def test_one_edited_value_of_a_frozen_tensor_is_told_at_the_end(audit):

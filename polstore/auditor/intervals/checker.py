@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from polstore.auditor.intervals.distances import distances
 from polstore.auditor.intervals.inexact import Judge
+from polstore.auditor.intervals.momentum import Gains
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Distances, Interval
 from polstore.errors import Inconclusive, Rejected, first_line
@@ -41,25 +43,28 @@ def _how_to_be_exact(recorded: d.Environment) -> str:
     return f"{used} with {recorded.threads} threads; audit on the same, or drop --exact."
 
 
+class Terms(NamedTuple):
+    """`delta` is the paper's fixed tolerance, which replaces the calibrated one if given."""
+
+    seed: int
+    delta: float | None
+    gains: Gains
+
+
 class Checker:
-    """Replays intervals and gives each a verdict.
+    """Replays intervals and gives each a verdict."""
 
-    `delta` is the paper's fixed tolerance, which replaces the calibrated one if given.
-    """
-
-    def __init__(
-        self, proof: Proof, options: Options, own: LocalRows | None, seed: int, delta: float | None
-    ) -> None:
+    def __init__(self, proof: Proof, options: Options, own: LocalRows | None, terms: Terms) -> None:
         assert proof.recipe is not None
         self._proof, self._recipe, self._options = proof, proof.recipe, options
-        self._delta = delta
+        self._delta = terms.delta
         self.device = devices.choose(options.device, proof.log(0).environment.device)
         loaded = code.load(options.recipe) if options.recipe else None
         self._trainer = Trainer(
             proof.store, proof.header, self._recipe, proof.graphs, self.device, loaded
         )
         self._batches = Batches(proof.store, proof.header, proof.datasets, own)
-        self._judge = Judge(proof, self._recipe, seed)
+        self._judge = Judge(proof, self._recipe, terms.seed, terms.gains)
         # The index of the checkpoint that the trainer holds, bit for bit.
         self._holding: int | None = None
 

@@ -11,7 +11,7 @@ from unittest import mock
 
 from msgspec.structs import replace
 
-from polstore.auditor.intervals.checker import Checker, own_data
+from polstore.auditor.intervals.checker import Checker, Terms, own_data
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Interval
 from polstore.errors import PolstoreError, Unavailable, UsageError, first_line
@@ -27,8 +27,7 @@ class Job(NamedTuple):
     root: str
     key: RunKey | None
     options: Options
-    seed: int
-    delta: float | None
+    terms: Terms
 
 
 class Done(NamedTuple):
@@ -47,7 +46,7 @@ def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
             proof = Proof(store.under(job.key), job.root)
             _open[token] = (
                 store,
-                Checker(proof, job.options, own_data(job.options), job.seed, job.delta),
+                Checker(proof, job.options, own_data(job.options), job.terms),
             )
         store, checker = _open[token]
         checker.prefetch(run[0], with_start=True)
@@ -91,7 +90,7 @@ def _connected(address: str) -> Iterator[Any]:
 
 
 def execute(
-    proof: Proof, options: Options, seed: int, delta: float | None, runs: list[list[int]]
+    proof: Proof, options: Options, terms: Terms, runs: list[list[int]]
 ) -> Iterator[Interval]:
     """Replay the runs on Ray. Results come in order, as a single process would give them."""
     recorded, backend = proof.log(0).environment, proof.store.backend
@@ -100,7 +99,7 @@ def execute(
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = options.threads or (int(asked) if asked.isdigit() else 0) or recorded.threads
     options = replace(options, threads=threads, **files)
-    job = Job(backend.address, proof.root, proof.store.run_key, options, seed, delta)
+    job = Job(backend.address, proof.root, proof.store.run_key, options, terms)
     with _connected(options.ray or "local") as ray:
         resources = ray.cluster_resources()
         gpus = options.device.startswith("cuda") or (

@@ -1,14 +1,13 @@
 """Judges an interval whose replay is not exact: leg by leg if it has waypoints, or else whole."""
 
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from polstore.auditor.intervals import steering
+from polstore.auditor.intervals import momentum, steering
 from polstore.auditor.report.fields import Interval
 from polstore.errors import Inconclusive, Rejected
 from polstore.proof import documents as d
@@ -67,8 +66,8 @@ class Judge:
     """Waypoints can only let an interval pass. Anyone may have put them there, so a verdict against
     the proof never rests on one."""
 
-    def __init__(self, proof: Proof, recipe: d.Recipe, seed: int) -> None:
-        self._proof, self._recipe, self._seed = proof, recipe, seed
+    def __init__(self, proof: Proof, recipe: d.Recipe, seed: int, gains: momentum.Gains) -> None:
+        self._proof, self._recipe, self._seed, self._gains = proof, recipe, seed, gains
         self._carried = flow.carried_state(recipe, proof.graphs)
         self._cap = tolerance.cap_for(proof.tip.format)
 
@@ -89,24 +88,30 @@ class Judge:
         return ["an optimizer that is not torch's"] if custom and not loose else loose
 
     def _where_the_error_leads(
-        self, start: d.Checkpoint, end: Mapping[str, Tensor], claimed: d.Checkpoint
+        self, start: d.Checkpoint, end: State, claimed: d.Checkpoint
     ) -> steering.Errors:
         proof = self._proof
         ends = proof.links[0], next(link for link in reversed(proof.links) if link.kept)
-        before, theirs, first, last = (
-            self._stored(each).tensors for each in (start, claimed, *map(proof.checkpoint, ends))
+        before, theirs, first, last = map(
+            self._stored, (start, claimed, *map(proof.checkpoint, ends))
         )
-        return steering.measure(
-            steering.Versions(before[key](), end[key], theirs[key](), first[key](), last[key]())
-            for key in sorted(f"model/{name}" for name in self._recipe.trained)
-        )
+
+        def versions(name: str) -> steering.Versions:
+            key = f"model/{name}"
+            later = momentum.later_error(self._gains.get(name, {}), end, theirs)
+            stored = (each.tensors[key]() for each in (theirs, first, last))
+            return steering.Versions(before.tensors[key](), end.tensors[key], *stored)._replace(
+                later=later
+            )
+
+        return steering.measure(map(versions, sorted(self._recipe.trained)))
 
     def _judge(
         self, replay: Replay, start: d.Checkpoint, end: State, claimed: d.Checkpoint
     ) -> _Judged:
         seed, diverged = (self._seed + 7919 * replay.first_step) % 2**31, replay.trainer.diverged
         loose = self.loose_state(describe(end, self._proof.header.chunk_bytes), claimed)
-        errors = self._where_the_error_leads(start, end.tensors, claimed)
+        errors = self._where_the_error_leads(start, end, claimed)
         outcome = replay.calibrate(start, end, self._stored(claimed), seed, self._cap)
         return _Judged(replay, outcome, errors, loose, diverged)
 

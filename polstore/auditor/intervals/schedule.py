@@ -2,7 +2,7 @@
 
 from collections.abc import Generator
 
-from polstore.auditor.intervals.checker import Checker
+from polstore.auditor.intervals.checker import Checker, Terms
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Interval
 from polstore.proof.data import LocalRows
@@ -13,16 +13,15 @@ def execute(
     proof: Proof,
     options: Options,
     own: LocalRows | None,
-    seed: int,
-    delta: float | None,
+    terms: Terms,
     work: list[list[int]],
 ) -> Generator[Interval, None, None]:
     if options.ray:
         from polstore.auditor.intervals import cluster
 
-        yield from cluster.execute(proof, options, seed, delta, work)
+        yield from cluster.execute(proof, options, terms, work)
         return
-    checker = Checker(proof, options, own, seed, delta)
+    checker = Checker(proof, options, own, terms)
     order = [(index, index == run[0]) for run in work for index in run]
     checker.prefetch(order[0][0], with_start=True)
     for position, (index, fresh) in enumerate(order):

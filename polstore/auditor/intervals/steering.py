@@ -16,13 +16,14 @@ _FEWEST_FLIPS = 256
 
 class Versions(NamedTuple):
     """One tensor at an interval's start, at its end in the replay and in the proof, and at the two
-    ends of the run."""
+    ends of the run. `later` is the error that its momentum's error will make."""
 
     start: Tensor
     replayed: Tensor
     claimed: Tensor
     first: Tensor
     last: Tensor
+    later: Tensor | None = None
 
 
 class Errors(NamedTuple):
@@ -38,9 +39,9 @@ def measure(tensors: Iterable[Versions]) -> Errors:
     for versions in tensors:
         dtype = versions.last.dtype
         rounding = 4 * torch.finfo(dtype).eps if dtype.is_floating_point or dtype.is_complex else 0
-        for start, ours, theirs, first, last in slices(*versions):
+        for start, ours, theirs, first, last, later in slices(*versions):
             error, way = theirs - ours, torch.where(first == last, 0, last - first)
-            along, squares = along + float(error @ way), squares + float(way @ way)
+            along, squares = along + float((error + later) @ way), squares + float(way @ way)
             flipped = first * last < 0
             turned += float((theirs.sign() - ours.sign()) @ (last.sign() * flipped)) / 2
             flips += int(flipped.sum())

@@ -275,12 +275,13 @@ class Training:
             self._replays(earlier, [self._log]),
             earlier.checkpoint(earlier.tip.links[-1]),
         )
-        claimed, found = Claimed.stored(earlier.store, end), []
+        claimed, found, error = Claimed.stored(earlier.store, end), [], 0.0
         with (
             if_memory_allows("the search for waypoints"),
             selfcheck.replaying(replay.trainer.device),
         ):
-            if len(self._log.steps) > 1 and replay.sensitivity(start, claimed) > legs.AIM:
+            error = replay.sensitivity(start, claimed) if len(self._log.steps) > 1 else 0.0
+            if error > legs.AIM:
                 if selfcheck.is_exact(replay, start, end):
                     found = legs.chart(replay, start, claimed, legs.AIM, cut=True)
                 else:
@@ -289,8 +290,9 @@ class Training:
                         "an audit may be inconclusive. Commit on the machine that trained, or save "
                         "checkpoints more often."
                     )
+        goes_on = found or pacing.is_early_and_sensitive(earlier.intervals, error)
         later = pacing.next_probe(earlier.intervals, repeats=True)
-        self._notes["probe"] = earlier.intervals + 1 if found else later
+        self._notes["probe"] = earlier.intervals + 1 if goes_on else later
         return found
 
     def _replay(

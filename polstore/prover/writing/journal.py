@@ -88,10 +88,10 @@ class Journal:
         self._traces: dict[int, int] = {}
         self._flows: list[Flow] = []
 
-    def draft(self) -> "Journal":
+    def draft(self, *, quiet: bool) -> "Journal":
         """For a look at an unfinished interval, whose traces must not end up in the recipe."""
         about = self._store, self._storage, self._ranks, self._device
-        draft = Journal(*about, self._warn, self._is_in_the_start)
+        draft = Journal(*about, (lambda _: None) if quiet else self._warn, self._is_in_the_start)
         draft.drafted, draft.failure = {}, self.failure
         return draft
 
