@@ -21,7 +21,7 @@ StoreOption = Annotated[
         "--store",
         envvar="POLSTORE_STORE",
         metavar="PATH|URL",
-        help="A folder, or an s3://, gs://, az:// or http(s):// address.",
+        help="A folder, or an s3://, gs://, az://, hf:// or http(s):// address.",
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
@@ -118,7 +118,7 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
         task = bar.add_task("Starting", total=None, count="")
 
         def draw(stage: str, done: int, total: int) -> None:
-            count = f"{done}/{total}" if total else ""
+            count = f"{done}/{total}" if total else str(done or "")
             bar.update(task, description=stage, completed=done, total=total or 1, count=count)
 
         yield draw

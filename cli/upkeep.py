@@ -91,7 +91,8 @@ def gc(
     from polstore.access.collect import collect
     from polstore.store.objects import Store
 
-    result = collect(Store.open(store, cached=False), dry_run=dry_run)
+    with progress() as report:
+        result = collect(Store.open(store, cached=False), dry_run=dry_run, progress=report)
     if as_json:
         say_json(asdict(result))
     elif result.busy:
@@ -108,7 +109,8 @@ def gc(
 @app.command()
 def push(
     url: Annotated[
-        str, typer.Argument(metavar="URL", help="A folder, or an s3://, gs:// or az:// address.")
+        str,
+        typer.Argument(metavar="URL", help="A folder, or an s3://, gs://, az:// or hf:// address."),
     ],
     root: Annotated[
         str | None,

@@ -1,12 +1,12 @@
 """POLSTORE_HOME: secret keys, withheld data, and what an auditor remembers."""
 
-import fcntl
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from polstore import disk
 from polstore.errors import Unavailable, UsageError
 
 
@@ -25,23 +25,6 @@ def _explained() -> Iterator[None]:
         ) from error
 
 
-def sync_folder(folder: Path | str) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def make_folder(folder: Path, mode: int = 0o700) -> Path:
-    """Create `folder` and its parents so that they survive a power cut."""
-    if not folder.is_dir():
-        make_folder(folder.parent, mode)
-        folder.mkdir(mode, exist_ok=True)
-        sync_folder(folder.parent)
-    return folder
-
-
 def read(name: str) -> bytes | None:
     with _explained():
         try:
@@ -54,18 +37,19 @@ def write(name: str, content: bytes, *, replace: bool = True) -> None:
     """Write a file durably, all at once, readable by its owner only."""
     with _explained():
         target = path(name)
-        descriptor, temporary = tempfile.mkstemp(dir=make_folder(target.parent), prefix=".")
+        descriptor, temporary = tempfile.mkstemp(dir=disk.make_folder(target.parent), prefix=".")
         try:
             with open(descriptor, "wb") as file:
                 file.write(content)
                 file.flush()
-                os.fsync(descriptor)
-            (os.replace if replace else os.link)(temporary, target)
-        except FileExistsError:
-            pass
+                disk.flush(descriptor)
+            if replace:
+                os.replace(temporary, target)
+            else:
+                disk.name_if_new(temporary, target, path("naming.lock"))
         finally:
             Path(temporary).unlink(missing_ok=True)
-        sync_folder(target.parent)
+        disk.sync_folder(target.parent)
 
 
 def forget(name: str) -> None:
@@ -96,11 +80,7 @@ def secret(name: str, value: bytes | None = None) -> bytes:
 @contextmanager
 def locked() -> Iterator[None]:
     """Keep this user's other processes from updating the home folder meanwhile."""
-    with _explained():
-        descriptor = os.open(make_folder(path()) / "lock", os.O_CREAT | os.O_RDWR, 0o600)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    with ExitStack() as stack:
+        with _explained():
+            stack.enter_context(disk.locked(disk.make_folder(path()) / "lock"))
         yield
-    finally:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
-        os.close(descriptor)

@@ -4,6 +4,7 @@ import os
 import pytest
 
 from polstore.cli.main import main
+from polstore.store import objects
 from tests.environment import Result
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
@@ -69,3 +70,10 @@ def cli(capfd):
         return result
 
     return run
+
+
+@pytest.fixture(params=[1, 2], ids=["files", "packs"])
+def layout(request, monkeypatch):
+    """The layout that new stores get."""
+    monkeypatch.setattr(objects, "NEW_LAYOUT", request.param)
+    return request.param

@@ -3,6 +3,7 @@
 import atexit
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -78,21 +79,46 @@ class Server(ThreadingHTTPServer):
 class WebServer(Server):
     """A folder's files, with no listing. `fault(request, body)` may answer in their place."""
 
-    def __init__(self, folder, delay=0):
+    def __init__(self, folder, delay=0, ranges=64):
+        """It takes up to that many `ranges` in a request, and otherwise sends the whole file."""
         super().__init__()
-        self.folder, self.delay, self.fault = Path(folder), delay, None
+        self.folder, self.delay, self.ranges, self.fault = Path(folder), delay, ranges, None
+
+    def send_file(self, request, path):
+        stamp = {"Last-Modified": request.date_time_string(0), "ETag": '"1"'}
+        size, asked = (
+            path.stat().st_size,
+            re.findall(r"(\d+)-(\d+)", request.headers.get("Range", "")),
+        )
+        if not 0 < len(asked) <= self.ranges:
+            return request.reply(200, path.read_bytes(), headers=stamp)
+        spans = [
+            (int(first), min(int(last), size - 1)) for first, last in asked if int(first) < size
+        ]
+        with open(path, "rb") as file:
+            parts = {
+                f"bytes {a}-{b}/{size}": os.pread(file.fileno(), b - a + 1, a) for a, b in spans
+            }
+        if len(parts) < 2:
+            named, body = next(iter(parts.items()), (f"bytes */{size}", b""))
+            return request.reply(
+                206 if parts else 416, body, headers=stamp | {"Content-Range": named}
+            )
+        each = (f"\r\n--cut\r\nContent-Range: {n}\r\n\r\n".encode() + p for n, p in parts.items())
+        kind = {"Content-Type": "multipart/byteranges; boundary=cut"}
+        return request.reply(206, b"".join([*each, b"\r\n--cut--\r\n"]), headers=stamp | kind)
 
     def answer(self, request):
         time.sleep(self.delay)
         path = self.folder / request.key
-        body = path.read_bytes() if path.is_file() else None
-        if self.fault and self.fault(request, body):
+        if self.fault and self.fault(request, path.read_bytes() if path.is_file() else None):
             return
         if request.command not in ("GET", "HEAD"):
             request.reply(405)
+        elif path.is_file():
+            self.send_file(request, path)
         else:
-            stamp = {"Last-Modified": request.date_time_string(0), "ETag": '"1"'}
-            request.reply(404 if body is None else 200, body or b"", headers=stamp)
+            request.reply(404)
 
 
 class Authority(Server):

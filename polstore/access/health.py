@@ -1,19 +1,24 @@
 """`check`: finding what is missing or damaged in a store, and restoring it from a copy."""
 
 from bisect import insort
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 from polstore.errors import Damaged, Inconclusive, Missing
 from polstore.ledger import reader, repair
 from polstore.ledger.reader import Ledger
 from polstore.proof import inventory
-from polstore.proof.inventory import Need
+from polstore.proof.inventory import Batcher, Need
 from polstore.proof.reader import Locked, Proof
+from polstore.store import index, scratch
 from polstore.store.backend import Bytes, Progress
+from polstore.store.finder import Finder
+from polstore.store.layouts import Packs, folder_of
 from polstore.store.objects import Ref, Store
 
 T = TypeVar("T")
@@ -57,7 +62,7 @@ class _Watched(Store):
     """Notes each object that cannot be read, and restores it if there is a copy."""
 
     def __init__(self, store: Store, copy: Store | None) -> None:
-        super().__init__(store.backend, cached=False)
+        super().__init__(store.backend, cached=False, layout=store.layout.version)
         self._copy = copy
         self.problems: dict[str, Problem] = {}
         self.unreadable: list[Need] = []
@@ -66,9 +71,28 @@ class _Watched(Store):
         if self._copy is None:
             return False
         with suppress(Damaged, Missing):
-            self.write(ref, self._copy.under(self.run_key).read(ref))
+            self.write_all([(ref, self._copy.under(self.run_key).read(ref))], anew=True)
             return True
         return False
+
+    def _finders(self) -> dict[str, Finder]:
+        shelves = self.layout.shelves if isinstance(self.layout, Packs) else {}
+        return {folder: shelf.finder for folder, shelf in shelves.items()}
+
+    def _explained(self, key: str, error: Exception) -> Problem:
+        finder = self._finders().get(folder_of(key))
+        if finder and finder.damaged:
+            return Problem(key, "damaged", f"the table of {min(finder.damaged)} is damaged")
+        return _problem(key, error, str(error) if "LFS" in str(error) else "")
+
+    def check_indexes(self) -> None:
+        """A listing has made up for a bad one here, but a web server has none."""
+        for folder in (name for name, finder in self._finders().items() if finder.was_misled):
+            cause = "it does not lead to all objects. `polstore gc` makes it again"
+            key, can_mend = index.key(folder), self._copy is not None
+            self.problems[key] = Problem(key, "damaged", cause, repaired=can_mend)
+            if can_mend:
+                index.rebuild(self.backend, folder)
 
     def _watch(self, ref: Ref, optional: bool, read: Callable[[], T]) -> T:
         try:
@@ -76,7 +100,7 @@ class _Watched(Store):
         except (Damaged, Missing) as error:
             if optional and isinstance(error, Missing):
                 raise
-            problem = self.problems[self.key(ref)] = _problem(self.key(ref), error)
+            problem = self.problems[self.key(ref)] = self._explained(self.key(ref), error)
             problem.repaired = self._restore(ref)
             if not problem.repaired:
                 self.unreadable.append(Need(self, ref))
@@ -133,32 +157,56 @@ def _blame(problems: dict[str, Problem], tops: dict[str, list[Need]]) -> None:
                 insort(problem.steps, step)
 
 
+def _look_at(needs: list[Need], *, read_data: bool) -> None:
+    store = needs[0].store
+    reads = read_data and needs[0].ref.kind == "chunks"
+    sound = store.sound(need.ref for need in needs) if reads else {}
+    # A pack must also list what it holds, or `gc` and a lost index would lose that.
+    is_packed = store.layout.version > 1
+
+    def look(need: Need) -> None:
+        with suppress(Damaged, Missing):
+            if reads and need.ref not in sound:
+                store.read(need.ref, optional=need.optional)
+            if is_packed or (need.ref.kind == "chunks" and not reads):
+                store.glance(need.ref, optional=need.optional)
+
+    deque(map(look, needs) if is_packed else store.backend.read_each(look, needs), maxlen=0)
+
+
 def check(
     store: Store, progress: Progress, *, read_data: bool = False, copy: Store | None = None
 ) -> Health:
     """Documents are always read and checked. Chunks are only looked for, unless `read_data`."""
     health, watched = Health(read_data), _Watched(store, copy)
-
-    def look(need: Need) -> None:
-        with suppress(Damaged, Missing):
-            (need.store.read if read_data else need.store.glance)(need.ref, optional=need.optional)
-
     with ExitStack() as stack:
         if copy:
             stack.enter_context(store.backend.lease())
-            stack.callback(store.backend.sync)
-        progress("Checking the ledger and the documents", 0, 0)
+            stack.callback(watched.sync)
+        progress("Checking the ledger", 0, 0)
         tops: dict[str, list[Need]] = {}
         for root in dict.fromkeys(watched.roots()):
             try:
                 tops[root] = watched.tops(root)
             except Locked:
                 health.locked += 1
-        needs = list(inventory.walk((n for top in tops.values() for n in top), watched.below))
-        chunks = [need for need in needs if need.ref.kind == "chunks"]
-        for done, _ in enumerate(store.backend.each(look, chunks), 1):
-            progress("Reading chunks" if read_data else "Looking for chunks", done, len(chunks))
-    health.proofs, health.objects = len(tops), len({n.key for n in needs if not n.optional})
+        stage, total = (
+            "Reading objects" if read_data else "Looking for objects",
+            inventory.estimate(chain(*tops.values())),
+        )
+        seen, lots = (
+            stack.enter_context(scratch.names()),
+            Batcher(partial(_look_at, read_data=read_data)),
+        )
+        for need in inventory.walk(chain(*tops.values()), watched.below):
+            if seen.add(f"{need.key} {need.ref.size} {need.optional}"):
+                lots.add(need)
+                health.objects += not need.optional
+                if seen.count % 256 == 1:
+                    progress(stage, seen.count, total and max(total, seen.count))
+        lots.flush()
+        watched.check_indexes()
+    health.proofs = len(tops)
     health.problems = sorted(watched.problems.values(), key=lambda problem: problem.object)
     if not all(problem.repaired for problem in health.problems):
         _blame(dict(watched.problems), tops)

@@ -1,24 +1,17 @@
-"""`push`: copying proofs to another store. Chunks go first, then documents, then the ledger."""
+"""`push`: copying proofs to another store. The objects go first, and then the ledger."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
-from polstore import limits
-from polstore.access.entries import Views
-from polstore.errors import Damaged, Missing, UsageError
+from polstore.access.transfer import Transfer
+from polstore.errors import UsageError
 from polstore.ledger import reader, witnesses, writer
 from polstore.ledger.reader import Entry, Ledger
-from polstore.proof import documents as d
-from polstore.proof import inventory, routes
-from polstore.proof.inventory import Need
-from polstore.proof.reader import Locked, Proof
+from polstore.proof.reader import Proof
+from polstore.store import scratch
 from polstore.store.backend import Backend, Progress
-from polstore.store.objects import Location, Ref, Store, open_backend
-
-# Copies one object, and returns how many bytes that took, or None if there was nothing to copy.
-Transfer = Callable[[], int | None]
+from polstore.store.objects import Location, Store, open_backend
 
 
 @dataclass
@@ -36,9 +29,8 @@ class Pushed:
 def _lineage(source: Store, ledger: Ledger, entries: list[Entry], root: str | None) -> list[Entry]:
     """The entries of a root, of its run up to then, and of its parents in the same way."""
     chosen: dict[int, Entry] = {}
-    for _ in range(limits.PARENT_CHAIN + 1):
-        if root is None:
-            break
+    # Each root is a digest that covers its parent's, so the chain has no loop.
+    while root is not None:
         proof = Proof(source, ledger.find(root).statement.root)
         last, states = proof.entry(ledger), {link.state for link in proof.links}
         run = (last.statement.signer, last.statement.run, last.statement.key)
@@ -52,71 +44,24 @@ def _lineage(source: Store, ledger: Ledger, entries: list[Entry], root: str | No
     return [chosen[position] for position in sorted(chosen)]
 
 
-def _copy_checked(need: Need, target: Store) -> int | None:
-    try:
-        plain = need.store.read(need.ref, optional=need.optional)
-    except Missing:
-        if need.optional:
-            return None
-        raise
-    target.under(need.store.run_key).write(need.ref, plain)
-    return len(plain)
+def _open_target(destination: Location) -> Backend:
+    if os.fspath(destination).startswith("hf://"):
+        from polstore.store.hub_client import HubUpload
+
+        return HubUpload(os.fspath(destination))
+    return open_backend(destination)
 
 
-def _copy_as_is(source: Backend, target: Backend, key: str, size: int) -> int | None:
-    if (data := source.get(key, size)) is None:
-        return None
-    target.put(key, data)
-    return len(data)
-
-
-def _copy_route(source: Store, target: Store, end: d.Link) -> int | None:
-    """The target keeps any waypoints that were revealed there."""
-    target = target.under(source.run_key)
-    theirs = routes.read(target, end) if (ours := routes.read(source, end)) else []
-    joined = {each.step: each for each in (*theirs, *ours)}
-    route = [joined[step] for step in sorted(joined)]
-    return None if route == theirs else routes.write(target, end, route)
-
-
-def _plan(source: Store, target: Store, chosen: list[Entry]) -> tuple[list[Transfer], ...]:
-    """What the target lacks: chunks, documents, and lists of waypoints."""
-    views, start, locked = Views(source), [], set()
-    for said in (entry.statement for entry in chosen):
-        try:
-            start += inventory.tops(Proof(views[said.key] or source, said.root))
-        except Locked:
-            start.append(Need(source, Ref(said.root)))
-            locked.add(said.key)
-    there = {key for top in ("chunks", "docs", "sealed") for key, _ in target.backend.list(top)}
-    lacking: dict[str, Need] = {}
-    lists: list[Transfer] = []
-    for need in inventory.walk(start):
-        if need.end:
-            lists.append(partial(_copy_route, need.store, target, need.end))
-        if need.key not in there and (need.key not in lacking or not need.optional):
-            lacking[need.key] = need
-    transfers: dict[str, list[Transfer]] = {"chunks": [], "docs": []}
-    for need in lacking.values():
-        transfers[need.ref.kind].append(partial(_copy_checked, need, target))
-    # Without its key a run can be neither walked nor checked, so all of its folder goes.
-    transfers["chunks"] += [
-        partial(_copy_as_is, source.backend, target.backend, key, size)
-        for key_id in locked
-        for key, size in source.backend.list(f"sealed/{key_id}")
-        if key not in there
-    ]
-    return transfers["chunks"], transfers["docs"], lists
-
-
-def _attachments(source: Backend, target: Backend, chosen: list[Entry]) -> Iterator[Transfer]:
-    """Grants and endorsements, which no document names."""
-    key_ids = {entry.statement.key for entry in chosen} - {None}
-    for folder in ("endorsements", *(f"grants/{key_id}" for key_id in key_ids)):
-        for key, size in source.list(folder):
-            with suppress(Damaged):
-                if target.get(key, 1024) != source.get(key, 1024):
-                    yield partial(_copy_as_is, source, target, key, size)
+def _warn_of_other_things(target: Store, warn: Callable[[str], None]) -> None:
+    """On the Hub a store is meant to lie beside its model."""
+    there = target.backend
+    if not (target.exists() or there.location.startswith("hf://")):
+        others = (key for key, _ in there.list("") if not key.startswith(("tmp/", "locks/")))
+        if other := next(others, None):
+            warn(
+                f"{there.location} is not empty, and not a store. It holds {other}, for one. The "
+                "store's folders will lie among those files, which are left alone."
+            )
 
 
 def _new_entries(ledger: Ledger, target: Backend, chosen: list[Entry], mirror: bool) -> list[Entry]:
@@ -136,7 +81,7 @@ def push(
     progress: Progress,
     warn: Callable[[str], None],
 ) -> Pushed:
-    target = Store(open_backend(destination), cached=False)
+    target = Store(_open_target(destination), cached=False)
     here, there = source.backend, target.backend
     there.require_writable()
     if there.location == here.location:
@@ -175,6 +120,7 @@ def push(
         )
     if not (listable := here.can_list()):
         warn(f"{here.location} cannot be listed, so its grants and data signatures stay behind.")
+    _warn_of_other_things(target, warn)
 
     result = Pushed(mirror, roots=len(chosen), new_roots=len(new))
     target.create()
@@ -183,16 +129,10 @@ def push(
         if mirror:
             writer.open_mirror(ledger, there)
         signer = None if mirror else writer.open_for_writing(there)
-        progress("Comparing the stores", 0, 0)
-        chunks, documents, lists = _plan(source, target, chosen)
-        documents += _attachments(here, there, chosen) if listable else ()
-        done, total = 0, len(chunks) + len(documents) + len(lists)
-        for transfers in (chunks, documents, lists):
-            for sent in there.each(lambda transfer: transfer(), transfers):
-                result.objects += sent is not None
-                result.bytes += sent or 0
-                progress("Sending", done := done + 1, total)
-            there.sync()
+        with scratch.names() as names:
+            transfer = Transfer(source, target, names, progress)
+            transfer.run(chosen, with_attachments=listable)
+        result.objects, result.bytes = transfer.objects, transfer.bytes
         check_lease()
         if signer and new:
             writer.append(there, signer, [entry.raw for entry in new])

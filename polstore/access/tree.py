@@ -12,8 +12,8 @@ from polstore.files.safetensors_format import Virtual
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.store import canonical
-from polstore.store.arrays import Array, Raw, allocate, zarr_metadata
-from polstore.store.objects import Ref
+from polstore.store.arrays import Array, Raw, zarr_metadata
+from polstore.store.objects import Ref, allocate
 
 # A file is its bytes. A folder says how to make each of its members.
 Folder = dict[str, Callable[[], "Node"]]

@@ -200,7 +200,7 @@ class Audit:
                 "before. The prover must commit the run from step 0."
             )
         checks.check_checkpoint(recipe, proof.checkpoint(proof.links[0]), proof.links[0].step)
-        survey = Survey(proof, recipe)
+        survey = Survey(proof, recipe, before_probes=not (options.all or options.intervals))
         self.report.curve = survey.curve
         for index, cause in survey.breaks[:1]:
             self._doubts.append(

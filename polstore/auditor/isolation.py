@@ -16,7 +16,7 @@ import msgspec
 from polstore import errors
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Report
-from polstore.errors import Damaged, PolstoreError, first_line
+from polstore.errors import Damaged, Missing, PolstoreError, first_line
 from polstore.store.backend import Progress
 from polstore.store.objects import Location, Store
 
@@ -30,10 +30,12 @@ def here(root: str, location: Location, options: Options, progress: Progress) ->
         store = Store.open(location)
     except Damaged as error:
         return Report(root=root, verdict="rejected", reason=str(error))
+    except Missing as error:
+        return Report(root=root, reason=str(error))
     from polstore.auditor.audit import Audit
 
     report = Audit(store, root, options, progress).run()
-    report.bytes_fetched = store.backend.bytes_fetched
+    report.bytes_fetched, report.requests = store.backend.bytes_fetched, store.backend.requests
     return report
 
 

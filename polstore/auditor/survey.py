@@ -10,7 +10,7 @@ from polstore.recipe import checks
 class Survey:
     """What all the logs say together: breaks, the loss curve, the order and the other choices."""
 
-    def __init__(self, proof: Proof, recipe: d.Recipe) -> None:
+    def __init__(self, proof: Proof, recipe: d.Recipe, *, before_probes: bool = False) -> None:
         self._proof = proof
         self.curve: list[Point] = []
         self.breaks: list[tuple[int, str]] = []
@@ -25,7 +25,7 @@ class Survey:
         self.choices = Choices(proof.header, recipe, proof.graphs)
         self._step_rows = 0
         self._cursors: dict[tuple[int, int], tuple[int, int, int]] = {}
-        for index, log in enumerate(proof.logs()):
+        for index, log in enumerate(proof.logs(with_states=before_probes)):
             if log.broken:
                 self.breaks.append((index, log.broken))
             else:

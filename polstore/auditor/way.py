@@ -10,9 +10,9 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks
 from polstore.recipe.tensors import as_numbers, from_raw
-from polstore.store.arrays import Array, Raw, allocate
+from polstore.store.arrays import Array, Raw
 from polstore.store.dtypes import DTYPES
-from polstore.store.objects import Ref, Store
+from polstore.store.objects import Ref, Store, allocate
 
 Floats = NDArray[np.float64]
 # Hostile values are cut to this size, so that their squares can still be added up.

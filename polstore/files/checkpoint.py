@@ -136,8 +136,22 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
     return checkpoint
 
 
+def _files_of_one_model(names: list[str]) -> list[str]:
+    """Hugging Face folders often hold the same weights in several formats, and one is enough."""
+    for first in (name for name in _FOLDER_FILES if name in names):
+        stem, _, ending = first.removesuffix(".index.json").rpartition(".")
+        shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
+        return [first, *(shards if first.endswith(".json") else ())]
+    return []
+
+
 def read(reference: str | os.PathLike[str]) -> CheckpointFile:
-    """`reference` is a file or a folder, or FILE:KEY for one of several state dicts in it."""
+    """`reference` is a file or a folder, or FILE:KEY for one of several state dicts in it. A
+    file or a folder may also be on the Hub."""
+    if os.fspath(reference).startswith("hf://"):
+        from polstore.store import hub_client
+
+        reference = hub_client.download(os.fspath(reference), _files_of_one_model)
     path, key = Path(reference), None
     if not path.exists() and Path((split := str(path).rpartition(":"))[0] or path).exists():
         path, key = Path(split[0]), split[2]

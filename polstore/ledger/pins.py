@@ -1,7 +1,7 @@
 """What this user has seen of each ledger, so that a rollback or a fork does not go unnoticed."""
 
 from polstore import home
-from polstore.errors import Inconclusive, PolstoreError, Rejected
+from polstore.errors import Inconclusive, Missing, PolstoreError, Rejected
 from polstore.ledger.notes import Head, Verifier
 from polstore.ledger.reader import Ledger
 from polstore.store import canonical
@@ -50,6 +50,24 @@ def _require_extension(ledger: Ledger, seen: Head) -> None:
         raise conflict(what, seen, ledger.head)
 
 
+def _as_seen(ledger: Ledger, seen: Head) -> Ledger:
+    """A cache may serve an older head. The tiles for the one that was seen are then still there."""
+    if ledger.head.size >= seen.size:
+        return ledger
+    longer = Ledger(ledger.backend, ledger.key, seen)
+    try:
+        if longer.tiles.root() == seen.hash and longer.extends(ledger.head):
+            return longer
+    except Missing:
+        if ledger.backend.remote:
+            raise Inconclusive(
+                f"{ledger.backend.location} now serves {ledger.head.size} entries of a ledger in "
+                f"which you have seen {seen.size}, and no longer what would compare the two. A "
+                "cache may lag, or the ledger was rolled back. Try again later."
+            ) from None
+    return ledger
+
+
 def _require_prefix(ledger: Ledger, seen: Head, location: str) -> None:
     """A copy may lag. Only the store that showed the longer head can prove that it merely lags."""
     try:
@@ -85,7 +103,7 @@ def open_pinned(backend: Backend, log_key: str | None = None, *, may_lag: bool =
         ledger.check_tiles()
         if here := _recall(backend.location):
             if here[0] == ledger.key:
-                _require_extension(ledger, here[1])
+                _require_extension(ledger := _as_seen(ledger, here[1]), here[1])
             elif expected is None:
                 what = f"the ledger in {backend.location} is signed by another key than before"
                 remedy = " If the store was replaced on purpose, give its key with --log-key."

@@ -140,8 +140,12 @@ class Ledger:
 
         def check(earlier: tuple[str, bytes]) -> None:
             key, expected = earlier
-            if self.backend.get(key, len(expected), optional=True) not in (None, expected):
-                raise self._edited(key)
+
+            def compare(found: bytes) -> None:
+                if found != expected:
+                    raise self._edited(key)
+
+            self.backend.get_checked(key, 2 * len(expected) + 64, compare, optional=True)
 
         for _ in self.backend.read_each(check, self.tiles.superseded()):
             pass

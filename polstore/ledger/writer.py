@@ -129,7 +129,16 @@ def require_same_history(source: Ledger, copy: Ledger) -> None:
 def is_mirror(backend: Backend) -> bool:
     """Whether the store was made as a copy of another's ledger."""
     marked = backend.get(_MIRROR, limits.NOTE_BYTES)
-    return marked is not None and marked == backend.get(KEY, limits.NOTE_BYTES)
+    return marked is not None and marked.strip() == str(read_key(backend)).encode()
+
+
+def require_no_mirror(backend: Backend) -> None:
+    if is_mirror(backend):
+        raise UsageError(
+            f"{backend.location} mirrors another store, and training into it would fork their "
+            "ledger. Train into that store and push again, or into a new one. If the mirror has "
+            f"taken its place for good, remove the mirror's file {_MIRROR}."
+        )
 
 
 def open_mirror(source: Ledger, backend: Backend) -> None:

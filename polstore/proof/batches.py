@@ -6,8 +6,8 @@ from polstore.errors import Inconclusive, Missing, Rejected
 from polstore.proof import data
 from polstore.proof.documents import Batch, Dataset, Fed, Header
 from polstore.proof.reader import WithheldBatches
-from polstore.store.arrays import Raw, allocate
-from polstore.store.objects import Ref, Store
+from polstore.store.arrays import Raw
+from polstore.store.objects import Ref, Store, allocate
 
 
 class Batches:

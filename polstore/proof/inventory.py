@@ -1,15 +1,23 @@
 """Everything that proofs need, for `check`, `gc` and `push`."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 from polstore.errors import Damaged, Missing
 from polstore.proof import documents as d
 from polstore.proof import routes
 from polstore.proof.reader import Proof
+from polstore.store import scratch
 from polstore.store.arrays import Array
+from polstore.store.layouts import folder_of
 from polstore.store.objects import Ref, Store
+
+# Documents are read this many at a time.
+_WINDOW = 64
+_LOT, _LOT_BYTES, _USUAL_DOCUMENT = 2048, 32 << 20, 1 << 18
 
 
 class Need(NamedTuple):
@@ -34,11 +42,11 @@ class Need(NamedTuple):
         return self.store.key(self.ref)
 
     @property
-    def role(self) -> Hashable:
+    def role(self) -> str:
         """Two runs can share a document and need different things of it, as one may withhold
         the data that the other keeps."""
-        below = (self.keep_data, self.level, self.end) if self.kind else None
-        return self.key, self.ref.size, self.kind, self.optional, below
+        below = (self.kind, self.keep_data, self.level, self.end) if self.kind else ""
+        return f"{self.key} {self.ref.size} {self.optional} {below}"
 
     def _document(self, digest: str | None, kind: Any, **fields: Any) -> Iterator["Need"]:
         if digest is not None:
@@ -118,22 +126,48 @@ def tops(proof: Proof) -> list[Need]:
     return [tip, Need(proof.store.under(None), Ref(proof.root))] if proof.store.run_key else [tip]
 
 
+def estimate(start: Iterable[Need]) -> int:
+    """For a progress bar: how many objects lie in their folders, or 0 if that is not known."""
+    layouts = {folder_of(need.key): need.store.layout for need in start}
+    layouts |= {"chunks": layouts["docs"]} if "docs" in layouts else {}
+    return sum(layout.count(folder) for folder, layout in layouts.items())
+
+
 def walk(start: Iterable[Need], below: Callable[[Need], list[Need]] = Need.below) -> Iterator[Need]:
-    """All that is reached from `start`, each once: the roots of a run share nearly everything."""
-    seen: set[Hashable] = set()
+    """All that is reached from `start`, in about the order in which it is read, and in bounded
+    memory. The roots of a run share nearly everything, so each document comes once. A chunk comes
+    as often as documents name it."""
+    start, waiting = iter(start), deque[Need]()
+    with scratch.names() as seen:
+        while waiting or (waiting := deque(islice(start, _WINDOW))):
+            window = [waiting.popleft() for _ in range(min(len(waiting), _WINDOW))]
+            yield from (window := [need for need in window if seen.add(need.role)])
+            documents, named = [need for need in window if need.kind], list[Need]()
+            for found in window[0].store.backend.read_each(below, documents) if window else ():
+                named += (need for need in found if need.kind)
+                yield from (need for need in found if not need.kind)
+            waiting.extendleft(reversed(named))
 
-    def unseen(needs: Iterable[Need]) -> Iterator[Need]:
-        for need in needs:
-            if need.role not in seen:
-                seen.add(need.role)
-                yield need
 
-    level = list(unseen(start))
-    while level:
-        yield from level
-        documents = [need for need in level if need.kind]
-        read = level[0].store.backend.read_each(below, documents)
-        level = [need for named in read for need in unseen(named)]
+class Batcher:
+    """Passes needs on in lots, each of one store's view and one kind."""
+
+    def __init__(self, handle: Callable[[list[Need]], None]) -> None:
+        self._handle = handle
+        self._lots: dict[str, list[Need]] = {}
+        self._count = self._bytes = 0
+
+    def add(self, need: Need) -> None:
+        run_key = need.store.run_key
+        self._lots.setdefault(f"{need.ref.kind} {run_key and run_key.id}", []).append(need)
+        self._count, self._bytes = self._count + 1, self._bytes + (need.ref.size or _USUAL_DOCUMENT)
+        if self._count >= _LOT or self._bytes >= _LOT_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        lots, self._lots, self._count, self._bytes = self._lots, {}, 0, 0
+        for _, lot in sorted(lots.items()):
+            self._handle(lot)
 
 
 class Blame:
@@ -141,7 +175,7 @@ class Blame:
 
     def __init__(self, bad: Collection[str]) -> None:
         self._bad = bad
-        self._known: dict[Hashable, set[tuple[str, int | None]]] = {}
+        self._known: dict[str, set[tuple[str, int | None]]] = {}
 
     def under(self, need: Need) -> set[tuple[str, int | None]]:
         if need.key in self._bad:

@@ -14,6 +14,7 @@ from polstore.store.encryption import RunKey, recipient
 from polstore.store.objects import FORMAT, Ref, Store, check_format
 
 T = TypeVar("T")
+_AT_ONCE = 256
 
 
 class Locked(Inconclusive):
@@ -75,6 +76,7 @@ class Proof:
         return ledger.find(self.root, self.header.signer)
 
     def read_all(self, digests: Sequence[str], kind: type[T]) -> Iterator[T]:
+        self.store.prefetch(map(Ref, digests))
         return self.store.backend.read_each(lambda x: self.store.document(x, kind), digests)
 
     @property
@@ -162,5 +164,10 @@ class Proof:
             )
         return log
 
-    def logs(self) -> Iterator[d.Log]:
-        return self.store.backend.read_each(self.log, range(len(self.links) - 1))
+    def logs(self, *, with_states: bool = False) -> Iterator[d.Log]:
+        """`with_states` also fetches the checkpoints' documents, which lie between the logs."""
+        for first in range(0, len(self.links) - 1, _AT_ONCE):
+            links = self.links[first + 1 :][:_AT_ONCE]
+            states = [link.state for link in links if link.kept and with_states]
+            self.store.prefetch(map(Ref, [*filter(None, (link.log for link in links)), *states]))
+            yield from self.store.backend.read_each(self.log, range(first, first + len(links)))

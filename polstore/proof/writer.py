@@ -7,7 +7,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from polstore import home
+from polstore import disk, home
 from polstore.errors import UsageError
 from polstore.ledger import keys, statements
 from polstore.ledger import writer as ledger_writer
@@ -20,9 +20,9 @@ from polstore.store.objects import FORMAT, Location, Piece, Store, open_backend
 
 def private_store(header: d.Header) -> Store | None:
     """Where a prover keeps a run's withheld data until an auditor asks for some."""
-    return (
-        None if header.keep_data else Store(open_backend(home.make_folder(home.path("withheld"))))
-    )
+    if header.keep_data:
+        return None
+    return Store(open_backend(disk.make_folder(home.path("withheld"))), layout=1)
 
 
 def check_name(name: str) -> str:
@@ -34,8 +34,10 @@ def check_name(name: str) -> str:
 def open_destination(location: Location) -> Store:
     """A store that may not exist yet, once it is clear that we could write to it."""
     store = Store(open_backend(location), cached=False)
+    store.backend.require_writable()
     if store.exists():
         ledger_writer.check_can_write(store.backend)
+        ledger_writer.require_no_mirror(store.backend)
     return store
 
 
@@ -122,7 +124,7 @@ class Writer(ExitStack):
         else:
             about = (self.header.name, tip.links[-1].step, tip.final)
             said = statements.Statement(root, signer, int(time.time()), *about)
-        backend.sync()
+        self.store.sync()
         self._check_lease()
         entry = statements.make_entry(keys.signing_key(), said)
         ledger_writer.append(backend, self._log_key, [entry])

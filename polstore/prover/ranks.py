@@ -8,6 +8,7 @@ from torch import nn
 
 from polstore import errors
 from polstore.errors import PolstoreError, Unavailable, first_line
+from polstore.store.objects import Store
 
 T = TypeVar("T")
 
@@ -86,6 +87,13 @@ class Ranks:
         for rank, (kind, message) in ((r, said) for r, said in enumerate(outcomes) if said):
             raise getattr(errors, kind, Unavailable)(f"rank {rank} failed: {message}")
         return result  # type: ignore[return-value]
+
+    def pool(self, store: Store) -> None:
+        """Rank 0 takes over what the others have written, so that it alone changes the index."""
+        if self.count > 1:
+            handed = self.gather(self.together(store.layout.hand_over if self.rank else dict))
+            for each in handed:
+                store.layout.adopt(each)
 
     def lead(self, action: Callable[[], T]) -> T:
         """Rank 0 acts, and every rank gets its result or raises."""

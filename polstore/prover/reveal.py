@@ -95,7 +95,7 @@ class Reveal:
                     f"{str(error).partition('. ')[0]}. Withheld data lies in the POLSTORE_HOME "
                     "that recorded the run, so reveal from there."
                 ) from None
-            store.backend.sync()
+            store.sync()
 
     @cached_property
     def _trainer(self) -> Trainer:

@@ -42,7 +42,7 @@ def between(replay: Replay, start: d.Checkpoint, waypoints: Sequence[d.Waypoint]
 
 def put_state(store: Store, state: State, chunk_bytes: int) -> tuple[d.Checkpoint, str]:
     arrays = make_arrays(to_raws(state.tensors), chunk_bytes, store.put_chunks)
-    store.backend.sync()
+    store.sync()
     checkpoint = d.Checkpoint(arrays, dict(state.values))
     return checkpoint, store.put_document(checkpoint)
 

@@ -10,7 +10,7 @@ from polstore import limits
 from polstore.store.backend import Bytes
 from polstore.store.canonical import Count, Digest, Document
 from polstore.store.dtypes import DTYPES, zarr_type
-from polstore.store.objects import ChunkSink, Piece, Ref, Store, digest_pieces
+from polstore.store.objects import ChunkSink, Piece, Ref, Store, allocate, digest_pieces
 
 INLINE_BYTES = 512
 Shape = tuple[Count, ...]
@@ -158,13 +158,6 @@ def holds(array: Array, raw: Raw) -> bool:
     """Whether `raw` is, bit for bit, the tensor that `array` names. Reads no chunk."""
     alike = (array.dtype, array.shape) == (raw.dtype, raw.shape)
     return alike and make_arrays({"": raw}, array.chunk_bytes)[""] == array
-
-
-def allocate(nbytes: int) -> memoryview:
-    """Memory that is not cleared first."""
-    import numpy as np  # Here, since importing it takes longer than all of `polstore log`.
-
-    return np.empty(nbytes, np.uint8).data
 
 
 def read_into(store: Store, targets: Iterable[tuple[Array, memoryview]]) -> None:

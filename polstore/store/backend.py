@@ -1,16 +1,19 @@
 """The one interface between a store and the place that holds its bytes."""
 
 import os
+import re
 import threading
+import zlib
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
+from itertools import islice
 from typing import TypeVar
 
-from polstore.errors import Damaged, Unavailable, UsageError
+from polstore.errors import Damaged, Missing, Unavailable
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -19,6 +22,35 @@ Bytes = bytes | memoryview
 LeaseCheck = Callable[[], None]
 # Hears a long job's stage, how much of it is done, and its total.
 Progress = Callable[[str, int, int], None]
+# An offset and a length.
+Span = tuple[int, int]
+
+MARKER = "polstore.json"
+_LFS = b"version https://git-lfs.github.com/spec/"
+# The objects that are replaced. All others never change.
+_CHANGING = re.compile(r"ledger/checkpoint|.*/index|(.*/)?routes/.*")
+_TEXT = re.compile(r"ledger/(checkpoint|key|mirror|index/.*)")
+_JSON = re.compile(r"polstore\.json|.*/index|routes/.*|ledger/(seq|witness)/.*|docs/../.*")
+
+
+def changes(key: str) -> bool:
+    return bool(_CHANGING.fullmatch(key))
+
+
+def headers_for(key: str) -> dict[str, str]:
+    """What a bucket should send with an object."""
+    kind = "application/json" if _JSON.fullmatch(key) else "application/octet-stream"
+    kind = "text/plain; charset=utf-8" if _TEXT.fullmatch(key) else kind
+    return {"Content-Type": kind} | ({"Cache-Control": "no-cache"} if changes(key) else {})
+
+
+def _as_written(data: bytes, limit: int) -> Iterator[bytes]:
+    """What it may have been before a server compressed it, or git changed its line ends."""
+    if data.startswith(b"\x1f\x8b"):
+        with suppress(zlib.error):
+            yield zlib.decompressobj(31).decompress(data, limit + 1)
+    if b"\r\n" in data:
+        yield data.replace(b"\r\n", b"\n")
 
 
 class Backend(ABC):
@@ -29,11 +61,12 @@ class Backend(ABC):
     address: str
     remote: bool
     threads: int
-    # A web server can be neither written to nor listed.
-    writable = True
+    # How many spans of an object one request can bring.
+    spans_at_once = 1
 
     def __init__(self) -> None:
         self.fetched: dict[str, int] = {}
+        self.requests = 0
         self._counting = threading.Lock()
 
     @abstractmethod
@@ -45,6 +78,10 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def get_spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
+        """Those parts of the object, as far as it reaches. None if it is absent."""
+
+    @abstractmethod
     def peek(self, key: str, length: int, *, optional: bool = False) -> tuple[int, bytes] | None:
         """The object's size and, if they cost nothing more, its first bytes. None if absent."""
 
@@ -53,7 +90,7 @@ class Backend(ABC):
         """Write the object if it is absent. False means that some write, maybe ours, came first."""
 
     @abstractmethod
-    def put(self, key: str, data: Bytes) -> None:
+    def put(self, key: str, *parts: Bytes) -> None:
         """Write the object, replacing any other."""
 
     @abstractmethod
@@ -78,24 +115,42 @@ class Backend(ABC):
     def exists(self, key: str) -> bool:
         return self.peek(key, 0) is not None
 
+    def rely_on(self, key: str) -> None:  # noqa: B027
+        """Have the next `sync` cover an object whose writer may have died before its own."""
+
+    def forget(self, key: str) -> None:  # noqa: B027
+        """Drop any copy of the object, so that the next read asks for it again."""
+
     def can_list(self) -> bool:
         return True
 
-    def require_writable(self) -> None:
-        if not self.writable:
-            raise UsageError(
-                f"{self.location} is a web server, which is read-only and has no listing. "
-                "Use the folder or bucket behind it."
-            )
+    def require_writable(self) -> None:  # noqa: B027
+        """A web server can be neither written to nor listed."""
 
     def get_checked(
         self, key: str, limit: int, check: Callable[[bytes], R], *, optional: bool = False
     ) -> R | None:
-        """`check(object)`, or None if absent. Only bytes that a server sends twice alike count as
-        damage, and not as a fault on the way."""
+        """`check(object)`, or None if absent."""
+
+        def leniently(data: bytes) -> R:
+            try:
+                return check(data)
+            except Damaged:
+                for other in _as_written(data, limit):
+                    with suppress(Damaged):
+                        return check(other)
+                raise
+
+        return self.checked(key, lambda: self.get(key, limit, optional=optional), leniently)
+
+    def checked(
+        self, key: str, fetch: Callable[[], bytes | None], check: Callable[[bytes], R]
+    ) -> R | None:
+        """Only bytes that a server sends twice alike count as damage, and not as a fault on the
+        way."""
         previous = None
         for _ in range(4):
-            if (data := self.get(key, limit, optional=optional)) is None:
+            if (data := fetch()) is None:
                 return None
             try:
                 return check(data)
@@ -103,10 +158,22 @@ class Backend(ABC):
                 if data == previous or not self.remote:
                     raise
             previous = data
+            self.forget(key)
         raise Unavailable(
             f"{key} in {self.location} arrives different each time. "
             "Check the network and any proxy."
         )
+
+    def require_content(self, key: str, beginning: Bytes) -> None:
+        if bytes(beginning[: len(_LFS)]) == _LFS:
+            raise Missing(
+                f"{key} in {self.location} is a Git LFS pointer, and not the file itself. Run "
+                "`git lfs pull` in that clone."
+            )
+
+    def count_request(self, number: int = 1) -> None:
+        with self._counting:
+            self.requests += number
 
     def count(self, key: str, size: int) -> None:
         """A server sends an object each time it is asked. From a folder, each one counts once."""
@@ -128,7 +195,7 @@ class Backend(ABC):
 
     @cached_property
     def ahead(self) -> ThreadPoolExecutor:
-        """For what is needed later. In one queue, what is needed now would wait behind it."""
+        """For what can wait. In one queue, what is needed now would wait behind it."""
         return ThreadPoolExecutor(self.threads, thread_name_prefix="polstore-ahead")
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -161,6 +228,16 @@ class Backend(ABC):
                 deque(shared, 0)  # After an error, the other tasks stop too.
 
         self.run_all(drain, range(tasks))
+
+    def read_aside(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Like `read_each`, in threads of its own, for a caller that the pool may wait for."""
+        if not self.remote:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(self.threads, thread_name_prefix="polstore-aside") as pool:
+            rest = iter(items)
+            while window := [*islice(rest, self.threads)]:
+                yield from pool.map(function, window)
 
     def read_each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Like `each`, for small reads, which threads only slow down on a local disk."""

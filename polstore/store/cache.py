@@ -4,9 +4,9 @@ import os
 import threading
 from contextlib import suppress
 
-from polstore import home
+from polstore import disk, home
 from polstore.store import canonical
-from polstore.store.credentials import setting
+from polstore.store.network import setting
 
 
 class Cache:
@@ -35,7 +35,7 @@ class Cache:
         with suppress(OSError):
             os.unlink(self._path(key))
 
-    def put(self, key: str, data: bytes) -> None:
+    def put(self, key: str, data: bytes | memoryview) -> None:
         if len(data) > self.capacity // 4:
             return
         with suppress(OSError):
@@ -51,7 +51,7 @@ class Cache:
     def _make_room(self) -> None:
         """Free a quarter. Counting afresh each time also accounts for other processes."""
         files = []
-        for entry in os.scandir(home.make_folder(self._folder)):
+        for entry in os.scandir(disk.make_folder(self._folder)):
             with suppress(FileNotFoundError):
                 files.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry.path))
         used = sum(size for _, size, _ in files)

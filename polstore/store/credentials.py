@@ -1,7 +1,7 @@
 """Turns a URL into an obstore client, with credentials found the way each cloud's users expect."""
 
+import json
 import os
-import re
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from obstore.exceptions import BaseError
 from obstore.store import ObjectStore
 
 from polstore.errors import UsageError, first_line
+from polstore.store import network
+from polstore.store.network import without_secrets
 
 # The first column's URL schemes take credentials from any variable that starts as in the second.
 _SOURCES = {
@@ -23,21 +25,17 @@ _SOURCES = {
         *("AZURE_STORAGE_CLIENT_ID", "AZURE_STORAGE_USE_EMULATOR"),
     ),
 }
-
-
-def without_secrets(text: str) -> str:
-    """Text with the passwords and query strings of any URLs in it left out."""
-    return re.sub(r"(://\S*?)\?\S*", r"\1", re.sub(r"://[^/\s]*@", "://", text))
-
-
-def setting(name: str, default: float) -> float:
-    try:
-        value = float(os.environ.get(name) or default)
-    except ValueError:
-        value = -1
-    if not 0 <= value < 1e9:
-        raise UsageError(f"{name} must be a number from 0 up, not {os.environ[name]!r}.")
-    return value
+_SECRETS = {
+    "credential_provider",
+    "application_credentials",
+    "account_key",
+    "sas_key",
+    "use_emulator",
+}
+# With a key of its own, even an empty one, obstore reads no file of credentials.
+_NO_ACCOUNT = json.dumps(
+    {"private_key": "", "private_key_id": "", "client_email": "", "disable_oauth": True}
+)
 
 
 def _aws_profile(*, with_keys: bool) -> dict[str, Any]:
@@ -88,41 +86,110 @@ def _aws_profile(*, with_keys: bool) -> dict[str, Any]:
     return options
 
 
+def _azure_connection_string() -> dict[str, Any]:
+    """obstore takes its parts only one by one."""
+    if not (text := os.environ.get("AZURE_STORAGE_CONNECTION_STRING", "").strip()):
+        return {}
+    pairs = (part.partition("=") for part in text.split(";"))
+    given = {name.strip().lower(): value.strip() for name, _, value in pairs}
+    if given.get("usedevelopmentstorage", "").lower() == "true":
+        return {"use_emulator": True}
+    endpoint, account = given.get("blobendpoint"), given.get("accountname")
+    if account and not endpoint and (suffix := given.get("endpointsuffix")):
+        endpoint = f"{given.get('defaultendpointsprotocol', 'https')}://{account}.blob.{suffix}"
+    options = {
+        "account_name": account or (urlsplit(endpoint or "").hostname or "").partition(".")[0],
+        "account_key": given.get("accountkey"),
+        "sas_key": given.get("sharedaccesssignature"),
+        "endpoint": endpoint and endpoint.rstrip("/"),
+    }
+    if not options["account_name"]:
+        raise UsageError(
+            "AZURE_STORAGE_CONNECTION_STRING has neither AccountName nor BlobEndpoint. Copy it "
+            "again from the storage account's access keys."
+        )
+    return {name: value for name, value in options.items() if value}
+
+
+def _google_file() -> Path | None:
+    folder = os.environ.get("CLOUDSDK_CONFIG") or "~/.config/gcloud"
+    usual = Path(folder, "application_default_credentials.json").expanduser()
+    named = os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
+    return Path(named) if named else usual if usual.exists() else None
+
+
+def _google_federation(file: Path) -> dict[str, Any]:
+    """obstore reads only the files of service accounts and of users, and trips over any other."""
+    try:
+        kind = json.loads(file.read_bytes())["type"]
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise UsageError(
+            f"cannot read {file} as Google credentials: {first_line(error)}."
+        ) from None
+    if kind in ("service_account", "authorized_user"):
+        return {"application_credentials": str(file)}
+    try:
+        import google.auth
+        from google.auth.transport.requests import Request
+    except ImportError:
+        raise UsageError(
+            f"Google credentials of the type {kind} need the package google-auth. Install "
+            "polstore's `gcs` extra."
+        ) from None
+
+    def current() -> dict[str, Any]:
+        if not found.valid:
+            found.refresh(Request())
+        return {"token": found.token, "expires_at": datetime.now(UTC) + timedelta(minutes=3)}
+
+    try:
+        scopes = ["https://www.googleapis.com/auth/devstorage.read_write"]
+        found: Any = google.auth.load_credentials_from_file(str(file), scopes)[0]
+        current()
+    except (google.auth.exceptions.GoogleAuthError, ValueError) as error:
+        raise UsageError(f"cannot use the credentials in {file}: {first_line(error)}.") from None
+    return {"credential_provider": current, "service_account_key": _NO_ACCOUNT}
+
+
 def client_options(scheme: str) -> dict[str, Any]:
     """Without any credentials a client is anonymous. It asks the machine's metadata service only
     when told to, since that stalls on every machine that has none."""
-    if scheme not in _SOURCES:
-        return {}
     mode = os.environ.get("POLSTORE_CREDENTIALS") or "auto"
     if mode not in ("auto", "anonymous", "instance"):
         raise UsageError(f"POLSTORE_CREDENTIALS must be auto, anonymous or instance, not {mode!r}.")
     found = any(value and name.startswith(_SOURCES[scheme]) for name, value in os.environ.items())
     options = _aws_profile(with_keys=mode == "auto" and not found) if scheme == "s3" else {}
-    if scheme == "gs":
-        found |= Path("~/.config/gcloud/application_default_credentials.json").expanduser().exists()
-    found |= "credential_provider" in options
+    if scheme == "gs" and (file := _google_file()):
+        is_anonymous = mode == "anonymous"
+        options = {"service_account_key": _NO_ACCOUNT} if is_anonymous else _google_federation(file)
+    elif scheme == "az":
+        options = _azure_connection_string()
+    found |= not _SECRETS.isdisjoint(options)
     if mode == "anonymous" or (mode == "auto" and not found):
         options["skip_signature"] = True
     return options
 
 
-def connect(url: str, *, retries: int) -> ObjectStore:
-    parts = urlsplit(url)
-    if parts.scheme not in (*_SOURCES, "http", "https") or not parts.netloc:
-        raise UsageError(
-            f"{without_secrets(url)} is not a store's address. "
-            "Give a folder, or s3://, gs://, az:// or http(s)://."
-        )
-    patience = timedelta(seconds=setting("POLSTORE_TIMEOUT", 30))
-    # The time-out is for silence, not for a whole request, which may be large on a slow line.
+def connect(url: str) -> ObjectStore:
+    parts, patience = urlsplit(url), timedelta(seconds=network.timeout())
+    if parts.scheme not in _SOURCES or not parts.netloc:
+        raise network.no_address(url)
     client = {"allow_http": True, "connect_timeout": patience, "read_timeout": patience}
+    waits = {
+        "init_backoff": timedelta(seconds=network.FIRST_WAIT),
+        "max_backoff": timedelta(seconds=network.LONGEST_WAIT),
+        "base": 2,
+    }
+    retrying = {
+        "max_retries": network.retries(),
+        "retry_timeout": max(patience * 6, timedelta(minutes=1)),
+        "backoff": waits,
+    }
     options: dict[str, Any] = client_options(parts.scheme) | {
         "client_options": client | {"timeout": patience * 60},
-        "retry_config": {"max_retries": retries, "retry_timeout": patience * 6},
+        "retry_config": retrying,
     }
     try:
-        if parts.scheme.startswith("http"):
-            return obstore.store.HTTPStore.from_url(url, **options)
         connected: ObjectStore = obstore.store.from_url(url, **options)
     except (BaseError, ValueError) as error:
         raise UsageError(without_secrets(f"cannot use {url} ({first_line(error)}).")) from None

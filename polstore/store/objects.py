@@ -2,35 +2,39 @@
 
 import copy
 import json
+import operator
 import os
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from polstore import _native, limits
-from polstore.errors import Damaged, Missing, PolstoreError, Unavailable, UsageError
+from polstore.errors import Damaged, Missing, Unavailable, UsageError
 from polstore.store import canonical
-from polstore.store.backend import Backend, Bytes
+from polstore.store.backend import MARKER, Backend, Bytes
+from polstore.store.cache import Cache
 from polstore.store.encryption import OVERHEAD, RunKey
+from polstore.store.layouts import Fetch, Files, Layout, Packs, key_for
 from polstore.store.local import LocalBackend
-
-if TYPE_CHECKING:
-    from polstore.store.cache import Cache
+from polstore.store.prefetch import Prefetcher
 
 T = TypeVar("T")
 Location = str | os.PathLike[str]
 
 # The newest version of anything stored. A store's layout and a proof each have their own.
 FORMAT = 2
-LAYOUT = 1
-MARKER = "polstore.json"
+LAYOUT = 2
+# The layout that a new store gets.
+NEW_LAYOUT = LAYOUT
 FRAME_HEADER = 16
 # Chunks are encoded this many bytes at a time, and a few such rounds wait for the disk at most.
-_ROUND_BYTES = 8 << 20
-_ROUNDS_IN_FLIGHT = 8
+_ROUND_BYTES = 24 << 20
+_ROUNDS_IN_FLIGHT = 3
+# In a pack, a plain document from this size is a frame, as a chunk is.
+_COMPRESSED_FROM, _FRAME = 256, b"\x02"
 _NONE_KNOWN = _native.Known([])
 
 
@@ -63,6 +67,14 @@ def open_backend(location: Location) -> Backend:
         return LocalBackend(unquote(urlsplit(text).path))
     if "://" not in text:
         return LocalBackend(text)
+    if text.startswith("hf://"):
+        from polstore.store.hub import HubBackend
+
+        return HubBackend(text)
+    if text.startswith(("http://", "https://")):
+        from polstore.store.web import WebBackend
+
+        return WebBackend(text)
     from polstore.store.remote import RemoteBackend
 
     return RemoteBackend(text)
@@ -76,6 +88,17 @@ def check_format(raw: bytes, what: str, newest: int = FORMAT) -> None:
                 f"{what} has format {found}, and this polstore reads up to {newest}. "
                 "Upgrade polstore."
             )
+
+
+def allocate(nbytes: int) -> memoryview:
+    """Memory that is not cleared first."""
+    import numpy as np  # Here, since importing it takes longer than all of `polstore log`.
+
+    return np.empty(nbytes, np.uint8).data
+
+
+def _marker(version: int) -> bytes:
+    return canonical.encode({"format": version})
 
 
 def _rounds(pieces: Iterable[Piece]) -> Iterator[list[Piece]]:
@@ -97,15 +120,15 @@ def digest_pieces(pieces: Iterable[Piece]) -> list[str]:
 class Store:
     """The objects at one location: the plain ones, or those of one encrypted run."""
 
-    def __init__(self, backend: Backend, *, cached: bool = True) -> None:
+    def __init__(self, backend: Backend, *, cached: bool = True, layout: int | None = None) -> None:
+        """`layout` is for a store without a marker."""
         self.backend = backend
         self.run_key: RunKey | None = None
-        self.cache: Cache | None = None
-        self._prefetching: dict[str, Future[None]] = {}
-        if cached and backend.remote:
-            from polstore.store import cache
-
-            self.cache = cache.Cache(backend.location)
+        self.cache = Cache(backend.location) if cached and backend.remote else None
+        self._prefetcher = self.cache and Prefetcher(self.cache)
+        # Every view of this store shares them.
+        self._layouts: dict[int, Layout] = {1: Files(backend), 2: Packs(backend)}
+        self._version = [layout]
 
     @classmethod
     def open(cls, location: Location, *, cached: bool = True) -> "Store":
@@ -117,21 +140,42 @@ class Store:
             )
         return store
 
-    def exists(self) -> bool:
-        raw = self.backend.get(MARKER, limits.NOTE_BYTES)
-        if raw is None:
-            return False
+    def _read_marker(self, raw: bytes) -> int:
         check_format(raw, f"the store at {self.backend.location}", LAYOUT)
-        if raw != canonical.encode({"format": LAYOUT}):
-            message = f'{MARKER} at {self.backend.location} does not read {{"format":{LAYOUT}}}.'
+        for version in self._layouts:
+            if raw.strip() == _marker(version):
+                return version
+        raise Damaged(
+            f"{MARKER} at {self.backend.location} does not read {_marker(LAYOUT).decode()}, or "
+            f"{_marker(1).decode()} for a store without packs."
+        )
+
+    def exists(self) -> bool:
+        try:
+            version = self.backend.get_checked(MARKER, limits.NOTE_BYTES, self._read_marker)
+        except Damaged as error:
             if self.backend.remote:
-                raise Unavailable(f"{message} A proxy or a login page may be answering instead.")
-            raise Damaged(f"{message} Write that into it again.")
-        return True
+                raise Unavailable(f"{error} A proxy or a login page may be answering.") from None
+            raise Damaged(f"{error} Write that into it again.") from None
+        self._version[0] = version or self._version[0]
+        return version is not None
+
+    @property
+    def layout(self) -> Layout:
+        """A new store gets packs, unless someone has put objects there as files."""
+        if self._version[0] is None and not self.exists():
+            has_files = self.backend.can_list() and any(self._layouts[1].listing("docs"))
+            self._version[0] = 1 if has_files else NEW_LAYOUT
+        return self._layouts[self._version[0] or LAYOUT]
 
     def create(self) -> None:
-        self.backend.create(MARKER, canonical.encode({"format": LAYOUT}))
+        if not self.backend.create(MARKER, _marker(self.layout.version)):
+            self.exists()
         self.backend.sync()
+
+    def sync(self) -> None:
+        """Return once all that was written is durable, and can be read by others."""
+        self.layout.sync()
 
     def under(self, run_key: RunKey | None) -> "Store":
         """The same location, seen through a run's key."""
@@ -141,52 +185,63 @@ class Store:
 
     def key(self, ref: Ref) -> str:
         if self.run_key is None:
-            return f"{ref.kind}/{ref.digest[:2]}/{ref.digest}"
-        name = self.run_key.name(ref.kind, ref.digest)
-        return f"sealed/{self.run_key.id}/{name[:2]}/{name}"
+            return key_for(ref.kind, ref.digest)
+        return key_for(f"sealed/{self.run_key.id}", self.run_key.name(ref.kind, ref.digest))
+
+    # Reading
 
     def prefetch(self, refs: Iterable[Ref]) -> None:
         """Start fetching objects that will be read soon. Errors wait for that read."""
-        if (cache := self.cache) is None:
-            return
-
-        def fetch(key: str, limit: int) -> None:
-            with suppress(PolstoreError):
-                if (data := self.backend.get(key, limit)) is not None:
-                    cache.put(key, data)
-
-        room = cache.capacity // 4
-        for ref in refs:
-            if (room := room - (ref.size or 0)) <= 0:
-                return
-            if (key := self.key(ref)) not in self._prefetching and key not in cache:
-                self._prefetching[key] = self.backend.ahead.submit(fetch, key, ref.limit)
+        if self.cache and self._prefetcher:
+            room, wanted = self.cache.capacity // 4, {}
+            for ref in refs:
+                if (room := room - (ref.size or 0)) <= 0:
+                    break
+                wanted[self.key(ref)] = ref.limit
+            self._prefetcher.start(self.layout, wanted)
 
     def stop_prefetching(self) -> None:
-        wait([future for future in list(self._prefetching.values()) if not future.cancel()])
-        self._prefetching.clear()
+        if self._prefetcher:
+            self._prefetcher.stop()
 
-    def _unpack(self, ref: Ref, stored: bytes, out: Bytes | None) -> tuple[bytes, str | None]:
+    def _unpack(self, ref: Ref, stored: Bytes, out: Bytes | None) -> tuple[Bytes, str | None]:
         """The document or frame in `stored`, and what is wrong with it."""
-        plain = self.run_key.open(stored, self.key(ref)) if self.run_key else stored
+        plain = self.run_key.open(bytes(stored), self.key(ref)) if self.run_key else stored
         if plain is None:
             return b"", "it does not decrypt"
-        if ref.size is None:
-            wrong = canonical.digest(plain) != ref.digest
-            return plain, "its content does not match its digest" if wrong else None
-        target = bytearray(ref.size) if out is None else out
-        return plain, _native.decode(plain, ref.digest, ref.size, target)
+        if ref.size is not None:
+            target = memoryview(bytearray(ref.size)) if out is None else out
+            return plain, _native.decode(plain, ref.digest, ref.size, target)
+        if plain[:1] == _FRAME and self.layout.version > 1:
+            size = min(int.from_bytes(plain[4:8], "little"), limits.DOCUMENT_BYTES)
+            problem = _native.decode(plain, ref.digest, size, document := bytearray(size))
+            return memoryview(document), problem
+        wrong = canonical.digest(bytes(plain)) != ref.digest
+        return plain, "its content does not match its digest" if wrong else None
 
-    def read(self, ref: Ref, out: Bytes | None = None, *, optional: bool = False) -> bytes:
-        """A checked document, or a chunk's checked frame. A chunk is decoded into `out`."""
-        key = self.key(ref)
-        if (pending := self._prefetching.pop(key, None)) and not pending.cancel():
-            pending.result()
+    def is_genuine(self, key: str, stored: Bytes) -> bool:
+        """Whether those are the bytes of the object with that key, going by the key alone."""
+        if self.run_key:
+            return self.run_key.open(bytes(stored), key) is not None
+        size = min(int.from_bytes(stored[4:8], "little"), limits.BATCH_BYTES)
+        ref = Ref(key[-64:], size if key.startswith("chunks/") else None)
+        return self._unpack(ref, stored, None)[1] is None
+
+    def _from_cache(self, ref: Ref, key: str, out: Bytes | None) -> Bytes | None:
         if self.cache and (stored := self.cache.get(key)) is not None:
             plain, problem = self._unpack(ref, stored, out)
             if problem is None:
                 return plain
             self.cache.drop(key)
+        return None
+
+    def read(self, ref: Ref, out: Bytes | None = None, *, optional: bool = False) -> bytes:
+        """A checked document, or a chunk's checked frame. A chunk is decoded into `out`."""
+        key = self.key(ref)
+        for job in self._prefetcher.take([key]) if self._prefetcher else ():
+            job()
+        if (cached := self._from_cache(ref, key, out)) is not None:
+            return bytes(cached)
 
         def check(stored: bytes) -> bytes:
             plain, problem = self._unpack(ref, stored, out)
@@ -194,25 +249,55 @@ class Store:
                 raise self._damaged(key, problem)
             if self.cache:
                 self.cache.put(key, stored)
-            return plain
+            return bytes(plain)
 
-        if (found := self.backend.get_checked(key, ref.limit, check, optional=optional)) is None:
+        if (found := self.layout.read(key, ref.limit, check, optional)) is None:
             raise self._missing(key)
         return found
 
+    def _run(self, fetches: Sequence[Fetch], take: Callable[[str, Bytes], None], size: int) -> None:
+        """Damage is left for `read` to find, which also looks for another copy."""
+
+        def run(fetch: Fetch) -> None:
+            with suppress(Damaged):
+                for key, stored in fetch.run():
+                    take(key, stored)
+
+        if self.backend.remote and len(fetches) > 1:
+            self.backend.run_all(run, fetches)
+        elif size > max(4 << 20, len(fetches) << 16) and len(fetches) > 1:
+            self.backend.share_out(run, fetches)
+        else:
+            for fetch in fetches:
+                run(fetch)
+
+    def sound(self, refs: Iterable[Ref]) -> dict[Ref, Bytes]:
+        """What `read` would give, for those that few requests bring whole from the store itself."""
+        by_key, found = {self.key(ref): ref for ref in refs}, {}
+
+        def take(key: str, stored: Bytes) -> None:
+            plain, problem = self._unpack(by_key[key], stored, None)
+            if problem is None:
+                found[by_key[key]] = plain
+
+        fetches = self.layout.plan({key: ref.limit for key, ref in by_key.items()})
+        self._run(fetches, take, sum(ref.size or 0 for ref in by_key.values()))
+        return found
+
     def glance(self, ref: Ref, *, optional: bool = False) -> None:
-        """Raise if a chunk is missing, or plainly of the wrong length, without reading it."""
+        """Raise if it is missing, or a chunk plainly of the wrong length, without reading it."""
         key = self.key(ref)
-        if (found := self.backend.peek(key, FRAME_HEADER, optional=optional)) is None:
+        if (found := self.layout.glance(key, optional)) is None:
             raise self._missing(key)
         size, header = found
         stated = int.from_bytes(header[12:], "little") if header and not self.run_key else size
-        if size != stated or not FRAME_HEADER <= size <= ref.limit:
+        if ref.size is not None and (size != stated or not FRAME_HEADER <= size <= ref.limit):
             raise self._damaged(key, "it has the wrong length")
 
     def _missing(self, key: str) -> Missing:
+        hints = "" if self.layout.version == 1 else ", or the index does not lead to it"
         return Missing(
-            f"{key} in {self.backend.location} is missing. "
+            f"{key} in {self.backend.location} is missing{hints}. "
             "Ask the prover for a whole copy of the store."
         )
 
@@ -223,41 +308,67 @@ class Store:
         )
 
     def read_chunks(self, requests: Sequence[tuple[Ref, Bytes]], *, optional: bool = False) -> None:
-        def read(request: tuple[Ref, Bytes]) -> None:
-            self.read(*request, optional=optional)
-
-        if self.backend.remote:
+        left = defaultdict[str, list[tuple[Ref, Bytes]]](list)
+        for request in requests:
+            left[self.key(request[0])].append(request)
+        if self._prefetcher:
+            self.backend.run_all(operator.call, self._prefetcher.take(left))
             # Threads pay off while they wait for a server, and so many only slow the cache down.
-            waiting = []
-            for request in requests:
-                if self.cache and self.key(request[0]) in self.cache:
-                    read(request)
-                else:
-                    waiting.append(request)
-            self.backend.run_all(read, waiting)
-        elif sum(len(out) for _, out in requests) > max(4 << 20, len(requests) << 16):
-            self.backend.share_out(read, requests)
-        else:
-            for request in requests:
-                read(request)
+            for key, same in [*left.items()]:
+                if all(self._from_cache(ref, key, out) is not None for ref, out in same):
+                    del left[key]
+
+        def take(key: str, stored: Bytes) -> None:
+            if not any(self._unpack(ref, stored, out)[1] for ref, out in left[key]):
+                del left[key]
+                if self.cache:
+                    self.cache.put(key, stored)
+
+        fetches = self.layout.plan({key: same[0][0].limit for key, same in left.items()})
+        self._run(fetches, take, sum(len(out) for _, out in requests))
+        rest = [request for same in left.values() for request in same]
+        for _ in self.backend.read_each(lambda each: self.read(*each, optional=optional), rest):
+            pass
 
     def document(self, digest: str, kind: type[T], *, optional: bool = False) -> T:
         raw = self.read(Ref(digest), optional=optional)
         return canonical.decode(raw, kind, f"the document {self.key(Ref(digest))}")
 
-    def is_whole(self, ref: Ref) -> bool:
-        """Whether the backend itself, not the cache, has a sound copy."""
-        with suppress(Damaged):
-            stored = self.backend.get(self.key(ref), ref.limit)
-            return stored is not None and self._unpack(ref, stored, None)[1] is None
-        return False
+    # Writing
+
+    def _as_stored(self, ref: Ref, plain: Bytes) -> Bytes:
+        if self.run_key:
+            return self.run_key.seal(plain, self.key(ref))
+        if ref.size is None and len(plain) >= _COMPRESSED_FROM and self.layout.version > 1:
+            arena = bytearray(len(plain) + FRAME_HEADER)
+            [(_, start, end)] = _native.encode([(plain, len(plain), 1)], arena, _NONE_KNOWN)
+            return memoryview(arena)[start:end]
+        return plain
+
+    def _start_writing(
+        self, objects: Sequence[tuple[Ref, Bytes]], *, anew: bool = False
+    ) -> list[Future[None]]:
+        refs = {self.key(ref): ref for ref, _ in objects}
+
+        def whole(keys: list[str]) -> set[str]:
+            return set() if anew else {*map(self.key, self.sound(map(refs.__getitem__, keys)))}
+
+        def stored(each: tuple[Ref, Bytes]) -> tuple[str, Bytes]:
+            return self.key(each[0]), self._as_stored(*each)
+
+        is_work = self.run_key and len(objects) > 1
+        ready = self.backend.each(stored, objects) if is_work else map(stored, objects)
+        return self.layout.write([*ready], whole)
+
+    def write_all(self, objects: Sequence[tuple[Ref, Bytes]], *, anew: bool = False) -> None:
+        """Store documents, or else frames. A sound copy is kept unless they are stored `anew`, and
+        a damaged one is healed. They are durable after the next `sync`."""
+        wait(writes := self._start_writing(objects, anew=anew))
+        for write in writes:
+            write.result()
 
     def write(self, ref: Ref, plain: Bytes) -> None:
-        """Store a document or a frame. A damaged object of the same name is healed."""
-        key = self.key(ref)
-        stored = self.run_key.seal(plain, key) if self.run_key else plain
-        if not self.backend.create(key, stored) and not self.is_whole(ref):
-            self.backend.put(key, stored)
+        self.write_all([(ref, plain)])
 
     def put_document(self, value: Any) -> str:
         raw = canonical.encode(value)
@@ -273,31 +384,28 @@ class Store:
         """Store chunks and return their digests. Those `known` to be stored are only hashed."""
         skip = _native.Known(known) if known else _NONE_KNOWN
         digests: list[str] = []
-        written: set[str] = set()
-        in_flight: deque[tuple[bytearray, list[Future[None]]]] = deque()
+        in_flight: deque[tuple[memoryview, list[Future[None]]]] = deque()
 
-        def finish_oldest() -> bytearray:
+        def finish_oldest() -> memoryview:
             for future in in_flight[0][1]:
                 future.result()
             return in_flight.popleft()[0]
 
         try:
             for batch in _rounds(pieces):
-                arena = finish_oldest() if len(in_flight) >= _ROUNDS_IN_FLIGHT else bytearray()
+                arena = finish_oldest() if len(in_flight) >= _ROUNDS_IN_FLIGHT else memoryview(b"")
                 if len(arena) < (room := sum(piece.size + FRAME_HEADER for piece in batch)):
-                    arena = bytearray(room + room // 8)
-                in_flight.append((arena, writes := []))
-                frames = _native.encode(batch, arena, skip)
-                for piece, (digest, start, end) in zip(batch, frames, strict=True):
+                    arena = allocate(room + room // 8)
+                encoded, frames = _native.encode(batch, arena, skip), {}
+                for piece, (digest, start, end) in zip(batch, encoded, strict=True):
                     digests.append(digest)
-                    if end > start and digest not in written:
-                        written.add(digest)
-                        ref, frame = Ref(digest, piece.size), memoryview(arena)[start:end]
-                        writes.append(self.backend.pool.submit(self.write, ref, frame))
+                    if end > start:
+                        frames[Ref(digest, piece.size)] = arena[start:end]
+                in_flight.append((arena, self._start_writing([*frames.items()])))
             while in_flight:
                 finish_oldest()
         finally:
-            wait([f for _, writes in in_flight for f in writes if not f.cancel()])
+            wait([write for _, writes in in_flight for write in writes])
         return digests
 
 

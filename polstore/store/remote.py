@@ -1,11 +1,13 @@
-"""A store in a bucket or behind a web server."""
+"""A store in a bucket."""
 
 import os
+import random
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import obstore
@@ -13,8 +15,10 @@ from obstore import exceptions
 
 from polstore import limits
 from polstore.errors import Unavailable
-from polstore.store.backend import Backend, Bytes, LeaseCheck
-from polstore.store.credentials import connect, setting, without_secrets
+from polstore.store import leases
+from polstore.store.backend import Backend, Bytes, LeaseCheck, Span, headers_for
+from polstore.store.credentials import connect
+from polstore.store.network import require_no_web_page, retries, without_secrets
 
 T = TypeVar("T")
 
@@ -22,10 +26,9 @@ _Errors = tuple[type[Exception], ...]
 _DENIED: _Errors = (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError)
 _CONFLICT = (exceptions.AlreadyExistsError, exceptions.PreconditionError)
 _ABSENT: _Errors = (FileNotFoundError, exceptions.NotFoundError)
-# A dead writer only delays `gc`, while a dead `gc` holds up every writer.
-_LEASE_SECONDS = {"write": 3600.0, "gc": 120.0}
 _UNANSWERED = re.compile(r"kind: (Timeout|Interrupted)")
-_WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
+# Above this size an upload goes in parts, each of which has the time-out to itself.
+_IN_PARTS = 8 << 20
 
 
 def _is_denial(error: Exception) -> bool:
@@ -56,16 +59,15 @@ class RemoteBackend(Backend):
         super().__init__()
         url = self.address = url.rstrip("/")
         self.location = without_secrets(url)
-        self.writable = not url.startswith("http")
-        self._retries = int(setting("POLSTORE_RETRIES", 6))
-        self._client = connect(url, retries=self._retries)
+        self._retries, self._client = retries(), connect(url)
         self._probed = False
+        # When each of our leases was last written.
+        self._renewed: dict[str, float] = {}
         # The time-out covers a whole upload, so too many at once would all fail on a slow line.
         self._large_uploads = threading.Semaphore(12)
 
     def _call(self, doing: str, key: str, request: Callable[[], T]) -> T:
-        if doing != "read":
-            self.require_writable()
+        self.count_request()
         try:
             return request()
         except (exceptions.BaseError, OSError, ValueError) as error:
@@ -73,20 +75,22 @@ class RemoteBackend(Backend):
             if "redirect without LOCATION" in str(error):
                 remedy = "Set AWS_REGION to the bucket's region."
             elif _is_denial(error):
-                remedy = "Access was denied: check your credentials."
-                if self.writable:
-                    remedy += " POLSTORE_CREDENTIALS=instance uses this machine's cloud role."
+                remedy = (
+                    "Access was denied: check your credentials. POLSTORE_CREDENTIALS=instance uses "
+                    "this machine's cloud role."
+                )
             raise Unavailable(
                 f"cannot {doing} {key} at {self.location}: {_cause(error)}. {remedy}"
             ) from None
 
     def _body(self, key: str, limit: int, response: Any) -> bytes:
         parts: list[bytes] = []
-        stated, size = response.meta["size"], 0
+        stated, size = response.range[1] - response.range[0], 0
         for part in response.stream(1 << 20):
             self.count(key, len(part))
-            if not parts and _WEB_PAGE.match(bytes(part[:64])):
-                raise ValueError("a web page, perhaps a proxy's or a login page, came in its place")
+            if not parts and not response.range[0]:
+                require_no_web_page(part)
+                self.require_content(key, part)
             parts.append(part)
             size += len(part)
             self.check_size(key, max(size, stated), limit)
@@ -94,12 +98,14 @@ class RemoteBackend(Backend):
             raise OSError("the reply was cut off")
         return b"".join(parts)
 
-    def _download(self, key: str, limit: int, optional: bool) -> tuple[bytes, Any] | None:
+    def _download(
+        self, key: str, limit: int, optional: bool, options: Any = None
+    ) -> tuple[bytes, Any] | None:
         # obstore retries requests itself, but resumes a cut-off body only if it has an ETag.
         attempts_left, absent = self._retries, _ABSENT + _DENIED * optional
         while True:
             try:
-                response = obstore.get(self._client, key)
+                response = obstore.get(self._client, key, options=options)
             except absent:
                 return None
             try:
@@ -113,6 +119,22 @@ class RemoteBackend(Backend):
     def get(self, key: str, limit: int, *, optional: bool = False) -> bytes | None:
         found = self._call("read", key, lambda: self._download(key, limit, optional))
         return found[0] if found else None
+
+    def _span(self, key: str, offset: int, length: int) -> bytes | None:
+        try:
+            found = self._download(key, length, False, {"range": (offset, offset + length)})
+        except exceptions.BaseError as error:
+            if not re.search("416|non-partial|NotPartial|StartTooLarge", str(error)):
+                raise
+            # The object ends before that, or the server sends only whole ones.
+            self.count_request()
+            found = self._download(key, 1 << 32, False)
+            return found and found[0][offset : offset + length]
+        return found and found[0]
+
+    def get_spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
+        found = [self._call("read", key, partial(self._span, key, *span)) for span in spans]
+        return None if None in found else [part or b"" for part in found]
 
     def peek(self, key: str, length: int, *, optional: bool = False) -> tuple[int, bytes] | None:
         def head() -> tuple[int, bytes] | None:
@@ -128,7 +150,14 @@ class RemoteBackend(Backend):
             while True:
                 try:
                     with self._large_uploads if len(data) > 1 << 16 else nullcontext():
-                        obstore.put(self._client, key, bytes(data), mode=mode, use_multipart=False)
+                        obstore.put(
+                            self._client,
+                            key,
+                            bytes(data),
+                            mode=mode,
+                            attributes=headers_for(key),
+                            use_multipart=mode == "overwrite" and len(data) > _IN_PARTS,
+                        )
                     return True
                 except _CONFLICT:
                     return False
@@ -144,8 +173,8 @@ class RemoteBackend(Backend):
     def create(self, key: str, data: Bytes) -> bool:
         return self._write(key, data, "create")
 
-    def put(self, key: str, data: Bytes) -> None:
-        if not self._write(key, data, "overwrite"):
+    def put(self, key: str, *parts: Bytes) -> None:
+        if not self._write(key, b"".join(parts), "overwrite"):
             raise Unavailable(f"{self.location} refused to replace {key}. Try again.")
 
     def update(self, key: str, change: Callable[[bytes | None], bytes | None]) -> None:
@@ -155,6 +184,7 @@ class RemoteBackend(Backend):
             version = found and {k: found[1][k] for k in ("e_tag", "version") if found[1].get(k)}
             if data is None or self._write(key, data, version if found else "create"):
                 return
+            time.sleep(random.Random().uniform(0, 0.05))
         raise Unavailable(f"{self.location} keeps refusing a conditional write of {key}.")
 
     def delete(self, key: str) -> None:
@@ -164,8 +194,10 @@ class RemoteBackend(Backend):
 
         self._call("remove", key, remove)
 
-    def _listing(self, prefix: str) -> Any:
-        return self._call("list", prefix, lambda: obstore.list(self._client, prefix).collect())
+    def _listing(self, prefix: str) -> Iterator[Any]:
+        pages = obstore.list(self._client, prefix, chunk_size=1000)
+        while page := self._call("list", prefix, lambda: next(pages, None)):
+            yield from page
 
     def list(self, prefix: str) -> Iterator[tuple[str, int]]:
         return ((meta["path"], meta["size"]) for meta in self._listing(prefix))
@@ -180,7 +212,7 @@ class RemoteBackend(Backend):
                 raise
             return True
 
-        return self.writable and self._call("list", "locks", attempt)
+        return self._call("list", "locks", attempt)
 
     def sync(self) -> None:
         """An acknowledged request is durable already."""
@@ -196,46 +228,37 @@ class RemoteBackend(Backend):
             )
         self._probed = True
 
-    def _held_by_others(self, own: str, kind: str) -> bool:
+    def lease(self, *, exclusive: bool = False) -> AbstractContextManager[LeaseCheck | None]:
+        return leases.held(self, exclusive)
+
+    # As a board for leases
+
+    def announce(self, kind: str) -> str:
+        name = f"{kind}-{os.urandom(8).hex()}"
+        self._renewed[name] = time.time()
+        self.put(f"locks/{name}")
+        return name
+
+    def require_held(self, name: str) -> None:
+        if time.time() - self._renewed[name] > leases.SECONDS[name.partition("-")[0]] / 2:
+            raise Unavailable(f"lost touch with {self.location} for too long. Start again.")
+
+    def renew(self, name: str) -> None:
+        self.require_held(name)
+        began = time.time()
+        self.put(f"locks/{name}")
+        self._renewed[name] = began
+
+    def has_any(self, kind: str, own: str) -> bool:
+        self._probe(key := f"locks/{own}")
         # Ages are measured on the server's clock, against the lease just written.
         times = {meta["path"]: meta["last_modified"] for meta in self._listing("locks")}
-        if own not in times:
+        if key not in times:
             raise Unavailable(f"{self.location} does not list what was just written to it.")
-        return any(
-            key.startswith(f"locks/{kind}-")
-            and (times[own] - modified).total_seconds() < _LEASE_SECONDS[kind]
-            for key, modified in times.items()
+        ages = (
+            times[key] - time for name, time in times.items() if name.startswith(f"locks/{kind}-")
         )
+        return any(age.total_seconds() < leases.SECONDS[kind] for age in ages)
 
-    @contextmanager
-    def lease(self, *, exclusive: bool = False) -> Iterator[LeaseCheck | None]:
-        """Each side announces itself before it looks for the other, so one of them sees it."""
-        kind = "gc" if exclusive else "write"
-        key, done, renewed = f"locks/{kind}-{os.urandom(8).hex()}", threading.Event(), time.time()
-
-        def check() -> None:
-            if time.time() - renewed > _LEASE_SECONDS[kind] / 2:
-                raise Unavailable(f"lost touch with {self.location} for too long. Start again.")
-
-        def renew() -> None:
-            nonlocal renewed
-            while not done.wait(15):
-                with suppress(Unavailable):
-                    check()
-                    began = time.time()
-                    self.put(key, b"")
-                    renewed = began
-
-        self.put(key, b"")
-        heartbeat = threading.Thread(target=renew, daemon=True)
-        heartbeat.start()
-        try:
-            self._probe(key)
-            while not exclusive and self._held_by_others(key, "gc"):
-                time.sleep(1)
-            yield None if exclusive and self._held_by_others(key, "write") else check
-        finally:
-            done.set()
-            heartbeat.join()
-            with suppress(Unavailable):
-                self.delete(key)
+    def withdraw(self, name: str) -> None:
+        self.delete(f"locks/{name}")

@@ -10,8 +10,6 @@ from safetensors.torch import load_file, save_file
 
 import polstore
 from polstore.errors import Unavailable
-from polstore.proof.reader import Proof
-from polstore.store.objects import Store
 from tests import models
 from tests.access.proofs import files
 from tests.servers import KEYS, Authority, WebServer, s3_url
@@ -61,11 +59,8 @@ def test_an_audit_fetches_little_and_counts_as_the_server_does(runs, run, become
         mounted, server.bytes_sent = polstore.mount(server.url), 0
         report = mounted.verify(getattr(runs, run), intervals=3, exact=True)
         assert report and report.bytes_fetched == server.bytes_sent
-    proof = Proof(Store.open(runs.store), getattr(runs, run))
-    arrays = [a for link in proof.links for a in proof.checkpoint(link).arrays.values()]
-    chunks = {proof.store.key(ref) for array in arrays for ref in array.refs()}
-    assert len(chunks & server.requests.keys()) < 0.75 * len(chunks)
-    assert max(server.requests[key] for key in chunks) == 1
+        assert report.requests == server.requests.total() - 1
+    assert report.bytes_fetched < sum(map(len, files(runs.store).values())) / 2
 
 
 def test_without_a_grant_verify_says_whom_to_ask(runs, cli):

@@ -19,7 +19,8 @@ from zarr.core.sync import sync
 import polstore
 from polstore.access import tree
 from polstore.errors import Damaged, Missing
-from tests.access.proofs import commit, commits, files, flip, state
+from tests import objects
+from tests.access.proofs import commit, commits, files, state
 from tests.environment import python, require, tool
 from tests.release import surface
 from tests.servers import WebServer
@@ -127,11 +128,12 @@ def test_slicing_fetches_only_those_chunks():
         assert chunk_requests(server) == 1
 
 
-@pytest.mark.parametrize(("harm", "error"), [(flip, Damaged), (os.unlink, Missing)])
-def test_a_bad_chunk_is_never_zeros_and_leaves_no_partial_export(cli, harm, error):
+@pytest.mark.parametrize(("harm", "error"), [(objects.alter, Damaged), (objects.remove, Missing)])
+def test_a_bad_chunk_is_never_zeros_and_leaves_no_partial_export(cli, harm, error, layout):
     root = commit(".polstore")[-1]
-    for path in list(Path(".polstore/chunks").glob("*/*")):
-        harm(path)
+    for key in objects.stored(".polstore"):
+        if key.startswith("chunks"):
+            harm(".polstore", key)
     with pytest.raises(error):
         zarr.open(polstore.mount(".polstore").zarr(root), mode="r")["0/model/frozen"][:]
     Path("m.safetensors").write_text("earlier")

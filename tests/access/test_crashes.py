@@ -18,7 +18,8 @@ import torch
 
 import polstore
 from polstore.errors import Unavailable
-from polstore.store.objects import Store
+from polstore.store import objects
+from polstore.store.objects import Store, open_backend
 from polstore.store.remote import RemoteBackend
 from tests import models
 from tests.access.faults import failing
@@ -29,6 +30,7 @@ from tests.access.victims import record, work
 from tests.environment import PROJECT, tool
 from tests.servers import s3_url
 
+pytestmark = pytest.mark.usefixtures("layout")
 KILLS = int(os.environ.get("KILLS", 4))
 
 
@@ -38,7 +40,7 @@ def killed_at():
     changes they made if they lived to the end."""
 
     def run(moment, commands):
-        job = [os.getcwd(), os.environ["POLSTORE_HOME"], commands, moment]
+        job = [os.getcwd(), os.environ["POLSTORE_HOME"], commands, moment, objects.NEW_LAYOUT]
         print(json.dumps(job), file=server.stdin, flush=True)
         out = ""
         while not (line := server.stdout.readline() or "exit").startswith("exit"):
@@ -54,12 +56,14 @@ def killed_at():
 
 @pytest.fixture(scope="module")
 def prepared(tmp_path_factory, module_home):
-    """Files to commit, and a store with a proof and some garbage."""
+    """Files to commit, and in each layout a store with a proof and some garbage."""
     folder = tmp_path_factory.mktemp("prepared")
-    models.train(folder / "store", epochs=1)
-    for _ in range(10):
-        litter(Store.open(folder / "store"))
-    return folder / "store", write_run(folder / "files")
+    for layout in (1, 2):
+        Store(open_backend(folder / str(layout)), layout=layout).create()
+        models.train(folder / str(layout), epochs=1)
+        for _ in range(10):
+            litter(Store.open(folder / str(layout)))
+    return folder, write_run(folder / "files")
 
 
 def assert_sound(cli, roots, store=".polstore"):
@@ -73,8 +77,10 @@ def assert_sound(cli, roots, store=".polstore"):
 
 
 @pytest.mark.parametrize("victim", ["commit", "record", "push", "gc"])
-def test_a_kill_at_any_moment_loses_nothing(victim, killed_at, prepared, cli, become, module_home):
-    source, steps = prepared
+def test_a_kill_at_any_moment_loses_nothing(
+    victim, killed_at, prepared, cli, become, module_home, layout
+):
+    source, steps = prepared[0] / str(layout), prepared[1]
     push = ["push", ".polstore", "--store", str(source)]
     commands = {"commit": steps, "push": [push]}.get(victim, [[victim]])
 
@@ -197,15 +203,25 @@ def test_each_write_to_s3_loses_its_reply_in_turn(cli, monkeypatch):
     assert_recovers(cli, printed, url)
 
 
-def test_every_name_is_durable_before_anything_that_depends_on_it(tmp_path):
+def test_every_name_is_durable_before_anything_that_depends_on_it(tmp_path, layout):
     """A kill leaves the page cache alone, so this reads the system calls as a power cut would."""
     script = (
         "import os; from tests.access.proofs import *; from polstore.cli.main import main\n"
+        f"from polstore.store import objects; objects.NEW_LAYOUT = {layout}\n"
         "for encrypt in (False, True):\n"
         "    for root in commits('new/store', [0, 1], encrypt=encrypt): os.write(1, b'done')\n"
         "main(['push', 'copy', '--store', 'new/store'])"
     )
-    trace = [tool("strace"), "-f", "-y", "-z", "-o", "trace", "-e", "trace=%file,fsync,write"]
+    trace = [
+        tool("strace"),
+        "-f",
+        "-y",
+        "-z",
+        "-o",
+        "trace",
+        "-e",
+        "trace=%file,fsync,write,writev",
+    ]
     env = os.environ | {"PYTHONPATH": str(PROJECT)}
     subprocess.run([*trace, sys.executable, "-c", script], env=env, check=True, capture_output=True)
     flushed, pending, seen = set(), set(), []
@@ -227,6 +243,8 @@ def test_every_name_is_durable_before_anything_that_depends_on_it(tmp_path):
             pending.add(paths[0])
         elif call.startswith(("link", "rename")) and paths:
             assert paths[0] in flushed
+            if paths[1].endswith("/index"):
+                assert not [path for path in pending if "/packs/" in path or "/hints/" in path]
             if point := re.search("ledger/(seq|checkpoint)", paths[1]):
                 assert all("ledger/seq" in path and point[1] == "seq" for path in pending), paths
                 seen.append(point[1])

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file
 
+from tests import objects
 from tests.access.proofs import commit, files, flip, state
+
+pytestmark = pytest.mark.usefixtures("layout")
 
 
 @pytest.fixture
@@ -21,7 +24,7 @@ def recipient_of(name, cli, become):
 
 def test_the_store_shows_no_names_weights_or_plain_digests(root, cli, become):
     commit("plain", name="secret-project")
-    plain = {name: data for name, data in files("plain").items() if name[:4] in ("chun", "docs")}
+    plain = objects.stored("plain")
     secrets = [b"secret-project", b"head.weight", b"float32", b'"step"']
     secrets += [data[-24:] for data in plain.values() if data[:1] != b"{"]
     secrets += [form for name in plain for form in (name[-64:].encode(), bytes.fromhex(name[-64:]))]

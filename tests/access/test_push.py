@@ -3,10 +3,14 @@ from pathlib import Path
 
 import pytest
 
-from polstore.errors import Unavailable
+from polstore.errors import Unavailable, UsageError
+from polstore.store import packs
 from polstore.store.local import LocalBackend
-from tests.access.proofs import commit, files, flip
+from tests import objects
+from tests.access.proofs import commit, files
 from tests.servers import WebServer, s3_url
+
+pytestmark = pytest.mark.usefixtures("layout")
 
 
 def roots_in(cli, store):
@@ -49,6 +53,10 @@ def test_a_mirror_is_never_made_to_fork(cli):
     assert result.code == 2 and "without ROOT" in result.err
     assert cli("push", "copy", first[-1]).code == 0 and files("copy") == before
     assert cli("push", "copy", private[-1]).code == 2
+    with pytest.raises(UsageError, match=r"would fork.*ledger/mirror"):
+        commit("copy", seed=3)
+    assert files("copy") == before
+    Path("copy/ledger/mirror").unlink()
     commit("copy", seed=3)
     before, result = files("copy"), cli("push", "copy")
     assert result.code == 1 and "forked" in result.err and files("copy") == before
@@ -80,28 +88,50 @@ def test_pushing_to_another_provers_store_needs_its_log_key(cli, become):
 
 
 def test_an_interrupted_push_shows_no_root_and_resumes(cli, monkeypatch):
-    roots, create, room = commit(".polstore"), LocalBackend.create, [None] * 6
+    roots, room = commit(".polstore"), [None] * 3
+    monkeypatch.setattr(packs, "OBJECTS", 2)
 
-    def limited(backend, key, data):
-        try:
-            key.startswith("chunks") and room.pop()
-        except IndexError:
-            raise Unavailable("the line dropped") from None
-        return create(backend, key, data)
+    def limited(write):
+        def call(backend, key, *data):
+            try:
+                key.startswith("chunks") and room.pop()
+            except IndexError:
+                raise Unavailable("the line dropped") from None
+            return write(backend, key, *data)
+
+        return call
 
     with monkeypatch.context() as patch:
-        patch.setattr(LocalBackend, "create", limited)
+        for name in ("create", "put"):
+            patch.setattr(LocalBackend, name, limited(getattr(LocalBackend, name)))
         assert cli("push", "copy").code == 4
     assert roots_in(cli, "copy") == []
-    sent, total = len(files("copy/chunks")), cli("check", "--json").json["objects"]
+    sent, total = len(objects.stored("copy")), cli("check", "--json").json["objects"]
     assert sent > 0 and cli("push", "copy", "--json").json["objects"] == total - sent
-    assert roots_in(cli, "copy") == roots
+    with WebServer("copy") as server:
+        assert roots_in(cli, server.url) == roots
 
 
 def test_damage_is_not_passed_on(cli):
     commit(".polstore")
-    flip(next(Path(".polstore/chunks").glob("*/*")))
+    objects.alter(".polstore", objects.any_chunk(".polstore"))
     assert cli("push", "copy").code == 1 and roots_in(cli, "copy") == []
+
+
+def test_a_folder_with_other_things_in_it_is_told_of_once_and_they_are_left(cli):
+    commit(".polstore")
+    Path("thesis/docs").mkdir(parents=True)
+    Path("thesis/docs/draft.txt").write_text("mine")
+    assert "docs/draft.txt" in cli("push", "thesis").err
+    assert "not empty" not in cli("push", "thesis").err + cli("push", "new").err
+    assert cli("gc", "--store", "thesis").code == 0 and Path("thesis/docs/draft.txt").exists()
+
+
+def test_a_chain_of_more_than_a_hundred_parents_goes_whole(cli, layout):
+    roots = [None]
+    for number in range(103 if layout == 2 else 3):
+        roots += commit(".polstore", [0], name=str(number), parent=roots[-1], state=lambda *_: {})
+    assert cli("push", "copy", roots[-1]).code == 0 and roots_in(cli, "copy") == roots[1:]
 
 
 def test_a_link_in_a_strangers_store_does_not_carry_off_a_secret(cli, become):

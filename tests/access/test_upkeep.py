@@ -1,8 +1,8 @@
 """check, repair and gc."""
 
 import os
+import re
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -10,16 +10,19 @@ from polstore.ledger import keys, writer
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, open_destination, private_store
+from polstore.store import layouts
 from polstore.store.arrays import Raw, make_arrays
-from polstore.store.objects import Piece, Ref, Store, open_backend
+from polstore.store.objects import Piece, Ref, Store
+from tests import objects
 from tests.access.proofs import commit, commits, files, flip
 from tests.ledger.ledgers import append
 from tests.servers import s3_url
 
+pytestmark = pytest.mark.usefixtures("layout")
 HARMS = {
-    "missing": (os.unlink, 3, ()),
-    "truncated": (lambda path: os.truncate(path, 200), 1, ()),
-    "altered": (flip, 1, ("--read-data",)),
+    "missing": (objects.remove, 3, ()),
+    "truncated": (objects.truncate, 1, ()),
+    "altered": (objects.alter, 1, ("--read-data",)),
 }
 either = pytest.mark.parametrize("encrypt", [False, True])
 
@@ -32,18 +35,19 @@ def chunk_of(root, step, name):
 def litter(store):
     store.put_chunks([Piece(os.urandom(600), 600, 1)])
     store.put_document({"left": os.urandom(8).hex()})
+    store.sync()
 
 
 @either
 @pytest.mark.parametrize("harm", HARMS)
-def test_check_names_the_object_and_the_proofs_and_steps_that_need_it(cli, harm, encrypt):
+def test_check_names_the_object_and_the_proofs_and_steps_that_need_it(cli, harm, encrypt, layout):
     commit(".polstore", seed=1, name="unharmed")
     roots, (damage, code, options) = commit(".polstore", encrypt=encrypt), HARMS[harm]
     own, shared = (chunk_of(roots[-1], 10, f"model/{name}") for name in ("head.weight", "frozen"))
     for key in (own, shared):
-        damage(f".polstore/{key}")
-    # An encrypted chunk does not state its length.
-    options = ("--read-data",) if encrypt else options
+        damage(".polstore", key)
+    # An encrypted chunk does not state its length, and a pack's table has that of what it holds.
+    options = ("--read-data",) if encrypt or (layout, harm) == (2, "truncated") else options
     result = cli("check", "--json", *options)
     assert result.code == code
     assert {p["object"]: (p["roots"], p["steps"]) for p in result.json["problems"]} == {
@@ -55,7 +59,7 @@ def test_check_names_the_object_and_the_proofs_and_steps_that_need_it(cli, harm,
 
 def test_check_follows_pages_of_checkpoints(cli):
     roots = commit(".polstore", range(35))
-    flip(f".polstore/{chunk_of(roots[-1], 3, 'model/head.weight')}")
+    objects.alter(".polstore", chunk_of(roots[-1], 3, "model/head.weight"))
     [problem] = cli("check", "--read-data", "--json").json["problems"]
     assert (problem["roots"], problem["steps"]) == (roots[3:], [3])
 
@@ -65,10 +69,10 @@ def test_check_follows_pages_of_checkpoints(cli):
 def test_each_object_in_turn_is_found_and_restored(cli, harm, encrypt):
     roots = commit(".polstore", [0, 1], encrypt=encrypt)
     cli("push", "copy")
-    names = [n for n in files(".polstore") if n.startswith(("chunks", "docs", "sealed"))]
+    names = [*objects.stored(".polstore")]
     assert len(names) == 12 + 2 * encrypt
     for name in names:
-        HARMS[harm][0](f".polstore/{name}")
+        HARMS[harm][0](".polstore", name)
         [problem] = cli("check", "--read-data", "--json").json["problems"]
         assert problem["object"] == name and problem["roots"] and {*problem["roots"]} <= {*roots}
         assert cli("check", "--read-data", "--repair-from", "copy").code == 0
@@ -79,13 +83,16 @@ def test_each_object_in_turn_is_found_and_restored(cli, harm, encrypt):
 def test_a_store_with_every_file_harmed_is_restored_in_one_go(cli, harm):
     commit(".polstore")
     cli("push", "copy")
-    before = files(".polstore")
+    before, held = files(".polstore"), objects.stored(".polstore")
     for name in before:
         if not name.startswith(("polstore.json", "ledger/seq", "ledger/index")):
             harm(f".polstore/{name}")
     assert cli("check").code != 0
     assert cli("check", "--read-data", "--repair-from", "copy").code == 0
-    assert before.items() >= files(".polstore").items() and cli("ledger", "verify").code == 0
+    assert (
+        cli("gc").code == cli("ledger", "verify").code == 0 and objects.stored(".polstore") == held
+    )
+    assert files(".polstore/ledger").items() <= {n[7:]: data for n, data in before.items()}.items()
     assert cli("check", "--read-data", "--json").json["proofs"] == 3
 
 
@@ -98,18 +105,22 @@ def test_repair_takes_nothing_bad_and_never_rolls_the_ledger_back(cli):
     assert cli("check", "--repair-from", "unrelated").code == 2
     assert cli("check", "--repair-from", "copy", "--json").json["proofs"] == 4
     key = chunk_of(roots[0], 0, "model/frozen")
-    os.unlink(f".polstore/{key}")
-    flip(f"copy/{key}")
-    assert cli("check", "--repair-from", "copy").code == 3 and not Path(".polstore", key).exists()
+    objects.remove(".polstore", key)
+    objects.alter("copy", key)
+    assert cli("check", "--repair-from", "copy").code == 3 and key not in objects.stored(
+        ".polstore"
+    )
     os.unlink(".polstore/ledger/checkpoint")
     result = cli("check", "--repair-from", "copy")
     assert result.code == 3 and "newer copy" in result.err
 
 
 def test_committing_the_same_data_heals(cli):
-    flip(f".polstore/{chunk_of(commit('.polstore')[-1], 10, 'model/head.weight')}")
+    objects.alter(".polstore", chunk_of(commit(".polstore")[-1], 10, "model/head.weight"))
     commit(".polstore", [10], name="again")
-    assert cli("check", "--read-data").code == 0
+    assert (
+        cli("check", "--read-data").code == cli("gc").code == cli("check", "--read-data").code == 0
+    )
 
 
 @pytest.mark.parametrize("kind", ["folder", "s3"])
@@ -120,7 +131,13 @@ def test_gc_removes_exactly_what_no_root_reaches(cli, kind, monkeypatch):
     sealed.backend.put("chunks/notes.txt", b"not ours")
 
     def stored():
-        return sorted(key for key, _ in sealed.backend.list(""))
+        held = (each for f in layouts.folders(sealed.backend) for each in sealed.layout.listing(f))
+        others = (
+            each
+            for each in sealed.backend.list("")
+            if not re.search("/(packs|hints)/|/index$", each[0])
+        )
+        return sorted({*held, *others})
 
     before = stored()
     litter(sealed)
@@ -157,7 +174,7 @@ def test_gc_removes_nothing_if_it_cannot_tell_what_is_needed(cli, lost):
     root = commit(".polstore")[-1]
     litter(store := Store.open(".polstore"))
     if lost == "a document":
-        flip(f".polstore/{store.key(Ref(Proof(store, root).links[1].state))}")
+        objects.alter(".polstore", store.key(Ref(Proof(store, root).links[1].state)))
     elif lost == "the ledger":
         shutil.rmtree(".polstore/ledger")
     else:
@@ -192,4 +209,4 @@ def test_gc_keeps_data_that_one_run_withholds_and_another_keeps(cli):
             run.commit(datasets=(store.put_document(dataset),))
         assert cli("check").code == 0
     assert cli("gc", "--json").json["objects"] == 0
-    assert len(list(open_backend(".polstore").list("chunks"))) == 4
+    assert sum(key.startswith("chunks") for key in objects.stored(".polstore")) == 4

@@ -16,6 +16,7 @@ import torch
 
 import polstore
 from polstore.cli.main import main
+from polstore.store import objects
 from tests import models
 
 CHANGES = {"os.link", "os.rename", "os.remove", "os.mkdir", "fcntl.flock"}
@@ -44,7 +45,7 @@ def work(commands):
             assert not stop.code, arguments
 
 
-def _child(folder, home, commands, moment):
+def _child(folder, home, commands, moment, layout):
     """Is killed as it is about to make that change to its files, or else says how many it made."""
     changes = count()
 
@@ -57,6 +58,7 @@ def _child(folder, home, commands, moment):
         signal.alarm(300)
         os.chdir(folder)
         os.environ["POLSTORE_HOME"] = home
+        objects.NEW_LAYOUT = layout
         sys.addaudithook(watch)
         work(commands)
         print("changes", next(changes), flush=True)

@@ -1,8 +1,10 @@
 """A proof as one JSON tree, which a dishonest prover can change at will and sign again."""
 
 import json
-from pathlib import Path
+import re
+from contextlib import suppress
 
+from polstore.errors import Missing
 from polstore.ledger import keys, statements, writer
 from polstore.store import canonical
 from polstore.store.objects import Ref, Store
@@ -21,15 +23,19 @@ class Document:
         self.value[key] = value
 
 
-def unfold(store, value):
+def _unfold(store, value):
     if isinstance(value, dict):
-        return {key: unfold(store, item) for key, item in value.items()}
+        return {key: _unfold(store, item) for key, item in value.items()}
     if isinstance(value, list):
-        return [unfold(store, item) for item in value]
-    if isinstance(value, str) and len(value) == 64:
-        path = Path(store, "docs", value[:2], value)
-        return Document(unfold(store, json.loads(path.read_bytes()))) if path.exists() else value
+        return [_unfold(store, item) for item in value]
+    if isinstance(value, str) and re.fullmatch("[0-9a-f]{64}", value):
+        with suppress(Missing):
+            return Document(_unfold(store, json.loads(store.read(Ref(value), optional=True))))
     return value
+
+
+def unfold(location, root):
+    return _unfold(Store.open(location), root)
 
 
 def _fold(store, value):
@@ -39,8 +45,7 @@ def _fold(store, value):
         return [_fold(store, item) for item in value]
     if isinstance(value, Document):
         raw = canonical.encode(_fold(store, value.value))
-        if not store.backend.exists(store.key(ref := Ref(canonical.digest(raw)))):
-            store.write(ref, raw)
+        store.write(ref := Ref(canonical.digest(raw)), raw)
         return ref.digest
     return value
 
@@ -49,6 +54,7 @@ def sign(location, tip):
     """Stores the tree, and adds it to the ledger under the current user's key."""
     store = Store.open(location)
     root, about = _fold(store, tip), (tip["links"][-1]["step"], tip.value.get("final", False))
+    store.sync()
     said = statements.Statement(root, keys.signer(), 0, tip["header"]["name"], *about)
     entry = statements.make_entry(keys.signing_key(), said)
     writer.append(store.backend, writer.open_for_writing(store.backend), [entry])

@@ -16,6 +16,7 @@ import polstore
 from polstore.ledger.reader import Ledger
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
+from tests import objects
 from tests.auditor.editing import edited
 from tests.environment import python, require
 from tests.models import mlp, train
@@ -140,39 +141,38 @@ def test_a_model_file_must_equal_the_last_checkpoint(verify):
     assert [verify(root, "store", "--model", file).code for file in files] == [0, 3, 1]
 
 
-def files_read(root, store, monkeypatch, **options):
-    opened, open_store = [], Store.open
+def objects_read(root, store, monkeypatch, **options):
+    keys, unpack = set(), Store._unpack
 
-    def spy(*args):
-        opened.append(open_store(*args))
-        return opened[-1]
+    def spy(self, ref, *rest):
+        keys.add(self.key(ref))
+        return unpack(self, ref, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "open", spy)
+        patch.setattr(Store, "_unpack", spy)
         assert polstore.verify(root, store, **options)
-    return opened[0].backend.fetched
+    return keys
 
 
-def test_a_changed_byte_in_any_object_is_rejected_and_a_missing_one_is_inconclusive(monkeypatch):
-    root = train("store", epochs=1)[0]
-    objects = [k for k in files_read(root, "store", monkeypatch, all=True) if k[:6] != "ledger"]
-    assert len(objects) > 15
-    for path in [Path("store", key) for key in objects if key != "polstore.json"]:
-        whole = path.read_bytes()
-        path.unlink()
-        missing = polstore.verify(root, "store", all=True)
-        at = len(whole) // 2
-        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x10]) + whole[at + 1 :])
-        changed = polstore.verify(root, "store", all=True)
-        path.write_bytes(whole)
-        assert (missing.exit_code, changed.exit_code) == (3, 1)
-        assert path.name in missing.reason and path.name in changed.reason
+def test_a_changed_byte_in_any_object_is_rejected_and_a_missing_one_is_inconclusive(
+    monkeypatch, layout
+):
+    root = train("whole", epochs=1)[0]
+    keys = objects_read(root, "whole", monkeypatch, all=True)
+    assert len(keys) > 15
+    for key in keys:
+        reports = []
+        for harm in (objects.remove, objects.alter):
+            harm(copy := shutil.copytree("whole", f"{key[-64:]} {harm.__name__}"), key)
+            reports.append(polstore.verify(root, copy, all=True))
+        assert [report.exit_code for report in reports] == [3, 1]
+        assert all(key in report.reason for report in reports)
 
 
 def test_only_what_the_chosen_intervals_need_is_fetched(monkeypatch):
     root = train("store", lambda: mlp(1024), epochs=6, every=1)[0]
     proof = Proof(Store.open("store"), root)
-    fetched = files_read(root, "store", monkeypatch, intervals=2, seed=0)
+    fetched = objects_read(root, "store", monkeypatch, intervals=2, seed=0)
     needed = [0, polstore.verify(root, "store", intervals=2, seed=0).intervals[0].index, 41, 42]
     for index, link in enumerate(proof.links):
         refs = proof.checkpoint(link).arrays["model/1.weight"].refs()

@@ -2,7 +2,6 @@
 
 import os
 import random
-import shutil
 import signal
 from pathlib import Path
 
@@ -15,7 +14,9 @@ from polstore.errors import Damaged
 from polstore.proof.documents import Node
 from polstore.recipe import arguments, operators
 from polstore.recipe.tensors import CPU
+from polstore.store.objects import Store, open_backend
 from tests.auditor.editing import Document, before_return, edited, graph_nodes, leaves, passes
+from tests.models import train
 
 ZEROS = "0" * 64
 LAST = {"ref": -1}
@@ -81,8 +82,9 @@ def test_a_proof_past_a_limit_is_refused_before_any_replay(audit, what):
     assert report.verdict != "verified" and cause in report.reason and not report.intervals
 
 
-def test_a_document_past_the_limit_is_refused_under_a_memory_cap(proof):
-    root, store = proof[0], shutil.copytree(proof[1], "swollen")
+def test_a_document_past_the_limit_is_refused_under_a_memory_cap():
+    Store(open_backend(store := "swollen"), layout=1).create()
+    root = train(store, epochs=1)[0]
     (tip := Path(store, "docs", root[:2], root)).chmod(0o600)
     os.truncate(tip, 8 << 30)
     report = polstore.verify(root, store, max_memory_gb=3)

@@ -7,7 +7,7 @@ from torch import nn
 import polstore
 from evaluation import starts
 from evaluation.parties import acting_as
-from polstore import home, limits
+from polstore import disk, home, limits
 from polstore.auditor.start import origin, statistics
 from tests.auditor.editing import edited
 from tests.models import digits, loss_fn, mlp, sgd, train
@@ -183,7 +183,7 @@ def test_a_parent_explains_nothing_that_it_does_not_end_with(trained):
 def test_a_parent_by_another_signer_is_pointed_out(trained, tmp_path, monkeypatch):
     log_keys = home.path("log-keys")
     monkeypatch.setenv("POLSTORE_HOME", str(tmp_path / "other"))
-    home.make_folder(home.path()).joinpath("log-keys").symlink_to(log_keys)
+    disk.make_folder(home.path()).joinpath("log-keys").symlink_to(log_keys)
     assert "ANOTHER signer" in verify(record(trained[1], parent=trained[0])).explanations["start"]
 
 

@@ -19,8 +19,8 @@ from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.prover.pacing import MOST_LEGS, Pacer
 from polstore.replay import tolerance
-from polstore.store.objects import Store
-from tests import chaos
+from polstore.store.objects import Ref, Store
+from tests import chaos, objects
 from tests.auditor.editing import edited
 from tests.chaos import train, verify_elsewhere, waypoints
 from tests.models import digits, loss_fn, mlp
@@ -96,7 +96,7 @@ def test_false_waypoints_never_count_against_a_proof_and_a_reveal_replaces_them(
     if harm == "garbage":
         Path("store", routes.key(store, end)).write_text("{")
     elif harm == "damaged":
-        Path("store/docs", first.state[:2], first.state).write_text("{}")
+        objects.replace("store", store.key(Ref(first.state)), b"{}")
     else:
         state = {"absent": "0" * 64, "misplaced": end.state, "no state": end.log}[harm]
         routes.write(store, end, [replace(first, state=state), *rest])

@@ -119,8 +119,8 @@ def synchronised(store):
 def counted(store, **options):
     """Also the bytes of chunks that this rank wrote, and the meetings that each step called."""
     written, meetings, by_step = [], [], []
-    write, gather = objects.Store.write, dist.all_gather_object
-    objects.Store.write = lambda self, ref, plain: (
+    write, gather = objects.Store._as_stored, dist.all_gather_object
+    objects.Store._as_stored = lambda self, ref, plain: (
         written.append(ref.size or 0) or write(self, ref, plain)
     )
     dist.all_gather_object = lambda *args: meetings.append(1) or gather(*args)
@@ -136,7 +136,7 @@ def counted(store, **options):
             "meetings": by_step,
         }
     finally:
-        objects.Store.write, dist.all_gather_object = write, gather
+        objects.Store._as_stored, dist.all_gather_object = write, gather
 
 
 def resumed(store, **options):

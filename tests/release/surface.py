@@ -10,6 +10,7 @@ import typer
 
 import polstore
 from polstore.cli.main import app
+from tests import objects
 from tests.release import runs
 
 # Beside `polstore.__all__`: the adapters, what public functions return, and what examples import.
@@ -128,7 +129,7 @@ def outcomes(cli):
     note("ledger receipt", "ledger", "receipt", root, "-o", "receipt")
     note("ledger check-receipt", "ledger", "check-receipt", "receipt", "--log-key", key, "--json")
     note("check", "check", "--read-data", "--json")
-    Path(runs.STORE, "docs", root[:2], root).write_text("{}")
+    objects.replace(runs.STORE, f"docs/{root[:2]}/{root}", b"{}")
     note("check, damaged", "check", "--read-data", "--json")
     Path("file").touch()
     note("commit, unwritable", "commit", "0.pt", "--store", "file/store")

@@ -11,20 +11,22 @@ from polstore.store.arrays import Array, Grid, Raw, Reader, make_arrays
 from polstore.store.dtypes import DTYPES
 from polstore.store.encryption import RunKey
 from polstore.store.objects import Store, open_backend
-from tests.access.proofs import files, flip
+from tests import objects
 
 TORCH_DTYPES = {value for value in vars(torch).values() if isinstance(value, torch.dtype)}
 QUANTIZED = {dtype for dtype in TORCH_DTYPES if str(dtype).startswith("torch.q")}
 
 
 @pytest.fixture(params=["plain", "encrypted"])
-def store(request):
+def store(request, layout):
     return Store(open_backend("s")).under(RunKey.generate() if request.param != "plain" else None)
 
 
 def put(store, tensors):
     arrays = make_arrays(to_raws(tensors), 1024, store.put_chunks)
-    return store.document(store.put_document(arrays), dict[str, Array])
+    digest = store.put_document(arrays)
+    store.sync()
+    return store.document(digest, dict[str, Array])
 
 
 def bits(tensor):
@@ -66,28 +68,24 @@ def test_views_come_back_as_their_values(store):
 def test_tied_and_unchanged_tensors_are_stored_once(store):
     weight = torch.randn(10, 256)
     arrays = put(store, {"embedding": weight, "head": weight})
-    assert len(files("s")) == 10 + 1
+    assert len(objects.stored("s")) == 10 + 1
     weight[3, 0] += 1
     put(store, {"embedding": weight})
-    assert len(files("s")) == 11 + 2
+    assert len(objects.stored("s")) == 11 + 2
     back = read_tensors(store, arrays)
     assert torch.equal(back["embedding"], back["head"])
     assert back["embedding"].data_ptr() != back["head"].data_ptr()
 
 
-def test_a_bad_chunk_is_never_read_as_data_and_writing_it_again_heals_it(store, tmp_path):
+def test_a_bad_chunk_is_never_read_as_data_and_writing_it_again_heals_it(store):
     tensors = {"w": torch.randn(3, 256)}
     arrays = put(store, tensors)
-    first, second, _ = (tmp_path / "s" / store.key(ref) for ref in arrays["w"].refs())
-    for damage, error in (
-        (lambda: flip(first), Damaged),
-        (lambda: first.write_bytes(b""), Damaged),
-        (lambda: first.write_bytes(second.read_bytes()), Damaged),
-        (lambda: first.write_bytes(bytes(5000)), Damaged),
-        (first.unlink, Missing),
-    ):
-        damage()
-        with pytest.raises(error, match=first.name):
+    first, second, _ = map(store.key, arrays["w"].refs())
+    whole, other = (objects.stored("s")[key] for key in (first, second))
+    for content in (whole[:-1] + bytes([whole[-1] ^ 1]), b"", other, bytes(5000), None):
+        objects.replace("s", first, content)
+        store = Store(store.backend).under(store.run_key)
+        with pytest.raises(Missing if content is None else Damaged, match=first):
             read_tensors(store, arrays)
         assert torch.equal(read_tensors(store, put(store, tensors))["w"], tensors["w"])
 

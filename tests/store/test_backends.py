@@ -9,6 +9,7 @@ import pytest
 from safetensors.numpy import load_file
 
 from polstore.errors import Damaged, Missing, Unavailable, UsageError
+from polstore.store import canonical
 from polstore.store.objects import Ref, Store, open_backend
 from tests.access.proofs import commit, files, state
 from tests.servers import KEYS, WebServer, s3_url
@@ -51,6 +52,9 @@ def test_objects_read_back_and_absent_ones_are_none(place):
     reader = open_backend(place.url)
     assert {key: reader.get(key, 1 << 30) for key in contents} == contents
     assert reader.bytes_fetched == 1 + (3 << 20)
+    spans = [(5, 10), (1 << 20, 7), ((3 << 20) - 2, 9), (4 << 20, 1)]
+    assert reader.get_spans("large", spans) == [contents["large"][a : a + n] for a, n in spans]
+    assert reader.get_spans("nothing", spans[:1]) is None
     assert reader.peek("large", 0) == (3 << 20, b"")
     for absent in ("nothing", "a/b.p/2", "empty/below"):
         assert reader.get(absent, 10) is None
@@ -59,11 +63,11 @@ def test_objects_read_back_and_absent_ones_are_none(place):
         reader.get("large", 100)
 
 
-def test_a_changed_object_is_damaged_and_an_absent_one_missing(place):
+def test_a_changed_object_is_damaged_and_an_absent_one_missing(place, layout):
     store = Store(place.writer)
     store.create()
-    digest = store.put_document({"a": 1})
-    place.writer.put(store.key(Ref(digest)), b'{"a":2}')
+    store.write(Ref(digest := canonical.digest_of({"a": 1})), b'{"a":2}')
+    store.sync()
     place.publish()
     with pytest.raises(Damaged, match=digest):
         Store.open(place.url).read(Ref(digest))
@@ -72,7 +76,7 @@ def test_a_changed_object_is_damaged_and_an_absent_one_missing(place):
 
 
 @pytest.mark.parametrize("encrypt", [False, True])
-def test_commands_read_a_proof_and_write_nothing(place, cli, encrypt):
+def test_commands_read_a_proof_and_write_nothing(place, cli, encrypt, layout):
     roots = commit(place.writer.address, encrypt=encrypt)
     place.publish()
     before, at = (sorted(place.writer.list("")), files(place.folder)), ("--store", place.url)
@@ -170,11 +174,11 @@ def test_a_pipe_or_a_link_in_a_strangers_folder_does_no_harm(tmp_path):
 
 def test_a_newer_store_is_refused_by_readers_and_writers(cli, tmp_path):
     commit(".polstore")
-    (tmp_path / ".polstore/polstore.json").write_text('{"format":2,"more":true}')
+    (tmp_path / ".polstore/polstore.json").write_text('{"format":3,"more":true}')
     before = files(".polstore")
     for command in (["log"], ["gc"], ["check"], ["push", "copy"], ["ledger", "verify"]):
         result = cli(*command)
-        assert result.code == 2 and "has format 2" in result.err and "Upgrade" in result.err
+        assert result.code == 2 and "has format 3" in result.err and "Upgrade" in result.err
     with pytest.raises(UsageError, match="Upgrade polstore"):
         commit(".polstore")
     assert files(".polstore") == before

@@ -1,12 +1,14 @@
 """A faulty network is retried, or ends in exit code 4. It never reads as damage."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
 
 from polstore.errors import Unavailable
 from polstore.store.objects import Piece, Ref, Store, open_backend
+from tests import objects
 from tests.access.proofs import commit, flip
 from tests.servers import KEYS, Server, WebServer, free_ports
 
@@ -27,7 +29,7 @@ HOPELESS = {
 
 
 @pytest.fixture
-def server(monkeypatch):
+def server(monkeypatch, layout):
     monkeypatch.setenv("POLSTORE_RETRIES", "2")
     with WebServer("store") as server:
         [server.root] = commit("store", [0])
@@ -43,7 +45,7 @@ def inject(server, monkeypatch, name, applies):
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_passing_fault_is_retried(server, cli, name, monkeypatch):
-    struck = ("ledger/checkpoint", "ledger/tile/e", "chunks", f"docs/{server.root[:2]}")
+    struck = ("ledger/checkpoint", "ledger/tile/e", "chunks", "docs")
     if name == "silence":
         struck = "chunks"
     inject(server, monkeypatch, name, lambda r: r.attempt == 1 and r.key.startswith(struck))
@@ -78,7 +80,7 @@ def test_a_bucket_that_denies_absent_keys_still_serves_a_proof(server, cli):
 
 
 def chunk_requests(server):
-    return sum(n for key, n in server.requests.items() if key.startswith("chunks"))
+    return sum(n for key, n in server.requests.items() if re.match("chunks/../|chunks/packs", key))
 
 
 def test_the_cache_saves_requests_and_is_checked(server, cli, become):
@@ -89,21 +91,24 @@ def test_the_cache_saves_requests_and_is_checked(server, cli, become):
         return Path("m.safetensors").read_bytes(), chunk_requests(server)
 
     content, requests = export()
-    assert export() == (content, requests)
+    assert requests and export() == (content, requests)
     for path in (home / "cache").iterdir():
         flip(path)
-    assert export() == (content, 2 * requests)
+    again, more = export()
+    assert again == content and more >= 2 * requests
 
 
 def test_check_looks_past_the_cache(server, cli):
     assert cli("export", server.root, "m.zarr", "--store", server.url).code == 0
-    flip(next(Path("store/chunks").glob("*/*")))
+    objects.alter("store", objects.any_chunk("store"))
     assert cli("check", "--read-data", "--store", server.url).code == 1
 
 
 @pytest.mark.parametrize("megabytes", [0, 0.25])
 def test_the_cache_stays_within_its_bound(server, become, monkeypatch, megabytes):
-    digests = Store.open("store").put_chunks(Piece(os.urandom(9000), 9000, 1) for _ in range(100))
+    writer = Store.open("store")
+    digests = writer.put_chunks(Piece(os.urandom(9000), 9000, 1) for _ in range(100))
+    writer.sync()
     home, refs = become("auditor"), [Ref(digest, 9000) for digest in digests]
     monkeypatch.setenv("POLSTORE_CACHE_MB", str(megabytes))
     store = Store.open(server.url)

@@ -88,6 +88,14 @@ class _Prober:
         watched += [state for piece in watched for state in self._state_of(piece)]
         self.history = History(proof, recipe, way, watched)
 
+    def prefetch(self, followed: int) -> None:
+        """One checkpoint's chunks lie in one pack, so they are asked for together."""
+        pieces = [drawn.piece for drawn in self.scanned]
+        pieces += [state for piece in pieces[:followed] for state in self._state_of(piece)]
+        self.history.prefetch(
+            (piece, time) for time in range(len(self.history)) for piece in pieces
+        )
+
     def has_state(self, piece: Piece) -> bool:
         return piece.key in self._fields
 
@@ -210,6 +218,7 @@ def probe(
     """Follows up to `draws` chunks of the weights, and looks for jumps in many more."""
     prober = _Prober(proof, recipe, way, retention, seed, draws)
     followed = min(_FOLLOWED, draws // 2)
+    prober.prefetch(followed)
     tracks = [
         prober.track(piece, weight, followed=number < followed)
         for number, (piece, weight) in enumerate(prober.scanned)

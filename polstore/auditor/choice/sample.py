@@ -123,7 +123,9 @@ def choose(
         picks = dict([*picks.items()][: (2 * count + 1) // 3 if count > 1 else 0])
     chosen = {index: why for indices, why in reversed(picks.items()) for index in indices}
     rest = [index for index in range(total) if index not in chosen]
-    draws = min(count - len(picks), len(rest))
+    # On a thin proof each draw costs half a span, and the rule's spans are many intervals already.
+    wanted = max(USUAL - len(chosen), _UNIFORM) if met and not cap else count - len(picks)
+    draws = min(wanted, len(rest))
     # Sorting by these keys draws without replacement, and a larger count keeps the earlier draws.
     keys = [rng.random() for _ in rest]
     chosen |= {rest[i]: "drawn" for i in np.argsort(keys)[:draws]}

@@ -33,6 +33,7 @@ class Job(NamedTuple):
 class Done(NamedTuple):
     intervals: list[Interval]
     fetched: dict[str, int]
+    requests: int
 
 
 _open: dict[bytes, tuple[Store, Checker]] = {}
@@ -54,7 +55,8 @@ def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
     except PolstoreError as error:
         return error
     fetched, store.backend.fetched = store.backend.fetched, {}
-    return Done(intervals, fetched)
+    requests, store.backend.requests = store.backend.requests, 0
+    return Done(intervals, fetched, requests)
 
 
 @contextmanager
@@ -123,6 +125,7 @@ def execute(
                 pending.extend(islice(submitted, 1))
                 for key, size in done.fetched.items():
                     backend.count(key, size)
+                backend.count_request(done.requests)
                 yield from done.intervals
         except ray.exceptions.RayError as error:
             raise Unavailable(

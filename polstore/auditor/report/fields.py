@@ -136,6 +136,7 @@ class Report(Fields, kw_only=True):
     freedom_bits: int | None = None
     freedom_budget: int | None = None
     bytes_fetched: int = 0
+    requests: int = 0
     claims: Claims = field(default_factory=Claims)
     # The claims in words, and what this verdict does not show.
     explanations: dict[str, str] = field(default_factory=dict)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset, default_collate
 
-from polstore import home
+from polstore import disk, home
 from polstore.proof.data import LocalRows
 from polstore.recipe import batch as batches
 from polstore.recipe.tensors import to_raw
@@ -90,7 +90,7 @@ def _spool(loaded: Iterable[Any], jobs: Sequence[Job]) -> list[Raw] | None:
             found = [(column.dtype, column.shape[1:]) for column in columns or ()]
             if not columns or not all(c.nbytes for c in columns) or kinds not in (None, found):
                 return None
-            kinds, folder = found, home.make_folder(home.path())
+            kinds, folder = found, disk.make_folder(home.path())
             files = files or [
                 stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in columns
             ]

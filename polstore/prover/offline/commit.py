@@ -111,7 +111,7 @@ def commit(
         log, fields = training.write(target) if training else (None, {})
         if earlier and known:
             if not final or earlier.tip.final or step != earlier.step:
-                target.backend.sync()
+                target.sync()
                 return earlier.root
         else:
             writer.add(link := d.Link(step, state, log))

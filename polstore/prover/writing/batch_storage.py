@@ -26,9 +26,9 @@ class BatchStorage:
         self.offered = False
         self._next: tuple[Hint, ...] = ()
 
-    def sync(self) -> None:
-        self._public.backend.sync()
-        self._hidden.backend.sync()
+    def sync_withheld(self) -> None:
+        if self._hidden is not self._public:
+            self._hidden.sync()
 
     def _is_at(self, hint: Hint, table: bytes) -> bool:
         header, whole = self._header, np.frombuffer(hint.rows.table, np.uint8).reshape(-1, 32)

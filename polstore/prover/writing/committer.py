@@ -104,10 +104,10 @@ class Committer:
             own = shards.write(taken.sharded, raws, tails, ranks, size, sink)
             whole = {key: raw for key, raw in raws.items() if key not in taken.sharded}
             arrays = self._writer.arrays(whole, keep=keep) if self._writer else {}
-            self.store.backend.sync()
             return own, arrays
 
         own, arrays = ranks.together(write)
+        ranks.pool(self.store)
         if not (parts := ranks.gather(own)):
             return d.Checkpoint({})
         arrays |= shards.assemble(taken.sharded, parts, size)
@@ -127,10 +127,10 @@ class Committer:
                 return None
             raws = {f"{self._ranks.rank}/{name}": raw for name, raw in to_raws(saved[1]).items()}
             arrays = make_arrays(raws, 1 << 20, self.store.put_chunks)
-            self.store.backend.sync()
             return saved[0], arrays
 
         parts = [part for part in self._ranks.gather(self._ranks.together(write)) if part]
+        self._ranks.pool(self.store)
         arrays = {name: array for _, own in parts for name, array in own.items()}
         return self.store.put_document(d.Resume([s for s, _ in parts], arrays)) if parts else None
 

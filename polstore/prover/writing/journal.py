@@ -128,7 +128,7 @@ class Journal:
             self._warn(broken := too_many)
         for problem in filter(None, (check.problem() for check in work.checks)):
             self._warn(broken := f"{problem}.")
-        self._storage.sync()
+        self._storage.sync_withheld()
         resolve = partial(
             interval_log.resolve, recipe=work.recipe, rank=self._ranks.rank, traced=traced
         )
@@ -144,6 +144,7 @@ class Journal:
     def log(self, work: Work) -> d.Log | None:
         """The ranks' steps as one log, if there are any. Brings the recipe up to date."""
         parts = self._ranks.gather(self._ranks.together(partial(self._part, work)))
+        self._ranks.pool(self._store)
         views, broken = [], next((part.broken for part in parts if part.broken), None)
         for part in parts:
             if self.drafted is not None:
