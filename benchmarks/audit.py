@@ -13,7 +13,7 @@ import polstore
 from benchmarks.measure import POLSTORE, bytes_in, process, scratch
 from examples.resnet20 import ResNet20, fashion_mnist, loss_fn
 from polstore.proof.reader import Proof
-from polstore.store.objects import Ref, Store
+from polstore.store.objects import Store
 
 BATCH = 4
 
@@ -60,26 +60,29 @@ def by_default() -> None:
     print(f"  median: {seconds / training:.1%} of training")
 
 
-def main() -> None:
-    by_default()
-    torch.set_num_threads(1)
-    root, store, training, one = train(100, 10, keep_every=10)
+def thin() -> None:
+    root, store, training, one = train(400, 20, keep_every=10)
     proof = Proof(Store.open(store), root)
-    data = {
-        ref
-        for array in (proof.datasets[0].table, *proof.datasets[0].columns)
-        for ref in array.refs()
-    }
-    kept = bytes_in(store) - sum(
-        (store / proof.store.key(ref)).stat().st_size for ref in [*data, Ref(proof.tip.datasets[0])]
-    )
-    print(
-        f"keep_every=10 on one thread: {kept / (101 * one):.1%} of 101 torch.save files, "
-        "dataset apart"
-    )
-    audit(root, store, training)
+    arrays = proof.datasets[0].table, *proof.datasets[0].columns
+    data = {proof.store.key(ref) for array in arrays for ref in array.refs()}
+    sizes = proof.store.layout.listing("chunks")
+    kept = bytes_in(store) - sum(size for key, size in sizes if key in data)
+    print(f"keep_every=10: {kept / (401 * one):.1%} of 401 torch.save files, dataset apart")
+    seconds = statistics.median(audit(root, store, training) for _ in range(3))
+    print(f"  median: {seconds / training:.1%} of training")
+
+
+def on_ray() -> None:
+    torch.set_num_threads(1)
+    root, store, training, _ = train(100, 10)
     alone, together = (audit(root, store, training, "--all", "--ray", f"local:{n}") for n in (1, 2))
     print(f"  two Ray workers are {alone / together:.2f} times as fast as one, start-up included")
+
+
+def main() -> None:
+    by_default()
+    thin()
+    on_ray()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ and used again, if one is given.
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -62,29 +61,25 @@ def _measure(store: Path) -> None:
     proof = Proof(Store.open(store), polstore.mount(store).log()[-1]["root"])
     states = [proof.checkpoint(link).arrays.values() for link in proof.links]
     keys = {proof.store.key(ref) for state in states for array in state for ref in array.refs()}
-    stored = sum((store / key).stat().st_size for key in keys)
+    stored = sum(size for key, size in proof.store.layout.listing("chunks") if key in keys)
     state_bytes = sum(array.nbytes for array in states[-1])
     print(
         f"{proof.intervals} intervals, a state of {state_bytes / 1e6:.1f} MB, "
         f"{stored / 1e6:.0f} MB of checkpoints as stored.\n"
     )
-    print(
-        "| Seed | Fetched | Share | Server sent | Requests | Disk | HTTP + 50 ms | Ratio | Load |"
-    )
-    print("|---" * 9 + "|")
-    ratios = []
+    print("| Seed | Ranges | Share | Server sent | Requests | Disk | HTTP + 50 ms | Ratio |")
+    print("|---" * 8 + "|")
     for seed in range(REPEATS):
         local, _ = _audit(proof.root, store, seed)
-        with WebServer(store, DELAY) as server:
-            remote, report = _audit(proof.root, server.url, seed)
-        ratios.append(remote / local)
-        fetched = report["bytes_fetched"]
-        print(
-            f"| {seed} | {fetched:,} | {fetched / stored:.1%} | {server.bytes_sent:,} "
-            f"| {server.requests.total()} | {local:.1f} s | {remote:.1f} s | {ratios[-1]:.2f} "
-            f"| {os.getloadavg()[0]:.1f} |"
-        )
-    print(f"\nMedian ratio: {statistics.median(ratios):.2f}")
+        # Web servers take many ranges in a request, and buckets and the Hub only one.
+        for ranges in (64, 1):
+            with WebServer(store, DELAY, ranges) as server:
+                remote, report = _audit(proof.root, server.url, seed)
+            print(
+                f"| {seed} | {ranges} | {report['bytes_fetched'] / stored:.1%} "
+                f"| {server.bytes_sent / 1e6:.0f} MB | {server.requests.total()} | {local:.1f} s "
+                f"| {remote:.1f} s | {remote / local:.2f} |"
+            )
 
 
 def main(folder: str | None = None) -> None:

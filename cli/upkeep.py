@@ -72,6 +72,10 @@ def check(
             else f"Restore them with {'--read-data ' if read_data else ''}--repair-from COPY, or "
             "commit the same data again."
         )
+        if opened.layout.version > 1 and not opened.backend.can_list():
+            say(
+                "They may only be lost from the index, which the owner's `polstore gc` makes again."
+            )
     if health.locked:
         say(f"{health.locked} encrypted proofs were not checked, since you lack their key.")
     if not read_data:

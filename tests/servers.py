@@ -84,8 +84,8 @@ class WebServer(Server):
         super().__init__()
         self.folder, self.delay, self.ranges, self.fault = Path(folder), delay, ranges, None
 
-    def send_file(self, request, path):
-        stamp = {"Last-Modified": request.date_time_string(0), "ETag": '"1"'}
+    def send_file(self, request, path, headers=None):
+        stamp = {"Last-Modified": request.date_time_string(0), "ETag": '"1"', **(headers or {})}
         size, asked = (
             path.stat().st_size,
             re.findall(r"(\d+)-(\d+)", request.headers.get("Range", "")),

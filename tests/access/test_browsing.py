@@ -119,13 +119,15 @@ def test_the_view_lists_like_the_export_and_is_read_only(cli):
         group["0/model/head.bias"][0] = 1
 
 
-def test_slicing_fetches_only_those_chunks():
+def test_slicing_fetches_only_those_chunks(layout):
     root = commit("store")[-1]
     with WebServer("store") as server:
         array = zarr.open(polstore.mount(server.url).zarr(root), mode="r")["10/model/head.weight"]
         assert chunk_requests(server) == 0
+        assert np.array_equal(array[0], state(10)["model/head.weight"][0])
+        requests, sent = chunk_requests(server), server.bytes_sent
         assert np.array_equal(array[12:14], state(10)["model/head.weight"][12:14])
-        assert chunk_requests(server) == 1
+        assert chunk_requests(server) == requests + 1 and server.bytes_sent - sent < 4200
 
 
 @pytest.mark.parametrize(("harm", "error"), [(objects.alter, Damaged), (objects.remove, Missing)])
@@ -206,7 +208,8 @@ def test_a_mounted_store_is_read_lazily_and_unmounts_on_interrupt():
                 assert python("-c", resave % (proof / "10/model.safetensors")).code == 0
                 loaded = load_file("loaded")
                 assert all(np.array_equal(v, state(10)[f"model/{k}"]) for k, v in loaded.items())
-                assert len(loaded) == 3 and chunk_requests(server) == 4
+                # The index, three tables, and two runs of chunks.
+                assert len(loaded) == 3 and chunk_requests(server) == 6
                 array = zarr.open(proof / "zarr", mode="r")["20/model/head.weight"]
                 assert np.array_equal(array[:], state(20)["model/head.weight"])
                 assert json.loads((proof / "zarr/zarr.json").read_text())["zarr_format"] == 3

@@ -104,8 +104,10 @@ def test_chunks_tile_an_array_as_zarr_would(shape, dtype):
 def test_reading_part_of_an_array_reads_only_its_chunks(store):
     data = np.random.default_rng(0).bytes(7 * 2500)
     [array] = make_arrays({"": Raw.of("uint8", (7, 2500), data)}, 1024, store.put_chunks).values()
+    store.sync()
+    store.backend.fetched.clear()
     assert Reader(store, array).read([(2400, 2600), (10, 11)]) == data[2400:2600] + data[10:11]
-    assert len(store.backend.fetched) == 3
+    assert 2 * 1024 < store.backend.bytes_fetched < 3.5 * 1024
 
 
 @pytest.mark.parametrize(

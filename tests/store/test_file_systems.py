@@ -1,0 +1,107 @@
+"""Stores and homes on file systems that lack something, and stores that went through git."""
+
+import errno
+import fcntl
+import os
+import stat
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from polstore import disk
+from polstore.store import leases
+from polstore.store.objects import open_backend
+from tests.access.proofs import commit, commits, files
+from tests.environment import tool
+
+
+def failing(code):
+    def fail(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+def only_for_files(descriptor, fsync=os.fsync):
+    (failing(errno.EINVAL) if stat.S_ISDIR(os.fstat(descriptor).st_mode) else fsync)(descriptor)
+
+
+LACKS = {
+    "no flock": [(fcntl, "flock", failing(errno.ENOSYS))],
+    "no locks left": [(fcntl, "flock", failing(errno.ENOLCK))],
+    "no links": [(os, "link", failing(errno.EPERM))],
+    "no synced folders": [(os, "fsync", only_for_files)],
+}
+LACKS["none of them"] = [*LACKS["no flock"], *LACKS["no links"], *LACKS["no synced folders"]]
+
+
+@pytest.mark.parametrize("lack", LACKS)
+def test_racing_writers_and_upkeep_work_without_it(cli, monkeypatch, lack, layout):
+    for patch in LACKS[lack]:
+        monkeypatch.setattr(*patch)
+    with ThreadPoolExecutor(3) as pool:
+        made = pool.map(lambda n: commit(".polstore", name=f"run{n}", seed=n), range(3))
+        roots = {root for run in made for root in run}
+    assert {row["root"] for row in cli("log", "--json").json} == roots
+    for command in (["gc"], ["check", "--read-data"], ["ledger", "verify"], ["push", "copy"]):
+        assert cli(*command).code == 0
+
+
+def test_gc_stays_away_from_a_writer_whose_flock_it_cannot_see(cli, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(leases, "_this_machine", lambda: "another")
+        next(run := commits(".polstore"))
+    before = files(".polstore")
+    assert cli("gc", "--json").json["busy"] and files(".polstore") == before
+    assert len([*run]) == 2 and not cli("gc", "--json").json["busy"]
+    assert cli("check", "--read-data").code == 0
+
+
+def test_a_dead_writer_on_another_machine_holds_gc_up_only_for_a_while(cli):
+    commit(".polstore")
+    (lease := Path(".polstore/locks/write-another-1-00")).touch()
+    assert cli("gc", "--json").json["busy"]
+    os.utime(lease, (0, lease.stat().st_mtime - 2 * leases.SECONDS["write"]))
+    assert not cli("gc", "--json").json["busy"]
+
+
+def test_macos_gets_the_flush_that_reaches_the_drive(monkeypatch):
+    flushed = []
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: flushed.append(command))
+    monkeypatch.setattr(os, "fsync", lambda _: flushed.append("fsync"))
+    open_backend("store").put("a", b"1")
+    assert set(flushed) == {51}
+    monkeypatch.setattr(fcntl, "fcntl", failing(errno.ENOTSUP))
+    disk.flush(0)
+    assert flushed[-1] == "fsync"
+
+
+def test_a_store_that_git_gave_other_line_ends_is_whole(cli, become, layout):
+    roots = commit("repo/store")
+
+    def git(*arguments):
+        who = ("-c", "user.name=test", "-c", "user.email=test@example.org")
+        subprocess.run([tool("git"), *who, *arguments], check=True, capture_output=True)
+
+    git("init", "repo")
+    git("-C", "repo", "add", ".")
+    git("-C", "repo", "commit", "-m", "A proof")
+    git("clone", "-c", "core.autocrlf=true", "repo", "clone")
+    assert b"\r\n" in Path("clone/store/ledger/checkpoint").read_bytes()
+    become("auditor")
+    at = ("--store", "clone/store")
+    assert [row["root"] for row in cli("log", "--json", *at).json] == roots
+    assert cli("ledger", "verify", *at).code == cli("check", "--read-data", *at).code == 0
+
+
+@pytest.mark.parametrize("where", ["chunks/*/**/*", "docs/*/**/*", "ledger/tile/**/*"])
+def test_lfs_pointers_are_named_and_no_sign_of_forgery(cli, where, layout):
+    root = commit(".polstore")[-1]
+    for path in filter(Path.is_file, Path(".polstore").glob(where)):
+        path.write_text(f"version https://git-lfs.github.com/spec/v1\noid sha256:{root}\nsize 9\n")
+    result = cli("export", root, "m.safetensors")
+    assert result.code == 3 and "git lfs pull" in result.err
