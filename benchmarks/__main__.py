@@ -16,6 +16,7 @@ NAMES = (
     "scaling",
     "ledger",
     "remote",
+    "upkeep",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

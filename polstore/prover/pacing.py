@@ -82,6 +82,12 @@ class Pacer:
             return math.inf
         return length + (length - shorter) * math.log(AIM / error) / math.log(error / smaller)
 
+    def sudden_above(self, done: int) -> float:
+        """A larger error has grown faster since the last trial than a power of the length."""
+        shorter, smaller = self._last_trial
+        grown = smaller * ((done - self.start) / shorter) ** _WORST_POWER if shorter else math.inf
+        return max(grown, _NOTABLE)
+
     def needs_cut(self, done: int, error: float, *, can_mend: bool = True) -> bool:
         """Takes a trial's result. A leg grows more slowly unless one `can_mend` it afterwards."""
         length, rest, error = done - self.start, self._every - self.start, max(error, _ROUNDING)

@@ -28,6 +28,9 @@ from polstore.replay.trainer import Trainer
 T = TypeVar("T")
 # A leg whose trial went this far is cut afterwards, if it can be made again.
 _OVERSHOT = (legs.AIM + tolerance.LEG_CAP) / 2
+# An error that grows exponentially is in proportion to the rounding that began it, and another
+# machine's may be this much larger than a trial's.
+_SUDDEN = 3
 
 
 class Trial(NamedTuple):
@@ -115,7 +118,7 @@ class Replays:
 
         return self._run(work, "the self-check", check, quiet=False)
 
-    def trial(self, work: Work) -> Trial | None:
+    def trial(self, work: Work, sudden_above: float) -> Trial | None:
         """How far the current leg would be off on other kernels. Faults are for the self-check."""
 
         def try_leg(whole: Replay, live: State) -> Trial | None:
@@ -123,6 +126,7 @@ class Replays:
                 whole, self._committer.last, self._committer.route
             )
             error = replay.sensitivity(start, Claimed.live(live))
+            error *= _SUDDEN if error > sudden_above else 1
             can_be_cut = replay.last_step - replay.first_step > 1
             if error > _OVERSHOT and can_be_cut and self._is_exact(replay, start, live):
                 found = legs.chart(replay, start, Claimed.live(live), legs.AIM, cut=True)

@@ -95,7 +95,8 @@ class Safeguards:
 
     def _is_shown_by_a_trial(self, work: Work) -> bool:
         pacer, done = self._pacer, len(work.steps)
-        if work.broken or self._waits_to_be_asked(work) or not (trial := self._replays.trial(work)):
+        can_try = not (work.broken or self._waits_to_be_asked(work))
+        if not (can_try and (trial := self._replays.trial(work, pacer.sudden_above(done)))):
             pacer.stop()
             return False
         is_needed = pacer.needs_cut(done, trial.error, can_mend=self._repeats is not False)

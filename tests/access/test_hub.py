@@ -51,8 +51,8 @@ def test_a_stranger_verifies_a_model_and_its_proof_from_one_repository(
 
     become("stranger")
     monkeypatch.delenv("HF_TOKEN")
-    report = polstore.verify(root, URL, model=URL, base=f"{URL}/base")
-    assert report.verdict == "verified" and report.assurance == "complete", report.reason
+    report = polstore.verify(root, URL, model=URL, base=f"{URL}/base", strict=True)
+    assert report.verdict == "verified", report.reason
     assert hub.cdn.requests and hub.requests[f"{NAME}/resolve/{hub.head}/model.safetensors"]
     wrong = polstore.verify(root, URL, model=f"{URL}/base/model.safetensors")
     assert wrong.verdict == "rejected"

@@ -202,6 +202,15 @@ def test_fading_chaos_costs_under_a_tenth_and_leaves_no_leg_over_the_cap(repeats
     assert max(error(a, b - a) for a, b in pairwise(stops)) < tolerance.LEG_CAP
 
 
+def test_only_growth_beyond_a_power_of_the_length_is_sudden():
+    pacer = Pacer(50, 0)
+    assert pacer.sudden_above(16) > 1
+    pacer.needs_cut(16, 1e-5)
+    assert pacer.sudden_above(49) < 0.1
+    pacer.needs_cut(16, 0.01)
+    assert pacer.sudden_above(49) > 0.1
+
+
 def test_lasting_chaos_is_cut_without_replays_and_hopeless_chaos_is_not_cut():
     placed, replayed = simulated(lambda first, length: 1e-3 * length**2, 100)
     assert 400 <= len(placed) < 100 * MOST_LEGS and replayed < 600
