@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := aws,demo,fuse,gcs,hub,lightning,ray,timestamp,transformers
+EXTRAS := aws,data,demo,fuse,gcs,hub,lightning,ray,timestamp,transformers
 RUST := rust/Cargo.toml rust/Cargo.lock $(wildcard rust/src/*.rs)
 # Test binaries are built against the Python that the extension is.
 export PYO3_PYTHON := $(abspath $(BIN)/python)

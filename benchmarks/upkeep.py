@@ -1,6 +1,6 @@
 """The time and memory of `check`, `gc` and `push` on a store of very many chunks.
 
-Run with `python -m benchmarks.upkeep [CHUNKS...]`. The chunks are tiny, since only their number counts.
+Run with `python -m benchmarks.upkeep [CHUNKS...]`. The chunks are tiny, to save disk.
 """
 
 import os

@@ -43,7 +43,9 @@ Base = Annotated[
     list[str] | None,
     option("FILE", "Published weights that the run started from. May be repeated."),
 ]
-Data = Annotated[str | None, option("FILE", "Your own copy of the dataset: safetensors or .npz.")]
+Data = Annotated[
+    str | None, option("FILE", "Your own copy of the dataset: arrays, a table, or images.")
+]
 Seed = Annotated[
     int | None,
     option("N", "Repeat an earlier choice of intervals. Never take it from the prover."),
@@ -106,7 +108,7 @@ def verify(
     require: Require = None,
     device: Device = "auto",
     model: Annotated[
-        str | None, option("FILE", "Weights that must equal the last checkpoint.")
+        str | None, option("FILE", "Weights that must be a checkpoint. The audit ends at that one.")
     ] = None,
     base: Base = None,
     data: Data = None,
@@ -130,6 +132,9 @@ def verify(
     ] = None,
     seed: Seed = None,
     html: Annotated[str | None, option("FILE", "Also write the report as one web page.")] = None,
+    attest: Annotated[
+        str | None, option("FILE", "Also sign the verdict on --model, as an in-toto statement.")
+    ] = None,
     json: JsonOption = False,
     ray: Annotated[
         str | None,

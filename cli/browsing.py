@@ -153,20 +153,30 @@ def show(
     graph: Annotated[
         bool, typer.Option("--graph", help="Print every tensor, and every operation.")
     ] = False,
+    card: Annotated[
+        bool, typer.Option("--card", help="Print a paragraph for the model's card.")
+    ] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
 ) -> None:
     """Describe one proof and its recipe, without verifying it."""
+    from polstore.access import publishing
     from polstore.access.summary import summary
     from polstore.store.objects import Store
 
-    proof = summary(Store.open(store), root, listing=graph)
+    proof = summary(opened := Store.open(store), root, listing=graph)
+    if card:
+        proof["card"] = publishing.card(proof, opened.backend.location if "://" in store else store)
     if as_json:
         say_json(proof)
-        return
-    say_table(_facts(proof))
-    if proof["recipe"]:
-        _say_recipe(proof["recipe"], graph)
+    elif card:
+        say(proof["card"])
+        if not opened.backend.remote:
+            note("Readers cannot reach this folder. Push it, and give that address as --store.")
+    else:
+        say_table(_facts(proof))
+        if proof["recipe"]:
+            _say_recipe(proof["recipe"], graph)
 
 
 @app.command()

@@ -25,7 +25,7 @@ app.add_typer(key, name="key")
 app.add_typer(data, name="data")
 
 DataArgument = Annotated[
-    Path, typer.Argument(metavar="FILE", help="Equally long arrays, as safetensors or .npz.")
+    Path, typer.Argument(metavar="FILE", help="The dataset, as `verify --data` takes it.")
 ]
 
 

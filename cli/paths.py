@@ -24,11 +24,15 @@ def read_small(path: Path) -> bytes:
         raise UsageError(f"cannot read {path}: {error.strerror}. Check the path.") from None
 
 
+def require_writable(path: Path) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise UsageError(f"cannot write {path}. Name a file in a folder that exists.")
+
+
 def write_or_print(path: Path | None, content: bytes) -> None:
     if path is None:
         say(content.decode().removesuffix("\n"))
-    elif path.is_dir() or not path.parent.is_dir():
-        raise UsageError(f"cannot write {path}. Name a file in a folder that exists.")
     else:
+        require_writable(path)
         path.write_bytes(content)
         note(f"Wrote {path}.")

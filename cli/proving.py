@@ -1,10 +1,11 @@
-"""`commit`, `reveal` and `demo`."""
+"""`commit`, `attest`, `reveal` and `demo`."""
 
 import os
 import shlex
 import shutil
 import sys
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,6 +13,7 @@ import typer
 from polstore.cli import console
 from polstore.cli.auditing import headline
 from polstore.cli.console import DEFAULT_STORE, Commands, JsonOption, StoreOption, note, option, say
+from polstore.cli.paths import require_writable
 from polstore.errors import PolstoreError, UsageError
 
 app = Commands()
@@ -35,7 +37,7 @@ def commit(
         str | None, option("FILE.py:NAME", "A function that returns (model, optimizer, loss_fn).")
     ] = None,
     data: Annotated[
-        str | None, option("FILE", "The dataset: equally long arrays, as safetensors or .npz.")
+        str | None, option("FILE", "The dataset: arrays, a table, or a folder of images.")
     ] = None,
     steps: Annotated[
         str | None, option("LOG", 'JSON Lines or CSV, such as {"step": 0, "indices": [5, 17]}.')
@@ -80,6 +82,22 @@ def commit(
         console.say_json({"root": root})
     else:
         say(root)
+
+
+@app.command()
+def attest(
+    root: console.RootArgument,
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")],
+    model: Annotated[str, option("FILE", "The published weights. They must be the proof's.")],
+    store: StoreOption = DEFAULT_STORE,
+) -> None:
+    """Sign a model's provenance, as an in-toto statement. This replays nothing."""
+    from polstore.access import publishing
+    from polstore.store.objects import Store
+
+    require_writable(out)
+    note(publishing.attest(Store.open(store), root, model, out))
+    note(f"Wrote {out}.")
 
 
 @app.command()

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
 
-from polstore.auditor import freedom, memory, model_file
+from polstore.auditor import freedom, memory
 from polstore.auditor.choice import sample
+from polstore.auditor.data import fitting, mismatch
 from polstore.auditor.intervals import momentum, schedule, steering
-from polstore.auditor.intervals.checker import Terms, own_data
+from polstore.auditor.intervals.checker import Terms
+from polstore.auditor.model.search import Found, Search
 from polstore.auditor.options import Options
 from polstore.auditor.policies import POLICIES, Default
 from polstore.auditor.report import assurance, claims
@@ -17,10 +19,12 @@ from polstore.auditor.survey import Survey
 from polstore.auditor.way import Way
 from polstore.errors import Inconclusive, Rejected, first_line
 from polstore.files import checkpoint as checkpoint_files
-from polstore.ledger import pins, witnesses
+from polstore.files import dataset
+from polstore.ledger import attestations, pins, witnesses
 from polstore.proof import challenge, endorsements
 from polstore.proof import documents as d
-from polstore.proof.batches import Batches
+from polstore.proof.batches import NOT_OWN, Batches
+from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof, Withheld
 from polstore.recipe import checks, devices
 from polstore.recipe.tensors import is_finite, read_tensor
@@ -47,14 +51,19 @@ class Audit:
         self.report = Report(root=root, policy=options.policy)
         self._doubts: list[str] = []
         # What the steps find, for later ones and for the grade.
-        self._start = Start()
+        self._start, self._is_whole = Start(), True
+        self._found: Found | None = None
+        self._own: LocalRows | None = None
+        self._how_read = ""
         self._endorsed = self._has_asked = False
         # What is worth remembering of this audit, once it has verified.
         self.verified: memory.Verified | None = None
         # The auditor's own files come first, so that a slip there does not waste an audit.
         self._model = checkpoint_files.read(options.model) if options.model else None
+        if self._model and options.attest:
+            self.report.model_files = attestations.digests(self._model.published)
         self._bases = {file: checkpoint_files.read(file) for file in options.base}
-        self._own = own_data(options)
+        self._data = dataset.load(options.data) if options.data else None
         self._trust = witnesses.Trust(options.cosigner, options.tsa_cert)
         if not options.ray:
             devices.choose(options.device, "cpu")
@@ -81,8 +90,13 @@ class Audit:
         try:
             with self._noting_doubts():
                 proof = self._check_ledger()
+                self._check_size(proof)
+                with self._noting_doubts():
+                    proof = self._up_to_the_model(proof)
                 self._check_last_checkpoint(proof)
                 recipe, survey = self._check_recipe(proof)
+                if self._data:
+                    self._own, self._how_read = fitting.fit(self._data, proof)
                 seed = report.seed = (
                     memory.open_choice(proof.root) if options.seed is None else options.seed
                 )
@@ -97,6 +111,7 @@ class Audit:
                 plan = self._choose_intervals(policy, survey, way)
                 gains = momentum.gains(recipe, survey.choices, proof.step)
                 self._replay(proof, plan, Terms(policy.seed, policy.delta(), gains))
+                self._require_enough_for_the_model()
                 steered = self._check_steering(plan)
                 counted = self._count_freedom(proof, survey, way)
                 self._grade(proof, policy, plan, counted, steered)
@@ -107,7 +122,8 @@ class Audit:
             report.reason = self._doubts[0] if self._doubts else report.explanations["replay"]
         finally:
             self._store.stop_prefetching()
-        if self.verified and options.policy == "default":
+        # An audit of a part says nothing of the end, from which a child would start.
+        if self.verified and options.policy == "default" and self._is_whole:
             memory.remember(report.root, self.verified)
             if report and options.seed is None and not self._has_asked:
                 memory.close_choice(report.root)
@@ -149,9 +165,27 @@ class Audit:
                 f"{self._options.memory / 2**30:.3g} GB. Use a larger machine or --max-memory-gb."
             )
 
+    def _up_to_the_model(self, proof: Proof) -> Proof:
+        """The auditor's --model must be a checkpoint, and the audit ends at that one."""
+        if not (self._model and self._options.model):
+            return proof
+        self._progress("Comparing the model", 0, 0)
+        found = self._found = Search(proof, self._model, self._options.model).run()
+        claims.model(self.report, found, self._model)
+        self._is_whole = found.intervals == proof.intervals
+        return proof.up_to(found.intervals)
+
+    def _require_enough_for_the_model(self) -> None:
+        report, found = self.report, self._found
+        exact = sum(interval.exact for interval in report.intervals)
+        if found and found.needs_every_interval and exact < report.intervals_total:
+            self._doubts.append(
+                f"{found.text} An average can hide what a sample or a tolerance would miss. Audit "
+                "with --all --exact, on the prover's kind of machine."
+            )
+
     def _check_last_checkpoint(self, proof: Proof) -> None:
-        """The model that the proof is about must be whole, finite, and the auditor's --model."""
-        self._check_size(proof)
+        """The model that the proof is about must be whole and finite."""
         link = proof.tip.links[-1]
         if not link.kept and not self._model:
             return
@@ -159,10 +193,6 @@ class Audit:
             last = proof.checkpoint(link)
             needed = last.arrays if self._options.all else last.model()
             proof.store.prefetch(ref for array in needed.values() for ref in array.refs())
-            if self._model and self._options.model:
-                model_file.require_equal(
-                    proof.store, last, self._model.weights, self._options.model
-                )
             trained = proof.recipe.trained if proof.recipe else set()
             for name, array in needed.items():
                 tensor = read_tensor(proof.store, array)
@@ -247,6 +277,7 @@ class Audit:
             )
         )
         claims.data(report, survey, self._own, endorser if endorsed else None)
+        report.explanations["data"] = f"{report.explanations['data']} {self._how_read}".strip()
         if endorser and not endorsed:
             raise Inconclusive(
                 f"not all of the data is from a dataset signed by {endorser}. The prover must "
@@ -307,6 +338,9 @@ class Audit:
                 if result.verdict != "verified" and not result.lacks:
                     self._doubts.append(f"{where}: {result.reason}")
         claims.replay(report, plan, options)
+        if self._own and any(NOT_OWN in doubt for doubt in self._doubts):
+            how = mismatch.explain(proof, self._own.columns)
+            self._doubts = [f"{doubt} {how * (NOT_OWN in doubt)}".strip() for doubt in self._doubts]
         self._ask(proof)
         if plan.too_wild:
             self._doubts.append(
@@ -384,7 +418,7 @@ class Audit:
         report, options = self.report, self._options
         required, bound = bool(options.signer), report.bound_to_signer
         claims.signer(report, proof.header.signer, required=required, bound=bound)
-        report.limits = claims.limits(report, options, counted.freedom)
+        report.limits += claims.limits(report, options, counted.freedom)
         if policy.warning:
             report.limits.insert(0, policy.warning)
         if self._doubts:

@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from polstore.auditor import model_file
+from polstore.auditor.model.search import Search
 from polstore.auditor.report.fields import Fields, Report, reaches
 from polstore.auditor.verify import verify
 from polstore.errors import Inconclusive, Rejected
 from polstore.files import checkpoint as checkpoint_files
+from polstore.files.checkpoint import CheckpointFile
 from polstore.ledger.reader import Ledger
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import from_raw, read_tensor, slices
-from polstore.store.arrays import Array, Raw
+from polstore.recipe.tensors import from_raw, slices
+from polstore.store.arrays import Array
 from polstore.store.objects import Location, Store
 
 # Independent runs end about 1 apart. This much nearer means that one model was made from the other.
@@ -47,17 +48,16 @@ class Dispute(Fields, kw_only=True):
     conclusion: str = ""
 
 
-def _distance(proof: Proof, contested: Mapping[str, Raw], file: str) -> float | None:
-    last = proof.checkpoint(proof.tip.links[-1])
-    found, gap, norm = model_file.matched(contested, last, file), 0.0, 0.0
-    if {n: raw.shape for n, raw in found.items()} != {n: a.shape for n, a in last.model().items()}:
+def _distance(proof: Proof, contested: CheckpointFile, file: str) -> float | None:
+    if (paired := Search(proof, contested, file).paired()) is None:
         return None
-    for name, array in last.model().items():
-        if "float" in array.dtype:
-            for ours, theirs in slices(read_tensor(proof.store, array), from_raw(found[name])):
-                differ = ours != theirs
-                gap += float((ours - theirs)[differ].square().sum())
-                norm += float(theirs[theirs.isfinite()].square().sum())
+    gap = norm = 0.0
+    for raw, expected in paired:
+        for ours, theirs in (
+            slices(expected.tensor(), from_raw(raw)) if "float" in raw.dtype else ()
+        ):
+            gap += float((ours - theirs)[ours != theirs].square().sum())
+            norm += float(theirs[theirs.isfinite()].square().sum())
     return math.sqrt(gap / (norm or 1))
 
 
@@ -184,7 +184,7 @@ def _conclude(result: Dispute) -> None:
 def dispute(
     roots: tuple[str, str], stores: tuple[Location, Location], model: Location, **options: Any
 ) -> Dispute:
-    contested, sides, proofs = checkpoint_files.read(model).weights, {}, {}
+    contested, sides, proofs = checkpoint_files.read(model), {}, {}
     for name, root, location in zip("ab", roots, stores, strict=True):
         report = verify(root, location, **options)
         side = sides[name] = Side(root=report.root, stands=bool(report), report=report)

@@ -15,6 +15,7 @@ from polstore.store.canonical import Count, Digest
 
 Positive = Annotated[int, Meta(ge=1)]
 Distance = Literal["l1", "l2", "linf", "cosine"]
+_PATHS = {"model", "base", "data", "recipe", "tsa_cert", "challenge", "html", "attest"}
 
 
 class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -47,6 +48,7 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     # Files to write.
     challenge: str | None = None
     html: str | None = None
+    attest: str | None = None
     # The paper's policy.
     q: Positive | None = None
     distance: Distance | None = None
@@ -68,6 +70,12 @@ def _plain(value: Any) -> Any:
     return str(value) if type(value).__name__ == "device" else value
 
 
+def _expanded(path: Any) -> Any:
+    if isinstance(path, list):
+        return [*map(_expanded, path)]
+    return os.path.expanduser(path) if isinstance(path, str) else path
+
+
 def parse(keywords: Mapping[str, Any]) -> Options:
     given = {name: _plain(value) for name, value in keywords.items() if value is not None}
     if given.get("base") == "":
@@ -75,6 +83,8 @@ def parse(keywords: Mapping[str, Any]) -> Options:
     for name in ("base", "cosigner", "tsa_cert"):
         if isinstance(given.get(name), str):
             given[name] = [given[name]]
+    for name in _PATHS & given.keys():
+        given[name] = _expanded(given[name])
     for name in ("signer", "data_signer"):
         if isinstance(given.get(name), str):
             given[name] = keys.parse_signer(given[name])
@@ -94,7 +104,9 @@ def parse(keywords: Mapping[str, Any]) -> Options:
         raise UsageError(
             "--policy paper replays --q intervals in each epoch. Leave out --intervals."
         )
-    for file in (options.html, options.challenge):
+    if options.attest and not options.model:
+        raise UsageError("--attest needs --model, since a statement is about the model's files.")
+    for file in (options.html, options.challenge, options.attest):
         if file and (os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or ".")):
             raise UsageError(f"cannot write {file}. Name a file in a folder that exists.")
     return options

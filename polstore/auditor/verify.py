@@ -5,7 +5,7 @@ from typing import Any
 
 from polstore.auditor import isolation
 from polstore.auditor.options import parse
-from polstore.auditor.report import page
+from polstore.auditor.report import attestation, page
 from polstore.auditor.report.fields import Report
 from polstore.errors import UsageError
 from polstore.store.backend import Progress
@@ -26,6 +26,10 @@ def verify(
         raise UsageError(f"a root is a string of hex digits, not {root!r}.")
     audit = isolation.in_child if parsed.isolate or parsed.max_memory_gb else isolation.here
     report = audit(root, store, parsed, progress)
+    if parsed.attest and report.model_files:
+        attestation.write(report, Path(parsed.attest))
+    elif parsed.attest:
+        report.explanations["attest"] = f"The audit stopped too early to write {parsed.attest}."
     if parsed.html:
         Path(parsed.html).write_text(page.render(report), encoding="utf-8")
     return report

@@ -3,26 +3,56 @@
 import json
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from polstore.errors import UsageError
-from polstore.files import safetensors_format
+from polstore.files import pickles, reading, safetensors_format
+from polstore.files.names import is_extra_state
 from polstore.store.arrays import Raw
 
 _MODEL_KEYS = {"model", "state_dict", "net", "network", "model_state_dict", "model_state"}
 _MODEL_KEYS |= {"module", "weights", "params", "net_state_dict"}
 _FOLDER_FILES = (
     *("model.safetensors", "model.safetensors.index.json", "adapter_model.safetensors"),
-    *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+    *("pytorch_model.bin", "pytorch_model.bin.index.json", "adapter_model.bin"),
+    *("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
 )
+CONFIG, ADAPTER_CONFIG = "config.json", "adapter_config.json"
+# The Trainer's, and Accelerate's.
+_OPTIMIZER_FILES = ("optimizer.pt", "optimizer.bin", *(f"optimizer_{n}.bin" for n in range(1, 16)))
 
 
 class CheckpointFile(NamedTuple):
-    """For each optimizer: each parameter's state, by its position or its name."""
+    """`optimizers` has, for each one, each parameter's state by its position or its name.
+
+    `paths` are the files that hold the weights, and `classes` what else their pickles name.
+    """
 
     weights: dict[str, Raw]
     optimizers: list[dict[int | str, dict[str, Raw | int | float]]]
+    paths: tuple[Path, ...] = ()
+    classes: tuple[str, ...] = ()
+
+    def beside(self, name: str) -> Path | None:
+        """The file of that name in the weights' folder, if there is one."""
+        return path if self.paths and (path := self.paths[0].with_name(name)).is_file() else None
+
+    @property
+    def published(self) -> list[Path]:
+        """The weights' files, and those beside them that say how to load them."""
+        return [*self.paths, *filter(None, map(self.beside, (CONFIG, ADAPTER_CONFIG)))]
+
+    def settings(self, name: str) -> dict[str, Any]:
+        """What such a JSON file says. Empty if there is none."""
+        if (path := self.beside(name)) is None:
+            return {}
+        with reading.explaining_errors(path), suppress(ValueError, RecursionError):
+            reading.beginning(path)
+            if isinstance(found := json.loads(path.read_bytes()), dict):
+                return found
+        raise UsageError(f"{path} is not a JSON object. Copy it again.")
 
 
 def _dicts(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Mapping[Any, Any]]]:
@@ -38,13 +68,11 @@ def _is_optimizer(value: Any) -> bool:
     return isinstance(value, Mapping) and "param_groups" in value
 
 
-def _choose_weights(file: Path, loaded: Any, key: str | None) -> Mapping[str, Any]:
-    from torch import Tensor
-
+def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     def is_weights(found: Mapping[Any, Any]) -> bool:
-        values = [v for k, v in found.items() if not str(k).endswith("_extra_state")]
+        values = [v for k, v in found.items() if not is_extra_state(str(k))]
         named = all(isinstance(name, str) for name in found)
-        return named and bool(values) and all(isinstance(value, Tensor) for value in values)
+        return named and bool(values) and all(isinstance(value, Raw) for value in values)
 
     choices = {path: found for path, found in _dicts(loaded) if is_weights(found)}
     if key is None and "" not in choices:
@@ -57,9 +85,12 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> Mapping[str, An
     elif key is None:
         key = ""
     if key is not None and key in choices:
-        return {name: t for name, t in choices[key].items() if isinstance(t, Tensor)}
+        return {name: t for name, t in choices[key].items() if isinstance(t, Raw)}
     if not choices:
-        raise UsageError(f"{file} holds no state dict. Save `model.state_dict()` in it.")
+        raise UsageError(
+            f"{file} holds no state dict. Save `model.state_dict()` in it, and "
+            " dequantize() any quantized tensors."
+        )
     raise UsageError(
         f"{file} holds {'no state dict at ' + key if key else 'several state dicts'}. "
         f"Name one of its choices: {', '.join(f'{file}:{path}' for path in choices)}"
@@ -67,16 +98,12 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> Mapping[str, An
 
 
 def _optimizers_in(loaded: Any) -> list[dict[int | str, dict[str, Raw | int | float]]]:
-    from torch import Tensor
-
-    from polstore.recipe.tensors import to_raw
-
     return [
         {
             parameter: {
-                str(field): to_raw(value) if isinstance(value, Tensor) else value
+                str(field): value
                 for field, value in fields.items()
-                if isinstance(value, Tensor | int | float)
+                if isinstance(value, Raw | int | float)
             }
             for parameter, fields in found.get("state", {}).items()
             if isinstance(fields, Mapping)
@@ -87,11 +114,14 @@ def _optimizers_in(loaded: Any) -> list[dict[int | str, dict[str, Raw | int | fl
 
 
 def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
-    from polstore.files import pickles
-    from polstore.recipe.tensors import to_raws
+    if path.is_dir():
+        from polstore.files import distributed  # Only now, since it loads torch.
 
-    loaded = pickles.load_distributed(path) if path.is_dir() else pickles.load(path)
-    return CheckpointFile(to_raws(_choose_weights(path, loaded, key)), _optimizers_in(loaded))
+        loaded, paths = distributed.load(path), (path / ".metadata", *sorted(path.glob("*.distcp")))
+    else:
+        loaded, paths = pickles.load(path), (path,)
+    weights = _choose_weights(path, loaded.content, key)
+    return CheckpointFile(weights, _optimizers_in(loaded.content), paths, loaded.classes)
 
 
 def _from_shards(index: Path) -> CheckpointFile:
@@ -104,16 +134,21 @@ def _from_shards(index: Path) -> CheckpointFile:
     shards = {file: _from_file(index.with_name(file), None).weights for file in {*places.values()}}
     if lacking := [name for name, file in places.items() if name not in shards[file]]:
         raise UsageError(f"{index} lists {lacking[0]}, which {places[lacking[0]]} does not hold.")
-    return CheckpointFile({name: shards[file][name] for name, file in places.items()}, [])
+    unlisted = ((n, file) for file in shards for n in shards[file] if places.get(n) != file)
+    for name, file in unlisted:
+        raise UsageError(f"{file} holds {name}, which {index} does not list there.")
+    paths = index, *map(index.with_name, sorted(shards))
+    return CheckpointFile({name: shards[file][name] for name, file in places.items()}, [], paths)
 
 
 def _from_file(path: Path, key: str | None) -> CheckpointFile:
+    is_safetensors = safetensors_format.looks_like(path)
     if path.suffix == ".json":
         return _from_shards(path)
-    if path.suffix == ".safetensors" or safetensors_format.looks_like(path):
+    if is_safetensors:
         if key is not None:
             raise UsageError(f"{path} holds one state dict, so leave out :{key}.")
-        return CheckpointFile(safetensors_format.read(path), [])
+        return CheckpointFile(safetensors_format.read(path), [], (path,))
     return _from_pickle(path, key)
 
 
@@ -129,10 +164,9 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
         listed = f"Name one of: {', '.join(map(str, choices[:20]))}" if choices else "Name a file."
         raise UsageError(f"{folder} is not the folder of one model. {listed}")
     checkpoint = _from_file(found[0], key)
-    if (folder / "optimizer.pt").exists():
-        from polstore.files import pickles
-
-        checkpoint.optimizers.extend(_optimizers_in(pickles.load(folder / "optimizer.pt")))
+    for path in filter(Path.exists, map(folder.joinpath, _OPTIMIZER_FILES)):
+        reading.beginning(path)
+        checkpoint.optimizers.extend(_optimizers_in(pickles.load(path).content))
     return checkpoint
 
 
@@ -141,7 +175,8 @@ def _files_of_one_model(names: list[str]) -> list[str]:
     for first in (name for name in _FOLDER_FILES if name in names):
         stem, _, ending = first.removesuffix(".index.json").rpartition(".")
         shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
-        return [first, *(shards if first.endswith(".json") else ())]
+        configs = [name for name in (CONFIG, ADAPTER_CONFIG) if name in names]
+        return [first, *(shards if first.endswith(".json") else ()), *configs]
     return []
 
 
@@ -152,15 +187,9 @@ def read(reference: str | os.PathLike[str]) -> CheckpointFile:
         from polstore.store import hub_client
 
         reference = hub_client.download(os.fspath(reference), _files_of_one_model)
-    path, key = Path(reference), None
-    if not path.exists() and Path((split := str(path).rpartition(":"))[0] or path).exists():
-        path, key = Path(split[0]), split[2]
-    try:
+    path, key = reading.file_and_key(reference)
+    with reading.explaining_errors(path):
         checkpoint = _from_folder(path, key) if path.is_dir() else _from_file(path, key)
-    except OSError as error:
-        raise UsageError(
-            f"cannot read {error.filename or path}: {error.strerror or error}. Check the path."
-        ) from None
     if not checkpoint.weights:
         raise UsageError(f"{path} holds no tensors. Save `model.state_dict()` in it.")
     return checkpoint

@@ -1,54 +1,122 @@
-"""A dataset file: equally long arrays, as safetensors or .npz."""
+"""A dataset as its holder has it: equally long arrays, a table, or a folder of images.
+
+None is held in memory. What cannot be read in place goes through a temporary file.
+"""
 
 import os
+import shutil
+import tempfile
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from polstore.errors import UsageError, first_line
-from polstore.files import safetensors_format
+from polstore.files import inert, pickles, reading, safetensors_format, tables
+from polstore.files.records import Records, as_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 
+_FORMATS = "safetensors, .npz, .npy, .pt, Parquet, CSV, a folder from `datasets`, or one of images"
 
-def _read_npz(path: Path) -> dict[str, Raw]:
+
+def _npy(path: Path, file: IO[bytes]) -> Raw:
+    is_old = np.lib.format.read_magic(file) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
+    )
+    shape, is_fortran, dtype = read_header(file)
+    if dtype.name not in DTYPES:
+        raise ValueError(f"it holds an array of {dtype}, and not of numbers")
+    opened, at = reading.File(path, file), file.tell()
+    if (raw := opened.tensor(dtype.name, shape, at)).nbytes > opened.size - at:
+        raise ValueError("it is truncated")
+    if not is_fortran and dtype.byteorder != ">":
+        return raw
+    mapped = np.memmap(file, dtype, "r", at, shape, "F" if is_fortran else "C")
+    return as_raw(dtype.name, shape, lambda start, end: mapped[start:end])
+
+
+def _npz(path: Path) -> dict[str, Raw]:
+    columns = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as member, tempfile.TemporaryFile() as copy:
+                shutil.copyfileobj(member, copy)
+                copy.seek(0)
+                columns[name.removesuffix(".npy")] = _npy(path, copy)
+    return columns
+
+
+def _npy_files(paths: list[Path]) -> dict[str, Raw]:
+    columns = {}
+    for path in paths:
+        reading.beginning(path)
+        with path.open("rb") as file:
+            columns[path.stem] = _npy(path, file)
+    return columns
+
+
+def _pickled(path: Path, key: str | None) -> dict[str, Raw]:
+    """A tensor, a tuple or a dict of them, or a TensorDataset."""
+    content = pickles.load(path).content
+    if key is not None:
+        if not isinstance(content, Mapping) or key not in content:
+            raise ValueError(f"it has no part {key}")
+        content = content[key]
+    if isinstance(content, inert.Inert) and content.name.endswith(".TensorDataset"):
+        content = content.state["tensors"]
+    content = [content] if isinstance(content, Raw) else content
+    if not isinstance(content, Mapping | list | tuple):
+        raise ValueError("it holds no tensors")
+    pairs = content.items() if isinstance(content, Mapping) else enumerate(content)
+    return {str(name): value for name, value in pairs if isinstance(value, Raw)}
+
+
+def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
+    if path.is_dir():
+        arrays = sorted(path.glob("*.npy"))
+        return _npy_files(arrays) if arrays else tables.folder(path, key)
+    if safetensors_format.looks_like(path) and path.suffix not in tables.TEXT_SUFFIXES:
+        return safetensors_format.read(path)
+    start = reading.beginning(path)
+    if start.startswith(b"\x93NUMPY"):
+        return _npy_files([path])
+    if start.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            is_pickled = any(name.endswith("/data.pkl") for name in archive.namelist())
+        return _pickled(path, key) if is_pickled else _npz(path)
+    if start.startswith(b"PAR1"):
+        return tables.parquet([path])
+    if path.suffix.lower() in tables.TEXT_SUFFIXES:
+        return tables.csv(path)
+    raise ValueError("it is truncated, or in no format that is known here")
+
+
+def load(file: str | os.PathLike[str]) -> dict[str, Raw] | Records:
+    """Arrays have the very types and shapes that training saw. A table leaves those open."""
+    path, key = reading.file_and_key(file)
     try:
-        if not zipfile.is_zipfile(path):
-            raise ValueError("it is truncated, or is neither safetensors nor .npz")
-        with np.load(path, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        for name, array in arrays.items():
-            if not isinstance(array, np.ndarray) or array.dtype.name not in DTYPES:
-                raise ValueError(f"{name} is not an array of numbers")
+        with reading.explaining_errors(path):
+            found = _open(path, key)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise UsageError(
-            f"cannot use {path} as data: {first_line(error)}. Save numeric arrays with numpy.savez "
-            "or safetensors."
+            f"cannot use {path} as data: {first_line(error).rstrip('.')}. It may be {_FORMATS}."
         ) from None
-    little = {
-        n: a.astype(a.dtype.newbyteorder("<"), order="C", copy=False) for n, a in arrays.items()
-    }
-    return {
-        n: Raw.of(a.dtype.name, a.shape, a.reshape(-1).view(np.uint8).data)
-        for n, a in little.items()
-    }
-
-
-def read(file: str | os.PathLike[str]) -> dict[str, Raw]:
-    """The file's arrays, sorted by name."""
-    path = Path(file)
-    try:
-        is_safetensors = path.suffix == ".safetensors" or safetensors_format.looks_like(path)
-        columns = safetensors_format.read(path) if is_safetensors else _read_npz(path)
-    except OSError as error:
-        raise UsageError(
-            f"cannot read {path}: {error.strerror or error}. Check the path."
-        ) from None
-    lengths = {name: raw.shape[0] if raw.shape else 0 for name, raw in columns.items()}
+    if isinstance(found, Records):
+        return found
+    lengths = {name: raw.shape[0] if raw.shape else 0 for name, raw in found.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise UsageError(
             f"the arrays in {path} must have equally many rows, and at least one. They have: "
             f"{', '.join(f'{name} {rows}' for name, rows in lengths.items()) or 'none'}."
         )
-    return dict(sorted(columns.items()))
+    return dict(sorted(found.items()))
+
+
+def read(file: str | os.PathLike[str]) -> dict[str, Raw]:
+    """The dataset's columns, sorted by name."""
+    found = load(file)
+    return found.columns() if isinstance(found, Records) else found

@@ -9,6 +9,11 @@ T = TypeVar("T")
 _WRAPPERS = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module", "_forward_module"}
 
 
+def is_extra_state(name: str) -> bool:
+    """Whether it is what a module's `get_extra_state` gave, which no training step changes."""
+    return name.rpartition(".")[2] == "_extra_state"
+
+
 def _cleaned(name: str) -> str:
     return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
 

@@ -1,141 +1,168 @@
-"""torch.save files and torch.distributed.checkpoint folders, read without running their code."""
+"""Files from torch.save, at any protocol. Their tensors are read as needed, and nothing is run."""
 
-import collections
 import io
-import pickle
-import re
-import warnings
+import struct
+import zipfile
+from collections.abc import Callable
+from functools import cache
+from math import prod
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
-import torch
+from typing import Any, NamedTuple
 
 from polstore.errors import UsageError, first_line
+from polstore.files import inert
+from polstore.files.reading import File
+from polstore.proof.documents import usual_strides
+from polstore.store.arrays import Raw, checked_nbytes
+from polstore.store.backend import Bytes
+from polstore.store.dtypes import DTYPES
+
+_STORAGES = {
+    "Double": "float64",
+    "Float": "float32",
+    "Half": "float16",
+    "BFloat16": "bfloat16",
+    "Long": "int64",
+    "Int": "int32",
+    "Short": "int16",
+    "Char": "int8",
+    "Byte": "uint8",
+    "Bool": "bool",
+    "ComplexFloat": "complex64",
+    "ComplexDouble": "complex128",
+}
+# Objects from these packages are data to any loader.
+_PLAIN = ("collections.", "torch.", "numpy.", "_codecs.", "pathlib", "argparse.", "datetime.")
+_LOCAL_HEADER = struct.Struct("<26xHH")
 
 
-class _Inert:
-    """Stands in for an object that a checkpoint mentions and we have no use for."""
+class Loaded(NamedTuple):
+    """In `content` a tensor is a Raw. `classes` are those that a usual loader would import."""
 
-    state: Any = None
-
-    def __init__(self, *args: Any, **_: Any) -> None:
-        self.args = args
-
-    def __setstate__(self, state: Any) -> None:
-        self.state = state
+    content: Any
+    classes: tuple[str, ...] = ()
 
 
-_HARMLESS = [
-    *(f"numpy.{c}.multiarray.{f}" for c in ("core", "_core") for f in ("scalar", "_reconstruct")),
-    *(f"numpy.dtypes.{name}" for name in np.dtypes.__all__),
-    *(f"pathlib{m}.{kind}Path" for m in ("", "._local") for kind in ("Posix", "Windows")),
-    *("numpy.dtype", "numpy.ndarray", "argparse.Namespace", "types.SimpleNamespace"),
-    *("datetime.datetime", "datetime.timedelta", "torch.torch_version.TorchVersion"),
-]
-_DICTS = [
-    f"{package}.utilities.{module}.AttributeDict"
-    for package in (
-        "lightning.fabric",
-        "lightning_fabric",
-        "lightning.pytorch",
-        "pytorch_lightning",
-    )
-    for module in ("data", "parsing")
-]
+class _Storage(NamedTuple):
+    dtype: str
+    size: int
+    read: Callable[[int, int], Bytes]
 
 
-def _carries_code(path: Path, name: str) -> UsageError:
-    return UsageError(
-        f"{path} is a pickle that would run code ({name}), so it was not loaded. Save "
-        "`model.state_dict()` and plain values only, or use safetensors."
-    )
+def _strided(storage: _Storage, like: Raw, at: int, strides: Any, flags: Any) -> Raw:
+    from polstore.recipe.tensors import from_raw, to_raw
+
+    @cache
+    def gathered() -> Raw:
+        values = (storage.size // DTYPES[like.dtype].width,)
+        tensor = from_raw(Raw(like.dtype, values, storage.read)).as_strided(like.shape, strides, at)
+        tensor = tensor.conj() if flags.get("conj") else tensor
+        return to_raw(-tensor if flags.get("neg") else tensor)
+
+    return like._replace(read=lambda start, end: gathered().read(start, end))
 
 
-def load(path: Path, blob: IO[bytes] | None = None) -> Any:
-    allowed: list[Any] = [(_Inert, name) for name in _HARMLESS]
-    allowed += [(collections.OrderedDict, name) for name in _DICTS]
-    try:
-        with (
-            torch.serialization.safe_globals(allowed),
-            torch.sparse.check_sparse_tensor_invariants(),
-            warnings.catch_warnings(action="ignore"),
-            blob or path.open("rb") as file,
-        ):
-            return torch.load(file, map_location="cpu", weights_only=True)
-    except Exception as error:
-        if found := re.search(r"GLOBAL (\S+)|TorchScript", str(error)):
-            raise _carries_code(path, found[1] or found[0]) from None
-        if "not in the zipfile format" in str(error):
+def _tensor(storage: _Storage, at: int, shape: Any, strides: Any, dtype: str, flags: Any) -> Raw:
+    shape, strides = tuple(shape), tuple(strides)
+    if not all(type(number) is int and number >= 0 for number in (at, *shape, *strides)):
+        raise ValueError("a tensor has no proper shape")
+    checked_nbytes(dtype, shape)
+    width, last = DTYPES[dtype].width, sum((n - 1) * s for n, s in zip(shape, strides, strict=True))
+    if prod(shape) and (at + last + 1) * width > storage.size:
+        raise ValueError("a tensor reaches past its storage")
+    first = at * width
+    raw = Raw(dtype, shape, lambda start, end: storage.read(first + start, first + end))
+    is_plain = not flags and (strides == usual_strides(shape) or not prod(shape))
+    return raw if is_plain else _strided(storage, raw, at, strides, flags or {})
+
+
+def _tensor_v2(storage: _Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Raw:
+    flags = rest[2] if len(rest) > 2 else None
+    return _tensor(storage, at, shape, strides, storage.dtype, flags)
+
+
+def _tensor_v3(storage: _Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Raw:
+    flags = rest[3] if len(rest) > 3 else None
+    return _tensor(storage, at, shape, strides, rest[2].name.removeprefix("torch."), flags)
+
+
+def _sparse(layout: inert.Inert, parts: Any) -> Raw:
+    import torch
+
+    from polstore.recipe.tensors import from_raw, to_raw
+
+    tensors = [from_raw(part) for part in parts if isinstance(part, Raw)]
+    kind = layout.args[0].removeprefix("torch.sparse_")
+    if kind not in ("coo", "csr", "csc", "bsr", "bsc"):
+        raise ValueError("a sparse tensor has no known layout")
+    make = getattr(torch, f"sparse_{kind}_tensor")
+    return to_raw(make(*tensors, parts[len(tensors)], check_invariants=True))
+
+
+def _first(tensor: Raw, *_: Any) -> Raw:
+    return tensor
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "torch.Size": tuple,
+    "torch._utils._rebuild_tensor": _tensor_v2,
+    "torch._utils._rebuild_tensor_v2": _tensor_v2,
+    "torch._utils._rebuild_tensor_v3": _tensor_v3,
+    "torch._utils._rebuild_sparse_tensor": _sparse,
+    "torch._utils._rebuild_parameter": _first,
+    "torch._utils._rebuild_parameter_with_state": _first,
+    "torch._utils._rebuild_device_tensor_from_cpu_tensor": _first,
+    "torch._tensor._rebuild_from_type_v2": lambda build, kind, args, state: build(*args),
+}
+
+
+class _Archive(inert.Unpickler):
+    """`read` gives bytes of the whole file."""
+
+    def __init__(
+        self, path: Path, archive: zipfile.ZipFile, read: Callable[[int, int], Bytes]
+    ) -> None:
+        self._archive, self._read = archive, read
+        self._entries = {each.filename.partition("/")[2]: each for each in archive.infolist()}
+        if "constants.pkl" in self._entries:
+            raise inert.carries_code(path, "TorchScript")
+        if (order := self._entries.get("byteorder")) and archive.read(order) != b"little":
+            raise UsageError(f"{path} is from a big-endian machine. Save it as safetensors.")
+        super().__init__(path, io.BytesIO(archive.read(self._entries["data.pkl"])), _BUILDERS)
+
+    def persistent_load(self, named: Any) -> _Storage:
+        _, kind, key, *_ = named
+        dtype = _STORAGES.get(kind.name.removeprefix("torch.").removesuffix("Storage"), "uint8")
+        entry = self._entries[f"data/{key}"]
+        if entry.compress_type != zipfile.ZIP_STORED:
+            whole = self._archive.read(entry)
+            return _Storage(dtype, len(whole), lambda start, end: whole[start:end])
+        header = entry.header_offset + _LOCAL_HEADER.size
+        at = header + sum(_LOCAL_HEADER.unpack(self._read(entry.header_offset, header)))
+        read = self._read
+        return _Storage(dtype, entry.file_size, lambda start, end: read(at + start, at + end))
+
+
+def load(path: Path, blob: bytes | None = None) -> Loaded:
+    """With `blob`, that is read in the file's place."""
+    read = File(path).read if blob is None else lambda start, end: blob[start:end]
+    with path.open("rb") if blob is None else io.BytesIO(blob) as file:
+        if file.read(2) != b"PK":
             raise UsageError(
-                f"{path} is not a checkpoint, or is in the format from before torch 1.6, which "
-                "cannot be read safely. If you trust it, load it yourself and save it again."
+                f"{path} is not a checkpoint, or is in the format from before torch 1.6. If you "
+                "trust it, load it yourself and save it again."
+            )
+        try:
+            unpickler = _Archive(path, zipfile.ZipFile(file), read)
+            content = unpickler.load()
+        except UsageError:
+            raise
+        except Exception as error:
+            raise UsageError(
+                f"{path} is truncated or is not a checkpoint ({first_line(error)[:100]}). "
+                "Save or copy it again, and let that finish."
             ) from None
-        raise UsageError(
-            f"{path} is truncated or is not a checkpoint ({first_line(error)[:100]}). "
-            "Save or copy it again, and let that finish."
-        ) from None
-
-
-def _read_index(path: Path) -> Any:
-    """A distributed checkpoint's index is a pickle too, and torch would load it unrestricted."""
-
-    class Restricted(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            if module == "torch" and isinstance(getattr(torch, name, None), torch.dtype):
-                return getattr(torch, name)
-            if module.startswith(("torch.distributed.checkpoint.", "pathlib")) or (
-                module,
-                name,
-            ) in (
-                ("torch", "Size"),
-                ("torch.serialization", "_get_layout"),
-            ):
-                return _Inert
-            raise _carries_code(path, f"{module}.{name}")
-
-    with path.open("rb") as file:
-        return Restricted(file).load().state
-
-
-def _assemble(folder: Path, index: Any) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    filled: collections.Counter[str] = collections.Counter()
-    for item, place in index["storage_data"].items():
-        name, where = item.state["fqn"], place.state
-        part = folder / Path(where["relative_path"]).name
-        with part.open("rb") as file:
-            file.seek(where["offset"])
-            value = load(part, io.BytesIO(file.read(where["length"])))
-        if (size := index["state_dict_metadata"][name].state) and "size" in size:
-            if name not in values:
-                values[name] = torch.empty(size["size"].args[0], dtype=value.dtype)
-            corner = item.state["offset"].args[0]
-            region = tuple(slice(at, at + n) for at, n in zip(corner, value.shape, strict=True))
-            values[name][region] = value
-            filled[name] += value.numel()
-        else:
-            values[name] = value
-    for name in index["state_dict_metadata"]:
-        if name in filled and filled[name] != values[name].numel():
-            raise ValueError(f"parts of {name} are missing")
-    return values
-
-
-def load_distributed(folder: Path) -> dict[str, Any]:
-    try:
-        index, nested = _read_index(folder / ".metadata"), dict[str, Any]()
-        for name, value in _assemble(folder, index).items():
-            *parents, last = (index.get("planner_data") or {}).get(name, (name,))
-            level = nested
-            for parent in parents:
-                level = level.setdefault(parent, {})
-            level[last] = value
-    except UsageError:
-        raise
-    except Exception as error:
-        raise UsageError(
-            f"{folder} is not a whole torch.distributed.checkpoint ({first_line(error)}). "
-            "Save or copy it again, and let every rank finish."
-        ) from None
-    return nested
+    state = content.state if isinstance(content, inert.Inert) else None
+    if isinstance(state, dict) and "_modules" in state:
+        raise inert.carries_code(path, content.name)
+    return Loaded(content, (*(name for name in unpickler.named if not name.startswith(_PLAIN)),))

@@ -1,14 +1,13 @@
 """Safetensors files as streams, so that one of any size takes little memory and no torch."""
 
 import json
-import os
-import weakref
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
 from polstore.errors import UsageError, first_line
+from polstore.files.reading import File, beginning
 from polstore.store.arrays import Raw
 from polstore.store.backend import Bytes
 from polstore.store.dtypes import DTYPES
@@ -18,35 +17,11 @@ _STRIDE = 32 << 20
 
 
 def looks_like(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(9)[8:] == b"{"
-
-
-class _File:
-    """Reads with pread: a mapping would count as memory, and crash if the file shrank."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._descriptor = path, os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
-        self._stamp = self._current_stamp()
-
-    def _current_stamp(self) -> tuple[int, int]:
-        status = os.fstat(self._descriptor)
-        return status.st_size, status.st_mtime_ns
-
-    def read(self, start: int, end: int) -> bytes:
-        spans = ((min(1 << 30, end - at), at) for at in range(start, end, 1 << 30))
-        data = b"".join(os.pread(self._descriptor, *span) for span in spans)
-        if len(data) != end - start or self._current_stamp() != self._stamp:
-            raise UsageError(f"{self._path} changed while it was read. Wait until it is written.")
-        return data
-
-    def tensor(self, dtype: str, shape: tuple[int, ...], at: int) -> Raw:
-        return Raw(dtype, shape, lambda start, end: self.read(at + start, at + end))
+    return beginning(path)[8:9] == b"{" or path.suffix == ".safetensors"
 
 
 def read(path: Path) -> dict[str, Raw]:
-    file = _File(path)
+    file = File(path)
     try:
         # The library checks the header, and that the tensors fill the file exactly.
         with safe_open(path, framework="numpy"):

@@ -18,6 +18,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+# How torch and NumPy print their values: tensor([5, 17], device='cuda:0'), or np.int64(5).
+_PRINTED = re.compile(r"\b(?:tensor|array|(?:np|numpy)\.\w+)\(([^()]*)\)")
+_KEYWORD = re.compile(r",\s*(?:device|dtype|grad_fn|requires_grad)=[^,()]*|,\s*shape=\([^()]*\)")
 
 
 class Row(NamedTuple):
@@ -72,14 +75,15 @@ def _json_rows(path: Path, lines: list[str]) -> Iterator[Row]:
                 path, number, f"this is not JSON ({cause}). Write one object a line."
             ) from None
         if isinstance(pairs, Pairs):
-            yield Row(number, _named(path, number, pairs))
+            values = [(n, _cell(v, False) if isinstance(v, str) else v) for n, v in pairs]
+            yield Row(number, _named(path, number, values))
         elif line.strip():
             raise at_line(path, number, "this is not an object. Write one object a line.")
 
 
 def _cell(text: str, decimal_comma: bool) -> Any:
     """A number, a list, None if empty, or else the text itself for the caller to refuse."""
-    text = text.strip()
+    text = _PRINTED.sub(r"\1", _KEYWORD.sub("", text)).strip()
     # 1,234 could be either of two numbers, so it stays text.
     if decimal_comma and not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
         text = re.sub(r"^([+-]?\d+),(\d+([eE][+-]?\d+)?)$", r"\1.\2", text)
@@ -88,7 +92,7 @@ def _cell(text: str, decimal_comma: bool) -> Any:
             return int(text) if text.lstrip("+-").isdigit() else float(text)
         if text.startswith(("[", "(")):
             spaced = re.sub(r"(?<=[\d\]])[\s;]+(?=[\d\[])", ",", text.translate({40: "[", 41: "]"}))
-            return json.loads(spaced)
+            return json.loads(re.sub(r",\s*\]", "]", spaced))
     except (ValueError, RecursionError):
         return text
     return None if text.lower() in ("", "none", "null", "na", "n/a") else text

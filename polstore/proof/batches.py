@@ -9,6 +9,8 @@ from polstore.proof.reader import WithheldBatches
 from polstore.store.arrays import Raw
 from polstore.store.objects import Ref, Store, allocate
 
+NOT_OWN = "a batch is not made of rows of your --data."
+
 
 class Batches:
     """`own` is the auditor's copy of the data. `private` is the prover's store of withheld data."""
@@ -111,4 +113,4 @@ class Batches:
         )
         if ours != theirs:
             cause = f"Its rows hold {theirs}, and yours {ours}. Save yours in that form."
-        raise Inconclusive(f"a batch is not made of rows of your --data. {cause}")
+        raise Inconclusive(f"{NOT_OWN} {cause}")

@@ -1,5 +1,6 @@
 """The documents that a root names. docs/format.md describes them for a second reader."""
 
+from math import prod
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta
@@ -32,6 +33,10 @@ class Layout(Document, frozen=True):
     @property
     def nbytes(self) -> int:
         return checked_nbytes(self.dtype, self.shape)
+
+
+def usual_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
 def is_dense(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:

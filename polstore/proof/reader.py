@@ -1,9 +1,12 @@
 """Reading a proof. Every document is checked against its digest and its limits."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, TypeVar, cast
+
+from msgspec.structs import replace
 
 from polstore import limits
 from polstore.errors import Damaged, Inconclusive, Missing, UsageError
@@ -74,6 +77,15 @@ class Proof:
     def entry(self, ledger: Ledger) -> Entry:
         """The entry in which the proof's own signer vouches for it, if there is one."""
         return ledger.find(self.root, self.header.signer)
+
+    def up_to(self, intervals: int) -> "Proof":
+        """The proof as if it ended after that many intervals. Its root is still the whole one's."""
+        if intervals == self.intervals:
+            return self
+        part = copy.copy(self)
+        part.links = self.links[: intervals + 1]
+        part.tip = replace(self.tip, links=(*part.links,), pages=(), final=False)
+        return part
 
     def read_all(self, digests: Sequence[str], kind: type[T]) -> Iterator[T]:
         self.store.prefetch(map(Ref, digests))

@@ -78,7 +78,12 @@ def _claimed(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
 
 
 def put_starts(
-    store: Store, model: Model, recipe: d.Recipe, first: Mapping[str, Array]
+    store: Store,
+    model: Model,
+    recipe: d.Recipe,
+    first: Mapping[str, Array],
+    *,
+    has_parent: bool = False,
 ) -> tuple[str, ...]:
     """Store how `build` made the model, for the tensors in `first` that are as it left them."""
     programs, changed = [], []
@@ -98,7 +103,7 @@ def put_starts(
     except Inconclusive as problem:
         warnings.warn(f"polstore: the start is not recorded, because {problem}", stacklevel=2)
         return ()
-    if changed:
+    if changed and not has_parent:
         warnings.warn(
             f"polstore: {len(changed)} tensors, such as {changed[0]}, changed after "
             "polstore.build. Initialise them inside its factory; or, if they were loaded, an audit "

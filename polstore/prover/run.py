@@ -164,6 +164,24 @@ class Run:
         self._require_open()
         return self._observer.loss(batch, lambda: len(self._steps) == self._settings.every - 1)
 
+    def checkpoint(self) -> None:
+        """End the interval now, so that the model as it is can be published or resumed from.
+
+        Call it on all ranks, between two steps. In the middle of one it may have to do nothing.
+        """
+        self._require_open()
+        if not self._observer.pause_between_steps():
+            return
+        with self._observer.unseen():
+            if self._steps:
+                if self._alarms.early:
+                    self._self_check()
+                self._end_interval()
+            if self._due and not self._due.is_waypoint:
+                self._due.keep = True
+            self._submit()
+            self._checkpoints.wait()
+
     def _catch_up(self) -> None:
         """Do what waited for the next batch: end the last step, and hear how its commit went."""
         if self._due:
@@ -242,8 +260,9 @@ class Run:
 
     def _make_due(self, due: Due) -> None:
         self._due, due.is_settled = due, not self._observer.is_tracing
-        # A scheduler or a scaler has yet to take this step, so it is saved at the next batch.
-        if due.is_waypoint or not self._things:
+        # A scheduler or a scaler has yet to take this step, so it is saved at the next batch. Until
+        # then the loop may also ask to keep a checkpoint that would be dropped.
+        if due.is_waypoint or (due.keep and not self._things):
             self._submit()
 
     def _end_interval(self) -> None:

@@ -1,5 +1,6 @@
 """Running a recipe function from a Python file that the user names. Never one from a store."""
 
+import os
 import runpy
 import sys
 import traceback
@@ -33,6 +34,7 @@ def load(reference: str) -> Code:
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
         raise UsageError(f"--recipe must read FILE.py:NAME, not {reference!r}.")
+    file = os.path.expanduser(file)
     if not Path(file).is_file():
         raise UsageError(f"there is no recipe file {file}.")
     # Like a script, the file may import its neighbours.

@@ -1,6 +1,5 @@
 """Between torch's tensors and the store's bytes."""
 
-import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from polstore.errors import Inconclusive, UsageError
-from polstore.proof.documents import Layout, is_dense
+from polstore.proof.documents import Layout, is_dense, usual_strides
 from polstore.store.arrays import Array, Raw, read_into
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
@@ -107,10 +106,6 @@ def read_tensors(store: Store, arrays: Mapping[str, Array]) -> dict[str, Tensor]
 
 def read_tensor(store: Store, array: Array) -> Tensor:
     return read_tensors(store, {"": array})[""]
-
-
-def usual_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
 def layout_of(tensor: Tensor) -> Layout:

@@ -26,7 +26,7 @@ Progress = Callable[[str, int, int], None]
 Span = tuple[int, int]
 
 MARKER = "polstore.json"
-_LFS = b"version https://git-lfs.github.com/spec/"
+LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 # The objects that are replaced. All others never change.
 _CHANGING = re.compile(r"ledger/checkpoint|.*/index|(.*/)?routes/.*")
 _TEXT = re.compile(r"ledger/(checkpoint|key|mirror|index/.*)")
@@ -165,7 +165,7 @@ class Backend(ABC):
         )
 
     def require_content(self, key: str, beginning: Bytes) -> None:
-        if bytes(beginning[: len(_LFS)]) == _LFS:
+        if bytes(beginning[: len(LFS_POINTER)]) == LFS_POINTER:
             raise Missing(
                 f"{key} in {self.location} is a Git LFS pointer, and not the file itself. Run "
                 "`git lfs pull` in that clone."

@@ -284,6 +284,10 @@ class Store:
         self._run(fetches, take, sum(ref.size or 0 for ref in by_key.values()))
         return found
 
+    def is_whole(self, ref: Ref) -> bool:
+        """Whether the store itself, and not the cache, has a sound copy."""
+        return ref in self.sound([ref])
+
     def glance(self, ref: Ref, *, optional: bool = False) -> None:
         """Raise if it is missing, or a chunk plainly of the wrong length, without reading it."""
         key = self.key(ref)

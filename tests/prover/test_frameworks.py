@@ -2,6 +2,7 @@
 
 import copy
 import os
+import signal
 from itertools import chain
 
 import lightning
@@ -12,6 +13,7 @@ import trl
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from datasets import Dataset
+from lightning.pytorch import callbacks
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.utils.data import DataLoader
 from transformers.optimization import Adafactor
@@ -98,6 +100,89 @@ def test_lightning_goes_on_from_its_own_checkpoint_after_a_failure(audit):
     assert (report["step"], report["claims"]["start"]) == (14, "seed")
 
 
+class Manual(Module):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, batch):
+        self.optimizers().zero_grad()
+        self.manual_backward(loss_fn(self.net, batch))
+        self.optimizers().step()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters())
+
+
+class ByHand(Manual):
+    def training_step(self, batch):
+        self.log("loss", loss := loss_fn(self.net, batch))
+        self.manual_backward(loss)
+        for optimizer in self.optimizers():
+            self.clip_gradients(optimizer, 0.1, "norm")
+            optimizer.step()
+            optimizer.zero_grad()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.net[:2].parameters()), Adafactor(self.net[2:].parameters())
+
+
+def fit_with(module, callbacks, checkpoint=None, **options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(callbacks=callbacks, accelerator="cpu", **quiet, **options)
+    trainer.fit(module, DataLoader(digits(), 32), DataLoader(digits(), 100), ckpt_path=checkpoint)
+    return trainer
+
+
+@pytest.mark.parametrize("kind", [Module, Manual])
+def test_whatever_lightning_saves_is_a_checkpoint_of_the_proof(kind):
+    recorder = polstore.LightningRecorder("proofs", every=5, keep_every=3)
+    savers = [
+        callbacks.ModelCheckpoint("epochs", "{step}", monitor="validation", save_top_k=-1),
+        callbacks.ModelCheckpoint("steps", "{step}", every_n_train_steps=5, save_top_k=-1),
+    ]
+    fit_with(start(kind), [*savers, recorder], max_epochs=2)
+    for file, step in (
+        ("epochs/step=7.ckpt", 7),
+        ("steps/step=5.ckpt", 5),
+        ("steps/step=10.ckpt", 10),
+    ):
+        report = polstore.verify(recorder.root, "proofs", model=file, exact=True)
+        assert (report.verdict, report.model_step) == ("verified", step), report.reason
+
+
+class Preempting(callbacks.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 9:
+            signal.raise_signal(signal.SIGTERM)
+
+
+@pytest.mark.parametrize("kind", [Module, Manual])
+def test_lightning_goes_on_after_sigterm(kind):
+    first, second = (polstore.LightningRecorder("proofs", every=5) for _ in range(2))
+    saver, handler = callbacks.OnExceptionCheckpoint(".", "cut"), signal.getsignal(signal.SIGTERM)
+    with pytest.raises(SystemExit):
+        fit_with(start(kind), [Preempting(), saver, first], max_steps=16)
+    signal.signal(signal.SIGTERM, handler)
+    fit_with(kind(), [second], "cut.ckpt", max_steps=16).save_checkpoint("last.ckpt")
+    report = polstore.verify(second.root, "proofs", model="last.ckpt", exact=True)
+    assert (report.verdict, report.step, report.claims.start) == ("verified", 16, "seed")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("kind", ["moving", "stochastic"])
+def test_an_averaging_callback_in_either_order_is_no_forgery(kind, order):
+    averaging = callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=2)
+    averaging = callbacks.EMAWeightAveraging(decay=0.8) if kind == "moving" else averaging
+    recorder, module = polstore.LightningRecorder("proofs", every=5), start(Module)
+    fit_with(module, [averaging, recorder][::order], max_epochs=3)
+    report = polstore.verify(recorder.root, "proofs", exact=True)
+    assert (report.verdict, report.step) == ("verified", 21), report.reason
+    torch.save(module.state_dict(), "average.pt")
+    report = polstore.verify(recorder.root, "proofs", model="average.pt")
+    assert report.verdict != "rejected", report.reason
+
+
 def language_trainer(kind="GPT2", **options):
     """Reads each digit's inked pixels as a sentence, so that lengths vary."""
     sizes = {"vocab_size": 17, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -167,21 +252,28 @@ def test_trainer_evaluates_resumes_and_loads_its_best_model(audit):
         assert audit(recorder.root)["intervals_total"] == 4
 
 
-class ByHand(Module):
-    def __init__(self):
-        super().__init__()
-        self.automatic_optimization = False
+def test_the_trainers_best_model_is_there_at_any_step_and_resumes():
+    best = {"load_best_model_at_end": True, "greater_is_better": True}
+    for checkpoint in (None, "out/checkpoint-9"):
+        trainer = language_trainer(eval_strategy="steps", eval_steps=3, save_steps=3, **best)
+        recorder = polstore.record_trainer(trainer, "proofs", every=50)
+        trainer.train(checkpoint)
+        trainer.save_model("published")
+        report = polstore.verify(recorder.root, "proofs", model="published")
+        assert (report.verdict, report.model_step, report.step) == ("verified", 3, 14)
 
-    def training_step(self, batch):
-        self.log("loss", loss := loss_fn(self.net, batch))
-        self.manual_backward(loss)
-        for optimizer in self.optimizers():
-            self.clip_gradients(optimizer, 0.1, "norm")
-            optimizer.step()
-            optimizer.zero_grad()
 
-    def configure_optimizers(self):
-        return torch.optim.Adam(self.net[:2].parameters()), Adafactor(self.net[2:].parameters())
+@pytest.mark.parametrize("cell", ["record record train", "record train train", "record train " * 2])
+def test_a_notebooks_cell_may_run_twice(cell):
+    trainer = language_trainer(save_strategy="no")
+    for line in cell.split():
+        if line == "record":
+            recorder = polstore.record_trainer(trainer, "proofs", every=4)
+        else:
+            trainer.train()
+    trainer.save_model("published")
+    report = polstore.verify(recorder.root, "proofs", model="published")
+    assert report.verdict == "verified", report.reason
 
 
 def test_lightning_with_manual_optimization(audit):

@@ -11,6 +11,7 @@ from torch import nn
 import polstore
 from polstore import BreakWarning, NotReplayable, Unavailable, UsageError
 from polstore.prover.writing import background, checkpoints
+from polstore.store import layouts
 from polstore.store.local import LocalBackend
 from tests.models import convnet, digits, loss_fn, mlp, sgd
 from tests.prover.loops import logged, loop, plain_step, start
@@ -161,7 +162,8 @@ def test_a_failure_in_the_background_is_raised_in_the_loop(audit, monkeypatch):
 def test_a_slow_store_holds_the_loop_up_before_batches_pile_up(monkeypatch):
     monkeypatch.setattr(checkpoints, "_LOT_BYTES", 1)
     monkeypatch.setattr(background, "_WAITING_BYTES", 30_000)
-    create, gate, taken_when_opened, taken = LocalBackend.create, threading.Event(), [], []
+    monkeypatch.setattr(layouts.Layout, "pack_bytes", 1)
+    put, gate, taken_when_opened, taken = LocalBackend.put, threading.Event(), [], []
 
     def open_gate():
         taken_when_opened.append(len(taken))
@@ -170,7 +172,7 @@ def test_a_slow_store_holds_the_loop_up_before_batches_pile_up(monkeypatch):
     def after(run):
         taken.append(run.step)
         if run.step == 4:
-            monkeypatch.setattr(LocalBackend, "create", lambda *a: gate.wait() and create(*a))
+            monkeypatch.setattr(LocalBackend, "put", lambda *a: gate.wait() and put(*a))
             threading.Timer(1, open_gate).start()
 
     loop(batches=lambda _: (digits()[i : i + 32] for i in range(40)), after=after, every=50)

@@ -161,3 +161,43 @@ def test_a_csv_log_gives_the_same_root_and_a_cut_number_is_not_taken_for_the_who
         0,
         cli("commit", "6.pt", "--store", "clean", "--steps", "steps.jsonl").out,
     )
+
+
+@pytest.mark.parametrize(
+    "spelled",
+    [
+        "tensor([ 5, 17])",
+        "tensor([5,\n        17], device='cuda:0', dtype=torch.int32)",
+        "[np.int64(5), np.int64(17)]",
+        "[tensor(5), tensor(17)]",
+        "array([ 5, 17], shape=(2,), dtype=int32)",
+        "(5, 17,)",
+    ],
+)
+def test_indices_as_torch_and_numpy_print_them(spelled):
+    assert (
+        read(CSV.replace("[5, 17]", spelled).replace(",7,", ",np.int64(7),").encode()) == EXPECTED
+    )
+    assert read(JSONL.replace("[5, 17]", json.dumps(spelled)).encode()) == EXPECTED
+
+
+def test_indices_that_were_cut_short_in_print_are_refused():
+    with pytest.raises(UsageError, match=r"line 2: indices were printed with \.\.\."):
+        read(CSV.replace("[5, 17]", "tensor([5, ..., 17])").encode())
+
+
+@pytest.mark.parametrize(
+    ("spell", "cause"),
+    [
+        (lambda step: {key: value for key, value in step.items() if key != "lr"}, "has no lr"),
+        (lambda step: step | {"clip_norm": None, "seed": None}, "seed"),
+        (lambda step: step | {"lr": [round(rate, 2) for rate in step["lr"]]}, "may be rounded"),
+    ],
+)
+def test_a_later_interval_that_is_spelled_wrong_is_refused_at_once(cli, spell, cause):
+    logged = checkpoint_files.train(steps=6)
+    checkpoint_files.write_log([*logged[:4], *map(spell, logged[4:])])
+    assert cli("commit", "0.pt", "--recipe", "recipe.py:make", "--data", "data.npz").code == 0
+    assert cli("commit", "3.pt", "--step", 3, "--steps", "steps.jsonl").code == 0
+    result = cli("commit", "6.pt", "--step", 6, "--steps", "steps.jsonl")
+    assert result.code == 2 and cause in result.err

@@ -10,7 +10,6 @@ from polstore.auditor.intervals.momentum import Gains
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Distances, Interval
 from polstore.errors import Inconclusive, Rejected, first_line
-from polstore.files import dataset
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
@@ -22,10 +21,6 @@ from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
 from polstore.store.objects import Ref
-
-
-def own_data(options: Options) -> LocalRows | None:
-    return LocalRows(list(dataset.read(options.data).values())) if options.data else None
 
 
 def _note_losses(result: Interval, replays: Sequence[Replay]) -> None:

@@ -11,10 +11,12 @@ from unittest import mock
 
 from msgspec.structs import replace
 
-from polstore.auditor.intervals.checker import Checker, Terms, own_data
+from polstore.auditor.data.fitting import fit
+from polstore.auditor.intervals.checker import Checker, Terms
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Interval
 from polstore.errors import PolstoreError, Unavailable, UsageError, first_line
+from polstore.files import dataset
 from polstore.proof.reader import Proof
 from polstore.store.encryption import RunKey
 from polstore.store.objects import Store
@@ -25,6 +27,7 @@ _RETRIES = 3
 class Job(NamedTuple):
     location: str
     root: str
+    intervals: int
     key: RunKey | None
     options: Options
     terms: Terms
@@ -44,11 +47,9 @@ def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
         if token not in _open:
             _open.clear()
             store = Store.open(job.location)
-            proof = Proof(store.under(job.key), job.root)
-            _open[token] = (
-                store,
-                Checker(proof, job.options, own_data(job.options), job.terms),
-            )
+            proof = Proof(store.under(job.key), job.root).up_to(job.intervals)
+            own = fit(dataset.load(job.options.data), proof).rows if job.options.data else None
+            _open[token] = store, Checker(proof, job.options, own, job.terms)
         store, checker = _open[token]
         checker.prefetch(run[0], with_start=True)
         intervals = list(checker.check_run(run))
@@ -101,7 +102,7 @@ def execute(
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = options.threads or (int(asked) if asked.isdigit() else 0) or recorded.threads
     options = replace(options, threads=threads, **files)
-    job = Job(backend.address, proof.root, proof.store.run_key, options, terms)
+    job = Job(backend.address, proof.root, proof.intervals, proof.store.run_key, options, terms)
     with _connected(options.ray or "local") as ray:
         resources = ray.cluster_resources()
         gpus = options.device.startswith("cuda") or (

@@ -3,9 +3,12 @@
 import math
 
 from polstore.auditor.choice.sample import CONFIDENCE, Plan
+from polstore.auditor.model.search import Found
 from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Report
 from polstore.auditor.survey import Survey
+from polstore.files.checkpoint import CheckpointFile
+from polstore.files.names import is_extra_state
 from polstore.freedom.budget import Freedom
 from polstore.ledger.statements import format_time
 from polstore.ledger.witnesses import Vouched
@@ -32,6 +35,18 @@ def time(report: Report, claimed: int, vouched: Vouched | None) -> None:
     else:
         text = f"There is only the prover's word for the time, {format_time(claimed)}."
         report.claim("time", "prover's word", text)
+
+
+def model(report: Report, found: Found, file: CheckpointFile) -> None:
+    report.model_step, report.intervals_total = found.step, found.intervals
+    report.explanations["model"] = found.text
+    if any(map(is_extra_state, file.weights)):
+        report.limits.append("The model file's _extra_state is no part of the training.")
+    if file.classes:
+        report.limits.append(
+            f"The model file also names Python objects, such as {file.classes[0][:80]}. They were "
+            "neither run nor checked, and loading it with weights_only=False would run them."
+        )
 
 
 def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | None) -> None:

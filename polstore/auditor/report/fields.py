@@ -123,6 +123,9 @@ class Report(Fields, kw_only=True):
     run: str | None = None
     step: int | None = None
     final: bool | None = None
+    model_step: int | None = None
+    # With --attest, the SHA-256 of each of the model's files.
+    model_files: dict[str, str] = field(default_factory=dict)
     policy: str = "default"
     seed: int | None = None
     log_key: str | None = None

@@ -46,7 +46,7 @@ def verified_parent(
             f"the chain of parents is over the limit of {limits.PARENT_CHAIN}. Verify an "
             "ancestor first."
         )
-    options = replace(options, model=None, signer=None, html=None, require=None)
+    options = replace(options, model=None, signer=None, html=None, attest=None, require=None)
     try:
         report, found = audit(root, options)
     except UsageError as error:

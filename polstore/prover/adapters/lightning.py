@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from polstore.errors import UsageError
+from polstore.errors import PolstoreError, UsageError
 from polstore.prover.observe.hooks import patch
 from polstore.prover.record import record
 from polstore.prover.run import Run
@@ -15,6 +15,7 @@ from polstore.store.objects import Location
 
 try:
     from lightning.pytorch import Callback
+    from lightning.pytorch.callbacks import OnExceptionCheckpoint, StochasticWeightAveraging
 except ImportError:
     raise UsageError(
         "this needs the package lightning. Install polstore's `lightning` extra."
@@ -41,6 +42,7 @@ class LightningRecorder(Callback):
         self._store, self._options = store, options
         self._stack = ExitStack()
         self.run: Run | None = None
+        self._is_recording = False
 
     @property
     def root(self) -> str | None:
@@ -64,7 +66,10 @@ class LightningRecorder(Callback):
             **options,
         )
         run = self.run = stack.enter_context(recorder)
-        run.epoch_of = lambda: trainer.current_epoch
+        run.epoch_of, self._is_recording = lambda: trainer.current_epoch, True
+        stack.callback(setattr, self, "_is_recording", False)
+        # The run must end before another callback puts its average into the model.
+        trainer.callbacks = [self, *(each for each in trainer.callbacks if each is not self)]
         if not pl_module.automatic_optimization:
             return
         run.rehearsal = lambda: _not_reporting(pl_module)
@@ -73,8 +78,25 @@ class LightningRecorder(Callback):
         patch(stack, precision, "clip_grad_by_norm", lambda _, limit: run.clip_grad_norm_(limit))
         patch(stack, precision, "clip_grad_by_value", lambda _, limit: run.clip_grad_value_(limit))
 
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        """This kind of averaging adds an epoch that trains nothing, for the norms' statistics."""
+        for each in trainer.callbacks:
+            if isinstance(each, StochasticWeightAveraging) and trainer.current_epoch > each.swa_end:
+                self._stack.close()
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: Any) -> None:
+        if self.run and self._is_recording:
+            self.run.checkpoint()
+
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._stack.close()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        self._stack.__exit__(type(exception), exception, exception.__traceback__)
+        # Lightning saves only after this. Ranks stop at one step only if a signal stops them.
+        will_save = any(isinstance(each, OnExceptionCheckpoint) for each in trainer.callbacks)
+        is_orderly = trainer.received_sigterm or (will_save and trainer.world_size == 1)
+        try:
+            if is_orderly and not isinstance(exception, PolstoreError):
+                self.on_save_checkpoint(trainer, pl_module, None)
+        finally:
+            self._stack.__exit__(type(exception), exception, exception.__traceback__)

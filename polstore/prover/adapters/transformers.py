@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from polstore import private
 from polstore.errors import UsageError
 from polstore.prover.observe.hooks import patch
 from polstore.prover.record import record
@@ -26,13 +27,17 @@ class TrainerRecorder(TrainerCallback):
         self._trainer, self._store, self._options = trainer, store, options
         self._stack = ExitStack()
         self.run: Run | None = None
-        train = trainer.train
+        private.require(trainer, "transformers", "_load_best_model", "_save_checkpoint")
+        # A notebook's cell may run again, and the newest recorder replaces the last.
+        if earlier := trainer.pop_callback(TrainerRecorder):
+            earlier._attached.close()
+        self._attached, train = ExitStack(), trainer.train
 
         def train_and_close(*args: Any, **kwargs: Any) -> Any:
             with self._stack:
                 return train(*args, **kwargs)
 
-        trainer.train = train_and_close
+        patch(self._attached, trainer, "train", train_and_close)
         trainer.add_callback(self)
 
     @property
@@ -60,6 +65,11 @@ class TrainerRecorder(TrainerCallback):
             stack.close()
             load_best()
 
+        def checkpoint_then_save(*args: Any, **kwargs: Any) -> Any:
+            run.checkpoint()
+            return save(*args, **kwargs)
+
+        save = trainer._save_checkpoint
         options = {"scaler": accelerator.scaler} | self._options
         options["resume"] = "loaded" if state.global_step else False
         recorder = record(self._store, trainer.model_wrapped, trainer.optimizer, loss_fn, **options)
@@ -67,6 +77,7 @@ class TrainerRecorder(TrainerCallback):
         run.epoch_of = lambda: int(trainer.state.epoch or 0)
         patch(stack, trainer, "compute_loss", compute_loss)
         patch(stack, trainer, "_load_best_model", close_then_load_best)
+        patch(stack, trainer, "_save_checkpoint", checkpoint_then_save)
         patch(stack, accelerator, "clip_grad_norm_", clip)
 
 

@@ -132,6 +132,13 @@ class Hooks(ExitStack):
         if not self._listener.takes_over(gradients=is_changed):
             self._require_unchanged_tensors()
 
+    def is_between_steps(self) -> bool:
+        """Passes since the last step do no harm unless they have changed a buffer."""
+        if self.step_raised or self._updated:
+            return False
+        self._require_unchanged_tensors()
+        return not any(getattr(op, "changed_buffers", False) for op in self.current.operations)
+
     @property
     def step_raised(self) -> bool:
         """Whether the last optimizer.step raised. torch then skips the hook that ends it."""

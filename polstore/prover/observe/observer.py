@@ -211,6 +211,13 @@ class Observer(ExitStack):
         action = partial(trainer.clip, self._model.parameters.values(), operation)
         return self._hooks.apply(operation, action, logged=math.isfinite(operation.limit))
 
+    def pause_between_steps(self) -> bool:
+        """Ends a step that waits for the next batch. Says whether the state is a step's end."""
+        if self._follower and self._follower.takes_over():
+            return self._follower.end_step_early()
+        with self.unseen():
+            return self._hooks.is_between_steps()
+
     def mean_over_ranks(self, tensor: Tensor) -> Tensor:
         assert self._follower is not None
         return self._follower.averaging.mean(tensor)

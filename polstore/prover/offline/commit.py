@@ -88,7 +88,7 @@ def commit(
         from polstore.prover.offline import replayable  # Only now, since it loads torch.
 
         training = replayable.Training(
-            header, earlier, recipe, data, Path(steps) if steps else None
+            header, earlier, recipe, data, Path(steps).expanduser() if steps else None
         )
     tensors, values = (
         training.state_in(file, checkpoint) if training else saved_state.as_saved(file, checkpoint)

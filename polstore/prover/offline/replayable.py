@@ -33,6 +33,11 @@ from polstore.store.arrays import Raw, lazy, make_arrays
 from polstore.store.objects import Location, Store, digest_pieces
 
 _ANY_SIZE = "any"
+_USUAL_CAUSES = (
+    "Likely causes: lr or another setting differs from the recipe's and is not in the step log; "
+    "clipping is not logged as clip_norm; indices are other rows of --data; the recipe's loss_fn "
+    "is not the one trained with; or --step is off by one."
+)
 
 
 class Training:
@@ -228,11 +233,14 @@ class Training:
                 f"{self._steps}, line {line}: it may still be being written. End it with a newline."
             )
         self._seeks_waypoints = self_check and earlier.intervals >= self._notes.get("probe", 0)
-        if self_check and (line or not earlier.intervals):
+        doubt = self._step_log.doubt(earlier.step, step, self._recipe)
+        if doubt and not self_check:
+            selfcheck.say(f"{doubt} With --no-self-check, nothing has confirmed that it is right.")
+        if self_check and (line or doubt or not earlier.intervals):
             claimed = Claimed(
                 {key: (lambda raw=raw: from_raw(raw)) for key, raw in tensors.items()}, values
             )
-            self._replay(earlier, self._log, logged, end, claimed, line)
+            self._replay(earlier, self._log, logged, end, claimed, line, doubt)
 
     def _require_counted(self, earlier: Proof, end: d.Checkpoint, step: int) -> None:
         """Most optimizers count their steps, which shows a wrong --step without any replay."""
@@ -303,6 +311,7 @@ class Training:
         end: d.Checkpoint,
         claimed: Claimed,
         cut: int | None,
+        doubt: str | None,
     ) -> None:
         # The training process may have used one thread, and its thread count decides the last bits.
         counts = dict.fromkeys([log.environment.threads, 1])
@@ -324,14 +333,12 @@ class Training:
             "forward pass, and log that as seed.": trainer.drew
             and any(each.seed is None for each in logged),
             f"Line {cut} of {self._steps} may still be being written. End it with a newline.": cut,
-            "Likely causes: lr or another setting differs from the recipe's and is not in the "
-            "step log; clipping is not logged as clip_norm; indices are other rows of --data; the "
-            "recipe's loss_fn is not the one trained with; or --step is off by one.": True,
+            f"{doubt or ''} {_USUAL_CAUSES}": True,
         }
         if cut and not finding.exact:
             finding = finding._replace(mismatch=finding.mismatch or "the replay is not exact")
         selfcheck.report(
-            finding, len(logged), next(text for text, applies in causes.items() if applies)
+            finding, len(logged), next(text.strip() for text, applies in causes.items() if applies)
         )
 
     @property

@@ -45,7 +45,8 @@ def under_recipe(
 ) -> FileState:
     """`transient` supplies the buffers that a state dict leaves out."""
     slots, weights = recipe.tensors, {}
-    found = names.rename(file.weights, [s.name for s in slots if s.role != "transient"], path)
+    saved = {name: raw for name, raw in file.weights.items() if not names.is_extra_state(name)}
+    found = names.rename(saved, [s.name for s in slots if s.role != "transient"], path)
     by_owner = {slot.same_as or slot.name: found[slot.name] for slot in slots if slot.name in found}
     for slot in slots:
         raw = found.pop(slot.name, by_owner.get(slot.same_as or slot.name))

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ from polstore.errors import UsageError
 from polstore.files import table
 from polstore.proof import documents as d
 
-_OWN = ("step", "indices", "seed", "epoch", "clip_norm", "loss_factor")
+_OF_A_PASS = ("seed", "clip_norm", "loss_factor")
+_OWN = ("step", "indices", "epoch", *_OF_A_PASS)
 _MEANT = {
     "learning_rate": "lr",
     "max_norm": "clip_norm",
@@ -50,6 +52,8 @@ def _number(name: str, value: Any) -> float:
 
 
 def _batches(indices: Any, rows: int) -> list[list[int]]:
+    if isinstance(indices, str) and "..." in indices:
+        raise ValueError("indices were printed with ... in place of some. Log indices.tolist().")
     nested = isinstance(indices, list) and all(isinstance(part, list) for part in indices)
     parts = indices if nested else [indices]
     if not parts or not all(isinstance(part, list) and part for part in parts):
@@ -116,6 +120,12 @@ def _parse(fields: dict[str, Any], groups: list[d.Group], rows: int) -> Logged:
     )
 
 
+def _may_be_rounded(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_may_be_rounded, value))
+    return type(value) in (int, float) and float(f"{value:.5g}") == value
+
+
 class StepLog:
     """A user's log file. Rows are parsed only when a commit needs them, as it may still grow."""
 
@@ -141,6 +151,28 @@ class StepLog:
         """The line of a needed row that does not end yet."""
         rows = (row for step in range(first, end) for row in self._rows.get(step, ()))
         return next((row.line for row in rows if not row.whole), None)
+
+    def doubt(self, first: int, end: int, recipe: d.Recipe) -> str | None:
+        """Says where these steps are spelled in a way that only a replay can confirm."""
+        usual = {k: v for o in recipe.optimizers for g in o.groups for k, v in g.settings.items()}
+        rows = [self._rows[step][0] for step in range(first - 1, end) if step in self._rows]
+        for before, row in pairwise(rows):
+            where = f"{self._path}, line {row.line}"
+            for name in (each for each in (*usual, *_OF_A_PASS) if each in before.fields):
+                if name not in row.fields and before.fields[name] != usual.get(name):
+                    return (
+                        f"{where} has no {name}, which counts as the recipe's own, and not as the "
+                        f"one before it. Give {name} for every step."
+                    )
+        for before, row in pairwise(rows):
+            for name in (each for each in (*usual, *_OF_A_PASS) if each in row.fields):
+                is_new = row.fields[name] not in (before.fields.get(name), usual.get(name))
+                if is_new and name != "seed" and _may_be_rounded(row.fields[name]):
+                    return (
+                        f"{self._path}, line {row.line} gives {name} as {row.fields[name]}, which "
+                        "may be rounded. Log all of its digits."
+                    )
+        return None
 
     def steps(self, first: int, end: int, recipe: d.Recipe, rows: int) -> list[Logged]:
         groups, found = [group for o in recipe.optimizers for group in o.groups], []

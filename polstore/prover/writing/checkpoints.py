@@ -103,7 +103,8 @@ class Checkpoints(ExitStack):
         if settings.resume == "loaded":
             raise UsageError(
                 f"the loaded state is no checkpoint of the run {settings.name!r}, so its proof "
-                "cannot go on. Save your own checkpoints at multiples of every= steps."
+                "cannot go on. Resume from one that was saved while it was recorded, and not in "
+                "the middle of a step."
             )
         return None
 
@@ -165,7 +166,9 @@ class Checkpoints(ExitStack):
         self.callback(self.worker.close, 60 if ranks.count > 1 else None)
 
     def _put_first(self, writer: Writer, recipe: d.Recipe, first: d.Checkpoint) -> None:
-        starts = put_starts(writer.store, self._model, recipe, first.arrays)
+        starts = put_starts(
+            writer.store, self._model, recipe, first.arrays, has_parent=bool(writer.header.parent)
+        )
         if not writer.header.parent:
             warn_of_unexplained_buffers(self._model, recipe)
         writer.header = replace(writer.header, starts=starts)

@@ -151,6 +151,15 @@ class Follower(ExitStack):
                 self.stepped, self.has_loader = set(), False
                 self._events.on_step(step)
 
+    def end_step_early(self) -> bool:
+        """Says whether the state is now that at a step's end."""
+        if self._depth or self._is_updating:
+            return False
+        if self.has_stepped:
+            self.end_step()
+            return True
+        return not self.stepped and not self.unseen(self._tracer.saw_changes)
+
     def _waits_for_loader(self) -> bool:
         return self.has_loader and self._trusts_loaders
 

@@ -7,9 +7,9 @@ from weakref import ref as weak
 import torch
 from torch import Tensor
 
+from polstore.proof.documents import usual_strides
 from polstore.prover.observe.trace.nodes import STATE, Fixed, Node
 from polstore.prover.observe.trace.places import Map, Place, address_of
-from polstore.recipe.tensors import usual_strides
 
 
 def state_node(key: str, place: Place, *, is_on_host: bool) -> Node:

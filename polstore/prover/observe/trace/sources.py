@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from polstore import limits
+from polstore.proof.documents import usual_strides
 from polstore.prover.observe.live import Captured, LiveFeed
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.holdings import state_node
@@ -16,7 +17,6 @@ from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.slicing import Analysis
 from polstore.prover.observe.trace.tape import Named, Tape
 from polstore.prover.writing.snapshot import to_host
-from polstore.recipe.tensors import usual_strides
 from polstore.store.dtypes import DTYPES
 
 _aten = torch.ops.aten

@@ -1,0 +1,113 @@
+"""Says how the auditor's rows differ from the proof's, if only in type, scale or shape."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from math import prod
+
+from torch import Tensor
+
+from polstore.auditor.data.fitting import first_batch
+from polstore.errors import Inconclusive
+from polstore.proof.batches import Batches
+from polstore.proof.reader import Proof
+from polstore.recipe.tensors import from_raw
+from polstore.store.arrays import Raw
+
+_VALUES_AT_ONCE = 1 << 22
+# Rounding to half precision leaves less than this between two forms of one row.
+_ALIKE = 0.9999
+# With fewer values than this, unrelated rows would seem alike.
+_ENOUGH_VALUES = 6
+Arrangement = Callable[[Tensor], Tensor]
+
+
+def _blocks(column: Raw) -> Iterator[tuple[int, Tensor]]:
+    size, stride = column.nbytes // column.shape[0], _VALUES_AT_ONCE // prod(column.shape[1:]) + 1
+    for start in range(0, column.shape[0], stride):
+        rows = min(stride, column.shape[0] - start)
+        data = column.read(start * size, (start + rows) * size)
+        yield start, from_raw(Raw.of(column.dtype, (rows, *column.shape[1:]), data)).double()
+
+
+def _row(column: Raw, index: int) -> Tensor:
+    size = column.nbytes // column.shape[0]
+    data = column.read(index * size, (index + 1) * size)
+    return from_raw(Raw.of(column.dtype, column.shape[1:], data)).double()
+
+
+def _arrangements(ours: Raw, theirs: Raw) -> Iterator[tuple[str, Arrangement]]:
+    own, count = ours.shape[1:], prod(theirs.shape[1:])
+    if "complex" in ours.dtype + theirs.dtype:
+        return
+    if prod(own) == count:
+        reshaped = f"reshape it to {[*theirs.shape[1:]]}"
+        yield reshaped * (own != theirs.shape[1:]), lambda rows: rows
+    if len(own) == 3 and prod(own) == count:
+        yield "put its channels first", lambda rows: rows.movedim(-1, 1)
+    if len(own) == 3 and prod(own[:2]) == count:
+        yield "keep one channel", lambda rows: rows[..., 0]
+
+
+def _standardised(rows: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(rows - rows.mean(-1, keepdim=True), dim=-1)
+
+
+def _spelled(values: Tensor) -> str:
+    texts = [f"{value:.4g}" for value in values.tolist()]
+    return texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)}) by channel"
+
+
+def _scaling(ours: Tensor, theirs: Tensor) -> list[str]:
+    """Both have a line of values for each channel."""
+    divisor = ours.std(-1) / theirs.std(-1)
+    shift = (ours.mean(-1) - theirs.mean(-1) * divisor).round(decimals=3) + 0.0
+    is_shifted = bool((shift.abs() > 0.002 * ours.abs().max()).any())
+    is_scaled = bool(((divisor - 1).abs() > 0.002).any())
+    return [
+        f"subtract {_spelled(shift)}" * is_shifted,
+        f"divide by {_spelled(divisor)}" * is_scaled,
+    ]
+
+
+def _find(own: Sequence[Raw], theirs: Raw) -> tuple[Raw, int, list[str]] | None:
+    """Our column and row that the first row of theirs was made from, and the steps for that."""
+    channels = theirs.shape[1] if len(theirs.shape) == 4 and theirs.shape[1] <= 4 else 1
+    wanted = _row(theirs, 0).reshape(channels, -1)
+    for ours in own:
+        for how, arrange in _arrangements(ours, theirs):
+            for start, block in _blocks(ours):
+                rows = arrange(block).reshape(len(block), channels, -1)
+                likeness = (_standardised(rows) * _standardised(wanted)).sum(-1).amin(-1)
+                if likeness[best := int(likeness.nan_to_num().argmax())] > _ALIKE:
+                    return ours, start + best, [how, *_scaling(rows[best], wanted)]
+    return None
+
+
+def _told(ours: Raw, theirs: Raw, steps: list[str]) -> list[str]:
+    steps = [*filter(None, [f"cast it to {theirs.dtype}" * (ours.dtype != theirs.dtype), *steps])]
+    return [f"for your {ours.dtype}{[*ours.shape[1:]]}, {', then '.join(steps)}"] * bool(steps)
+
+
+def explain(proof: Proof, own: Sequence[Raw]) -> str:
+    """Empty if the first batch is withheld, or is like none of the auditor's rows."""
+    tensors: list[Raw] = []
+    with suppress(Inconclusive):
+        if fed := first_batch(proof):
+            tensors = Batches(proof.store, proof.header, proof.datasets).fetch(fed)
+    if not tensors or not (rest := [column for column in own if column.nbytes]):
+        return ""
+    largest, *others = sorted(tensors, key=lambda tensor: -prod(tensor.shape))
+    if prod(largest.shape[1:]) < _ENOUGH_VALUES or not (found := _find(rest, largest)):
+        return ""
+    ours, index, steps = found
+    changes = _told(ours, largest, steps)
+    rest.remove(ours)
+    for theirs in others:
+        wanted = _row(theirs, 0).flatten()
+        for column in (each for each in rest if _row(each, index).flatten().equal(wanted)):
+            changes += _told(column, theirs, [how for how, _ in _arrangements(column, theirs)][:1])
+            rest.remove(column)
+            break
+    if not changes:
+        return ""
+    return f"Your row {index} is there but for type, scale or shape: {'; '.join(changes)}."

@@ -1,0 +1,1 @@
+"""Which checkpoint of a proof a published model is, in whatever form it was saved."""

@@ -1,0 +1,200 @@
+"""How peft publishes a fine-tuning: as the adapter alone, or merged into its base."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore.auditor.model.forms import Expected, Tensors
+from polstore.errors import Inconclusive
+from polstore.proof import documents as d
+from polstore.recipe.trace.flow import refs
+
+# A tensor of an adapter: its layer, its kind, and the adapter's name.
+_ADDED = re.compile(r"(.*)\.(lora_\w+|ia3_l|modules_to_save)\.([^.]+)(\..*)?")
+_CASTS = {"to", "_to_copy", "type_as", "detach", "alias", "clone", "contiguous"}
+_VIEWS = {"t", "numpy_T", "transpose", "permute", "view", "_unsafe_view", "reshape", "expand"}
+_PRODUCTS = {"linear", "mm", "addmm", "matmul", "bmm", "conv1d", "conv2d", "conv3d", "convolution"}
+
+
+class Usage(NamedTuple):
+    """How the recipe uses a layer. GPT-2's hold their weight `transposed`."""
+
+    scale: float
+    transposed: bool
+
+
+def _operator(node: d.Node) -> str:
+    return node.op.split(".")[1] if node.op.startswith("aten.") else node.op
+
+
+def _way_from(graph: d.Graph, name: str) -> Iterator[d.Node]:
+    """Each next node that uses a tensor or what was made from it. In a trace that is forward."""
+    at = None
+    for index, node in enumerate(graph.nodes):
+        if at is None:
+            is_it = node.op == "state" and node.args[0] in (name, f"model/{name}")
+            at = index if is_it else None
+        elif at in refs(node.args) and _operator(node) not in ("size", "sym_size"):
+            at = index
+            if _operator(node) not in _CASTS and node.op != "view":
+                yield node
+
+
+def _scale_in(graph: d.Graph, name: str) -> Any:
+    """What the product with that tensor is multiplied by. None if the graph does not use it."""
+    way = (node for node in _way_from(graph, name) if _operator(node) not in _VIEWS)
+    match next(way, None), next(way, None):
+        case None, _:
+            return None
+        case d.Node() as first, d.Node(args=[_, int() | float() as scale]) as second if (
+            _operator(first) in _PRODUCTS and _operator(second) == "mul"
+        ):
+            return float(scale)
+    return math.nan
+
+
+def has_adapter(tensors: Mapping[str, Any]) -> bool:
+    return any(re.search(r"\b(lora_[AB]|lora_embedding_[AB]|ia3_l)\b", name) for name in tensors)
+
+
+class Adapter:
+    """The one adapter in a proof's model."""
+
+    def __init__(self, first: Tensors, graphs: Sequence[d.Graph]) -> None:
+        self._first, self._graphs = first, graphs
+        self._added = {name: found for name in first if (found := _ADDED.fullmatch(name))}
+        if len({found[3] for found in self._added.values()}) != 1:
+            raise Inconclusive(
+                "the proof's model has several adapters. Compare the file from `polstore export`."
+            )
+        # By layer, the names of its two factors.
+        self._factors = {
+            found[1]: (f"{found[1]}.{found[2][:-1]}A.{found[3]}{found[4] or ''}", name)
+            for name, found in self._added.items()
+            if found[2] in ("lora_B", "lora_embedding_B") and found[4] != ".bias"
+        }
+        if any(down not in first for down, _ in self._factors.values()):
+            raise Inconclusive("the proof's model has only half of an adapter.")
+
+    def _usage(self, layer: str, up: str) -> Usage:
+        scales = {_scale_in(graph, up) for graph in self._graphs} - {None}
+        if not scales and not self._graphs:
+            raise Inconclusive("the proof has no recipe, which would give the adapter's scale.")
+        if len(scales) > 1 or any(map(math.isnan, scales)):
+            raise Inconclusive(
+                f"the recipe does not scale the adapter of {layer} by one plain number, as LoRA "
+                "does. Compare the file from `polstore export`."
+            )
+        weight = f"{layer}.base_layer.weight"
+        uses = {_operator(n) for g in self._graphs if (n := next(_way_from(g, weight), None))}
+        return Usage(scales.pop() if scales else 0.0, bool(uses & {"addmm", "embedding"}))
+
+    @cached_property
+    def _usages(self) -> dict[str, Usage]:
+        return {layer: self._usage(layer, up) for layer, (_, up) in self._factors.items()}
+
+    def require_scales(self, config: Mapping[str, Any]) -> None:
+        """An adapter that its config scales otherwise is another model."""
+
+        def setting(layer: str, patterns: str, usual: str) -> float:
+            given = (config.get(patterns) or {}).items()
+            own = (value for key, value in given if re.fullmatch(rf"(.*\.)?({key})", layer))
+            return float(next(own, config[usual]))
+
+        for layer, usage in self._usages.items() if config else ():
+            try:
+                rank = setting(layer, "rank_pattern", "r") ** (
+                    0.5 if config.get("use_rslora") else 1
+                )
+                scale = setting(layer, "alpha_pattern", "lora_alpha") / rank
+            except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, re.error):
+                raise Inconclusive("its adapter_config.json gives no r and lora_alpha.") from None
+            if usage.scale and not math.isclose(scale, usage.scale, rel_tol=1e-6):
+                raise Inconclusive(
+                    f"its adapter_config.json scales {layer} by {scale:g}, and the recipe by "
+                    f"{usage.scale:g}, so it is not the model that was trained."
+                )
+
+    def alone(self, own: Tensors) -> Tensors:
+        """The file may leave out only what is still as it was at the start."""
+        tensors = {}
+        for name, each in own.items():
+            is_unchanged = name in self._first and each.array == self._first[name].array
+            if found := self._added.get(name):
+                kind = "" if found[2] == "modules_to_save" else f".{found[2]}"
+                rest = "" if found[2] == "lora_magnitude_vector" else found[4] or ""
+                tensors[f"{found[1]}{kind}{rest}"] = each
+            elif ".original_module." not in name:
+                tensors[name] = each._replace(is_optional=each.is_optional or is_unchanged)
+        return tensors
+
+    def merged(self, own: Tensors) -> Tensors:
+        known = {name for pair in self._factors.values() for name in pair}
+        tensors = {}
+        for name, each in own.items():
+            found, layer = self._added.get(name), name.removesuffix(".base_layer.weight")
+            if found and found[2] == "modules_to_save":
+                tensors[f"{found[1]}{found[4]}"] = each
+            elif found and name not in known:
+                raise Inconclusive(
+                    f"only plain LoRA can be merged here, and the proof has {name}. "
+                    "Give the adapter."
+                )
+            elif layer in self._factors:
+                down, up = (own[factor] for factor in self._factors[layer])
+                merge = _Merge(each, down, up, self._usages[layer])
+                tensors[f"{layer}.weight"] = Expected(each.shape, merge.tensor, fits=merge.fits)
+            elif not found and ".original_module." not in name:
+                tensors[name.replace(".base_layer.", ".")] = each
+        return tensors
+
+
+class _Merge(NamedTuple):
+    base: Expected
+    down: Expected
+    up: Expected
+    usage: Usage
+
+    def _product(self, up: Tensor, down: Tensor) -> Tensor:
+        made = up.flatten(1) @ down.flatten(1)
+        return (made.T if self.usage.transposed else made).reshape(self.base.shape)
+
+    def tensor(self) -> Tensor:
+        base = self.base.tensor()
+        change = self._product(self.up.tensor().float(), self.down.tensor().float())
+        return (base + change * self.usage.scale).to(base.dtype)
+
+    def fits(self, theirs: Tensor) -> bool:
+        """Only the product's sum may be off, as float32 allows. A merge then rounds at some of its
+        steps. One unit in the last place would be too much, since half precision could hide a
+        whole fine-tuning in that."""
+        base, up, down = self.base.tensor(), self.up.tensor(), self.down.tensor()
+        if not theirs.is_floating_point():
+            return False
+        exact = self._product(up.double(), down.double())
+        slack = self._product(up.double().abs(), down.double().abs()) * (len(down) + 2) * 2.0**-24
+
+        def merge(types: Sequence[torch.dtype], made: Tensor) -> Tensor:
+            of_product, of_change, of_base = types
+            change = (made.to(of_product).double() * self.usage.scale).float().to(of_change)
+            total = (base.to(of_base).double() + change.double()).float()
+            return total.to(of_base).to(theirs.dtype).float()
+
+        narrow = dict.fromkeys([torch.float32, up.dtype, base.dtype, theirs.dtype])
+        for types in product(
+            narrow, narrow, dict.fromkeys([base.dtype, theirs.dtype, torch.float32])
+        ):
+            ends = [*map(partial(merge, types), (exact - slack, exact + slack))]
+            if (
+                theirs.float()
+                .clamp(torch.minimum(*ends), torch.maximum(*ends))
+                .equal(theirs.float())
+            ):
+                return True
+        return False

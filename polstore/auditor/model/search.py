@@ -1,0 +1,215 @@
+"""Finds the checkpoint that a model file is, or says what else the file looks like."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+from polstore import limits
+from polstore.auditor.model import averages, comparison, forms, lora, pretrained
+from polstore.auditor.model.comparison import Comparison, Outcome
+from polstore.auditor.model.forms import Form, Tensors
+from polstore.errors import Inconclusive, Rejected
+from polstore.files import names
+from polstore.files.checkpoint import ADAPTER_CONFIG, CONFIG, CheckpointFile
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof, Withheld
+from polstore.store.arrays import Raw
+from polstore.store.objects import Ref
+
+
+class Found(NamedTuple):
+    """`intervals` lead up to the checkpoint, and `text` says what the file is."""
+
+    intervals: int
+    step: int
+    text: str
+    needs_every_interval: bool = False
+
+
+def _then(first: Form, second: Callable[[Tensors], Tensors]) -> Callable[[d.Checkpoint], Tensors]:
+    return lambda checkpoint: second(first.tensors_of(checkpoint))
+
+
+class Search:
+    """`name` is what the user called the file."""
+
+    def __init__(self, proof: Proof, file: CheckpointFile, name: str) -> None:
+        self._proof, self._file, self._name = proof, file, name
+        self._last = proof.checkpoint(proof.tip.links[-1])
+        self._plain = Form("", partial(forms.state_dict, proof.store))
+        # Why some form could not be tried.
+        self._obstacles: list[str] = []
+
+    def _adapted(self) -> Iterator[Form]:
+        plain, proof = self._plain, self._proof
+        if not lora.has_adapter(self._last.model()):
+            return
+        adapter = lora.Adapter(plain.tensors_of(proof.checkpoint(proof.links[0])), proof.graphs)
+        if lora.has_adapter(self._file.weights):
+            adapter.require_scales(self._file.settings(ADAPTER_CONFIG))
+            yield Form("the adapter of", _then(plain, adapter.alone))
+        else:
+            yield Form("the merge, at the recipe's scale, of", _then(plain, adapter.merged))
+
+    def _forms(self) -> Iterator[Form]:
+        """The cheapest and most usual come first."""
+        yield self._plain
+        made = [self._plain]
+        for more in (self._adapted, partial(averages.carried, self._proof, self._last)):
+            try:
+                for form in more():
+                    made.append(form)
+                    yield form
+            except Inconclusive as obstacle:
+                self._obstacles.append(str(obstacle))
+        if "architectures" in (config := self._file.settings(CONFIG)):
+            try:
+                as_saved = pretrained.saver(config)
+            except Inconclusive as obstacle:
+                self._obstacles.append(str(obstacle))
+            else:
+                yield from (form._replace(tensors_of=_then(form, as_saved)) for form in made)
+
+    def _comparisons(self) -> Iterator[tuple[Form, Comparison, Tensors]]:
+        """Each form whose names and shapes are the file's, with its tensors at the end."""
+        for form in self._forms():
+            try:
+                last = form.tensors_of(self._last)
+            except Inconclusive as obstacle:
+                self._obstacles.append(str(obstacle))
+                continue
+            found = comparison.aligned(self._file.weights, last, self._name)
+            fits = all(
+                name in last and last[name].shape == raw.shape for name, raw in found.items()
+            )
+            if fits and not comparison.lacking(found, last):
+                yield form, Comparison(found), last
+
+    def _found(self, index: int, form: Form, outcome: Outcome, what: str = "") -> Found:
+        step, last = self._proof.links[index].step, self._proof.step
+        what = what or ("the last checkpoint" if step == last else f"the checkpoint at step {step}")
+        rounded = " and ".join(
+            sorted(str(dtype).removeprefix("torch.") for dtype in outcome.rounded)
+        )
+        text = " ".join(filter(None, (self._name, "is", form.words, what)))
+        text += f", rounded to {rounded}." if rounded else "."
+        if any(dtype.itemsize < 2 for dtype in outcome.rounded):
+            raise Inconclusive(
+                f"{text} So few digits could fit another model too. Compare the file from "
+                "`polstore export`, and round that yourself."
+            )
+        if step != last:
+            text += f" An audit ends there, and leaves out the steps from {step} to {last}."
+        return Found(index, step, text, form.needs_every_interval)
+
+    def _earlier(self, form: Form, file: Comparison) -> Found | None:
+        links = self._proof.links
+        self._proof.store.prefetch(Ref(link.state) for link in links if link.kept)
+        for index in reversed(range(len(links) - 1)):
+            with suppress(Withheld):
+                outcome = file.compare(form.tensors_of(self._proof.checkpoint(links[index])))
+                if not outcome.differing and not index:
+                    raise Rejected(
+                        f"{self._name} is not the model that this proof ends with, but its start."
+                    )
+                if not outcome.differing:
+                    return self._found(index, form, outcome)
+        return None
+
+    def _as_average(self, form: Form, file: Comparison) -> Found | None:
+        proof = self._proof
+        if (blend := averages.fit(proof, form, file.found)) is None:
+            return None
+        steps = [link.step for link in blend.links]
+        if (
+            len(steps) > 1
+            and not file.compare(averages.mean_of(proof, form, blend.links)).differing
+        ):
+            what = f"the mean of the checkpoints at steps {', '.join(map(str, steps))}"
+            index = proof.links.index(blend.links[-1])
+            return self._found(index, form._replace(needs_every_interval=True), Outcome(None), what)
+        raise Inconclusive(
+            f"{self._name} is no checkpoint of this proof. It looks like a moving average of the "
+            f"run's weights around steps {steps[0]} to {steps[-1]}, or like its weights between "
+            "two checkpoints, which cannot be checked. Compare the file from `polstore export`. "
+            "The prover can keep an average in a traced loop, or call run.checkpoint() when saving."
+        )
+
+    def _part(self) -> str | None:
+        """The module of the proof's model that the file is all of, if any."""
+        last = self._plain.tensors_of(self._last)
+        for prefix in sorted({".".join(name.split(".")[:n]) for name in last for n in (1, 2)}):
+            part = {name: each for name, each in last.items() if name.startswith(f"{prefix}.")}
+            found = comparison.aligned(self._file.weights, part, self._name)
+            if part and not Comparison(found).compare(part).differing:
+                return prefix
+        return None
+
+    def _unexplained_names(self) -> Inconclusive | Rejected:
+        last = self._plain.tensors_of(self._last)
+        found = comparison.aligned(self._file.weights, last, self._name)
+        extra, absent = sorted(found.keys() - last.keys()), comparison.lacking(found, last)
+        differs = f"{self._name} is not the model that this proof ends with"
+        if self._obstacles:
+            return Inconclusive(f"{self._name} cannot be compared: {self._obstacles[0]}")
+        if not (extra or absent):
+            name = next(name for name, raw in found.items() if raw.shape != last[name].shape)
+            return Rejected(f"{differs}: {name} has another shape.")
+        if part := self._part():
+            return Inconclusive(
+                f"{self._name} is only the part {part} of the proof's model. Compare the whole, as "
+                "`polstore export` gives it."
+            )
+        if extra and absent and (lora.has_adapter(last) or self._holds_as_many(found, last)):
+            return Inconclusive(
+                f"{self._name} has {extra[0]} where the proof has {absent[0]}, and no known rule "
+                "leads from one to the other. Give the whole folder that save_pretrained wrote, "
+                "with its config.json, or compare the file from `polstore export`."
+            )
+        only = f"the file has {extra[0]}" if extra else f"the proof has {absent[0]}"
+        return Rejected(f"{differs}: only {only}.")
+
+    def _holds_as_many(self, found: dict[str, Raw], last: Tensors) -> bool:
+        """Whether the names that only one side has could be the same values, rearranged."""
+        extra = sum(prod(raw.shape) for name, raw in found.items() if name not in last)
+        return extra <= sum(prod(each.shape) for name, each in last.items() if name not in found)
+
+    def _require_little_extra_state(self) -> None:
+        proved = self._last.model()
+        extra = (r for n, r in self._file.weights.items() if names.is_extra_state(n))
+        allowed = limits.literals(sum(prod(array.shape) for array in proved.values()))
+        if (
+            not any(map(names.is_extra_state, proved))
+            and sum(prod(r.shape) for r in extra) > allowed
+        ):
+            raise Inconclusive(
+                f"{self._name} has more than {allowed} values as _extra_state, which no proof "
+                "covers. Save it without them."
+            )
+
+    def paired(self) -> list[tuple[Raw, forms.Expected]] | None:
+        """The file's tensors beside the last checkpoint's. None for another architecture."""
+        for _, file, last in self._comparisons():
+            return [(raw, last[name]) for name, raw in file.found.items()]
+        return None
+
+    def run(self) -> Found:
+        """Raises unless every tensor in the file is accounted for."""
+        self._require_little_extra_state()
+        tried: list[tuple[Form, Comparison, str]] = []
+        for form, file, last in self._comparisons():
+            if not (outcome := file.compare(last)).differing:
+                return self._found(self._proof.intervals, form, outcome)
+            tried.append((form, file, outcome.differing))
+        for look in (self._earlier, self._as_average):
+            for form, file, _ in tried:
+                if found := look(form, file):
+                    return found
+        if not tried:
+            raise self._unexplained_names()
+        raise Rejected(
+            f"{self._name} is not the model that this proof ends with, nor an earlier "
+            f"checkpoint: {tried[0][2]} differs."
+        )

@@ -1,0 +1,25 @@
+"""A verdict as in-toto's Simple Verification Result."""
+
+import time
+from pathlib import Path
+
+from polstore.auditor.report.fields import GRADES, Report, reaches
+from polstore.ledger import attestations
+from polstore.ledger.statements import format_time
+
+_KIND = "https://in-toto.io/attestation/svr/v0.1"
+_DETAILS = ("verdict", "assurance", "reason", "root", "model_step", "policy", "claims", "limits")
+
+
+def write(report: Report, out: Path) -> None:
+    """Only a verified proof has any properties. Each grade comes with those below it."""
+    grades = [grade for grade in GRADES if reaches(report.assurance, grade)]
+    passed = ["VERIFIED", *(f"ASSURANCE_{grade.upper()}" for grade in grades)] if report else []
+    fields = report.to_dict()
+    predicate = {
+        "verifier": {"id": attestations.identity()},
+        "timeCreated": format_time(int(time.time())),
+        "properties": [f"POLSTORE_{name}" for name in passed],
+        "polstore": {name: fields[name] for name in _DETAILS},
+    }
+    attestations.write(out, report.model_files, _KIND, predicate)

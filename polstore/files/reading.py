@@ -1,0 +1,69 @@
+"""Opening the files that users name, and reading parts of large ones."""
+
+import os
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from polstore.errors import UsageError
+from polstore.store.arrays import Raw
+from polstore.store.backend import LFS_POINTER
+
+
+def file_and_key(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """FILE:KEY names one of several things in a file."""
+    path = Path(reference).expanduser()
+    file, _, key = str(path).rpartition(":")
+    return (Path(file), key) if file and not path.exists() and Path(file).exists() else (path, None)
+
+
+@contextmanager
+def explaining_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UsageError(
+            f"cannot read {error.filename or path}: {error.strerror or error}. Check the path."
+        ) from None
+
+
+def beginning(path: Path) -> bytes:
+    """Enough of a file to tell its format."""
+    with path.open("rb") as file:
+        found = file.read(64)
+    if found.startswith(LFS_POINTER):
+        raise UsageError(
+            f"{path} is a git-lfs pointer, and not the file itself. Install git-lfs, and run "
+            "`git lfs pull` in that clone."
+        )
+    return found
+
+
+class File:
+    """Reads with pread: a mapping would count as memory, and crash if the file shrank.
+
+    If `opened` is given, that is read, and `path` is only its name in messages.
+    """
+
+    def __init__(self, path: Path, opened: IO[bytes] | None = None) -> None:
+        self._path = path
+        self._descriptor = os.dup(opened.fileno()) if opened else os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+        self._stamp = self._current_stamp()
+        self.size = self._stamp[0]
+
+    def _current_stamp(self) -> tuple[int, int]:
+        status = os.fstat(self._descriptor)
+        return status.st_size, status.st_mtime_ns
+
+    def read(self, start: int, end: int) -> bytes:
+        spans = ((min(1 << 30, end - at), at) for at in range(start, end, 1 << 30))
+        data = b"".join(os.pread(self._descriptor, *span) for span in spans)
+        if len(data) != end - start or self._current_stamp() != self._stamp:
+            raise UsageError(f"{self._path} changed while it was read. Wait until it is written.")
+        return data
+
+    def tensor(self, dtype: str, shape: tuple[int, ...], at: int) -> Raw:
+        return Raw(dtype, shape, lambda start, end: self.read(at + start, at + end))

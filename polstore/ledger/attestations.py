@@ -1,0 +1,44 @@
+"""In-toto statements about a model's files, signed with this user's key in a DSSE envelope."""
+
+import hashlib
+import json
+from base64 import b64encode
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from polstore.ledger import keys
+
+_PAYLOAD_TYPE = b"application/vnd.in-toto+json"
+
+
+def identity() -> str:
+    """This user's key as the URI that predicates ask for."""
+    return f"urn:polstore:{keys.signer()}"
+
+
+def digests(paths: Iterable[Path]) -> dict[str, str]:
+    """Each file's SHA-256 by its name, which is how model hubs and other signatures know it."""
+    found = {}
+    for path in paths:
+        with path.open("rb") as file:
+            found[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return found
+
+
+def write(out: Path, files: Mapping[str, str], kind: str, predicate: Mapping[str, Any]) -> None:
+    statement = {
+        "_type": "https://in-toto.io/Statement/v1",
+        "subject": [{"name": name, "digest": {"sha256": each}} for name, each in files.items()],
+        "predicateType": kind,
+        "predicate": predicate,
+    }
+    payload = json.dumps(statement).encode()
+    signed = b"DSSEv1 %d %b %d %b" % (len(_PAYLOAD_TYPE), _PAYLOAD_TYPE, len(payload), payload)
+    signature = keys.signing_key().sign(signed).signature
+    envelope = {
+        "payloadType": _PAYLOAD_TYPE.decode(),
+        "payload": b64encode(payload).decode(),
+        "signatures": [{"keyid": keys.signer(), "sig": b64encode(signature).decode()}],
+    }
+    out.write_text(json.dumps(envelope) + "\n")

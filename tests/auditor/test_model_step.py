@@ -1,0 +1,188 @@
+"""`--model` that is not the last checkpoint as it is: an earlier one, a rounding, or an average."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+
+import polstore
+from polstore.proof import documents as d
+from polstore.proof import routes
+from polstore.proof.reader import Proof
+from polstore.recipe.tensors import read_tensors
+from polstore.store.objects import Store
+from tests import models
+from tests.auditor.editing import edited
+from tests.models import digits, loss_fn, mlp, sgd
+
+
+def train(after=lambda run, model: None, *, traced=False, model=None, epochs=4, **options):
+    """Returns the root, and the weights after each step."""
+    torch.manual_seed(0)
+    optimizer = sgd(model := model or polstore.build(mlp))
+    states, options = [copy.deepcopy(model.state_dict())], {"every": 4} | options
+    with polstore.record("store", model, optimizer, None if traced else loss_fn, **options) as run:
+        for _ in range(epochs):
+            for batch in run.batches(digits(), 32):
+                optimizer.zero_grad()
+                (loss_fn(model, batch) if traced else run.loss(batch)).backward()
+                optimizer.step()
+                after(run, model)
+                states.append(copy.deepcopy(model.state_dict()))
+    return run.root, states
+
+
+def audit(root, state, **options):
+    torch.save(state, "model.pt")
+    return polstore.verify(root, "store", model="model.pt", **options)
+
+
+def mixed(states, shares):
+    return {
+        n: sum(share * s[n] for s, share in zip(states, shares, strict=True)) for n in states[0]
+    }
+
+
+def test_an_earlier_checkpoint_is_audited_up_to_its_step_and_the_start_never():
+    root, states = train()
+    report = audit(root, states[12])
+    assert (report.verdict, report.model_step, report.step) == ("verified", 12, 28)
+    assert report.intervals_total == 3 and max(each.last_step for each in report.intervals) == 12
+    assert audit(root, states[28]).model_step == 28
+    assert polstore.verify(root, "store").model_step is None
+    report = audit(root, states[0])
+    assert report.verdict == "rejected" and "its start" in report.reason
+
+
+def test_a_forgery_after_the_model_neither_spoils_it_nor_passes_as_a_parent():
+    root, states = train()
+
+    def swap_the_ends(tip):
+        first, second = tip["links"][-2:]
+        first["state"], second["state"] = second["state"], first["state"]
+
+    forged, _ = edited((root, "store"), swap_the_ends)
+    assert audit(forged, states[12], all=True, exact=True)
+    (child := mlp()).load_state_dict(states[24])
+    child_root, _ = models.train("store", model=child, parent=forged, name="child")
+    report = polstore.verify(child_root, "store")
+    assert report.verdict == "rejected" and "the parent proof" in report.reason
+
+
+def test_a_jump_to_the_model_is_found_although_the_run_ends_elsewhere():
+    other_root, victim = models.train("store", seed=5, name="other")
+    root, _ = train(epochs=9, every=1)
+    other = Proof(Store.open("store"), other_root)
+
+    def plant(tip):
+        tip["links"][-3]["state"] = other.links[-1].state
+
+    report = audit(edited((root, "store"), plant)[0], victim.state_dict(), seed=0)
+    assert report.verdict == "rejected" and "interval" in report.reason, report.reason
+
+
+def test_freedom_is_counted_up_to_the_model():
+    model, states = polstore.build(mlp), {}
+    optimizer, rates = sgd(model), torch.rand(400, dtype=torch.float64).tolist()
+    with polstore.record("store", model, optimizer, loss_fn, every=7) as run:
+        while run.step < 300:
+            for batch in run.batches(digits(), 32):
+                optimizer.zero_grad()
+                run.loss(batch).backward()
+                optimizer.step()
+                if run.step > 14:
+                    optimizer.param_groups[0]["lr"] = 0.05 * rates[run.step]
+            states[run.step] = copy.deepcopy(model.state_dict())
+    assert audit(run.root, states[14]).claims.freedom == "within budget"
+    assert audit(run.root, states[run.step]).claims.freedom == "over budget"
+
+
+def test_a_waypoint_is_no_checkpoint():
+    root, _ = train()
+    proof, inside = (
+        Proof(Store.open("store"), root),
+        Proof(Store.open("store"), train(every=2, name="b")[0]),
+    )
+    waypoint = d.Waypoint(6, inside.links[3].state)
+    routes.write(proof.store, proof.links[2], [waypoint])
+    assert not audit(root, read_tensors(proof.store, inside.checkpoint(inside.links[3]).model()))
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("keep_every", [1, 3])
+def test_a_loop_can_ask_for_a_checkpoint_at_any_step(traced, keep_every):
+    def after(run, model):
+        if run.step in (1, 6, 10, 28):
+            run.checkpoint()
+            run.checkpoint()
+
+    root, states = train(after, traced=traced, keep_every=keep_every)
+    for step in (1, 6, 10, 28):
+        report = audit(root, states[step], exact=True)
+        assert (report.verdict, report.model_step) == ("verified", step), report.reason
+    assert report.claims.order == "seeded"
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_rounded_copy_verifies_and_one_unit_beside_it_does_not(dtype):
+    root, states = train()
+    for step in (28, 8):
+        narrow = {name: tensor.to(dtype) for name, tensor in states[step].items()}
+        report = audit(root, narrow)
+        assert report.model_step == step and "rounded to" in report.explanations["model"]
+        assert report and audit(root, {name: tensor.float() for name, tensor in narrow.items()})
+    narrow["1.weight"].view(torch.int16)[0, 5] += 1
+    assert not audit(root, narrow)
+
+
+def test_an_average_that_no_state_holds_is_named_and_other_weights_are_rejected():
+    root, states = train()
+    ema = mixed(states, [0.8**28, *(0.2 * 0.8 ** (28 - step) for step in range(1, 29))])
+    for state in (ema, states[14], mixed(states[10:], [1 / 19] * 19)):
+        report = audit(root, state)
+        assert report.verdict == "inconclusive" and "moving average" in report.reason
+    noisy = {name: t + 1e-3 * torch.randn_like(t) for name, t in states[28].items()}
+    for state in (noisy, models.train("elsewhere", seed=5)[1].state_dict()):
+        assert audit(root, state).verdict == "rejected"
+
+
+def test_a_mean_of_checkpoints_verifies_once_all_is_replayed():
+    root, states = train()
+    mean = mixed([states[12], states[16], states[20]], [1 / 3] * 3)
+    report = audit(root, mean)
+    assert (report.verdict, report.model_step) == ("verified", 20), report.reason
+    assert "--all --exact" in audit(root, mean, intervals=2).reason
+    mean["1.weight"][0, 5] += 1e-4
+    assert not audit(root, mean)
+
+
+def test_an_average_that_a_traced_loop_keeps_verifies_under_its_own_names_only():
+    def layers():
+        return nn.Sequential(*mlp(), nn.Linear(10, 10), nn.Linear(10, 10))
+
+    model = polstore.build(layers)
+    average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.9))
+    root, _ = train(lambda run, model: average.update_parameters(model), traced=True, model=model)
+    for state in (average.state_dict(), average.module.state_dict()):
+        report = audit(root, state)
+        assert report and "moving average" in report.explanations["model"], report.reason
+    assert "--all --exact" in audit(root, state, intervals=2).reason
+    first, second = (f"{len(model) - back}.weight" for back in (1, 2))
+    assert not audit(root, state | {first: state[second], second: state[first]})
+
+
+def test_one_module_of_the_model_is_not_called_a_forgery():
+    model = polstore.build(lambda: nn.Sequential(mlp(), nn.Linear(10, 10)))
+    root, _ = train(model=model)
+    report = audit(root, model[0].state_dict())
+    assert report.verdict == "inconclusive" and "only the part 0" in report.reason
+
+
+@pytest.mark.parametrize("extra", [torch.tensor([1, 2]), {"version": 2}, torch.zeros(10_000)])
+def test_a_little_extra_state_is_named_and_much_is_not_verified(extra):
+    root, states = train()
+    report = audit(root, states[-1] | {"1._extra_state": extra})
+    assert bool(report) == (len(extra) < 10), report.reason
+    assert isinstance(extra, dict) or "_extra_state" in " ".join([report.reason, *report.limits])

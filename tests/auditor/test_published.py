@@ -1,0 +1,225 @@
+"""`--model` with what transformers and peft write, and with the same files tampered with."""
+
+import json
+import shutil
+from pathlib import Path
+
+import peft
+import pytest
+import torch
+import transformers as t
+from safetensors.torch import load_file, save_file
+from torch.utils.data import TensorDataset
+
+import polstore
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+SIZES = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 2}
+TEXT = {"vocab_size": 32, "num_attention_heads": 2, "bos_token_id": 1, "eos_token_id": 1, **SIZES}
+TOKENS = torch.randint(32, (32, 6), generator=torch.Generator().manual_seed(0))
+
+
+def language_loss(model, batch):
+    return model(input_ids=batch[0], labels=batch[0]).loss
+
+
+def image_loss(model, batch):
+    pixels = batch[0].float().repeat(1, 8).view(-1, 3, 4, 4) / 32
+    return model(pixels, labels=batch[0][:, 0] % 2).loss
+
+
+def train(model, loss_fn=language_loss, *, traced=False, at_two=lambda: None):
+    optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=0.01)
+    with polstore.record(
+        "store", model.train(), optimizer, None if traced else loss_fn, every=2
+    ) as run:
+        for batch in run.batches(TensorDataset(TOKENS), 8):
+            optimizer.zero_grad()
+            (loss_fn(model, batch) if traced else run.loss(batch)).backward()
+            optimizer.step()
+            if run.step == 2:
+                at_two()
+    return run.root
+
+
+def tampered(folder, change, config=None):
+    """A copy of the folder, after `change` to its tensors and `config` to its adapter's."""
+    shutil.rmtree(copy := Path("tampered"), ignore_errors=True)
+    shutil.copytree(folder, copy)
+    [file] = copy.glob("*.safetensors")
+    tensors = {name: tensor.clone() for name, tensor in load_file(file).items()}
+    change(tensors)
+    save_file(tensors, file)
+    if config:
+        settings = copy / "adapter_config.json"
+        settings.write_text(json.dumps(json.loads(settings.read_text()) | config))
+    return copy
+
+
+def largest(tensors, part=""):
+    return max((name for name in tensors if part in name), key=lambda name: tensors[name].numel())
+
+
+def one_weight(tensors):
+    tensors[largest(tensors, ".1.")].view(-1)[-1] += 0.01
+
+
+def swapped_layers(tensors):
+    first = largest(tensors, ".0.")
+    second = first.replace(".0.", ".1.", 1)
+    tensors[first], tensors[second] = tensors[second], tensors[first]
+
+
+def swapped_halves(tensors):
+    name = largest(tensors, ".0.")
+    tensors[name] = tensors[name].roll(len(tensors[name]) // 2, 0)
+
+
+def other_names(tensors):
+    tensors["mine.weight"] = tensors.pop(largest(tensors, ".0."))
+
+
+def one_more(tensors):
+    tensors["stowaway"] = torch.ones(3)
+
+
+def assert_no_change_verifies(root, folder, **options):
+    for change in (one_weight, swapped_layers, swapped_halves, other_names, one_more):
+        report = polstore.verify(root, "store", model=tampered(folder, change), **options)
+        assert not report, change.__name__
+        if change in (one_weight, swapped_layers, swapped_halves):
+            assert report.verdict == "rejected", (change.__name__, report.reason)
+
+
+def old_bert():
+    """Its published files say gamma and beta, and so does what is saved of a model from them."""
+    t.BertForMaskedLM(t.BertConfig(**TEXT)).save_pretrained("base")
+    old = {
+        name.replace("Norm.weight", "Norm.gamma").replace("Norm.bias", "Norm.beta"): tensor.clone()
+        for name, tensor in load_file("base/model.safetensors").items()
+    }
+    save_file(old, "base/model.safetensors", {"format": "pt"})
+    return t.BertForMaskedLM.from_pretrained("base")
+
+
+def built(kind, config):
+    return lambda: polstore.build(lambda: kind(config))
+
+
+MODELS = {
+    "BERT": old_bert,
+    "ViT": built(
+        t.ViTForImageClassification,
+        t.ViTConfig(image_size=4, patch_size=2, num_attention_heads=2, **SIZES),
+    ),
+    "GPT-NeoX": built(t.GPTNeoXForCausalLM, t.GPTNeoXConfig(**TEXT)),
+    "Mixtral": built(
+        t.MixtralForCausalLM,
+        t.MixtralConfig(
+            num_key_value_heads=2, num_local_experts=2, experts_implementation="eager", **TEXT
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_save_pretrained_verifies_at_the_end_and_earlier_and_no_change_to_it_does(kind):
+    model = MODELS[kind]()
+    loss_fn = image_loss if kind == "ViT" else language_loss
+    root = train(model, loss_fn, traced=True, at_two=lambda: model.save_pretrained("best"))
+    model.save_pretrained("last")
+    assert load_file("last/model.safetensors").keys() - model.state_dict().keys()
+    given = {"base": "base"} if kind == "BERT" else {}
+    for folder, step in (("last", 4), ("best", 2)):
+        report = polstore.verify(root, "store", model=folder, **given)
+        assert (report.verdict, report.model_step) == ("verified", step), report.reason
+    assert_no_change_verifies(root, "last", **given)
+    if kind != "BERT":
+        Path("last/config.json").unlink()
+        report = polstore.verify(root, "store", model="last")
+        assert report.verdict == "inconclusive" and "config.json" in report.reason
+
+
+def test_joined_halves_may_not_change_places():
+    root = train(model := MODELS["Mixtral"](), traced=True)
+    model.save_pretrained("last")
+
+    def swap(tensors):
+        gate = largest(tensors, ".w1.")
+        up = gate.replace(".w1.", ".w3.")
+        tensors[gate], tensors[up] = tensors[up], tensors[gate]
+
+    assert polstore.verify(root, "store", model=tampered("last", swap)).verdict == "rejected"
+
+
+def with_lora(kind, dtype=torch.float32, **options):
+    torch.manual_seed(0)
+    if kind == "GPT-2":
+        base, targets = t.GPT2LMHeadModel(t.GPT2Config(**TEXT)), ["c_attn", "c_proj"]
+    else:
+        base, targets = t.LlamaForCausalLM(t.LlamaConfig(**TEXT)), ["q_proj", "up_proj"]
+    base.to(dtype).save_pretrained("base")
+    config = {"r": 4, "lora_alpha": 12, "target_modules": targets} | options
+    return peft.get_peft_model(base, peft.LoraConfig(**config))
+
+
+@pytest.mark.parametrize(
+    ("kind", "traced", "options"),
+    [
+        ("Llama", False, {"modules_to_save": ["lm_head"], "lora_dropout": 0.1, "bias": "all"}),
+        ("Llama", True, {"target_modules": ["embed_tokens", "up_proj"], "use_rslora": True}),
+        ("Llama", False, {"dtype": torch.bfloat16, "alpha_pattern": {"q_proj": 4}}),
+        ("GPT-2", False, {}),
+        ("GPT-2", True, {}),
+    ],
+)
+def test_an_adapter_and_its_merge_verify_and_no_change_to_them_does(kind, traced, options):
+    root = train(model := with_lora(kind, **options), traced=traced)
+    model.save_pretrained("adapter")
+    model.merge_and_unload().save_pretrained("merged")
+    for folder in ("adapter", "merged"):
+        report = polstore.verify(root, "store", model=folder, base="base")
+        assert (report.verdict, report.model_step) == ("verified", 4), report.reason
+        assert_no_change_verifies(root, folder, base="base")
+    rescaled = tampered("adapter", lambda _: None, {"lora_alpha": 13})
+    report = polstore.verify(root, "store", model=rescaled, base="base")
+    assert not report and "the recipe by" in report.reason
+
+
+def test_a_merge_has_the_recipes_scale_and_no_room_in_its_last_place():
+    root = train(model := with_lora("Llama", torch.bfloat16))
+    model.merge_adapter()
+    merged = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+    model.unmerge_adapter()
+    plain = {
+        name.removeprefix("base_model.model.").replace(".base_layer", ""): tensor
+        for name, tensor in merged.items()
+        if "lora_" not in name
+    }
+    save_file(plain, "right.safetensors")
+    assert polstore.verify(root, "store", model="right.safetensors", base="base")
+    plain["model.layers.0.mlp.up_proj.weight"].view(torch.int16)[::2] += 1
+    save_file(plain, "nudged.safetensors")
+    assert not polstore.verify(root, "store", model="nudged.safetensors", base="base")
+    for module in (each for each in model.modules() if hasattr(each, "lora_A")):
+        module.scaling["default"] *= 1.5
+    model.merge_and_unload().save_pretrained("stronger")
+    assert not polstore.verify(root, "store", model="stronger", base="base")
+
+
+def test_an_adapter_that_leaves_trained_weights_out_is_not_the_model():
+    model = with_lora("Llama")
+    model.base_model.model.model.norm.weight.requires_grad_()
+    root = train(model)
+    model.save_pretrained("adapter")
+    assert not polstore.verify(root, "store", model="adapter", base="base")
+
+
+def test_dora_verifies_as_an_adapter_and_its_merge_is_no_forgery():
+    root = train(model := with_lora("Llama", use_dora=True))
+    model.save_pretrained("adapter")
+    model.merge_and_unload().save_pretrained("merged")
+    for folder, verdict in (("adapter", "verified"), ("merged", "inconclusive")):
+        report = polstore.verify(root, "store", model=folder, base="base")
+        assert report.verdict == verdict, report.reason
