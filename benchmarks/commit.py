@@ -143,6 +143,8 @@ def sample(store: str, state: State) -> tuple[float, float, float]:
     (write, read), folder = STORES[store], scratch()
     os.sync()
     wrote = seconds(partial(write, state, folder)) + seconds(os.sync)
+    for file in filter(Path.is_file, folder.rglob("*")):
+        file.read_bytes()
     took, size = seconds(partial(read, folder)), bytes_in(folder)
     # Not deleted: ext4 would search past each freed inode for every file that the next store makes.
     for file in filter(Path.is_file, folder.rglob("*")):

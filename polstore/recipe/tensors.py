@@ -1,5 +1,7 @@
 """Between torch's tensors and the store's bytes."""
 
+import ctypes
+import mmap
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -15,6 +17,8 @@ from polstore.store.objects import Store
 CPU = torch.device("cpu")
 # Values at a time. Their float64 copies stay in the processor's cache, and need no fresh memory.
 _SLICE = 1 << 17
+_HUGE_PAGE = 2 << 20
+_madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 
 
 def dtype_name(dtype: torch.dtype) -> str:
@@ -88,7 +92,17 @@ def to_raws(tensors: Mapping[str, Tensor]) -> dict[str, Raw]:
 
 
 def empty(dtype: str, shape: tuple[int, ...]) -> Tensor:
-    return torch.empty(shape, dtype=torch_dtype(dtype), device=CPU)
+    """For a tensor that is about to be filled. Linux gives it huge pages only if asked, and with
+    small ones most of a read's time goes to page faults."""
+    tensor = torch.empty(shape, dtype=torch_dtype(dtype), device=CPU)
+    if tensor.nbytes >= 2 * _HUGE_PAGE and _madvise:
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        span = (
+            ctypes.c_void_p(tensor.data_ptr() + skipped),
+            ctypes.c_size_t(tensor.nbytes - skipped - mmap.PAGESIZE),
+        )
+        _madvise(*span, mmap.MADV_HUGEPAGE)
+    return tensor
 
 
 def from_raw(raw: Raw) -> Tensor:

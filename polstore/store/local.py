@@ -11,7 +11,7 @@ from pathlib import Path
 
 from polstore import disk, limits
 from polstore.errors import Damaged, Unavailable
-from polstore.store import leases
+from polstore.store import direct, leases
 from polstore.store.backend import Backend, Bytes, LeaseCheck, Span
 
 _LONGEST_POINTER = 1024
@@ -106,7 +106,10 @@ class LocalBackend(Backend):
             disk.make_folder(Path(path).parent, 0o777)
         try:
             with open(path, "xb") as file:
-                file.writelines(parts)
+                if sum(map(len, parts)) >= direct.BLOCK:
+                    direct.write(file.fileno(), parts)
+                else:
+                    file.writelines(parts)
                 file.flush()
                 disk.flush(file.fileno())
             os.makedirs(os.path.dirname(target), exist_ok=True)

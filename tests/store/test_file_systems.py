@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from polstore import disk
-from polstore.store import leases
+from polstore.store import direct, leases
 from polstore.store.objects import open_backend
 from tests.access.proofs import commit, commits, files
 from tests.environment import tool
@@ -105,3 +105,23 @@ def test_lfs_pointers_are_named_and_no_sign_of_forgery(cli, where, layout):
         path.write_text(f"version https://git-lfs.github.com/spec/v1\noid sha256:{root}\nsize 9\n")
     result = cli("export", root, "m.safetensors")
     assert result.code == 3 and "git lfs pull" in result.err
+
+
+@pytest.mark.parametrize("refusal", [None, "at once", "when written"])
+def test_a_large_file_is_whole_with_or_without_direct_writes(monkeypatch, refusal):
+    def write(descriptor, data, real=os.write):
+        if fcntl.fcntl(descriptor, fcntl.F_GETFL) & direct._DIRECT:
+            failing(errno.EINVAL)()
+        return real(descriptor, data[:1_000_001])
+
+    def control(descriptor, command, *rest, real=fcntl.fcntl):
+        return (failing(errno.EINVAL) if command == fcntl.F_SETFL else real)(descriptor, command)
+
+    if refusal:
+        monkeypatch.setattr(
+            *((os, "write", write) if "written" in refusal else (fcntl, "fcntl", control))
+        )
+    for sizes in ([8, 5 << 20, 0, 3 << 20, 77], [direct.BLOCK], [direct.BLOCK - 1, 4097]):
+        parts = [memoryview(os.urandom(size)) for size in sizes]
+        open_backend("store").put("file", *parts)
+        assert Path("store/file").read_bytes() == b"".join(parts)

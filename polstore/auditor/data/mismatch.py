@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from math import prod
 
+import torch
 from torch import Tensor
 
 from polstore.auditor.data.fitting import first_batch

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from msgspec.structs import replace
 
 from polstore.proof import documents as d
 from polstore.recipe.trace import effects, neutral
@@ -95,6 +96,18 @@ def _followed(node: d.Node, *, elementwise: bool) -> list[int]:
     return [*refs([*(a for at, a in enumerate(args) if at not in ignored), *node.kwargs.values()])]
 
 
+def _parts(graph: d.Graph) -> Iterator[tuple[int, d.Node]]:
+    """The nodes, with one that changes a list of tensors taken apart into one for each."""
+    for index, node in enumerate(graph.nodes):
+        lengths = {len(each) for each in node.args if isinstance(each, list)}
+        if node.op.startswith("aten._foreach_") and _effects(node).writes and len(lengths) == 1:
+            for at in range(lengths.pop()):
+                own = tuple([each[at]] if isinstance(each, list) else each for each in node.args)
+                yield index, replace(node, args=own)
+        else:
+            yield index, node
+
+
 def follow(graph: d.Graph, label: Callable[[d.Node], Hashable], *, elementwise: bool) -> Flow:
     """Follows the sources to which `label` gives one. With `elementwise`, only as far as each value
     stays apart from the others."""
@@ -106,7 +119,7 @@ def follow(graph: d.Graph, label: Callable[[d.Node], Hashable], *, elementwise: 
     def of(ref: int) -> frozenset[Hashable]:
         return nothing.union(*(held.get(root, nothing) for root in roots[ref]))
 
-    for index, node in enumerate(graph.nodes):
+    for index, node in _parts(graph):
         if node.op in SOURCES:
             held[index] = nothing if (name := label(node)) is None else frozenset([name])
             keys[index] |= {node.args[0]} if node.op == "state" else set()
