@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any, Self
 
 from msgspec.structs import replace
@@ -181,6 +181,11 @@ class Run:
                 self._due.keep = True
             self._submit()
             self._checkpoints.wait()
+
+    def looking_away(self) -> AbstractContextManager[None]:
+        """For an adapter whose framework changes the model for a while, and puts it back."""
+        self._observer.pause_between_steps()
+        return self._observer.unseen()
 
     def _catch_up(self) -> None:
         """Do what waited for the next batch: end the last step, and hear how its commit went."""

@@ -10,7 +10,7 @@ import torch
 
 from polstore import limits
 from polstore.proof.documents import Environment
-from polstore.recipe import attention, devices
+from polstore.recipe import attention, devices, precision
 
 _C = torch._C
 BENCHMARK, STRICT = "cudnn_benchmark", "strictly_deterministic"
@@ -28,15 +28,6 @@ _SWITCHES = {
 _ASKING_TO_REPEAT = ("cudnn_deterministic", "mkldnn_deterministic")
 
 
-def _precisions() -> dict[str, Any]:
-    return {
-        "matmul": torch.backends.cuda.matmul,
-        "convolution": torch.backends.cudnn.conv,  # type: ignore[attr-defined]
-        "recurrent": torch.backends.cudnn.rnn,
-        "cpu_matmul": torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
-    }
-
-
 def _is_on(switch: str) -> bool:
     found = getattr(_C, f"_get_{switch}")()
     return bool(found[0] if isinstance(found, tuple) else found)
@@ -49,15 +40,9 @@ def _switch(stack: ExitStack, switch: str, on: bool) -> None:
         setter(on)
 
 
-def _set_precision(stack: ExitStack, name: str, precision: str) -> None:
-    if (backend := _precisions().get(name)) and backend.fp32_precision != precision:
-        stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-        backend.fp32_precision = precision
-
-
 def _workspace(device: torch.device) -> int | None:
     """cuBLAS picks its algorithms by it. CUBLAS_WORKSPACE_CONFIG and the GPU's model set it."""
-    if device.type != "cuda":
+    if device.type != "cuda" or not hasattr(torch.backends.cuda, "cublas_workspace_size"):
         return None
     return min(torch.backends.cuda.cublas_workspace_size(), limits.WORKSPACE_BYTES)
 
@@ -72,15 +57,15 @@ def settings() -> tuple[int, dict[str, Any], dict[str, bool]]:
     unusual = {name: not usual for name, usual in _SWITCHES.items() if _is_on(name) != usual}
     return (
         min(torch.get_num_threads(), limits.THREADS),
-        {name: backend.fp32_precision for name, backend in _precisions().items()},
+        precision.current(),
         unusual | {STRICT: True} if is_strict() else unusual,
     )
 
 
 def environment(device: torch.device, version: int = 2) -> Environment:
     """As a proof of that version can say it."""
-    threads, precision, switches = settings()
-    about = str(torch.__version__), device.type, threads, devices.fingerprint(device), precision
+    threads, products, switches = settings()
+    about = str(torch.__version__), device.type, threads, devices.fingerprint(device), products
     return (
         Environment(*about) if version == 1 else Environment(*about, switches, _workspace(device))
     )
@@ -145,8 +130,8 @@ def like(
     """
     count, wanted = torch.get_num_threads(), threads_for(recorded, threads)
     with ExitStack() as stack:
-        for name, precision in recorded.precision.items():
-            _set_precision(stack, name, precision)
+        for name, word in recorded.precision.items():
+            precision.set_until_closed(stack, name, word)
         for name, usual in _SWITCHES.items():
             _switch(stack, name, name != BENCHMARK and recorded.switches.get(name, usual))
         if wanted != count:
@@ -167,13 +152,13 @@ def like(
 def as_export_expects() -> Iterator[None]:
     """Export reads cuDNN's one older switch for TF32, which raises once the newer ones differ."""
     with ExitStack() as stack:
-        for precision in ("tf32", "ieee"):
+        for word in ("tf32", "ieee"):
             try:
                 _C._get_cudnn_allow_tf32()
                 break
             except RuntimeError:
-                _set_precision(stack, "convolution", precision)
-                _set_precision(stack, "recurrent", precision)
+                precision.set_until_closed(stack, "convolution", word)
+                precision.set_until_closed(stack, "recurrent", word)
         yield
 
 

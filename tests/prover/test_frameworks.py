@@ -350,3 +350,12 @@ def test_a_loop_under_accelerate(audit):
                 optimizer.step()
                 optimizer.zero_grad()
     assert audit(run.root)["step"] == 14
+
+
+def test_a_private_name_that_a_library_has_dropped_is_named(monkeypatch):
+    trainer = language_trainer()
+    monkeypatch.delattr(transformers.Trainer, "_load_best_model")
+    with pytest.raises(
+        polstore.UsageError, match=r"_load_best_model of transformers, which version"
+    ):
+        polstore.record_trainer(trainer, "proofs")

@@ -11,6 +11,7 @@ from unittest import mock
 
 from msgspec.structs import replace
 
+from polstore import private
 from polstore.auditor.data.fitting import fit
 from polstore.auditor.intervals.checker import Checker, Terms
 from polstore.auditor.options import Options
@@ -80,6 +81,7 @@ def _connected(address: str) -> Iterator[Any]:
             cpus = int(workers) if workers else None
             # Ray's API server asks cloud metadata services where it runs, even with no dashboard
             # and no usage statistics, and no option keeps it from starting. Tasks do not need it.
+            private.require(ray, "ray", "_private.node.Node.start_api_server")
             with mock.patch("ray._private.node.Node.start_api_server"):
                 ray.init("local", num_cpus=cpus, _node_ip_address="127.0.0.1", **quiet)
         else:

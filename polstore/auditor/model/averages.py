@@ -46,9 +46,11 @@ def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
         ).reached.items():
             sources[key] |= labels - {key}
     followed = defaultdict[str, list[str]](list)
-    for key in sorted(key for key in last.arrays if key.startswith(d.CARRIED)):
+    kept = (key for key in last.arrays if key.startswith(d.CARRIED))
+    for key in sorted(kept, key=lambda key: (len(key), key)):
         for weight in (each for each in sources[key] if str(each).startswith("model/")):
-            if sources[key] <= {weight, first.get(str(weight))}:
+            start = first.get(str(weight))
+            if start and start.shape == last.arrays[key].shape and sources[key] <= {weight, start}:
                 followed[str(weight)].append(key)
     return followed
 

@@ -8,14 +8,18 @@ from typing import Any
 import torch
 
 from polstore.errors import PolstoreError, UsageError
+from polstore.prover.adapters.lineage import record_on
 from polstore.prover.observe.hooks import patch
-from polstore.prover.record import record
 from polstore.prover.run import Run
 from polstore.store.objects import Location
 
 try:
     from lightning.pytorch import Callback
-    from lightning.pytorch.callbacks import OnExceptionCheckpoint, StochasticWeightAveraging
+    from lightning.pytorch.callbacks import (
+        OnExceptionCheckpoint,
+        StochasticWeightAveraging,
+        WeightAveraging,
+    )
 except ImportError:
     raise UsageError(
         "this needs the package lightning. Install polstore's `lightning` extra."
@@ -40,7 +44,7 @@ class LightningRecorder(Callback):
 
     def __init__(self, store: Location, **options: Any) -> None:
         self._store, self._options = store, options
-        self._stack = ExitStack()
+        self._stack, self._validating = ExitStack(), ExitStack()
         self.run: Run | None = None
         self._is_recording = False
 
@@ -58,14 +62,9 @@ class LightningRecorder(Callback):
         options: dict[str, Any] = {"scaler": getattr(precision, "scaler", None)} | self._options
         options["resume"] = "loaded" if trainer.global_step else False
         model, stack = trainer.strategy.model, self._stack
-        recorder = record(
-            self._store,
-            model,
-            trainer.optimizers,
-            (lambda _, batch: original(batch, *rest)) if pl_module.automatic_optimization else None,
-            **options,
-        )
-        run = self.run = stack.enter_context(recorder)
+        loss_fn = (lambda _, b: original(b, *rest)) if pl_module.automatic_optimization else None
+        run = self.run = record_on(stack, self._store, model, trainer.optimizers, loss_fn, options)
+        stack.callback(self._validating.close)
         run.epoch_of, self._is_recording = lambda: trainer.current_epoch, True
         stack.callback(setattr, self, "_is_recording", False)
         # The run must end before another callback puts its average into the model.
@@ -83,6 +82,15 @@ class LightningRecorder(Callback):
         for each in trainer.callbacks:
             if isinstance(each, StochasticWeightAveraging) and trainer.current_epoch > each.swa_end:
                 self._stack.close()
+
+    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        """The other kind swaps its average into the model for as long as that is validated."""
+        swaps = any(isinstance(each, WeightAveraging) for each in trainer.callbacks)
+        if self.run and self._is_recording and swaps:
+            self._validating.enter_context(self.run.looking_away())
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        self._validating.close()
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: Any) -> None:
         if self.run and self._is_recording:

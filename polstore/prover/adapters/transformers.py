@@ -7,8 +7,8 @@ import torch
 
 from polstore import private
 from polstore.errors import UsageError
+from polstore.prover.adapters.lineage import record_on
 from polstore.prover.observe.hooks import patch
-from polstore.prover.record import record
 from polstore.prover.run import Run
 from polstore.store.objects import Location
 
@@ -72,8 +72,8 @@ class TrainerRecorder(TrainerCallback):
         save = trainer._save_checkpoint
         options = {"scaler": accelerator.scaler} | self._options
         options["resume"] = "loaded" if state.global_step else False
-        recorder = record(self._store, trainer.model_wrapped, trainer.optimizer, loss_fn, **options)
-        run = self.run = stack.enter_context(recorder)
+        trained = trainer.model_wrapped, trainer.optimizer
+        run = self.run = record_on(stack, self._store, *trained, loss_fn, options)
         run.epoch_of = lambda: int(trainer.state.epoch or 0)
         patch(stack, trainer, "compute_loss", compute_loss)
         patch(stack, trainer, "_load_best_model", close_then_load_best)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd import Variable
 
+from polstore import private
 from polstore.proof import documents as d
 from polstore.prover.observe import watch
 from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
@@ -96,6 +97,7 @@ class Hooks(ExitStack):
                 self, optimizer, partial(self._entering, index), partial(self._leaving, index)
             )
         if scaler is not None:
+            private.require(scaler, "torch", "_scale")
             patch(self, scaler, "unscale_", partial(self._unscale, scaler.unscale_))
             patch(self, scaler, "step", partial(self._scaled_step, scaler.step))
 
