@@ -18,6 +18,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+# A comment, a Markdown fence, or a bracket around all the objects.
+_NO_DATA = re.compile(r"\s*((#(?!.*\bindices\b)|//|```).*|[\[\]]\s*)")
 # How torch and NumPy print their values: tensor([5, 17], device='cuda:0'), or np.int64(5).
 _PRINTED = re.compile(r"\b(?:tensor|array|(?:np|numpy)\.\w+)\(([^()]*)\)")
 _KEYWORD = re.compile(r",\s*(?:device|dtype|grad_fn|requires_grad)=[^,()]*|,\s*shape=\([^()]*\)")
@@ -66,13 +68,13 @@ def _json_rows(path: Path, lines: list[str]) -> Iterator[Row]:
 
     for number, line in enumerate(lines, 1):
         try:
-            pairs = json.loads(line, object_pairs_hook=Pairs) if line.strip() else None
+            pairs = json.loads(line.rstrip(", "), object_pairs_hook=Pairs) if line.strip() else None
         except (ValueError, RecursionError) as error:
             if number == len(lines):
                 return
             cause = getattr(error, "msg", "it is too large")
             raise at_line(
-                path, number, f"this is not JSON ({cause}). Write one object a line."
+                path, number, f"this is not JSON ({cause}). Write each object on one line."
             ) from None
         if isinstance(pairs, Pairs):
             values = [(n, _cell(v, False) if isinstance(v, str) else v) for n, v in pairs]
@@ -148,6 +150,6 @@ def _csv_rows(
 
 def read(path: Path, required: Collection[str], lists: Collection[str]) -> Iterator[Row]:
     """A CSV header is the line with the `required` names. Cells of `lists` need no brackets."""
-    lines = _text(path).split("\n")
+    lines = ["" if _NO_DATA.fullmatch(line) else line for line in _text(path).split("\n")]
     first = next((line.strip() for line in lines if line.strip()), "{")
     return _json_rows(path, lines) if first[0] in "{[" else _csv_rows(path, lines, required, lists)

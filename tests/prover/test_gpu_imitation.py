@@ -28,6 +28,9 @@ from polstore.store.objects import Store
 from tests import chaos
 from tests.models import convnet, digits, loss_fn, mlp
 
+if not hasattr(torch.library, "get_kernel"):
+    pytest.skip("the imitation of a GPU needs torch 2.9", allow_module_level=True)
+
 aten = torch.ops.aten
 
 

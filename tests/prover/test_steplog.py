@@ -34,6 +34,7 @@ SAVED = {
     "legacy code page": lambda text: text.encode("cp1252"),
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+    "a fence and a comment": lambda text: f"```\n# my run\n{text}```\n".encode(),
     "letter case": lambda text: text.replace("step", "Step").replace("lr", "LR").encode(),
     "no last newline": lambda text: text.rstrip().encode(),
     "a step logged twice": lambda text: (text + text.splitlines(keepends=True)[-1]).encode(),

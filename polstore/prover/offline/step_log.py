@@ -156,14 +156,13 @@ class StepLog:
         """Says where these steps are spelled in a way that only a replay can confirm."""
         usual = {k: v for o in recipe.optimizers for g in o.groups for k, v in g.settings.items()}
         rows = [self._rows[step][0] for step in range(first - 1, end) if step in self._rows]
-        for before, row in pairwise(rows):
-            where = f"{self._path}, line {row.line}"
-            for name in (each for each in (*usual, *_OF_A_PASS) if each in before.fields):
-                if name not in row.fields and before.fields[name] != usual.get(name):
-                    return (
-                        f"{where} has no {name}, which counts as the recipe's own, and not as the "
-                        f"one before it. Give {name} for every step."
-                    )
+        for name in (*usual, *_OF_A_PASS):
+            is_set = any(row.fields.get(name) not in (None, usual.get(name)) for row in rows)
+            for row in (row for row in rows[first - end :] if is_set and name not in row.fields):
+                return (
+                    f"{self._path}, line {row.line} has no {name}, which counts as the recipe's "
+                    f"own, and not as that of the lines beside it. Give {name} for every step."
+                )
         for before, row in pairwise(rows):
             for name in (each for each in (*usual, *_OF_A_PASS) if each in row.fields):
                 is_new = row.fields[name] not in (before.fields.get(name), usual.get(name))
@@ -177,6 +176,8 @@ class StepLog:
     def steps(self, first: int, end: int, recipe: d.Recipe, rows: int) -> list[Logged]:
         groups, found = [group for o in recipe.optimizers for group in o.groups], []
         for step in range(first, end):
+            if not self._rows:
+                raise UsageError(f"{self._path} has no steps. Flush the log before you commit.")
             if step not in self._rows:
                 before = [r[-1].line for s, r in self._rows.items() if s == step - 1]
                 raise UsageError(
