@@ -70,7 +70,11 @@ def _is_optimizer(value: Any) -> bool:
 
 def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     def is_weights(found: Mapping[Any, Any]) -> bool:
-        values = [v for k, v in found.items() if not is_extra_state(str(k))]
+        if any(isinstance(each, dict | list | tuple) for each in getattr(found, "args", ())):
+            return False  # It was made with items that do not show here.
+        named_values = ((k, v) for k, v in found.items() if not is_extra_state(str(k)))
+        is_flat = found is loaded and not any(isinstance(v, dict) for v in found.values())
+        values = [v for _, v in named_values if not (is_flat and isinstance(v, int | float | str))]
         named = all(isinstance(name, str) for name in found)
         return named and bool(values) and all(isinstance(value, Raw) for value in values)
 
@@ -89,7 +93,7 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     if not choices:
         raise UsageError(
             f"{file} holds no state dict. Save `model.state_dict()` in it, and "
-            " dequantize() any quantized tensors."
+            "dequantize() any quantized tensors."
         )
     raise UsageError(
         f"{file} holds {'no state dict at ' + key if key else 'several state dicts'}. "
@@ -126,11 +130,13 @@ def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
 
 def _from_shards(index: Path) -> CheckpointFile:
     try:
-        places = {n: Path(f).name for n, f in json.loads(index.read_bytes())["weight_map"].items()}
+        places = {n: str(f) for n, f in json.loads(index.read_bytes())["weight_map"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise UsageError(f"{index} is not an index of shards: it has no weight_map.") from None
     if index.name in places.values() or any(file.endswith(".json") for file in places.values()):
         raise UsageError(f"{index} lists another index as a shard.")
+    if any(Path(file).name != file or not file for file in places.values()):
+        raise UsageError(f"{index} lists a shard in another folder. They must lie beside it.")
     shards = {file: _from_file(index.with_name(file), None).weights for file in {*places.values()}}
     if lacking := [name for name, file in places.items() if name not in shards[file]]:
         raise UsageError(f"{index} lists {lacking[0]}, which {places[lacking[0]]} does not hold.")
@@ -164,6 +170,13 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
         listed = f"Name one of: {', '.join(map(str, choices[:20]))}" if choices else "Name a file."
         raise UsageError(f"{folder} is not the folder of one model. {listed}")
     checkpoint = _from_file(found[0], key)
+    # Whoever loads this folder must get the very weights that are compared.
+    named = checkpoint.settings(CONFIG).get("transformers_weights") or found[0].name
+    if named != found[0].name or (checkpoint.beside(ADAPTER_CONFIG) and "adapter" not in named):
+        raise UsageError(
+            f"the configs in {folder} would load other weights than {found[0].name}. Name the file "
+            "that you mean."
+        )
     for path in filter(Path.exists, map(folder.joinpath, _OPTIMIZER_FILES)):
         reading.beginning(path)
         checkpoint.optimizers.extend(_optimizers_in(pickles.load(path).content))

@@ -4,6 +4,7 @@ None is held in memory. What cannot be read in place goes through a temporary fi
 """
 
 import os
+import re
 import shutil
 import tempfile
 import zipfile
@@ -62,9 +63,7 @@ def _npy_files(paths: list[Path]) -> dict[str, Raw]:
 def _pickled(path: Path, key: str | None) -> dict[str, Raw]:
     """A tensor, a tuple or a dict of them, or a TensorDataset."""
     content = pickles.load(path).content
-    if key is not None:
-        if not isinstance(content, Mapping) or key not in content:
-            raise ValueError(f"it has no part {key}")
+    if isinstance(content, Mapping) and key in content:
         content = content[key]
     if isinstance(content, inert.Inert) and content.name.endswith(".TensorDataset"):
         content = content.state["tensors"]
@@ -107,11 +106,15 @@ def load(file: str | os.PathLike[str]) -> dict[str, Raw] | Records:
         ) from None
     if isinstance(found, Records):
         return found
-    lengths = {name: raw.shape[0] if raw.shape else 0 for name, raw in found.items()}
+    # Keras calls its arrays x_train and the like. A single number is no column.
+    named = {name: raw for name, raw in found.items() if key in re.split(r"[\W_]", name)}
+    found = {name: raw for name, raw in (named or found).items() if raw.shape}
+    lengths = {name: raw.shape[0] for name, raw in found.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise UsageError(
             f"the arrays in {path} must have equally many rows, and at least one. They have: "
-            f"{', '.join(f'{name} {rows}' for name, rows in lengths.items()) or 'none'}."
+            f"{', '.join(f'{name} {rows}' for name, rows in lengths.items()) or 'none'}. "
+            "FILE:WORD takes those with that word in their names."
         )
     return dict(sorted(found.items()))
 

@@ -40,8 +40,8 @@ def _assemble(folder: Path, index: Any) -> dict[str, Any]:
 def load(folder: Path) -> pickles.Loaded:
     nested: dict[str, Any] = {}
     try:
-        with (path := folder / ".metadata").open("rb") as file:
-            index = inert.Unpickler(path, file, {"torch.Size": tuple}).load().state
+        path = folder / ".metadata"
+        index = inert.Unpickler(path, path.read_bytes(), {"torch.Size": tuple}).load().state
         for name, value in _assemble(folder, index).items():
             *parents, last = (index.get("planner_data") or {}).get(name, (name,))
             level = nested

@@ -1,9 +1,11 @@
 """Loads a pickle without importing or calling anything that it names."""
 
+import io
 import pickle
+import pickletools
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from polstore.errors import UsageError
 
@@ -52,8 +54,12 @@ def carries_code(path: Path, name: str) -> UsageError:
 class Unpickler(pickle.Unpickler):
     """`ours` are our own functions that stand for some names. `named` collects the others."""
 
-    def __init__(self, path: Path, file: IO[bytes], ours: Mapping[str, Callable[..., Any]]) -> None:
-        super().__init__(file, encoding="latin1")
+    def __init__(self, path: Path, data: bytes, ours: Mapping[str, Callable[..., Any]]) -> None:
+        # Python sets memory aside by the lengths and places that a pickle states.
+        for operation, argument, _ in pickletools.genops(data):
+            if operation.name.endswith("PUT") and not 0 <= (argument or 0) < len(data):
+                raise ValueError("it numbers more objects than it has")
+        super().__init__(io.BytesIO(data), encoding="latin1")
         self._path, self._ours = path, ours
         self.named: dict[str, None] = {}
 

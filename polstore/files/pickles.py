@@ -103,6 +103,14 @@ def _first(tensor: Raw, *_: Any) -> Raw:
     return tensor
 
 
+def _with_state(tensor: Raw, state: Any) -> Raw:
+    """Torch sets these attributes on the tensor, and one such as `data` would replace it."""
+    for attributes in filter(None, state if isinstance(state, tuple) else [state]):
+        if {"data", "real", "imag"} & attributes.keys():
+            raise ValueError("a tensor is replaced as it is loaded")
+    return tensor
+
+
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "torch.Size": tuple,
     "torch._utils._rebuild_tensor": _tensor_v2,
@@ -110,9 +118,10 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "torch._utils._rebuild_tensor_v3": _tensor_v3,
     "torch._utils._rebuild_sparse_tensor": _sparse,
     "torch._utils._rebuild_parameter": _first,
-    "torch._utils._rebuild_parameter_with_state": _first,
-    "torch._utils._rebuild_device_tensor_from_cpu_tensor": _first,
-    "torch._tensor._rebuild_from_type_v2": lambda build, kind, args, state: build(*args),
+    "torch._utils._rebuild_parameter_with_state": lambda raw, *rest: _with_state(raw, rest[2]),
+    "torch._tensor._rebuild_from_type_v2": lambda build, _, args, state: _with_state(
+        build(*args), state
+    ),
 }
 
 
@@ -124,16 +133,24 @@ class _Archive(inert.Unpickler):
     ) -> None:
         self._archive, self._read = archive, read
         self._entries = {each.filename.partition("/")[2]: each for each in archive.infolist()}
+        self._types: dict[str, str] = {}
+        # Torch must not find other entries under these names than we do.
+        names = [each.filename.lower() for each in archive.infolist()]
+        tops, first = {name.partition("/")[0] for name in names}, archive.infolist()[0]
+        if len(tops) > 1 or len({*names}) < len(names) or first.header_offset:
+            raise ValueError("it holds more than one archive")
         if "constants.pkl" in self._entries:
             raise inert.carries_code(path, "TorchScript")
         if (order := self._entries.get("byteorder")) and archive.read(order) != b"little":
             raise UsageError(f"{path} is from a big-endian machine. Save it as safetensors.")
-        super().__init__(path, io.BytesIO(archive.read(self._entries["data.pkl"])), _BUILDERS)
+        super().__init__(path, archive.read(self._entries["data.pkl"]), _BUILDERS)
 
     def persistent_load(self, named: Any) -> _Storage:
         _, kind, key, *_ = named
         dtype = _STORAGES.get(kind.name.removeprefix("torch.").removesuffix("Storage"), "uint8")
         entry = self._entries[f"data/{key}"]
+        if self._types.setdefault(entry.filename, dtype) != dtype and entry.file_size:
+            raise ValueError("a storage has two types")
         if entry.compress_type != zipfile.ZIP_STORED:
             whole = self._archive.read(entry)
             return _Storage(dtype, len(whole), lambda start, end: whole[start:end])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
+from polstore.errors import UsageError
 from polstore.files.reading import File
 from polstore.store.arrays import Raw
 
@@ -32,14 +33,15 @@ def as_raw(dtype: str, shape: tuple[int, ...], rows: Callable[[int, int], Block]
 
 
 class Records:
-    """`blocks` each hold some rows of every field. Fields `from_text` have no type of their own,
-    and count as int64 if all their values are whole, or else as float32."""
+    """`blocks` each hold some rows of every field, or say what is wrong with them. Such a field is
+    left out. Those `from_text` count as int64 if all their values are whole, or else as float32."""
 
     def __init__(
-        self, path: Path, blocks: Iterable[Mapping[str, Block]], *, from_text: bool = False
+        self, path: Path, blocks: Iterable[Mapping[str, Block | str]], *, from_text: bool = False
     ) -> None:
         self.fields: dict[str, tuple[int, ...]] = {}
         self._fractional, self._from_text, self.rows = set[str](), from_text, 0
+        self._path, self._faults = path, dict[str, str]()
         with tempfile.TemporaryFile() as file:
             for block in blocks:
                 file.write(self._joined(block).data)
@@ -47,21 +49,26 @@ class Records:
             self._file = File(path, file)
         if not self.rows:
             raise ValueError("it has no rows of numbers")
+        self.fields = {n: shape for n, shape in self.fields.items() if n not in self._faults}
 
-    def _joined(self, block: Mapping[str, Block]) -> Block:
+    def _joined(self, given: Mapping[str, Block | str]) -> Block:
+        self._faults |= {name: fault for name, fault in given.items() if isinstance(fault, str)}
+        block = {name: values for name, values in given.items() if not isinstance(values, str)}
+        if not block:
+            faults = (f"{name} {fault}" for name, fault in self._faults.items())
+            raise ValueError(next(faults, "none of its columns holds numbers or images"))
         if not self.fields:
-            if not block:
-                raise ValueError("none of its columns holds numbers or images")
             self.fields = {name: values.shape[1:] for name, values in block.items()}
             self._dtype = np.dtype([(n, v.dtype, v.shape[1:]) for n, v in block.items()])
-        if block.keys() != self.fields.keys():
-            raise ValueError(f"its columns change after row {self.rows}")
-        joined = np.empty(len(next(iter(block.values()))), self._dtype)
-        for name, values in block.items():
-            if (values.shape[1:], values.dtype) != (self.fields[name], self._dtype[name].base):
-                raise ValueError(
-                    f"the rows of {name} differ in size or type. Pad or resize them as training did"
-                )
+        joined = np.zeros(len(next(iter(block.values()))), self._dtype)
+        for name, shape in self.fields.items():
+            values = block.get(name)
+            if values is None or (values.shape[1:], values.dtype) != (
+                shape,
+                self._dtype[name].base,
+            ):
+                self._faults.setdefault(name, "has rows of several sizes or types")
+                continue
             joined[name] = values
             if values.dtype.kind == "f" and (values != values.round()).any():
                 self._fractional.add(name)
@@ -83,6 +90,11 @@ class Records:
         def stem(name: str) -> str:
             return name if self.fields[name] else re.sub(r"[_.]?\d+$", "", name) or "x"
 
+        for name, fault in self._faults.items():
+            raise UsageError(
+                f"cannot use {self._path} as data: {name} {fault}. Fill, pad or resize them as "
+                "training did, or leave that column out."
+            )
         columns: dict[str, Raw] = {}
         for common, group in groupby(self.fields, stem):
             first = self.take(names := [*group], 0, 1)

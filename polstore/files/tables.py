@@ -37,8 +37,8 @@ def _pixels(file: Path | IO[bytes]) -> Block:
         return np.asarray(image.convert("RGB"))
 
 
-def _numbers(name: str, column: Any) -> Block | None:
-    """An Arrow column's values, or None if they are text or the like."""
+def _numbers(column: Any) -> Block | str | None:
+    """An Arrow column's values, or what is wrong with them. None if they are text or the like."""
     types, shape = _library("pyarrow").types, [len(column)]
     while True:
         column = getattr(column, "storage", column)
@@ -47,9 +47,7 @@ def _numbers(name: str, column: Any) -> Block | None:
                 _pixels(io.BytesIO(each or b"")) for each in column.field("bytes").to_pylist()
             ]
             if len({image.shape for image in images}) > 1:
-                raise ValueError(
-                    f"the images in {name} differ in size. Resize them as training did"
-                )
+                return "has images of several sizes"
             return np.stack(images)
         if not hasattr(column.type, "value_type") or types.is_dictionary(column.type):
             break
@@ -61,15 +59,15 @@ def _numbers(name: str, column: Any) -> Block | None:
     ):
         return None
     if column.null_count or -1 in shape:
-        raise ValueError(f"{name} has empty cells, or rows of several lengths. Fill or pad them")
+        return "has empty cells, or rows of several lengths"
     values: Block = column.to_numpy(zero_copy_only=False)
     return values.reshape(shape)
 
 
-def _blocks(batches: Iterable[Any]) -> Iterator[dict[str, Block]]:
+def _blocks(batches: Iterable[Any]) -> Iterator[dict[str, Block | str]]:
     for batch in filter(len, batches):
         pairs = zip(batch.schema.names, batch.columns, strict=True)
-        found = ((name or "(unnamed)", _numbers(name, column)) for name, column in pairs)
+        found = ((name or "(unnamed)", _numbers(column)) for name, column in pairs)
         yield {name: values for name, values in found if values is not None}
 
 

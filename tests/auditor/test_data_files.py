@@ -64,6 +64,8 @@ WRITERS = {
     "dataset.pt": lambda path: torch.save(digits(), path),
     "lists.parquet": lambda path: hf().to_parquet(path),
     "wide.parquet": lambda path: frame().assign(label=Y).to_parquet(path),
+    "gaps.parquet": lambda path: hf().add_column("score", [1.0] * 199 + [None]).to_parquet(path),
+    "keras.npz:train": lambda _: np.savez("keras", x_train=X, y_train=Y, x_test=X[:5], mean=0.3),
     "shards": shards,
     "saved": lambda path: hf().save_to_disk(path),
     "splits": lambda path: datasets.DatasetDict(train=hf(), test=hf().take(5)).save_to_disk(path),

@@ -186,3 +186,22 @@ def test_a_little_extra_state_is_named_and_much_is_not_verified(extra):
     report = audit(root, states[-1] | {"1._extra_state": extra})
     assert bool(report) == (len(extra) < 10), report.reason
     assert isinstance(extra, dict) or "_extra_state" in " ".join([report.reason, *report.limits])
+
+
+def test_an_average_that_began_before_the_block_verifies():
+    average = copy.deepcopy(model := polstore.build(mlp)).requires_grad_(False)
+
+    def after(run, model):
+        for ours, theirs in zip(average.parameters(), model.parameters(), strict=True):
+            ours.mul_(0.9).add_(theirs.detach(), alpha=0.1)
+
+    root, _ = train(after, traced=True, model=model)
+    report = audit(root, average.state_dict())
+    assert report, report.reason
+
+
+def test_a_tensor_may_be_left_out_for_a_tied_one_and_not_for_an_equal_one():
+    model = nn.Sequential(mlp(), nn.Linear(10, 10).requires_grad_(False))
+    root, states = train(model=model.append(copy.deepcopy(model[1])))
+    report = audit(root, {n: t for n, t in states[-1].items() if not n.startswith("2.")})
+    assert report.verdict == "inconclusive" and "lacks 2." in report.reason

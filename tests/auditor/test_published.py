@@ -12,6 +12,7 @@ from safetensors.torch import load_file, save_file
 from torch.utils.data import TensorDataset
 
 import polstore
+from polstore.files import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -223,3 +224,40 @@ def test_dora_verifies_as_an_adapter_and_its_merge_is_no_forgery():
     for folder, verdict in (("adapter", "verified"), ("merged", "inconclusive")):
         report = polstore.verify(root, "store", model=folder, base="base")
         assert report.verdict == verdict, report.reason
+
+
+def test_factors_that_cancel_give_a_merge_no_room():
+    model = with_lora("Llama")
+    layer = model.base_model.model.model.layers[0].self_attn.q_proj
+    layer.lora_A.default.weight.requires_grad_(False).fill_(1)
+    layer.lora_B.default.weight.requires_grad_(False).copy_(torch.tensor([1.0, -1, 0, 0]) * 2**20)
+    root = train(model)
+    model.merge_and_unload().save_pretrained("merged")
+    assert polstore.verify(root, "store", model="merged").model_step == 4
+    name = "model.layers.0.self_attn.q_proj.weight"
+    stolen = tampered("merged", lambda tensors: tensors[name].normal_(0, 0.02))
+    assert polstore.verify(root, "store", model=stolen).model_step is None
+
+
+@pytest.mark.parametrize(
+    "config", [{"target_modules": ["q_proj"]}, {"init_lora_weights": "pissa"}, {"r": None}]
+)
+def test_a_config_that_loads_another_adapter_is_not_verified(config):
+    root = train(model := with_lora("Llama"))
+    model.save_pretrained("adapter")
+    report = polstore.verify(root, "store", model=tampered("adapter", len, config), base="base")
+    assert report.verdict == "inconclusive" and "adapter_config.json" in report.reason
+
+
+def test_a_folder_that_loads_other_files_than_are_compared_is_refused():
+    model = t.LlamaForCausalLM(t.LlamaConfig(**TEXT))
+    model.save_pretrained("shards", max_shard_size="4KB")
+    index = Path("shards/model.safetensors.index.json")
+    index.write_text(index.read_text().replace('"model-', '"other/model-'))
+    model.save_pretrained("named")
+    Path("named/config.json").write_text('{"transformers_weights": "other.safetensors"}')
+    model.save_pretrained("adapted")
+    Path("adapted/adapter_config.json").write_text("{}")
+    for folder in ("shards", "named", "adapted"):
+        with pytest.raises(polstore.UsageError, match=r"another folder|other weights"):
+            checkpoint.read(folder)

@@ -274,3 +274,23 @@ def test_a_child_that_loads_its_parent_gets_no_warning():
     (child := polstore.build(mlp)).load_state_dict(trained.state_dict())
     report = polstore.verify(train("proofs", model=child, parent=parent, name="child")[0], "proofs")
     assert report and report.claims.start == "parent"
+
+
+class Reduced:
+    def __init__(self, *reduced):
+        self.reduced = reduced
+
+    def __reduce__(self):
+        return self.reduced
+
+
+def test_a_pickle_cannot_show_us_other_tensors_than_it_shows_torch():
+    shown, hidden = torch.zeros(3), torch.ones(3)
+    rebuild = torch._utils._rebuild_parameter_with_state
+    swapped = Reduced(rebuild, (shown, False, collections.OrderedDict(), {"data": hidden}))
+    stowing = Reduced(collections.OrderedDict, ([("x", hidden)],), None, None, iter([("w", shown)]))
+    for content in ({"w": swapped}, stowing):
+        torch.save(content, "two-faced.pt")
+        assert any(each.equal(hidden) for each in torch.load("two-faced.pt").values())
+        with pytest.raises(UsageError):
+            checkpoint.read("two-faced.pt")

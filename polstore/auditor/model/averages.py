@@ -16,7 +16,7 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe.tensors import as_numbers, from_raw
 from polstore.recipe.trace import flow
-from polstore.store.arrays import Raw
+from polstore.store.arrays import Array, Raw, holds, lazy
 from polstore.store.dtypes import is_float
 
 # The fit reads this many tensors, of up to that many values, in some of the checkpoints.
@@ -50,7 +50,14 @@ def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
     for key in sorted(kept, key=lambda key: (len(key), key)):
         for weight in (each for each in sources[key] if str(each).startswith("model/")):
             start = first.get(str(weight))
-            if start and start.shape == last.arrays[key].shape and sources[key] <= {weight, start}:
+            if (
+                start
+                and start.shape == last.arrays[key].shape
+                and all(
+                    isinstance(other, Array) and holds(start, lazy(proof.store, other))
+                    for other in sources[key] - {weight}
+                )
+            ):
                 followed[str(weight)].append(key)
     return followed
 
@@ -59,10 +66,11 @@ def carried(proof: Proof, last: d.Checkpoint) -> Iterator[Form]:
     """The moving averages that a traced loop kept."""
 
     def tensors_of(number: int, checkpoint: d.Checkpoint) -> Tensors:
-        tensors = forms.state_dict(proof.store, checkpoint)
+        tensors = forms.state_dict(proof, checkpoint)
         for weight, keys in followed.items():
             if array := checkpoint.arrays.get(keys[min(number, len(keys) - 1)]):
-                tensors[weight.partition("/")[2]] = forms.stored(proof.store, array)
+                name = weight.partition("/")[2]
+                tensors[name] = forms.stored(proof.store, array)._replace(tie=name)
         for slot in (
             slot for slot in (proof.recipe.tensors if proof.recipe else ()) if slot.same_as
         ):
@@ -72,7 +80,7 @@ def carried(proof: Proof, last: d.Checkpoint) -> Iterator[Form]:
     is_carried = any(key.startswith(d.CARRIED) for key in last.arrays)
     followed = _followed_weights(proof, last) if is_carried else {}
     for number in range(min(max(map(len, followed.values()), default=0), 4)):
-        words = "the moving average that the loop kept in"
+        words = "a moving average or other copy that the loop made from the weights, and kept in"
         yield Form(words, partial(tensors_of, number), needs_every_interval=True)
 
 
@@ -141,14 +149,12 @@ def _mean(parts: Sequence[Expected]) -> Expected:
         if not theirs.is_floating_point():
             return any(part.tensor().equal(theirs) for part in parts)
         size = torch.stack([part.tensor().double().abs() for part in parts]).amax(0)
-        mean, slack = tensor(), size * len(parts) * 2.0**-23
+        slack = forms.within_rounding(size * len(parts) * 2.0**-23, mean := tensor())
         low, high = ((mean + sign * slack).to(theirs.dtype).double() for sign in (-1, 1))
         return theirs.double().clamp(low, high).equal(theirs.double())
 
     is_same = parts[0].array and all(part.array == parts[0].array for part in parts)
-    return (
-        parts[0] if is_same else Expected(parts[0].shape, tensor, None, fits, parts[0].is_optional)
-    )
+    return parts[0] if is_same else parts[0]._replace(tensor=tensor, array=None, fits=fits)
 
 
 def mean_of(proof: Proof, form: Form, links: Sequence[d.Link]) -> Tensors:

@@ -56,9 +56,9 @@ def aligned(weights: Mapping[str, Raw], wanted: Iterable[str], file: str) -> dic
 
 def lacking(found: Mapping[str, Raw], expected: Tensors) -> list[str]:
     """What the file leaves out. It need hold only one of several tied tensors."""
-    held = {expected[name].array for name in found if name in expected} - {None}
+    held = {expected[name].tie for name in found if name in expected} - {None}
     absent = ((name, each) for name, each in expected.items() if name not in found)
-    return [name for name, each in absent if not each.is_optional and each.array not in held]
+    return [name for name, each in absent if not each.is_optional and each.tie not in held]
 
 
 def _equal(ours: Tensor, theirs: Tensor) -> bool:
@@ -95,7 +95,10 @@ class Comparison:
             return Outcome(None)
         theirs = from_raw(raw)
         if expected.fits:
-            return Outcome(None if expected.fits(theirs) else name)
+            coarse = frozenset(
+                [theirs.dtype] if theirs.itemsize < 2 and theirs.is_floating_point() else []
+            )
+            return Outcome(None, coarse) if expected.fits(theirs) else Outcome(name)
         if (ours := expected.tensor()).is_complex() != theirs.is_complex():
             return Outcome(name)
         if _equal(ours, theirs):

@@ -1,15 +1,18 @@
 """A form is the tensors that a publisher would write for a checkpoint, by their names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from polstore.proof import documents as d
+from polstore.proof.reader import Proof
 from polstore.recipe.tensors import read_tensor
 from polstore.store.arrays import Array
 from polstore.store.objects import Store
+
+_MOST_ROUNDING = 2.0**-14
 
 
 class Expected(NamedTuple):
@@ -21,6 +24,8 @@ class Expected(NamedTuple):
     array: Array | None = None
     fits: Callable[[Tensor], bool] | None = None
     is_optional: bool = False
+    # Equal for tensors that are tied.
+    tie: Hashable = None
 
 
 Tensors = dict[str, Expected]
@@ -39,10 +44,24 @@ def stored(store: Store, array: Array) -> Expected:
     return Expected(array.shape, partial(read_tensor, store, array), array)
 
 
-def state_dict(store: Store, checkpoint: d.Checkpoint) -> Tensors:
-    """A file may also hold the buffers that a state dict leaves out."""
-    tensors = {name: stored(store, array) for name, array in checkpoint.model().items()}
+def state_dict(proof: Proof, checkpoint: d.Checkpoint) -> Tensors:
+    """A file may also hold the buffers that a state dict leaves out, and may lack a norm's count.
+    Without a recipe, only equal values show a tie."""
+    ties = {s.name: s.same_as or s.name for s in proof.recipe.tensors} if proof.recipe else {}
+    tensors = {}
     for key, array in checkpoint.arrays.items():
-        if key.startswith("transient/"):
-            tensors[key.partition("/")[2]] = stored(store, array)._replace(is_optional=True)
+        kind, _, name = key.partition("/")
+        if kind in ("model", "transient"):
+            is_optional = kind == "transient" or name.endswith(".num_batches_tracked")
+            # A proof could call two tensors tied, and store different ones.
+            tie = ties.get(name), array
+            tensors[name] = stored(proof.store, array)._replace(is_optional=is_optional, tie=tie)
     return tensors
+
+
+def within_rounding(slack: Tensor, values: Tensor) -> Tensor:
+    """A bound on rounding grows with the terms, and a prover could choose huge ones that cancel."""
+    sizes = values.abs()
+    return (
+        slack.minimum(sizes.clamp(min=sizes.median()) * _MOST_ROUNDING) if slack.numel() else slack
+    )

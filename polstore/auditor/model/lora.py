@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from polstore.auditor.model.forms import Expected, Tensors
+from polstore.auditor.model.forms import Expected, Tensors, within_rounding
 from polstore.errors import Inconclusive
 from polstore.proof import documents as d
 from polstore.recipe.trace.flow import refs
@@ -20,6 +20,8 @@ _ADDED = re.compile(r"(.*)\.(lora_\w+|ia3_l|modules_to_save)\.([^.]+)(\..*)?")
 _CASTS = {"to", "_to_copy", "type_as", "detach", "alias", "clone", "contiguous"}
 _VIEWS = {"t", "numpy_T", "transpose", "permute", "view", "_unsafe_view", "reshape", "expand"}
 _PRODUCTS = {"linear", "mm", "addmm", "matmul", "bmm", "conv1d", "conv2d", "conv3d", "convolution"}
+# The other ways to begin an adapter take a part out of the base.
+_PLAIN_STARTS = (True, False, "gaussian", "eva", "orthogonal")
 
 
 class Usage(NamedTuple):
@@ -57,6 +59,14 @@ def _scale_in(graph: d.Graph, name: str) -> Any:
         ):
             return float(scale)
     return math.nan
+
+
+def _is_named(layer: str, targets: str | Sequence[str]) -> bool:
+    """As peft reads a list of names, or one pattern."""
+    name = layer.rpartition("base_model.model.")[2]
+    if isinstance(targets, str):
+        return targets == "all-linear" or bool(re.fullmatch(targets, name))
+    return any(f".{name}".endswith(f".{target}") for target in targets)
 
 
 def has_adapter(tensors: Mapping[str, Any]) -> bool:
@@ -99,8 +109,16 @@ class Adapter:
     def _usages(self) -> dict[str, Usage]:
         return {layer: self._usage(layer, up) for layer, (_, up) in self._factors.items()}
 
-    def require_scales(self, config: Mapping[str, Any]) -> None:
-        """An adapter that its config scales otherwise is another model."""
+    def require_config(self, config: Mapping[str, Any]) -> None:
+        """An adapter that its config places or scales otherwise is another model."""
+        if (
+            config.get("layer_replication")
+            or config.get("init_lora_weights", True) not in _PLAIN_STARTS
+        ):
+            raise Inconclusive(
+                "its adapter_config.json changes the base model as it is loaded. Give the merged "
+                "model, or the file from `polstore export`."
+            )
 
         def setting(layer: str, patterns: str, usual: str) -> float:
             given = (config.get(patterns) or {}).items()
@@ -113,8 +131,14 @@ class Adapter:
                     0.5 if config.get("use_rslora") else 1
                 )
                 scale = setting(layer, "alpha_pattern", "lora_alpha") / rank
+                is_used = _is_named(layer, config["target_modules"])
+                is_used &= not _is_named(layer, config.get("exclude_modules") or ())
             except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, re.error):
-                raise Inconclusive("its adapter_config.json gives no r and lora_alpha.") from None
+                raise Inconclusive("its adapter_config.json lacks a setting of LoRA.") from None
+            if not is_used:
+                raise Inconclusive(
+                    f"its adapter_config.json leaves out {layer}, which was trained."
+                )
             if usage.scale and not math.isclose(scale, usage.scale, rel_tol=1e-6):
                 raise Inconclusive(
                     f"its adapter_config.json scales {layer} by {scale:g}, and the recipe by "
@@ -179,6 +203,8 @@ class _Merge(NamedTuple):
             return False
         exact = self._product(up.double(), down.double())
         slack = self._product(up.double().abs(), down.double().abs()) * (len(down) + 2) * 2.0**-24
+        if scale := abs(self.usage.scale):
+            slack = within_rounding(slack * scale, base.double() + exact * self.usage.scale) / scale
 
         def merge(types: Sequence[torch.dtype], made: Tensor) -> Tensor:
             of_product, of_change, of_base = types

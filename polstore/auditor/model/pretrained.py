@@ -3,7 +3,7 @@
 The architecture is the one that the file's config.json names. The proof has no say in it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from polstore.auditor.model.forms import Expected, Tensors
 from polstore.errors import Inconclusive, first_line
 from polstore.files import names
+from polstore.store.arrays import Array
 
 
 def _empty_model(config: Mapping[str, Any]) -> Any:
@@ -44,8 +45,8 @@ def _as_saved(convert: Callable[[dict[str, Tensor]], dict[str, Tensor]], own: Te
     }
 
 
-def saver(config: Mapping[str, Any]) -> Callable[[Tensors], Tensors]:
-    """Raises Inconclusive if the library cannot tell."""
+def saver(config: Mapping[str, Any], first: Collection[Array]) -> Callable[[Tensors], Tensors]:
+    """`first` are the tensors at the start. Raises Inconclusive if the library cannot tell."""
     try:
         from transformers.core_model_loading import revert_weight_conversion
 
@@ -65,6 +66,9 @@ def saver(config: Mapping[str, Any]) -> Callable[[Tensors], Tensors]:
     def as_saved(own: Tensors) -> Tensors:
         try:
             inside = names.rename(own, known, "the proof")
+            # Some architectures make a table of positions anew when they are loaded.
+            for name in inside.keys() & (getattr(model, "_keys_to_ignore_on_save", None) or ()):
+                inside[name] = inside[name]._replace(is_optional=inside[name].array in first)
             return _as_saved(partial(revert_weight_conversion, model), inside)
         except (RuntimeError, ValueError, LookupError) as error:
             raise Inconclusive(

@@ -37,8 +37,8 @@ class Search:
 
     def __init__(self, proof: Proof, file: CheckpointFile, name: str) -> None:
         self._proof, self._file, self._name = proof, file, name
-        self._last = proof.checkpoint(proof.tip.links[-1])
-        self._plain = Form("", partial(forms.state_dict, proof.store))
+        self._first, self._last = map(proof.checkpoint, (proof.links[0], proof.links[-1]))
+        self._plain = Form("", partial(forms.state_dict, proof))
         # Why some form could not be tried.
         self._obstacles: list[str] = []
 
@@ -46,9 +46,9 @@ class Search:
         plain, proof = self._plain, self._proof
         if not lora.has_adapter(self._last.model()):
             return
-        adapter = lora.Adapter(plain.tensors_of(proof.checkpoint(proof.links[0])), proof.graphs)
+        adapter = lora.Adapter(plain.tensors_of(self._first), proof.graphs)
         if lora.has_adapter(self._file.weights):
-            adapter.require_scales(self._file.settings(ADAPTER_CONFIG))
+            adapter.require_config(self._file.settings(ADAPTER_CONFIG))
             yield Form("the adapter of", _then(plain, adapter.alone))
         else:
             yield Form("the merge, at the recipe's scale, of", _then(plain, adapter.merged))
@@ -66,7 +66,7 @@ class Search:
                 self._obstacles.append(str(obstacle))
         if "architectures" in (config := self._file.settings(CONFIG)):
             try:
-                as_saved = pretrained.saver(config)
+                as_saved = pretrained.saver(config, {*self._first.model().values()})
             except Inconclusive as obstacle:
                 self._obstacles.append(str(obstacle))
             else:
@@ -130,11 +130,14 @@ class Search:
             what = f"the mean of the checkpoints at steps {', '.join(map(str, steps))}"
             index = proof.links.index(blend.links[-1])
             return self._found(index, form._replace(needs_every_interval=True), Outcome(None), what)
+        where = f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
+        is_thin = not all(link.kept for link in proof.links)
         raise Inconclusive(
-            f"{self._name} is no checkpoint of this proof. It looks like a moving average of the "
-            f"run's weights around steps {steps[0]} to {steps[-1]}, or like its weights between "
-            "two checkpoints, which cannot be checked. Compare the file from `polstore export`. "
-            "The prover can keep an average in a traced loop, or call run.checkpoint() when saving."
+            f"{self._name} is no checkpoint that this store holds. It looks like a moving average "
+            f"of the run's weights around {where}, or like its weights between two checkpoints"
+            f"{', such as one that keep_every dropped' * is_thin}. That cannot be checked, so "
+            "compare the file from `polstore export`. A prover can keep an average in a traced "
+            "loop, and call run.checkpoint() when saving."
         )
 
     def _part(self) -> str | None:
@@ -152,6 +155,7 @@ class Search:
         found = comparison.aligned(self._file.weights, last, self._name)
         extra, absent = sorted(found.keys() - last.keys()), comparison.lacking(found, last)
         differs = f"{self._name} is not the model that this proof ends with"
+        whole = "Compare the whole, as `polstore export` gives it."
         if self._obstacles:
             return Inconclusive(f"{self._name} cannot be compared: {self._obstacles[0]}")
         if not (extra or absent):
@@ -159,14 +163,16 @@ class Search:
             return Rejected(f"{differs}: {name} has another shape.")
         if part := self._part():
             return Inconclusive(
-                f"{self._name} is only the part {part} of the proof's model. Compare the whole, as "
-                "`polstore export` gives it."
+                f"{self._name} is only the part {part} of the proof's model. {whole}"
             )
+        if not extra and not Comparison(found).compare({n: last[n] for n in found}).differing:
+            return Inconclusive(f"{self._name} lacks {absent[0]}, and has the rest right. {whole}")
         if extra and absent and (lora.has_adapter(last) or self._holds_as_many(found, last)):
+            has_config = self._file.beside(CONFIG) or self._file.beside(ADAPTER_CONFIG)
+            folder = "Give the whole folder that save_pretrained wrote, with its config.json."
             return Inconclusive(
                 f"{self._name} has {extra[0]} where the proof has {absent[0]}, and no known rule "
-                "leads from one to the other. Give the whole folder that save_pretrained wrote, "
-                "with its config.json, or compare the file from `polstore export`."
+                f"leads from one to the other. {whole if has_config else folder}"
             )
         only = f"the file has {extra[0]}" if extra else f"the proof has {absent[0]}"
         return Rejected(f"{differs}: only {only}.")

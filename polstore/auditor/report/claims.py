@@ -42,6 +42,11 @@ def model(report: Report, found: Found, file: CheckpointFile) -> None:
     report.explanations["model"] = found.text
     if any(map(is_extra_state, file.weights)):
         report.limits.append("The model file's _extra_state is no part of the training.")
+    if configs := [path.name for path in file.published if path not in file.paths]:
+        report.limits.append(
+            f"Only weights were compared. {' and '.join(configs)} could load them into another "
+            "architecture than the one that was trained."
+        )
     if file.classes:
         report.limits.append(
             f"The model file also names Python objects, such as {file.classes[0][:80]}. They were "
