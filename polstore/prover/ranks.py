@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 from torch import nn
 
-from polstore import errors
+from polstore import errors, private
 from polstore.errors import PolstoreError, Unavailable, first_line
 from polstore.store.objects import Store
 
@@ -15,6 +15,14 @@ T = TypeVar("T")
 
 def is_sharded(module: nn.Module) -> bool:
     return hasattr(module, "_get_fsdp_state")
+
+
+def _groups_of(module: Any) -> list[Any]:
+    """Older versions of torch have at most one for each sharded module."""
+    if hasattr(state := module._get_fsdp_state(), "_fsdp_param_groups"):
+        return [*state._fsdp_param_groups]
+    private.require(state, "torch", "_fsdp_param_group")
+    return [*filter(None, [state._fsdp_param_group])]
 
 
 def is_synchronised(module: nn.Module) -> bool:
@@ -48,8 +56,7 @@ class Ranks:
             return False
         if self.replicated:
             return bool(self.replicated[0].require_backward_grad_sync)
-        states = (module._get_fsdp_state() for module in self.sharded)
-        return all(group.reduce_grads for state in states for group in state._fsdp_param_groups)
+        return all(group.reduce_grads for module in self.sharded for group in _groups_of(module))
 
     def all(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""

@@ -112,7 +112,7 @@ def differences(settings: Settings, group: Group) -> Settings:
 
 def is_stock(optimizer: Any) -> bool:
     kind = type(optimizer).__name__
-    return kind in KINDS and type(optimizer) is getattr(torch.optim, kind)
+    return kind in KINDS and type(optimizer) is getattr(torch.optim, kind, None)
 
 
 def own_state(optimizer: torch.optim.Optimizer) -> Iterator[tuple[Any, str, Any]]:

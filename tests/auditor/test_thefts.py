@@ -92,6 +92,8 @@ def test_a_backdoor_by_the_order_never_earns_more_than_replayable(scene):
 
 @pytest.mark.parametrize("letter", ["L", "M", "N", "O"])
 def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
+    if letter == "O" and torch.__version__ < "2.9":
+        pytest.skip("this torch cannot export the forger's loss")
     forged = scene.carry_out(CRAFTED[letter])
     assert forged.distance < 0.01
     for seed in range(3):

@@ -28,7 +28,7 @@ def test_schedules_of_rate_and_momentum_over_several_groups(audit):
 
 
 def _variants():
-    for kind in sorted(KINDS.keys() - {"SparseAdam"}):
+    for kind in sorted(KINDS.keys() & vars(torch.optim).keys() - {"SparseAdam"}):
         yield kind, {}
         yield from [(kind, {"foreach": True})] * (kind != "Muon")
     yield from ((kind, {"fused": True}) for kind in ("SGD", "Adam", "AdamW", "Adagrad"))

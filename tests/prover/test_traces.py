@@ -410,6 +410,7 @@ def test_batches_may_be_fetched_ahead_by_another_thread(audit, dataset):
     assert audit(run.root, data=dataset)["assurance"] == "complete"
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="this torch shows no such operator to a mode")
 def test_an_operator_that_takes_functions_is_named():
     def loss(model, x, y):
         return F.cross_entropy(

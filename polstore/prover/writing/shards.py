@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from polstore import private
 from polstore.errors import NotReplayable
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
@@ -136,6 +137,7 @@ def read_like(store: Store, array: Array, like: Tensor, ranks: Ranks) -> Tensor:
 
 def twin(model: Model, ranks: Ranks) -> Model:
     """The model as it was before fully_shard, for capture. Its parameters take no memory."""
+    private.require(ranks.sharded[0]._get_fsdp_state(), "torch", "_mp_policy.param_dtype")
     if any(module._get_fsdp_state()._mp_policy.param_dtype for module in ranks.sharded):
         raise NotReplayable(
             "FSDP's MixedPrecisionPolicy cannot be recorded. Use torch.autocast in its place."
