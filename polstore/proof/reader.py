@@ -79,11 +79,14 @@ class Proof:
         return ledger.find(self.root, self.header.signer)
 
     def up_to(self, intervals: int) -> "Proof":
-        """The proof as if it ended after that many intervals. Its root is still the whole one's."""
+        """The proof as if it ended after that many intervals. Its root is still the whole one's.
+
+        The checkpoint there must be in the store, and counts as kept even if it was only revealed.
+        """
         if intervals == self.intervals:
             return self
         part = copy.copy(self)
-        part.links = self.links[: intervals + 1]
+        part.links = [*self.links[:intervals], replace(self.links[intervals], kept=True)]
         part.tip = replace(self.tip, links=(*part.links,), pages=(), final=False)
         return part
 

@@ -56,6 +56,26 @@ def test_an_earlier_checkpoint_is_audited_up_to_its_step_and_the_start_never():
     assert report.verdict == "rejected" and "its start" in report.reason
 
 
+def test_idle_steps_do_not_make_a_checkpoint_of_the_start():
+    optimizer = sgd(model := polstore.build(mlp))
+    start = copy.deepcopy(model.state_dict())
+    with polstore.record("store", model, optimizer, loss_fn, every=2) as run:
+        for batch in run.batches(digits(), 32):
+            optimizer.param_groups[0]["lr"] = 0.1 * (run.step > 2)
+            optimizer.zero_grad()
+            run.loss(batch).backward()
+            optimizer.step()
+    assert "its start" in audit(run.root, start).reason
+
+
+def test_a_run_of_bare_files_may_hold_several_models(cli):
+    for step, width in enumerate((3, 4, 3, 3)):
+        torch.save({"weight": torch.full((width,), step + 1.0)}, f"{step}.pt")
+        root = cli("commit", f"{step}.pt", "--store", "store").out
+    assert audit(root, {"weight": torch.full((3,), 3.0)}).model_step == 2
+    assert audit(root, {"weight": torch.full((3,), 9.0)}).verdict == "rejected"
+
+
 def test_a_forgery_after_the_model_neither_spoils_it_nor_passes_as_a_parent():
     root, states = train()
 
@@ -123,6 +143,22 @@ def test_a_loop_can_ask_for_a_checkpoint_at_any_step(traced, keep_every):
         report = audit(root, states[step], exact=True)
         assert (report.verdict, report.model_step) == ("verified", step), report.reason
     assert report.claims.order == "seeded"
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("factory", [mlp, models.convnet])
+def test_asking_for_a_checkpoint_in_the_middle_of_a_step_does_no_harm(traced, factory):
+    optimizer = sgd(model := polstore.build(factory))
+    with polstore.record("store", model, optimizer, None if traced else loss_fn, every=5) as run:
+        for number, batch in enumerate(run.batches(digits(), 10)):
+            (loss_fn(model, batch) if traced else run.loss(batch)).backward()
+            if number in (2, 7, 12):
+                run.checkpoint()
+            if number % 2:
+                optimizer.step()
+                optimizer.zero_grad()
+    report = audit(run.root, model.state_dict(), exact=True)
+    assert (report.verdict, report.model_step) == ("verified", 10), report.reason
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -4,6 +4,7 @@
 """
 
 import pytest
+import torch
 
 import polstore
 from evaluation.attacks import audit

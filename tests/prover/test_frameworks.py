@@ -3,6 +3,7 @@
 import copy
 import os
 import signal
+import time
 from itertools import chain
 
 import lightning
@@ -261,6 +262,29 @@ def test_the_trainers_best_model_is_there_at_any_step_and_resumes():
         trainer.save_model("published")
         report = polstore.verify(recorder.root, "proofs", model="published")
         assert (report.verdict, report.model_step, report.step) == ("verified", 3, 14)
+
+
+class Stopping(transformers.TrainerCallback):
+    def on_step_end(self, args, state, control, **_):
+        if state.global_step == 5:
+            signal.raise_signal(signal.SIGTERM)
+            time.sleep(3.5)  # The trainer waits three seconds before it asks for a checkpoint.
+
+
+def test_the_trainer_goes_on_after_sigterm():
+    trainer, handler = (
+        language_trainer(enable_jit_checkpoint=True),
+        signal.getsignal(signal.SIGTERM),
+    )
+    trainer.add_callback(Stopping)
+    polstore.record_trainer(trainer, "proofs")
+    trainer.train()
+    signal.signal(signal.SIGTERM, handler)
+    assert trainer.state.global_step < 14
+    recorder = polstore.record_trainer(trainer := language_trainer(), "proofs")
+    trainer.train(resume_from_checkpoint=True)
+    report = polstore.verify(recorder.root, "proofs", model="out/checkpoint-14", exact=True)
+    assert (report.verdict, report.step, report.claims.start) == ("verified", 14, "seed")
 
 
 @pytest.mark.parametrize("cell", ["record record train", "record train train", "record train " * 2])

@@ -77,8 +77,7 @@ def carried(proof: Proof, last: d.Checkpoint) -> Iterator[Form]:
             tensors[slot.name] = tensors[str(slot.same_as)]
         return tensors
 
-    is_carried = any(key.startswith(d.CARRIED) for key in last.arrays)
-    followed = _followed_weights(proof, last) if is_carried else {}
+    followed = _followed_weights(proof, last)
     for number in range(min(max(map(len, followed.values()), default=0), 4)):
         words = "a moving average or other copy that the loop made from the weights, and kept in"
         yield Form(words, partial(tensors_of, number), needs_every_interval=True)
@@ -112,8 +111,10 @@ def fit(proof: Proof, form: Form, found: Mapping[str, Raw]) -> Blend | None:
     kept = [link for link in proof.links if link.kept]
     early = kept[:-_LATEST]
     links = early[:: len(early) // _SPREAD + 1] + kept[-_LATEST:]
+    last = proof.checkpoint(proof.links[-1])
+    links = [link for link in links if forms.are_alike(proof.checkpoint(link), last)]
     states = [form.tensors_of(proof.checkpoint(link)) for link in links]
-    if not (names := _sampled(found, states[0], states[-1])):
+    if len(states) < 2 or not (names := _sampled(found, states[0], states[-1])):
         return None
 
     def values(tensor_of: Callable[[str], Tensor]) -> Any:

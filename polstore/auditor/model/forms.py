@@ -59,6 +59,15 @@ def state_dict(proof: Proof, checkpoint: d.Checkpoint) -> Tensors:
     return tensors
 
 
+def are_alike(one: d.Checkpoint, other: d.Checkpoint) -> bool:
+    """Whether their models have the same names and shapes."""
+    first, second = (
+        {key: a.shape for key, a in each.arrays.items() if key.startswith(("model/", "transient/"))}
+        for each in (one, other)
+    )
+    return first == second
+
+
 def within_rounding(slack: Tensor, values: Tensor) -> Tensor:
     """A bound on rounding grows with the terms, and a prover could choose huge ones that cancel."""
     sizes = values.abs()

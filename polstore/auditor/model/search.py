@@ -15,6 +15,7 @@ from polstore.files import names
 from polstore.files.checkpoint import ADAPTER_CONFIG, CONFIG, CheckpointFile
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof, Withheld
+from polstore.recipe import checks
 from polstore.store.arrays import Raw
 from polstore.store.objects import Ref
 
@@ -42,10 +43,24 @@ class Search:
         # Why some form could not be tried.
         self._obstacles: list[str] = []
 
+    def _require_sound_recipe(self) -> None:
+        """Some forms read the recipe, which the audit has yet to check."""
+        if not forms.are_alike(self._first, self._last):
+            raise Inconclusive("the proof's first and last checkpoints are of different models.")
+        if recipe := self._proof.recipe:
+            checks.check_recipe(recipe, self._proof.graphs)
+            checks.check_checkpoint(recipe, self._last, self._proof.step)
+
+    def _averaged(self) -> Iterator[Form]:
+        if any(key.startswith(d.CARRIED) for key in self._last.arrays) and self._proof.recipe:
+            self._require_sound_recipe()
+            yield from averages.carried(self._proof, self._last)
+
     def _adapted(self) -> Iterator[Form]:
         plain, proof = self._plain, self._proof
         if not lora.has_adapter(self._last.model()):
             return
+        self._require_sound_recipe()
         adapter = lora.Adapter(plain.tensors_of(self._first), proof.graphs)
         if lora.has_adapter(self._file.weights):
             adapter.require_config(self._file.settings(ADAPTER_CONFIG))
@@ -57,7 +72,7 @@ class Search:
         """The cheapest and most usual come first."""
         yield self._plain
         made = [self._plain]
-        for more in (self._adapted, partial(averages.carried, self._proof, self._last)):
+        for more in (self._adapted, self._averaged):
             try:
                 for form in more():
                     made.append(form)
@@ -107,15 +122,20 @@ class Search:
     def _earlier(self, form: Form, file: Comparison) -> Found | None:
         links = self._proof.links
         self._proof.store.prefetch(Ref(link.state) for link in links if link.kept)
-        for index in reversed(range(len(links) - 1)):
+        # The start comes first, since idle steps could make a later checkpoint of it.
+        for index in [0, *reversed(range(1, len(links) - 1))]:
             with suppress(Withheld):
-                outcome = file.compare(form.tensors_of(self._proof.checkpoint(links[index])))
-                if not outcome.differing and not index:
+                if not forms.are_alike(
+                    checkpoint := self._proof.checkpoint(links[index]), self._last
+                ):
+                    continue
+                if (outcome := file.compare(form.tensors_of(checkpoint))).differing:
+                    continue
+                if not index:
                     raise Rejected(
                         f"{self._name} is not the model that this proof ends with, but its start."
                     )
-                if not outcome.differing:
-                    return self._found(index, form, outcome)
+                return self._found(index, form, outcome)
         return None
 
     def _as_average(self, form: Form, file: Comparison) -> Found | None:
