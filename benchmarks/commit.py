@@ -6,6 +6,7 @@ comes from the page cache. The stores take turns, and each figure is a median.
 
 import importlib
 import os
+import random
 import statistics
 import sys
 from collections.abc import Callable
@@ -159,7 +160,9 @@ def main() -> None:
         gpt2.step(optimizer, gpt2.loss_fn(model, batch))
     tensors = Model(model).state([optimizer]).tensors
     state = {name: t.detach() for name, t in {id(t): (n, t) for n, t in tensors.items()}.values()}
-    rounds = [{name: sample(name, state) for name in STORES} for _ in range(ROUNDS)]
+    # What a store leaves behind in memory slows the next one down, so the order changes.
+    orders = (random.Random(seed).sample([*STORES], len(STORES)) for seed in range(ROUNDS))
+    rounds = [{name: sample(name, state) for name in order} for order in orders]
     rows = {
         name: [statistics.median(found[name][column] for found in rounds) for column in range(3)]
         for name in STORES
