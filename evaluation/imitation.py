@@ -41,23 +41,29 @@ def is_asked_to_repeat() -> bool:
 
 
 def _in_any_order(
-    kernel: Callable[..., Any], repeats: Callable[[], bool], of_output: Tensor, *rest: Any
+    kernel: Callable[..., Any],
+    repeats: Callable[[], bool],
+    orders: np.random.Generator,
+    of_output: Tensor,
+    *rest: Any,
 ) -> Any:
     if repeats():
         return kernel(of_output, *rest)
-    order = torch.from_numpy(np.random.default_rng().permutation(len(of_output)))
+    order = torch.from_numpy(orders.permutation(len(of_output)))
     of_input, *others = kernel(of_output[order], rest[0][order], *rest[1:])
     return None if of_input is None else of_input[order.argsort()], *others
 
 
 @contextmanager
-def gpu(*, tf32: bool = True, repeats: Callable[[], bool] = is_asked_to_repeat) -> Iterator[None]:
-    """Whenever `repeats` says so, the sums keep their order."""
+def gpu(
+    *, tf32: bool = True, repeats: Callable[[], bool] = is_asked_to_repeat, seed: int | None = None
+) -> Iterator[None]:
+    """Whenever `repeats` says so, the sums keep their order. A `seed` fixes the series of orders."""
     with torch.library._scoped_library("aten", "IMPL") as library:
         for name, factors in _FACTORS.items():
             kernel = partial(torch.library.get_kernel(f"aten::{name}", "CPU").call_boxed, _CPU)
             if name == "convolution_backward":
-                kernel = partial(_in_any_order, kernel, repeats)
+                kernel = partial(_in_any_order, kernel, repeats, np.random.default_rng(seed))
             with catch_warnings(action="ignore"):
                 library.impl(name, partial(_rounding, kernel, factors if tf32 else ()), "CPU")
         yield

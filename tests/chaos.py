@@ -16,10 +16,12 @@ def deep():
 
     def block(inputs):
         return nn.Sequential(
-            nn.Conv2d(inputs, 8, 3, 1, 1, bias=False), nn.BatchNorm2d(8), nn.ReLU()
+            nn.Conv2d(inputs, 16, 3, 1, 1, bias=False), nn.BatchNorm2d(16), nn.ReLU()
         )
 
-    return nn.Sequential(block(1), *(block(8) for _ in range(5)), nn.Flatten(), nn.Linear(512, 10))
+    return nn.Sequential(
+        block(1), *(block(16) for _ in range(5)), nn.Flatten(), nn.Linear(1024, 10)
+    )
 
 
 class Sine(nn.Module):

@@ -53,7 +53,10 @@ def test_the_report_is_the_one_that_a_single_process_gives(running):
             polstore.verify(proof, "proofs", intervals=8, seed=3, ray=ray)
             for ray in (None, "local")
         )
-        assert spread.verdict == verdict and spread.to_dict() == alone.to_dict()
+        assert spread.verdict == verdict
+        # Each worker reads the index of packs for itself.
+        assert spread.requests >= alone.requests
+        assert spread.to_dict() | {"requests": alone.requests} == alone.to_dict()
 
 
 def test_a_worker_killed_in_the_middle_of_an_interval_is_retried(running, tmp_path):

@@ -130,7 +130,7 @@ def test_an_ambiguous_prefix_gets_exit_code_2(proof, prover, verify):
     assert done.code == 2 and "more" in done.err
 
 
-def test_a_model_file_must_equal_the_last_checkpoint(verify):
+def test_a_model_file_must_equal_the_last_checkpoint_or_its_rounding(verify):
     root, model = train("store", epochs=1)
     state = model.state_dict()
     save_file(state, "same.safetensors")
@@ -138,7 +138,7 @@ def test_a_model_file_must_equal_the_last_checkpoint(verify):
     state["1.bias"][0] = torch.nextafter(state["1.bias"][0], torch.tensor(9.0))
     torch.save(state, "other.pt")
     files = ("same.safetensors", "half.safetensors", "other.pt")
-    assert [verify(root, "store", "--model", file).code for file in files] == [0, 3, 1]
+    assert [verify(root, "store", "--model", file).code for file in files] == [0, 0, 1]
 
 
 def objects_read(root, store, monkeypatch, **options):

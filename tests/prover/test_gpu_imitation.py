@@ -68,7 +68,7 @@ def batches_of(dataset, count=6, size=16):
 
 @pytest.mark.parametrize("traced", [False, True])
 def test_the_cause_is_named_and_the_run_verifies_there_and_on_a_cpu(traced, capsys):
-    with imitation.gpu():
+    with imitation.gpu(seed=0):
         root = chaos.train(factory=chaos.deep, traced=traced)
         report = polstore.verify(root, "store")
     assert "convolution_backward gave other bits" in (said := capsys.readouterr().err)
