@@ -58,7 +58,7 @@ def _in_any_order(
 def gpu(
     *, tf32: bool = True, repeats: Callable[[], bool] = is_asked_to_repeat, seed: int | None = None
 ) -> Iterator[None]:
-    """Whenever `repeats` says so, the sums keep their order. A `seed` fixes the series of orders."""
+    """Whenever `repeats` says so, the sums keep their order. A `seed` fixes the other orders."""
     with torch.library._scoped_library("aten", "IMPL") as library:
         for name, factors in _FACTORS.items():
             kernel = partial(torch.library.get_kernel(f"aten::{name}", "CPU").call_boxed, _CPU)
