@@ -10,6 +10,7 @@ NAMES = (
     "stall",
     "overhead",
     "trace",
+    "portable",
     "audit",
     "memory",
     "files",

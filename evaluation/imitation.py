@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import SkipTest
 from warnings import catch_warnings
 
 import numpy as np
@@ -59,6 +60,8 @@ def gpu(
     *, tf32: bool = True, repeats: Callable[[], bool] = is_asked_to_repeat, seed: int | None = None
 ) -> Iterator[None]:
     """Whenever `repeats` says so, the sums keep their order. A `seed` fixes the other orders."""
+    if not hasattr(torch.library, "get_kernel"):
+        raise SkipTest("the imitation of a GPU needs torch 2.9")
     with torch.library._scoped_library("aten", "IMPL") as library:
         for name, factors in _FACTORS.items():
             kernel = partial(torch.library.get_kernel(f"aten::{name}", "CPU").call_boxed, _CPU)

@@ -113,6 +113,45 @@ def vit() -> nn.Module:
     return ViTForImageClassification(ViTConfig(**settings))
 
 
+def llama() -> nn.Module:
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    settings: dict[str, Any] = {
+        "vocab_size": 256,
+        "hidden_size": 128,
+        "intermediate_size": 320,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 4,
+        "num_key_value_heads": 2,
+        "attention_dropout": 0.1,
+    }
+    return LlamaForCausalLM(LlamaConfig(**settings))
+
+
+def bert() -> nn.Module:
+    from transformers import BertConfig, BertForMaskedLM
+
+    settings: dict[str, Any] = {
+        "vocab_size": 256,
+        "hidden_size": 128,
+        "intermediate_size": 512,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 4,
+        "max_position_embeddings": 64,
+    }
+    return BertForMaskedLM(BertConfig(**settings))
+
+
+class LetterModel(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding, self.head = nn.Embedding(256, 64), nn.Linear(128, 256)
+        self.lstm = nn.LSTM(64, 128, 2, batch_first=True, dropout=0.1)
+
+    def forward(self, letters: Tensor) -> Any:
+        return self.head(self.lstm(self.embedding(letters))[0])
+
+
 def distilgpt2() -> nn.Module:
     from transformers import AutoModelForCausalLM
 
@@ -143,6 +182,15 @@ def reconstruct(model: nn.Module, batch: Any) -> Tensor:
 def predict_next(model: nn.Module, batch: Any) -> Tensor:
     logits = model(batch[0], use_cache=False).logits
     return F.cross_entropy(logits[:, :-1].flatten(0, 1), batch[0][:, 1:].flatten())
+
+
+def continue_letters(model: nn.Module, batch: Any) -> Tensor:
+    return F.cross_entropy(model(batch[0][:, :24]).flatten(0, 1), batch[0][:, 1:25].flatten())
+
+
+def fill_in(model: nn.Module, batch: Any) -> Any:
+    hidden = torch.rand_like(batch[0], dtype=torch.float32) < 0.15
+    return model(batch[0].masked_fill(hidden, 1), labels=batch[0].masked_fill(~hidden, -100)).loss
 
 
 class Task(NamedTuple):

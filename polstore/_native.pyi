@@ -26,3 +26,35 @@ def decode(frame: _Bytes, digest: str, size: int, out: _Bytes) -> str | None:
 
 def digest_rows(columns: Sequence[tuple[bytes, _Bytes]], rows: int) -> bytes:
     """32 bytes for each row of the (tag, data) columns, whatever the order of the columns."""
+
+# The fast path of portable arithmetic. Buffers hold float32, and rounded weights float64.
+
+_Strided = tuple[_Bytes, Sequence[int]]
+_Geometry = tuple[int, int, int, Sequence[Sequence[int]]]
+
+def multiply(
+    left: _Strided, right: _Strided, out: _Bytes, sizes: Sequence[int], adds: bool, threads: int
+) -> None:
+    """A stack of products with those (rows, terms, columns)."""
+
+def total(
+    values: _Bytes, factors: _Bytes | None, shape: Sequence[int], out: _Bytes, threads: int
+) -> None:
+    """Sums over the first and the last of three axes."""
+
+def apply(name: str, values: _Bytes, out: _Bytes, threads: int) -> None: ...
+def uniform(key: int, out: _Bytes, threads: int) -> None: ...
+def adam_step(state: Sequence[_Bytes], rates: Sequence[float], threads: int) -> None:
+    """The state is the weights, their gradients and the two moments."""
+
+def convolve(
+    geometry: _Geometry, images: _Bytes, weights: _Bytes, out: _Bytes, threads: int
+) -> bool:
+    """False if a value was not finite, which leaves `out` undefined. So do the next two."""
+
+def convolve_to_input(
+    geometry: _Geometry, gradients: _Bytes, weights: _Bytes, out: _Bytes, threads: int
+) -> bool: ...
+def convolve_to_weights(
+    geometry: _Geometry, images: _Bytes, gradients: _Bytes, block: int, out: _Bytes, threads: int
+) -> bool: ...

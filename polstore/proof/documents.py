@@ -377,7 +377,10 @@ def split_optimizer_key(key: str) -> tuple[str, str, str]:
 
 
 class Header(Document, frozen=True):
-    """What is fixed for a run. With a `nonce`, the run is seeded."""
+    """What is fixed for a run. With a `nonce`, the run is seeded.
+
+    `arithmetic` is the version of portable arithmetic that it computes in, if it does.
+    """
 
     name: Name
     signer: SignerKey
@@ -387,6 +390,7 @@ class Header(Document, frozen=True):
     starts: Annotated[tuple[Digest, ...], Meta(max_length=1024)] = ()
     ranks: Annotated[int, Meta(ge=1, le=limits.RANKS)] = 1
     keep_data: bool = True
+    arithmetic: Annotated[int, Meta(ge=1, le=2**31)] | None = None
 
 
 class Link(Document, frozen=True):

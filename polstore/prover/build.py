@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from torch import Tensor, nn
 
 from polstore import limits
-from polstore.errors import Inconclusive, UsageError
+from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.recipe import sinusoids, start
@@ -77,6 +77,42 @@ def _claimed(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
     return list(found.values())
 
 
+def built_portably(model: Model) -> dict[str, Tensor]:
+    """New values, by name, for the tensors that are as `build` left them, and for copies of those,
+    such as a moving average begins with."""
+    tensors, remade = model.tensors(), dict[str, Tensor]()
+    for (nonce, nodes, constants), views in _claimed(model):
+        program = d.Start(nonce, "", nodes, {k.partition("/")[2]: v for k, v in views.items()})
+        built = start.replay(program, keys.signer(), constants).items()
+        unchanged = {name for name, old in built if old.to(tensors[name]).equal(tensors[name])}
+        del built
+        try:
+            again = start.replay(program, keys.signer(), constants, is_portable=True)
+        except Inconclusive as problem:
+            raise NotReplayable(
+                f"in the model's constructor, {problem} Initialise the model in another way, make "
+                "it without polstore.build, or leave out portable=True."
+            ) from None
+        remade |= {
+            name: again[name]
+            for name in unchanged
+            if not again[name].to(tensors[name]).equal(tensors[name])
+        }
+    claimed = {key.partition("/")[2] for _, views in _claimed(model) for key in views}
+    for name in (
+        slot.name for slot in model.slots if not slot.same_as and slot.name not in claimed
+    ):
+        own = tensors[name]
+        alike = (
+            each
+            for each in remade
+            if tensors[each].device == own.device and tensors[each].equal(own)
+        )
+        if original := next(alike, None):
+            remade[name] = remade[original]
+    return remade
+
+
 def put_starts(
     store: Store,
     model: Model,
@@ -84,12 +120,13 @@ def put_starts(
     first: Mapping[str, Array],
     *,
     has_parent: bool = False,
+    is_portable: bool = False,
 ) -> tuple[str, ...]:
     """Store how `build` made the model, for the tensors in `first` that are as it left them."""
     programs, changed = [], []
     for (nonce, nodes, constants), views in _claimed(model):
         program = d.Start(nonce, start.generator(), nodes, views, put_constants(constants, store))
-        built = start.replay(program, keys.signer(), constants)
+        built = start.replay(program, keys.signer(), constants, is_portable=is_portable)
         same = {
             key: views[key]
             for key, tensor in built.items()

@@ -34,6 +34,7 @@ def record(
     timestamp: str | None = None,
     timestamp_every: float = 3600,
     deterministic: bool = False,
+    portable: bool = False,
 ) -> Run:
     """Record the training inside a `with` block into `store`, a folder or a bucket's URL.
 
@@ -55,6 +56,7 @@ def record(
     capture: False records a loss_fn that cannot even be traced. Auditors must then run your code.
     timestamp: an RFC 3161 authority's URL, asked every `timestamp_every` seconds and at the end.
     deterministic: inside the block, use only kernels that give the same bits each time.
+    portable: train in an arithmetic that gives the same bits on every machine. It is slower.
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
@@ -73,5 +75,6 @@ def record(
         timestamp=timestamp,
         timestamp_every=timestamp_every,
         deterministic=bool(deterministic),
+        portable=bool(portable),
     )
     return Run(store, model, optimizer, loss_fn, settings)

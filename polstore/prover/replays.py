@@ -112,8 +112,9 @@ class Replays:
 
         def check(replay: Replay, live: State) -> selfcheck.Finding:
             start, cap = self._committer.last, tolerance.cap_for(self._checkpoints.version)
-            if self._is_exact(replay, start, live):
-                return selfcheck.Finding(True)
+            is_exact = self._is_exact(replay, start, live)
+            if is_exact or self._committer.header.arithmetic:
+                return selfcheck.Finding(is_exact)
             return selfcheck.judge(replay, start, self._committer.route, Claimed.live(live), cap)
 
         return self._run(work, "the self-check", check, quiet=False)

@@ -128,6 +128,7 @@ def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
         "ranks": header.ranks,
         "keep_data": header.keep_data,
         "encrypt": bool(proof.store.run_key),
+        "portable": bool(header.arithmetic),
     }
     odd = [f"{name}={value}" for name, value in recorded.items() if settings[name] != value]
     theirs = proof.recipe

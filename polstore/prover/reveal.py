@@ -100,7 +100,7 @@ class Reveal:
     @cached_property
     def _trainer(self) -> Trainer:
         proof = self._proof
-        device = devices.choose("auto", proof.log(0).environment.device)
+        device = devices.for_replay("auto", proof.header, proof.log(0).environment)
         assert proof.recipe is not None
         return Trainer(proof.store, proof.header, proof.recipe, proof.graphs, device)
 

@@ -21,6 +21,7 @@ from polstore.prover.observe.observer import Observer, Told
 from polstore.prover.observe.recipes import LossFunction, Rehearsal
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace.tracer import Tail
+from polstore.prover.portability import portably
 from polstore.prover.ranks import Ranks, lost_peer
 from polstore.prover.replays import Replays
 from polstore.prover.safeguards import Safeguards
@@ -109,6 +110,8 @@ class Run:
         observer = self._observer = Observer(self._trained, self._loss_fn, settings, ranks, told)
         self.graphs = observer.graphs
         with ExitStack() as stack:
+            if settings.portable:
+                stack.enter_context(portably(self._trained, self._described))
             # On a GPU only strictness would do, which may stop a run. That is the user's choice.
             if settings.deterministic or (settings.keep_every > 1 and model.device.type == "cpu"):
                 is_strict = settings.deterministic or kernels.is_strict()

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from polstore.errors import NotReplayable
 from polstore.prover import pacing, selfcheck
 from polstore.prover.observe.observer import Observer
 from polstore.prover.ranks import Ranks
@@ -73,6 +74,11 @@ class Safeguards:
                 self._say("a sharded run has no self-check. Verify an early root yourself.")
             return
         self._repeats = finding.exact
+        if self._settings.portable and not finding.exact:
+            raise NotReplayable(
+                f"the first {len(work.steps)} steps do not replay exactly, so an audit would "
+                f"reject this portable run. {_CAUSES_IN_A_TRACE}"
+            )
         if self._settings.keep_every > 1:
             selfcheck.require_exact(finding)
         if finding.mismatch or not self._ranks.rank:
@@ -83,7 +89,8 @@ class Safeguards:
 
     def is_due(self, done: int) -> bool:
         """Whether to ask `needs_waypoint`, after that many of an interval's steps."""
-        return self._settings.self_check and not self._ranks.sharded and self._pacer.is_due(done)
+        needs_none = self._settings.portable or self._ranks.sharded
+        return self._settings.self_check and not needs_none and self._pacer.is_due(done)
 
     def _waits_to_be_asked(self, work: Work) -> bool:
         """Waypoints would undo what keep_every saves, and give private batches away."""
@@ -138,6 +145,8 @@ class Safeguards:
 
     def _can_be_made_again(self) -> bool:
         """A log has one set of settings, and a few exact steps do not show that all will be."""
+        if self._settings.portable:
+            return bool(self._repeats)
         if not self._repeats or len(self._kernels) > 1:
             return False
         if not (is_promised := self._kernels[0][1]):

@@ -25,6 +25,7 @@ class Settings:
     timestamp: str | None
     timestamp_every: float
     deterministic: bool = False
+    portable: bool = False
 
     def __post_init__(self) -> None:
         check_name(self.name)

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from polstore import limits
 from polstore.errors import Damaged, Inconclusive
 from polstore.proof import documents as d
-from polstore.recipe import arguments, attention, optimizers
+from polstore.recipe import arguments, attention, optimizers, portable
 from polstore.recipe.interpreter import Program
 from polstore.recipe.tensors import CPU
 from polstore.recipe.trace.program import Trace
@@ -106,11 +106,16 @@ def _is_malformed(
 
 
 def _is_in_order(header: d.Header, step: d.Step) -> bool:
-    """Passes come first. Then each turn has every rank's batches and trace, and its updates."""
+    """Passes come first. Then each turn has every rank's batches and trace, and its updates.
+
+    A portable step has only those turns.
+    """
     turns = [(each.turn, each.rank) for each in step.traces]
     if turns != [divmod(index, header.ranks) for index in range(len(turns))]:
         return False
-    started = False
+    started = bool(header.arithmetic)
+    if started and (step.zeroed or step.scale is not None):
+        return False
     for operation, following in zip_longest(step.operations, step.operations[1:]):
         started |= isinstance(operation, d.Feed | d.Traced)
         if started and not isinstance(operation, d.Feed | d.Traced | d.Update):
@@ -153,6 +158,8 @@ def problem_with_step(recipe: d.Recipe, step: d.Step) -> str | None:
 def check_log(
     header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], log: d.Log, first_step: int
 ) -> None:
+    if header.arithmetic and (kind := portable.unknown_optimizer(recipe.optimizers)):
+        raise Inconclusive(f"{kind} has no definition in this polstore's portable arithmetic.")
     for number, step in enumerate(log.steps, first_step):
         malformed = any(_is_malformed(header, recipe, graphs, op) for op in step.operations)
         if malformed or any(not a < b <= len(recipe.tensors) for a, b in step.zeroed):

@@ -8,6 +8,7 @@ from functools import cache
 import torch
 
 from polstore.errors import UsageError
+from polstore.proof.documents import Environment, Header
 from polstore.recipe.tensors import CPU, to_raw
 from polstore.store import canonical
 
@@ -30,6 +31,12 @@ def choose(name: str, recorded: str) -> torch.device:
     if absent or not _available(device.type):
         raise UsageError(f"there is no {name} device to replay on here. Use --device cpu or auto.")
     return device
+
+
+def for_replay(name: str, header: Header, recorded: Environment) -> torch.device:
+    """Portable arithmetic is exact on a CPU too, and MPS cannot do it."""
+    device = choose(name, recorded.device)
+    return CPU if header.arithmetic and name == "auto" and device.type == "mps" else device
 
 
 def generators(device: torch.device) -> list[torch.Generator]:

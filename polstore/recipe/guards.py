@@ -19,13 +19,13 @@ def _cleared(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def guarded(op: Any) -> Callable[..., Any]:
-    """Most operators need no guard, and come back as they are."""
-    base, arguments = op.__name__.partition(".")[0], op._schema.arguments
+def guarded(op: Any, instead: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """Most operators need no guard, and come back as they are. One may run `instead` of `op`."""
+    base, arguments, run = op.__name__.partition(".")[0], op._schema.arguments, instead or op
     if base in UNINITIALISED.split():
-        return lambda *args, **kwargs: _cleared(op(*args, **kwargs))
+        return lambda *args, **kwargs: _cleared(run(*args, **kwargs))
     if base in ("_indices", "indices"):  # A sparse tensor's indices are checked only once.
-        return lambda *args, **kwargs: op(*args, **kwargs).clone()
+        return lambda *args, **kwargs: run(*args, **kwargs).clone()
     holds, outs = PRECONDITIONS.get(base), [each.name for each in arguments if each.is_out]
     defaults = {each.name: each.default_value for each in arguments if each.has_default_value()}
 
@@ -35,7 +35,7 @@ def guarded(op: Any) -> Callable[..., Any]:
             raise ValueError(f"{op} is given arguments that do not fit it")
         targets = tree_leaves([given[name] for name in outs])
         sizes = [target.untyped_storage().nbytes() for target in targets]
-        result = op(*args, **kwargs)
+        result = run(*args, **kwargs)
         if base.startswith("_sparse_coo_tensor"):
             return result.clone()
         for target, size in zip(targets, sizes, strict=True):
@@ -43,4 +43,4 @@ def guarded(op: Any) -> Callable[..., Any]:
                 raise ValueError(f"{op} grew its output's storage, and filled only a part")
         return result
 
-    return call if holds or outs else op
+    return call if holds or outs else run

@@ -163,9 +163,10 @@ def as_export_expects() -> Iterator[None]:
 
 
 @contextmanager
-def without_cudnn() -> Iterator[None]:
+def without(*switches: str) -> Iterator[None]:
     with ExitStack() as stack:
-        _switch(stack, "cudnn_enabled", False)
+        for switch in switches:
+            _switch(stack, switch, False)
         yield
 
 

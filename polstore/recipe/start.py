@@ -17,7 +17,8 @@ from polstore import limits
 from polstore.errors import Inconclusive
 from polstore.proof import seeds
 from polstore.proof.documents import Node, Recipe, Start
-from polstore.recipe import arguments, devices, operators
+from polstore.recipe import arguments, devices, operators, portable
+from polstore.recipe.guards import guarded
 from polstore.recipe.tensors import CPU, dtype_name, torch_dtype
 
 # A tensor from outside the constructor that is larger than this is not carried along as a literal.
@@ -150,7 +151,9 @@ def check(starts: Sequence[Start], recipe: Recipe) -> None:
     arguments.check_literals("the constructor", count, recipe.weights)
 
 
-def replay(start: Start, signer: str, constants: Sequence[Tensor]) -> dict[str, Tensor]:
+def replay(
+    start: Start, signer: str, constants: Sequence[Tensor], *, is_portable: bool = False
+) -> dict[str, Tensor]:
     """The start's outputs, on the CPU."""
     storages: dict[int, torch.UntypedStorage] = {}
     # Truncated draws make many temporaries of a tensor's size, so each goes after its last use.
@@ -177,6 +180,8 @@ def replay(start: Start, signer: str, constants: Sequence[Tensor]) -> dict[str, 
             result = constants[args[0]].clone()
         else:
             function = operators.require(node.op)
+            if is_portable and (op := operators.overload(node.op)):
+                function = guarded(op, portable.function_for(op))
             seed = seeds.for_draw(signer, start.nonce, draws) if operators.draws(node.op) else None
             draws += seed is not None
             with devices.Seeded([torch.default_generator], seed), devices.default_dtype(default):

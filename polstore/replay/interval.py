@@ -97,6 +97,8 @@ class Replay:
         seconds: float,
     ) -> None:
         self.trainer, self._fetch, self._log = trainer, fetch, log
+        if trainer.header.arithmetic:
+            threads = threads or torch.get_num_threads()
         self.first_step, self._threads, self._seconds = first_step, threads, seconds
         recipe = trainer.recipe
         self.trained = {f"model/{name}" for name in recipe.trained}

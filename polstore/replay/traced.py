@@ -169,7 +169,7 @@ def _run_ranks(running: Sequence[Generator[Gradients, Gradients, Any]]) -> None:
             lengths.add(None if gradients is None else len(gradients))
             for index, gradient in enumerate(gradients or ()):
                 if gradient is not None:
-                    share = gradient / count
+                    share = gradient * (1 / count)
                     total[index] = total[index] + share if index in total else share
         if len(lengths) > 1:
             raise Damaged("the ranks' traces do not average the same gradients.")
@@ -191,7 +191,9 @@ class Traces:
     ) -> None:
         self._header, self._graphs, self.recipe, self.device = header, graphs, recipe, device
         self.names = {slot.key: slot.name for slot in recipe.tensors if not slot.same_as}
-        self.trace = cache(lambda index: Trace(graphs[index], device))
+        self.trace = cache(
+            lambda index: Trace(graphs[index], device, is_portable=bool(header.arithmetic))
+        )
         self._constant = cache(partial(read_tensor, store))
 
     def _start(self, logged: d.Traced, world: _World) -> Generator[Gradients, Gradients, None]:

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from polstore.arithmetic import optimizers as portable_updates
 from polstore.proof import documents as d
 from polstore.proof import seeds
-from polstore.recipe import devices, optimizers
+from polstore.recipe import devices, optimizers, portable
 from polstore.recipe.code import Code
 from polstore.recipe.interpreter import Program
 from polstore.recipe.model import State, gather_state
@@ -62,6 +63,8 @@ class Trainer:
         device: torch.device,
         code: Code | None = None,
     ) -> None:
+        if header.arithmetic:
+            portable.require_able(header.arithmetic, device)
         self.store, self.header, self.recipe, self._graphs = store, header, recipe, graphs
         self.device, self._code = device, OwnCode(code, recipe, device) if code else None
         self._slots = [slot for slot in recipe.tensors if slot.same_as is None]
@@ -136,6 +139,8 @@ class Trainer:
             if optimizer:
                 optimizer.param_groups = groups
                 optimizer.state.clear()
+            if optimizer and self.header.arithmetic:
+                setattr(optimizer, portable_updates.METHOD, portable_updates.replacement(optimizer))
 
     def _put(self, key: str, value: Any) -> None:
         index, name, field = d.split_optimizer_key(key)

@@ -1,5 +1,6 @@
-//! Bytes only: hash, shuffle and compress, and the reverse.
+//! Buffers only: hash, shuffle and compress, the reverse, and portable arithmetic.
 
+pub mod arithmetic;
 pub mod chunk;
 pub mod frame;
 pub mod parallel;

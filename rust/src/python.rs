@@ -10,12 +10,12 @@ use pyo3::types::PyBytes;
 use std::cell::RefCell;
 use std::collections::HashSet;
 
-type Buffer = PyBuffer<u8>;
+pub(crate) type Buffer = PyBuffer<u8>;
 
 /// A thread that decodes keeps its buffers for the next chunk, unless they grew past this.
 const KEPT_SCRATCH: usize = 2 << 20;
 
-fn require(holds: bool, message: &'static str) -> PyResult<()> {
+pub(crate) fn require(holds: bool, message: &'static str) -> PyResult<()> {
     holds
         .then_some(())
         .ok_or_else(|| PyValueError::new_err(message))
@@ -47,14 +47,14 @@ fn borrow(buffer: &Buffer, write: bool) -> PyResult<Bytes<'_>> {
     })
 }
 
-fn input(buffer: &Buffer) -> PyResult<&[u8]> {
+pub(crate) fn input(buffer: &Buffer) -> PyResult<&[u8]> {
     match borrow(buffer, false)? {
         Bytes::Read(bytes) => Ok(bytes),
         Bytes::Write(bytes) => Ok(bytes),
     }
 }
 
-fn output(buffer: &Buffer) -> PyResult<&mut [u8]> {
+pub(crate) fn output(buffer: &Buffer) -> PyResult<&mut [u8]> {
     match borrow(buffer, true)? {
         Bytes::Write(bytes) => Ok(bytes),
         Bytes::Read(_) => unreachable!("borrowed for writing"),
@@ -168,4 +168,9 @@ fn digest_rows(py: Python, columns: Vec<(Vec<u8>, Buffer)>, rows: usize) -> PyRe
 mod _native {
     #[pymodule_export]
     use super::{decode, digest, digest_rows, encode, Known};
+    #[pymodule_export]
+    use crate::arithmetic::python::{
+        adam_step, apply, convolve, convolve_to_input, convolve_to_weights, multiply, total,
+        uniform,
+    };
 }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from polstore.auditor.intervals.distances import distances
 from polstore.auditor.intervals.inexact import Judge
@@ -38,6 +38,16 @@ def _how_to_be_exact(recorded: d.Environment) -> str:
     return f"{used} with {recorded.threads} threads; audit on the same, or drop --exact."
 
 
+def _refuse_portable(end: State) -> NoReturn:
+    """This machine has passed the known-answer test, so no difference is due to rounding."""
+    if any(each.is_floating_point() and each.isnan().any() for each in end.tensors.values()):
+        raise Inconclusive("its state holds NaN, whose bits differ between machines.")
+    raise Rejected(
+        "the logged steps do not lead to the next checkpoint. The run is in portable arithmetic, "
+        "in which every machine gets the same bits."
+    )
+
+
 class Terms(NamedTuple):
     """`delta` is the paper's fixed tolerance, which replaces the calibrated one if given."""
 
@@ -53,7 +63,7 @@ class Checker:
         assert proof.recipe is not None
         self._proof, self._recipe, self._options = proof, proof.recipe, options
         self._delta = terms.delta
-        self.device = devices.choose(options.device, proof.log(0).environment.device)
+        self.device = devices.for_replay(options.device, proof.header, proof.log(0).environment)
         loaded = code.load(options.recipe) if options.recipe else None
         self._trainer = Trainer(
             proof.store, proof.header, self._recipe, proof.graphs, self.device, loaded
@@ -120,6 +130,8 @@ class Checker:
             raise Inconclusive("the replay ends with weights that are NaN or infinite.")
         if canonical.digest_of(reached) == proof.links[index + 1].state:
             result.exact, result.error, result.distances = True, 0.0, Distances()
+        elif proof.header.arithmetic:
+            _refuse_portable(end)
         else:
             self._judge_inexact(result, replay, end, log.environment)
         self._check_logged_loss(result)
@@ -140,7 +152,7 @@ class Checker:
             raise Inconclusive(
                 f"the model draws random numbers, as dropout does, and this {self.device.type} "
                 f"does not draw like the prover's {recorded.device} with torch {recorded.torch}. "
-                "Audit on the same kind of device."
+                "Audit on the same kind of device. A run with portable=True would not need that."
             )
         start, claimed = self._checkpoint(result.index), self._checkpoint(result.index + 1)
         theirs = Claimed.stored(self._proof.store, claimed)

@@ -14,8 +14,8 @@ from polstore.errors import Inconclusive, PolstoreError, Rejected, first_line
 from polstore.files.checkpoint import CheckpointFile
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import start
-from polstore.recipe.tensors import as_numbers, from_raw, read_tensor, to_raw, torch_dtype
+from polstore.recipe import portable, start
+from polstore.recipe.tensors import CPU, as_numbers, from_raw, read_tensor, to_raw, torch_dtype
 from polstore.store.arrays import Array, Raw, holds, lazy, make_arrays
 from polstore.store.dtypes import DTYPES, is_float
 
@@ -42,6 +42,13 @@ def is_close(built: Tensor, claimed: Tensor) -> bool:
     slack = _ROUNDING * typical + torch.finfo(claimed.dtype).eps * ours.abs()
     return int((~(gaps <= slack)).sum()) <= len(gaps) // 100_000 and bool(
         gaps.max() <= 2 * ours.abs().max()
+    )
+
+
+def _replaced(key: str) -> Rejected:
+    return Rejected(
+        f"{key} in the first checkpoint is not what the signer's seed builds. The start was "
+        "replaced, or the proof was made under another key and signed again."
     )
 
 
@@ -88,7 +95,10 @@ class Origin:
     def _rebuild(self, program: d.Start) -> dict[str, Tensor]:
         constants = [self._tensor(array) for array in program.constants]
         try:
-            return start.replay(program, self._proof.header.signer, constants)
+            header = self._proof.header
+            return start.replay(
+                program, header.signer, constants, is_portable=bool(header.arithmetic)
+            )
         except PolstoreError:
             raise
         except Exception as error:
@@ -96,6 +106,8 @@ class Origin:
 
     def from_seed(self) -> None:
         start.check(self._proof.starts, self._recipe)
+        if (version := self._proof.header.arithmetic) and self._proof.starts:
+            portable.require_able(version, CPU)
         trained = {f"model/{name}" for name in self._recipe.trained}
         for program in self._proof.starts:
             for key, built in self._rebuild(program).items():
@@ -106,6 +118,8 @@ class Origin:
                     )
                 built = built.to(torch_dtype(array.dtype))
                 if make_arrays({key: to_raw(built)}, array.chunk_bytes)[key] != array:
+                    if self._proof.header.arithmetic:
+                        raise _replaced(key)
                     self._require_close(program, key, built, array)
                 drawn = not self._is_pattern(array)
                 if drawn and key in trained:
@@ -128,10 +142,7 @@ class Origin:
                 "prover's. Audit with the prover's version."
             )
         else:
-            raise Rejected(
-                f"{key} in the first checkpoint is not what the signer's seed builds. The start "
-                "was replaced, or the proof was made under another key and signed again."
-            )
+            raise _replaced(key)
 
     def from_tensors(self, sources: Iterable[Raw], how: str) -> int:
         """Explain what equals any of the sources, under any name, once cast to the run's type."""

@@ -60,7 +60,7 @@ class LayerByLayer(TorchFunctionMode):
 
 def _recurrent(recorder: Recorder, forward: Forward, *args: Any, **kwargs: Any) -> Any:
     """A trace takes torch's own cells, since no other device could run cuDNN's."""
-    with kernels.without_cudnn() if recorder.is_tracing else LayerByLayer():
+    with kernels.without("cudnn_enabled") if recorder.is_tracing else LayerByLayer():
         return forward(*args, **kwargs)
 
 

@@ -128,7 +128,8 @@ class Observer(ExitStack):
             position.deliver = follower.deliver
             self.enter_context(follower).start()
             was_traced = resumed and any(graph.traced for graph in resumed.graphs)
-            if not self._loss_fn or self._trained.needs_trace or was_traced:
+            needs_trace = self._trained.needs_trace or self._settings.portable
+            if not self._loss_fn or needs_trace or was_traced:
                 follower.take_over()
 
     def _make_follower(self, state: LiveState, position: Position) -> None:
@@ -142,6 +143,7 @@ class Observer(ExitStack):
         tracer = self._tracer = Tracer(
             state, sources, draws, reports, leads=not ranks.rank, stream=stream
         )
+        tracer.mode.is_portable = self._settings.portable
         tracer.begin(self.ended)
         events = Events(self._step_done, self._told.on_training, self._problem, self._retire_passes)
         self._follower = Follower(tracer, state, ranks, events, listens=not self.is_compiled)

@@ -10,13 +10,19 @@ from typing import Any
 import torch
 from msgspec.structs import replace
 
+from polstore import arithmetic
 from polstore.errors import UsageError
 from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, earlier_proofs, open_destination, resolve_parent
 from polstore.prover import resume
-from polstore.prover.build import draw_nonce, put_starts, warn_of_unexplained_buffers
+from polstore.prover.build import (
+    built_portably,
+    draw_nonce,
+    put_starts,
+    warn_of_unexplained_buffers,
+)
 from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
@@ -89,6 +95,7 @@ class Checkpoints(ExitStack):
                 "ranks": self._ranks.count,
                 "keep_data": settings.keep_data,
                 "encrypt": settings.encrypt,
+                "portable": settings.portable,
             }
             resume.require_same_run(proof, recipe, **wanted)
             link, size = proof.tip.links[-1], proof.header.chunk_bytes
@@ -129,6 +136,7 @@ class Checkpoints(ExitStack):
                 (),
                 ranks.count,
                 settings.keep_data,
+                arithmetic.VERSION if settings.portable else None,
             )
             key = RunKey.generate() if settings.encrypt else None
             writers.append(self.enter_context(Writer(store.under(key), header)))
@@ -152,6 +160,8 @@ class Checkpoints(ExitStack):
                 proof, self._state, ranks, is_loaded=settings.resume == "loaded"
             )
         else:
+            if settings.portable:
+                self._start_portably()
             first = self.committer.first = self.committer.last = self.committer.checkpoint(
                 self._take(()), keep=True
             )
@@ -165,9 +175,19 @@ class Checkpoints(ExitStack):
         # After an error, a rank's peers may never come to the meeting that it waits for.
         self.callback(self.worker.close, 60 if ranks.count > 1 else None)
 
+    def _start_portably(self) -> None:
+        remade = self._ranks.lead(lambda: built_portably(self._model))
+        for name, tensor in remade.items():
+            self._model.tensors()[name].detach().copy_(tensor)
+
     def _put_first(self, writer: Writer, recipe: d.Recipe, first: d.Checkpoint) -> None:
         starts = put_starts(
-            writer.store, self._model, recipe, first.arrays, has_parent=bool(writer.header.parent)
+            writer.store,
+            self._model,
+            recipe,
+            first.arrays,
+            has_parent=bool(writer.header.parent),
+            is_portable=self._settings.portable,
         )
         if not writer.header.parent:
             warn_of_unexplained_buffers(self._model, recipe)

@@ -10,7 +10,7 @@ from torch import Tensor
 from polstore import limits
 from polstore.errors import Damaged
 from polstore.proof import documents as d
-from polstore.recipe import arguments, operators
+from polstore.recipe import arguments, operators, portable
 from polstore.recipe.guards import guarded
 from polstore.recipe.interpreter import Call, Ref
 from polstore.recipe.tensors import CPU
@@ -104,18 +104,22 @@ def _is_well_formed(node: d.Node, constants: int) -> bool:
     return False
 
 
-def function_for(node: d.Node, constants: int) -> Callable[..., Any] | None:
+def function_for(
+    node: d.Node, constants: int, *, is_portable: bool = False
+) -> Callable[..., Any] | None:
     if node.op in flow.OF_THE_WORLD:
         if not _is_well_formed(node, constants) or node.kwargs not in ({}, {"host": True}):
             raise arguments.malformed([node.op, *node.args])
         return None
     if node.op == "getitem" or node.op.startswith("number."):
         return operators.require(node.op)
-    if function := _FUNCTIONS.get(node.op) or neutral.FUNCTIONS.get(node.op):
-        return function
+    if node.op in _FUNCTIONS or (node.op in neutral.FUNCTIONS and not is_portable):
+        return _FUNCTIONS.get(node.op) or neutral.FUNCTIONS[node.op]
     if (op := effects.accepted(node.op)) is None:
         raise operators.unaccepted(node.op)
-    return neutral.tolerant_view(op) if node.op in _RESHAPING else guarded(op)
+    if node.op in _RESHAPING:
+        return neutral.tolerant_view(op)
+    return guarded(op, portable.function_for(op) if is_portable else None)
 
 
 def is_accepted(name: str) -> bool:
@@ -141,12 +145,12 @@ class Trace:
     `slots` is how many numbers it takes, and `updates` the optimizers that it steps, in order.
     """
 
-    def __init__(self, graph: d.Graph, device: torch.device) -> None:
+    def __init__(self, graph: d.Graph, device: torch.device, *, is_portable: bool = False) -> None:
         self._device, self._calls = device, list[Call]()
         self._last_use: dict[int, int] = {}
         self.slots = 0
         for index, node in enumerate(graph.nodes):
-            function = function_for(node, len(graph.constants))
+            function = function_for(node, len(graph.constants), is_portable=is_portable)
             if operators.draws(node.op) and not flow.is_seeded(graph.nodes, index):
                 raise Damaged(f"a trace in the proof draws with {node.op}, and gives it no seed.")
             args, kwargs = arguments.decode_all(node, self._named, device)

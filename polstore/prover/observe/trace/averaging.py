@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace import ordering
 from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.tracer import Tracer
 
@@ -53,7 +54,12 @@ class Averaging(ExitStack):
 
     def mean(self, tensor: Tensor) -> Tensor:
         with self._tracer.paused:
-            tape, mean = self._tracer.tape, tensor.detach() / torch.distributed.get_world_size()
+            tape, mean = (
+                self._tracer.tape,
+                tensor.detach() * (1 / torch.distributed.get_world_size()),
+            )
+            if self._tracer.mode.is_portable:
+                ordering.sum_on_first_rank(mean)
             torch.distributed.all_reduce(mean)
             node = tape.append((n.REDUCE, ((tape.name(tensor),),), ()))
             tape.register_all([mean], node, is_fresh=True)

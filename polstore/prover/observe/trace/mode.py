@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from polstore.arithmetic import Undefined, table
 from polstore.prover.observe.trace import nodes as n
-from polstore.prover.observe.trace import summing
+from polstore.prover.observe.trace import ordering, summing
 from polstore.prover.observe.trace.draws import Draws
 from polstore.prover.observe.trace.nodes import Operator, operator_for
 from polstore.prover.observe.trace.places import Place, address_of
@@ -21,10 +22,13 @@ from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tape import Tape
 from polstore.prover.users_code import users_line
 from polstore.recipe import devices
+from polstore.recipe.trace import neutral
 
 _C = torch._C
 _IDENTITY = attrgetter("_cdata")
 _aten = torch.ops.aten
+# A GPU's fused kernels, which a portable trace holds as the plain operators that they stand for.
+_FUSED = {name for name in neutral.FUNCTIONS if "attention" not in name}
 _modes: "weakref.WeakSet[Mode]" = weakref.WeakSet()
 
 
@@ -48,7 +52,7 @@ def _is_written_in_python(op: Operator, device: str) -> bool:
 class Mode(TorchDispatchMode):
     """`on_long` is called when the tape has more than `limit` nodes. Without `seeding`, draws are
     the loop's own, and what they give counts as coming from outside. So are those from a generator
-    that the loop names, unless it `seeds_all`."""
+    that the loop names, unless it `seeds_all`. If it `is_portable`, it also computes them."""
 
     supports_higher_order_operators = True
 
@@ -57,7 +61,7 @@ class Mode(TorchDispatchMode):
     ) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.tape, self._sources, self._draws, self._on_long = tape, sources, draws, on_long
-        self.limit, self.seeding, self.seeds_all = 0, True, False
+        self.limit, self.seeding, self.seeds_all, self.is_portable = 0, True, False, False
         # It begins paused. Whether it is on torch's stack of modes is a matter of speed only.
         self.pauses, self._is_pushed = 1, False
         # For each operator that is not accepted, where the user's code first called it.
@@ -114,21 +118,34 @@ class Mode(TorchDispatchMode):
         if op.name not in self.lines:
             self.lines[op.name] = users_line(traceback.extract_stack())
 
+    def _portably(self, op: Operator, args: Any, kwargs: Any) -> tuple[Operator, Any]:
+        """Torch computes what has no definition. That is an error if it reaches the state."""
+        try:
+            return op, (table.find(op.function) if op.accepted else op.call)(*args, **kwargs)
+        except Undefined as which:
+            self._note_line(op)
+            return n.undefined(op, str(which)), op.call(*args, **kwargs)
+
     def _write(self, op: Operator, args: Any, kwargs: Any, position: int | None = None) -> Any:
         tape = self.tape
         numbers: list[Any] = []
         if len(tape.nodes) > self.limit:
             self._on_long()
+        if self.is_portable and op.name in _FUSED:
+            stand_in = neutral.STAND_INS[op.name.split(".")[1]]
+            return self._inside(lambda: stand_in(*args, **kwargs or {}))
         if kwargs:
-            node: n.Node = op, tape.spell((*args, *kwargs.values()), numbers), (*kwargs,)
-            result = op.call(*args, **kwargs)
+            spelled, names = tape.spell((*args, *kwargs.values()), numbers), (*kwargs,)
         else:
-            node = op, tape.spell(args, numbers), ()
-            result = op.call(*args)
+            spelled, names = tape.spell(args, numbers), ()
+        if self.is_portable:
+            op, result = self._portably(op, args, kwargs or {})
+        else:
+            result = op.call(*args, **kwargs) if kwargs else op.call(*args)
         if position is not None:
             tape.append((n.SEED, (n.NUMBER,), ()), [position])
         index = len(tape.nodes)
-        tape.nodes.append(node)
+        tape.nodes.append((op, spelled, names))
         tape.numbers.append((*numbers,))
         if op.returns_arguments:
             return result
@@ -163,7 +180,9 @@ class Mode(TorchDispatchMode):
 
     def _by_value(self, op: Operator, args: Any, kwargs: Any, changed: Any) -> Any:
         """Run it off the tape. What it makes or changes is copied when it is next used."""
-        result = op.call(*args, **kwargs)
+        result = (
+            self._portably(op, args, kwargs)[1] if self.is_portable else op.call(*args, **kwargs)
+        )
         tensors = [
             each for each in tree_leaves(changed) if isinstance(each, Tensor) and address_of(each)
         ]
@@ -197,6 +216,8 @@ class Mode(TorchDispatchMode):
         return result
 
     def _communicate(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        if self.is_portable and op.name == "c10d.allreduce_.default":
+            ordering.before_all_reduce(*args[:3])
         return self._by_value(op, args, kwargs, args[:1] if op.name.count("_.") else ())
 
     def _inside(self, action: Callable[[], Any]) -> Any:

@@ -5,7 +5,9 @@ is an earlier node, a tuple is a list, and NUMBER or a range stands for one numb
 numbers themselves are kept apart, so steps that differ only in numbers have equal nodes.
 """
 
+import copy
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -50,6 +52,8 @@ class Operator:
         self.is_plain = self.is_plain_view = False
         self.is_fresh = not self.does.is_view
         self.dropout: tuple[int, str] | None = None
+        # For calls that have no portable result: which those are, as in "in float64".
+        self.undefined: str | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -116,6 +120,14 @@ def operator_for(function: Any) -> Operator:
     if id(function) not in KNOWN:
         KNOWN[id(function)] = describe(function)
     return KNOWN[id(function)]
+
+
+@cache
+def undefined(op: Operator, which: str) -> Operator:
+    """The same operator, for a call that a portable trace must not keep."""
+    marked = copy.copy(op)
+    marked.accepted, marked.undefined = False, which
+    return marked
 
 
 def refs(arguments: Any) -> Iterator[int]:

@@ -31,7 +31,7 @@ class Plan:
         kinds = [(node, analysis.nodes[node][0]) for node in self.kept]
         self.captured = [node for node, op in kinds if op in n.CAPTURED]
         self.losses = [node for node, op in kinds if op is n.LOSS]
-        self.unaccepted = next((op.name for _, op in kinds if not op.accepted), None)
+        self.unaccepted = next((op for _, op in kinds if not op.accepted), None)
         self.edited = {
             node[1][0]
             for index, node in enumerate(analysis.nodes)
@@ -124,7 +124,13 @@ class Unsettled:
         return feeds, [found[node] for node in captures]
 
     def problem(self, lines: Mapping[str, str]) -> str | None:
-        if name := self.plan.unaccepted:
+        if (op := self.plan.unaccepted) and op.undefined is not None:
+            return (
+                f"the step calls {f'{op.name} {op.undefined}'.strip()}{lines[op.name]}, which has "
+                "no definition in portable arithmetic. Write that part in float32 with the "
+                "operators that docs/portable.md lists, or leave out portable=True."
+            )
+        if name := op and op.name:
             what = f"calls {name}{lines[name]}" if name in lines else f"depends on {name}"
             return (
                 f"the step {what}, which an auditor cannot run. Ways out: write that part with "

@@ -1,0 +1,132 @@
+"""Portable runs of unchanged models: whether they verify exactly elsewhere, and train as well."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice, repeat
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+import polstore
+from evaluation import tasks
+from evaluation.parties import acting_as
+from evaluation.tasks import REAL_TASKS, Task
+from polstore.arithmetic.primitives import REFERENCE
+from polstore.recipe import kernels
+
+_PROJECT = Path(__file__).parents[1]
+
+
+class Model(NamedTuple):
+    task: Task
+    optimizer: str = "AdamW"
+    has_loss_fn: bool = False
+
+
+MODELS = {
+    "GPT-2": Model(REAL_TASKS["GPT"]),
+    "Llama": Model(Task(tasks.llama, tasks.prose, tasks.predict_next, 8), has_loss_fn=True),
+    "BERT": Model(Task(tasks.bert, tasks.prose, tasks.fill_in, 8)),
+    "ViT": Model(REAL_TASKS["ViT"], has_loss_fn=True),
+    "ResNet-20": Model(REAL_TASKS["ResNet-20"], "paper"),
+    "LSTM": Model(Task(tasks.LetterModel, tasks.prose, tasks.continue_letters, 16)),
+}
+
+
+def record(
+    chosen: Model, store: Path, steps: int, *, seed: int = 0, portable: bool = True
+) -> tuple[str, list[float]]:
+    """With clipping and a cosine schedule. Returns the root, and each step's loss."""
+    torch.manual_seed(seed)
+    task, losses = chosen.task, []
+    model = polstore.build(task.factory)
+    optimizer = tasks.REAL_OPTIMIZERS[chosen.optimizer](model.parameters())
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    given = task.loss_fn if chosen.has_loss_fn else None
+    with polstore.record(
+        store, model, optimizer, given, portable=portable, self_check=portable
+    ) as run:
+        epochs = repeat(run.batches(task.data(), task.batch_size))
+        for batch in islice(chain.from_iterable(epochs), steps):
+            optimizer.zero_grad()
+            (loss := run.loss(batch) if given else task.loss_fn(model, batch)).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 5.0)
+            optimizer.step()
+            schedule.step()
+            losses.append(loss.item())
+    assert run.root
+    return run.root, losses
+
+
+def audit(root: str, store: Path, settings: dict[str, str], python: str = sys.executable) -> str:
+    """The verdict of `verify --all --exact` in another process. Raises unless it is verified."""
+    code = (
+        "import json, platform, sys, torch, polstore\n"
+        "report = polstore.verify(*sys.argv[1:], all=True, exact=True, max_seconds=1e5)\n"
+        "print(json.dumps([report.verdict, report.reason, platform.machine(), torch.__version__]))"
+    )
+    command = [python, "-c", code, root, str(store)]
+    output = subprocess.check_output(command, env=os.environ | settings)
+    verdict, reason, machine, version = json.loads(output)
+    if verdict != "verified":
+        raise AssertionError(f"{verdict} on {machine} with torch {version}: {reason}")
+    return f"exact on {machine} with torch {version}"
+
+
+def on_other_kernels(folder: Path, names: Sequence[str], steps: int = 120) -> None:
+    ways = {"the fast path": kernels.others(), "the reference": kernels.others() | {REFERENCE: "1"}}
+    for name in names or MODELS:
+        root, losses = record(MODELS[name], folder / "store", steps)
+        print(f"{name}: {steps} steps, the loss from {losses[0]:.2f} to {losses[-1]:.2f}")
+        for way, settings in ways.items():
+            print(f"  other kernels, {way}: {audit(root, folder / 'store', settings)}", flush=True)
+
+
+def on_arm(folder: Path, names: Sequence[str], steps: int = 20) -> None:
+    """Emulated floats are some hundred times slower, so the batches are small."""
+    machine = _PROJECT / ".venv" / "arm"
+    subprocess.run([_PROJECT / "evaluation" / "arm.sh", machine], check=True)
+    for name in names or MODELS:
+        chosen = MODELS[name]._replace(task=MODELS[name].task._replace(batch_size=2))
+        root, _ = record(chosen, folder / "store", steps)
+        for way, settings in (("the reference", {REFERENCE: "1"}), ("the fast path", {})):
+            found = audit(root, folder / "store", settings, str(machine / "python"))
+            print(f"{name}, {steps} steps, {way}: {found}", flush=True)
+
+
+def _spread(values: Iterable[float]) -> str:
+    low, *_, high = sorted(values)
+    return f"{low:.3f} to {high:.3f}"
+
+
+def curves(folder: Path, names: Sequence[str], steps: int = 400) -> None:
+    """The mean loss of each quarter of a run: its range over the seeds."""
+    for name in names or ("ResNet-20", "GPT-2"):
+        for portable, seeds in ((False, range(5)), (True, range(3))):
+            runs = [
+                record(MODELS[name], folder / "store", steps, seed=seed, portable=portable)[1]
+                for seed in seeds
+            ]
+            quarters = (
+                _spread(statistics.mean(run[start : start + steps // 4]) for run in runs)
+                for start in range(0, steps, steps // 4)
+            )
+            print(
+                f"| {name} | {'Portable' if portable else 'Plain'} | {' | '.join(quarters)} |",
+                flush=True,
+            )
+
+
+PARTS = {"kernels": on_other_kernels, "arm": on_arm, "curves": curves}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] not in ([name] for name in PARTS):
+        sys.exit(f"Name a part, and then any models. The parts: {' '.join(PARTS)}")
+    with tempfile.TemporaryDirectory() as scratch, acting_as("prover", Path(scratch)):
+        PARTS[sys.argv[1]](Path(scratch), sys.argv[2:])

@@ -1,0 +1,190 @@
+"""The primitives in torch's own operators, for any device that has float64.
+
+Terms are first rounded to multiples of a power of two. Their sums are then exact in float64, so
+neither the order of addition nor a fused multiply-add can change them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from polstore.arithmetic import elementary
+
+# A product's terms are summed exactly in blocks of this many, and its factors keep this many bits.
+_BLOCK, _BITS = 256, 22
+_EXPONENT, _LEAST_NORMAL = 0x7F800000, 0x00800000
+# Work is cut into pieces of about this many values, since it takes temporaries in float64.
+_PIECE = 1 << 22
+
+
+class Window(NamedTuple):
+    """How a convolution moves over two axes. The first four are in the order that torch has."""
+
+    taps: Sequence[int]
+    dilation: Sequence[int]
+    padding: Sequence[int]
+    stride: Sequence[int]
+    groups: int
+
+    def outputs(self, inputs: Sequence[int]) -> list[int]:
+        axes = zip(inputs, *self[:4], strict=True)
+        return [
+            (n + 2 * pad - gap * (taps - 1) - 1) // step + 1 for n, taps, gap, pad, step in axes
+        ]
+
+
+class Rates(NamedTuple):
+    """Adam's numbers for one step. `kept` is what decoupled decay leaves of a weight."""
+
+    kept: float
+    to_mean: float
+    of_square: float
+    to_square: float
+    correction: float
+    epsilon: float
+    size: float
+
+
+def bits_to_count(terms: int) -> int:
+    return max(terms - 1, 0).bit_length()
+
+
+def bits_of_factors(terms: int) -> int:
+    return (53 - bits_to_count(terms)) // 2
+
+
+def shifter(largest: Tensor, bits: int) -> Tensor:
+    """Adding this and taking it away again leaves that many bits of the `largest` size."""
+    exponent = (largest.view(torch.int32) & _EXPONENT).clamp_min(_LEAST_NORMAL)
+    return exponent.view(torch.float32).double() * float(3 << (52 - bits))
+
+
+def shifter_of_sum(largest: Tensor, terms: int) -> Tensor:
+    """Terms that are not all finite stay as they are, which gives IEEE's infinity or NaN."""
+    return shifter(largest, 53 - max(bits_to_count(terms), 3)).nan_to_num(posinf=0)
+
+
+def shifted(values: Tensor, by: Tensor) -> Tensor:
+    return values.double().add_(by).sub_(by)
+
+
+def rounded(values: Tensor, axes: Sequence[int], bits: int) -> Tensor:
+    """In float64, with one grid along `axes`. A value that is not finite turns all to NaN there."""
+    return shifted(values, shifter(values.abs().amax([*axes], keepdim=True), bits))
+
+
+def narrowed(exact: Tensor) -> Tensor:
+    """An exact sum in float32. Whether it came to 0 or to -0 depends on the order."""
+    return exact.add_(0.0).float()
+
+
+def multiply(left: Tensor, right: Tensor, out: Tensor, *, adds: bool) -> None:
+    """Fills `out` with a stack of products, or adds them to it."""
+    columns = max(_PIECE // (len(out) * out.shape[1]), _BLOCK)
+    for term in range(0, left.shape[2], _BLOCK):
+        rows = rounded(left[:, :, term : term + _BLOCK], [2], _BITS)
+        pieces = right[:, term : term + _BLOCK].split(columns, 2), out.split(columns, 2)
+        for factor, target in zip(*pieces, strict=True):
+            exact = torch.bmm(rows, rounded(factor, [1], _BITS)).add_(0.0)
+            target.copy_(exact.add_(target) if adds or term else exact)
+
+
+def total(values: Tensor, factors: Tensor | None) -> Tensor:
+    """Sums over the first and the last of three axes."""
+    terms = values if factors is None else values * factors
+    by = shifter_of_sum(terms.abs().amax([0, 2], keepdim=True), terms.numel() // terms.shape[1])
+    return narrowed(shifted(terms, by).sum([0, 2]))
+
+
+def apply(name: str, values: Tensor, out: Tensor) -> None:
+    for piece, target in zip(values.split(_PIECE), out.split(_PIECE), strict=True):
+        target.copy_(elementary.FUNCTIONS[name](piece.double()))
+
+
+def _signed(word: int) -> int:
+    return (word + (1 << 63)) % (1 << 64) - (1 << 63)
+
+
+def top_bits(words: Tensor, count: int) -> Tensor:
+    return (words >> (64 - count)) & ((1 << count) - 1)
+
+
+def words(key: int, start: int, count: int, device: torch.device) -> Tensor:
+    """SplitMix64's outputs from that position on. Torch's integers wrap around."""
+    mixed = torch.arange(start + 1, start + count + 1, dtype=torch.int64, device=device)
+    mixed = mixed * _signed(0x9E3779B97F4A7C15) + _signed(key)
+    mixed = (mixed ^ top_bits(mixed, 34)) * _signed(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ top_bits(mixed, 37)) * _signed(0x94D049BB133111EB)
+    return mixed ^ top_bits(mixed, 33)
+
+
+def uniform(key: int, out: Tensor) -> None:
+    for index, piece in enumerate(out.split(_PIECE)):
+        piece.copy_(top_bits(words(key, index * _PIECE, len(piece), out.device), 24))
+    out.mul_(1 / (1 << 24))
+
+
+def adam_step(state: Sequence[Tensor], rates: Rates) -> None:
+    """The state is the weights, their gradients, the two moments, and perhaps AMSGrad's maximum."""
+    weights, gradients, means, squares, *largest = state
+    means.add_((gradients - means) * rates.to_mean)
+    squares.mul_(rates.of_square).add_(gradients * gradients * rates.to_square)
+    if largest:
+        squares = largest[0].copy_(torch.maximum(largest[0], squares))
+    root = squares.double().sqrt().float()
+    weights.mul_(rates.kept).sub_(means / (root * rates.correction + rates.epsilon) * rates.size)
+
+
+def _unfolded(images: Tensor, window: Window) -> Tensor:
+    """[image, group, channel and tap, position]"""
+    return torch.unflatten(F.unfold(images, *map(tuple, window[:4])), 1, (window.groups, -1))
+
+
+def _images_in_a_piece(images: Tensor, window: Window) -> int:
+    return max(_PIECE // (images[0].numel() * window.taps[0] * window.taps[1]), 1)
+
+
+def _rounded_images(images: Tensor, groups: int, bits: int) -> Tensor:
+    return rounded(images.unflatten(1, (groups, -1)), [2, 3, 4], bits).flatten(1, 2)
+
+
+def weights_for_outputs(weights: Tensor) -> Tensor:
+    return rounded(weights, [1, 2, 3], bits_of_factors(weights[0].numel()))
+
+
+def weights_for_inputs(weights: Tensor, groups: int) -> Tensor:
+    grouped = weights.unflatten(0, (groups, -1))
+    return rounded(grouped, [1, 3, 4], bits_of_factors(grouped[0, :, 0].numel())).flatten(0, 1)
+
+
+def convolve(images: Tensor, weights: Tensor, window: Window, out: Tensor) -> None:
+    rows = weights_for_outputs(weights).flatten(1).unflatten(0, (window.groups, -1))
+    count, bits = _images_in_a_piece(images, window), bits_of_factors(rows.shape[2])
+    for piece, target in zip(images.split(count), out.split(count), strict=True):
+        columns = _unfolded(_rounded_images(piece, window.groups, bits), window)
+        target.copy_(narrowed(rows @ columns).view(target.shape))
+
+
+def convolve_to_input(gradients: Tensor, weights: Tensor, window: Window, out: Tensor) -> None:
+    groups, count = window.groups, _images_in_a_piece(out, window)
+    rows = weights_for_inputs(weights, groups).flatten(1).unflatten(0, (groups, -1)).mT
+    bits = bits_of_factors(weights[:, 0].numel() // groups)
+    for piece, target in zip(gradients.split(count), out.split(count), strict=True):
+        columns = _rounded_images(piece, groups, bits).flatten(2).unflatten(1, (groups, -1))
+        exact = F.fold((rows @ columns).flatten(1, 2), out.shape[2:], *map(tuple, window[:4]))
+        target.copy_(narrowed(exact))
+
+
+def convolve_to_weights(
+    images: Tensor, gradients: Tensor, window: Window, block: int, out: Tensor
+) -> None:
+    """Fills `out` with a gradient for each `block` of that many images."""
+    bits = bits_of_factors(block * gradients[0, 0].numel())
+    for some, their, target in zip(images.split(block), gradients.split(block), out, strict=True):
+        columns = _unfolded(rounded(some, [0, 2, 3], bits), window).permute(1, 0, 3, 2)
+        rows = rounded(their, [0, 2, 3], bits).transpose(0, 1).flatten(1)
+        exact = rows.unflatten(0, (window.groups, -1)) @ columns.flatten(1, 2)
+        target.copy_(narrowed(exact).view(target.shape))

@@ -1,0 +1,124 @@
+"""Finds the portable form of any of torch's operators, also in place, with `out` or for lists."""
+
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from polstore.arithmetic import Undefined, operators
+from polstore.arithmetic.operators import moving
+
+Function = Callable[..., Any]
+_FLOATS = (torch.float32, torch.float64)
+_WHOLE = (torch.int64, torch.bool, torch.int32, torch.uint8, torch.int16, torch.int8)
+_HALF = (torch.bfloat16, torch.float16)
+# What is done to each tensor of a list, where that is not the operator's `default`.
+_FOR_EACH = {
+    **{name: f"{name}.Tensor" for name in ("add", "div", "lerp", "mul", "sub")},
+    "max": "amax.default",
+    "norm": "linalg_vector_norm.default",
+    "pow": "pow.Tensor_Tensor",
+}
+
+
+def _is_all_whole(values: Iterable[Any]) -> bool:
+    """Raises for a tensor or a type that has no portable arithmetic."""
+    is_whole = True
+    for value in values:
+        kind = value
+        if isinstance(value, Tensor):
+            if value.layout != torch.strided or value.is_nested:
+                raise Undefined("on sparse or nested tensors")
+            kind = value.dtype
+        if isinstance(kind, torch.dtype):
+            if kind not in _FLOATS and kind not in _WHOLE:
+                why = ", as autocast or a converted model asks for" * (kind in _HALF)
+                raise Undefined(f"in {str(kind).removeprefix('torch.')}{why}")
+            is_whole &= kind in _WHOLE
+        elif isinstance(value, list | tuple):
+            is_whole &= _is_all_whole(value)
+        elif isinstance(value, float):
+            is_whole = False
+    return is_whole
+
+
+def _in_place(function: Function, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    return _store(tensor, function(tensor, *args, **kwargs))
+
+
+def _store(target: Tensor, result: Tensor) -> Tensor:
+    if not torch.can_cast(result.dtype, target.dtype):
+        raise RuntimeError(f"a result of type {result.dtype} cannot be stored as {target.dtype}")
+    return target.copy_(result)
+
+
+def _with_out(function: Function, name: str, *args: Any, **kwargs: Any) -> Tensor:
+    out = kwargs.pop(name)
+    result = function(*args, **kwargs)
+    return _store(out if out.shape == result.shape else out.resize_(result.shape).zero_(), result)
+
+
+def _for_each(function: Function, returns: bool, *args: Any, **kwargs: Any) -> Any:
+    count = next(len(arg) for arg in args if isinstance(arg, list | tuple))
+    lists = (arg if isinstance(arg, list | tuple) else [arg] * count for arg in args)
+    results = [function(*each, **kwargs) for each in zip(*lists, strict=True)]
+    return results if returns else None
+
+
+def _inputs(op: Any) -> list[tuple[str, str]]:
+    return [(each.name, str(each.type)) for each in op._schema.arguments if not each.is_out]
+
+
+def _by_name(base: str, variant: str) -> Function | None:
+    if (own := operators.DEFINED.get(f"{base}.{variant}")) or not base.endswith("_"):
+        return own
+    functional = operators.DEFINED.get(f"{base[:-1]}.{variant}")
+    return functional and partial(_in_place, functional)
+
+
+def _definition(op: Any) -> Function | None:
+    base, _, variant = op.__name__.partition(".")
+    outs = [each.name for each in op._schema.arguments if each.is_out]
+    if outs:
+        packet = op.overloadpacket
+        others = (getattr(packet, each) for each in packet.overloads() if each != variant)
+        twin = next((each for each in others if _inputs(each) == _inputs(op)), None)
+        is_plain = twin and len(outs) == 1 and not twin._schema.is_mutable
+        function = _definition(twin) if is_plain else None
+        return function and partial(_with_out, function, outs[0])
+    if own := _by_name(base, variant):
+        return own
+    single = base.removeprefix("_foreach_")
+    if single.removesuffix("_") in moving.AS_THEY_ARE and variant != "decimals":
+        return op  # type: ignore[no-any-return]
+    if single == base or (variant == "Tensor" and single.startswith("addc")):
+        return None
+    name, _, variant = _FOR_EACH.get(single.rstrip("_"), f"{single.rstrip('_')}.default").partition(
+        "."
+    )
+    function = _by_name(name + "_" * single.endswith("_"), variant)
+    return function and partial(_for_each, function, not single.endswith("_"))
+
+
+@cache
+def find(op: Any) -> Function:
+    """A function that takes what `op` does, and raises `Undefined` if it has no portable result."""
+    base = op.__name__.partition(".")[0]
+    definition = _definition(op) if op.namespace == "aten" else None
+    if op.namespace == "aten" and (op.is_view or base in moving.OF_ANY_TYPE):
+        return definition or op
+    is_exact_on_whole = op.namespace == "aten" and base.strip("_") in moving.ON_WHOLE_NUMBERS
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        is_whole = _is_all_whole((*args, *kwargs.values()))
+        if is_whole and (
+            is_exact_on_whole or (base in ("div", "div_") and kwargs.get("rounding_mode"))
+        ):
+            return op(*args, **kwargs)
+        if definition is None:
+            raise Undefined
+        return definition(*args, **kwargs)
+
+    return call

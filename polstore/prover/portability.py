@@ -1,0 +1,50 @@
+"""What `portable=True` asks of a run before it begins, and sets for the length of its block."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+from polstore import arithmetic
+from polstore.arithmetic import optimizers
+from polstore.errors import Inconclusive, NotReplayable, UsageError
+from polstore.proof import documents as d
+from polstore.prover.observe.hooks import patch
+from polstore.prover.trained import Trained
+from polstore.recipe import portable
+
+
+def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
+    if not trained.may_trace:
+        raise UsageError(
+            "portable=True traces the run, which capture=False and sharded models rule out. Leave "
+            "one or the other out."
+        )
+    if kind := portable.unknown_optimizer(described):
+        raise NotReplayable(
+            f"portable arithmetic has no definition of torch.optim.{kind}. Use "
+            f"{', '.join(optimizers.KINDS)} or an optimizer of your own, or leave out "
+            "portable=True."
+        )
+    for name in sorted({name for each in described for g in each.groups for name in g.parameters}):
+        if (dtype := trained.model.parameters[name].dtype) != torch.float32:
+            raise NotReplayable(
+                f"portable arithmetic trains in float32, and {name} is {dtype}. Convert the model "
+                "with .float(), or leave out portable=True."
+            )
+    try:
+        portable.require_able(arithmetic.VERSION, trained.model.device)
+    except Inconclusive as problem:
+        raise NotReplayable(str(problem)) from None
+
+
+@contextmanager
+def portably(trained: Trained, described: Sequence[d.Optimizer]) -> Iterator[None]:
+    """The tracer computes the loop's operators. This sees to all that it does not."""
+    _require_fit(trained, described)
+    with ExitStack() as stack:
+        stack.enter_context(portable.plain_layers())
+        for optimizer, said in zip(trained.optimizers, described, strict=True):
+            if not said.traced:
+                patch(stack, optimizer, optimizers.METHOD, optimizers.replacement(optimizer))
+        yield

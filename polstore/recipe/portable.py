@@ -1,0 +1,57 @@
+"""What recording and replaying in portable arithmetic both need."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from polstore import arithmetic
+from polstore.arithmetic import known_answers, optimizers, table
+from polstore.errors import Inconclusive
+from polstore.proof import documents as d
+from polstore.recipe import kernels
+
+
+def require_able(version: int, device: torch.device) -> None:
+    """Only a machine that passes this may hold a difference against a proof."""
+    if version != arithmetic.VERSION:
+        raise Inconclusive(
+            f"the proof is in version {version} of portable arithmetic, and this polstore knows "
+            f"version {arithmetic.VERSION}. Upgrade polstore."
+        )
+    if failure := known_answers.failure(device):
+        raise Inconclusive(
+            f"this {device.type} cannot compute in portable arithmetic: {failure}. Use another "
+            "device or machine. `polstore doctor` tests one."
+        )
+
+
+def unknown_optimizer(described: Iterable[d.Optimizer]) -> str | None:
+    """The first of torch's own optimizers whose update has no definition."""
+    kinds = (each.kind for each in described if not each.traced)
+    return next((kind for kind in kinds if kind not in optimizers.KINDS), None)
+
+
+def _call(op: Any, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    try:
+        return function(*args, **kwargs)
+    except arithmetic.Undefined as undefined:
+        raise Inconclusive(
+            f"{f'{op} {undefined}'.strip()} has no definition in this polstore's portable "
+            "arithmetic."
+        ) from None
+
+
+def function_for(op: Any) -> Callable[..., Any]:
+    function = table.find(op)
+    return function if function is op else partial(_call, op, function)
+
+
+@contextmanager
+def plain_layers() -> Iterator[None]:
+    """Makes torch build attention and recurrent layers from operators that have a definition."""
+    with kernels.without("cudnn_enabled", "mkldnn_enabled"), sdpa_kernel(SDPBackend.MATH):
+        yield

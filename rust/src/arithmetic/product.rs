@@ -1,0 +1,217 @@
+//! Products of matrices. Each factor is rounded while it is copied into a core's cache.
+
+use super::tile::{self, COLUMNS, ROWS};
+use super::{grid, threads_for, vectorised};
+use crate::parallel;
+
+/// The terms of a product are summed exactly in blocks of this many.
+const BLOCK: usize = 256;
+const BITS: u32 = 22;
+/// Rows that lay a power of two apart would evict each other from the cache.
+const PITCH: usize = BLOCK + 8;
+/// The part of the result that one job makes.
+const JOB_ROWS: usize = 256;
+const JOB_COLUMNS: usize = 384;
+
+/// A stack of matrices, with the strides of the stack, the rows and the columns.
+#[derive(Clone, Copy)]
+pub struct Matrices<'a> {
+    pub values: &'a [f32],
+    pub strides: [usize; 3],
+}
+
+/// Some lines of a matrix: rows of the left factor, or columns of the right one.
+#[derive(Clone, Copy)]
+struct Lines<'a> {
+    values: &'a [f32],
+    between: usize,
+    along: usize,
+}
+
+impl Lines<'_> {
+    fn from(self, line: usize, term: usize) -> Self {
+        let values = &self.values[line * self.between + term * self.along..];
+        Self { values, ..self }
+    }
+}
+
+type Panel = [[f64; COLUMNS]; BLOCK];
+
+#[repr(align(64))]
+struct Aligned<T>(T);
+
+struct Scratch {
+    rows: Vec<[f64; PITCH]>,
+    panel: Aligned<Panel>,
+}
+
+impl Default for Scratch {
+    fn default() -> Self {
+        let panel = Aligned([[0.0; COLUMNS]; BLOCK]);
+        let rows = Vec::new();
+        Self { rows, panel }
+    }
+}
+
+/// Rounds up to `COLUMNS` lines that lie side by side, into a row of `panel` for each term.
+#[inline(always)]
+fn round_across(lines: Lines, count: usize, panel: &mut [[f64; COLUMNS]]) {
+    let mut copied = [[0.0f32; COLUMNS]; BLOCK];
+    let copied = &mut copied[..panel.len()];
+    if lines.between == 1 && count == COLUMNS {
+        for (k, row) in copied.iter_mut().enumerate() {
+            *row = *lines.values[k * lines.along..]
+                .first_chunk()
+                .expect("checked");
+        }
+    } else if lines.along == 1 {
+        for j in 0..count {
+            let line = &lines.values[j * lines.between..][..panel.len()];
+            for (row, &value) in copied.iter_mut().zip(line) {
+                row[j] = value;
+            }
+        }
+    } else {
+        for (k, row) in copied.iter_mut().enumerate() {
+            for (j, value) in row[..count].iter_mut().enumerate() {
+                *value = lines.values[j * lines.between + k * lines.along];
+            }
+        }
+    }
+    round_copied(copied, panel);
+}
+
+vectorised! {
+    fn round_copied(copied: &[[f32; COLUMNS]], panel: &mut [[f64; COLUMNS]]) {
+        let mut exponents = [0; COLUMNS];
+        for row in copied {
+            grid::widen(&mut exponents, row);
+        }
+        let shifters = exponents.map(|exponent| grid::shifter(exponent, BITS));
+        for (rounded, row) in panel.iter_mut().zip(copied) {
+            grid::round_each(rounded, row, &shifters);
+        }
+    }
+}
+
+#[inline(always)]
+fn round_rows(lines: Lines, rows: &mut [[f64; PITCH]], panel: &mut [[f64; COLUMNS]]) {
+    if lines.along == 1 {
+        for (i, rounded) in rows.iter_mut().enumerate() {
+            let row = &lines.values[i * lines.between..][..panel.len()];
+            let shifter = grid::shifter(grid::largest_exponent(row), BITS);
+            grid::round_all(rounded, row, shifter);
+        }
+        return;
+    }
+    for (group, rows) in rows.chunks_mut(COLUMNS).enumerate() {
+        round_across(lines.from(group * COLUMNS, 0), rows.len(), panel);
+        for (i, row) in rows.iter_mut().enumerate() {
+            for (value, term) in row.iter_mut().zip(&*panel) {
+                *value = term[i];
+            }
+        }
+    }
+}
+
+struct Job<'a> {
+    left: Lines<'a>,
+    right: Lines<'a>,
+    out: Vec<&'a mut [f32]>,
+}
+
+vectorised! {
+    fn run(scratch: &mut Scratch, job: &mut Job, terms: usize, adds: bool) {
+        let (height, width) = (job.out.len(), job.out[0].len());
+        let offsets: [usize; BLOCK] = std::array::from_fn(|k| k * COLUMNS);
+        let mut sums = [[0.0; COLUMNS]; ROWS];
+        scratch.rows.resize(height.max(scratch.rows.len()), [0.0; PITCH]);
+        for term in (0..terms).step_by(BLOCK) {
+            let length = BLOCK.min(terms - term);
+            let (rows, panel) = (&mut scratch.rows[..height], &mut scratch.panel.0[..length]);
+            round_rows(job.left.from(0, term), rows, panel);
+            for column in (0..width).step_by(COLUMNS) {
+                let count = COLUMNS.min(width - column);
+                round_across(job.right.from(column, term), count, panel);
+                for (band, out) in job.out.chunks_mut(ROWS).enumerate() {
+                    let left = tile::rows(band * ROWS, height, |i| &rows[i]);
+                    tile::multiply(&left, panel.as_flattened(), &offsets[..length], &mut sums);
+                    for (out, sums) in out.iter_mut().zip(&sums) {
+                        store(&mut out[column..column + count], sums, adds || term > 0);
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn store(out: &mut [f32], sums: &[f64; COLUMNS], adds: bool) {
+    match (<&mut [f32; COLUMNS]>::try_from(&mut *out), adds) {
+        (Ok(out), true) => *out = std::array::from_fn(|j| (f64::from(out[j]) + sums[j]) as f32),
+        (Ok(out), false) => *out = sums.map(|sum| sum as f32),
+        (Err(_), _) => {
+            for (out, &sum) in out.iter_mut().zip(sums) {
+                *out = (if adds { f64::from(*out) } else { 0.0 } + sum) as f32;
+            }
+        }
+    }
+}
+
+/// An even share of `length` that is at most `most`, in whole tiles.
+fn share(length: usize, most: usize) -> usize {
+    length
+        .div_ceil(length.div_ceil(most))
+        .next_multiple_of(COLUMNS)
+}
+
+/// Fills `out` with a stack of products, or `adds` them to it. No size may be zero.
+pub fn multiply(
+    left: Matrices,
+    right: Matrices,
+    out: &mut [f32],
+    [height, terms, width]: [usize; 3],
+    adds: bool,
+    threads: usize,
+) {
+    let threads = threads_for(threads, out.len() * terms / 8);
+    let (job_rows, job_columns) = (share(height, JOB_ROWS), share(width, JOB_COLUMNS));
+    let mut jobs = Vec::new();
+    for (index, matrix) in out.chunks_mut(height * width).enumerate() {
+        let lines = |of: Matrices<'_>, between: usize, along: usize| {
+            (
+                index * of.strides[0],
+                of.strides[between],
+                of.strides[along],
+            )
+        };
+        let (start, between, along) = lines(left, 1, 2);
+        let rows = Lines {
+            values: &left.values[start..],
+            between,
+            along,
+        };
+        let (start, between, along) = lines(right, 2, 1);
+        let columns = Lines {
+            values: &right.values[start..],
+            between,
+            along,
+        };
+        for (band, out) in matrix.chunks_mut(job_rows * width).enumerate() {
+            let first = jobs.len();
+            jobs.extend((0..width).step_by(job_columns).map(|column| Job {
+                left: rows.from(band * job_rows, 0),
+                right: columns.from(column, 0),
+                out: Vec::with_capacity(job_rows),
+            }));
+            for row in out.chunks_mut(width) {
+                for (job, piece) in jobs[first..].iter_mut().zip(row.chunks_mut(job_columns)) {
+                    job.out.push(piece);
+                }
+            }
+        }
+    }
+    parallel::map_on(threads, jobs, |scratch: &mut Scratch, mut job| {
+        run(scratch, &mut job, terms, adds)
+    });
+}
