@@ -92,6 +92,8 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
     yield "start", " and ".join(start) or "not stated"
     if proof["ranks"] > 1:
         yield "ranks", proof["ranks"]
+    if proof["arithmetic"]:
+        yield "arithmetic", f"portable, version {proof['arithmetic']}"
     yield "model", f"{proof['model']['tensors']} tensors, {size(proof['model']['bytes'])}"
     yield "kept steps", _steps(proof["steps"])
     if proof["withheld_steps"]:

@@ -146,6 +146,7 @@ def summary(store: Store, root: str, *, listing: bool = False) -> dict[str, Any]
         "built_from_seed": bool(header.starts),
         "ranks": header.ranks,
         "keep_data": header.keep_data,
+        "arithmetic": header.arithmetic,
         "intervals": proof.intervals,
         "steps": [link.step for link in proof.links if link.kept],
         "withheld_steps": [link.step for link in proof.links if not link.kept],

@@ -1,6 +1,7 @@
 """A short test of whether a device computes as the definition says."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 
 import torch
@@ -93,6 +94,11 @@ def answer(question: Callable[[Draw], Iterator[Tensor]], device: torch.device) -
     return digest(question(lambda *shape: primitives.uniform(next(keys), shape, device) * 2 - 1))
 
 
+def flushes_denormals() -> bool:
+    """On this thread. Python's own floats follow the processor's switch too."""
+    return not sys.float_info.min / 2
+
+
 def failure(device: torch.device) -> str | None:
     """Why portable arithmetic does not work on that device, as it is set now."""
     if device.type not in ("cpu", "cuda"):
@@ -105,6 +111,8 @@ def failure(device: torch.device) -> str | None:
     if not wrong:
         return None
     names = ", ".join(each.__name__.lstrip("_") for each in wrong)
-    flushes = not torch.full((), 1e-40, dtype=torch.float32, device=device).mul(2).item()
-    cause = ". It flushes denormal numbers to zero, as torch.set_flush_denormal asks" * flushes
+    cause = (
+        ". It flushes denormal numbers to zero, as torch.set_flush_denormal asks"
+        * flushes_denormals()
+    )
     return f"it gives other bits than the definition for {names}{cause}"

@@ -107,7 +107,8 @@ def find(op: Any) -> Function:
     """A function that takes what `op` does, and raises `Undefined` if it has no portable result."""
     base = op.__name__.partition(".")[0]
     definition = _definition(op) if op.namespace == "aten" else None
-    if op.namespace == "aten" and (op.is_view or base in moving.OF_ANY_TYPE):
+    is_view = op.is_view or torch.Tag.inplace_view in op.tags
+    if op.namespace == "aten" and (is_view or base in moving.OF_ANY_TYPE):
         return definition or op
     is_exact_on_whole = op.namespace == "aten" and base.strip("_") in moving.ON_WHOLE_NUMBERS
 

@@ -15,6 +15,7 @@ from unittest import mock
 import msgspec
 import torch
 
+from polstore.arithmetic import known_answers
 from polstore.auditor.verify import verify
 from polstore.doctor.samples import SAMPLES, train
 from polstore.errors import first_line
@@ -22,6 +23,7 @@ from polstore.recipe import attention, devices, kernels
 from polstore.store.backend import Progress
 
 EXACT, TOLERANCE = "exact", "within tolerance"
+_ABLE = "it passes the known-answer test"
 
 
 class Replayed(msgspec.Struct):
@@ -81,6 +83,7 @@ def _machine(device: torch.device) -> dict[str, str]:
         "precision": ", ".join(f"{k} {v}" for k, v in environment.precision.items()),
         "switches": ", ".join(f"{k} {v}" for k, v in environment.switches.items()) or "as usual",
         "attention": ", ".join(attention.current()) or "as usual",
+        "portable": known_answers.failure(device) or _ABLE,
     }
 
 
@@ -139,7 +142,7 @@ def _advice(rows: list[Row], device: torch.device) -> Iterator[str]:
         yield f"Not exact even with deterministic=True: {'; '.join(stubborn)}."
     elsewhere = [row.elsewhere for row in rows if row.elsewhere]
     if any("draws random numbers" in each.reason for each in elsewhere):
-        yield "With dropout, an auditor needs your kind of GPU. Without, any machine will do."
+        yield "With dropout, an auditor needs your kind of GPU, unless you pass portable=True."
     elif all(each.is_verified for each in elsewhere):
         yield "Another machine can verify all of these."
     if device.type == "cuda" and "tf32" in kernels.settings()[1].values():
@@ -153,13 +156,16 @@ def _advice(rows: list[Row], device: torch.device) -> Iterator[str]:
 def examine(device_name: str, progress: Progress) -> Diagnosis:
     """It uses a store and keys of its own, and leaves nothing behind."""
     device, rows, roots = devices.choose(device_name, "cuda"), [], {}
+    machine = _machine(device)
+    is_able = machine["portable"] == _ABLE
+    names = [name for name, sample in SAMPLES.items() if is_able or not sample.is_portable]
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, POLSTORE_HOME=f"{folder}/home"),
     ):
         store = Path(folder, "store")
-        for done, name in enumerate(SAMPLES):
-            progress("Recording and replaying", done, len(SAMPLES))
+        for done, name in enumerate(names):
+            progress("Recording and replaying", done, len(names))
             root, here, remark = _try(name, store, device, deterministic=False)
             rows.append(row := Row(name, here, remark=remark))
             if here.outcome != EXACT:
@@ -177,7 +183,7 @@ def examine(device_name: str, progress: Progress) -> Diagnosis:
     by_name = dict(zip(roots, found, strict=True))
     for row in rows:
         row.elsewhere = by_name.get(row.sample)
-    return Diagnosis(_machine(device), elsewhere, rows, [*_advice(rows, device)])
+    return Diagnosis(machine, elsewhere, rows, [*_advice(rows, device)])
 
 
 if __name__ == "__main__":

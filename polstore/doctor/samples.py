@@ -49,6 +49,7 @@ class Sample(NamedTuple):
     factory: Callable[[], nn.Module]
     is_traced: bool = True
     is_narrow: bool = False
+    is_portable: bool = False
 
 
 SAMPLES = {
@@ -58,6 +59,8 @@ SAMPLES = {
     "attention, dropout, bfloat16": Sample(lambda: _Attention(0.1), is_narrow=True),
     "attention, dropout, loss_fn": Sample(lambda: _Attention(0.1), is_traced=False),
     "LSTM": Sample(_Recurrent),
+    "convolutions, portable": Sample(_convolutions, is_portable=True),
+    "attention, dropout, portable": Sample(lambda: _Attention(0.1), is_portable=True),
 }
 
 
@@ -77,7 +80,8 @@ def train(sample: Sample, store: Path, device: torch.device, *, deterministic: b
     model = build(sample.factory).to(device)
     optimizer = torch.optim.AdamW(model.parameters(), 1e-3)
     given = None if sample.is_traced else loss_fn
-    with record(store, model, optimizer, given, every=4, deterministic=deterministic) as run:
+    settings: dict[str, Any] = {"deterministic": deterministic, "portable": sample.is_portable}
+    with record(store, model, optimizer, given, every=4, **settings) as run:
         for batch in run.batches(_data(), _BATCH):
             optimizer.zero_grad()
             (run.loss(batch) if given else loss_fn(model, batch)).backward()

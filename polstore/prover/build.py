@@ -1,7 +1,10 @@
 """`build`: makes a model under a seed tied to the signer's key, and remembers how."""
 
+import gc
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -78,39 +81,42 @@ def _claimed(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
 
 
 def built_portably(model: Model) -> dict[str, Tensor]:
-    """New values, by name, for the tensors that are as `build` left them, and for copies of those,
-    such as a moving average begins with."""
+    """The values, by name, that `build` would have drawn in portable arithmetic, for the tensors
+    that are as it left them."""
     tensors, remade = model.tensors(), dict[str, Tensor]()
+
+    def has(name: str, values: Tensor) -> bool:
+        return values.to(tensors[name]).equal(tensors[name])
+
     for (nonce, nodes, constants), views in _claimed(model):
         program = d.Start(nonce, "", nodes, {k.partition("/")[2]: v for k, v in views.items()})
-        built = start.replay(program, keys.signer(), constants).items()
-        unchanged = {name for name, old in built if old.to(tensors[name]).equal(tensors[name])}
-        del built
+        rebuild = partial(start.replay, program, keys.signer(), constants)
+        unchanged = [name for name, values in rebuild().items() if has(name, values)]
         try:
-            again = start.replay(program, keys.signer(), constants, is_portable=True)
+            again = rebuild(is_portable=True)
         except Inconclusive as problem:
             raise NotReplayable(
                 f"in the model's constructor, {problem} Initialise the model in another way, make "
                 "it without polstore.build, or leave out portable=True."
             ) from None
-        remade |= {
-            name: again[name]
-            for name in unchanged
-            if not again[name].to(tensors[name]).equal(tensors[name])
-        }
-    claimed = {key.partition("/")[2] for _, views in _claimed(model) for key in views}
-    for name in (
-        slot.name for slot in model.slots if not slot.same_as and slot.name not in claimed
-    ):
-        own = tensors[name]
-        alike = (
-            each
-            for each in remade
-            if tensors[each].device == own.device and tensors[each].equal(own)
-        )
-        if original := next(alike, None):
-            remade[name] = remade[original]
+        remade |= {name: again[name] for name in unchanged if not has(name, again[name])}
     return remade
+
+
+def start_from(model: Model, remade: Mapping[str, Tensor]) -> None:
+    """Copies of the weights change with them. A moving average or a target network begins as one,
+    and would otherwise bring the old draw into the run from outside."""
+    by_shape = defaultdict(list)
+    for each in gc.get_objects() if remade else ():
+        is_plain = type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided
+        if is_plain and not (each.is_nested or each.is_meta or each.is_inference()):
+            by_shape[each.shape, each.dtype].append(each.detach())
+    tensors = model.tensors()
+    for name, values in remade.items():
+        own = tensors[name].detach()
+        alike = by_shape[own.shape, own.dtype] if name in model.parameters else ()
+        for tensor in [own, *(each for each in alike if each.to(own.device).equal(own))]:
+            tensor.copy_(values)
 
 
 def put_starts(

@@ -20,12 +20,6 @@ def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
             "portable=True traces the run, which capture=False and sharded models rule out. Leave "
             "one or the other out."
         )
-    if kind := portable.unknown_optimizer(described):
-        raise NotReplayable(
-            f"portable arithmetic has no definition of torch.optim.{kind}. Use "
-            f"{', '.join(optimizers.KINDS)} or an optimizer of your own, or leave out "
-            "portable=True."
-        )
     for name in sorted({name for each in described for g in each.groups for name in g.parameters}):
         if (dtype := trained.model.parameters[name].dtype) != torch.float32:
             raise NotReplayable(

@@ -9,6 +9,8 @@ from typing import Any, Self
 from msgspec.structs import replace
 from torch import Tensor
 
+from polstore.arithmetic import known_answers
+from polstore.arithmetic import optimizers as portable_updates
 from polstore.errors import NotReplayable, Unavailable, UsageError, first_line
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
@@ -29,11 +31,15 @@ from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
 from polstore.prover.writing.checkpoints import Checkpoints, Due
 from polstore.prover.writing.journal import Work
-from polstore.recipe import kernels
+from polstore.recipe import kernels, optimizers
 from polstore.store.objects import Location
 
 _FIRST_STEPS = 3
 _DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in the batch."
+_FLUSHES = (
+    "the processor now flushes denormal numbers to zero, which portable arithmetic does not. Call "
+    "torch.set_flush_denormal(False)."
+)
 _GREW = (
     "the optimizer trains a tensor that the model did not have at the start. End this run, and "
     "record the changed model with parent=run.root."
@@ -51,7 +57,8 @@ class Run:
         loss_fn: LossFunction | None,
         settings: Settings,
     ) -> None:
-        trained = Trained(model, optimizer, may_trace=bool(settings.capture))
+        declared = (portable_updates if settings.portable else optimizers).KINDS
+        trained = Trained(model, optimizer, may_trace=bool(settings.capture), declared=declared)
         if loss_fn is None and not trained.may_trace:
             raise UsageError(
                 "a run with capture=False, or with a sharded model, cannot be traced. Give record "
@@ -256,6 +263,8 @@ class Run:
 
     def _step_done(self, step: LiveStep) -> None:
         self._steps.append(step)
+        if self._settings.portable and known_answers.flushes_denormals():
+            self._problem(_FLUSHES)
         if not (self._told_outlook or self._observer.is_tracing):
             self._tell_outlook(self._work())
         self._safeguards.note_step()

@@ -1,7 +1,7 @@
 """What a user hands to `record`, as one model and a list of optimizers."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import torch
@@ -80,9 +80,20 @@ def name_of(model: Any) -> str:
 
 
 class Trained:
-    """`called` is the model as a loss_fn gets it. With `may_trace`, any optimizer will do."""
+    """`called` is the model as a loss_fn gets it. With `may_trace`, any optimizer will do.
 
-    def __init__(self, model: Any, optimizer: Any, *, may_trace: bool) -> None:
+    The updates of those of torch's that are `declared` stay out of a trace.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        optimizer: Any,
+        *,
+        may_trace: bool,
+        declared: Container[str] = optimizers.KINDS,
+    ) -> None:
+        self._declared = declared
         models = _as_list(model)
         self.called, self.wrapped = model, nn.ModuleList(models)
         whole = nn.ModuleList(map(unwrap, models)) if isinstance(model, list | tuple) else model
@@ -124,7 +135,8 @@ class Trained:
         return [self._describe(optimizer, as_code=as_code) for optimizer in self.optimizers]
 
     def _describe(self, optimizer: Any, *, as_code: bool) -> d.Optimizer:
-        parameters, is_stock = self.model.parameters, optimizers.is_stock(optimizer)
+        parameters = self.model.parameters
+        is_stock = optimizers.is_stock(optimizer) and type(optimizer).__name__ in self._declared
         if is_stock or not (as_code or self.may_trace):
             return optimizers.describe(optimizer, parameters)
         kind = type(optimizer.own if isinstance(optimizer, HandWritten) else optimizer)

@@ -30,7 +30,7 @@ def require_able(version: int, device: torch.device) -> None:
 
 
 def unknown_optimizer(described: Iterable[d.Optimizer]) -> str | None:
-    """The first of torch's own optimizers whose update has no definition."""
+    """The first declared optimizer whose update has no definition."""
     kinds = (each.kind for each in described if not each.traced)
     return next((kind for kind in kinds if kind not in optimizers.KINDS), None)
 

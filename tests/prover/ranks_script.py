@@ -90,7 +90,7 @@ def traced(store, *, accumulate=1, with_loss=False, shares_statistics=False, **o
     return run.root
 
 
-def synchronised(store):
+def synchronised(store, **options):
     """Torch allows SyncBatchNorm on GPUs alone. Also returns how far one pass is from a plain batch
     norm over both ranks' rows."""
     torch.manual_seed(0)
@@ -102,7 +102,7 @@ def synchronised(store):
     with mock.patch.object(nn.parallel.DistributedDataParallel, "_passing_sync_batchnorm_handle"):
         model = nn.parallel.DistributedDataParallel(inner)
     optimizer, gaps = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9), []
-    with polstore.record(store, model, optimizer, loss_fn, every=3) as run:
+    with polstore.record(store, model, optimizer, loss_fn, every=3, **options) as run:
         for _ in range(5):
             optimizer.zero_grad()
             run.loss([x[rank::2].clone(), y[rank::2].clone()]).backward()
@@ -183,6 +183,9 @@ CASES = {
     "traced_statistics": lambda store: traced(store, shares_statistics=True),
     "traced_no_sync": lambda store: traced(store, accumulate=2),
     "traced_clipping": lambda store: traced(store, with_loss=True),
+    "portable": lambda store: train(store, portable=True, keep_every=2),
+    "portable_no_sync": lambda store: traced(store, accumulate=2, portable=True),
+    "portable_synchronised": lambda store: synchronised(store, portable=True)["root"],
     "fsdp": lambda store: counted(store, sharded=True),
     "fsdp_resumed": lambda store: resumed(store, sharded=True),
     "full": lambda store: failing(store, fill_the_disk),

@@ -78,6 +78,20 @@ def four(tmp_path_factory):
     return Launched(tmp_path_factory.mktemp("four"), 4, ranks)
 
 
+PORTABLE = "portable", "portable_no_sync", "portable_synchronised"
+
+
+@pytest.fixture(scope="module")
+def three(tmp_path_factory):
+    ranks = [([*SCRIPT, *PORTABLE], {"RANK": str(rank), "WORLD_SIZE": "3"}) for rank in range(3)]
+    return Launched(tmp_path_factory.mktemp("three"), 3, ranks)
+
+
+@pytest.mark.parametrize("case", PORTABLE)
+def test_three_portable_ranks_replay_exactly(three, audit, case):
+    assert audit(three.result(case), three.folder / case)["claims"]["start"] == "seed"
+
+
 def test_two_ranks_make_one_proof_that_one_process_replays_exactly(two, audit):
     (root,) = {result["root"] for result in two.results("ddp")}
     report = audit(root, two.folder / "ddp", strict=True, model=str(two.folder / "ddp.pt"))

@@ -383,3 +383,21 @@ def test_a_private_name_that_a_library_has_dropped_is_named(monkeypatch):
         polstore.UsageError, match=r"_load_best_model of transformers, which version"
     ):
         polstore.record_trainer(trainer, "proofs")
+
+
+def test_lightning_in_portable_arithmetic(audit):
+    recorder = polstore.LightningRecorder("proofs", every=4, portable=True)
+    options = {"accumulate_grad_batches": 2, "gradient_clip_val": 0.1}
+    fit(start(Module), recorder, **options).save_checkpoint("last.ckpt")
+    assert audit(recorder.root, model=os.path.abspath("last.ckpt"))["claims"]["start"] == "seed"
+    assert logged(recorder)[0].header.arithmetic == 1
+
+
+@pytest.mark.parametrize("kind", ["GPT2", "Llama"])
+def test_the_trainer_in_portable_arithmetic_and_resumed(audit, kind):
+    for checkpoint in (None, "out/checkpoint-8"):
+        trainer = language_trainer(kind, save_steps=4)
+        recorder = polstore.record_trainer(trainer, "proofs", every=4, portable=True)
+        trainer.train(checkpoint)
+        report = audit(recorder.root, model=os.path.abspath("out/checkpoint-14"))
+        assert report["claims"]["start"] == "seed" and logged(recorder)[0].header.arithmetic == 1

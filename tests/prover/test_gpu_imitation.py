@@ -401,6 +401,9 @@ def test_doctor_tells_a_device_that_does_not_repeat_itself_what_to_set(cli, beco
         result = cli("doctor", "--json")
     rows = {row["sample"]: row for row in result.json["rows"]}
     assert result.code == 0 and rows["attention"]["here"]["outcome"] == "exact"
+    assert "passes" in result.json["machine"]["portable"]
+    portable = rows["convolutions, portable"]
+    assert portable["here"]["outcome"] == portable["elsewhere"]["outcome"] == "exact"
     convolutions = rows["convolutions"]
     assert (
         convolutions["here"]["outcome"]

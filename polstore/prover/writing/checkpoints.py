@@ -21,6 +21,7 @@ from polstore.prover.build import (
     built_portably,
     draw_nonce,
     put_starts,
+    start_from,
     warn_of_unexplained_buffers,
 )
 from polstore.prover.observe.live import LiveFeed, LivePass
@@ -161,7 +162,7 @@ class Checkpoints(ExitStack):
             )
         else:
             if settings.portable:
-                self._start_portably()
+                start_from(self._model, ranks.lead(lambda: built_portably(self._model)))
             first = self.committer.first = self.committer.last = self.committer.checkpoint(
                 self._take(()), keep=True
             )
@@ -174,11 +175,6 @@ class Checkpoints(ExitStack):
         self.worker = Worker(inline=self._model.device.type not in ("cpu", "cuda"))
         # After an error, a rank's peers may never come to the meeting that it waits for.
         self.callback(self.worker.close, 60 if ranks.count > 1 else None)
-
-    def _start_portably(self) -> None:
-        remade = self._ranks.lead(lambda: built_portably(self._model))
-        for name, tensor in remade.items():
-            self._model.tensors()[name].detach().copy_(tensor)
 
     def _put_first(self, writer: Writer, recipe: d.Recipe, first: d.Checkpoint) -> None:
         starts = put_starts(
