@@ -102,7 +102,9 @@ class Pacer:
         elif rest <= surely or (length == rest - 1 and room >= 1):
             self._due, self._reach = self._every, max(self._reach, rest)
         elif self._reach >= least:
-            self._plan(self._reach if can_mend else min(self._reach, max(safe, least + 1)))
+            # A leg that cannot be made again can only be cut where it was last tried.
+            careful = min(max(safe, least + 1), 2 * length if error > _NOTABLE else math.inf)
+            self._plan(self._reach if can_mend else min(self._reach, careful))
         else:
             return True
         return False

@@ -31,6 +31,7 @@ _OVERSHOT = (legs.AIM + tolerance.LEG_CAP) / 2
 # An error that grows exponentially is in proportion to the rounding that began it, and another
 # machine's may be this much larger than a trial's.
 _SUDDEN = 3
+_WORTH_A_SPARE = 0.01
 
 
 class Trial(NamedTuple):
@@ -54,6 +55,8 @@ class Replays:
     ) -> None:
         self._state, self._checkpoints, self._committer = state, checkpoints, checkpoints.committer
         self._observer, self._ranks, self._uncaptured = observer, ranks, uncaptured
+        # The state at the last trial, on a device that could not make it again.
+        self._spare: d.Waypoint | None = None
 
     def _run(
         self, work: Work, what: str, action: Callable[[Replay, State], T], *, quiet: bool = True
@@ -119,8 +122,12 @@ class Replays:
 
         return self._run(work, "the self-check", check, quiet=False)
 
-    def trial(self, work: Work, sudden_above: float) -> Trial | None:
-        """How far the current leg would be off on other kernels. Faults are for the self-check."""
+    def trial(self, work: Work, sudden_above: float, *, repeats: bool) -> Trial | None:
+        """How far the current leg would be off on other kernels. Faults are for the self-check.
+
+        A leg that went too far is cut afterwards: by exact replays if the device `repeats` itself,
+        or else where it was last tried.
+        """
 
         def try_leg(whole: Replay, live: State) -> Trial | None:
             *_, (replay, start, _) = legs.between(
@@ -128,11 +135,20 @@ class Replays:
             )
             error = replay.sensitivity(start, Claimed.live(live))
             error *= _SUDDEN if error > sudden_above else 1
-            can_be_cut = replay.last_step - replay.first_step > 1
+            can_be_cut, spare = replay.last_step - replay.first_step > 1, self._spare
             if error > _OVERSHOT and can_be_cut and self._is_exact(replay, start, live):
                 found = legs.chart(replay, start, Claimed.live(live), legs.AIM, cut=True)
                 self._committer.route += found
                 return Trial(error, is_mended=True)
+            if error > _OVERSHOT and spare and replay.first_step < spare.step < replay.last_step:
+                self._committer.route.append(spare)
+                rest = replay.leg(spare.step, replay.last_step)
+                middle = self._committer.store.document(spare.state, d.Checkpoint)
+                left = rest.sensitivity(middle, Claimed.live(live))
+                return Trial(error, is_mended=left < tolerance.LEG_CAP)
+            if not repeats and _WORTH_A_SPARE < error < legs.AIM:
+                store, size = self._committer.store, self._committer.header.chunk_bytes
+                self._spare = d.Waypoint(replay.last_step, legs.put_state(store, live, size)[1])
             return Trial(error) if math.isfinite(error) else None
 
         with suppress(NotReplayable):

@@ -103,10 +103,11 @@ class Safeguards:
     def _is_shown_by_a_trial(self, work: Work) -> bool:
         pacer, done = self._pacer, len(work.steps)
         can_try = not (work.broken or self._waits_to_be_asked(work))
-        if not (can_try and (trial := self._replays.trial(work, pacer.sudden_above(done)))):
+        repeats, sudden = self._repeats is not False, pacer.sudden_above(done)
+        if not (can_try and (trial := self._replays.trial(work, sudden, repeats=repeats))):
             pacer.stop()
             return False
-        is_needed = pacer.needs_cut(done, trial.error, can_mend=self._repeats is not False)
+        is_needed = pacer.needs_cut(done, trial.error, can_mend=repeats)
         if pacer.is_hopeless:
             self._say(
                 "even single steps of this run change much with rounding, so an audit must replay "

@@ -28,7 +28,8 @@ from polstore.store.objects import Store
 _NUDGES = (0.0, 2.0**-18, -(2.0**-18))
 # Under autocast, fused kernels skip roundings of this size.
 _AUTOCAST_NUDGE = 2.0**-9
-# The last try is as coarse as a GPU's TF32 products, which round both of their factors.
+# The last tries are as coarse as a GPU's TF32 products, which round both of their factors. One
+# alone says too little of how far a norm's few values can scatter.
 _COARSE_NUDGE = 2.0**-11
 # For a prover with finer products to foresee what another machine's rounding will grow to.
 _FORESEEING_NUDGE = 2.0**-21
@@ -263,12 +264,11 @@ class Replay:
                 Measure("the step counts", "optimizer state", 1, 0, 1, 0, discrete=True)
             )
         coarsest = _AUTOCAST_NUDGE if self.trainer.autocasts else _COARSE_NUDGE
-        for replay, share in [
-            *((self, share) for share in (*_NUDGES, coarsest)),
-            *self._rethreaded(),
-        ]:
-            # The first nudge has signs of its own. The others share theirs, to be opposites.
-            signs = seed + 2**20 if share else seed
+        # Each opposite pair shares its signs.
+        nudges = [(share, seed + 2**20 if share else seed) for share in _NUDGES]
+        nudges += [(s, seed + (pair << 20)) for pair in (1, 2) for s in (coarsest, -coarsest)]
+        tries = [(self, *nudge) for nudge in nudges]
+        for replay, share, signs in [*tries, *((each, 0.0, seed) for each in self._rethreaded())]:
             measures = replay._drifted(measures, start, end, signs, share)
             if (judgement := tolerance.judge(measures, cap)).passed:
                 return Outcome(judgement, None, True)
@@ -278,11 +278,11 @@ class Replay:
             measures = self._drifted(measures, start, end, seed, coarsest)
         return Outcome(judgement, tolerance.beyond_doubt(measures), tolerance.is_finite(measures))
 
-    def _rethreaded(self) -> list[tuple["Replay", float]]:
+    def _rethreaded(self) -> list["Replay"]:
         """Some kernels add up a part for each thread in half precision, which no nudge shows."""
         recorded = self._log.environment
         own = kernels.threads_for(recorded, self._threads)
         if self.trainer.device != CPU or not self.trainer.autocasts or own == recorded.threads:
             return []
         given = self.trainer, self._fetch, self._log, self.first_step
-        return [(Replay(*given, recorded.threads, self._seconds), 0.0)]
+        return [Replay(*given, recorded.threads, self._seconds)]

@@ -19,6 +19,7 @@ from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.prover.pacing import MOST_LEGS, Pacer
 from polstore.replay import tolerance
+from polstore.replay.interval import Replay
 from polstore.store.objects import Ref, Store
 from tests import chaos, objects
 from tests.auditor.editing import edited
@@ -224,3 +225,16 @@ def test_a_list_names_no_state_outside_its_interval():
     routes.write(proof.store, end, [d.Waypoint(step, start.state) for step in (0, 24, 2**62)])
     report = verify_elsewhere(root)
     assert report and report.intervals[0].legs == 1
+
+
+def test_a_leg_that_went_too_far_is_cut_where_it_was_last_tried_if_it_cannot_be_made_again(
+    monkeypatch,
+):
+    def sensitivity(replay, *_):
+        return 0.02 if replay.last_step - replay.first_step < 12 else 0.5
+
+    monkeypatch.setattr(Replay, "sensitivity", sensitivity)
+    with imitation.gpu(seed=0):
+        root = chaos.train(factory=chaos.deep)
+    stops = [0, *chaos.waypoints(root), 24]
+    assert len(stops) > 2 and max(b - a for a, b in pairwise(stops)) < 12
