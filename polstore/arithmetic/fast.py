@@ -24,12 +24,21 @@ def _memory(tensor: Tensor) -> memoryview:
     return memoryview(memory).cast("B")
 
 
+def is_aligned(tensor: Tensor) -> bool:
+    """Weights that are mapped from a file may lie at any byte."""
+    return not tensor.data_ptr() % tensor.itemsize
+
+
+def _aligned(tensor: Tensor) -> Tensor:
+    return tensor if is_aligned(tensor) else tensor.clone()
+
+
 def _packed(tensor: Tensor) -> memoryview:
-    return _memory(tensor.contiguous())
+    return _memory(_aligned(tensor.contiguous()))
 
 
 def multiply(left: Tensor, right: Tensor, out: Tensor, *, adds: bool) -> None:
-    factors = [(_memory(each), each.stride()) for each in (left, right)]
+    factors = [(_memory(each), each.stride()) for each in map(_aligned, (left, right))]
     sizes = *left.shape[1:], right.shape[2]
     _native.multiply(factors[0], factors[1], _memory(out), sizes, adds, _threads())
 
@@ -52,7 +61,7 @@ def uniform(key: int, out: Tensor) -> None:
 
 
 def adam_step(state: Sequence[Tensor], rates: Rates) -> None:
-    is_plain = all(each.is_contiguous() and each.shape == state[0].shape for each in state)
+    is_plain = all(t.is_contiguous() and is_aligned(t) and t.shape == state[0].shape for t in state)
     if is_plain and len({each.untyped_storage().data_ptr() for each in state}) == len(state) == 4:
         _native.adam_step([*map(_memory, state)], rates, _threads())
         torch.autograd.graph.increment_version([state[0], *state[2:]])

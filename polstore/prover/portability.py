@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 from polstore import arithmetic
-from polstore.arithmetic import optimizers
+from polstore.arithmetic import fast, optimizers
 from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.proof import documents as d
 from polstore.prover.observe.hooks import patch
@@ -36,6 +36,9 @@ def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
 def portably(trained: Trained, described: Sequence[d.Optimizer]) -> Iterator[None]:
     """The tracer computes the loop's operators. This sees to all that it does not."""
     _require_fit(trained, described)
+    for weights in trained.model.parameters.values():
+        if weights.layout == torch.strided and not fast.is_aligned(weights):
+            weights.data = weights.data.clone()
     with ExitStack() as stack:
         stack.enter_context(portable.plain_layers())
         for optimizer, said in zip(trained.optimizers, described, strict=True):

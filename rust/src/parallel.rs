@@ -17,16 +17,7 @@ pub fn map<J: Send, S: Default, R: Send>(
 ) -> Vec<R> {
     static CORES: OnceLock<usize> = OnceLock::new();
     let cores = *CORES.get_or_init(|| thread::available_parallelism().map_or(1, usize::from));
-    map_on(cores.min(bytes / BYTES_PER_THREAD), jobs, work)
-}
-
-/// The same on no more than that many threads, this one included.
-pub fn map_on<J: Send, S: Default, R: Send>(
-    threads: usize,
-    jobs: Vec<J>,
-    work: impl Fn(&mut S, J) -> R + Sync,
-) -> Vec<R> {
-    let threads = threads.min(jobs.len());
+    let threads = cores.min(jobs.len()).min(bytes / BYTES_PER_THREAD);
     let queue = Mutex::new(jobs.into_iter().enumerate());
     let next = || queue.lock().expect("taking a job cannot panic").next();
     let drain = || {

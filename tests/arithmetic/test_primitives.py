@@ -177,6 +177,15 @@ def test_adam(data, shape):
     both(step)
 
 
+def test_values_that_lie_at_an_odd_byte_as_in_a_mapped_file():
+    values = torch.randn(1, 9, 9)
+    odd = torch.frombuffer(
+        bytearray(1) + values.numpy().tobytes(), dtype=torch.float32, offset=1
+    ).view(1, 9, 9)
+    assert both(primitives.product, odd, odd).equal(primitives.product(values, values))
+    assert both(primitives.total, odd) == primitives.total(values)
+
+
 def test_draws_are_uniform_and_independent():
     from scipy import stats
 

@@ -1,7 +1,6 @@
 //! Adam's update in one pass over memory.
 
-use super::{threads_for, vectorised, PIECE};
-use crate::parallel;
+use super::{team, vectorised, PIECE};
 
 /// `Rates` in `polstore/arithmetic/reference.py` says what each is.
 pub type Rates = [f32; 7];
@@ -26,7 +25,7 @@ vectorised! {
 }
 
 pub fn update(state: State, rates: Rates, threads: usize) {
-    let threads = threads_for(threads, 2 * state.weights.len());
+    let cycles = 2 * state.weights.len();
     let moments = state
         .means
         .chunks_mut(PIECE)
@@ -35,8 +34,13 @@ pub fn update(state: State, rates: Rates, threads: usize) {
         .weights
         .chunks_mut(PIECE)
         .zip(state.gradients.chunks(PIECE));
-    parallel::map_on(threads, pairs.zip(moments).collect(), |(): &mut (), job| {
-        let ((weights, gradients), (means, squares)) = job;
-        run(weights, gradients, means, squares, rates)
-    });
+    team::for_each(
+        threads,
+        cycles,
+        pairs.zip(moments).collect(),
+        |(): &mut (), job| {
+            let ((weights, gradients), (means, squares)) = job;
+            run(weights, gradients, means, squares, rates)
+        },
+    );
 }

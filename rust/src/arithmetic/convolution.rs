@@ -4,8 +4,8 @@
 
 use super::planes::Planes;
 use super::tile::{self, COLUMNS, ROWS};
-use super::{grid, threads_for, vectorised};
-use crate::parallel;
+use super::{grid, team, vectorised};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// The channels are those of one group.
 pub struct Convolution {
@@ -188,10 +188,12 @@ impl Convolution {
         threads: usize,
         work: impl Fn(&mut Scratch, J) -> bool + Sync,
     ) -> bool {
-        let threads = threads_for(threads, results * self.inputs * self.planes.taps.len() / 4);
-        parallel::map_on(threads, jobs, work)
-            .into_iter()
-            .all(|finite| finite)
+        let cycles = results * self.inputs * self.planes.taps.len() / 4;
+        let is_finite = AtomicBool::new(true);
+        team::for_each(threads, cycles, jobs, |scratch, job| {
+            is_finite.fetch_and(work(scratch, job), Ordering::Relaxed);
+        });
+        is_finite.into_inner()
     }
 
     /// The `weights` are rounded already, and in torch's order.

@@ -1,7 +1,6 @@
 //! Uniform draws from a counter: SplitMix64 (Steele, Lea and Flood, 2014), read at any position.
 
-use super::{threads_for, vectorised, PIECE};
-use crate::parallel;
+use super::{team, vectorised, PIECE};
 
 #[inline(always)]
 fn word(key: u64, position: u64) -> u64 {
@@ -22,9 +21,9 @@ vectorised! {
 
 /// Multiples of 2^-24, from 0 to just below 1.
 pub fn uniform(key: u64, out: &mut [f32], threads: usize) {
-    let threads = threads_for(threads, out.len());
+    let cycles = out.len();
     let jobs = out.chunks_mut(PIECE).enumerate().collect();
-    parallel::map_on(threads, jobs, |(): &mut (), (job, out)| {
+    team::for_each(threads, cycles, jobs, |(): &mut (), (job, out)| {
         run(key, job * PIECE, out)
     });
 }

@@ -1,7 +1,6 @@
 //! Functions of one value, from single operations in float64.
 
-use super::{threads_for, vectorised, PIECE};
-use crate::parallel;
+use super::{team, vectorised, PIECE};
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LN_2, LOG2_E, TAU};
 
 /// Adding this rounds to a whole number, which then stands in the lowest bits.
@@ -144,8 +143,8 @@ vectorised! {
 /// Applies the function that has one of the `NAMES`.
 pub fn apply(name: &str, values: &[f32], out: &mut [f32], threads: usize) {
     let jobs = values.chunks(PIECE).zip(out.chunks_mut(PIECE)).collect();
-    let threads = threads_for(threads, 3 * values.len());
-    parallel::map_on(threads, jobs, |(): &mut (), (values, out)| {
+    let cycles = 3 * values.len();
+    team::for_each(threads, cycles, jobs, |(): &mut (), (values, out)| {
         run(name, values, out)
     });
 }

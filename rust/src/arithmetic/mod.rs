@@ -14,6 +14,7 @@ pub mod product;
 #[cfg(feature = "python")]
 pub(crate) mod python;
 pub mod sum;
+mod team;
 mod tile;
 
 /// Compiles a function for each set of vector instructions, and chooses among them at run time.
@@ -30,8 +31,3 @@ use vectorised;
 
 /// How many values one job of an elementwise kernel takes.
 const PIECE: usize = 1 << 15;
-
-/// No more threads than are `allowed`, or than work of that many cycles pays for.
-fn threads_for(allowed: usize, cycles: usize) -> usize {
-    allowed.min(cycles / 200_000)
-}

@@ -1,8 +1,8 @@
 //! Products of matrices. Each factor is rounded while it is copied into a core's cache.
 
 use super::tile::{self, COLUMNS, ROWS};
-use super::{grid, threads_for, vectorised};
-use crate::parallel;
+use super::{grid, team, vectorised};
+use std::hint::black_box;
 
 /// The terms of a product are summed exactly in blocks of this many.
 const BLOCK: usize = 256;
@@ -84,12 +84,16 @@ fn round_across(lines: Lines, count: usize, panel: &mut [[f64; COLUMNS]]) {
 vectorised! {
     fn round_copied(copied: &[[f32; COLUMNS]], panel: &mut [[f64; COLUMNS]]) {
         let mut exponents = [0; COLUMNS];
+        // Without the black boxes, the compiler would take vectors down the rows, by gathering.
         for row in copied {
-            grid::widen(&mut exponents, row);
+            grid::widen(&mut exponents, black_box(row));
         }
-        let shifters = exponents.map(|exponent| grid::shifter(exponent, BITS));
+        let mut shifters = [0.0; COLUMNS];
+        for (shifter, exponent) in shifters.iter_mut().zip(exponents) {
+            *shifter = grid::shifter(exponent, BITS);
+        }
         for (rounded, row) in panel.iter_mut().zip(copied) {
-            grid::round_each(rounded, row, &shifters);
+            grid::round_each(rounded, black_box(row), &shifters);
         }
     }
 }
@@ -147,14 +151,15 @@ vectorised! {
 
 #[inline(always)]
 fn store(out: &mut [f32], sums: &[f64; COLUMNS], adds: bool) {
-    match (<&mut [f32; COLUMNS]>::try_from(&mut *out), adds) {
-        (Ok(out), true) => *out = std::array::from_fn(|j| (f64::from(out[j]) + sums[j]) as f32),
-        (Ok(out), false) => *out = sums.map(|sum| sum as f32),
-        (Err(_), _) => {
-            for (out, &sum) in out.iter_mut().zip(sums) {
-                *out = (if adds { f64::from(*out) } else { 0.0 } + sum) as f32;
-            }
+    let put = |out: &mut [f32]| {
+        for (out, &sum) in out.iter_mut().zip(sums) {
+            *out = (if adds { f64::from(*out) } else { 0.0 } + sum) as f32;
         }
+    };
+    // The same work, but the compiler knows the length in the first case.
+    match out.first_chunk_mut::<COLUMNS>() {
+        Some(whole) => put(whole),
+        None => put(out),
     }
 }
 
@@ -174,7 +179,7 @@ pub fn multiply(
     adds: bool,
     threads: usize,
 ) {
-    let threads = threads_for(threads, out.len() * terms / 8);
+    let cycles = out.len() * terms / 8;
     let (job_rows, job_columns) = (share(height, JOB_ROWS), share(width, JOB_COLUMNS));
     let mut jobs = Vec::new();
     for (index, matrix) in out.chunks_mut(height * width).enumerate() {
@@ -211,7 +216,7 @@ pub fn multiply(
             }
         }
     }
-    parallel::map_on(threads, jobs, |scratch: &mut Scratch, mut job| {
+    team::for_each(threads, cycles, jobs, |scratch: &mut Scratch, mut job| {
         run(scratch, &mut job, terms, adds)
     });
 }

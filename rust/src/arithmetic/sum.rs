@@ -1,7 +1,6 @@
 //! Sums that are exact, since their terms are first rounded to one grid.
 
-use super::{grid, threads_for, vectorised};
-use crate::parallel;
+use super::{grid, team, vectorised};
 
 const LANES: usize = 32;
 /// How many neighbouring columns one job sums.
@@ -104,8 +103,8 @@ pub fn sum(terms: Terms, out: &mut [f32], threads: usize) {
         false => super::PIECE.div_ceil(outer * inner),
     };
     let jobs = out.chunks_mut(width).enumerate().collect();
-    let threads = threads_for(threads, terms.values.len());
-    parallel::map_on(threads, jobs, |(): &mut (), (job, out)| {
+    let cycles = terms.values.len();
+    team::for_each(threads, cycles, jobs, |(): &mut (), (job, out)| {
         if is_columns {
             return down_columns(terms, job * width, out);
         }

@@ -51,5 +51,9 @@ vectorised! {
 /// The rows of a tile that begins at row `first` of `count`. Past the end, the last one repeats.
 #[inline(always)]
 pub fn rows<'a>(first: usize, count: usize, row: impl Fn(usize) -> &'a [f64]) -> [&'a [f64]; ROWS] {
-    std::array::from_fn(|i| row((first + i).min(count - 1)))
+    let mut rows = [&[][..]; ROWS];
+    for (i, each) in rows.iter_mut().enumerate() {
+        *each = row((first + i).min(count - 1));
+    }
+    rows
 }
