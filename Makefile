@@ -5,7 +5,7 @@ RUST := rust/Cargo.toml rust/Cargo.lock $(wildcard rust/src/*.rs)
 # Test binaries are built against the Python that the extension is.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
-.PHONY: setup demo test lint bench paper
+.PHONY: setup demo test lint bench paper arm
 
 setup: .venv/.built
 
@@ -57,3 +57,6 @@ bench: setup
 
 paper: setup
 	$(BIN)/python -m evaluation.paper
+
+arm: setup
+	$(BIN)/python -m evaluation.portable arm

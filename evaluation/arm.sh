@@ -12,13 +12,15 @@ done
 install() { micromamba create --quiet --yes --override-channels --channel conda-forge "$@"; }
 
 if [ ! -e "$folder/installed" ]; then
+    rm -rf "$folder/rust" "$folder/system" "$folder/packages"
     install --prefix "$folder/rust" rust=$rust rust-std-$target=$rust
     install --prefix "$folder/system" --platform linux-aarch64 \
         python=3.11 sysroot_linux-aarch64 libstdcxx
-    "$project/.venv/bin/pip" install --quiet --no-compile --target "$folder/packages" \
+    "$project/.venv/bin/pip" install --quiet --no-compile --no-warn-conflicts \
+        --target "$folder/packages" \
         --python-version 3.11 --only-binary :all: \
         --platform manylinux_2_28_aarch64 --platform manylinux_2_27_aarch64 \
-        --platform manylinux2014_aarch64 \
+        --platform manylinux_2_24_aarch64 --platform manylinux2014_aarch64 \
         torch==$torch blake3 msgspec numcodecs numpy obstore pynacl rich safetensors scipy \
         'typer<0.29' urllib3 zarr
     touch "$folder/installed"

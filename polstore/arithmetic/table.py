@@ -63,7 +63,11 @@ def _with_out(function: Function, name: str, *args: Any, **kwargs: Any) -> Tenso
 def _for_each(function: Function, returns: bool, *args: Any, **kwargs: Any) -> Any:
     count = next(len(arg) for arg in args if isinstance(arg, list | tuple))
     lists = (arg if isinstance(arg, list | tuple) else [arg] * count for arg in args)
-    results = [function(*each, **kwargs) for each in zip(*lists, strict=True)]
+    calls = [*zip(*lists, strict=True)]
+    if not returns and len({call[0].dtype for call in calls}) > 1:
+        for first, *rest in calls:  # If one type has no definition, none may have been changed.
+            function(first.clone(), *rest, **kwargs)
+    results = [function(*call, **kwargs) for call in calls]
     return results if returns else None
 
 

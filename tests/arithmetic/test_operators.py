@@ -72,7 +72,8 @@ def test_the_samples_reach_every_definition_and_the_docs_name_it():
     names = {name.partition(".")[0] for name in operators.DEFINED}
     names |= moving.AS_THEY_ARE | moving.OF_ANY_TYPE | moving.ON_WHOLE_NUMBERS
     words = {word.strip("_") for word in page.replace("`", " ").replace("(", " ").split()}
-    assert {name.strip("_").removesuffix("_backward") for name in names} - words == set()
+    names = {name.strip("_") for name in names} - words
+    assert {name.removesuffix("_backward") for name in names} - words == set()
 
 
 @pytest.mark.parametrize(
@@ -85,6 +86,7 @@ def test_the_samples_reach_every_definition_and_the_docs_name_it():
         (lambda x: x.bfloat16(), "to bfloat16, as autocast"),
         (lambda x: x.div(2, rounding_mode="floor"), "rounding mode"),
         (lambda x: x.long() % 2.5, ""),
+        (lambda x: x.long().random_(0, None), "whole range"),
         (lambda x: torch.conv3d(*[x.view(1, 1, 1, 2, 2)] * 2), "over 3 axes"),
     ],
 )
@@ -92,6 +94,32 @@ def test_what_has_no_definition_raises(call, which):
     with Portably(), pytest.raises(Undefined) as raised:
         call(torch.ones(4))
     assert which in str(raised.value)
+
+
+def test_a_list_is_left_as_it_was_if_one_of_its_tensors_has_no_definition():
+    tensors = [torch.tensor([16.0]), torch.tensor([16.0], dtype=torch.float64)]
+    with Portably(), pytest.raises(Undefined):
+        torch._foreach_sqrt_(tensors)
+    assert [*map(float, tensors)] == [16, 16]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: torch.stack([torch.tensor(n) / n for n in range(1, 200)]).long(),
+        lambda: torch.linspace(0, 15, 12, dtype=torch.long),
+        lambda: torch.linspace(2, 3, 1),
+        lambda: torch.add(torch.ones(1), torch.tensor([200], dtype=torch.uint8), alpha=2),
+        lambda: torch.ones(1).addcmul(*torch.full((2, 1), 200, dtype=torch.uint8)),
+        lambda: torch.tensor(2.0).topk(1)[0].index_add(0, torch.tensor([0]), torch.tensor(1.0)),
+        lambda: torch.tensor([[0.0, 0, 2, 0]]).multinomial(500, True),
+        lambda: torch.tensor([8]).log2(),
+    ],
+)
+def test_corners_give_what_torch_does(call):
+    with Portably():
+        ours = call()
+    torch.testing.assert_close(ours, call(), rtol=0, atol=0)
 
 
 def test_what_processors_disagree_on_is_defined():
@@ -105,6 +133,7 @@ def test_what_processors_disagree_on_is_defined():
             zeros.sort()[0],
         )
         assert odd.int().tolist() == [0, 2**31 - 1, -(2**31), -2]
+        assert aten.hardtanh_backward(torch.ones(4), odd, 0, 6).tolist() == [1, 0, 0, 0]
         assert zeros.topk(3)[1].tolist() == [0, 1, 2]
     assert not any(each.signbit().any() for each in found)
 
@@ -115,6 +144,7 @@ def test_what_processors_disagree_on_is_defined():
         lambda x: x @ x,
         lambda x: torch.conv1d(x[None], x[None].mT),
         lambda x: x.sum(2),
+        lambda x: (x * 0).multinomial(1),
         lambda x: aten.nll_loss_forward(x, torch.tensor([0, 3]), None, 1, -100),
         lambda x: x.long().div_(2),
     ],

@@ -28,6 +28,12 @@ def hardtanh(x: Tensor, least: float = -1, most: float = 1) -> Tensor:
     return clamp(x, least, most)
 
 
+@defines("hardtanh_backward")
+def hardtanh_backward(gradient: Tensor, x: Tensor, least: float, most: float) -> Tensor:
+    """Torch's kernels disagree where x is NaN."""
+    return torch.where((x <= least) | (x >= most), 0.0, gradient)
+
+
 @defines("leaky_relu", "_prelu_kernel")
 def leaky_relu(x: Tensor, slope: Any = 0.01) -> Tensor:
     return torch.where(x > 0, x, x * slope)

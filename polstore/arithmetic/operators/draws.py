@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from polstore.arithmetic import primitives, reference
+from polstore.arithmetic import Undefined, primitives, reference
 from polstore.arithmetic.operators.moving import topk
+from polstore.arithmetic.operators.reductions import cumsum
 from polstore.arithmetic.operators.registry import defines
 from polstore.arithmetic.primitives import apply, over
 
@@ -61,7 +62,9 @@ def bernoulli(x: Tensor, chance: float | None = None, *, generator: Generator = 
 
 @defines("random_.from")
 def random_(x: Tensor, low: int, high: int, *, generator: Generator = None) -> Tensor:
-    primitives.require(high is not None and low < high, "a draw's range is empty")
+    if high is None or high - low >= 1 << 63:
+        raise Undefined("over a type's whole range")
+    primitives.require(low < high, "a draw's range is empty")
     return x.copy_(_whole(x, generator) % (high - low) + low)
 
 
@@ -112,11 +115,14 @@ def randperm(count: int, *, dtype: torch.dtype | None = None, **options: Any) ->
 
 @defines("multinomial")
 def multinomial(chances: Tensor, count: int, replacement: bool = False, **options: Any) -> Any:
-    """The winners of a race, in which each runs for an exponential time over its chance."""
-    if replacement:
-        chances = chances.unsqueeze(-2).expand(*chances.shape[:-1], count, -1)
-    speeds = chances / _fresh(exponential_, chances, **options)
-    return speeds.argmax(-1) if replacement else topk(speeds, count)[1]
+    """Without replacement, the winners of a race in which each takes an exponential time."""
+    is_sound = (chances >= 0).all() and chances.isfinite().all() and (chances > 0).any(-1).all()
+    primitives.require(is_sound, "the chances must be finite, not negative, and not all zero")
+    if not replacement:
+        return topk(chances / _fresh(exponential_, chances, **options), count)[1]
+    sums = cumsum(chances.contiguous(), -1)
+    drawn = _fresh(uniform_, chances.new_empty(*chances.shape[:-1], count), **options)
+    return torch.searchsorted(sums, (1 - drawn) * sums[..., -1:])
 
 
 @defines("native_dropout")

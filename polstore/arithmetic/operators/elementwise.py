@@ -9,7 +9,7 @@ from torch import Tensor
 
 from polstore.arithmetic import Undefined, elementary
 from polstore.arithmetic.operators.registry import defines
-from polstore.arithmetic.primitives import apply, require_float32
+from polstore.arithmetic.primitives import apply, over, require_float32
 
 Operand = Any  # A tensor or a Python number.
 
@@ -17,29 +17,32 @@ for _name in elementary.FUNCTIONS:
     defines(_name)(partial(apply, _name))
 
 
-def _scaled(values: Operand, factor: float) -> Operand:
-    """Torch would fuse this product with the sum that follows."""
-    return values if factor == 1 else values * factor
+def _scaled(values: Operand, factor: float, other: Operand) -> Operand:
+    """In the type of their sum with `other`. Torch would fuse the product with that sum."""
+    if factor == 1:
+        return values
+    is_tensor = isinstance(values, Tensor)
+    return (values.to(torch.result_type(values, other)) if is_tensor else values) * factor
 
 
 @defines("add.Tensor", "add.Scalar")
 def add(left: Operand, right: Operand, alpha: float = 1) -> Tensor:
-    return torch.add(left, _scaled(right, alpha))
+    return torch.add(left, _scaled(right, alpha, left))
 
 
 @defines("add_.Tensor", "add_.Scalar")
 def add_(left: Tensor, right: Operand, alpha: float = 1) -> Tensor:
-    return left.add_(_scaled(right, alpha))
+    return left.add_(_scaled(right, alpha, left))
 
 
 @defines("sub.Tensor", "sub.Scalar")
 def sub(left: Operand, right: Operand, alpha: float = 1) -> Tensor:
-    return torch.sub(left, _scaled(right, alpha))
+    return torch.sub(left, _scaled(right, alpha, left))
 
 
 @defines("rsub.Tensor", "rsub.Scalar")
 def rsub(right: Tensor, left: Operand, alpha: float = 1) -> Tensor:
-    return torch.sub(left, _scaled(right, alpha))
+    return torch.sub(left, _scaled(right, alpha, left))
 
 
 defines("mul.Tensor", "mul.Scalar")(torch.mul)
@@ -52,9 +55,12 @@ def _inverse(number: float) -> float:
 
 @defines("div.Tensor", "div.Scalar", "div.Tensor_mode", "div.Scalar_mode")
 def div(left: Operand, right: Operand, rounding_mode: str | None = None) -> Tensor:
-    """To divide by a Python number is to multiply by its reciprocal, as CUDA and DDP do."""
+    """To divide floats by a Python number is to multiply by its reciprocal, as CUDA and DDP do.
+    Whole numbers are really divided, since an index is often worked out so."""
     if rounding_mode:
         raise Undefined("with a rounding mode on floats")
+    if not isinstance(right, Tensor) and not left.is_floating_point():
+        return over(left.to(torch.get_default_dtype()), right)
     if not isinstance(right, Tensor):
         return torch.mul(left, _inverse(right))
     is_on_host = isinstance(left, Tensor) and not right.dim() and right.is_cpu
@@ -79,7 +85,7 @@ def rsqrt(values: Tensor) -> Tensor:
 
 @defines("addcmul")
 def addcmul(start: Tensor, left: Tensor, right: Tensor, value: float = 1) -> Tensor:
-    return add(start, left * right, value)
+    return add(start, left.to(torch.result_type(left, start)) * right, value)
 
 
 @defines("addcdiv")
@@ -121,7 +127,7 @@ def power(base: Operand, exponent: Operand) -> Tensor:
 
 @defines("log2")
 def log2(values: Tensor) -> Tensor:
-    require_float32(values)
+    require_float32(values.to(torch.result_type(values, 1.0)))
     return (elementary.log(values.double()) * elementary.LOG2_E).float()
 
 
@@ -135,11 +141,15 @@ def unsigned_zeros(values: Tensor) -> Tensor:
     return values.add_(0.0) if values.is_floating_point() else values
 
 
-@defines("clamp", "clamp.Tensor", "clamp_min", "clamp_min.Tensor", "maximum")
+@defines("clamp", "clamp.Tensor", "clamp_min", "clamp_min.Tensor")
 def clamp(values: Tensor, least: Operand = None, most: Operand = None) -> Tensor:
     return unsigned_zeros(torch.clamp(values, least, most))
 
 
-@defines("clamp_max", "clamp_max.Tensor", "minimum")
+@defines("clamp_max", "clamp_max.Tensor")
 def clamp_max(values: Tensor, most: Operand) -> Tensor:
     return clamp(values, None, most)
+
+
+defines("maximum")(lambda left, right: unsigned_zeros(torch.maximum(left, right)))
+defines("minimum")(lambda left, right: unsigned_zeros(torch.minimum(left, right)))

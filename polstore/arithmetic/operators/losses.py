@@ -105,6 +105,7 @@ def smooth_l1_loss_backward(
 def binary_cross_entropy(
     x: Tensor, target: Tensor, weight: Optional = None, reduction: int = _MEAN
 ) -> Tensor:
+    require(((x >= 0) & (x <= 1)).all(), "all elements of input should be between 0 and 1")
     yes, no = clamp(apply("log", x), -100), clamp(apply("log1p", -x), -100)
     return _reduced((target - 1) * no - target * yes, reduction, weight)
 

@@ -14,10 +14,10 @@ _aten = torch.ops.aten
 AS_THEY_ARE = frozenset(
     """
     abs all any argmax argmin bucketize cat ceil constant_pad_nd count_nonzero diag_embed
-    diagonal_backward embedding eq eye fill flip floor full full_like gather ge gt hardtanh_backward
+    diagonal_backward embedding eq eye fill flip floor full full_like gather ge gt
     im2col index index_fill index_select isin isinf isnan isneginf isposinf le logical_and
     logical_not logical_or logical_xor lt masked_fill masked_scatter masked_scatter_backward
-    masked_select max_pool2d_with_indices nan_to_num ne neg new_full new_ones new_zeros nonzero
+    masked_select nan_to_num ne neg new_full new_ones new_zeros nonzero
     ones ones_like pixel_shuffle pixel_unshuffle reflection_pad1d reflection_pad2d repeat
     replication_pad1d replication_pad2d roll round scalar_tensor searchsorted select_backward
     select_scatter sgn sign slice_backward slice_scatter stack take threshold threshold_backward
@@ -85,7 +85,10 @@ def arange(*bounds: float, **options: Any) -> Any:
 
 @defines("linspace")
 def linspace(start: float, end: float, steps: int, **options: Any) -> Tensor:
-    return _spaced(start, (end - start) / max(steps - 1, 1), steps, options)
+    """The second half is counted back from the end, so that it meets that."""
+    step, first = (end - start) / max(steps - 1, 1), max(steps // 2, min(steps, 1))
+    back = _spaced(end, -step, steps - first, options).flip(0)
+    return torch.cat([_spaced(start, step, first, options), back])
 
 
 @defines("sort", "sort.stable")
@@ -98,4 +101,5 @@ def sort(values: Tensor, dim: int = -1, descending: bool = False, **options: Any
 
 @defines("topk")
 def topk(values: Tensor, k: int, dim: int = -1, largest: bool = True, _sorted: bool = True) -> Any:
-    return tuple(each.narrow(dim, 0, k).contiguous() for each in sort(values, dim, largest))
+    found = sort(values, dim, largest)
+    return tuple(each.narrow(dim, 0, k).contiguous() for each in found) if values.dim() else found

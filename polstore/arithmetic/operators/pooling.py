@@ -1,6 +1,7 @@
 """Pooling over two axes, with its gradients. Torch pools over one axis by these too."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -88,7 +89,13 @@ def adaptive_average_backward(gradient: Tensor, x: Tensor) -> Tensor:
     return out
 
 
-defines("adaptive_max_pool2d")(torch.ops.aten.adaptive_max_pool2d.default)
+def _maximum(pool: Any, x: Tensor, *settings: Any) -> tuple[Tensor, ...]:
+    """With channels last, CUDA gives another index for a window that is all -inf."""
+    return tuple(in_format_of(each, x) for each in pool(x.contiguous(), *settings))
+
+
+for _name in ("adaptive_max_pool2d", "max_pool2d_with_indices"):
+    defines(_name)(partial(_maximum, getattr(torch.ops.aten, _name).default))
 
 
 @defines("max_pool2d_with_indices_backward", "adaptive_max_pool2d_backward")

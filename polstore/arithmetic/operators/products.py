@@ -52,7 +52,10 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 def in_format_of(result: Tensor, *given: Tensor) -> Tensor:
     """Torch keeps channels last where it finds them so, and a model may count on that."""
     last = torch.channels_last
-    if any(each.is_contiguous(memory_format=last) and not each.is_contiguous() for each in given):
+    if any(
+        each.dim() == 4 and each.is_contiguous(memory_format=last) and not each.is_contiguous()
+        for each in given
+    ):
         return result.contiguous(memory_format=last)
     return result
 
@@ -90,6 +93,8 @@ def convolution(
     require(x.dim() == weight.dim(), "a convolution's input and weight differ in their axes")
     window, images = _window(weight, stride, padding, dilation, groups), _planar(x)
     if transposed:
+        if any(more >= step for more, step in zip(output_padding, stride, strict=False)):
+            raise Undefined("with an output_padding that is not below its stride")
         axes = zip(images.shape[2:], *window[:4], pair(output_padding, x.dim() - 2, 0), strict=True)
         sizes = [
             (n - 1) * step + gap * (taps - 1) + more + 1 - 2 * pad

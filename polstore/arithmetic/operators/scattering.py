@@ -49,8 +49,9 @@ defines("scatter.value")(torch.ops.aten.scatter.value)
 
 @defines("index_add")
 def index_add(x: Tensor, dim: int, index: Tensor, values: Tensor, *, alpha: float = 1) -> Tensor:
-    rows = (values * alpha).movedim(dim, 0)
-    return x + add_at(x.shape[dim], index.flatten(), rows).movedim(0, dim)
+    rows = torch.atleast_1d(values * alpha).movedim(dim, 0)
+    sums = add_at(torch.atleast_1d(x).shape[dim], index.flatten(), rows)
+    return x + sums.movedim(0, dim).reshape(x.shape)
 
 
 @defines("index_copy")
