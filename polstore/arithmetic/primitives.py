@@ -127,6 +127,7 @@ def uniform(key: int, shape: Sequence[int], device: torch.device) -> Tensor:
 
 
 def adam_step(state: Sequence[Tensor], rates: Rates) -> None:
+    require_float32(*state)
     _path(*state).adam_step(state, rates)
 
 

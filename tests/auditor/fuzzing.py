@@ -1,4 +1,5 @@
 """Calls the kernels of real training steps as a trace could, with altered arguments: SEED COUNT.
+With a third argument of 1, it calls their portable definitions.
 
 Each call must return or raise, and what it returns must not depend on what memory held before.
 """
@@ -13,6 +14,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
+from polstore.arithmetic.operators import DEFINED
 from polstore.proof import documents as d
 from polstore.recipe import kernels
 from polstore.recipe.tensors import CPU
@@ -171,7 +173,7 @@ def copied(tensor):
     return tensor.flatten()[:1].clone().expand(tensor.shape) if tensor.dim() else tensor.clone()
 
 
-def fuzz(calls, names, numbers):
+def fuzz(calls, names, numbers, is_portable):
     """Returns how many of the altered calls ran."""
     resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
     ran = 0
@@ -181,7 +183,7 @@ def fuzz(calls, names, numbers):
             leaves, structure = tree_flatten(
                 tree_map_only(torch.Tensor, torch.detach, rng.choice(calls.by_name[name]))
             )
-            function = program.function_for(d.Node(name), 0)
+            function = program.function_for(d.Node(name), 0, is_portable=is_portable)
             try:
                 for at in rng.sample(range(len(leaves)), min(len(leaves), rng.choice([1, 1, 2]))):
                     leaves[at] = altered(leaves[at], rng)
@@ -198,13 +200,15 @@ def fuzz(calls, names, numbers):
     return ran
 
 
-def main(seed, count):
+def main(seed, count, is_portable=False):
     torch.manual_seed(0)
     with Calls() as calls:
         for out in layers():
             out.sum().backward()
     names = sorted(filter(program.is_accepted, calls.by_name))
-    ran = fuzz(calls, names, range(seed * count, (seed + 1) * count))
+    if is_portable:
+        names = [name for name in names if name.removeprefix("aten.") in DEFINED]
+    ran = fuzz(calls, names, range(seed * count, (seed + 1) * count), bool(is_portable))
     print(ran, count - ran)
 
 

@@ -173,10 +173,10 @@ def test_any_nodes_are_refused_or_can_be_analysed_and_shown(given):
         }
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_no_change_to_a_real_trace_crashes_the_interpreter(seed):
+@pytest.mark.parametrize(("seed", "is_portable"), [(0, 0), (1, 0), (0, 1)])
+def test_no_change_to_a_real_trace_crashes_the_interpreter(seed, is_portable):
     """In a process of its own, since a kernel that strays ends it."""
-    result = python("-m", "tests.auditor.fuzzing", seed, 2500)
+    result = python("-m", "tests.auditor.fuzzing", seed, 2500, is_portable)
     assert result.code == 0, result.out[-600:] + result.err[-600:]
     ran, refused = map(int, result.out.split()[-2:])
     assert ran > 100 and refused > 100
