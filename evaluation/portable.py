@@ -101,17 +101,17 @@ def on_arm(folder: Path, names: Sequence[str], steps: int = 20) -> None:
 
 
 def _spread(values: Iterable[float]) -> str:
-    low, *_, high = sorted(values)
-    return f"{low:.3f} to {high:.3f}"
+    ordered = sorted(values)
+    return f"{statistics.mean(ordered):.3f} ({ordered[0]:.3f} to {ordered[-1]:.3f})"
 
 
 def curves(folder: Path, names: Sequence[str], steps: int = 400) -> None:
-    """The mean loss of each quarter of a run: its range over the seeds."""
+    """The mean loss of each quarter of a run: over eight seeds, its mean and its range."""
     for name in names or ("ResNet-20", "GPT-2"):
-        for portable, seeds in ((False, range(5)), (True, range(3))):
+        for portable in (False, True):
             runs = [
                 record(MODELS[name], folder / "store", steps, seed=seed, portable=portable)[1]
-                for seed in seeds
+                for seed in range(8)
             ]
             quarters = (
                 _spread(statistics.mean(run[start : start + steps // 4]) for run in runs)
