@@ -96,6 +96,8 @@ class Pacer:
         self._reach = max(length * min(room ** (1 / _USUAL_POWER), _MOST_GROWTH), 1)
         safe, self._last_trial = self._if_exponential(length, error), (length, error)
         surely = min(length * min(room ** (1 / _WORST_POWER), _MOST_GROWTH), safe)
+        # A run's first steps may be calm, and turn chaotic with no sign of it.
+        surely = surely if self._index else min(surely, 2 * length)
         least = max(_LEAST_GROWTH * length, length + 1)
         if self.is_hopeless:
             self.stop()

@@ -203,6 +203,13 @@ def test_fading_chaos_costs_under_a_tenth_and_leaves_no_leg_over_the_cap(repeats
     assert max(error(a, b - a) for a, b in pairwise(stops)) < tolerance.LEG_CAP
 
 
+def test_a_calm_beginning_does_not_vouch_for_the_rest_of_the_first_interval():
+    placed, _ = simulated(
+        lambda first, length: 0.3 if first + length > 30 and length > 20 else 5e-5, 1
+    )
+    assert placed
+
+
 def test_only_growth_beyond_a_power_of_the_length_is_sudden():
     pacer = Pacer(50, 0)
     assert pacer.sudden_above(16) > 1
