@@ -1,7 +1,9 @@
-"""How long a checkpoint holds up a real training loop, beside torch.save without fsync."""
+"""How long a checkpoint holds up a real training loop, beside torch.save without fsync.
+
+That is what `optimizer.step` takes beyond its usual time.
+"""
 
 import statistics
-import time
 from functools import partial
 
 import torch
@@ -15,19 +17,18 @@ EVERY = 5
 
 def main() -> None:
     model, optimizer, batches = gpt2.make(7 * EVERY)
-    folder, ends, stalls = scratch(), [0.0], []
-    # Registered first, so it runs before polstore's hook takes the checkpoint.
-    optimizer.register_step_post_hook(lambda *_: ends.append(time.perf_counter()))
+    folder, stalls, usual = scratch(), list[float](), list[float]()
     with polstore.record(folder / "proofs", model, optimizer, gpt2.loss_fn, every=EVERY) as run:
         for batch in batches:
             run.loss(batch).backward()
-            optimizer.step()
-            stalls += [time.perf_counter() - ends[-1]] * (run.step % EVERY == 0)
+            took = seconds(optimizer.step)
+            (usual if run.step % EVERY else stalls).append(took)
             optimizer.zero_grad()
     state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
     save = statistics.median(
         seconds(partial(torch.save, state, folder / f"{n}.pt")) for n in range(5)
     )
+    stalls = [took - statistics.median(usual) for took in stalls]
     stall = statistics.median(stalls[1:])
     print(f"stall {stall:.3f} s, torch.save {save:.3f} s: {stall / save:.2f} of it")
     print(f"the first checkpoint, which allocates the copy: {stalls[0]:.3f} s")

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import nn
 
 from polstore import errors, private
-from polstore.errors import PolstoreError, Unavailable, first_line
+from polstore.errors import PolstoreError, Unavailable, UsageError, first_line
 from polstore.store.objects import Store
 
 T = TypeVar("T")
@@ -49,6 +50,21 @@ class Ranks:
         if (self.replicated or self.sharded) and dist.get_world_size() > 1:
             self.rank, self.count = dist.get_rank(), dist.get_world_size()
             self._group = dist.new_group(backend="gloo")
+            if self.sharded and next(model.parameters()).is_cpu:
+                self._require_a_true_mean()
+
+    def _require_a_true_mean(self) -> None:
+        """Asked for a mean, the gloo of torch 2.8 gives a sum, which no replay would match."""
+        mean, ones = (torch.ones(size, device="cpu") for size in (1, self.count))
+        try:
+            dist.reduce_scatter_tensor(mean, ones, dist.ReduceOp.AVG, self._group)
+        except RuntimeError:
+            return  # Then FSDP cannot ask for one either.
+        if mean.item() > 1.5:
+            raise UsageError(
+                f"with torch {torch.__version__}, FSDP on CPUs sums the ranks' gradients where it "
+                "should average them, so the proof would not verify. Upgrade torch."
+            )
 
     def reduces(self) -> bool:
         """Whether the ranks will average the gradients of the next pass."""
