@@ -18,10 +18,17 @@ REFERENCE = "POLSTORE_REFERENCE"
 _POSITIONS = 2048
 
 
+def type_in_words(dtype: torch.dtype) -> str:
+    """For the text of `Undefined`, with the likely cause of half precision."""
+    is_half = dtype in (torch.bfloat16, torch.float16)
+    cause = ", as autocast or a converted model asks for" if is_half else ""
+    return str(dtype).removeprefix("torch.") + cause
+
+
 def require_float32(*tensors: Tensor) -> None:
     for tensor in tensors:
         if tensor.dtype != torch.float32:
-            raise Undefined(f"in {str(tensor.dtype).removeprefix('torch.')}")
+            raise Undefined(f"in {type_in_words(tensor.dtype)}")
 
 
 def require(holds: Any, what: str) -> None:

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from polstore.arithmetic import Undefined, operators
 from polstore.arithmetic.operators import moving
+from polstore.arithmetic.primitives import type_in_words
 
 Function = Callable[..., Any]
-_FLOATS = (torch.float32, torch.float64)
 _WHOLE = (torch.int64, torch.bool, torch.int32, torch.uint8, torch.int16, torch.int8)
-_HALF = (torch.bfloat16, torch.float16)
 # What is done to each tensor of a list, where that is not the operator's `default`.
 _FOR_EACH = {
     **{name: f"{name}.Tensor" for name in ("add", "div", "lerp", "mul", "sub")},
@@ -33,9 +32,8 @@ def _is_all_whole(values: Iterable[Any]) -> bool:
                 raise Undefined("on sparse or nested tensors")
             kind = value.dtype
         if isinstance(kind, torch.dtype):
-            if kind not in _FLOATS and kind not in _WHOLE:
-                why = ", as autocast or a converted model asks for" * (kind in _HALF)
-                raise Undefined(f"in {str(kind).removeprefix('torch.')}{why}")
+            if kind not in moving.FLOATS and kind not in _WHOLE:
+                raise Undefined(f"in {type_in_words(kind)}")
             is_whole &= kind in _WHOLE
         elif isinstance(value, list | tuple):
             is_whole &= _is_all_whole(value)
@@ -99,11 +97,10 @@ def _definition(op: Any) -> Function | None:
         return op  # type: ignore[no-any-return]
     if single == base or (variant == "Tensor" and single.startswith("addc")):
         return None
-    name, _, variant = _FOR_EACH.get(single.rstrip("_"), f"{single.rstrip('_')}.default").partition(
-        "."
-    )
-    function = _by_name(name + "_" * single.endswith("_"), variant)
-    return function and partial(_for_each, function, not single.endswith("_"))
+    name, is_in_place = single.removesuffix("_"), single.endswith("_")
+    name, _, variant = _FOR_EACH.get(name, f"{name}.default").partition(".")
+    function = _by_name(f"{name}_" if is_in_place else name, variant)
+    return function and partial(_for_each, function, not is_in_place)
 
 
 @cache

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from polstore import arithmetic
 from polstore.arithmetic import fast, optimizers
@@ -11,7 +12,7 @@ from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.proof import documents as d
 from polstore.prover.observe.hooks import patch
 from polstore.prover.trained import Trained
-from polstore.recipe import portable
+from polstore.recipe import kernels, portable
 
 
 def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
@@ -40,7 +41,9 @@ def portably(trained: Trained, described: Sequence[d.Optimizer]) -> Iterator[Non
         if weights.layout == torch.strided and not fast.is_aligned(weights):
             weights.data = weights.data.clone()
     with ExitStack() as stack:
-        stack.enter_context(portable.plain_layers())
+        # Torch then builds attention and recurrent layers from operators that have a definition.
+        stack.enter_context(kernels.without("cudnn_enabled", "mkldnn_enabled"))
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         for optimizer, said in zip(trained.optimizers, described, strict=True):
             if not said.traced:
                 patch(stack, optimizer, optimizers.METHOD, optimizers.replacement(optimizer))

@@ -1,18 +1,15 @@
-"""What recording and replaying in portable arithmetic both need."""
+"""Portable arithmetic for a recipe: whether it can be replayed here, and its operators."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 import torch
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from polstore import arithmetic
 from polstore.arithmetic import known_answers, optimizers, table
 from polstore.errors import Inconclusive
 from polstore.proof import documents as d
-from polstore.recipe import kernels
 
 
 def require_able(version: int, device: torch.device) -> None:
@@ -48,10 +45,3 @@ def _call(op: Any, function: Callable[..., Any], *args: Any, **kwargs: Any) -> A
 def function_for(op: Any) -> Callable[..., Any]:
     function = table.find(op)
     return function if function is op else partial(_call, op, function)
-
-
-@contextmanager
-def plain_layers() -> Iterator[None]:
-    """Makes torch build attention and recurrent layers from operators that have a definition."""
-    with kernels.without("cudnn_enabled", "mkldnn_enabled"), sdpa_kernel(SDPBackend.MATH):
-        yield

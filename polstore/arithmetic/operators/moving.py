@@ -8,6 +8,7 @@ from torch import Tensor
 
 from polstore.arithmetic import Undefined
 from polstore.arithmetic.operators.registry import defines
+from polstore.arithmetic.primitives import type_in_words
 
 _aten = torch.ops.aten
 # They copy, choose, compare or fill. Among equal values, torch's kernels all choose the first.
@@ -41,16 +42,15 @@ ON_WHOLE_NUMBERS = frozenset(
     repeat_interleave rshift rsub scatter_add sub sum unique unique2 unique_consecutive xor
     """.split()  # noqa: SIM905
 )
-_PLAIN = (torch.float32, torch.float64)
+FLOATS = (torch.float32, torch.float64)
 
 
 def _castable(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Processors disagree on a float that a whole number cannot hold, so that is clamped."""
     if dtype == values.dtype or dtype == torch.bool:
         return values
-    if dtype.is_complex or values.is_complex() or (dtype.is_floating_point and dtype not in _PLAIN):
-        why = ", as autocast or a converted model asks for" * (dtype.itemsize == 2)
-        raise Undefined(f"to {str(dtype).removeprefix('torch.')}{why}")
+    if dtype.is_complex or values.is_complex() or (dtype.is_floating_point and dtype not in FLOATS):
+        raise Undefined(f"to {type_in_words(dtype)}")
     if dtype.is_floating_point or not values.is_floating_point():
         return values
     limits = torch.iinfo(dtype)

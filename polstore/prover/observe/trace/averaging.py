@@ -54,10 +54,8 @@ class Averaging(ExitStack):
 
     def mean(self, tensor: Tensor) -> Tensor:
         with self._tracer.paused:
-            tape, mean = (
-                self._tracer.tape,
-                tensor.detach() * (1 / torch.distributed.get_world_size()),
-            )
+            tape = self._tracer.tape
+            mean = tensor.detach() * (1 / torch.distributed.get_world_size())
             if self._tracer.mode.is_portable:
                 ordering.sum_on_first_rank(mean)
             torch.distributed.all_reduce(mean)

@@ -130,7 +130,8 @@ class Unsettled:
                 "no definition in portable arithmetic. Write that part in float32 with the "
                 "operators that docs/portable.md lists, or leave out portable=True."
             )
-        if name := op and op.name:
+        if op:
+            name = op.name
             what = f"calls {name}{lines[name]}" if name in lines else f"depends on {name}"
             return (
                 f"the step {what}, which an auditor cannot run. Ways out: write that part with "
