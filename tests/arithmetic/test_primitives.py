@@ -78,7 +78,19 @@ def test_products(data, stack, rows, terms, columns):
     found = both(primitives.product, left, right, start)
     if left.isfinite().all() and right.isfinite().all() and start is None:
         slack = terms * largest(left) * largest(right) * 2.0**-20
-        assert_near(found, left.double() @ right.double(), slack)
+        # The total is float32 after each block, so it has to fit there as it does at the end.
+        fits = torch.ones_like(found, dtype=torch.bool)
+        for end in range(256, terms, 256):
+            fits &= (left[..., :end].double() @ right[:, :end].double()).abs() + slack < 3e38
+        assert_near(found[fits], (left.double() @ right.double())[fits], slack)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("place", "expected"), [(255, 2.0**127), (256, math.inf)])
+def test_a_product_overflows_between_blocks_and_never_within_one(sign, place, expected):
+    left = torch.zeros(1, 1, 300)
+    left[0, 0, [0, 1, place]] = torch.tensor([1.0, 1.0, -1.0]) * sign * 2.0**127
+    assert both(primitives.product, left, torch.ones(1, 300, 1)) == sign * expected
 
 
 @pytest.mark.parametrize("turned", [(0, 0), (0, 1), (1, 0)])
