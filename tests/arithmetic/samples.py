@@ -62,6 +62,23 @@ def loss(name, given=lambda x, y: (x * 2, y), **options):
     return sample
 
 
+def resized(modes, **options):
+    """Up and down, by a size and by a factor, over as many axes as there are modes."""
+
+    def sample(x, y):
+        inputs = [x[0], x, torch.stack([x, y], 2)]
+        found = [
+            F.interpolate(own, mode=mode, **options, **{how: sizes[-axes:]})
+            for axes, (own, mode) in enumerate(zip(inputs, modes, strict=True), 1)
+            for how, sizes in (("size", (3, 3, 13)), ("scale_factor", (1.0, 2.0, 0.7)))
+            if mode
+        ]
+        return torch.cat([each.flatten() for each in found])
+
+    return sample
+
+
+LINEAR = ("linear", "bilinear", "trilinear")
 ACTIVATIONS = """celu cos elu erf exp expm1 gelu glu hardsigmoid hardswish hardtanh leaky_relu
 logsigmoid mish relu relu6 selu sigmoid silu sin softplus tanh"""
 # Each takes two tensors of the shape (4, 6, 5, 8), with values between -1 and 1.
@@ -111,6 +128,15 @@ SAMPLES = {
     "plain average": lambda x, y: F.avg_pool2d(x, 2) + F.avg_pool2d(y, 2, divisor_override=3),
     "adaptive pools": lambda x, y: F.adaptive_avg_pool2d(x, 3) + F.adaptive_max_pool2d(y, 3),
     "maximum": lambda x, y: F.max_pool2d(x, 3, 2, 1),
+    **{mode: resized([mode] * 3) for mode in ("nearest", "nearest-exact")},
+    "linear": resized(LINEAR),
+    "linear by corners": resized(LINEAR, align_corners=True),
+    "cubic": resized([None, "bicubic", None]),
+    "cubic by corners": resized([None, "bicubic", None], align_corners=True),
+    "weight norm": lambda x, y: (
+        torch._weight_norm(x, y[:, :1, :1, :1].contiguous(), 0)
+        + torch._weight_norm(y, x[:1, :1, :1].contiguous(), 3)
+    ),
     "batch norm": lambda x, y: batch_norm(x, y, True),
     "frozen batch norm": lambda x, y: batch_norm(x, y, False),
     "layer norm": lambda x, y: F.layer_norm(x, (5, 8), y[0, 0], y[0, 1]) + F.layer_norm(y, (8,)),

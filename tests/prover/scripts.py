@@ -590,6 +590,22 @@ def channels_last(record):
 
 
 @script
+def resized_with_a_weight_norm(record):
+    def network():
+        return nn.Sequential(
+            nn.Upsample(scale_factor=2),
+            nn.utils.parametrizations.weight_norm(nn.Conv2d(1, 4, 3)),
+            nn.Upsample(9, mode="bilinear", align_corners=True),
+            nn.Tanh(),
+            nn.Upsample(scale_factor=0.5, mode="bicubic"),
+            nn.Flatten(),
+            nn.Linear(64, 10),
+        )
+
+    return usual(record, network)
+
+
+@script
 def pruned_on_the_way(record):
     masks = []
 

@@ -11,6 +11,7 @@ from polstore.arithmetic.operators import (
     pooling,
     products,
     reductions,
+    resizing,
     scattering,
 )
 from polstore.arithmetic.operators.registry import DEFINED
@@ -26,5 +27,6 @@ __all__ = [
     "pooling",
     "products",
     "reductions",
+    "resizing",
     "scattering",
 ]

@@ -1,4 +1,4 @@
-"""Batch, layer and group norms, with their gradients."""
+"""Batch, layer, group and weight norms, with their gradients."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from polstore.arithmetic.operators.elementwise import rsqrt
 from polstore.arithmetic.operators.registry import defines
-from polstore.arithmetic.primitives import count, mean, over, total
+from polstore.arithmetic.primitives import apply, count, mean, over, total
 
 Optional = Tensor | None
 
@@ -161,3 +161,26 @@ def group_norm_backward(
     of_input = _of_input(weighted, normed, scale, [2, 3]).view(x.shape)
     sums = total(gradient, [0, 3], times=normed), total(gradient, [0, 3])
     return _those(wanted, of_input, *(each.view(-1) for each in sums))
+
+
+def _total_by_unit(left: Tensor, right: Tensor, dim: int) -> Tensor:
+    """Of their products, over all axes but `dim`."""
+    others = [axis for axis in range(left.dim()) if axis != dim]
+    return total(left, others, True, times=right) if others else left * right
+
+
+@defines("_weight_norm_interface")
+def weight_norm(direction: Tensor, length: Tensor, dim: int = 0) -> tuple[Tensor, Tensor]:
+    norms = apply("sqrt", _total_by_unit(direction, direction, dim))
+    return direction * (length.reshape(norms.shape) / norms), norms.view(length.shape)
+
+
+@defines("_weight_norm_interface_backward")
+def weight_norm_backward(
+    gradient: Tensor, direction: Tensor, length: Tensor, norms: Tensor, dim: int
+) -> tuple[Tensor, Tensor]:
+    along = _total_by_unit(gradient, direction, dim)
+    norms = norms.reshape(along.shape)
+    of_length = along / norms
+    sideways = gradient - direction * (of_length / norms)
+    return sideways * (length.reshape(along.shape) / norms), of_length.view(length.shape)
