@@ -53,15 +53,12 @@ def describe(
     unseeded = [] if header.parent else _unseeded(recipe, starts)
     freedom = _fixed_freedom(store, recipe, graphs, starts, is_known)
     changes = []
-    if not ordered and any(graph.traced for graph in graphs):
+    if not ordered:
+        is_traced = any(graph.traced for graph in graphs)
+        where = "in the loop, with torch's own generator" if is_traced else "inside the loss"
         changes.append(
-            "take its batches from run.batches(dataset, batch_size), and draw all else with "
-            "torch's own generator"
-        )
-    elif not ordered:
-        changes.append(
-            "feed it run.batches(dataset, batch_size) unchanged, with any augmentation inside "
-            "loss_fn"
+            "take its batches from run.batches(dataset, batch_size), or give an adapter "
+            f"seeded_order=True, with rows of one shape and any augmentation {where}"
         )
     if not freedom.within:
         changes.append(

@@ -167,7 +167,7 @@ def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
 
 def loadable(checkpoint: d.Checkpoint) -> d.Checkpoint:
     """Without what a framework's own checkpoint does not put back in a place that we know."""
-    unknown = (d.CARRIED, "group/")
+    unknown = (d.CARRIED, "group/", "transient/")
     return d.Checkpoint(
         {key: array for key, array in checkpoint.arrays.items() if not key.startswith(unknown)},
         {key: value for key, value in checkpoint.values.items() if not key.startswith(unknown)},
@@ -187,8 +187,6 @@ def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loade
     for key, value in [*others.items(), *checkpoint.values.items()]:
         if key.startswith("group/"):
             state.groups.put(key, value)
-    if is_loaded:
-        return
 
     def read(key: str, like: Tensor) -> Tensor:
         array = checkpoint.arrays[key]
@@ -198,8 +196,11 @@ def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loade
 
     with torch.no_grad():
         for slot in model.slots:
-            if not slot.same_as:
+            # No state dict holds a transient buffer, so a framework has not loaded those.
+            if not slot.same_as and (slot.role == "transient" or not is_loaded):
                 live[slot.name].copy_(read(slot.key, live[slot.name]))
+    if is_loaded:
+        return
     for optimizer in trained_by:
         optimizer.state.clear()
     for key in [*checkpoint.values, *checkpoint.arrays]:
@@ -211,12 +212,21 @@ def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loade
             put_optimizer_state(trained_by[int(index)], live[name], field, value)
 
 
-def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int) -> Any:
-    """Put back what `save` took, and return the places in the data."""
+def _saved(proof: Proof, rank: int) -> Any:
     saved = proof.store.document(proof.tip.resume or "", d.Resume)
     prefix = f"{rank}/"
     own = {k.removeprefix(prefix): a for k, a in saved.arrays.items() if k.startswith(prefix)}
-    state = _unpack(saved.state[rank], read_tensors(proof.store, own))
+    return _unpack(saved.state[rank], read_tensors(proof.store, own))
+
+
+def places(proof: Proof, rank: int) -> Any:
+    """Only the places in the data, for a run whose framework has put back the rest."""
+    return _saved(proof, rank)["places"] if proof.tip.resume else {}
+
+
+def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int) -> Any:
+    """Put back what `save` took, and return the places in the data."""
+    state = _saved(proof, rank)
     if state["things"].keys() != things.keys():
         raise UsageError(
             f"the run was recorded with {sorted(state['things'])} in state= and scaler=, and now "

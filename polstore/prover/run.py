@@ -146,7 +146,9 @@ class Run:
                 f"the run {proof.header.name!r} was recorded in format 1, which has no traces. "
                 "Resume it with its loss_fn, or start another run with name= and parent=."
             )
-        if self._settings.resume != "loaded":
+        if self._settings.resume == "loaded":
+            self._position.places = resume.places(proof, self._ranks.rank)
+        else:
             if not self._ranks.rank:
                 resume.announce(proof, self._described)
             self._position.places = resume.restore(

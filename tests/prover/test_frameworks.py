@@ -16,7 +16,7 @@ from accelerate.state import AcceleratorState
 from datasets import Dataset
 from lightning.pytorch import callbacks
 from tokenizers import Tokenizer, models, pre_tokenizers
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler, WeightedRandomSampler
 from transformers.optimization import Adafactor
 
 import polstore
@@ -99,6 +99,26 @@ def test_lightning_goes_on_from_its_own_checkpoint_after_a_failure(audit):
     fit(Module(), recorder, "checkpoints/epoch=0-step=7.ckpt")
     report = audit(recorder.root)
     assert (report["step"], report["claims"]["start"]) == (14, "seed")
+
+
+class Warming(Module):
+    """It has state that Lightning's checkpoints leave out."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("warmth", torch.zeros(()), persistent=False)
+
+    def training_step(self, batch):
+        self.warmth.mul_(0.8).add_(0.2)
+        return loss_fn(self.net, batch) * self.warmth
+
+
+def test_a_resumed_run_gets_back_the_buffers_that_its_framework_did_not_save(audit):
+    recorder = polstore.LightningRecorder("proofs", every=7)
+    fit_with(start(Warming), [recorder], max_epochs=1).save_checkpoint("first.ckpt")
+    fit_with(resumed := Warming(), [recorder], "first.ckpt", max_epochs=2)
+    assert audit(recorder.root)["step"] == 14
+    assert float(resumed.warmth) == pytest.approx(1 - 0.8**14)
 
 
 class Manual(Module):
@@ -184,9 +204,14 @@ def test_an_averaging_callback_in_either_order_is_no_forgery(kind, order):
     assert report.verdict != "rejected", report.reason
 
 
-def language_trainer(kind="GPT2", **options):
+def language_trainer(kind="GPT2", width=16, **options):
     """Reads each digit's inked pixels as a sentence, so that lengths vary."""
-    sizes = {"vocab_size": 17, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    sizes = {
+        "vocab_size": 17,
+        "hidden_size": width,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+    }
     config = getattr(transformers, f"{kind}Config")(
         **sizes,
         num_key_value_heads=2,
@@ -401,3 +426,91 @@ def test_the_trainer_in_portable_arithmetic_and_resumed(audit, kind):
         trainer.train(checkpoint)
         report = audit(recorder.root, model=os.path.abspath("out/checkpoint-14"))
         assert report["claims"]["start"] == "seed" and logged(recorder)[0].header.arithmetic == 1
+
+
+# In a seeded order
+
+
+def fit_in_order(module, checkpoint=None, *, portable=False, **loading):
+    recorder = polstore.LightningRecorder("proofs", every=4, seeded_order=True, portable=portable)
+    savers = [
+        callbacks.ModelCheckpoint("saved", "epoch-{step}", save_top_k=-1),
+        callbacks.ModelCheckpoint("saved", "{step}", every_n_train_steps=3, save_top_k=-1),
+    ]
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(
+        max_epochs=3, callbacks=[recorder, *savers], accelerator="cpu", **quiet
+    )
+    loaders = DataLoader(digits(), 32, **loading), DataLoader(digits(), 100)
+    trainer.fit(module, *loaders, ckpt_path=checkpoint)
+    assert "process_dataloader" not in vars(trainer.strategy)
+    return recorder.root
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "steps"),
+    [
+        (Module, {"shuffle": True}, 21),
+        (Module, {"num_workers": 1, "drop_last": True, "portable": True}, 18),
+        (Manual, {}, 21),
+    ],
+)
+def test_lightning_reaches_complete_in_a_seeded_order(audit, dataset, capfd, kind, options, steps):
+    report = audit(fit_in_order(start(kind), **options), data=dataset)
+    assert (report["assurance"], report["step"]) == ("complete", steps), report["to_raise"]
+    assert "can reach the assurance `bound`" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("kind", [Module, Manual])
+@pytest.mark.parametrize("checkpoint", ["epoch-step=7", "step=9"])
+def test_lightning_resumes_at_its_place_in_that_order(audit, dataset, kind, checkpoint):
+    fit_in_order(whole := start(kind))
+    report = audit(fit_in_order(resumed := kind(), f"saved/{checkpoint}.ckpt"), data=dataset)
+    assert (report["assurance"], report["step"]) == ("complete", 21), report["to_raise"]
+    assert all(map(torch.equal, whole.parameters(), resumed.parameters()))
+
+
+@pytest.mark.parametrize(
+    ("loading", "cause"),
+    [
+        ({"sampler": WeightedRandomSampler([1.0] * 200, 200)}, "with a WeightedRandomSampler"),
+        ({"sampler": RandomSampler(digits(), replacement=True)}, "with replacement"),
+        ({"sampler": RandomSampler(digits(), num_samples=64)}, "only some"),
+    ],
+)
+def test_a_loader_that_means_more_than_an_order_is_not_replaced(loading, cause):
+    with pytest.raises(polstore.UsageError, match=cause):
+        fit_in_order(start(Module), **loading)
+
+
+def trainer_with_rows_of_one_length(**options):
+    """The labels have gaps, so that the count of tokens differs from step to step. The model has
+    more weights than a trace of six passes could spell out."""
+    trainer = language_trainer("Llama", 48, save_steps=1, **options)
+    tokens = (digits().tensors[0][:56].flatten(1)[:, 8:32] * 16).long()
+    columns = {"input_ids": tokens, "labels": tokens.where(tokens > 0, -100)}
+    trainer.train_dataset = Dataset.from_dict(columns)
+    trainer.data_collator = transformers.default_data_collator
+    trainer.train_dataset.to_parquet("train.parquet")
+    return trainer
+
+
+@pytest.mark.parametrize("portable", [False, True])
+def test_the_trainer_reaches_complete_in_a_seeded_order_also_when_resumed(audit, portable):
+    models = []
+    for checkpoint in (None, "out/checkpoint-4", "out/checkpoint-3"):
+        trainer = trainer_with_rows_of_one_length(gradient_accumulation_steps=6)
+        options = {"every": 2, "seeded_order": True, "portable": portable}
+        recorder = polstore.record_trainer(trainer, "proofs", **options)
+        trainer.train(checkpoint)
+        report = audit(recorder.root, data=os.path.abspath("train.parquet"))
+        assert (report["assurance"], report["step"]) == ("complete", 6), report["to_raise"]
+        models.append(torch.nn.utils.parameters_to_vector(trainer.model.parameters()))
+    assert all(models[0].equal(each) for each in models)
+
+
+def test_rows_that_are_padded_batch_by_batch_still_verify_and_the_prover_is_told(audit, capfd):
+    recorder = polstore.record_trainer(trainer := language_trainer(), "proofs", seeded_order=True)
+    trainer.train()
+    assert audit(recorder.root)["assurance"] == "replayable"
+    assert "with rows of one shape" in capfd.readouterr().err

@@ -9,6 +9,7 @@ import torch
 
 from polstore.errors import PolstoreError, UsageError
 from polstore.prover.adapters.lineage import record_on
+from polstore.prover.adapters.order import Reordered
 from polstore.prover.observe.hooks import patch
 from polstore.prover.run import Run
 from polstore.store.objects import Location
@@ -40,10 +41,13 @@ def _not_reporting(module: Any) -> Iterator[None]:
 
 
 class LightningRecorder(Callback):
-    """`Trainer(callbacks=[polstore.LightningRecorder("proofs")])`. Takes `record`'s keywords."""
+    """`Trainer(callbacks=[polstore.LightningRecorder("proofs")])`. Takes `record`'s keywords.
 
-    def __init__(self, store: Location, **options: Any) -> None:
-        self._store, self._options = store, options
+    With `seeded_order`, the training rows come in an order that an auditor can check.
+    """
+
+    def __init__(self, store: Location, *, seeded_order: bool = False, **options: Any) -> None:
+        self._store, self._seeded_order, self._options = store, seeded_order, options
         self._stack, self._validating = ExitStack(), ExitStack()
         self.run: Run | None = None
         self._is_recording = False
@@ -51,6 +55,20 @@ class LightningRecorder(Callback):
     @property
     def root(self) -> str | None:
         return self.run.root if self.run else None
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        process = trainer.strategy.process_dataloader
+
+        def reorder(loader: Any) -> Any:
+            if trainer.training:
+                loader = Reordered(loader, lambda: self.run, trainer.world_size)
+            return process(loader)
+
+        if self._seeded_order:
+            patch(self._stack, trainer.strategy, "process_dataloader", reorder)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        self._stack.close()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         original, precision, rest = pl_module.training_step, trainer.precision_plugin, list[Any]()

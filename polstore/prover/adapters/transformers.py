@@ -8,6 +8,7 @@ import torch
 from polstore import private
 from polstore.errors import UsageError
 from polstore.prover.adapters.lineage import record_on
+from polstore.prover.adapters.order import Reordered
 from polstore.prover.observe.hooks import patch
 from polstore.prover.run import Run
 from polstore.store.objects import Location
@@ -23,7 +24,9 @@ except ImportError:
 class TrainerRecorder(TrainerCallback):
     """Callbacks never see a batch, so this one also stands in for some of the trainer's methods."""
 
-    def __init__(self, trainer: Any, store: Location, options: dict[str, Any]) -> None:
+    def __init__(
+        self, trainer: Any, store: Location, options: dict[str, Any], *, seeded_order: bool = False
+    ) -> None:
         self._trainer, self._store, self._options = trainer, store, options
         self._stack = ExitStack()
         self.run: Run | None = None
@@ -39,6 +42,24 @@ class TrainerRecorder(TrainerCallback):
 
         patch(self._attached, trainer, "train", train_and_close)
         trainer.add_callback(self)
+        if seeded_order:
+            self._reorder()
+
+    def _reorder(self) -> None:
+        trainer, make = self._trainer, self._trainer.get_train_dataloader
+        private.require(trainer, "transformers", "get_resumed_dataloader")
+
+        def reordered() -> Reordered:
+            # Accelerate would hide the loader's settings, and share its rows out among the ranks.
+            with ExitStack() as stack:
+                patch(stack, trainer.accelerator, "prepare", lambda loader: loader)
+                loader, args = make(), trainer.args
+            return Reordered(
+                loader, lambda: self.run, args.world_size, args.gradient_accumulation_steps
+            )
+
+        patch(self._attached, trainer, "get_train_dataloader", reordered)
+        patch(self._attached, trainer, "get_resumed_dataloader", lambda loader, _: loader)
 
     @property
     def root(self) -> str | None:
@@ -81,7 +102,12 @@ class TrainerRecorder(TrainerCallback):
         patch(stack, accelerator, "clip_grad_norm_", clip)
 
 
-def record_trainer(trainer: Any, store: Location, **options: Any) -> TrainerRecorder:
+def record_trainer(
+    trainer: Any, store: Location, *, seeded_order: bool = False, **options: Any
+) -> TrainerRecorder:
     """Record what `trainer.train()` will do. Takes `record`'s keywords, and returns something
-    whose `root` is the proof's."""
-    return TrainerRecorder(trainer, store, options)
+    whose `root` is the proof's.
+
+    With `seeded_order`, the training rows come in an order that an auditor can check.
+    """
+    return TrainerRecorder(trainer, store, options, seeded_order=seeded_order)

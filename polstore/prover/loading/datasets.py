@@ -49,7 +49,7 @@ class Fetcher(Dataset[Any]):
 
     def __init__(self, dataset: Any, collate: Callable[[Any], Any] | None) -> None:
         self.dataset, self._collate = dataset, collate or default_collate
-        self.is_tensors = type(dataset) is TensorDataset and collate is None
+        self.is_tensors = type(dataset) is TensorDataset and self._collate is default_collate
 
     def fetch(self, rows: list[int]) -> Any:
         if self.is_tensors:

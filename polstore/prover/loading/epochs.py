@@ -76,6 +76,10 @@ def _identity(batch: Any) -> Any:
     return batch
 
 
+def batches_in(rows: int, size: int, drop_last: bool) -> int:
+    return rows // size if drop_last else -(-rows // size)
+
+
 class Epochs:
     """Like a DataLoader: each pass over it is the next epoch, or the rest of a resumed one."""
 
@@ -108,7 +112,12 @@ class Epochs:
 
     def __len__(self) -> int:
         rows = len(self.dataset) // self._position.ranks
-        return rows // self.batch_size if self._drop_last else -(-rows // self.batch_size)
+        return batches_in(rows, self.batch_size, self._drop_last)
+
+    def allow_fetching_ahead(self, count: int) -> None:
+        """Batches are recognised as the dataset's even if that many are fetched before a pass."""
+        at = self._position
+        at.hints = deque(at.hints, max(count, at.hints.maxlen or 0))
 
     def _load(self, jobs: Sequence[datasets.Job]) -> Iterable[Any]:
         if not self._options:
