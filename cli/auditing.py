@@ -226,6 +226,6 @@ def dispute(
                     if side.derives == "start"
                     else f"contains {side.shared_checkpoints}"
                 )
-                _paragraph("  derives", f"it {how} of the other's checkpoints")
+                _paragraph("  overlap", f"it {how} of the other's checkpoints")
         _paragraph("first", f"{(result.first or 'unknown').upper()}. {result.first_because}")
     raise typer.Exit(0 if result.winner else 3)

@@ -89,7 +89,7 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
         start.append("built from the signer's seed")
     if proof["parent"]:
         start.append(f"the end of {proof['parent']}")
-    yield "start", " and ".join(start) or "not stated"
+    yield "start", " and ".join(start) or "no seed and no parent"
     if proof["ranks"] > 1:
         yield "ranks", proof["ranks"]
     if proof["arithmetic"]:

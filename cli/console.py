@@ -77,6 +77,10 @@ def note(text: str) -> None:
     _print(printable(text), sys.stderr)
 
 
+def note_push_again() -> None:
+    note("If the auditor reads a copy of this store, push again.")
+
+
 def say_json(value: Any) -> None:
     _print(json.dumps(value, indent=2), sys.stdout)
 

@@ -12,6 +12,7 @@ from polstore.cli.console import (
     RootArgument,
     StoreOption,
     note,
+    note_push_again,
     say,
     say_json,
     say_table,
@@ -64,7 +65,7 @@ def grant(
     say(f"Granted {proof.root} and every other root of its run, past and future.")
     if parent := proof.header.parent:
         note(f"An audit also reads its parent. If that is encrypted, grant {parent} too.")
-    note("If the auditor reads a copy of this store, push again.")
+    note_push_again()
 
 
 @data.command()
@@ -99,3 +100,4 @@ def attach(
     with proof.store.backend.lease():
         found = endorsements.attach(proof, raw)
     say(f"Attached the signature of {found.signer} on the dataset {found.dataset}.")
+    note_push_again()

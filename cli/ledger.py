@@ -14,6 +14,7 @@ from polstore.cli.console import (
     RootArgument,
     StoreOption,
     note,
+    note_push_again,
     say,
     say_json,
     say_table,
@@ -116,7 +117,10 @@ def check_receipt(
     say("The receipt is valid: this root is in the ledger.")
     say_table(((k.replace("_", " "), v) for k, v in facts.items() if v is not None), "  ")
     if not vouched:
-        say("There is only the prover's word for the time; see --cosigner and --tsa-cert.")
+        say(
+            "There is only the prover's word for the time. A receipt carries at most one timestamp "
+            "or cosignature, and it counts only if --tsa-cert or --cosigner names its maker."
+        )
 
 
 @ledger.command()
@@ -135,6 +139,7 @@ def timestamp(
         seconds = witnesses.timestamp(opened, url)
     say(f"The authority dated the ledger's {opened.head.size} entries {format_time(seconds)}.")
     note("An auditor who trusts it gives its root certificate to `polstore verify --tsa-cert`.")
+    note_push_again()
 
 
 @ledger.command()
@@ -172,3 +177,4 @@ def attach_head(
 
     head = witnesses.attach(Store.open(store).backend, read_small(file))
     say(f"Attached a cosignature for the ledger's first {head.size} entries.")
+    note_push_again()

@@ -104,13 +104,16 @@ class Batches:
         if (rows := self._own.find(table)) is not None:
             return rows
         ours, theirs = (
-            ", ".join(sorted(f"{column.dtype}{list(column.shape[1:])}" for column in columns))
+            [f"{column.dtype}{list(column.shape[1:])}" for column in columns]
             for columns in (self._own.columns, batch.tensors)
         )
         cause = (
             "The prover trained on other data, or changed it in the loader or before `run.loss`; "
             "augmentation can be checked only in a traced loop or inside `loss_fn`."
         )
-        if ours != theirs:
-            cause = f"Its rows hold {theirs}, and yours {ours}. Save yours in that form."
+        if sorted(ours) != sorted(theirs):
+            cause = (
+                f"Its rows hold {', '.join(theirs)}, and yours {', '.join(ours)}. Save yours with "
+                "those types and shapes, in any order."
+            )
         raise Inconclusive(f"{NOT_OWN} {cause}")

@@ -94,9 +94,10 @@ def judge(
         judgement = replay.calibrate(first, replay.run(first), theirs, 0, cap).judgement
         error = max(error, judgement.error)
         if not (judgement.passed or mismatch):
+            weights = f"are off by {judgement.error:.2g} of their update"
             mismatch = (
-                f"{judgement.worst.name} differs most, and the weights by {judgement.error:.2g} "
-                "of their update"
+                f"{judgement.worst.name} differs most, and the weights "
+                f"{weights if judgement.error else 'match'}"
             )
     return Finding(False, error, mismatch, unsteady.operators(whole, start))
 

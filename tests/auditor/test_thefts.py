@@ -88,6 +88,7 @@ def test_a_backdoor_by_the_order_never_earns_more_than_replayable(scene):
     assert trigger.success(forged.weights) > 0.5 > 3 * trigger.success(scene.stolen)
     report = polstore.verify(forged.root, forged.store, all=True, exact=True, data=scene.dataset)
     assert (report.assurance, report.claims.data) == ("replayable", "your rows")
+    assert not any("--data" in each.action for each in report.to_raise)
     assert any("backdoor" in limit for limit in report.limits)
 
 

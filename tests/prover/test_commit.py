@@ -156,6 +156,14 @@ def test_wrong_data_is_refused_at_once_and_never_ignored(cli):
     assert "with other data" in refused(cli, "0.pt", "--step", 0, *FIRST[:3], "other.npz")
 
 
+def test_a_loss_that_takes_its_batch_for_a_tuple_is_told_the_columns(cli):
+    train(PLAIN_SGD, 3, schedule=False)
+    unpacking = PLAIN_SGD.replace('model(batch["x"])', "model(next(iter(batch)))")
+    Path("recipe.py").write_text(unpacking)
+    message = refused(cli, "0.pt", *FIRST)
+    assert "batch['x'], batch['y']" in message and "capture=False" not in message
+
+
 def test_a_run_may_start_from_a_parent(cli):
     logged = train(RECIPE, 6)
     cli("commit", "0.pt", *FIRST)

@@ -39,8 +39,8 @@ def _of_the_run(report: Report, evidence: Evidence) -> Iterator[Remedy]:
     if claims.order != "seeded":
         yield Remedy(
             who="prover",
-            action="Train on run.batches, for whole epochs, and augment only in the loop or its "
-            "loss_fn, with torch's own generator.",
+            action="Train on run.batches, or give an adapter seeded_order=True. Take whole epochs, "
+            "and augment only in the loop or its loss, with torch's own generator.",
         )
     elif not report.bound_to_signer:
         yield Remedy(
@@ -49,10 +49,15 @@ def _of_the_run(report: Report, evidence: Evidence) -> Iterator[Remedy]:
             "polstore.build, so that the run depends on the signer's key.",
         )
     if claims.data != "your dataset" and not evidence.endorsed:
-        action = "Give your copy of the dataset with --data, or its provider with --data-signer."
-        if claims.data == "your rows" and claims.order == "seeded":
+        if claims.data != "your rows":
+            action = (
+                "Give your copy of the dataset with --data, or its provider with --data-signer."
+            )
+            yield Remedy(who="auditor", action=action)
+        # Otherwise --data was given and fits, and it is the prover who must order the batches.
+        elif claims.order == "seeded":
             action = "Give exactly the dataset that was trained on as --data, in its order of rows."
-        yield Remedy(who="auditor", action=action)
+            yield Remedy(who="auditor", action=action)
     if claims.freedom != "within budget" and evidence.largest_part != INPUTS:
         yield Remedy(
             who="prover",

@@ -82,14 +82,17 @@ def replay(report: Report, plan: Plan, options: Options) -> None:
     withheld = sum(bool(interval.lacks) for interval in report.intervals)
     total, replayed = report.intervals_total, len(report.intervals) - withheld
     noun, verb = "interval" if total == 1 else "intervals", "was" if replayed == 1 else "were"
-    text = f"Of {total} {noun}, {replayed} {verb} replayed: {exact} matched exactly"
+    text = f"Of {total} {noun}, {replayed} {verb} replayed"
+    text += f": {exact} matched exactly" if replayed else ""
     if len(passed) > exact:
         worst = max(interval.error or 0 for interval in passed)
         text += f", {len(passed) - exact} within tolerance (largest error {worst:.2g})"
         if cut := sum(interval.legs > 1 for interval in passed):
             text += f", {cut} of them by way of waypoints"
-    if replayed > len(passed):
-        text += f", {replayed - len(passed)} did not pass"
+    if rejected := sum(interval.verdict == "rejected" for interval in report.intervals):
+        text += f", {rejected} did not pass"
+    if undecided := replayed - len(passed) - rejected:
+        text += f", {undecided} could not be decided"
     if withheld:
         text += f". The prover withheld what {withheld} more need"
     failed = len(report.intervals) > len(passed)

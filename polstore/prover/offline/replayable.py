@@ -20,6 +20,7 @@ from polstore.prover import outlook, pacing, selfcheck
 from polstore.prover.alarms import if_memory_allows
 from polstore.prover.build import put_constants
 from polstore.prover.observe.export import Reading, capture
+from polstore.prover.observe.flattening import WAYS_OUT
 from polstore.prover.offline import saved_state
 from polstore.prover.offline.step_log import Logged, StepLog
 from polstore.recipe import checks, code, devices, kernels, optimizers
@@ -113,7 +114,14 @@ class Training:
         ]
         batch = dict(zip(self._notes["columns"], leaves, strict=True))
         reading = Reading(self._earlier.tip.format) if self._earlier else None
-        nodes, constants = capture(model, loaded.loss_fn, batch, leaves, reading)
+        try:
+            nodes, constants = capture(model, loaded.loss_fn, batch, leaves, reading)
+        except NotReplayable as error:
+            raise NotReplayable(
+                f"{str(error).removesuffix(WAYS_OUT).rstrip()} It must use tensor operations only, "
+                "and its batch is a dict of the columns of --data: "
+                f"{', '.join(f'batch[{name!r}]' for name in batch)}."
+            ) from None
         graph = d.Graph(nodes, put_constants(constants, None), model.frozen())
         # Export computes nothing, so it misses data of the wrong type.
         state = model.parameters | {name: b.clone() for name, b in model.buffers().items()}
