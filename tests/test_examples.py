@@ -32,9 +32,14 @@ def verified(cli, output, *options):
     return result.json
 
 
-def test_the_readme_runs_from_top_to_bottom(become):
-    blocks = re.findall(r"```(python|sh)\n(.*?)```", (PROJECT / "README.md").read_text(), re.S)
-    Path("train.py").write_text("\n".join(code for kind, code in blocks if kind == "python"))
+@pytest.mark.parametrize("grade", ["replayable", "complete"])
+def test_the_readme_runs_from_top_to_bottom(become, grade):
+    readme = (PROJECT / "README.md").read_text()
+    blocks = re.findall(r"```(python|sh)\n(.*?)```", readme, re.S)
+    script = "\n".join(code for kind, code in blocks if kind == "python")
+    for old, new in re.findall(r"\n-(.*)\n\+(.*)", readme) if grade == "complete" else ():
+        script = script.replace(old, new)
+    Path("train.py").write_text(script)
     commands = [
         code for kind, code in blocks if kind == "sh" and "make " not in code and "pip " not in code
     ]
@@ -47,6 +52,7 @@ def test_the_readme_runs_from_top_to_bottom(become):
     )
     assert done.returncode == 0, done.stderr
     assert "verified: " in done.stdout and Path("report.html").exists()
+    assert grade in done.stdout.splitlines()[0] and "Give your copy" not in done.stdout
 
 
 def test_the_demo_verifies_rejects_and_suggests_commands_that_work(cli):
