@@ -52,8 +52,7 @@ class Launched:
         return [self.result(case, rank) for rank in range(self.ranks)]
 
 
-@pytest.fixture(scope="module")
-def two(tmp_path_factory):
+def under_torchrun(folder, *arguments):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
     torchrun = [
@@ -66,8 +65,13 @@ def two(tmp_path_factory):
         "--master-port",
         port,
     ]
+    return Launched(folder, 2, [([*torchrun, *arguments], {})])
+
+
+@pytest.fixture(scope="module")
+def two(tmp_path_factory):
     cases = "ddp", "no_sync", "resumed", *TRACED, "synchronised", "fsdp", "fsdp_resumed"
-    return Launched(tmp_path_factory.mktemp("two"), 2, [([*torchrun, *SCRIPT, *cases], {})])
+    return under_torchrun(tmp_path_factory.mktemp("two"), *SCRIPT, *cases)
 
 
 @pytest.fixture(scope="module")
@@ -177,3 +181,14 @@ def test_sync_batch_norm_takes_statistics_over_all_ranks_and_replays_exactly(two
     result = two.result("synchronised")
     assert result["gap"] < 1e-5
     assert polstore.verify(result["root"], two.folder / "synchronised", all=True, exact=True)
+
+
+def test_the_adapters_reach_complete_on_two_ranks(audit, dataset, tmp_path):
+    roots = under_torchrun(tmp_path, "-m", "tests.prover.adapter_ranks_script").result("roots")
+    for name, data, steps in (
+        ("lightning", dataset, 10),
+        ("trainer", str(tmp_path / "train.parquet"), 8),
+    ):
+        report = audit(roots[name], data=data)
+        assert (report["assurance"], report["step"]) == ("complete", steps), report["to_raise"]
+        assert Proof(Store.open("proofs"), roots[name]).header.ranks == 2

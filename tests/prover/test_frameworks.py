@@ -491,7 +491,8 @@ def trainer_with_rows_of_one_length(**options):
     columns = {"input_ids": tokens, "labels": tokens.where(tokens > 0, -100)}
     trainer.train_dataset = Dataset.from_dict(columns)
     trainer.data_collator = transformers.default_data_collator
-    trainer.train_dataset.to_parquet("train.parquet")
+    if trainer.is_world_process_zero():
+        trainer.train_dataset.to_parquet("train.parquet")
     return trainer
 
 
