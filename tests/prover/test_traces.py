@@ -160,6 +160,26 @@ def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
     assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
 
 
+@pytest.mark.parametrize("from_a_loader", [False, True])
+def test_long_sampling_that_writes_to_its_temporaries_leaves_no_mark(
+    audit, monkeypatch, from_a_loader
+):
+    monkeypatch.setattr(tracer, "_LONG", 30)
+
+    @torch.no_grad()
+    def sample(run, model):
+        rows = run.batches(digits(64), 2) if from_a_loader else [digits()[:2]] * 32
+        for x, _ in rows if run.step % 5 == 0 else ():
+            logits = model.eval()(x.clone().mul_(2))
+            logits[logits < logits.topk(3).values[:, -1:]] = -torch.inf
+            torch.from_numpy(logits.numpy().copy()).exp_()
+        model.train()
+
+    (run, _), (plain, _) = ordered(after=sample), ordered(name="plain")
+    assert logged(run)[0].recipe.graphs == logged(plain)[0].recipe.graphs
+    audit(run.root)
+
+
 class Tagger(nn.Module):
     def __init__(self):
         super().__init__()

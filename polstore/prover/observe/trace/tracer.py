@@ -207,9 +207,10 @@ class Tracer:
         places = [p for beside in tape.spans.by_storage.values() for p, at in beside if at in stale]
         storages = [weak for weak, node, _ in tape.made.values() if node in stale]
         tape.truncate(length)
-        for weak in {*storages, *(place.storage for place in places)}:
-            if (storage := weak()) is not None:
-                tape.forget(storage)
+        # A weak reference cannot be hashed once its storage is gone.
+        followed = (weak() for weak in (*storages, *(place.storage for place in places)))
+        for storage in {each for each in followed if each is not None}:
+            tape.forget(storage)
         loaded = (each for each in tape.captures.values() if isinstance(each, FromLoader))
         used = {each.delivery for each in loaded}
         self.sources.fed = {key: each for key, each in self.sources.fed.items() if key in used}
