@@ -68,13 +68,29 @@ def _is_optimizer(value: Any) -> bool:
     return isinstance(value, Mapping) and "param_groups" in value
 
 
+def _is_plain(value: Any, depth: int = 0) -> bool:
+    """A number, a text or a list of those, as scripts put beside their weights."""
+    if type(value) in (list, tuple):
+        return depth < 2 and all(_is_plain(each, depth + 1) for each in value)
+    return value is None or isinstance(value, int | float | str)
+
+
+def _odd_entry(loaded: Any) -> str:
+    """For a message: what keeps a dict of mostly tensors from being a state dict."""
+    if isinstance(loaded, Mapping) and any(isinstance(each, Raw) for each in loaded.values()):
+        for name, value in loaded.items():
+            if not (isinstance(value, Raw) or _is_plain(value)):
+                return f", since its entry {str(name)[:80]!r} is no plain tensor"
+    return ""
+
+
 def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     def is_weights(found: Mapping[Any, Any]) -> bool:
         if any(isinstance(each, dict | list | tuple) for each in getattr(found, "args", ())):
             return False  # It was made with items that do not show here.
         named_values = ((k, v) for k, v in found.items() if not is_extra_state(str(k)))
         is_flat = found is loaded and not any(isinstance(v, dict) for v in found.values())
-        values = [v for _, v in named_values if not (is_flat and isinstance(v, int | float | str))]
+        values = [v for _, v in named_values if not (is_flat and _is_plain(v))]
         named = all(isinstance(name, str) for name in found)
         return named and bool(values) and all(isinstance(value, Raw) for value in values)
 
@@ -92,7 +108,7 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
         return {name: t for name, t in choices[key].items() if isinstance(t, Raw)}
     if not choices:
         raise UsageError(
-            f"{file} holds no state dict. Save `model.state_dict()` in it, and "
+            f"{file} holds no state dict{_odd_entry(loaded)}. Save `model.state_dict()` in it, and "
             "dequantize() any quantized tensors."
         )
     raise UsageError(
@@ -167,6 +183,8 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
     if len(found) != 1:
         patterns = ("*.safetensors", "*.pt", "*.pth", "*.ckpt", "*.index.json", "checkpoint-*")
         choices = found or sorted(path for pattern in patterns for path in folder.glob(pattern))
+        # A pipeline has a folder for each of its models.
+        choices = choices or sorted(path.parent for path in folder.glob(f"*/{CONFIG}"))
         listed = f"Name one of: {', '.join(map(str, choices[:20]))}" if choices else "Name a file."
         raise UsageError(f"{folder} is not the folder of one model. {listed}")
     checkpoint = _from_file(found[0], key)

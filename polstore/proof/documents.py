@@ -359,6 +359,8 @@ class Checkpoint(Document, frozen=True):
 
 # Before the number of a tensor that one traced step leaves to a later one.
 CARRIED = "carried/"
+# Before the number of a parameter that an optimizer holds, and the model does not.
+OUTSIDE = "(outside)."
 
 
 def group_key(index: int, group: int, field: str) -> str:

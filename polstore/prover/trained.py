@@ -18,6 +18,10 @@ from polstore.recipe.model import Model, unwrap
 # Where wrappers keep the optimizer that does the work. Those of frameworks add nothing to it.
 _INNER = ("optimizer", "base_optimizer", "_base_optimizer")
 _TRANSPARENT = ("Accelerated", "Lightning")
+_WITHOUT_ONE = (
+    "If the loop updates the weights itself, move that into the `step` method of any object, and "
+    "give that."
+)
 
 
 class HandWritten:
@@ -101,7 +105,7 @@ class Trained:
         may_trace = self.may_trace = may_trace and not any(map(is_sharded, self.wrapped.modules()))
         found = [self._unwrap(each, whole) for each in given]
         if not found:
-            raise UsageError("record needs at least one optimizer.")
+            raise UsageError(f"record needs at least one optimizer. {_WITHOUT_ONE}")
         self.optimizers: list[Any] = [inner for inner, _ in found]
         groups = (group for each in self.optimizers for group in each.param_groups)
         self.model = Model(whole, [p for g in groups for p in g["params"]] if may_trace else ())
@@ -119,10 +123,10 @@ class Trained:
         if isinstance(inner, torch.optim.Optimizer):
             return (inner, does_more) if self.may_trace or not does_more else (optimizer, True)
         if not (self.may_trace and callable(getattr(optimizer, "step", None))):
+            early = "Call record once the optimizer has been made. " if optimizer is None else ""
             raise UsageError(
-                f"expected a torch.optim optimizer, not {type(optimizer).__name__}. If the loop "
-                "updates the weights itself, move that into the `step` method of any object, and "
-                "give that."
+                f"expected a torch.optim optimizer, not {type(optimizer).__name__}. {early}"
+                f"{_WITHOUT_ONE}"
             )
         return HandWritten(optimizer, model), True
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from polstore.errors import NotReplayable
-from polstore.proof.documents import Layout, Number, Optimizer, Recipe, Slot, optimizer_key
+from polstore.proof.documents import OUTSIDE, Layout, Number, Optimizer, Recipe, Slot, optimizer_key
 from polstore.recipe.optimizers import own_state
 from polstore.recipe.tensors import dtype_name, layout_of
 
@@ -75,10 +75,8 @@ class Model:
                     self._add(name, module, attribute, None if same_as == name else same_as)
         holder = nn.Module()
         for tensor in others:
-            if (
-                first_name.setdefault(id(tensor), name := f"(outside).{len(holder._parameters)}")
-                == name
-            ):
+            name = f"{OUTSIDE}{len(holder._parameters)}"
+            if first_name.setdefault(id(tensor), name) == name:
                 holder._parameters[name] = cast(nn.Parameter, tensor)
                 self._add(name, holder, name, None)
         self._buffers = {

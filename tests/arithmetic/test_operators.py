@@ -83,7 +83,7 @@ def test_the_samples_reach_every_definition_and_the_docs_name_it():
         (lambda x: x.round(decimals=1), ""),
         (lambda x: x.double().sum(), "in float64"),
         (lambda x: x.double().exp_(), "in float64"),
-        (lambda x: x.bfloat16(), "to bfloat16, as autocast"),
+        (lambda x: x.bfloat16(), "a cast to bfloat16, as autocast"),
         (lambda x: x.div(2, rounding_mode="floor"), "rounding mode"),
         (lambda x: x.long() % 2.5, ""),
         (lambda x: x.long().random_(0, None), "whole range"),

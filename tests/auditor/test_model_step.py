@@ -216,6 +216,40 @@ def test_one_module_of_the_model_is_not_called_a_forgery():
     assert report.verdict == "inconclusive" and "only the part 0" in report.reason
 
 
+@pytest.mark.parametrize("is_trained", [False, True])
+def test_a_file_may_lack_parameters_outside_the_model_only_if_training_left_them(is_trained):
+    model, factors = polstore.build(lambda: nn.Sequential(mlp())), nn.Parameter(torch.ones(10))
+    optimizer, states = torch.optim.SGD([*model.parameters(), factors], lr=0.1), []
+    with polstore.record("store", model, optimizer, every=4) as run:
+        for x, y in run.batches(digits(), 25):
+            optimizer.zero_grad()
+            logits = model(x) * (factors if is_trained else factors.detach())
+            nn.functional.cross_entropy(logits, y).backward()
+            optimizer.step()
+            states.append(copy.deepcopy(model[0].state_dict()))
+    assert audit(run.root, polstore.mount("store").state_dict(run.root))
+    last, earlier = audit(run.root, states[-1]), audit(run.root, states[3])
+    if is_trained:
+        assert last.verdict == earlier.verdict == "inconclusive" and "(outside).0" in last.reason
+    else:
+        assert last and earlier and (last.model_step, earlier.model_step) == (8, 4)
+        other = {name: each.flip(0) for name, each in states[-1].items()}
+        assert audit(run.root, other).verdict == "rejected"
+
+
+@pytest.mark.parametrize(
+    ("extra", "verifies"),
+    [([0, 255], True), ([[0, 0, 0], [9, 9, 9]], True), (None, True), ([torch.ones(2)], False)],
+)
+def test_plain_values_beside_the_weights_are_skipped_and_a_tensor_never(extra, verifies):
+    root, states = train(epochs=1)
+    if verifies:
+        assert audit(root, states[-1] | {"palette": extra})
+    else:
+        with pytest.raises(polstore.UsageError, match="palette"):
+            audit(root, states[-1] | {"palette": extra})
+
+
 @pytest.mark.parametrize("extra", [torch.tensor([1, 2]), {"version": 2}, torch.zeros(10_000)])
 def test_a_little_extra_state_is_named_and_much_is_not_verified(extra):
     root, states = train()

@@ -50,7 +50,7 @@ def _castable(values: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype == values.dtype or dtype == torch.bool:
         return values
     if dtype.is_complex or values.is_complex() or (dtype.is_floating_point and dtype not in FLOATS):
-        raise Undefined(f"to {type_in_words(dtype)}")
+        raise Undefined(f"for a cast to {type_in_words(dtype)}")
     if dtype.is_floating_point or not values.is_floating_point():
         return values
     limits = torch.iinfo(dtype)

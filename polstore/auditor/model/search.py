@@ -19,6 +19,8 @@ from polstore.recipe import checks
 from polstore.store.arrays import Raw
 from polstore.store.objects import Ref
 
+_WHOLE = "Compare the whole, as `polstore export` gives it."
+
 
 class Found(NamedTuple):
     """`intervals` lead up to the checkpoint, and `text` says what the file is."""
@@ -68,11 +70,27 @@ class Search:
         else:
             yield Form("the merge, at the recipe's scale, of", _then(plain, adapter.merged))
 
+    def _without_outsiders(self, tensors: Tensors) -> Tensors:
+        """An optimizer may hold more than the model, such as a guide that the loss consults. If
+        training changed those tensors, they could be dummies that raise the freedom budget."""
+        first = self._first.model()
+        for name, each in tensors.items():
+            if name.startswith(d.OUTSIDE) and each.array != first.get(name):
+                raise Inconclusive(
+                    f"the run also trained parameters that its model does not hold, such as "
+                    f"{name}, and a verdict covers all of them or none. {_WHOLE}"
+                )
+        return {name: each for name, each in tensors.items() if not name.startswith(d.OUTSIDE)}
+
+    def _own(self) -> Iterator[Form]:
+        if any(name.startswith(d.OUTSIDE) for name in self._last.model()):
+            yield Form("", _then(self._plain, self._without_outsiders))
+
     def _forms(self) -> Iterator[Form]:
         """The cheapest and most usual come first."""
         yield self._plain
         made = [self._plain]
-        for more in (self._adapted, self._averaged):
+        for more in (self._own, self._adapted, self._averaged):
             try:
                 for form in more():
                     made.append(form)
@@ -175,7 +193,6 @@ class Search:
         found = comparison.aligned(self._file.weights, last, self._name)
         extra, absent = sorted(found.keys() - last.keys()), comparison.lacking(found, last)
         differs = f"{self._name} is not the model that this proof ends with"
-        whole = "Compare the whole, as `polstore export` gives it."
         if self._obstacles:
             return Inconclusive(f"{self._name} cannot be compared: {self._obstacles[0]}")
         if not (extra or absent):
@@ -183,16 +200,17 @@ class Search:
             return Rejected(f"{differs}: {name} has another shape.")
         if part := self._part():
             return Inconclusive(
-                f"{self._name} is only the part {part} of the proof's model. {whole}"
+                f"{self._name} is only the part {part} of the proof's model, in its last "
+                f"checkpoint, and a verdict covers all parts or none. {_WHOLE}"
             )
         if not extra and not Comparison(found).compare({n: last[n] for n in found}).differing:
-            return Inconclusive(f"{self._name} lacks {absent[0]}, and has the rest right. {whole}")
+            return Inconclusive(f"{self._name} lacks {absent[0]}, and has the rest right. {_WHOLE}")
         if extra and absent and (lora.has_adapter(last) or self._holds_as_many(found, last)):
             has_config = self._file.beside(CONFIG) or self._file.beside(ADAPTER_CONFIG)
             folder = "Give the whole folder that save_pretrained wrote, with its config.json."
             return Inconclusive(
                 f"{self._name} has {extra[0]} where the proof has {absent[0]}, and no known rule "
-                f"leads from one to the other. {whole if has_config else folder}"
+                f"leads from one to the other. {_WHOLE if has_config else folder}"
             )
         only = f"the file has {extra[0]}" if extra else f"the proof has {absent[0]}"
         return Rejected(f"{differs}: only {only}.")

@@ -126,8 +126,8 @@ class Unsettled:
     def problem(self, lines: Mapping[str, str]) -> str | None:
         if (op := self.plan.unaccepted) and op.undefined is not None:
             return (
-                f"the step calls {f'{op.name} {op.undefined}'.strip()}{lines[op.name]}, which has "
-                "no definition in portable arithmetic. Write that part in float32 with the "
+                f"the step calls {op.name}{lines[op.name]}, which has no definition in portable "
+                f"{f'arithmetic {op.undefined}'.strip()}. Use dense float32 tensors and the "
                 "operators that docs/portable.md lists, or leave out portable=True."
             )
         if op:
