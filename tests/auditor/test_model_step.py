@@ -237,6 +237,22 @@ def test_a_file_may_lack_parameters_outside_the_model_only_if_training_left_them
         assert audit(run.root, other).verdict == "rejected"
 
 
+def test_nor_if_a_parent_could_have_trained_them_to_raise_the_budget():
+    model, dummies = polstore.build(mlp), nn.Parameter(torch.ones(5000))
+    root = None
+    for is_child in (False, True):
+        optimizer = torch.optim.SGD([*model.parameters(), dummies], lr=0.1)
+        with polstore.record("store", model, optimizer, every=4, parent=root) as run:
+            for batch in run.batches(digits(), 25):
+                optimizer.zero_grad()
+                extra = 0 if is_child else (dummies * torch.randn(5000)).mean()
+                (loss_fn(model, batch) + extra).backward()
+                optimizer.step()
+        root = run.root
+    report = audit(root, model.state_dict())
+    assert report.verdict == "inconclusive" and "(outside).0" in report.reason
+
+
 @pytest.mark.parametrize(
     ("extra", "verifies"),
     [([0, 255], True), ([[0, 0, 0], [9, 9, 9]], True), (None, True), ([torch.ones(2)], False)],

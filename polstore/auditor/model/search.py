@@ -72,13 +72,13 @@ class Search:
 
     def _without_outsiders(self, tensors: Tensors) -> Tensors:
         """An optimizer may hold more than the model, such as a guide that the loss consults. If
-        training changed those tensors, they could be dummies that raise the freedom budget."""
-        first = self._first.model()
+        this run or its parent trained those, they could be dummies that raise the budget."""
+        first = {} if self._proof.header.parent else self._first.model()
         for name, each in tensors.items():
             if name.startswith(d.OUTSIDE) and each.array != first.get(name):
                 raise Inconclusive(
-                    f"the run also trained parameters that its model does not hold, such as "
-                    f"{name}, and a verdict covers all of them or none. {_WHOLE}"
+                    "the run or its parent may have trained parameters that the model does not "
+                    f"hold, such as {name}, and a verdict covers all of them or none. {_WHOLE}"
                 )
         return {name: each for name, each in tensors.items() if not name.startswith(d.OUTSIDE)}
 
