@@ -194,11 +194,17 @@ def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loade
             return shards.read_like(proof.store, array, like, ranks)
         return read_tensor(proof.store, array)
 
+    # No state dict holds a transient buffer, so a framework has not loaded those.
+    wanted = (s for s in model.slots if not s.same_as and (s.role == "transient" or not is_loaded))
     with torch.no_grad():
-        for slot in model.slots:
-            # No state dict holds a transient buffer, so a framework has not loaded those.
-            if not slot.same_as and (slot.role == "transient" or not is_loaded):
-                live[slot.name].copy_(read(slot.key, live[slot.name]))
+        for slot in wanted:
+            saved = read(slot.key, tensor := live[slot.name])
+            if is_loaded and not ranks.rank and not local(tensor).cpu().equal(local(saved).cpu()):
+                say(
+                    f"the buffer {slot.name} is in no state dict, and gets back its values from "
+                    "the proof. To train on with other values, start a new run with parent=."
+                )
+            tensor.copy_(saved)
     if is_loaded:
         return
     for optimizer in trained_by:

@@ -15,8 +15,15 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from datasets import Dataset
 from lightning.pytorch import callbacks
+from lightning.pytorch.tuner import Tuner
 from tokenizers import Tokenizer, models, pre_tokenizers
-from torch.utils.data import DataLoader, RandomSampler, WeightedRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    WeightedRandomSampler,
+)
 from transformers.optimization import Adafactor
 
 import polstore
@@ -113,12 +120,13 @@ class Warming(Module):
         return loss_fn(self.net, batch) * self.warmth
 
 
-def test_a_resumed_run_gets_back_the_buffers_that_its_framework_did_not_save(audit):
+def test_a_resumed_run_gets_back_the_buffers_that_its_framework_did_not_save(audit, capfd):
     recorder = polstore.LightningRecorder("proofs", every=7)
     fit_with(start(Warming), [recorder], max_epochs=1).save_checkpoint("first.ckpt")
     fit_with(resumed := Warming(), [recorder], "first.ckpt", max_epochs=2)
     assert audit(recorder.root)["step"] == 14
     assert float(resumed.warmth) == pytest.approx(1 - 0.8**14)
+    assert "the buffer warmth is in no state dict" in capfd.readouterr().err
 
 
 class Manual(Module):
@@ -476,11 +484,74 @@ def test_lightning_resumes_at_its_place_in_that_order(audit, dataset, kind, chec
         ({"sampler": WeightedRandomSampler([1.0] * 200, 200)}, "with a WeightedRandomSampler"),
         ({"sampler": RandomSampler(digits(), replacement=True)}, "with replacement"),
         ({"sampler": RandomSampler(digits(), num_samples=64)}, "only some"),
+        ({"sampler": RandomSampler(range(100))}, "only some"),
+        ({"sampler": SequentialSampler(range(100))}, "only some"),
+        ({"sampler": DistributedSampler(digits(), 2, 0)}, "only some"),
     ],
 )
 def test_a_loader_that_means_more_than_an_order_is_not_replaced(loading, cause):
     with pytest.raises(polstore.UsageError, match=cause):
         fit_in_order(start(Module), **loading)
+
+
+def in_order(*others, **options):
+    recorder = polstore.LightningRecorder("proofs", every=4, seeded_order=True)
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(
+        callbacks=[recorder, *others], accelerator="cpu", **quiet, **options
+    )
+    return trainer, recorder
+
+
+class Rescaling(DataLoader):
+    def __iter__(self):
+        return ((x * 2, y) for x, y in super().__iter__())
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "cause"),
+    [
+        (Rescaling, {}, "iterates in its own way"),
+        (DataLoader, {"limit_train_batches": 2}, "only its first rows"),
+        (DataLoader, {"overfit_batches": 0.5}, "only its first rows"),
+    ],
+)
+def test_nor_is_one_that_would_then_give_other_data(kind, options, cause):
+    with pytest.raises(polstore.UsageError, match=cause):
+        in_order(max_epochs=1, **options)[0].fit(start(Module), kind(digits(), 32))
+
+
+class Planning(Module):
+    """It has the loader made before training begins, and a rate for the Tuner to set."""
+
+    lr = 1e-3
+
+    def configure_optimizers(self):
+        assert self.trainer.estimated_stepping_batches > 0
+        return torch.optim.Adam(self.parameters(), self.lr)
+
+
+@pytest.mark.parametrize("case", ["plain", "tuned", "averaged", "cut short"])
+def test_the_order_holds_whatever_else_uses_the_loader(audit, dataset, case):
+    averaging = callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=2)
+    limit = {"limit_train_batches": 5} if case == "cut short" else {}
+    trainer, recorder = in_order(*[averaging] * (case == "averaged"), max_epochs=3, **limit)
+    module, loader = start(Planning), DataLoader(digits(), 32, shuffle=True)
+    if case == "tuned":
+        Tuner(trainer).lr_find(module, loader, num_training=15, max_lr=0.01)
+    trainer.fit(module, loader)
+    report = audit(recorder.root, data=dataset)
+    assert (report["claims"]["order"], report["step"]) == ("seeded", 15 if limit else 21)
+
+
+def test_a_run_that_stopped_in_an_epoch_takes_as_many_more_steps_as_lightning_plans(audit, dataset):
+    trainer, _ = in_order(max_steps=4)
+    trainer.fit(start(Module), DataLoader(digits(), 32))
+    trainer.save_checkpoint("four.ckpt")
+    trainer, recorder = in_order(max_epochs=3)
+    trainer.fit(Module(), DataLoader(digits(), 32), ckpt_path="four.ckpt")
+    report = audit(recorder.root, data=dataset)
+    assert (report["assurance"], report["step"]) == ("complete", 4 + 2 * 7)
 
 
 def trainer_with_rows_of_one_length(**options):
@@ -503,6 +574,7 @@ def test_the_trainer_reaches_complete_in_a_seeded_order_also_when_resumed(audit,
         trainer = trainer_with_rows_of_one_length(gradient_accumulation_steps=6)
         options = {"every": 2, "seeded_order": True, "portable": portable}
         recorder = polstore.record_trainer(trainer, "proofs", **options)
+        assert len(next(iter(trainer.get_train_dataloader()))["labels"]) == 4
         trainer.train(checkpoint)
         report = audit(recorder.root, data=os.path.abspath("train.parquet"))
         assert (report["assurance"], report["step"]) == ("complete", 6), report["to_raise"]

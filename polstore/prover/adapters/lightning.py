@@ -56,16 +56,26 @@ class LightningRecorder(Callback):
     def root(self) -> str | None:
         return self.run.root if self.run else None
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def _open_run(self) -> Run | None:
+        return self.run if self._is_recording else None
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """This early, since a module that plans its schedule has the loader made at once."""
+        if not (self._seeded_order and stage == "fit"):
+            return
+        self._stack.close()  # A fit that the Tuner began ends with no word to the callbacks.
         process = trainer.strategy.process_dataloader
 
         def reorder(loader: Any) -> Any:
             if trainer.training:
-                loader = Reordered(loader, lambda: self.run, trainer.world_size)
+                limit = trainer.limit_train_batches
+                is_partial = (type(limit) is int or limit < 1) and not trainer.fast_dev_run
+                loader = Reordered(
+                    loader, self._open_run, trainer.world_size, is_partial=is_partial
+                )
             return process(loader)
 
-        if self._seeded_order:
-            patch(self._stack, trainer.strategy, "process_dataloader", reorder)
+        patch(self._stack, trainer.strategy, "process_dataloader", reorder)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         self._stack.close()

@@ -30,6 +30,7 @@ class TrainerRecorder(TrainerCallback):
         self._trainer, self._store, self._options = trainer, store, options
         self._stack = ExitStack()
         self.run: Run | None = None
+        self._open_run: Run | None = None
         private.require(trainer, "transformers", "_load_best_model", "_save_checkpoint")
         # A notebook's cell may run again, and the newest recorder replaces the last.
         if earlier := trainer.pop_callback(TrainerRecorder):
@@ -48,15 +49,19 @@ class TrainerRecorder(TrainerCallback):
     def _reorder(self) -> None:
         trainer, make = self._trainer, self._trainer.get_train_dataloader
         private.require(trainer, "transformers", "get_resumed_dataloader")
+        if trainer.accelerator.split_batches and trainer.args.world_size > 1:
+            raise UsageError(
+                "seeded_order gives each rank whole batches. Leave out split_batches, and divide "
+                "the batch size by the number of ranks."
+            )
 
         def reordered() -> Reordered:
             # Accelerate would hide the loader's settings, and share its rows out among the ranks.
             with ExitStack() as stack:
                 patch(stack, trainer.accelerator, "prepare", lambda loader: loader)
                 loader, args = make(), trainer.args
-            return Reordered(
-                loader, lambda: self.run, args.world_size, args.gradient_accumulation_steps
-            )
+            ahead = args.gradient_accumulation_steps
+            return Reordered(loader, lambda: self._open_run, args.world_size, ahead=ahead)
 
         patch(self._attached, trainer, "get_train_dataloader", reordered)
         patch(self._attached, trainer, "get_resumed_dataloader", lambda loader, _: loader)
@@ -95,6 +100,8 @@ class TrainerRecorder(TrainerCallback):
         options["resume"] = "loaded" if state.global_step else False
         trained = trainer.model_wrapped, trainer.optimizer
         run = self.run = record_on(stack, self._store, *trained, loss_fn, options)
+        self._open_run = run
+        stack.callback(setattr, self, "_open_run", None)
         run.epoch_of = lambda: int(trainer.state.epoch or 0)
         patch(stack, trainer, "compute_loss", compute_loss)
         patch(stack, trainer, "_load_best_model", close_then_load_best)
