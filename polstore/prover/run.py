@@ -96,6 +96,11 @@ class Run:
         """Epochs of `batches` that are done."""
         return self._position.epoch if self._has_begun else 0
 
+    @property
+    def is_open(self) -> bool:
+        """Whether steps are being recorded, as they are inside the `with` block."""
+        return self._intervals.is_open
+
     def __enter__(self) -> Self:
         if self._has_begun:
             raise UsageError("a run can be entered once. Call polstore.record again.")
@@ -160,7 +165,7 @@ class Run:
         return resume.save(self._things, self._state, copy.deepcopy(self._position.places))
 
     def _require_open(self) -> None:
-        if not self._intervals.is_open:
+        if not self.is_open:
             raise UsageError(
                 "the run is not open. Train inside `with polstore.record(...) as run:`."
             )

@@ -50,14 +50,10 @@ class LightningRecorder(Callback):
         self._store, self._seeded_order, self._options = store, seeded_order, options
         self._stack, self._validating = ExitStack(), ExitStack()
         self.run: Run | None = None
-        self._is_recording = False
 
     @property
     def root(self) -> str | None:
         return self.run.root if self.run else None
-
-    def _open_run(self) -> Run | None:
-        return self.run if self._is_recording else None
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """This early, since a module that plans its schedule has the loader made at once."""
@@ -71,7 +67,7 @@ class LightningRecorder(Callback):
                 limit = trainer.limit_train_batches
                 is_partial = (type(limit) is int or limit < 1) and not trainer.fast_dev_run
                 loader = Reordered(
-                    loader, self._open_run, trainer.world_size, is_partial=is_partial
+                    loader, lambda: self.run, trainer.world_size, is_partial=is_partial
                 )
             return process(loader)
 
@@ -93,8 +89,7 @@ class LightningRecorder(Callback):
         loss_fn = (lambda _, b: original(b, *rest)) if pl_module.automatic_optimization else None
         run = self.run = record_on(stack, self._store, model, trainer.optimizers, loss_fn, options)
         stack.callback(self._validating.close)
-        run.epoch_of, self._is_recording = lambda: trainer.current_epoch, True
-        stack.callback(setattr, self, "_is_recording", False)
+        run.epoch_of = lambda: trainer.current_epoch
         # The run must end before another callback puts its average into the model.
         trainer.callbacks = [self, *(each for each in trainer.callbacks if each is not self)]
         if not pl_module.automatic_optimization:
@@ -114,14 +109,14 @@ class LightningRecorder(Callback):
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """The other kind swaps its average into the model for as long as that is validated."""
         swaps = any(isinstance(each, WeightAveraging) for each in trainer.callbacks)
-        if self.run and self._is_recording and swaps:
+        if self.run and self.run.is_open and swaps:
             self._validating.enter_context(self.run.looking_away())
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         self._validating.close()
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: Any) -> None:
-        if self.run and self._is_recording:
+        if self.run and self.run.is_open:
             self.run.checkpoint()
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:

@@ -61,7 +61,7 @@ class Reordered:
     def __init__(
         self,
         loader: Any,
-        open_run: Callable[[], Run | None],
+        latest_run: Callable[[], Run | None],
         ranks: int,
         *,
         ahead: int = 1,
@@ -73,7 +73,7 @@ class Reordered:
                 "plain DataLoader with a batch_size and shuffle=True, or leave seeded_order out."
             )
         self.dataset, self.batch_size = loader.dataset, loader.batch_size
-        self._loader, self._open_run, self._ranks, self._ahead = loader, open_run, ranks, ahead
+        self._loader, self._latest_run, self._ranks, self._ahead = loader, latest_run, ranks, ahead
         self._run: Run | None = None
         self._batches: Iterator[Any] = iter(())
 
@@ -90,6 +90,10 @@ class Reordered:
         return chain.from_iterable(repeat(epochs))
 
     def __iter__(self) -> Iterator[Any]:
-        if (run := self._open_run()) is not self._run:
-            self._run, self._batches = run, self._endless(run) if run else iter(())
-        yield from islice(self._batches if run else self._loader, len(self))
+        run = self._latest_run()
+        if not (run and run.is_open):
+            yield from islice(self._loader, len(self))
+            return
+        if run is not self._run:
+            self._run, self._batches = run, self._endless(run)
+        yield from islice(self._batches, len(self))

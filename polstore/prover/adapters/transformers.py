@@ -30,7 +30,6 @@ class TrainerRecorder(TrainerCallback):
         self._trainer, self._store, self._options = trainer, store, options
         self._stack = ExitStack()
         self.run: Run | None = None
-        self._open_run: Run | None = None
         private.require(trainer, "transformers", "_load_best_model", "_save_checkpoint")
         # A notebook's cell may run again, and the newest recorder replaces the last.
         if earlier := trainer.pop_callback(TrainerRecorder):
@@ -61,7 +60,7 @@ class TrainerRecorder(TrainerCallback):
                 patch(stack, trainer.accelerator, "prepare", lambda loader: loader)
                 loader, args = make(), trainer.args
             ahead = args.gradient_accumulation_steps
-            return Reordered(loader, lambda: self._open_run, args.world_size, ahead=ahead)
+            return Reordered(loader, lambda: self.run, args.world_size, ahead=ahead)
 
         patch(self._attached, trainer, "get_train_dataloader", reordered)
         patch(self._attached, trainer, "get_resumed_dataloader", lambda loader, _: loader)
@@ -100,8 +99,6 @@ class TrainerRecorder(TrainerCallback):
         options["resume"] = "loaded" if state.global_step else False
         trained = trainer.model_wrapped, trainer.optimizer
         run = self.run = record_on(stack, self._store, *trained, loss_fn, options)
-        self._open_run = run
-        stack.callback(setattr, self, "_open_run", None)
         run.epoch_of = lambda: int(trainer.state.epoch or 0)
         patch(stack, trainer, "compute_loss", compute_loss)
         patch(stack, trainer, "_load_best_model", close_then_load_best)
