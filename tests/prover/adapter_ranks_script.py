@@ -10,7 +10,8 @@ from torch.utils.data import DataLoader
 import polstore
 from tests.models import digits
 from tests.prover.loops import start
-from tests.prover.test_frameworks import Module, trainer_with_rows_of_one_length
+from tests.prover.test_frameworks import Module
+from tests.prover.test_seeded_order import trainer_with_rows_of_one_length
 
 
 def with_lightning():

@@ -15,14 +15,9 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from datasets import Dataset
 from lightning.pytorch import callbacks
-from lightning.pytorch.tuner import Tuner
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.utils.data import (
     DataLoader,
-    DistributedSampler,
-    RandomSampler,
-    SequentialSampler,
-    WeightedRandomSampler,
 )
 from transformers.optimization import Adafactor
 
@@ -55,11 +50,13 @@ class Module(lightning.LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
-def fit(module, recorder, checkpoint=None, **options):
+def quiet_trainer(callbacks, **options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(
-        max_epochs=2, callbacks=[recorder], accelerator="cpu", **quiet, **options
-    )
+    return lightning.Trainer(callbacks=callbacks, accelerator="cpu", **quiet, **options)
+
+
+def fit(module, recorder, checkpoint=None, **options):
+    trainer = quiet_trainer([recorder], max_epochs=2, **options)
     trainer.fit(
         module,
         DataLoader(digits(), 32, shuffle=True),
@@ -157,8 +154,7 @@ class ByHand(Manual):
 
 
 def fit_with(module, callbacks, checkpoint=None, **options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(callbacks=callbacks, accelerator="cpu", **quiet, **options)
+    trainer = quiet_trainer(callbacks, **options)
     trainer.fit(module, DataLoader(digits(), 32), DataLoader(digits(), 100), ckpt_path=checkpoint)
     return trainer
 
@@ -434,156 +430,3 @@ def test_the_trainer_in_portable_arithmetic_and_resumed(audit, kind):
         trainer.train(checkpoint)
         report = audit(recorder.root, model=os.path.abspath("out/checkpoint-14"))
         assert report["claims"]["start"] == "seed" and logged(recorder)[0].header.arithmetic == 1
-
-
-# In a seeded order
-
-
-def fit_in_order(module, checkpoint=None, *, portable=False, **loading):
-    recorder = polstore.LightningRecorder("proofs", every=4, seeded_order=True, portable=portable)
-    savers = [
-        callbacks.ModelCheckpoint("saved", "epoch-{step}", save_top_k=-1),
-        callbacks.ModelCheckpoint("saved", "{step}", every_n_train_steps=3, save_top_k=-1),
-    ]
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(
-        max_epochs=3, callbacks=[recorder, *savers], accelerator="cpu", **quiet
-    )
-    loaders = DataLoader(digits(), 32, **loading), DataLoader(digits(), 100)
-    trainer.fit(module, *loaders, ckpt_path=checkpoint)
-    assert "process_dataloader" not in vars(trainer.strategy)
-    return recorder.root
-
-
-@pytest.mark.parametrize(
-    ("kind", "options", "steps"),
-    [
-        (Module, {"shuffle": True}, 21),
-        (Module, {"num_workers": 1, "drop_last": True, "portable": True}, 18),
-        (Manual, {}, 21),
-    ],
-)
-def test_lightning_reaches_complete_in_a_seeded_order(audit, dataset, capfd, kind, options, steps):
-    report = audit(fit_in_order(start(kind), **options), data=dataset)
-    assert (report["assurance"], report["step"]) == ("complete", steps), report["to_raise"]
-    assert "can reach the assurance `bound`" in capfd.readouterr().err
-
-
-@pytest.mark.parametrize("kind", [Module, Manual])
-@pytest.mark.parametrize("checkpoint", ["epoch-step=7", "step=9"])
-def test_lightning_resumes_at_its_place_in_that_order(audit, dataset, kind, checkpoint):
-    fit_in_order(whole := start(kind))
-    report = audit(fit_in_order(resumed := kind(), f"saved/{checkpoint}.ckpt"), data=dataset)
-    assert (report["assurance"], report["step"]) == ("complete", 21), report["to_raise"]
-    assert all(map(torch.equal, whole.parameters(), resumed.parameters()))
-
-
-@pytest.mark.parametrize(
-    ("loading", "cause"),
-    [
-        ({"sampler": WeightedRandomSampler([1.0] * 200, 200)}, "with a WeightedRandomSampler"),
-        ({"sampler": RandomSampler(digits(), replacement=True)}, "with replacement"),
-        ({"sampler": RandomSampler(digits(), num_samples=64)}, "only some"),
-        ({"sampler": RandomSampler(range(100))}, "only some"),
-        ({"sampler": SequentialSampler(range(100))}, "only some"),
-        ({"sampler": DistributedSampler(digits(), 2, 0)}, "only some"),
-    ],
-)
-def test_a_loader_that_means_more_than_an_order_is_not_replaced(loading, cause):
-    with pytest.raises(polstore.UsageError, match=cause):
-        fit_in_order(start(Module), **loading)
-
-
-def in_order(*others, **options):
-    recorder = polstore.LightningRecorder("proofs", every=4, seeded_order=True)
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(
-        callbacks=[recorder, *others], accelerator="cpu", **quiet, **options
-    )
-    return trainer, recorder
-
-
-class Rescaling(DataLoader):
-    def __iter__(self):
-        return ((x * 2, y) for x, y in super().__iter__())
-
-
-@pytest.mark.parametrize(
-    ("kind", "options", "cause"),
-    [
-        (Rescaling, {}, "iterates in its own way"),
-        (DataLoader, {"limit_train_batches": 2}, "only its first rows"),
-        (DataLoader, {"overfit_batches": 0.5}, "only its first rows"),
-    ],
-)
-def test_nor_is_one_that_would_then_give_other_data(kind, options, cause):
-    with pytest.raises(polstore.UsageError, match=cause):
-        in_order(max_epochs=1, **options)[0].fit(start(Module), kind(digits(), 32))
-
-
-class Planning(Module):
-    """It has the loader made before training begins, and a rate for the Tuner to set."""
-
-    lr = 1e-3
-
-    def configure_optimizers(self):
-        assert self.trainer.estimated_stepping_batches > 0
-        return torch.optim.Adam(self.parameters(), self.lr)
-
-
-@pytest.mark.parametrize("case", ["plain", "tuned", "averaged", "cut short"])
-def test_the_order_holds_whatever_else_uses_the_loader(audit, dataset, case):
-    averaging = callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=2)
-    limit = {"limit_train_batches": 5} if case == "cut short" else {}
-    trainer, recorder = in_order(*[averaging] * (case == "averaged"), max_epochs=3, **limit)
-    module, loader = start(Planning), DataLoader(digits(), 32, shuffle=True)
-    if case == "tuned":
-        Tuner(trainer).lr_find(module, loader, num_training=15, max_lr=0.01)
-    trainer.fit(module, loader)
-    report = audit(recorder.root, data=dataset)
-    assert (report["claims"]["order"], report["step"]) == ("seeded", 15 if limit else 21)
-
-
-def test_a_run_that_stopped_in_an_epoch_takes_as_many_more_steps_as_lightning_plans(audit, dataset):
-    trainer, _ = in_order(max_steps=4)
-    trainer.fit(start(Module), DataLoader(digits(), 32))
-    trainer.save_checkpoint("four.ckpt")
-    trainer, recorder = in_order(max_epochs=3)
-    trainer.fit(Module(), DataLoader(digits(), 32), ckpt_path="four.ckpt")
-    report = audit(recorder.root, data=dataset)
-    assert (report["assurance"], report["step"]) == ("complete", 4 + 2 * 7)
-
-
-def trainer_with_rows_of_one_length(**options):
-    """The labels have gaps, so that the count of tokens differs from step to step. The model has
-    more weights than a trace of six passes could spell out."""
-    trainer = language_trainer("Llama", 48, save_steps=1, **options)
-    tokens = (digits().tensors[0][:56].flatten(1)[:, 8:32] * 16).long()
-    columns = {"input_ids": tokens, "labels": tokens.where(tokens > 0, -100)}
-    trainer.train_dataset = Dataset.from_dict(columns)
-    trainer.data_collator = transformers.default_data_collator
-    if trainer.is_world_process_zero():
-        trainer.train_dataset.to_parquet("train.parquet")
-    return trainer
-
-
-@pytest.mark.parametrize("portable", [False, True])
-def test_the_trainer_reaches_complete_in_a_seeded_order_also_when_resumed(audit, portable):
-    models = []
-    for checkpoint in (None, "out/checkpoint-4", "out/checkpoint-3"):
-        trainer = trainer_with_rows_of_one_length(gradient_accumulation_steps=6)
-        options = {"every": 2, "seeded_order": True, "portable": portable}
-        recorder = polstore.record_trainer(trainer, "proofs", **options)
-        assert len(next(iter(trainer.get_train_dataloader()))["labels"]) == 4
-        trainer.train(checkpoint)
-        report = audit(recorder.root, data=os.path.abspath("train.parquet"))
-        assert (report["assurance"], report["step"]) == ("complete", 6), report["to_raise"]
-        models.append(torch.nn.utils.parameters_to_vector(trainer.model.parameters()))
-    assert all(models[0].equal(each) for each in models)
-
-
-def test_rows_that_are_padded_batch_by_batch_still_verify_and_the_prover_is_told(audit, capfd):
-    recorder = polstore.record_trainer(trainer := language_trainer(), "proofs", seeded_order=True)
-    trainer.train()
-    assert audit(recorder.root)["assurance"] == "replayable"
-    assert "with rows of one shape" in capfd.readouterr().err
