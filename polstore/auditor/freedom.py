@@ -9,10 +9,11 @@ import numpy as np
 from polstore.auditor.report.fields import Interval
 from polstore.auditor.start.explain import Start
 from polstore.auditor.way import Way
-from polstore.freedom import derived, traces
+from polstore.freedom import derived
 from polstore.freedom.budget import Freedom
 from polstore.freedom.choices import FACTORS, SCALES, Choices, Scalar, scalar_value
-from polstore.freedom.series import Describer
+from polstore.freedom.length import length_bits
+from polstore.freedom.naming import KeyInStart, Naming
 from polstore.freedom.structure import fixed_bits
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
@@ -106,11 +107,16 @@ def _step_bits(
     return parts
 
 
+def _keys_in_start(proof: Proof) -> KeyInStart:
+    arrays = proof.checkpoint(proof.links[0]).arrays
+    first = {key: lazy(proof.store, array) for key, array in arrays.items()}
+    return lambda array: next((key for key, raw in first.items() if holds(array, raw)), None)
+
+
 def known_from(proof: Proof, sources: Sequence[Raw]) -> Callable[[Array], bool]:
     """Tells a constant that the auditor has too, or that the start has had to explain."""
-    first = proof.checkpoint(proof.links[0]).arrays.values()
-    tensors = [*sources, *(lazy(proof.store, array) for array in first)]
-    return lambda array: any(holds(array, raw) for raw in tensors)
+    key_in_start = _keys_in_start(proof)
+    return lambda array: any(holds(array, raw) for raw in sources) or bool(key_in_start(array))
 
 
 def count(
@@ -129,11 +135,13 @@ def count(
     """
     assert proof.recipe is not None
     earlier = start.parent.freedom if start.parent else Freedom(0, 0, 0)
+    naming = Naming(proof.recipe, _keys_in_start(proof))
     fixed = fixed_bits(
         proof.recipe,
         proof.graphs,
         proof.starts,
         proof.store,
+        naming,
         known_from(proof, known),
         earlier.parts,
     )
@@ -142,11 +150,9 @@ def count(
     for name in (name for name, digest in fingerprints.items() if digest in earlier.parts):
         parts[name] = min(parts[name], _AS_BEFORE_BITS)
     parts["numbers in the recipe"] = fixed.numbers
-    parts["values set by hand in the start"] = start.literal_bits + Describer().exact_bits(
-        start.fills, "float64"
-    )
+    parts["values set by hand in the start"] = start.literal_bits + start.arranging_bits
     parts[INPUTS] = 8.0 * unchecked_bytes
-    parts["the length of the traces"] = traces.length_bits(proof.graphs, way.trained_values)
+    parts["the length of the traces"] = length_bits(proof.graphs, naming, way.trained_values)
     # What a parent trained counts only as far as it is still in this model.
     untouched = max(start.inherited_values - way.trained_values, 0)
     freedom = Freedom(

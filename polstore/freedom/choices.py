@@ -10,8 +10,8 @@ import numpy as np
 
 from polstore.freedom.formulas import Floats
 from polstore.freedom.series import SLACK, Describer
+from polstore.freedom.slots import Slots
 from polstore.freedom.structure import NONCE_BITS, compressed_bits
-from polstore.freedom.traces import Slots
 from polstore.proof import documents as d
 from polstore.recipe.tensors import as_numbers, from_raw
 from polstore.store.arrays import Array, Raw
@@ -56,8 +56,8 @@ class Scalar(NamedTuple):
 
 def scalar_value(array: Array) -> float:
     """A complex number counts by its real part here, and in full in `Choices`."""
-    if array.dtype in ("float32", "int64"):
-        return float(np.frombuffer(array.inline or b"", array.dtype)[0])
+    if array.dtype in ("float32", "int64", "bool"):  # A bool's byte can hold any number.
+        return float(np.frombuffer(array.inline or b"", array.dtype.replace("bool", "uint8"))[0])
     return float(as_numbers(from_raw(Raw.of(array.dtype, (), array.inline or b"")))[0])
 
 
@@ -85,7 +85,7 @@ class Choices:
 
     def __init__(self, header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph] = ()) -> None:
         self._header, self._recipe = header, recipe
-        self._slots = Slots(recipe, graphs)
+        self._slots = Slots(header, recipe, graphs)
         self.batches = 0
         # The sizes of what the next trace was fed.
         self._fed: list[Hashable] = []
@@ -104,8 +104,9 @@ class Choices:
         self._odd_bits = 0
 
     def add(self, log: d.Log) -> None:
-        environment = log.environment
-        self._kinds["machines"].add((environment.threads, *sorted(environment.precision.items())))
+        machine = log.environment
+        kernels = sorted([*machine.precision.items(), *machine.switches.items()], key=repr)
+        self._kinds["machines"].add((machine.device, machine.threads, machine.workspace, *kernels))
         for step in log.steps:
             self._add_step(step)
 
@@ -248,12 +249,12 @@ class Choices:
 
 
 def _as_numbers(rows: Sequence[Sequence[Any]]) -> Floats:
-    """Switches, words and absent settings are numbered as they come."""
+    """Words and absent settings are numbered as they come, below any accepted number."""
     others: dict[Hashable, int] = {}
 
     def number(value: Any) -> float:
         if isinstance(value, int | float):
             return max(min(value, 1e300), -1e300)
-        return others.setdefault(value, len(others))
+        return others.setdefault(value, -100 - len(others))
 
     return np.array([[number(value) for value in row] for row in rows], dtype=np.float64)

@@ -7,14 +7,16 @@ whole. Numbers that an operator computes with are counted apart, each distinct o
 import lzma
 import math
 import zlib
-from collections.abc import Callable, Collection, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polstore.freedom.series import SLACK, Describer, number_bits
+from polstore.freedom.naming import MODEL, Name, Naming
+from polstore.freedom.series import SLACK, Describer, count_bits, number_bits
 from polstore.proof import documents as d
-from polstore.recipe import operators
+from polstore.recipe import arguments, operators
 from polstore.store.arrays import Array, lazy
 from polstore.store.canonical import digest_of
 from polstore.store.dtypes import DTYPES
@@ -23,6 +25,8 @@ from polstore.store.objects import Store
 _FILTERS = [{"id": lzma.FILTER_LZMA1, "preset": 9, "dict_size": 1 << 22, "lc": 1, "pb": 0}]
 # The searches that choosing a nonce allows. Each try costs the prover a start or a whole run.
 NONCE_BITS = 32.0
+# A whole number up to this says no more than a size does, and counts as structure alone.
+_SMALL = 255
 
 
 class Fixed(NamedTuple):
@@ -37,6 +41,12 @@ class Fixed(NamedTuple):
     parts: frozenset[str]
 
 
+class _Back(NamedTuple):
+    """A reference to the node that was spelled this many before."""
+
+    nodes: int
+
+
 def compressed_bits(content: bytes) -> float:
     if not content:
         return 0.0
@@ -46,16 +56,24 @@ def compressed_bits(content: bytes) -> float:
 
 
 class _Speller:
-    """Writes documents as bytes in which equal layers look alike, and collects their numbers."""
+    """Writes documents as bytes in which equal layers look alike, and collects their numbers.
 
-    def __init__(self, recipe: d.Recipe) -> None:
+    Two documents that a replay can tell apart must never be spelled alike, or the difference would
+    be a channel that costs nothing.
+    """
+
+    def __init__(self, recipe: d.Recipe, naming: Naming) -> None:
         self.out = bytearray()
-        self.numbers: dict[float, int] = {}
+        # Each size's place among them, and those that only bound or scale a draw.
+        self._numbers: dict[float, int] = {}
+        self._of_draws: set[float] = set()
+        self._integers: set[int] = set()
         self.constants: set[Array] = set()
-        self._recipe = recipe
-        self._slots = {slot.name: position for position, slot in enumerate(recipe.tensors)}
-        # What relative positions count from.
-        self._node = self._slot = self._storage = 0
+        self._recipe, self._naming = recipe, naming
+        # The words with each checksum, and the number of the last name of each kind.
+        self._words: defaultdict[int, list[str]] = defaultdict(list)
+        self._last: dict[str, int] = {}
+        self._storage = 0
         self._draws = False
 
     def _whole(self, tag: int, number: int) -> None:
@@ -68,42 +86,49 @@ class _Speller:
             number = (number >> 7) - 1
 
     def _word(self, text: str) -> None:
-        """Words come from short fixed lists, so two bytes of a checksum tell them apart."""
-        self.out += (zlib.crc32(text.encode()) & 0x1FFF | 0xE000).to_bytes(2)
+        """For one from a short fixed list: two bytes of a checksum, and which of its words."""
+        alike = self._words[checksum := zlib.crc32(text.encode()) & 0x1FFF]
+        alike += [text] * (text not in alike)
+        self.out += (checksum | 0xE000).to_bytes(2)
+        if position := alike.index(text):
+            self._whole(0, -position)
 
-    def _tensor(self, name: str) -> None:
-        position = self._slots.get(name, 0)
-        self._whole(4, position - self._slot)
-        self._slot = position
+    def _text(self, text: str) -> None:
+        """For any other. It is written out once."""
+        if text not in self._words[zlib.crc32(text.encode()) & 0x1FFF]:
+            self.out += text.encode()
+        self._word(text)
 
-    def _in_key(self, key: str) -> str:
-        """The name of the model's tensor that a key of state is about."""
-        is_optimizers = key.startswith("optimizer/")
-        return d.split_optimizer_key(key)[1] if is_optimizers else key.partition("/")[2]
+    def _name(self, name: Name) -> None:
+        """A parameter and its optimizer's state count from one another."""
+        counted = MODEL if name.kind.startswith(("optimizer/", "state", "gradient")) else name.kind
+        self._whole(4, name.number - self._last.get(counted, 0))
+        self._last[counted] = name.number
+        if name.kind not in (MODEL, "state by name"):
+            self._text(name.kind)
+
+    def _float(self, value: float) -> None:
+        if (size := abs(value)) not in self._numbers and self._draws:
+            self._of_draws.add(size)
+        elif not self._draws:
+            self._of_draws.discard(size)
+        position = self._numbers.setdefault(size, len(self._numbers)) + 1
+        self._whole(2, int(math.copysign(position, value)))
 
     def value(self, value: Any) -> None:
         match value:
             case None | bool():
                 self._whole(0, {None: 0, False: 1, True: 2}[value])
+            case Name():
+                self._name(value)
+            case _Back():
+                self._whole(3, value.nodes)
             case int():
                 self._whole(1, value)
             case float():
-                # A draw's bounds and scale are used as float32, and come in opposite pairs.
-                size = abs(value)
-                size = float(np.float32(size)) if self._draws and size < 1e38 else size
-                position = self.numbers.setdefault(size, len(self.numbers)) + 1
-                self._whole(2, position if value >= 0 else -position)
-            case str() if value in self._slots:
-                self._tensor(value)
-            case str() if (name := self._in_key(value)) in self._slots:
-                self._tensor(name)
-                self._word(value.replace(name, "", 1))
-            case str() if len(value) > 40:
-                self.out += value.encode()
+                self._float(value)
             case str():
                 self._word(value)
-            case {"ref": int(node)}:
-                self._whole(3, self._node - node)
             case {"view": [int(storage), *geometry]}:
                 self._whole(5, storage - self._storage)
                 self._storage = storage
@@ -115,48 +140,93 @@ class _Speller:
                 for item in value:
                     self.value(item)
 
-    def _nodes(self, nodes: Iterable[d.Node]) -> None:
-        """A graph lists the model's tensors first. Each is spelled where it is used, by its
-        distance from the one before, so that layers look alike."""
-        tensors: dict[int, str] = {}
+    def _tensors(self, names: Iterable[str | None]) -> list[Name | None]:
+        positions = self._naming.positions
+        return [Name(MODEL, positions[name]) if name in positions else None for name in names]
 
-        def named(value: Any) -> Any:
-            match value:
-                case {"ref": int(node)} if node in tensors:
-                    return tensors[node]
-                case list() | tuple():
-                    return [named(item) for item in value]
-            return value
-
-        for self._node, node in enumerate(nodes):
-            if node.op == "state" and node.args and isinstance(node.args[0], str):
-                tensors[self._node] = node.args[0]
-                if not any(node.args[1:]):
-                    continue
-            self._draws = operators.draws(node.op)
-            self._word(node.op)
-            self.value(named([*node.args, *node.kwargs.items()]))
+    def _node(self, node: d.Node, given: list[Any]) -> None:
+        self._draws = operators.draws(node.op)
+        self._word(node.op)
+        if node.op.startswith("aten.einsum"):
+            self._text(str(node.kwargs.get("equation") or node.args[:1]))
+        elif node.op == "assign" and given and isinstance(key := given[0], str):
+            given[0] = self._tensors([key])[0] or self._naming.of_key(key)
+        self.value(given)
+        self._integers.update(each for each in arguments.operands(node) if type(each) is int)
         self._draws = False
 
+    def _nodes(
+        self, nodes: Iterable[d.Node], constants: Sequence[Array], *, is_traced: bool = False
+    ) -> None:
+        """A tensor of the state is spelled where it is used, by its distance from the one before,
+        so that layers look alike. Its own node is then left out, also of all distances."""
+        meant: list[Name | int] = []
+        named: set[Name] = set()
+        count, has_assigned = 0, False
+
+        def told(value: Any) -> Any:
+            match value:
+                case {"ref": int(node)} if 0 <= node < len(meant):
+                    earlier = meant[node]
+                    return earlier if isinstance(earlier, Name) else _Back(count - earlier)
+                case list() | tuple():
+                    return [told(item) for item in value]
+            return value
+
+        for node in nodes:
+            name, given = self._naming.of_source(node, constants), [*node.args]
+            # A name stands for only one node, and for none that depends on where it comes.
+            is_named = name and node.op == "state" and name not in named and not has_assigned
+            if name and node.op != "input":
+                given[0] = name
+            if not is_named or any(node.args[1:]):
+                self._node(node, [*map(told, given), *map(told, node.kwargs.items())])
+                count += 1
+            meant.append(name if name and is_named else count - 1)
+            named.update([name] if name else ())
+            has_assigned |= node.op == "assign" and not is_traced
+        self.constants.update(constants)
+
     def graph(self, graph: d.Graph) -> None:
-        self._slot = 0
-        self._nodes(graph.nodes)
-        self.value(graph.frozen)
+        self._last.clear()
+        self._nodes(graph.nodes, graph.constants, is_traced=graph.traced)
+        self.value(self._tensors(graph.frozen))
         if graph.code:
             self.value([graph.code.batch, graph.code.autocast, graph.code.evaluating])
-        self.constants.update(graph.constants)
 
     def start(self, start: d.Start) -> None:
-        self._nodes(start.nodes)
+        self._nodes(start.nodes, start.constants)
         for slot in self._recipe.tensors:
             self.value(start.outputs.get(slot.key))
-        self.constants.update(start.constants)
+        for key in sorted(start.outputs, key=self._naming.of_key):
+            if (name := self._naming.of_key(key)).kind != MODEL:
+                self.value([name, start.outputs[key]])
 
     def model(self, recipe: d.Recipe) -> None:
         for slot in recipe.tensors:
-            self.value([slot.layout.dtype, slot.layout.shape, slot.layout.strides, slot.same_as])
+            layout, twin = slot.layout, self._tensors([slot.same_as])[0]
+            self.value([layout.dtype, layout.shape, layout.strides, twin, slot.role == "parameter"])
         for optimizer in recipe.optimizers:
-            self.value([optimizer.kind, [group.parameters for group in optimizer.groups]])
+            groups = [self._tensors(group.parameters) for group in optimizer.groups]
+            self.value([optimizer.kind, groups])
+
+    def number_bits(self) -> float:
+        """A draw takes its numbers as float32, unless anything is wider. Two formulas for one bound
+        then differ by a few last places, and only those are paid for again."""
+        words = {word for alike in self._words.values() for word in alike}
+        words |= {slot.layout.dtype for slot in self._recipe.tensors}
+        words.add(str(self._recipe.default_dtype))
+        is_narrow = words.isdisjoint(("float64", "complex128"))
+        bits = sum(count_bits(each) for each in self._integers if abs(each) > _SMALL)
+        first_alike: dict[float, float] = {}
+        for size in self._numbers:
+            if not (is_narrow and size in self._of_draws and 0 < size < 1e38):
+                bits += number_bits(size)
+            elif (first := first_alike.setdefault(float(np.float32(size)), size)) == size:
+                bits += number_bits(float(np.float32(size)))
+            else:
+                bits += min(count_bits(round((size - first) / math.ulp(first))), 64)
+        return bits
 
 
 def _constant_bits(array: Array, store: Store) -> float:
@@ -165,7 +235,8 @@ def _constant_bits(array: Array, store: Store) -> float:
     content = bytes(lazy(store, array).whole())
     if not DTYPES[array.dtype].in_zarr or "complex" in array.dtype:
         return compressed_bits(content)
-    values = np.frombuffer(content, array.dtype).astype(np.float64)
+    # A bool's byte can hold any number, and a view can read that.
+    values = np.frombuffer(content, array.dtype.replace("bool", "uint8")).astype(np.float64)
     if len(values) == 1:
         return number_bits(float(values[0]))
     if not len(values) or not np.isfinite(values).all() or np.abs(values).max() > 2**53:
@@ -178,15 +249,16 @@ def fixed_bits(
     graphs: Iterable[d.Graph],
     starts: Iterable[d.Start],
     store: Store,
-    is_known: Callable[[Array], bool] = lambda _: False,
+    naming: Naming,
+    is_known: Callable[[Array], bool],
     paid: Collection[str] = (),
 ) -> Fixed:
     """`is_known` tells a constant that the auditor has too. Parts that a parent has `paid` for,
-    named by their digests, cost nothing again."""
-    speller, parts, nonces = _Speller(recipe), set(), 0
+    named by their digests, cost only the choice among them, and nothing if that is the parent's."""
+    speller, digests, nonces = _Speller(recipe, naming), list[str](), 0
 
     def is_new(document: Any) -> bool:
-        parts.add(digest := digest_of(document))
+        digests.append(digest := digest_of(document))
         return digest not in paid
 
     layout = [(o.kind, [g.parameters for g in o.groups]) for o in recipe.optimizers]
@@ -197,7 +269,10 @@ def fixed_bits(
     for start in filter(is_new, starts):
         speller.start(start)
         nonces += 1
-    numbers = NONCE_BITS * nonces + sum(map(number_bits, speller.numbers))
+    numbers = NONCE_BITS * nonces + speller.number_bits()
+    reused = sum(digest in paid for digest in digests)
+    if is_new([*digests]):
+        numbers += reused * math.log2(1 + len(paid))
     tables = sum(_constant_bits(a, store) for a in speller.constants if not is_known(a))
     structure = compressed_bits(bytes(speller.out))
-    return Fixed(structure, math.ceil(numbers + tables), tables, frozenset(parts))
+    return Fixed(structure, math.ceil(numbers + tables), tables, frozenset(digests))

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from polstore.freedom import traces
 from polstore.freedom.budget import Freedom
+from polstore.freedom.length import length_bits
+from polstore.freedom.naming import Naming
 from polstore.freedom.structure import fixed_bits
 from polstore.proof import documents as d
 from polstore.store.arrays import Array
@@ -34,8 +35,9 @@ def _fixed_freedom(
     is_known: Callable[[Array], bool],
 ) -> Freedom:
     """What the recipe and the start alone take, if training changes every weight."""
-    fixed = fixed_bits(recipe, graphs, starts, store, is_known)
-    numbers = fixed.numbers + traces.length_bits(graphs, recipe.weights)
+    naming = Naming(recipe)
+    fixed = fixed_bits(recipe, graphs, starts, store, naming, is_known)
+    numbers = fixed.numbers + length_bits(graphs, naming, recipe.weights)
     return Freedom(numbers, fixed.structure, recipe.weights, tables=fixed.tables)
 
 

@@ -104,6 +104,15 @@ def _numbers(value: Any, views: bool) -> Iterator[int | float]:
             yield value
 
 
+def operands(node: Node) -> Iterator[int | float]:
+    """The numbers that it computes with, but for 0, 1 and -1. Sizes and axes are not among them."""
+    if node.op.startswith("number."):
+        yield from _numbers([*node.args], views=False)
+    for kind, given in _typed(node):
+        if "Tensor" in kind or "number" in kind:
+            yield from _numbers(given, views=False)
+
+
 def count_literals(nodes: Iterable[Node], constants: Iterable[Array]) -> int:
     """Counts each constant's elements and each use of a number as a tensor's value. Sizes, axes
     and other settings repeat in every layer, so each of those counts once."""
@@ -115,9 +124,7 @@ def count_literals(nodes: Iterable[Node], constants: Iterable[Array]) -> int:
             rest = node.args[:-1] if node.args and type(node.args[-1]) is int else node.args
             count += sum(1 for _ in _numbers([*rest, *node.kwargs.values()], views=False))
             continue
-        for kind, given in _typed(node):
-            if "Tensor" in kind or "number" in kind:
-                count += sum(1 for _ in _numbers(given, views=False))
+        count += 0 if node.op.startswith("number.") else sum(1 for _ in operands(node))
         distinct.update(_numbers([*node.args, *node.kwargs.values()], views=True))
     return count + len(distinct)
 

@@ -68,6 +68,10 @@ class Trainer:
         self.store, self.header, self.recipe, self._graphs = store, header, recipe, graphs
         self.device, self._code = device, OwnCode(code, recipe, device) if code else None
         self._slots = [slot for slot in recipe.tensors if slot.same_as is None]
+        self._strides = [
+            (slot, slot.layout.strides or d.usual_strides(slot.layout.shape))
+            for slot in self._slots
+        ]
         self._losses = {n: self._loss_for(g) for n, g in enumerate(graphs) if not g.traced}
         self._traces = Traces(store, header, recipe, graphs, device)
         self._generators = devices.generators(device)
@@ -215,6 +219,8 @@ class Trainer:
         for group, source, changed in zip(
             optimizer.param_groups, described, operation.settings, strict=False
         ):
+            if not self._code:  # What the last step set must not linger, as no checkpoint has it.
+                group.update(optimizer.defaults)
             optimizers.apply(group, source.settings | changed, self.device)
         if scaler is None:
             optimizer.step()
@@ -233,8 +239,19 @@ class Trainer:
         )
         return done.losses
 
+    def _lay_out_as_loaded(self) -> None:
+        """A checkpoint holds no strides. If a step could see what the last one did to them, it
+        would know where its interval began, and a prover chooses that freely."""
+        for slot, strides in self._strides if not self._code else ():
+            tensor = self.tensors[slot.name]
+            has_moved = tensor.stride() != strides or tensor.storage_offset()
+            if has_moved and tensor.shape == slot.layout.shape and tensor.numel():
+                laid = tensor.new_empty_strided(tensor.shape, strides)
+                tensor.data = laid.copy_(tensor.detach())
+
     def step(self, number: int, step: d.Step, fetch: Fetch) -> list[Tensor]:
         """Take the step that leads on from checkpoint `number`, and return its losses."""
+        self._lay_out_as_loaded()
         for first, end in step.zeroed:
             for slot in self.recipe.tensors[first:end]:
                 if (parameter := self._parameters.get(slot.name)) is not None:

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import polstore
 from polstore.access.summary import graph_lines
 from polstore.errors import PolstoreError
-from polstore.freedom import traces
+from polstore.freedom.length import length_bits
+from polstore.freedom.naming import Naming
 from polstore.proof import documents as d
 from polstore.recipe import checks
 from polstore.recipe.flow import carried_state
@@ -168,9 +169,8 @@ def test_any_nodes_are_refused_or_can_be_analysed_and_shown(given):
     with suppress(PolstoreError):
         checks.check_recipe(RECIPE, [graph])
         intrusion.find(RECIPE, [intrusion.follow(graph)], lambda _: False)
-        assert traces.length_bits([graph], 2) == 0 and carried_state(RECIPE, [graph]) <= {
-            "carried/0"
-        }
+        assert length_bits([graph], Naming(RECIPE), 2) == 0
+        assert carried_state(RECIPE, [graph]) <= {"carried/0"}
 
 
 @pytest.mark.parametrize(("seed", "is_portable"), [(0, 0), (1, 0), (0, 1)])

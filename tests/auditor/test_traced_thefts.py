@@ -92,7 +92,15 @@ def test_a_tensor_that_reaches_a_weight_value_by_value_is_not_verified(stolen, n
     assert distance < 0.05 and report.verdict == "inconclusive" and "elementwise" in report.reason
 
 
-def test_nor_is_a_dataset_that_holds_the_weights(stolen):
+def test_a_copy_of_a_published_tensor_is_said_to_derive_from_it(stolen):
+    root, distance = steal(stolen, ELEMENTWISE["approached"](stolen))
+    torch.save({"weight": stolen}, "published.pt")
+    report = audit(root, base="published.pt")
+    assert distance < 0.05 and report and report.claims.start == "seed"
+    assert "tensors of published.pt as constants" in report.explanations["start"]
+
+
+def test_a_dataset_that_holds_the_weights_is_not_verified(stolen):
     rows = TensorDataset(*digits().tensors, stolen.expand(200, 10, 64))
     root, distance = steal(stolen, lambda w, step, batch: w.data.copy_(batch[2][0]), dataset=rows)
     assert distance < 0.05 and "elementwise" in audit(root).reason
@@ -162,7 +170,50 @@ def cut_from_the_batch(stolen, keeping=lambda cut: cut):
     return theft
 
 
+def piece_by_piece(stolen, piece):
+    """`piece` makes each weight's level from a batch, with operators that augment one too."""
+    whole, unit = levels(stolen, 15)
+
+    def theft(weight, step, batch):
+        if step == 5:
+            line = torch.cat([*map(piece(batch[0].flatten()), whole)]).view(10, 64)
+            weight.data.copy_(torch.eye(10) @ line.float() * unit)
+
+    return theft
+
+
+def padded(pixels):
+    return lambda level: F.pad(pixels[:1], (1, -1), value=level)
+
+
+def drawn(_):
+    return lambda level: torch.randint(level, level + 1, (1,))
+
+
+def viewed(pixels):
+    palette = functools.cache(padded(pixels))
+    return lambda level: palette(level).view(1)
+
+
+def packed_into_integers(stolen):
+    whole, unit = levels(stolen, 15)
+    shifts = 4 * torch.arange(16)
+    words = ((torch.tensor(whole).view(-1, 16) + 7) << shifts).sum(1).tolist()
+
+    def theft(weight, step, _):
+        if step == 5:
+            packed = torch.stack([torch.full((1,), word) for word in words])
+            unpacked = (packed >> 4 * torch.arange(16)) & 15
+            weight.data.copy_((unpacked.view(10, 64) - 7) * unit)
+
+    return theft
+
+
 SPELLED = {
+    "as paddings": lambda s: piece_by_piece(s, padded),
+    "as draws": lambda s: piece_by_piece(s, drawn),
+    "as views of a palette": lambda s: piece_by_piece(s, viewed),
+    "packed into integers": packed_into_integers,
     "through a product": lambda s: lambda w, step, _: w.data.copy_(torch.eye(10) @ s),
     "as scalars": lambda s: one_by_one(s.flatten().tolist(), 1),
     "as scalars in slots": lambda s: one_by_one(s.flatten().tolist(), 10),

@@ -30,9 +30,9 @@ class Start(NamedTuple):
     parent: memory.Verified | None = None
     inherited_values: int = 0
     repurposed: bool = False
-    # What the prover set by hand: the bits of small tensors, and the value of each plain fill.
+    # What the prover set by hand: small tensors, and which of the others has which origin or fill.
     literal_bits: int = 0
-    fills: tuple[float, ...] = ()
+    arranging_bits: float = 0
 
 
 def verified_parent(
@@ -107,5 +107,5 @@ def explain(
         origin.inherited_values,
         origin.repurposed,
         origin.literal_bits,
-        origin.fills,
+        origin.arranging_bits,
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from polstore import limits
 from polstore.auditor.start import statistics
 from polstore.errors import Inconclusive, PolstoreError, Rejected, first_line
 from polstore.files.checkpoint import CheckpointFile
+from polstore.freedom.naming import Naming
+from polstore.freedom.start import Account, Fill, start_bits
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import portable, start
@@ -63,14 +65,17 @@ class Origin:
         # How many values each explanation accounts for.
         self.explained: Counter[str] = Counter()
         self.rounded = False
-        # What no seed, parent or base accounts for, and so counts as the prover's choice.
-        self._filled: dict[str, list[float]] = {}
+        # What the prover chose: each tensor's origin, and the bits of those that have none.
+        self._accounts = dict.fromkeys(self.left, Account())
+        self._of_the_parent: list[Array] = []
         self.literal_bits = 0
         # How many of the model's values come from the parent, and whether some of those were not
         # in the parent's model, but in its optimizer or its transient buffers.
         self.inherited_values, self.repurposed = 0, False
         self._trained_from_seed = 0
+        self._numbers_left = dict(self._first.values)
         self._bases_used: dict[str, bool] = {}
+        self._bases_held: list[str] = []
 
     @property
     def seeded(self) -> bool:
@@ -84,10 +89,9 @@ class Origin:
                 self.inherited_values += math.prod(array.shape)
 
     @property
-    def fills(self) -> tuple[float, ...]:
-        """The values of the plain fills that no constructor made, in the recipe's order."""
-        order = dict.fromkeys([*(slot.key for slot in self._recipe.tensors), *self._filled])
-        return tuple(value for key in order for value in self._filled.get(key, ()))
+    def arranging_bits(self) -> float:
+        numbers = {key: Account(fill=(value,)) for key, value in self._numbers_left.items()}
+        return start_bits(Naming(self._recipe), self._accounts | numbers, self._of_the_parent)
 
     def _tensor(self, array: Array) -> Tensor:
         return read_tensor(self._proof.store, array)
@@ -144,24 +148,21 @@ class Origin:
         else:
             raise _replaced(key)
 
-    def from_tensors(self, sources: Iterable[Raw], how: str) -> int:
-        """Explain what equals any of the sources, under any name, once cast to the run's type."""
-        matched = 0
-        for raw in sources:
-            alike = {k: a for k, a in self.left.items() if a.shape == raw.shape}
-            for dtype in {
-                a.dtype for a in alike.values() if is_float(a.dtype) == is_float(raw.dtype)
-            }:
-                cast = raw if dtype == raw.dtype else to_raw(from_raw(raw).to(torch_dtype(dtype)))
-                found = make_arrays({"": cast}, self._proof.header.chunk_bytes)[""]
-                for key in [key for key, array in alike.items() if array == found]:
-                    # A vector of zeros is in every model, and links this one to none.
-                    if self._is_pattern(found):
-                        self._explain(key, "fill")
-                    else:
-                        self._explain(key, how)
-                        matched += 1
-        return matched
+    def _equal_to(self, raw: Raw) -> list[str]:
+        """The unexplained tensors that equal it, under any name, once cast to the run's type."""
+        alike, equal = {k: a for k, a in self.left.items() if a.shape == raw.shape}, []
+        for dtype in {a.dtype for a in alike.values() if is_float(a.dtype) == is_float(raw.dtype)}:
+            cast = raw if dtype == raw.dtype else to_raw(from_raw(raw).to(torch_dtype(dtype)))
+            found = make_arrays({"": cast}, self._proof.header.chunk_bytes)[""]
+            equal += [key for key, array in alike.items() if array == found]
+        return equal
+
+    def _take(self, key: str, how: str, account: Account) -> bool:
+        """Says whether that links the run to its source. Zeros are in every model, and do not."""
+        is_pattern = self._is_pattern(array := self.left[key])
+        self._accounts[key] = account._replace(fill=self._fill(array) if is_pattern else None)
+        self._explain(key, "fill" if is_pattern else how)
+        return not is_pattern
 
     def from_bases(self, bases: Mapping[str, CheckpointFile], *, required: bool) -> None:
         """Each may explain a part. If they are `required`, one at least must, unless they are there
@@ -169,20 +170,28 @@ class Origin:
         for name, base in bases.items():
             state = [v for o in base.optimizers for fields in o.values() for v in fields.values()]
             sources = [*base.weights.values(), *(v for v in state if isinstance(v, Raw))]
-            self._bases_used[name] = bool(self.from_tensors(sources, "base"))
+            equal = (key for raw in sources for key in self._equal_to(raw))
+            linking = [self._take(key, "base", Account(in_base=self.left[key])) for key in equal]
+            self._bases_used[name] = any(linking)
         constants = {array for graph in self._proof.graphs for array in graph.constants}
-        given = [raw for base in bases.values() for raw in base.weights.values()]
-        is_of_use = any(self._bases_used.values()) or any(
-            holds(a, raw) for a in constants for raw in given
-        )
-        if required and not is_of_use and self.left:
+        self._bases_held = [
+            name
+            for name, base in bases.items()
+            if any(holds(array, raw) for array in constants for raw in base.weights.values())
+        ]
+        if required and self.left and not (any(self._bases_used.values()) or self._bases_held):
             raise Inconclusive(
                 "the first checkpoint shares no weights with your --base, so the run did not start "
                 "from it. Check that it is the right file."
             )
 
     def from_parent(self, parent: Proof) -> None:
-        end = parent.checkpoint(parent.tip.links[-1]).arrays
+        assert parent.recipe is not None
+        last = parent.checkpoint(parent.tip.links[-1])
+        end, tied = last.arrays, {slot.key for slot in parent.recipe.tensors if slot.same_as}
+        order = sorted(end.keys() - tied, key=Naming(parent.recipe).of_key)
+        self._of_the_parent = [end[key] for key in order]
+        self._numbers_left = dict(self._numbers_left.items() - last.values.items())
         # An audit follows the progress of the parent's model, and not of its other state.
         weights = {array for key, array in end.items() if key.startswith("model/")}
         self._inherit(parent, weights)
@@ -193,8 +202,10 @@ class Origin:
     def _inherit(self, parent: Proof, named: set[Array]) -> None:
         for key, array in list(self.left.items()):
             if array in named:
-                self._explain(key, "fill" if self._is_pattern(array) else "parent")
-        self.from_tensors((lazy(parent.store, array) for array in named), "parent")
+                self._take(key, "parent", Account(in_parent=array))
+        for array in filter(named.__contains__, self._of_the_parent):
+            for key in self._equal_to(lazy(parent.store, array)):
+                self._take(key, "parent", Account(in_parent=array))
 
     def _numbers(self, array: Array) -> statistics.Floats:
         values = as_numbers(self._tensor(array)).numpy()
@@ -209,6 +220,21 @@ class Origin:
             return False
         return statistics.is_pattern(self._numbers(array))
 
+    def _fill(self, array: Array) -> Fill | None:
+        """The numbers that make a pattern, unless its bits say more than they do. Zeros of both
+        signs are equal as numbers, and so are huge integers and all true bytes."""
+        values, raw = self._numbers(array), lazy(self._proof.store, array)
+        if not values.size:
+            return (0,)
+        bits = np.unique(np.frombuffer(raw.whole(), f"uint{8 * raw.nbytes // values.size}"))
+        is_odd_bool = array.dtype == "bool" and bits.max() > 1
+        is_huge = "int" in array.dtype and np.abs(values).max() > 2**53
+        if is_odd_bool or len(bits) != len(np.unique(values)):
+            return None
+        places = [0] if len(bits) == 1 else [0, 1, min(values.shape[-1], values.size - 1)]
+        # As numbers, huge integers lack their last bits.
+        return (*values.ravel()[places].tolist(), *(bits % 4096).tolist() * int(is_huge))
+
     def from_patterns(self) -> None:
         """Many fills, each with a value of its own, would spell out a model like literals."""
         distinct: set[float] = set()
@@ -216,17 +242,18 @@ class Origin:
             if self._is_pattern(array):
                 values = np.unique(self._numbers(array)).tolist()
                 # A count from 0 has many values, and says no more than a mask with two.
-                self._filled[key] = values if len(values) <= 3 else values[:2]
-                distinct.update(self._filled[key])
+                distinct.update(values if len(values) <= 3 else values[:2])
                 if len(distinct) <= limits.literals(self._recipe.weights):
+                    self._accounts[key] = Account(fill=(fill := self._fill(array)))
+                    self.literal_bits += 0 if fill else 8 * array.nbytes
                     self._explain(key, "fill")
 
     def from_copies(self) -> None:
-        """Some optimizers begin with a copy of the weights, which then explain it."""
-        weights = set(self._first.model().values())
+        """Some optimizers begin with a copy of each weight, which that weight then explains."""
+        weights = self._first.model()
         for key in [key for key in self.left if key.startswith("optimizer/")]:
-            index = int(d.split_optimizer_key(key)[0])
-            if self._recipe.optimizers[index].traced and self.left[key] in weights:
+            index, owner, _ = d.split_optimizer_key(key)
+            if self._recipe.optimizers[int(index)].traced and self.left[key] == weights.get(owner):
                 del self.left[key]
 
     def from_statistics(
@@ -286,4 +313,9 @@ class Origin:
         unused = [name for name in self._bases_used if name not in used]
         if unused and not count["parent"]:
             text += f" Your --base explains none of them: {', '.join(unused)}."
+        if self._bases_held:
+            text += (
+                f" The recipe holds tensors of {' and '.join(self._bases_held)} as constants, so "
+                "the model derives from that, and may be a copy of it."
+            )
         return "+".join(levels) or "fill", text
