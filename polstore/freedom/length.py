@@ -1,8 +1,7 @@
 """What a trace costs for its sheer length. It could spell a small model with a node for each
 weight, which the budget for structure would allow."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from polstore.freedom.naming import Name, Naming
@@ -15,10 +14,12 @@ _EACH, _FLOOR, _EXCESS_BITS = 1 / 4, 384, 16
 # A node counts if it ends a run of this many that have not come in that order before.
 _WINDOW = 24
 _NEAR = 16
-# What may decide on a flip. None of these changes a tensor.
-_DECIDING = (
-    *("item", "tolist", "number.", "getitem"),
-    *(f"aten.{name}." for name in ("rand", "randint", "lt", "gt", "select")),
+_PAD = "aten.constant_pad_nd."
+_AUGMENTING = (
+    *("input", "seed", "item", "tolist", "size", "number.", "getitem", "flip_if"),
+    *(f"aten.{name}." for name in ("rand", "randint", "lt", "gt", "flip", "slice", "select")),
+    *(f"aten.{name}." for name in ("unbind", "squeeze", "unsqueeze", "view", "reflection_pad2d")),
+    _PAD,
 )
 
 
@@ -26,29 +27,13 @@ def _given(node: d.Node) -> list[Any]:
     return [*node.args, *node.kwargs.values()]
 
 
-def _flips(nodes: Sequence[d.Node]) -> tuple[dict[int, int], set[int]]:
-    """Each optional flip with the node whose place it takes, and the nodes that only decide on one.
-
-    A recorder knows only the flips that it has seen, so these make a loop's turns look unlike.
-    """
-    users: defaultdict[int, list[int]] = defaultdict(list)
+def _augmenting(nodes: Sequence[d.Node]) -> set[int]:
+    """A batch, its crops and flips, and the draws and numbers that steer those."""
+    found: set[int] = set()
     for index, node in enumerate(nodes):
-        for ref in flow.refs(_given(node)):
-            users[ref].append(index)
-    flips = {
-        index: flipped
-        for index, node in enumerate(nodes)
-        if node.op == "flip_if"
-        for flipped in flow.refs(node.args[1:2])
-        if users[flipped][-1] == index
-    }
-    deciding: set[int] = set()
-    for index, node in reversed([*enumerate(nodes)]):
-        own = [index + 1] if node.op == "seed" else users[index]
-        decides = (user in deciding or flips.get(user, index) != index for user in own)
-        if own and node.op.startswith((*_DECIDING, "seed")) and all(decides):
-            deciding.add(index)
-    return flips, deciding
+        if node.op.startswith(_AUGMENTING) and found.issuperset(flow.refs(_given(node))):
+            found.add(index)
+    return found
 
 
 class _Differences:
@@ -64,13 +49,13 @@ class _Differences:
 
 
 class _Tokens:
-    """Gives one token for each node that computes, and one for each further tensor in a list."""
+    """Gives one token for each node that computes, and one for each further tensor in a list.
 
-    def __init__(self) -> None:
-        self._since_last = _Differences()
-        # What each node of the graph stands for: a source, or a place among those with tokens.
-        self.meant: dict[int, Name] = {}
-        self._count = 0
+    `meant` has what each earlier node stands for: a source, or a place among this one's nodes.
+    """
+
+    def __init__(self, sources: Mapping[int, Name]) -> None:
+        self._since_last, self.meant, self._count = _Differences(), {**sources}, 0
 
     def _is_near(self, name: Name) -> bool:
         return not name.kind and self._count - name.number <= _NEAR
@@ -78,11 +63,12 @@ class _Tokens:
     def _step(self, node: d.Node, argument: int, name: Name) -> Hashable:
         return name.kind, self._since_last((node.op, argument, name.kind), name.number)
 
-    def of(self, index: int, node: d.Node) -> Iterator[Hashable]:
+    def of(self, index: int, node: d.Node) -> list[int]:
         first = (self.meant[ref] for ref in flow.refs(node.args[:1]))
         # Whole numbers that walk along one tensor, or along the seeds, count by their steps.
         walked = next((name for name in first if not self._is_near(name)), node.op == "seed")
         token: list[Hashable] = [node.op]
+        further: list[Hashable] = []
         for argument, value in enumerate(_given(node)):
             named = [self.meant[ref] for ref in flow.refs(value)]
             if len(named) == 1 and self._is_near(named[0]):
@@ -90,33 +76,49 @@ class _Tokens:
             elif named:
                 head, *rest = [self._step(node, argument, name) for name in named]
                 token.append(head)
-                yield from rest
+                further += rest
             elif type(value) is int and walked:
                 token.append(self._since_last((node.op, argument, walked), value))
             else:
                 token.append(repr(value))
-        yield tuple(token)
         self.meant[index], self._count = Name("", self._count), self._count + 1
+        return [*map(_number_for, (*further, token))]
 
 
-def _tokens(graph: d.Graph, naming: Naming) -> tuple[list[int], int]:
-    """The hashes of its tokens, and the number of its optional flips."""
-    (flips, deciding), tokens, found = _flips(graph.nodes), _Tokens(), list[int]()
-    for index, node in enumerate(graph.nodes):
-        if index in flips:
-            tokens.meant[index] = tokens.meant[flips[index]]
-        elif name := naming.of_source(node, graph.constants):
-            tokens.meant[index] = name
-        elif index not in deciding:
-            found += map(hash, tokens.of(index, node))
-    return found, len(flips)
+def _number_for(token: object) -> int:
+    """By its text, since Python gives -1 and -2 one hash."""
+    return hash(repr(token))
+
+
+def _tokens(graph: d.Graph, naming: Naming) -> tuple[list[int], list[int]]:
+    """Those of the augmentation, and of all else.
+
+    A recorder writes each sample's crop a little differently, as far as its draws happened to stay
+    the same. So all that makes one piece of a batch is one token, but for what a padding adds.
+    """
+    nodes, augmenting = graph.nodes, _augmenting(graph.nodes)
+    named = ((index, naming.of_source(node, graph.constants)) for index, node in enumerate(nodes))
+    sources = {index: name for index, name in named if name}
+    others = [index for index in range(len(nodes)) if index not in augmenting]
+    used = {ref for index in others for ref in flow.refs(_given(nodes[index]))}
+    within, beyond, pieces = _Tokens(sources), _Tokens(sources), list[int]()
+    made_by: dict[int, int] = {}
+    for index in sorted(augmenting - sources.keys()):
+        node = nodes[index]
+        earlier = [made_by.get(ref) for ref in flow.refs(_given(node))]
+        made_by[index] = _number_for((within.of(index, node), earlier))
+        if index in used:
+            beyond.meant[index] = Name("piece", len(beyond.meant))
+        if index in used or node.op.startswith(_PAD):
+            pieces.append(made_by[index])
+    computing = (index for index in others if index not in sources)
+    return pieces, [token for index in computing for token in beyond.of(index, nodes[index])]
 
 
 def length_bits(graphs: Sequence[d.Graph], naming: Naming, values: int) -> float:
     """What traces cost for being long beside a model with that many trained values."""
-    windows, flips = set[int](), 0
-    for tokens, own in (_tokens(graph, naming) for graph in graphs if graph.traced):
+    windows: set[int] = set()
+    for tokens in (each for graph in graphs if graph.traced for each in _tokens(graph, naming)):
         ends = range(1, len(tokens) + 1)
         windows.update(hash((*tokens[max(end - _WINDOW, 0) : end],)) for end in ends)
-        flips += own
-    return _EXCESS_BITS * max(len(windows) + flips - max(_EACH * values, _FLOOR), 0)
+    return _EXCESS_BITS * max(len(windows) - max(_EACH * values, _FLOOR), 0)

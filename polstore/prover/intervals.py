@@ -83,8 +83,8 @@ class Intervals:
         self._safeguards.note_step()
         if self.is_open and len(self.steps) >= self._settings.every:
             self._end_interval()
-        elif self.is_open and self._observer.is_tracing:
-            self._look_back()
+        elif self.is_open and self._observer.is_tracing and not self._observer.will_clear_next:
+            self.look_back()
 
     def last_step_settled(self, handed: dict[str, Tensor]) -> None:
         if not self._told_outlook:
@@ -99,9 +99,8 @@ class Intervals:
             self.submit()
         if self.alarms.from_background or self._checkpoints.worker.failure:
             self.hear_background()
-        # Not at the step's end, when its gradients still take memory that a replay needs.
         if not self._observer.is_tracing:
-            self._look_back()
+            self.look_back()
 
     def hear_background(self) -> None:
         self.alarms.hear_background()
@@ -111,8 +110,9 @@ class Intervals:
 
     # Checks
 
-    def _look_back(self) -> None:
-        """What is due between two steps of an interval."""
+    def look_back(self) -> None:
+        """What is due between two steps of an interval. It waits for the gradients to be cleared
+        where it can, since a replay needs their memory."""
         if self.alarms.early and len(self.steps) >= _FIRST_STEPS:
             self.self_check()
         if self._safeguards.is_due(len(self.steps)):

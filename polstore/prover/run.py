@@ -108,7 +108,7 @@ class Run:
         ranks = self._ranks = Ranks(self._trained.wrapped)
         asked = self._recipe, self._logged_epoch, lambda: self.rehearsal()
         events = intervals.step_done, intervals.last_step_settled, intervals.catch_up
-        told = Told(*asked, self._problem, *events)
+        told = Told(*asked, self._problem, *events, intervals.look_back)
         observer = self._observer = Observer(self._trained, self._loss_fn, settings, ranks, told)
         self.graphs = observer.graphs
         with ExitStack() as stack:

@@ -25,6 +25,7 @@ import polstore
 from evaluation.parties import acting_as
 from polstore import BreakWarning, NotReplayable, UsageError
 from polstore.prover.observe.trace import tracer
+from polstore.prover.replays import Replays
 from tests.models import convnet, digits, loss_fn, mlp, sgd
 from tests.prover import scripts
 from tests.prover.loops import logged, start
@@ -501,3 +502,27 @@ def test_what_a_trace_cannot_hold_later_on_is_a_break_and_the_run_goes_on(audit,
 def test_a_recorded_models_tensors_can_still_be_resized():
     _, model = usual(record, convnet)
     assert model[1].running_mean.resize_(1000).shape == (1000,)
+
+
+@pytest.mark.parametrize("has_loader", [False, True])
+@pytest.mark.parametrize("clears_first", [False, True])
+def test_the_self_check_waits_until_the_gradients_have_given_up_their_memory(
+    audit, monkeypatch, has_loader, clears_first
+):
+    model, held, check = mlp(), [], Replays.check
+    optimizer = sgd(model)
+
+    def noting(*args):
+        held.append(model[1].weight.grad is not None)
+        return check(*args)
+
+    monkeypatch.setattr(Replays, "check", noting)
+    with polstore.record("proofs", model, optimizer, every=6) as run:
+        for x, y in loader() if has_loader else [*loader()]:
+            if clears_first:
+                optimizer.zero_grad()
+            F.cross_entropy(model(x), y).backward()
+            optimizer.step()
+            if not clears_first:
+                optimizer.zero_grad()
+    assert held == [False] and audit(run.root)

@@ -43,7 +43,8 @@ class Told(NamedTuple):
     """What an observer asks of its run, and tells it.
 
     `on_settled` says that the last traced step is complete, with the tensors that it hands on.
-    `on_training` comes before each batch and each backward pass.
+    `on_training` comes before each batch and each backward pass, and `on_cleared` when a traced
+    step has begun by clearing the gradients.
     """
 
     recipe: Callable[[], d.Recipe]
@@ -53,6 +54,7 @@ class Told(NamedTuple):
     on_step: Callable[[LiveStep], None]
     on_settled: Callable[[dict[str, Tensor]], None]
     on_training: Callable[[], None]
+    on_cleared: Callable[[], None]
 
 
 def _no_loss(*_: Any) -> Any:
@@ -145,7 +147,8 @@ class Observer(ExitStack):
         )
         tracer.mode.is_portable = self._settings.portable
         tracer.begin(self.ended)
-        events = Events(self._step_done, self._told.on_training, self._problem, self._retire_passes)
+        passed_on = self._told.on_training, self._told.on_cleared
+        events = Events(self._step_done, *passed_on, self._problem, self._retire_passes)
         self._follower = Follower(tracer, state, ranks, events, listens=not self.is_compiled)
 
     def _retire_passes(self) -> tuple[LiveStep, set[int]]:
@@ -156,6 +159,11 @@ class Observer(ExitStack):
     @property
     def is_tracing(self) -> bool:
         return bool(self._tracer and self._tracer.is_tracing)
+
+    @property
+    def will_clear_next(self) -> bool:
+        """Whether the traced step that is ending began by clearing the gradients."""
+        return bool(self._follower and self._follower.began_by_clearing)
 
     @property
     def step(self) -> int:

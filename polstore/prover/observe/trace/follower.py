@@ -34,6 +34,7 @@ from polstore.replay.traced import SCALING
 
 class Events(NamedTuple):
     """`on_training` is called before each batch is fetched, and before each backward pass.
+    `on_cleared` is called if a step begins by clearing the gradients, once that is done.
 
     `retire` ends the logging of passes, and returns what is logged of this step and the optimizers
     that have stepped in it.
@@ -41,6 +42,7 @@ class Events(NamedTuple):
 
     on_step: Callable[[LiveStep], None]
     on_training: Callable[[], None]
+    on_cleared: Callable[[], None]
     on_problem: Callable[[str], None]
     retire: Callable[[], tuple[LiveStep, set[int]]]
 
@@ -60,6 +62,7 @@ class Follower(ExitStack):
         self.stepped: set[int] = set()
         # Whether a loader was asked in this step, and whether that has always meant a new step.
         self.has_loader, self._trusts_loaders = False, True
+        self.began_by_clearing = False
         self._depth, self._is_updating = 0, False
         self._states: dict[int, list[Any]] = {}
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
@@ -150,6 +153,7 @@ class Follower(ExitStack):
                 step = self._tracer.end_step()
                 self.stepped, self.has_loader = set(), False
                 self._events.on_step(step)
+                self.began_by_clearing = False
 
     def end_step_early(self) -> bool:
         """Says whether the state is now that at a step's end."""
@@ -167,7 +171,13 @@ class Follower(ExitStack):
         """Another optimizer may step only now and then. This is the next sign of a new step."""
         if not self._depth and not self._waits_for_loader():
             self.end_step()
-        return original(*args, **kwargs)
+        result = original(*args, **kwargs)
+        # Several ranks must do their checks together, and may differ in what they log meanwhile.
+        is_first = not (self._depth or self.stepped) and self._tracer.tape.is_blank
+        if is_first and self._ranks.count == 1 and not self._tracer.mode.pauses:
+            self.began_by_clearing = True
+            self.unseen(self._events.on_cleared)
+        return result
 
     def recover(self) -> None:
         """Torch skips the hook that ends a step if that raises."""
