@@ -270,7 +270,7 @@ class Audit:
         endorser = options.data_signer
         endorsed = self._endorsed = bool(
             endorser
-            and not survey.unbound
+            and survey.is_bound
             and all(
                 endorsements.is_endorsed(proof.store, digest, endorser)
                 for digest in report.datasets

@@ -39,6 +39,13 @@ class Survey:
             self._step_rows = max(self._step_rows, *rows)
             if any(not self._is_shared_evenly(step) for step in log.steps):
                 self.disorder = self.disorder or "Some ranks skipped their part of the order."
+        if not self.batches:
+            self.disorder = "There are no batches, and so no seed orders them."
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether there are batches, and all are rows of a dataset."""
+        return bool(self.batches) and not self.unbound
 
     def _is_shared_evenly(self, step: d.Step) -> bool:
         """Leaving ranks out would let a prover pick rows and still call the order seeded."""

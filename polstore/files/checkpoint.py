@@ -184,7 +184,7 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
         patterns = ("*.safetensors", "*.pt", "*.pth", "*.ckpt", "*.index.json", "checkpoint-*")
         choices = found or sorted(path for pattern in patterns for path in folder.glob(pattern))
         # A pipeline has a folder for each of its models.
-        choices = choices or sorted(path.parent for path in folder.glob(f"*/{CONFIG}"))
+        choices = sorted({*choices, *(path.parent for path in folder.glob(f"*/{CONFIG}"))})
         listed = f"Name one of: {', '.join(map(str, choices[:20]))}" if choices else "Name a file."
         raise UsageError(f"{folder} is not the folder of one model. {listed}")
     checkpoint = _from_file(found[0], key)

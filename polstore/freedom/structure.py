@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polstore.freedom.budget import NUMBERS
 from polstore.freedom.naming import MODEL, Name, Naming
 from polstore.freedom.series import SLACK, Describer, count_bits, number_bits
 from polstore.proof import documents as d
@@ -230,8 +231,6 @@ class _Speller:
 
 
 def _constant_bits(array: Array, store: Store) -> float:
-    if array.nbytes > 1 << 20:  # Compressing a teacher would take long, and not be enough.
-        return 8.0 * array.nbytes
     content = bytes(lazy(store, array).whole())
     if not DTYPES[array.dtype].in_zarr or "complex" in array.dtype:
         return compressed_bits(content)
@@ -242,6 +241,15 @@ def _constant_bits(array: Array, store: Store) -> float:
     if not len(values) or not np.isfinite(values).all() or np.abs(values).max() > 2**53:
         return compressed_bits(content)
     return min(compressed_bits(content), Describer(SLACK).exact_bits(values, array.dtype))
+
+
+def _table_bits(constants: Iterable[Array], store: Store) -> float:
+    """Describing a teacher's weights would take minutes, and could not make them fit a budget."""
+    bits = 0.0
+    for array in sorted(constants, key=lambda array: (array.nbytes, repr(array))):
+        is_hopeless = bits > NUMBERS[2] or array.nbytes > 1 << 20
+        bits += 8.0 * array.nbytes if is_hopeless else _constant_bits(array, store)
+    return bits
 
 
 def fixed_bits(
@@ -273,6 +281,6 @@ def fixed_bits(
     reused = sum(digest in paid for digest in digests)
     if is_new([*digests]):
         numbers += reused * math.log2(1 + len(paid))
-    tables = sum(_constant_bits(a, store) for a in speller.constants if not is_known(a))
+    tables = _table_bits((a for a in speller.constants if not is_known(a)), store)
     structure = compressed_bits(bytes(speller.out))
     return Fixed(structure, math.ceil(numbers + tables), tables, frozenset(digests))

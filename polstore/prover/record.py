@@ -17,7 +17,7 @@ from polstore.store.objects import Location
 def record(
     store: Location,
     model: nn.Module | Sequence[nn.Module],
-    optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer],
+    optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer] = (),
     loss_fn: LossFunction | None = None,
     *,
     every: int = 50,
@@ -40,6 +40,7 @@ def record(
 
     The loop inside stays as it is, and is traced. With a `loss_fn` it calls `run.loss(batch)`,
     and the loss is exported as a graph where that is possible, which costs less for each step.
+    A loop that changes the weights itself, with no optimizer, leaves that out.
 
     every: steps of the first optimizer between checkpoints.
     name: the run's name in the ledger. By default, the model's class.

@@ -18,10 +18,14 @@ from polstore.recipe.model import Model, unwrap
 # Where wrappers keep the optimizer that does the work. Those of frameworks add nothing to it.
 _INNER = ("optimizer", "base_optimizer", "_base_optimizer")
 _TRANSPARENT = ("Accelerated", "Lightning")
-_WITHOUT_ONE = (
-    "If the loop updates the weights itself, move that into the `step` method of any object, and "
-    "give that."
-)
+_WITHOUT_ONE = "If the loop updates the weights itself, leave the optimizer out."
+
+
+class InTheLoop:
+    """Stands for the optimizer of a loop that has none."""
+
+    def step(self) -> None:
+        """Nobody calls it. A change to the weights shows that a step was taken."""
 
 
 class HandWritten:
@@ -103,9 +107,11 @@ class Trained:
         whole = nn.ModuleList(map(unwrap, models)) if isinstance(model, list | tuple) else model
         given = [*optimizer] if isinstance(optimizer, list | tuple) else [optimizer]
         may_trace = self.may_trace = may_trace and not any(map(is_sharded, self.wrapped.modules()))
-        found = [self._unwrap(each, whole) for each in given]
-        if not found:
-            raise UsageError(f"record needs at least one optimizer. {_WITHOUT_ONE}")
+        if not (given or may_trace):
+            raise UsageError("a run with capture=False, or a sharded model, needs an optimizer.")
+        found = [self._unwrap(each, whole) for each in given or [InTheLoop()]]
+        # The models whose next call ends a step, where no optimizer does.
+        self.unaided = [] if given else [*map(unwrap, models)]
         self.optimizers: list[Any] = [inner for inner, _ in found]
         groups = (group for each in self.optimizers for group in each.param_groups)
         self.model = Model(whole, [p for g in groups for p in g["params"]] if may_trace else ())

@@ -209,6 +209,24 @@ def test_an_average_that_a_traced_loop_keeps_verifies_under_its_own_names_only()
     assert not audit(root, state | {first: state[second], second: state[first]})
 
 
+@pytest.mark.parametrize("kind", ["sgd", "lamb", "madgrad"])
+def test_an_average_of_statistics_and_of_single_weights_verifies_with_any_optimizer(kind):
+    from timm.optim import create_optimizer_v2
+    from timm.utils import ModelEmaV3
+
+    model = polstore.build(lambda: nn.Sequential(models.convnet(), nn.PReLU()))
+    optimizer, average = create_optimizer_v2(model, kind, lr=0.01), ModelEmaV3(model, decay=0.8)
+    with polstore.record("store", model, optimizer, every=4) as run:
+        for x, y in run.batches(digits(), 25):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(x), y).backward()
+            optimizer.step()
+            average.update(model)
+    report = audit(run.root, state := average.module.state_dict())
+    assert report and "moving average" in report.explanations["model"], report.reason
+    assert not audit(run.root, state | {"0.1.running_mean": state["0.1.running_var"]})
+
+
 def test_one_module_of_the_model_is_not_called_a_forgery():
     model = polstore.build(lambda: nn.Sequential(mlp(), nn.Linear(10, 10)))
     root, _ = train(model=model)

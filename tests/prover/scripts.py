@@ -709,3 +709,48 @@ def stochastic_weight_averaging(record):
                 average.update_parameters(model)
         model.load_state_dict(average.module.state_dict())
     return run, model
+
+
+def descend(model, gradients=None):
+    for at, parameter in enumerate(model.parameters()):
+        parameter.data.add_(gradients[at] if gradients else parameter.grad, alpha=-0.1)
+
+
+@script
+def no_optimizer(record):
+    model = polstore.build(convnet)
+    with record(model) as run:
+        for x, y in loader():
+            model.zero_grad()
+            F.cross_entropy(model(x), y).backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 0.25)
+            descend(model)
+        torch.save(model, "whole.pt")
+    assert run.step == 9
+    return run, model
+
+
+@script
+def neither_optimizer_nor_loader(record):
+    model, (x, y) = polstore.build(mlp), digits().tensors
+    with record(model) as run:
+        while run.step < 9:
+            model.zero_grad()
+            for rows in torch.randint(200, (2, 12)):
+                F.cross_entropy(model(x[rows]), y[rows]).backward()
+            for parameter in model.parameters():
+                parameter.data = parameter.data - 0.1 * parameter.grad
+            with torch.no_grad():
+                model(x)
+    assert run.step == 9
+    return run, model
+
+
+@script
+def neither_optimizer_nor_backward(record):
+    model, (x, y) = polstore.build(mlp), digits().tensors
+    with record(model) as run:
+        for _ in range(9):
+            descend(model, torch.autograd.grad(F.cross_entropy(model(x), y), model.parameters()))
+    assert run.step == 9
+    return run, model

@@ -375,3 +375,14 @@ class Clamping(nn.Module):
 
 def test_a_loss_that_changes_weights_does_so_only_once_for_each_pass(audit):
     assert audit(loop(start(Clamping), epochs=2).root)["step"] == 14
+
+
+def test_a_loss_that_tokenizes_is_traced_and_keeps_private_text_out_of_the_recipe():
+    def loss(model, words):
+        tokens = torch.tensor([[*word.encode()] for word in words])
+        return F.cross_entropy(model(tokens[:, :-1]).mT, tokens[:, 1:])
+
+    model = start(lambda: nn.Sequential(nn.Embedding(128, 4), nn.Linear(4, 128)))
+    texts = [[f"secret {step} {row}" for row in range(4)] for step in range(7)]
+    run = loop(model, loss=loss, batches=lambda _: texts, keep_data=False)
+    assert first_traced(run) == 0 and not any(each.constants for each in logged(run)[0].graphs)

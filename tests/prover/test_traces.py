@@ -24,6 +24,7 @@ from torch.utils.data import DataLoader
 import polstore
 from evaluation.parties import acting_as
 from polstore import BreakWarning, NotReplayable, UsageError
+from polstore.freedom import structure
 from polstore.prover.observe.trace import tracer
 from polstore.prover.replays import Replays
 from tests.models import convnet, digits, loss_fn, mlp, sgd
@@ -526,3 +527,21 @@ def test_the_self_check_waits_until_the_gradients_have_given_up_their_memory(
             if not clears_first:
                 optimizer.zero_grad()
     assert held == [False] and audit(run.root)
+
+
+def test_a_run_without_batches_claims_no_dataset_and_no_order(audit):
+    run, _ = SCRIPTS["neither_optimizer_nor_backward"](record)
+    report = audit(run.root)
+    assert (report["claims"]["data"], report["claims"]["order"]) == ("batches", "chosen")
+    nobody = polstore.verify(run.root, "proofs", data_signer=polstore.signer())
+    assert nobody.verdict == "inconclusive" and "signed by" in nobody.reason
+
+
+def test_a_teachers_weights_are_not_searched_for_formulas(monkeypatch):
+    described, describe = [], structure._constant_bits
+    monkeypatch.setattr(
+        structure, "_constant_bits", lambda *given: described.append(given) or describe(*given)
+    )
+    teacher = nn.Sequential(mlp(), *(nn.Linear(10, 10) for _ in range(40))).requires_grad_(False)
+    usual(record, loss=lambda model, x, _: F.mse_loss(model(x), teacher(x)))
+    assert 0 < len(described) < 40

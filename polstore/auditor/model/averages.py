@@ -33,29 +33,30 @@ def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
     """For a weight, the carried tensors that traces make from it, themselves and single numbers."""
     first, sources = proof.checkpoint(proof.links[0]).arrays, defaultdict[str, set[Hashable]](set)
 
+    model = {key for key in last.arrays if key.startswith("model/")}
+    single = {key for key, array in last.arrays.items() if prod(array.shape) == 1}
+
     def label(graph: d.Graph, node: d.Node) -> Hashable:
         if node.op == "constant":
             array = graph.constants[node.args[0]]
             return array if prod(array.shape) > 1 else None
-        kept = last.arrays.get(node.args[0]) if node.op == "state" else None
-        return None if kept and prod(kept.shape) == 1 else node.args[0] if kept else "outside"
+        return node.args[0] if node.op == "state" and node.args[0] in last.arrays else "outside"
 
     for graph in (each for each in proof.graphs if each.traced):
-        for key, labels in flow.follow(
-            graph, partial(label, graph), elementwise=False
-        ).reached.items():
+        found = flow.follow(graph, partial(label, graph), elementwise=False, ends=model)
+        for key, labels in found.reached.items():
             sources[key] |= labels - {key}
     followed = defaultdict[str, list[str]](list)
     kept = (key for key in last.arrays if key.startswith(d.CARRIED))
     for key in sorted(kept, key=lambda key: (len(key), key)):
-        for weight in (each for each in sources[key] if str(each).startswith("model/")):
+        for weight in model & sources[key]:
             start = first.get(str(weight))
             if (
                 start
                 and start.shape == last.arrays[key].shape
                 and all(
                     isinstance(other, Array) and holds(start, lazy(proof.store, other))
-                    for other in sources[key] - {weight}
+                    for other in sources[key] - {weight} - single
                 )
             ):
                 followed[str(weight)].append(key)

@@ -171,11 +171,12 @@ class Search:
         where = f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
         is_thin = not all(link.kept for link in proof.links)
         raise Inconclusive(
-            f"{self._name} is no checkpoint that this store holds. It looks like a moving average "
-            f"of the run's weights around {where}, or like its weights between two checkpoints"
-            f"{', such as one that keep_every dropped' * is_thin}. That cannot be checked, so "
-            "compare the file from `polstore export`. A prover can keep an average in a traced "
-            "loop, and call run.checkpoint() when saving."
+            f"{self._name} is no checkpoint that this store holds. It looks like the run's weights "
+            f"around {where}: saved between two checkpoints"
+            f"{', or in one that keep_every dropped' * is_thin}, or a moving average. That cannot "
+            "be checked, so compare the file from `polstore export`. For a saved model to verify, "
+            "the prover calls run.checkpoint() when saving. An average must also be kept inside a "
+            "traced loop."
         )
 
     def _part(self) -> str | None:

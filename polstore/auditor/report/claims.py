@@ -55,7 +55,9 @@ def model(report: Report, found: Found, file: CheckpointFile) -> None:
 
 
 def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | None) -> None:
-    if survey.unbound:
+    if not survey.batches:
+        level, text = "batches", "The steps take no batch. Any data is a constant of the recipe."
+    elif survey.unbound:
         level = "batches"
         text = (
             f"{survey.unbound} of {survey.batches} batches are logged as they were fed, and bound "
@@ -67,7 +69,7 @@ def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | 
         text += f" {endorser} signed that digest." if endorser else ""
     if own and level == "dataset" and report.datasets == [own.digest]:
         level, text = "your dataset", f"{text} That is your --data."
-    elif own:
+    elif own and survey.batches:
         level, text = "your rows", f"{text} Every replayed batch is made of rows of your --data."
     if survey.scalars:
         text += " Batches also carry single numbers that the prover chose."

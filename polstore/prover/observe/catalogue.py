@@ -35,6 +35,14 @@ def exported(
     return d.Graph(nodes, put_constants(constants, None), model.frozen()), constants
 
 
+def require_no_tokens(made: Made, leaves: list[Any]) -> None:
+    """A loss that tokenizes its batch is better traced. Each batch would take an export of its own,
+    and its tokens would be public constants of the recipe."""
+    has_tokens = any(each.numel() > 1 and not each.is_floating_point() for each in made[1])
+    if has_tokens and any(isinstance(leaf, str) for leaf in leaves):
+        raise NotReplayable("loss_fn seems to turn the text in its batch into tensors.")
+
+
 def exported_from_twin(
     model: Model,
     twin: Model,

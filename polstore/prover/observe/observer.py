@@ -102,11 +102,16 @@ class Observer(ExitStack):
                 known,
                 partial(catalogue.exported_from_twin, model, twin, loss.function, self._reading),
             )
-        make = partial(catalogue.exported, model, loss.function, self._reading)
-        comparer, watched = (
-            Comparer(model, known, own_buffers=ranks.count == 1),
-            not self.is_compiled,
-        )
+        export = partial(catalogue.exported, model, loss.function, self._reading)
+
+        def make(batch: Any, leaves: list[Any]) -> catalogue.Made:
+            made = export(batch, leaves)
+            if self._follower:
+                catalogue.require_no_tokens(made, leaves)
+            return made
+
+        comparer = Comparer(model, known, own_buffers=ranks.count == 1)
+        watched = not self.is_compiled
         return ComparedGraphs(
             model, loss, known, make, comparer, self._told.on_problem, watched=watched
         )
@@ -128,7 +133,7 @@ class Observer(ExitStack):
         if follower and self._tracer:
             self._tracer.sources.gradient_of = self._hooks.gradient_name
             position.deliver = follower.deliver
-            self.enter_context(follower).start()
+            self.enter_context(follower).start(self._trained.unaided)
             was_traced = resumed and any(graph.traced for graph in resumed.graphs)
             needs_trace = self._trained.needs_trace or self._settings.portable
             if not self._loss_fn or needs_trace or was_traced:

@@ -1,7 +1,7 @@
 """Where a trace's values come from, and what they reach. Nothing here runs it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -108,9 +108,15 @@ def _parts(graph: d.Graph) -> Iterator[tuple[int, d.Node]]:
             yield index, node
 
 
-def follow(graph: d.Graph, label: Callable[[d.Node], Hashable], *, elementwise: bool) -> Flow:
+def follow(
+    graph: d.Graph,
+    label: Callable[[d.Node], Hashable],
+    *,
+    elementwise: bool,
+    ends: Container[str] = (),
+) -> Flow:
     """Follows the sources to which `label` gives one. With `elementwise`, only as far as each value
-    stays apart from the others."""
+    stays apart from the others. What reaches one of the keys `ends` goes on as that key."""
     roots, nothing = _roots(graph), frozenset[Hashable]()
     held: dict[int, frozenset[Hashable]] = {}
     keys: defaultdict[int, set[str]] = defaultdict(set)
@@ -132,10 +138,12 @@ def follow(graph: d.Graph, label: Callable[[d.Node], Hashable], *, elementwise: 
             flow.reached[node.args[0]] |= found
             for root in (root for ref in refs(node.args) for root in roots[ref]):
                 keys[root].add(node.args[0])
+                held |= {root: frozenset(node.args[:1])} if node.args[0] in ends else {}
         elif _effects(node).is_norm:
             flow.collected.update(key for root in changed for key in keys[root])
         for root in changed | (roots[index] & {index}):
-            held[root] = held.get(root, nothing) | found
+            if not any(key in ends for key in keys.get(root, ())):
+                held[root] = held.get(root, nothing) | found
             for key in keys.get(root, ()):
                 flow.reached[key] |= found
     return flow

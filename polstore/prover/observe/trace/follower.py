@@ -2,7 +2,8 @@
 step ends.
 
 A step lasts until the next batch is fetched, so that an average or a clamp after the update is
-part of it. If the loop has no loader, it ends once all optimizers have stepped.
+part of it. If the loop has no loader, it ends once all optimizers have stepped. If it has no
+optimizer either, it ends when the model is called again with other weights.
 """
 
 import sys
@@ -14,7 +15,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from polstore import limits
 from polstore.prover.loading.epochs import Handed
@@ -63,13 +64,18 @@ class Follower(ExitStack):
         # Whether a loader was asked in this step, and whether that has always meant a new step.
         self.has_loader, self._trusts_loaders = False, True
         self.began_by_clearing = False
+        self._unaided: set[int] = set()
         self._depth, self._is_updating = 0, False
         self._states: dict[int, list[Any]] = {}
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
         self.averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
 
-    def start(self) -> None:
+    def start(self, unaided: Sequence[nn.Module]) -> None:
+        """`unaided` are the models, if no optimizer trains them."""
         self.enter_context(calls.told_to(self))
+        self._unaided = {*map(id, unaided)}
+        if unaided:  # A hook on the model itself would be copied and pickled with it.
+            self.callback(nn.modules.module.register_module_forward_pre_hook(self._calling).remove)
         for index, optimizer in enumerate(self._state.optimizers):
             hook_step(
                 self, optimizer, partial(self._entering, index), partial(self._leaving, index)
@@ -144,7 +150,15 @@ class Follower(ExitStack):
 
     @property
     def has_stepped(self) -> bool:
+        if self._unaided and not self.stepped and self.unseen(self._tracer.saw_new_weights):
+            self.stepped.add(0)
+            self._tracer.mode.seeds_all = False
         return 0 in self.stepped
+
+    def _calling(self, module: nn.Module, _: Any) -> None:
+        is_the_loops = threading.get_ident() == self._thread and not self._tracer.mode.pauses
+        if id(module) in self._unaided and is_the_loops and not self._tracer.is_busy:
+            self.end_step()
 
     def end_step(self) -> None:
         if self.has_stepped:

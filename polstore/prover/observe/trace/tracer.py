@@ -129,6 +129,13 @@ class Tracer:
             return True
         return not tape.holdings.are(self._state.on_tape())
 
+    def saw_new_weights(self) -> bool:
+        """Whether the loop has changed a weight since the tape began."""
+        weights, places = self._state.weights(), self.tape.holdings.places
+        if any(address_of(weights[key]) != places[key].start for key in weights.keys() & places):
+            return True
+        return not self.tape.is_blank and not self._plan(self.tape).edited.isdisjoint(weights)
+
     def take_over(self, step: LiveStep) -> None:
         """Trace from the tape's beginning on. `step` has what was logged of this step before it."""
         self.step, self._before = step, [*step.operations]
