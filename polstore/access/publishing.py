@@ -23,8 +23,9 @@ def _named(name: str, digest: str) -> dict[str, Any]:
 def attest(store: Store, root: str, model: str, out: Path) -> str:
     """Raises unless the model is the proof's. Returns in words what it is."""
     from polstore.auditor.model.search import Search  # Only now, since it loads torch.
-    from polstore.files import checkpoint
+    from polstore.files import checkpoint, reading
 
+    reading.require_apart(out, [model])
     ledger = Ledger.open(store.backend)
     proof = Proof(store, ledger.find(root).statement.root)
     if proof.header.signer != keys.signer():
@@ -44,6 +45,7 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
                 "run": proof.header.name,
                 "root": proof.root,
                 "step": found.step,
+                "model": found.text,
             },
             "resolvedDependencies": inputs,
         },

@@ -170,7 +170,8 @@ class Audit:
         if not (self._model and self._options.model):
             return proof
         self._progress("Comparing the model", 0, 0)
-        found = self._found = Search(proof, self._model, self._options.model).run()
+        search = Search(proof, self._model, self._options.model, [*self._bases.values()])
+        found = self._found = search.run()
         claims.model(self.report, found, self._model)
         self._is_whole = found.intervals == proof.intervals
         return proof.up_to(found.intervals)

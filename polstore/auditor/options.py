@@ -10,6 +10,7 @@ from msgspec import Meta
 from polstore import limits
 from polstore.auditor.report.fields import Grade
 from polstore.errors import UsageError
+from polstore.files import reading
 from polstore.ledger import keys
 from polstore.store.canonical import Count, Digest
 
@@ -107,6 +108,7 @@ def parse(keywords: Mapping[str, Any]) -> Options:
     if options.attest and not options.model:
         raise UsageError("--attest needs --model, since a statement is about the model's files.")
     for file in (options.html, options.challenge, options.attest):
+        reading.require_apart(file, [options.model, options.data, options.recipe, *options.base])
         if file and (os.path.isdir(file) or not os.path.isdir(os.path.dirname(file) or ".")):
             raise UsageError(f"cannot write {file}. Name a file in a folder that exists.")
     return options

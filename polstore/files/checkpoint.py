@@ -14,10 +14,14 @@ from polstore.store.arrays import Raw
 
 _MODEL_KEYS = {"model", "state_dict", "net", "network", "model_state_dict", "model_state"}
 _MODEL_KEYS |= {"module", "weights", "params", "net_state_dict"}
-_FOLDER_FILES = (
-    *("model.safetensors", "model.safetensors.index.json", "adapter_model.safetensors"),
-    *("pytorch_model.bin", "pytorch_model.bin.index.json", "adapter_model.bin"),
-    *("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
+# For each library that loads a folder, the files that it looks for, the preferred ones first.
+_LOADERS = (
+    (
+        *("model.safetensors", "model.safetensors.index.json"),
+        *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+    ),
+    ("adapter_model.safetensors", "adapter_model.bin"),
+    ("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
 )
 CONFIG, ADAPTER_CONFIG = "config.json", "adapter_config.json"
 # The Trainer's, and Accelerate's.
@@ -84,6 +88,13 @@ def _odd_entry(loaded: Any) -> str:
     return ""
 
 
+def _weight_beside(loaded: Any, chosen: Mapping[str, Any]) -> str | None:
+    """A tensor at a file's top that is named like a model's, and not like a script's own."""
+    top = loaded.items() if isinstance(loaded, Mapping) else ()
+    tensors = (str(name) for name, value in top if isinstance(value, Raw))
+    return next((name for name in tensors if "." in name or name in chosen), None)
+
+
 def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     def is_weights(found: Mapping[Any, Any]) -> bool:
         if any(isinstance(each, dict | list | tuple) for each in getattr(found, "args", ())):
@@ -102,6 +113,11 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
         candidates = alike or list(choices)
         key = candidates[0] if len(candidates) == 1 else None
         choices = {path: choices[path] for path in candidates}
+        if key and (beside := _weight_beside(loaded, choices[key])):
+            raise UsageError(
+                f"{file} holds a state dict at {key}, and {beside[:80]} outside it, which another "
+                f"loader would take. Name the one that you mean as {file}:{key}, or save it alone."
+            )
     elif key is None:
         key = ""
     if key is not None and key in choices:
@@ -109,7 +125,7 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     if not choices:
         raise UsageError(
             f"{file} holds no state dict{_odd_entry(loaded)}. Save `model.state_dict()` in it, and "
-            "dequantize() any quantized tensors."
+            "not the model itself. Call dequantize() on any quantized tensors."
         )
     raise UsageError(
         f"{file} holds {'no state dict at ' + key if key else 'several state dicts'}. "
@@ -175,11 +191,13 @@ def _from_file(path: Path, key: str | None) -> CheckpointFile:
 
 
 def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
-    if (folder / ".metadata").exists():
+    found = []
+    for names in (*_LOADERS, (".metadata",)):
+        own = [folder / name for name in names if (folder / name).exists()]
+        # Hugging Face folders often hold the same weights in both formats.
+        found += [path for path in own if "safetensors" in path.name] or own
+    if found == [folder / ".metadata"]:
         return _from_pickle(folder, key)
-    found = [folder / name for name in _FOLDER_FILES if (folder / name).exists()]
-    # Hugging Face folders often hold the same weights in both formats.
-    found = [path for path in found if "safetensors" in path.name] or found
     if len(found) != 1:
         patterns = ("*.safetensors", "*.pt", "*.pth", "*.ckpt", "*.index.json", "checkpoint-*")
         choices = found or sorted(path for pattern in patterns for path in folder.glob(pattern))
@@ -202,13 +220,14 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
 
 
 def _files_of_one_model(names: list[str]) -> list[str]:
-    """Hugging Face folders often hold the same weights in several formats, and one is enough."""
-    for first in (name for name in _FOLDER_FILES if name in names):
-        stem, _, ending = first.removesuffix(".index.json").rpartition(".")
-        shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
-        configs = [name for name in (CONFIG, ADAPTER_CONFIG) if name in names]
-        return [first, *(shards if first.endswith(".json") else ()), *configs]
-    return []
+    """What each library would load. Of the same weights in several formats, that is only one."""
+    files = []
+    for own in _LOADERS:
+        for first in [name for name in own if name in names][:1]:
+            stem, _, ending = first.removesuffix(".index.json").rpartition(".")
+            shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
+            files += [first, *(shards if first.endswith(".json") else ())]
+    return files and [*files, *(name for name in (CONFIG, ADAPTER_CONFIG) if name in names)]
 
 
 def read(reference: str | os.PathLike[str]) -> CheckpointFile:

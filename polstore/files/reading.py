@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -17,6 +17,13 @@ def file_and_key(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
     path = Path(reference).expanduser()
     file, _, key = str(path).rpartition(":")
     return (Path(file), key) if file and not path.exists() and Path(file).exists() else (path, None)
+
+
+def require_apart(out: str | os.PathLike[str] | None, given: Iterable[str | None]) -> None:
+    """Refuses to write a file that is also read."""
+    paths = (file_and_key(each)[0] for each in given if each)
+    if out and os.path.exists(out) and any(p.exists() and p.samefile(out) for p in paths):
+        raise UsageError(f"{out} is also read here, and would be lost. Write to another file.")
 
 
 @contextmanager

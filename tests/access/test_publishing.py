@@ -11,7 +11,7 @@ from google.protobuf.json_format import Parse, ParseDict
 from in_toto_attestation.predicates.provenance.v1.provenance_pb2 import Provenance
 from in_toto_attestation.v1 import statement_pb2
 from in_toto_attestation.v1.statement import Statement
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from securesystemslib.dsse import Envelope
 from securesystemslib.exceptions import VerificationError
 from securesystemslib.signer import SSlibKey
@@ -87,6 +87,15 @@ def test_an_auditor_attests_the_verdict_with_its_assurance(root, cli, become):
     predicate = opened("out.json", polstore.signer())["predicate"]
     assert predicate["properties"] == [] and predicate["polstore"]["verdict"] == "rejected"
     assert "needs --model" in cli("verify", root, "--attest", "out.json").err
+
+
+def test_a_statement_names_its_state_dict_and_never_overwrites_the_model(root, cli):
+    torch.save({"one": load_file(FILES[0]), "other": models.mlp().state_dict()}, "two.pt")
+    assert cli("verify", root, "--model", "two.pt:one", "--attest", "out.json").code == 0
+    assert "two.pt:one" in opened("out.json", polstore.signer())["predicate"]["polstore"]["model"]
+    assert cli("verify", root, "--model", "two.pt:one", "--attest", "two.pt").code == 2
+    assert cli("attest", root, "two.pt", "--model", "two.pt:one").code == 2
+    assert torch.load("two.pt").keys() == {"one", "other"}
 
 
 def test_the_cards_command_verifies_the_proof(root, cli, become):

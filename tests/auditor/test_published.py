@@ -1,5 +1,6 @@
 """`--model` with what transformers and peft write, and with the same files tampered with."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import peft
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 import transformers as t
 from safetensors.torch import load_file, save_file
 from torch.utils.data import TensorDataset
@@ -46,16 +48,16 @@ def train(model, loss_fn=language_loss, *, traced=False, at_two=lambda: None):
 
 def tampered(folder, change, config=None):
     """A copy of the folder, after `change` to its tensors and `config` to its adapter's."""
-    shutil.rmtree(copy := Path("tampered"), ignore_errors=True)
-    shutil.copytree(folder, copy)
-    [file] = copy.glob("*.safetensors")
+    shutil.rmtree(changed := Path("tampered"), ignore_errors=True)
+    shutil.copytree(folder, changed)
+    [file] = changed.glob("*.safetensors")
     tensors = {name: tensor.clone() for name, tensor in load_file(file).items()}
     change(tensors)
     save_file(tensors, file)
     if config:
-        settings = copy / "adapter_config.json"
+        settings = changed / "adapter_config.json"
         settings.write_text(json.dumps(json.loads(settings.read_text()) | config))
-    return copy
+    return changed
 
 
 def largest(tensors, part=""):
@@ -239,14 +241,83 @@ def test_factors_that_cancel_give_a_merge_no_room():
     assert polstore.verify(root, "store", model=stolen).model_step is None
 
 
-@pytest.mark.parametrize(
-    "config", [{"target_modules": ["q_proj"]}, {"init_lora_weights": "pissa"}, {"r": None}]
-)
-def test_a_config_that_loads_another_adapter_is_not_verified(config):
+ONE_LAYER = "^model.layers.0.self_attn.q_proj"
+OTHER_CONFIGS = [
+    {"target_modules": ["q_proj"]},
+    {"init_lora_weights": "pissa"},
+    {"r": None},
+    {"alpha_pattern": {ONE_LAYER: 800}},
+    {"lora_alpha": 80, "alpha_pattern": {"base_model.*": 12}},
+    {"layers_to_transform": [0]},
+    {"use_dora": True},
+    {"lora_bias": True},
+    {"peft_type": "LOHA"},
+    {"alora_invocation_tokens": [31]},
+    {"modules_to_save": ["mlp"]},
+    {"target_modules": ["q_proj", "up_proj", "o_proj"], "init_lora_weights": False},
+]
+
+
+def test_a_config_that_loads_another_adapter_is_not_verified():
     root = train(model := with_lora("Llama"))
     model.save_pretrained("adapter")
-    report = polstore.verify(root, "store", model=tampered("adapter", len, config), base="base")
-    assert report.verdict == "inconclusive" and "adapter_config.json" in report.reason
+    for config in OTHER_CONFIGS:
+        report = polstore.verify(root, "store", model=tampered("adapter", len, config), intervals=1)
+        assert report.model_step is None and "adapter_config.json" in report.reason, config
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"alpha_pattern": {ONE_LAYER: 32}, "lora_bias": True},
+        {"layers_to_transform": [1], "layers_pattern": "layers", "init_lora_weights": False},
+    ],
+)
+def test_a_config_is_read_as_peft_reads_it(options):
+    root = train(model := with_lora("Llama", **options), traced=True)
+    model.save_pretrained("adapter")
+    assert polstore.verify(root, "store", model="adapter", base="base").model_step == 4
+
+
+@pytest.mark.parametrize("change", ["a new head", "swapped layers"])
+def test_an_adapter_is_not_the_model_on_another_base_than_it_was_trained_on(change):
+    inner = (model := with_lora("Llama")).base_model.model
+    if change == "a new head":
+        torch.nn.init.normal_(inner.lm_head.weight, std=0.02)
+    else:
+        first, second = (layer.mlp.down_proj for layer in inner.model.layers)
+        first.weight, second.weight = second.weight, first.weight
+    root = train(model)
+    model.save_pretrained("adapter")
+    report = polstore.verify(root, "store", model="adapter", base="base")
+    assert report.verdict == "inconclusive" and "than your --base has" in report.reason
+
+
+def test_a_merge_in_half_precision_verifies():
+    root = train(model := with_lora("Llama"))
+    merges = [
+        lambda model: model.bfloat16().merge_and_unload(),
+        lambda model: model.half().merge_and_unload(),
+        lambda model: model.merge_and_unload().bfloat16().float(),
+    ]
+    for merge in merges:
+        merge(copy.deepcopy(model)).save_pretrained("merged")
+        assert polstore.verify(root, "store", model="merged", base="base")
+        assert not polstore.verify(root, "store", model=tampered("merged", one_weight), base="base")
+
+
+def test_a_folder_with_weights_for_another_loader_too_is_refused():
+    ours, theirs = (t.LlamaForCausalLM(t.LlamaConfig(**TEXT)) for _ in range(2))
+    theirs.save_pretrained("distributed")
+    dcp.save(ours.state_dict(), checkpoint_id="distributed")
+    ours.save_pretrained("diffusers")
+    Path("diffusers/model.safetensors").rename("diffusers/diffusion_pytorch_model.safetensors")
+    torch.save(theirs.state_dict(), "diffusers/pytorch_model.bin")
+    Path("nested").mkdir()
+    torch.save(theirs.state_dict() | {"model": ours.state_dict()}, "nested/pytorch_model.bin")
+    for folder in ("distributed", "diffusers", "nested"):
+        with pytest.raises(polstore.UsageError, match=r"not the folder of one model|outside it"):
+            checkpoint.read(folder)
 
 
 def test_a_folder_that_loads_other_files_than_are_compared_is_refused():

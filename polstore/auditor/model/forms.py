@@ -33,11 +33,12 @@ Tensors = dict[str, Expected]
 
 class Form(NamedTuple):
     """`words` go before "the checkpoint" in a report. Some forms hold state that the choice of
-    intervals does not follow, and that `needs_every_interval`."""
+    intervals does not follow, and that `needs_every_interval`. An adapter `needs_base`."""
 
     words: str
     tensors_of: Callable[[d.Checkpoint], Tensors]
     needs_every_interval: bool = False
+    needs_base: bool = False
 
 
 def stored(store: Store, array: Array) -> Expected:

@@ -10,18 +10,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from polstore.auditor.model import adapter_config, comparison
 from polstore.auditor.model.forms import Expected, Tensors, within_rounding
 from polstore.errors import Inconclusive
 from polstore.proof import documents as d
+from polstore.recipe.tensors import from_raw, to_raw, torch_dtype
 from polstore.recipe.trace.flow import refs
+from polstore.store.arrays import Array, Raw, holds
 
 # A tensor of an adapter: its layer, its kind, and the adapter's name.
 _ADDED = re.compile(r"(.*)\.(lora_\w+|ia3_l|modules_to_save)\.([^.]+)(\..*)?")
 _CASTS = {"to", "_to_copy", "type_as", "detach", "alias", "clone", "contiguous"}
 _VIEWS = {"t", "numpy_T", "transpose", "permute", "view", "_unsafe_view", "reshape", "expand"}
 _PRODUCTS = {"linear", "mm", "addmm", "matmul", "bmm", "conv1d", "conv2d", "conv3d", "convolution"}
-# The other ways to begin an adapter take a part out of the base.
-_PLAIN_STARTS = (True, False, "gaussian", "eva", "orthogonal")
 
 
 class Usage(NamedTuple):
@@ -61,12 +62,9 @@ def _scale_in(graph: d.Graph, name: str) -> Any:
     return math.nan
 
 
-def _is_named(layer: str, targets: str | Sequence[str]) -> bool:
-    """As peft reads a list of names, or one pattern."""
-    name = layer.rpartition("base_model.model.")[2]
-    if isinstance(targets, str):
-        return targets == "all-linear" or bool(re.fullmatch(targets, name))
-    return any(f".{name}".endswith(f".{target}") for target in targets)
+def _in_the_base(name: str) -> str:
+    """As the model had it before peft wrapped that."""
+    return name.rpartition("base_model.model.")[2].replace(".base_layer.", ".")
 
 
 def has_adapter(tensors: Mapping[str, Any]) -> bool:
@@ -110,40 +108,13 @@ class Adapter:
         return {layer: self._usage(layer, up) for layer, (_, up) in self._factors.items()}
 
     def require_config(self, config: Mapping[str, Any]) -> None:
-        """An adapter that its config places or scales otherwise is another model."""
-        if (
-            config.get("layer_replication")
-            or config.get("init_lora_weights", True) not in _PLAIN_STARTS
-        ):
-            raise Inconclusive(
-                "its adapter_config.json changes the base model as it is loaded. Give the merged "
-                "model, or the file from `polstore export`."
-            )
-
-        def setting(layer: str, patterns: str, usual: str) -> float:
-            given = (config.get(patterns) or {}).items()
-            own = (value for key, value in given if re.fullmatch(rf"(.*\.)?({key})", layer))
-            return float(next(own, config[usual]))
-
-        for layer, usage in self._usages.items() if config else ():
-            try:
-                rank = setting(layer, "rank_pattern", "r") ** (
-                    0.5 if config.get("use_rslora") else 1
-                )
-                scale = setting(layer, "alpha_pattern", "lora_alpha") / rank
-                is_used = _is_named(layer, config["target_modules"])
-                is_used &= not _is_named(layer, config.get("exclude_modules") or ())
-            except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, re.error):
-                raise Inconclusive("its adapter_config.json lacks a setting of LoRA.") from None
-            if not is_used:
-                raise Inconclusive(
-                    f"its adapter_config.json leaves out {layer}, which was trained."
-                )
-            if usage.scale and not math.isclose(scale, usage.scale, rel_tol=1e-6):
-                raise Inconclusive(
-                    f"its adapter_config.json scales {layer} by {scale:g}, and the recipe by "
-                    f"{usage.scale:g}, so it is not the model that was trained."
-                )
+        added = [found for found in self._added.values() if found[2] != "modules_to_save"]
+        scales = {_in_the_base(found[1]): 0.0 for found in added}
+        scales |= {_in_the_base(layer): usage.scale for layer, usage in self._usages.items()}
+        kinds = {found[2] + ".bias" * (found[4] == ".bias") for found in added}
+        plain = (_in_the_base(name) for name in self._first.keys() - self._added.keys())
+        others = {name.rpartition(".")[0] for name in plain} - scales.keys()
+        adapter_config.require_same(config, adapter_config.Trained(kinds, scales, others))
 
     def alone(self, own: Tensors) -> Tensors:
         """The file may leave out only what is still as it was at the start."""
@@ -179,6 +150,31 @@ class Adapter:
         return tensors
 
 
+def _is_loaded_as(raw: Raw, array: Array) -> bool:
+    if raw.shape == array.shape and raw.dtype != array.dtype:
+        raw = to_raw(from_raw(raw).to(torch_dtype(array.dtype)))
+    return holds(array, raw)
+
+
+def require_on_a_base(left_out: Mapping[str, Array], bases: Sequence[Mapping[str, Raw]]) -> None:
+    """An adapter is the model only together with the weights that it leaves out.
+
+    One that no base has under its name, as transformers renames some, may lie under any other.
+    """
+    wanted = {_in_the_base(name): array for name, array in left_out.items()}
+    named = [comparison.aligned(base, wanted, "--base") for base in bases]
+    for name, array in wanted.items():
+        candidates = [base[name] for base in named if name in base] or [
+            raw for base in named for raw in base.values()
+        ]
+        if not any(_is_loaded_as(raw, array) for raw in candidates):
+            raise Inconclusive(
+                f"the adapter was trained on another {name} than your --base has, so the two "
+                "together are not the proof's model. Compare the merged model, or the file from "
+                "`polstore export`."
+            )
+
+
 class _Merge(NamedTuple):
     base: Expected
     down: Expected
@@ -195,12 +191,24 @@ class _Merge(NamedTuple):
         return (base + change * self.usage.scale).to(base.dtype)
 
     def fits(self, theirs: Tensor) -> bool:
+        """It may have been merged in half precision, and widened again."""
+        if not theirs.is_floating_point():
+            return False
+        up, down = self.up.tensor(), self.down.tensor()
+        for dtype in dict.fromkeys([theirs.dtype, torch.bfloat16, torch.float16]):
+            narrowed = theirs.to(dtype)
+            if narrowed.to(theirs.dtype).equal(theirs) and (
+                self._is_merge(narrowed, up, down)
+                or (dtype.itemsize == 2 and self._is_merge(narrowed, up.to(dtype), down.to(dtype)))
+            ):
+                return True
+        return False
+
+    def _is_merge(self, theirs: Tensor, up: Tensor, down: Tensor) -> bool:
         """Only the product's sum may be off, as float32 allows. A merge then rounds at some of its
         steps. One unit in the last place would be too much, since half precision could hide a
         whole fine-tuning in that."""
-        base, up, down = self.base.tensor(), self.up.tensor(), self.down.tensor()
-        if not theirs.is_floating_point():
-            return False
+        base = self.base.tensor()
         exact = self._product(up.double(), down.double())
         slack = self._product(up.double().abs(), down.double().abs()) * (len(down) + 2) * 2.0**-24
         if scale := abs(self.usage.scale):

@@ -1,6 +1,6 @@
 """Finds the checkpoint that a model file is, or says what else the file looks like."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from math import prod
@@ -36,10 +36,12 @@ def _then(first: Form, second: Callable[[Tensors], Tensors]) -> Callable[[d.Chec
 
 
 class Search:
-    """`name` is what the user called the file."""
+    """`name` is what the user called the file, and `bases` are the models that they brought."""
 
-    def __init__(self, proof: Proof, file: CheckpointFile, name: str) -> None:
-        self._proof, self._file, self._name = proof, file, name
+    def __init__(
+        self, proof: Proof, file: CheckpointFile, name: str, bases: Sequence[CheckpointFile] = ()
+    ) -> None:
+        self._proof, self._file, self._name, self._bases = proof, file, name, bases
         self._first, self._last = map(proof.checkpoint, (proof.links[0], proof.links[-1]))
         self._plain = Form("", partial(forms.state_dict, proof))
         # Why some form could not be tried.
@@ -65,8 +67,9 @@ class Search:
         self._require_sound_recipe()
         adapter = lora.Adapter(plain.tensors_of(self._first), proof.graphs)
         if lora.has_adapter(self._file.weights):
-            adapter.require_config(self._file.settings(ADAPTER_CONFIG))
-            yield Form("the adapter of", _then(plain, adapter.alone))
+            if self._file.beside(ADAPTER_CONFIG):
+                adapter.require_config(self._file.settings(ADAPTER_CONFIG))
+            yield Form("the adapter of", _then(plain, adapter.alone), needs_base=True)
         else:
             yield Form("the merge, at the recipe's scale, of", _then(plain, adapter.merged))
 
@@ -120,6 +123,21 @@ class Search:
             if fits and not comparison.lacking(found, last):
                 yield form, Comparison(found), last
 
+    def _about_the_base(self, form: Form) -> str:
+        if not self._bases:
+            return " It is that model only on the first checkpoint's other weights."
+        tensors = form.tensors_of(self._first)
+        held = comparison.aligned(self._file.weights, tensors, self._name)
+        slots = self._proof.recipe.tensors if self._proof.recipe else ()
+        weights = {slot.name for slot in slots if slot.role == "parameter" and not slot.same_as}
+        left_out = {
+            name: each.array
+            for name, each in tensors.items()
+            if each.array and name in weights and name not in held
+        }
+        lora.require_on_a_base(left_out, [base.weights for base in self._bases])
+        return " Your --base has the weights that it leaves out."
+
     def _found(self, index: int, form: Form, outcome: Outcome, what: str = "") -> Found:
         step, last = self._proof.links[index].step, self._proof.step
         what = what or ("the last checkpoint" if step == last else f"the checkpoint at step {step}")
@@ -133,6 +151,8 @@ class Search:
                 f"{text} So few digits could fit another model too. Compare the file from "
                 "`polstore export`, and round that yourself."
             )
+        if form.needs_base:
+            text += self._about_the_base(form)
         if step != last:
             text += f" An audit ends there, and leaves out the steps from {step} to {last}."
         return Found(index, step, text, form.needs_every_interval)

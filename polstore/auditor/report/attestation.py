@@ -20,6 +20,8 @@ def write(report: Report, out: Path) -> None:
         "verifier": {"id": attestations.identity()},
         "timeCreated": format_time(int(time.time())),
         "properties": [f"POLSTORE_{name}" for name in passed],
-        "polstore": {name: fields[name] for name in _DETAILS},
+        # A file may hold several state dicts, and `model` says which one this is about.
+        "polstore": {name: fields[name] for name in _DETAILS}
+        | {"model": report.explanations.get("model")},
     }
     attestations.write(out, report.model_files, _KIND, predicate)

@@ -1,0 +1,99 @@
+"""Whether peft, given an adapter_config.json, would load the adapter that was trained."""
+
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from polstore.errors import Inconclusive
+
+# The other ways to begin an adapter take a part out of the base.
+_PLAIN_STARTS = (True, False, "gaussian", "eva", "orthogonal")
+# Settings for other kinds of LoRA, whose tensors may look like the plain one's.
+_OTHER_KINDS = re.compile(
+    r"use_(?!rslora$|dora$).*|(?!runtime|eva).*_config|.*_tokens|layer_replication|ensure_.*"
+)
+_REMEDY = "Give the config that was saved with it, or the file from `polstore export`."
+
+
+class Trained(NamedTuple):
+    """What the proof says. `kinds` are those of the adapter's tensors, such as lora_A.
+
+    `scales` has each adapted layer, with 0 if the recipe gives it no scale. `others` are the
+    layers without an adapter.
+    """
+
+    kinds: Collection[str]
+    scales: Mapping[str, float]
+    others: Collection[str]
+
+
+def _is_named(layer: str, targets: str | Sequence[str]) -> bool:
+    """As peft reads a list of names, or one pattern."""
+    if isinstance(targets, str):
+        return targets == "all-linear" or bool(re.fullmatch(targets, layer))
+    return any(f".{layer}".endswith(f".{target}") for target in targets)
+
+
+def _is_among_the_layers(layer: str, config: Mapping[str, Any]) -> bool:
+    wanted, lists = config.get("layers_to_transform"), config.get("layers_pattern")
+    if wanted in (None, []) or layer in config["target_modules"]:
+        return True
+    lists = [lists] if isinstance(lists, str) else lists
+    patterns = [rf"(?:^|.*?\.){each}" for each in lists] if lists else [r".*?\.[^.]*"]
+    found = (re.match(rf"{pattern}\.(?P<at>\d+)\.", layer) for pattern in patterns)
+    number = next((int(each["at"]) for each in found if each), None)
+    return number in (wanted if isinstance(wanted, list) else [wanted])
+
+
+def _is_targeted(layer: str, config: Mapping[str, Any]) -> bool:
+    saved_whole = config.get("modules_to_save") or ()
+    return (
+        _is_named(layer, config["target_modules"])
+        and _is_among_the_layers(layer, config)
+        and not _is_named(layer, config.get("exclude_modules") or ())
+        and not any(re.match(rf"(^|.*\.){each}($|\..*)", layer) for each in saved_whole)
+    )
+
+
+def _scale(layer: str, config: Mapping[str, Any]) -> float:
+    def setting(patterns: str, usual: str) -> float:
+        given = (config.get(patterns) or {}).items()
+        own = (value for key, value in given if re.match(rf"(.*\.)?({key})$", layer))
+        return float(next(own, config[usual]))
+
+    rank = setting("rank_pattern", "r")
+    return setting("alpha_pattern", "lora_alpha") / (
+        math.sqrt(rank) if config.get("use_rslora") else rank
+    )
+
+
+def _difference(config: Mapping[str, Any], trained: Trained) -> str | None:
+    begun = config.get("init_lora_weights", config.get("init_ia3_weights", True))
+    if begun not in _PLAIN_STARTS:
+        return "changes the base model as it is loaded"
+    if other := next((k for k, v in config.items() if v and _OTHER_KINDS.fullmatch(k)), None):
+        return f"sets {other[:80]}, which cannot be checked"
+    if config["peft_type"] != ("IA3" if "ia3_l" in trained.kinds else "LORA"):
+        return "names another kind of adapter than was trained"
+    for switch, kind in (("use_dora", "lora_magnitude_vector"), ("lora_bias", "lora_B.bias")):
+        if bool(config.get(switch)) != (kind in trained.kinds):
+            return f"has another {switch} than training had"
+    for layer, scale in trained.scales.items():
+        if not _is_targeted(layer, config):
+            return f"leaves out {layer}, which was trained"
+        if scale and not math.isclose(given := _scale(layer, config), scale, rel_tol=1e-6):
+            return f"scales {layer} by {given:g}, and the recipe by {scale:g}"
+    # Begun in any other way, an adapter that the file does not fill changes nothing.
+    more = config.get("target_parameters") or any(_is_targeted(n, config) for n in trained.others)
+    return "adds random adapters to layers that had none" if more and not begun else None
+
+
+def require_same(config: Mapping[str, Any], trained: Trained) -> None:
+    """An adapter that its config places or scales otherwise is another model."""
+    try:
+        difference = _difference(config, trained)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, re.error):
+        difference = "lacks a setting of LoRA"
+    if difference:
+        raise Inconclusive(f"its adapter_config.json {difference}. {_REMEDY}")
