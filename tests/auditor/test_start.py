@@ -192,3 +192,14 @@ def test_many_fills_cannot_spell_out_a_model():
     for index in range(1030):
         model.register_buffer(f"cell{index}", torch.tensor(100.0 + index))
     assert "unexplained" in verify(record(model)).reason
+
+
+def test_a_parents_earlier_checkpoint_explains_a_start_once_all_of_it_is_replayed():
+    parent, model = train("proofs", every=1, epochs=4)
+    model.load_state_dict(polstore.mount("proofs").state_dict(parent, step=25))
+    child, _ = train("proofs", model=model, parent=parent, name="child")
+    report = polstore.verify(child, "proofs", intervals=3)
+    assert report.verdict == "inconclusive" and "checkpoint at step 25" in report.reason
+    assert polstore.verify(parent, "proofs", all=True)
+    report = polstore.verify(child, "proofs", intervals=3)
+    assert (report.verdict, report.claims.start) == ("verified", "parent"), report.reason

@@ -329,6 +329,24 @@ def test_a_notebooks_cell_may_run_twice(cell):
     assert report.verdict == "verified", report.reason
 
 
+def test_a_second_training_goes_on_from_the_best_model_that_the_first_loaded():
+    best = {"load_best_model_at_end": True, "greater_is_better": True}
+    trainer = language_trainer(eval_strategy="steps", eval_steps=3, save_steps=3, **best)
+    recorder = polstore.record_trainer(trainer, "proofs")
+    trainer.train()
+    trainer.train()
+    report = polstore.verify(recorder.root, "proofs")
+    assert (report.verdict, report.claims.start) == ("verified", "parent"), report.reason
+
+
+def test_lightning_may_fit_again_for_more_epochs():
+    trainer = fit(module := start(Module), recorder := polstore.LightningRecorder("proofs"))
+    trainer.fit_loop.max_epochs = 3
+    trainer.fit(module, DataLoader(digits(), 32))
+    report = polstore.verify(recorder.root, "proofs")
+    assert (report.verdict, report.step, report.claims.start) == ("verified", 7, "parent")
+
+
 def test_lightning_with_manual_optimization(audit):
     fit(start(ByHand), recorder := polstore.LightningRecorder("proofs", every=4))
     assert audit(recorder.root)["step"] == 14

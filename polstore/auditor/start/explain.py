@@ -70,7 +70,7 @@ def _about_parent(proof: Proof, parent: Proof, known: memory.Verified) -> str:
     if parent.header.signer != proof.header.signer:
         whose = f"ANOTHER signer, {parent.header.signer}"
     return (
-        f"are the end of the parent proof {parent.root} by {whose}, which you verified "
+        f"come from the parent proof {parent.root} by {whose}, which you verified "
         f"(assurance: {known.assurance}; start: {claims.start}; data: {claims.data}; "
         f"replay: {claims.replay}; coverage: {claims.coverage or 0:.0%})"
     )
@@ -88,7 +88,8 @@ def explain(
     origin.from_seed()
     if proof.header.parent:
         known = parent_of(proof.header.parent)
-        origin.from_parent(parent := Proof(proof.store, proof.header.parent))
+        parent = Proof(proof.store, proof.header.parent)
+        origin.from_parent(parent, is_all_replayed="all" in known.demands)
         about_parent = _about_parent(proof, parent, known)
     if bases:
         origin.from_bases(bases, required=known is None)

@@ -70,9 +70,9 @@ class Origin:
         self._of_the_parent: list[Array] = []
         self.literal_bits = 0
         # How many of the model's values come from the parent, and whether some of those were not
-        # in the parent's model, but in its optimizer or its transient buffers.
+        # in its last model, but in an earlier one, its optimizer or its transient buffers.
         self.inherited_values, self.repurposed = 0, False
-        self._trained_from_seed = 0
+        self._trained_from_seed, self._remedy = 0, _REMEDY
         self._numbers_left = dict(self._first.values)
         self._bases_used: dict[str, bool] = {}
         self._bases_held: list[str] = []
@@ -185,10 +185,27 @@ class Origin:
                 "from it. Check that it is the right file."
             )
 
-    def from_parent(self, parent: Proof) -> None:
+    def _earlier_in(self, parent: Proof, last: d.Checkpoint) -> d.Link | None:
+        """An earlier checkpoint of the parent's that first weights come from, such as its best."""
+        absent = {a for key, a in self.left.items() if key.startswith("model/")}
+        absent = {a for a in absent - {*last.arrays.values()} if not self._is_pattern(a)}
+        links = (link for link in reversed(parent.links[1:-1]) if link.kept and absent)
+        return next((k for k in links if absent & {*parent.checkpoint(k).model().values()}), None)
+
+    def from_parent(self, parent: Proof, *, is_all_replayed: bool) -> None:
         assert parent.recipe is not None
         last = parent.checkpoint(parent.tip.links[-1])
         end, tied = last.arrays, {slot.key for slot in parent.recipe.tensors if slot.same_as}
+        # A sample follows the way to the parent's end, and vouches for no checkpoint on it.
+        if (earlier := self._earlier_in(parent, last)) and is_all_replayed:
+            model = parent.checkpoint(earlier).model()
+            end = end | {f"model/{name}": array for name, array in model.items()}
+            self.repurposed = True
+        elif earlier:
+            self._remedy = (
+                f"It is the parent's checkpoint at step {earlier.step}, and not its last. That "
+                "counts once all of the parent has been replayed, so audit the parent with --all."
+            )
         order = sorted(end.keys() - tied, key=Naming(parent.recipe).of_key)
         self._of_the_parent = [end[key] for key in order]
         self._numbers_left = dict(self._numbers_left.items() - last.values.items())
@@ -197,7 +214,7 @@ class Origin:
         self._inherit(parent, weights)
         before, others = self.inherited_values, set(end.values()) - weights
         self._inherit(parent, others)
-        self.repurposed = self.inherited_values > before
+        self.repurposed |= self.inherited_values > before
 
     def _inherit(self, parent: Proof, named: set[Array]) -> None:
         for key, array in list(self.left.items()):
@@ -289,7 +306,7 @@ class Origin:
                 f", and {len(sizes) - 1} more tensors are unexplained" if len(sizes) > 1 else ""
             )
             raise Inconclusive(
-                f"the start is unexplained: {worst} {failures[worst]}{others}. {_REMEDY}"
+                f"the start is unexplained: {worst} {failures[worst]}{others}. {self._remedy}"
             )
         for key in sizes:
             self.literal_bits += 8 * self.left[key].nbytes

@@ -84,7 +84,7 @@ class LightningRecorder(Callback):
             return run.loss(batch)
 
         options: dict[str, Any] = {"scaler": getattr(precision, "scaler", None)} | self._options
-        options["resume"] = "loaded" if trainer.global_step else False
+        options["resume"] = "loaded" if trainer.global_step and trainer.ckpt_path else False
         model, stack = trainer.strategy.model, self._stack
         loss_fn = (lambda _, b: original(b, *rest)) if pl_module.automatic_optimization else None
         run = self.run = record_on(stack, self._store, model, trainer.optimizers, loss_fn, options)
