@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -14,6 +15,7 @@ from polstore import UsageError
 from polstore.proof import documents as d
 from polstore.prover.offline.step_log import Logged, StepLog
 from tests.prover import checkpoint_files
+from tests.prover.test_commit import FIRST, LATER, PLAIN_SGD, refused
 
 GROUP = d.Group(("w",), {"lr": 0.1, "momentum": 0, "nesterov": False})
 RECIPE = d.Recipe((), (d.Optimizer("SGD", (GROUP,)),))
@@ -202,3 +204,49 @@ def test_a_later_interval_that_is_spelled_wrong_is_refused_at_once(cli, spell, c
     assert cli("commit", "3.pt", "--step", 3, "--steps", "steps.jsonl").code == 0
     result = cli("commit", "6.pt", "--step", 6, "--steps", "steps.jsonl")
     assert result.code == 2 and cause in result.err
+
+
+def slowed(cli, rate, spell):
+    """Commits steps 0 and 3 of a run whose lr then falls from the recipe's 0.1 to `rate`."""
+
+    def save(model, optimizer, step):
+        torch.save(model.state_dict(), f"{step}.pt")
+        optimizer.param_groups[0]["lr"] = rate if step else 0.1
+
+    logged = checkpoint_files.train(PLAIN_SGD, 6, schedule=False, save=save)
+    checkpoint_files.write_log(each | spell(rate if each["step"] > 2 else 0.1) for each in logged)
+    assert cli("commit", "0.pt", *FIRST).code == 0
+    assert cli("commit", "3.pt", "--step", 3, *FIRST, *LATER).code == 0
+
+
+@pytest.mark.parametrize(
+    ("spell", "cause"),
+    [
+        (lambda lr: {"lr": round(lr, 1)}, "line 4 gives lr as 0.1, which may be rounded"),
+        (lambda lr: {"lr-SGD": lr}, "lr_sgd is ignored. If it is the step's lr"),
+        (lambda lr: {"train/learning_rate": lr}, "train/learning_rate is ignored"),
+        (lambda lr: {"lr_0": lr}, "lr_0 is ignored"),
+        (lambda lr: {"current_lr": lr}, "current_lr is ignored"),
+        (lambda lr: {"eta": lr}, "lr or another setting differs"),
+        (lambda lr: {}, "lr or another setting differs"),
+    ],
+)
+def test_a_rate_that_the_log_hides_is_refused_at_once(cli, spell, cause):
+    slowed(cli, 0.06, spell)
+    message = refused(cli, "6.pt", *FIRST, *LATER)
+    assert "steps 3 to 5 do not replay" in message and cause in message
+
+
+def test_a_later_miss_that_rounding_could_explain_is_only_warned_of(cli):
+    slowed(cli, 0.094, lambda _: {})
+    result = cli("commit", "6.pt", *FIRST, *LATER)
+    assert result.code == 0 and "That may be rounding" in result.err
+    assert cli("verify", result.out.strip(), "--all", "--json").json["verdict"] == "inconclusive"
+
+
+def test_columns_that_only_resemble_a_field_do_no_harm(cli):
+    slowed(cli, 0.06, lambda lr: {"lr": lr, "speed": 3.5, "base_lr": 0.1})
+    result = cli("commit", "6.pt", *LATER, *FIRST)
+    assert (result.code, result.err.count("ignored")) == (0, 0)
+    assert cli("verify", result.out.strip(), "--all", "--exact").code == 0
+    assert read(JSONL.replace('"seed": 8', '"speed": 8').encode())[1].seed is None

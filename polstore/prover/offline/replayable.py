@@ -45,7 +45,7 @@ class Training:
     """Turns --recipe, --data and --steps into a proof's recipe, dataset and log.
 
     It leaves notes for the run's next commit: the data's columns, the graph for each size of
-    batch, and the environment in which the first interval replayed.
+    batch, and the environment in which the last interval replayed.
     """
 
     def __init__(
@@ -244,7 +244,8 @@ class Training:
         doubt = self._step_log.doubt(earlier.step, step, self._recipe)
         if doubt and not self_check:
             selfcheck.say(f"{doubt} With --no-self-check, nothing has confirmed that it is right.")
-        if self_check and (line or doubt or not earlier.intervals):
+        # No reading of a log shows that it is complete, so every interval is replayed.
+        if self_check:
             claimed = Claimed(
                 {key: (lambda raw=raw: from_raw(raw)) for key, raw in tensors.items()}, values
             )
@@ -329,9 +330,14 @@ class Training:
         with selfcheck.replaying(trainer.device):
             exact = (at for at, each in enumerate(replays) if selfcheck.is_exact(each, start, end))
             finding, self._log = selfcheck.Finding(True), logs[(found := next(exact, None)) or 0]
+            may_be_rounding = False
             if found is None:
-                cap = tolerance.cap_for(earlier.tip.format)
-                finding = selfcheck.judge(replays[0], start, (), claimed, cap)
+                replay, cap = replays[0], tolerance.cap_for(earlier.tip.format)
+                finding = selfcheck.judge(replay, start, (), claimed, cap)
+                # The first interval has vouched for the recipe, and a later one may be chaotic.
+                if finding.mismatch and earlier.intervals and not (cut or doubt):
+                    _, forged, finite = replay.calibrate(start, replay.run(start), claimed, 0, cap)
+                    may_be_rounding = finite and not forged
         self._notes["threads"] = self._log.environment.threads
         lacking = trainer.state().tensors.keys() - end.arrays.keys()
         causes = {
@@ -345,9 +351,26 @@ class Training:
         }
         if cut and not finding.exact:
             finding = finding._replace(mismatch=finding.mismatch or "the replay is not exact")
-        selfcheck.report(
-            finding, len(logged), next(text.strip() for text, applies in causes.items() if applies)
-        )
+        cause = next(text.strip() for text, applies in causes.items() if applies)
+        steps = f"steps {earlier.step} to {earlier.step + len(logged) - 1}"
+        if not earlier.intervals:
+            selfcheck.report(finding, len(logged), cause, doubt or "")
+        elif may_be_rounding:
+            selfcheck.say(
+                f"{steps} do not replay here: {finding.mismatch}. That may be rounding, and an "
+                "audit on this kind of machine would be inconclusive. If it is the one that "
+                f"trained, something is wrong. {cause}"
+            )
+        elif finding.mismatch:
+            raise NotReplayable(
+                f"{steps} do not replay from the recipe, so the proof would not verify: "
+                f"{finding.mismatch}. {cause}"
+            )
+        elif not finding.exact:
+            selfcheck.say(
+                f"{steps} replay within tolerance (error {finding.error:.2g} of the update) but "
+                f"not exactly, so `verify --exact` will not pass. {doubt or ''}".rstrip()
+            )
 
     @property
     def brings_new_data(self) -> bool:

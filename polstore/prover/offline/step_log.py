@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from itertools import pairwise
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -93,14 +94,10 @@ def _settings(fields: dict[str, Any], groups: list[d.Group]) -> list[d.Settings]
                     own = _setting(name, value[index] if several else value, group.settings[name])
                     found[index] |= {name: own} if own != group.settings[name] else {}
         elif name not in _OWN:
-            # Other columns, such as a loss, are the user's own. A near miss is a slip.
-            meant = (
-                [_MEANT[name]]
-                if name in _MEANT
-                else difflib.get_close_matches(name, [*known, *_OWN], 1, 0.85)
-            )
-            if meant and meant[0] not in fields:
-                raise ValueError(f"{name} is not a field of a step. Did you mean {meant[0]}?")
+            # Other columns, such as a loss, are the user's own. A plural or a synonym is a slip.
+            alike = (each for each in (*known, *_OWN) if each.rstrip("s") == name.rstrip("s"))
+            if (meant := _MEANT.get(name) or next(alike, None)) and meant not in fields:
+                raise ValueError(f"{name} is not a field of a step. Did you mean {meant}?")
     return found
 
 
@@ -124,6 +121,16 @@ def _may_be_rounded(value: Any) -> bool:
     if isinstance(value, list):
         return any(map(_may_be_rounded, value))
     return type(value) in (int, float) and float(f"{value:.5g}") == value
+
+
+def _resembled(column: str, fields: Iterable[str]) -> str | None:
+    """The field that a column such as train/learning_rate or momentom may stand for."""
+    spellings = {name: name for name in fields}
+    spellings |= {other: name for other, name in _MEANT.items() if name in spellings}
+    words = re.sub(r"[^a-z]+", "_", f"_{column}_")
+    found = [each for each in spellings if f"_{each}_" in words]
+    found = found or difflib.get_close_matches(column, spellings, 1, 0.85)
+    return spellings[found[0]] if found else None
 
 
 class StepLog:
@@ -163,14 +170,19 @@ class StepLog:
                     f"{self._path}, line {row.line} has no {name}, which counts as the recipe's "
                     f"own, and not as that of the lines beside it. Give {name} for every step."
                 )
-        for before, row in pairwise(rows):
-            for name in (each for each in (*usual, *_OF_A_PASS) if each in row.fields):
-                is_new = row.fields[name] not in (before.fields.get(name), usual.get(name))
-                if is_new and name != "seed" and _may_be_rounded(row.fields[name]):
-                    return (
-                        f"{self._path}, line {row.line} gives {name} as {row.fields[name]}, which "
-                        "may be rounded. Log all of its digits."
-                    )
+        own, fields = rows[first - end :], (*usual, *_OF_A_PASS)
+        for column in dict.fromkeys(name for row in own for name in row.fields):
+            if column not in (*usual, *_OWN) and (meant := _resembled(column, fields)):
+                return (
+                    f"{self._path}: {column} is ignored. If it is the step's {meant}, name it so."
+                )
+        for name in (each for each in fields if each != "seed"):
+            # Even the recipe's own value may be what another was rounded to.
+            for row in (row for row in own if _may_be_rounded(row.fields.get(name))):
+                return (
+                    f"{self._path}, line {row.line} gives {name} as {row.fields[name]}, which "
+                    "may be rounded. Log all of its digits."
+                )
         return None
 
     def steps(self, first: int, end: int, recipe: d.Recipe, rows: int) -> list[Logged]:
