@@ -8,27 +8,39 @@ import re
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from polstore.errors import UsageError, first_line
-from polstore.files import inert, pickles, reading, safetensors_format, tables
+from polstore.files import pickled_rows, pickles, reading, safetensors_format, tables
 from polstore.files.records import Records, as_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 
-_FORMATS = "safetensors, .npz, .npy, .pt, Parquet, CSV, a folder from `datasets`, or one of images"
+_FORMATS = (
+    "safetensors, .npz, .npy, .pt, Parquet, Arrow, CSV, a folder from `datasets`, or one of images"
+)
 
 
-def _npy(path: Path, file: IO[bytes]) -> Raw:
+def _chosen(path: Path, names: Collection[str], key: str | None) -> list[str]:
+    """Keras calls its arrays x_train and the like."""
+    if not (named := [name for name in names if key in re.split(r"[\W_]", name)]):
+        tables.require_whole(path, key, names)
+    return named or [*names]
+
+
+def _npy(path: Path, file: IO[bytes]) -> Raw | None:
+    """None for text, which is left out as a table's is."""
     is_old = np.lib.format.read_magic(file) == (1, 0)
     read_header = (
         np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
     )
     shape, is_fortran, dtype = read_header(file)
+    if dtype.kind in "SU":
+        return None
     if dtype.name not in DTYPES:
         raise ValueError(f"it holds an array of {dtype}, and not of numbers")
     opened, at = reading.File(path, file), file.tell()
@@ -40,55 +52,58 @@ def _npy(path: Path, file: IO[bytes]) -> Raw:
     return as_raw(dtype.name, shape, lambda start, end: mapped[start:end])
 
 
-def _npz(path: Path) -> dict[str, Raw]:
+def _npz(path: Path, key: str | None) -> dict[str, Raw]:
     columns = {}
     with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            with archive.open(name) as member, tempfile.TemporaryFile() as copy:
+        members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+        for name in _chosen(path, members, key):
+            with archive.open(members[name]) as member, tempfile.TemporaryFile() as copy:
                 shutil.copyfileobj(member, copy)
                 copy.seek(0)
-                columns[name.removesuffix(".npy")] = _npy(path, copy)
+                if raw := _npy(path, copy):
+                    columns[name] = raw
     return columns
 
 
-def _npy_files(paths: list[Path]) -> dict[str, Raw]:
-    columns = {}
-    for path in paths:
-        reading.beginning(path)
-        with path.open("rb") as file:
-            columns[path.stem] = _npy(path, file)
+def _npy_files(path: Path, files: list[Path], key: str | None) -> dict[str, Raw]:
+    columns, named = {}, {file.stem: file for file in files}
+    for name in _chosen(path, named, key):
+        reading.beginning(named[name])
+        with named[name].open("rb") as file:
+            if raw := _npy(named[name], file):
+                columns[name] = raw
     return columns
+
+
+def _picked(path: Path, columns: dict[str, Raw], key: str | None) -> dict[str, Raw]:
+    return {name: columns[name] for name in _chosen(path, columns, key)}
 
 
 def _pickled(path: Path, key: str | None) -> dict[str, Raw]:
-    """A tensor, a tuple or a dict of them, or a TensorDataset."""
     content = pickles.load(path).content
     if isinstance(content, Mapping) and key in content:
-        content = content[key]
-    if isinstance(content, inert.Inert) and content.name.endswith(".TensorDataset"):
-        content = content.state["tensors"]
-    content = [content] if isinstance(content, Raw) else content
-    if not isinstance(content, Mapping | list | tuple):
-        raise ValueError("it holds no tensors")
-    pairs = content.items() if isinstance(content, Mapping) else enumerate(content)
-    return {str(name): value for name, value in pairs if isinstance(value, Raw)}
+        return pickled_rows.columns(content[key])
+    return _picked(path, pickled_rows.columns(content), key)
 
 
 def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
     if path.is_dir():
         arrays = sorted(path.glob("*.npy"))
-        return _npy_files(arrays) if arrays else tables.folder(path, key)
+        return _npy_files(path, arrays, key) if arrays else tables.folder(path, key)
     if safetensors_format.looks_like(path) and path.suffix not in tables.TEXT_SUFFIXES:
-        return safetensors_format.read(path)
+        return _picked(path, safetensors_format.read(path), key)
     start = reading.beginning(path)
     if start.startswith(b"\x93NUMPY"):
-        return _npy_files([path])
+        return _npy_files(path, [path], key)
     if start.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             is_pickled = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return _pickled(path, key) if is_pickled else _npz(path)
+        return _pickled(path, key) if is_pickled else _npz(path, key)
+    tables.require_whole(path, key)
     if start.startswith(b"PAR1"):
         return tables.parquet([path])
+    if start.startswith((tables.ARROW_STREAM, tables.ARROW_FILE)):
+        return tables.arrow(path)
     if path.suffix.lower() in tables.TEXT_SUFFIXES:
         return tables.csv(path)
     raise ValueError("it is truncated, or in no format that is known here")
@@ -106,9 +121,8 @@ def load(file: str | os.PathLike[str]) -> dict[str, Raw] | Records:
         ) from None
     if isinstance(found, Records):
         return found
-    # Keras calls its arrays x_train and the like. A single number is no column.
-    named = {name: raw for name, raw in found.items() if key in re.split(r"[\W_]", name)}
-    found = {name: raw for name, raw in (named or found).items() if raw.shape}
+    # A single number is no column.
+    found = {name: raw for name, raw in found.items() if raw.shape}
     lengths = {name: raw.shape[0] for name, raw in found.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise UsageError(

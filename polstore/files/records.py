@@ -3,7 +3,7 @@
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from math import prod
 from pathlib import Path
@@ -34,11 +34,20 @@ def as_raw(dtype: str, shape: tuple[int, ...], rows: Callable[[int, int], Block]
 
 class Records:
     """`blocks` each hold some rows of every field, or say what is wrong with them. Such a field is
-    left out. Those `from_text` count as int64 if all their values are whole, or else as float32."""
+    left out. Those `from_text` count as int64 if all their values are whole, or else as float32.
+
+    `otherwise` reads the same files in a second way, if they leave that open.
+    """
 
     def __init__(
-        self, path: Path, blocks: Iterable[Mapping[str, Block | str]], *, from_text: bool = False
+        self,
+        path: Path,
+        blocks: Iterable[Mapping[str, Block | str]],
+        *,
+        from_text: bool = False,
+        otherwise: Callable[[], "Records"] | None = None,
     ) -> None:
+        self.otherwise = otherwise and cache(otherwise)
         self.fields: dict[str, tuple[int, ...]] = {}
         self._fractional, self._from_text, self.rows = set[str](), from_text, 0
         self._path, self._faults = path, dict[str, str]()

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 import torch
 from PIL import Image
-from pyarrow import parquet
+from pyarrow import feather, parquet
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision import transforms
@@ -56,7 +56,54 @@ def shards(path):
     hf().select(range(5)).to_parquet(f"{path}/test-0.parquet")
 
 
+def beside_pretraining(path):
+    Path(path := path.partition(":")[0]).mkdir()
+    hf().to_parquet(f"{path}/train.parquet")
+    hf().take(5).to_parquet(f"{path}/pretrain.parquet")
+
+
+def label_inside():
+    table = frame()
+    table.insert(30, "label", Y)
+    return table
+
+
 WRITERS = {
+    "comma in a name.tsv": lambda path: (
+        frame().assign(label=Y, name="Smith, J").to_csv(path, sep="\t", index=False)
+    ),
+    "comma in a name.csv": lambda path: (
+        frame().assign(label=Y, name="Smith, J").to_csv(path, sep=";", index=False)
+    ),
+    "no header.csv": lambda path: (
+        frame().assign(label=Y, name="setosa").to_csv(path, index=False, header=False)
+    ),
+    "no header and a semicolon.csv": lambda path: (
+        frame()
+        .assign(label=Y, name=["a;b", *map("n{}".format, range(199))])
+        .to_csv(path, index=False, header=False)
+    ),
+    "numbers as names.csv": lambda path: (
+        pd.DataFrame(np.c_[FLAT, Y]).assign(name="a").to_csv(path, index=False)
+    ),
+    "label inside.csv": lambda path: label_inside().to_csv(path),
+    "audio.parquet": lambda path: (
+        frame().assign(label=Y, audio=[{"bytes": b"RIFF", "path": "a.wav"}] * 200).to_parquet(path)
+    ),
+    "stages:train": beside_pretraining,
+    "names.npz:train": lambda _: np.savez("names", x_train=X, y_train=Y, classes=["a"], o=[{}]),
+    "text.npz": lambda path: np.savez(path, x=X, y=Y, classes=["a", "b"]),
+    "whole.npz:train": lambda _: np.savez("whole", x=X, y=Y),
+    "one/data-00000-of-00001.arrow": lambda _: hf().save_to_disk("one"),
+    "file.arrow": lambda path: feather.write_feather(hf().data.table, path),
+    "pairs.pt": lambda path: torch.save([*zip(X, Y, strict=True)], path),
+    "rows.pt": lambda path: torch.save(
+        [{"x": x, "y": int(y), "n": "a"} for x, y in digits()], path
+    ),
+    "numpy pairs.pt": lambda path: torch.save([*zip(X.numpy(), Y.numpy(), strict=True)], path),
+    "numpy.pt": lambda path: torch.save({"x": np.asfortranarray(X), "y": Y.numpy()}, path),
+    "numpy 5.pt": lambda path: torch.save((X.numpy(), Y.numpy()), path, pickle_protocol=5),
+    "notes.pt": lambda path: torch.save({"x": X, "y": Y, "ids": np.arange(200)}, path),
     "compressed.npz": lambda path: np.savez_compressed(path, x=X, y=Y),
     "arrays": npy_folder,
     "dict.pt": lambda path: torch.save({"x": X, "y": Y, "about": "digits"}, path),
@@ -125,6 +172,92 @@ def test_a_folder_of_images_is_what_torchvision_reads(mode):
     for data in ("images", "images.parquet"):
         report = polstore.verify(*proof, data=data)
         assert report and report.claims.data == "your dataset", report.reason
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_colour_images_may_have_been_trained_on_in_grey(channels):
+    pictures("RGB")
+    proof = on_pictures(channels, transforms.Grayscale(channels), transforms.ToTensor())
+    report = polstore.verify(*proof, data="images")
+    assert report and "in grey" in report.explanations["data"], report.reason
+
+
+@pytest.mark.parametrize("trained_on", [False, True])
+@pytest.mark.parametrize("hidden", [".ipynb_checkpoints", "c/.ipynb_checkpoints"])
+def test_hidden_images_count_only_if_training_saw_them(hidden, trained_on):
+    def leave():
+        Path("images", hidden).mkdir()
+        Image.new("RGB", (4, 4)).save(f"images/{hidden}/00-checkpoint.png")
+
+    pictures("RGB")
+    if trained_on:
+        leave()
+    model = polstore.build(lambda: nn.Sequential(nn.Flatten(), nn.Linear(48, 4)))
+    proof = record(ImageFolder("images", transforms.ToTensor()), model)
+    if not trained_on:
+        leave()
+    Path("images/.cache/huggingface").mkdir(parents=True)
+    Path("images/a/._00.png").write_text("attributes")
+    report = polstore.verify(*proof, data="images")
+    assert report and report.claims.data == "your dataset", report.reason
+
+
+def test_images_may_be_given_by_path_or_lie_in_a_split():
+    pictures("RGB")
+    proof = on_pictures(3, transforms.ToTensor())
+    Path("copy/test").mkdir(parents=True)
+    files = sorted(Path("images").rename("copy/train").glob("*/*"))
+    cells = [{"bytes": None, "path": str(file.relative_to("copy"))} for file in files]
+    Path("copy/paths").write_bytes(
+        pd.DataFrame({"image": cells, "y": np.arange(40) // 14}).to_parquet()
+    )
+    for data in ("copy/paths", "copy:train"):
+        report = polstore.verify(*proof, data=data)
+        assert report and report.claims.data == "your dataset", report.reason
+    files[3].unlink()
+    with pytest.raises(polstore.UsageError, match=r"03\.png', which is not there"):
+        polstore.verify(*proof, data="copy/paths")
+
+
+@pytest.mark.parametrize("is_copy", [True, False])
+def test_labels_may_be_a_copy_of_the_input_and_nothing_else(is_copy):
+    tokens = torch.randint(8, (64, 8), generator=torch.Generator().manual_seed(0))
+    model = polstore.build(lambda: nn.Sequential(nn.Embedding(8, 4), nn.Linear(4, 8)))
+    proof = record(TensorDataset(tokens, tokens.clone() if is_copy else tokens.flip(1)), model)
+    datasets.Dataset.from_dict({"input_ids": tokens.tolist()}).to_parquet("ids.parquet")
+    report = polstore.verify(*proof, data="ids.parquet")
+    assert bool(report) == is_copy, report.reason
+    assert not is_copy or "a copy of input_ids" in report.explanations["data"]
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("d.npz:test", lambda: np.savez("d", x_train=X, y_train=Y)),
+        ("d.npz:train", lambda: np.savez("d", x_test=X, y_test=Y)),
+        ("d.pt:test", lambda: torch.save({"x_train": X}, "d.pt")),
+        ("d.parquet:test", lambda: hf().to_parquet("d.parquet")),
+        ("d:test", lambda: hf().save_to_disk("d")),
+        ("images:test", lambda: pictures("L")),
+    ],
+)
+def test_a_split_that_is_not_there_is_refused(name, write):
+    write()
+    with pytest.raises(polstore.UsageError, match=r"nothing in \S+ has \w+ in its name"):
+        dataset.read(name)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("5.1,3.5,1.4,0.2,setosa\n4.9,3.0,1.4,0.2,setosa\n", 2),
+        ("country,2019,2020\nPeru,1.5,2.5\n", 1),
+        ("sample,400.5,401.0\na,1.5,2.5\n", 1),
+    ],
+)
+def test_a_first_line_of_numbers_and_text_is_told_from_a_header(text, rows):
+    Path("a.csv").write_text(text)
+    assert dataset.load("a.csv").rows == rows
 
 
 def test_normalised_images_are_pointed_out():

@@ -3,10 +3,11 @@
 The proof only picks among a few fixed readings, so every value is still the auditor's own.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from math import prod
 from typing import NamedTuple
 
@@ -24,10 +25,20 @@ from polstore.store.dtypes import DTYPES, is_float
 # This many readings are tried at most, and fewer if they would take more bytes than that.
 _READINGS, _BYTES = 2048, 4 << 30
 _PROBED_ROWS = 64
+
+
+def luminance(rows: Block) -> Block:
+    """Of RGB pixels, as PIL rounds it, and so torchvision's Grayscale."""
+    grey: Block = (rows.astype("int64") @ np.array([19595, 38470, 7471]) + 0x8000) >> 16
+    return grey
+
+
 _ARRANGEMENTS: dict[str, Callable[[Block], Block]] = {
     "": lambda rows: rows,
     "with its channels first": lambda rows: np.moveaxis(rows, -1, 1),
-    "in grey": lambda rows: rows[..., 0],
+    "in grey": luminance,
+    "in grey on three channels": lambda rows: np.stack([luminance(rows)] * 3, 1),
+    "by its first channel": lambda rows: rows[..., 0],
 }
 # Torchvision has one transform that divides, and one that multiplies.
 _SCALES: list[tuple[str, Callable[[Block], Block]]] = [
@@ -44,10 +55,17 @@ class Own(NamedTuple):
     how: str = ""
 
 
+class _Selection(NamedTuple):
+    fields: tuple[str, ...]
+    name: str
+    how: str = ""
+
+
 class _Column(NamedTuple):
     fields: tuple[str, ...]
     how: str
     raw: Raw
+    is_usual: bool = True
 
 
 def first_batch(proof: Proof) -> d.Fed | None:
@@ -56,44 +74,87 @@ def first_batch(proof: Proof) -> d.Fed | None:
     return next((each for each in fed if each.batch.rows), None)
 
 
-def _selections(table: Records, count: int) -> Iterator[tuple[tuple[str, ...], str]]:
+def _scalars(table: Records) -> tuple[str, ...]:
+    return tuple(name for name, shape in table.fields.items() if not shape)
+
+
+def _is_colour(table: Records, name: str) -> bool:
+    return table.fields[name][2:] == (3,) and table.is_whole([name])
+
+
+def _usual(table: Records, count: int) -> Iterator[_Selection]:
     """The fields that have that many values in a row, each with how they may be arranged."""
     for name, shape in table.fields.items():
         if prod(shape) == count:
-            yield (name,), ""
+            yield _Selection((name,), name)
         if len(shape) == 3 and prod(shape) == count:
-            yield (name,), "with its channels first"
+            yield _Selection((name,), name, "with its channels first")
         if len(shape) == 3 and prod(shape[:2]) == count:
-            yield (name,), "in grey"
-    scalars = tuple(name for name, shape in table.fields.items() if not shape)
+            if _is_colour(table, name):
+                yield _Selection((name,), name, "in grey")
+            yield _Selection((name,), name, "by its first channel")
+    scalars = _scalars(table)
     for first in range(len(scalars) - count + 1 if count > 1 else 0):
-        yield scalars[first : first + count], ""
+        fields = scalars[first : first + count]
+        yield _Selection(fields, f"{fields[0]} to {fields[-1]}")
 
 
-def _columns(table: Records, like: d.Layout, taken: set[str]) -> Iterator[_Column]:
+def _unusual(table: Records, count: int) -> Iterator[_Selection]:
+    for name, shape in table.fields.items():
+        if _is_colour(table, name) and prod(shape) == count:
+            yield _Selection((name,), name, "in grey on three channels")
+    # A label may stand among the features. Its name is then unlike theirs, so those come first.
+    scalars = _scalars(table)
+    stems = [name.rstrip("0123456789") for name in scalars]
+    alike = Counter(stems)
+    for gap in sorted(range(len(scalars)), key=lambda at: alike[stems[at]]):
+        for first in range(max(gap - count + 1, 0), min(gap, len(scalars) - count)):
+            fields = scalars[first:gap] + scalars[gap + 1 : first + count + 1]
+            yield _Selection(fields, f"{fields[0]} to {fields[-1]} without {scalars[gap]}")
+
+
+def _columns(table: Records, like: d.Layout, taken: set[str], unusual: bool) -> Iterator[_Column]:
     def rows(fields: Sequence[str], how: str, scale: int, start: int, end: int) -> Block:
         arranged = _ARRANGEMENTS[how](table.take(fields, start, end))
         return _SCALES[scale][1](arranged.astype(like.dtype))
 
     shape = (table.rows, *like.shape[1:])
-    for fields, how in _selections(table, prod(shape[1:])):
-        is_whole = table.is_whole(fields)
-        if not taken.isdisjoint(fields) or not (is_whole or is_float(like.dtype)):
-            continue
-        name = fields[0] if len(fields) == 1 else f"{fields[0]} to {fields[-1]}"
-        for scale in range(len(_SCALES) if is_whole and is_float(like.dtype) else 1):
-            words = filter(None, (name, how, f"as {like.dtype}{[*shape[1:]]}", _SCALES[scale][0]))
-            raw = as_raw(like.dtype, shape, partial(rows, fields, how, scale))
-            yield _Column(fields, " ".join(words), raw)
+    for select in (_usual, _unusual) if unusual else (_usual,):
+        for fields, name, how in select(table, prod(shape[1:])):
+            is_whole = table.is_whole(fields)
+            if not taken.isdisjoint(fields) or not (is_whole or is_float(like.dtype)):
+                continue
+            for scale in range(len(_SCALES) if is_whole and is_float(like.dtype) else 1):
+                words = (name, how, f"as {like.dtype}{[*shape[1:]]}", _SCALES[scale][0])
+                raw = as_raw(like.dtype, shape, partial(rows, fields, how, scale))
+                yield _Column(fields, " ".join(filter(None, words)), raw, select is _usual)
 
 
-def _readings(table: Records, like: Sequence[d.Layout], taken: set[str]) -> Iterator[list[_Column]]:
+def _copies(chosen: Sequence[_Column], like: d.Layout) -> Iterator[_Column]:
+    """A language model's labels are its input again. A single value is never copied, or any
+    feature could pass for the label."""
+    for each in chosen if prod(like.shape[1:]) > 1 else ():
+        if each.is_usual and (each.raw.dtype, each.raw.shape[1:]) == (like.dtype, like.shape[1:]):
+            yield each._replace(how=f"a copy of {each.how}", is_usual=False)
+
+
+def _readings(
+    table: Records, like: Sequence[d.Layout], unusual: bool, chosen: Sequence[_Column] = ()
+) -> Iterator[list[_Column]]:
     if not like:
-        yield []
+        yield [*chosen]
         return
-    for column in islice(_columns(table, like[0], taken), _READINGS):
-        for rest in _readings(table, like[1:], {*taken, *column.fields}):
-            yield [column, *rest]
+    taken = {name for column in chosen for name in column.fields}
+    columns = islice(_columns(table, like[0], taken, unusual), _READINGS)
+    for column in chain(columns, _copies(chosen, like[0]) if unusual else ()):
+        yield from _readings(table, like[1:], unusual, [*chosen, column])
+
+
+def _candidates(table: Records, like: Sequence[d.Layout], tries: int) -> Iterator[list[_Column]]:
+    """The unusual ones have tries of their own, so that neither kind crowds the other out."""
+    yield from islice(_readings(table, like, unusual=False), tries)
+    wider = islice(_readings(table, like, unusual=True), 8 * _READINGS)
+    yield from islice((r for r in wider if not all(each.is_usual for each in r)), tries)
 
 
 def _known_rows(proof: Proof, fed: d.Fed) -> tuple[set[bytes], bool]:
@@ -105,28 +166,41 @@ def _known_rows(proof: Proof, fed: d.Fed) -> tuple[set[bytes], bool]:
     return {*data.each_row(batches.row_table(fed) or data.row_digests(batches.fetch(fed)))}, False
 
 
-def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> list[_Column]:
+def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_Column]]:
+    """With the number of its rows that were found in the proof."""
     like = sorted(fed.batch.tensors, key=lambda layout: -layout.nbytes)
     if len(like) > 8 or not all(DTYPES[layout.dtype].in_zarr for layout in like):
-        return []
+        return 0, []
     known, is_dataset = _known_rows(proof, fed)
     rows = min(table.rows, _PROBED_ROWS) if is_dataset else table.rows
     tries = min(max(_BYTES * fed.batch.rows // max(rows * fed.batch.nbytes, 1), 8), _READINGS)
     best, most = list[_Column](), 0
-    for reading in islice(_readings(table, like, set()), tries):
+    for reading in _candidates(table, like, tries):
         heads = [each.raw._replace(shape=(rows, *each.raw.shape[1:])) for each in reading]
         if (found := sum(row in known for row in data.each_row(data.row_digests(heads)))) > most:
             best, most = reading, found
         if most >= min(rows, len(known)):
             break
-    return best
+    return most, best
+
+
+def _reading(table: Records, proof: Proof, fed: d.Fed) -> list[_Column]:
+    """Of a table that can be read in two ways, the one as long as the proof's dataset, or else the
+    one with more of its rows."""
+    source, tables = fed.batch.source, [table]
+    rows = [each.rows for at, each in enumerate(proof.datasets) if source and at == source.dataset]
+    if table.otherwise:
+        with suppress(ValueError, OSError):
+            tables.append(table.otherwise())
+    fits = [(each, *_best_reading(each, proof, fed)) for each in tables]
+    return max(fits, key=lambda fit: (bool(fit[1]), fit[0].rows in rows, fit[1]))[2]
 
 
 def fit(loaded: dict[str, Raw] | Records, proof: Proof) -> Own:
     if not isinstance(loaded, Records):
         return Own(data.LocalRows([*loaded.values()]))
     with suppress(Inconclusive):
-        if (fed := first_batch(proof)) and (reading := _best_reading(loaded, proof, fed)):
+        if (fed := first_batch(proof)) and (reading := _reading(loaded, proof, fed)):
             how = f"Your table was read with {', and '.join(each.how for each in reading)}."
             return Own(data.LocalRows([each.raw for each in reading]), how)
     return Own(data.LocalRows([*loaded.columns().values()]))

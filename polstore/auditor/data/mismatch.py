@@ -7,7 +7,7 @@ from math import prod
 import torch
 from torch import Tensor
 
-from polstore.auditor.data.fitting import first_batch
+from polstore.auditor.data.fitting import first_batch, luminance
 from polstore.errors import Inconclusive
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
@@ -47,6 +47,8 @@ def _arrangements(ours: Raw, theirs: Raw) -> Iterator[tuple[str, Arrangement]]:
         yield "put its channels first", lambda rows: rows.movedim(-1, 1)
     if len(own) == 3 and prod(own[:2]) == count:
         yield "keep one channel", lambda rows: rows[..., 0]
+        if own[2] == 3 and ours.dtype == "uint8":
+            yield "turn it grey", lambda rows: torch.from_numpy(luminance(rows.numpy())).double()
 
 
 def _standardised(rows: Tensor) -> Tensor:
