@@ -79,10 +79,12 @@ class Server(ThreadingHTTPServer):
 class WebServer(Server):
     """A folder's files, with no listing. `fault(request, body)` may answer in their place."""
 
-    def __init__(self, folder, delay=0, ranges=64):
-        """It takes up to that many `ranges` in a request, and otherwise sends the whole file."""
+    def __init__(self, folder, delay=0, ranges=64, longest=1 << 40):
+        """It takes up to that many `ranges` in a request, and otherwise sends the whole file.
+        Of each range it sends the `longest` beginning."""
         super().__init__()
         self.folder, self.delay, self.ranges, self.fault = Path(folder), delay, ranges, None
+        self.longest = longest
 
     def send_file(self, request, path, headers=None):
         stamp = {"Last-Modified": request.date_time_string(0), "ETag": '"1"', **(headers or {})}
@@ -93,7 +95,9 @@ class WebServer(Server):
         if not 0 < len(asked) <= self.ranges:
             return request.reply(200, path.read_bytes(), headers=stamp)
         spans = [
-            (int(first), min(int(last), size - 1)) for first, last in asked if int(first) < size
+            (int(first), min(int(last), size - 1, int(first) + self.longest - 1))
+            for first, last in asked
+            if int(first) < size
         ]
         with open(path, "rb") as file:
             parts = {

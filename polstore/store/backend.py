@@ -14,6 +14,7 @@ from itertools import islice
 from typing import TypeVar
 
 from polstore.errors import Damaged, Missing, Unavailable
+from polstore.store import line_ends
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -141,7 +142,20 @@ class Backend(ABC):
                         return check(other)
                 raise
 
-        return self.checked(key, lambda: self.get(key, limit, optional=optional), leniently)
+        try:
+            return self.checked(key, lambda: self.get(key, limit, optional=optional), leniently)
+        except Damaged:
+            # A text has been tried with its line ends put back, so its damage is real.
+            is_text = _TEXT.fullmatch(key) or _JSON.fullmatch(key)
+            if not is_text and line_ends.became_crlf(self.sample(key)):
+                raise line_ends.converted(key, self.location) from None
+            raise
+
+    def sample(self, key: str) -> bytes:
+        """The beginning of an object that is amiss, or nothing if that cannot be had."""
+        with suppress(Damaged, Unavailable):
+            return b"".join(self.get_spans(key, [(0, line_ends.SAMPLE)]) or ())
+        return b""
 
     def checked(
         self, key: str, fetch: Callable[[], bytes | None], check: Callable[[bytes], R]

@@ -6,7 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from polstore.errors import Damaged
-from polstore.store import hints, index, packs
+from polstore.store import hints, index, line_ends, packs
 from polstore.store.backend import Backend
 from polstore.store.hints import Hints, Place
 from polstore.store.index import Index
@@ -23,11 +23,13 @@ _LOOKS = 8
 
 class Finder:
     """`damaged` are the keys of packs whose tables were found to be so. `was_misled` says that an
-    object turned up where the index did not lead."""
+    object turned up where the index did not lead. A pack whose line ends were converted is not
+    damaged, and what it held is missing."""
 
     def __init__(self, backend: Backend, folder: str) -> None:
         self.backend, self.folder = backend, folder
-        self.damaged: set[str] = set()
+        self._unsound: set[Pack] = set()
+        self._converted: dict[str, bool] = {}
         self.was_misled = False
         self._lock = threading.RLock()
         self._index: Index | None = None
@@ -43,8 +45,21 @@ class Finder:
 
     def _note(self, contents: Contents | None) -> Contents | None:
         if contents and not contents.is_sound:
-            self.damaged.add(contents.pack.key(self.folder))
+            self._unsound.add(contents.pack)
         return contents
+
+    def _is_converted(self, pack: Pack) -> bool:
+        if pack.name not in self._converted:
+            named = [*(self._index or Index()).packs, *(p for h in self._hints for p in h.packs)]
+            stated = next((each for each in named if each.name == pack.name), pack)
+            self._converted[pack.name] = packs.has_other_line_ends(
+                self.backend, self.folder, stated
+            )
+        return self._converted[pack.name]
+
+    @property
+    def damaged(self) -> set[str]:
+        return {p.key(self.folder) for p in [*self._unsound] if not self._is_converted(p)}
 
     def take_up(self, found: Index | None) -> None:
         with self._lock:
@@ -131,10 +146,9 @@ class Finder:
 
     def search(self, name: bytes, use: Callable[[Place], R | None], *, optional: bool) -> R | None:
         """The result for the first copy that `use` neither finds absent nor raises Damaged for."""
-        tried, damage = set[Place](), None
+        tried, damage = set[Place](), dict[Pack, Damaged]()
 
         def first(places: Iterator[Place]) -> R | None:
-            nonlocal damage
             for place in places:
                 if place not in tried:
                     tried.add(place)
@@ -142,7 +156,7 @@ class Finder:
                         if (found := self._try(name, place, use)) is not None:
                             return found
                     except Damaged as error:
-                        damage = damage or error
+                        damage.setdefault(place.pack, error)
             return None
 
         found = first(self.places(name))
@@ -157,6 +171,10 @@ class Finder:
             self.was_misled |= found is not None
         if found is None and self._index is None and not optional:
             index.read(self.backend, self.folder, optional=False)  # Raises if it is only denied.
-        if found is None and damage:
-            raise damage
+        if found is None:
+            for pack, error in damage.items():
+                if not self._is_converted(pack):
+                    raise error
+            for pack in filter(self._is_converted, [*(damage or self._unsound)]):
+                raise line_ends.converted(pack.key(self.folder), self.backend.location)
         return found

@@ -118,6 +118,12 @@ def discard(response: Response) -> None:
     response.release_conn()
 
 
+def whole_size(response: Response) -> int | None:
+    """Of the object that a reply with one range is part of, if the server says."""
+    stated = re.search(r"/(\d{1,19})\s*$", response.headers.get("Content-Range", ""))
+    return int(stated[1]) if stated else None
+
+
 def ranges_in(response: Response, body: bytes) -> Iterator[tuple[int, memoryview]]:
     """The parts of a partial reply, with their offsets."""
     if stated := _RANGE.match(f"content-range: {response.headers.get('Content-Range')}".encode()):

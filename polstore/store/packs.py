@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta
 
 from polstore.errors import Damaged
-from polstore.store import canonical
+from polstore.store import canonical, line_ends
 from polstore.store.backend import Backend, Bytes, Span
 
 # Its zero byte also tells git that this is no text.
@@ -104,6 +104,19 @@ def read(backend: Backend, folder: str, pack: Pack) -> Contents | None:
     count = min(int.from_bytes(last, "little"), MOST_OBJECTS)
     actual = _read_table(backend, key, Pack(pack.name, size, count))
     return actual if actual is None or actual.is_sound or not pack.count else hinted
+
+
+def has_other_line_ends(backend: Backend, folder: str, pack: Pack) -> bool:
+    """`pack` is as the index names it, if it does."""
+    key = pack.key(folder)
+    if (found := backend.peek(key, 0)) is None:
+        return False
+    sample, size = backend.sample(key), found[0]
+    if line_ends.became_crlf(sample, has_grown=size > pack.size):
+        return True
+    if size < _TRAILER.size or not line_ends.became_lf(sample, size, pack.size - size):
+        return False
+    return read_span(backend, key, (size - 4, 4)) == pack.count.to_bytes(4, "little")
 
 
 def listed(backend: Backend, folder: str) -> Iterator[Pack]:

@@ -136,31 +136,47 @@ class WebBackend(Backend):
                 del self._whole[next(iter(self._whole))]
         return file
 
-    def _spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
+    def _ask(self, key: str, spans: Sequence[Span]) -> list[tuple[bytes, bool]] | None:
+        """What one request brings of each span, and whether the object has no more of it."""
         if (file := self._whole.get(key)) is None:
             if (response := self._open("GET", key, spans)) is None:
                 return None
             if response.status == 416:
                 http.discard(response)
-                return [b""] * len(spans)
+                return [(b"", True)] * len(spans)
             self._ignores_ranges = response.status == 200
             if not self._ignores_ranges:
                 return self._cut(key, response, spans)
             file = self._keep_whole(key, response)
-        return [os.pread(file.fileno(), length, offset) for offset, length in spans]
+        return [(os.pread(file.fileno(), length, offset), True) for offset, length in spans]
 
-    def _cut(self, key: str, response: Response, spans: Sequence[Span]) -> list[bytes]:
-        """A server may join ranges that lie close together, or send only the first."""
+    def _cut(self, key: str, response: Response, spans: Sequence[Span]) -> list[tuple[bytes, bool]]:
         reach = max(at + n for at, n in spans) - min(at for at, _ in spans)
         limit = _LARGEST_WHOLE if len(spans) == 1 else reach + _PART_HEADER * (len(spans) + 1)
         parts = [*http.ranges_in(response, b"".join(self._stream(key, response, limit)))]
-        found = []
+        found, size = [], http.whole_size(response)
         for offset, length in spans:
             inside = (part[offset - at :] for at, part in parts if 0 <= offset - at < len(part))
-            if (part := next(inside, None)) is None and len(spans) == 1:
+            if not (part := bytes(next(inside, b"")[:length])) and len(spans) == 1:
                 raise ValueError("another range came than was asked for")
-            alone = self._spans(key, [(offset, length)]) if part is None else [bytes(part[:length])]
-            found += alone or [b""]
+            found.append((part, len(part) == length or offset + len(part) == size))
+        return found
+
+    def _spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
+        """A server may join ranges that lie close together, send only the first, or send less of
+        one than was asked."""
+        if (answers := self._ask(key, spans)) is None:
+            return None
+        found = []
+        for (offset, length), (part, is_all) in zip(spans, answers, strict=True):
+            parts, got = [part], len(part)
+            while not is_all:
+                if (rest := self._ask(key, [(offset + got, length - got)])) is None:
+                    return None
+                [(part, is_all)] = rest
+                parts.append(part)
+                got += len(part)
+            found.append(b"".join(parts))
         return found
 
     def get_spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:

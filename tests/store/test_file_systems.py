@@ -8,6 +8,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from polstore import disk
@@ -15,6 +16,7 @@ from polstore.store import direct, leases
 from polstore.store.objects import open_backend
 from tests.access.proofs import commit, commits, files
 from tests.environment import tool
+from tests.servers import WebServer
 
 
 def failing(code):
@@ -80,13 +82,42 @@ def test_macos_gets_the_flush_that_reaches_the_drive(monkeypatch):
     assert flushed[-1] == "fsync"
 
 
+def git(*arguments):
+    who = ("-c", "user.name=test", "-c", "user.email=test@example.org")
+    subprocess.run([tool("git"), *who, *arguments], check=True, capture_output=True)
+
+
+def with_line_ends(step, seed):
+    """Values that do not compress, with a few CRLFs of their own."""
+    data = np.random.default_rng([seed, step]).bytes(4093)
+    return {"model/weight": np.frombuffer(data[:99] + b"\r\n." + data[99:], "uint8")}
+
+
+@pytest.mark.parametrize(
+    ("layout", "eol"), [(1, "crlf"), (2, "crlf"), (2, "lf")], indirect=["layout"]
+)
+def test_a_store_that_git_took_for_text_is_inconclusive_and_can_be_mended(cli, layout, eol):
+    root = commit("repo/store", state=with_line_ends)[-1]
+    Path("repo/.gitattributes").write_text(f"* text eol={eol}\n")
+    git("init", "repo")
+    git("-C", "repo", "add", ".")
+    git("-C", "repo", "commit", "-m", "A proof")
+    git("clone", "repo", "clone")
+    with WebServer("clone/store") as server:
+        for store in ("clone/store", server.url):
+            result = cli("export", root, "m.safetensors", "--store", store)
+            assert result.code == 3 and "line ends" in result.err and "* -text" in result.err
+    assert cli("check", "--read-data", "--store", "clone/store").code == 3
+    Path("repo/store/.gitattributes").write_text("* -text\n")
+    git("-C", "repo", "add", "store/.gitattributes")
+    git("-C", "repo", "add", "--renormalize", ".")
+    git("-C", "repo", "commit", "-m", "As it was")
+    git("clone", "repo", "mended")
+    assert cli("check", "--read-data", "--store", "mended/store").code == 0
+
+
 def test_a_store_that_git_gave_other_line_ends_is_whole(cli, become, layout):
     roots = commit("repo/store")
-
-    def git(*arguments):
-        who = ("-c", "user.name=test", "-c", "user.email=test@example.org")
-        subprocess.run([tool("git"), *who, *arguments], check=True, capture_output=True)
-
     git("init", "repo")
     git("-C", "repo", "add", ".")
     git("-C", "repo", "commit", "-m", "A proof")

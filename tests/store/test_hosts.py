@@ -139,3 +139,14 @@ def test_azures_connection_strings_name_the_host_and_the_key(monkeypatch):
         assert path.endswith("?sv=1&sig=test") and authorization is None
         with pytest.raises(UsageError, match="neither AccountName nor BlobEndpoint"):
             request_with(f"AccountKey={key}")
+
+
+@pytest.mark.parametrize("ranges", [1, 64])
+def test_a_server_that_sends_less_of_a_range_is_asked_for_the_rest(cli, ranges):
+    commit("store")
+    Path("store/file").write_bytes(content := bytes(range(250)) * 8)
+    spans = [(0, 700), (800, 5), (1500, 900), (3000, 4)][: None if ranges > 1 else 1]
+    with WebServer("store", ranges=ranges, longest=300) as server:
+        found = open_backend(server.url).get_spans("file", spans)
+        assert found == [content[at:][:length] for at, length in spans]
+        assert cli("check", "--read-data", "--store", server.url).code == 0
