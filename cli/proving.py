@@ -52,7 +52,7 @@ def commit(
         bool, typer.Option("--final", help="This is the run's last checkpoint.")
     ] = False,
     no_self_check: Annotated[
-        bool, typer.Option("--no-self-check", help="Do not replay the first interval.")
+        bool, typer.Option("--no-self-check", help="Do not replay the interval.")
     ] = False,
     json: JsonOption = False,
 ) -> None:

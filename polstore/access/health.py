@@ -83,7 +83,8 @@ class _Watched(Store):
         finder = self._finders().get(folder_of(key))
         if finder and finder.damaged:
             return Problem(key, "damaged", f"the table of {min(finder.damaged)} is damaged")
-        return _problem(key, error, str(error) if "LFS" in str(error) else "")
+        is_of_git = "LFS" in str(error) or "line ends" in str(error)
+        return _problem(key, error, str(error) if is_of_git else "")
 
     def check_indexes(self) -> None:
         """A listing has made up for a bad one here, but a web server has none."""

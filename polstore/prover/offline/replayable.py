@@ -335,9 +335,11 @@ class Training:
                 replay, cap = replays[0], tolerance.cap_for(earlier.tip.format)
                 finding = selfcheck.judge(replay, start, (), claimed, cap)
                 # The first interval has vouched for the recipe, and a later one may be chaotic.
-                if finding.mismatch and earlier.intervals and not (cut or doubt):
-                    _, forged, finite = replay.calibrate(start, replay.run(start), claimed, 0, cap)
-                    may_be_rounding = finite and not forged
+                if finding.mismatch and earlier.intervals and not cut:
+                    outcome = replay.calibrate(start, replay.run(start), claimed, 0, cap)
+                    is_chaotic = outcome.judgement.drift > tolerance.FLOORS["weights"]
+                    is_undecided = outcome.finite and not outcome.forged
+                    may_be_rounding = is_undecided and (is_chaotic or not doubt)
         self._notes["threads"] = self._log.environment.threads
         lacking = trainer.state().tensors.keys() - end.arrays.keys()
         causes = {
