@@ -5,6 +5,7 @@ a kind and a number, in a way that gives any two tensors different ones, and tha
 layers like steps from one to the next.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from polstore.store.arrays import Array
 # The key under which the first checkpoint holds a constant, if it does.
 KeyInStart = Callable[[Array], str | None]
 MODEL, CONSTANT = "model", "constant"
+_CARRIED = re.compile(rf"{d.CARRIED}(0|[1-9][0-9]{{0,9}})")
 
 
 class Name(NamedTuple):
@@ -34,9 +36,8 @@ class Naming:
         index, parameter, field = d.split_optimizer_key(key)
         if key.startswith("optimizer/") and parameter in self.positions:
             return Name(f"optimizer/{index}/{field}", self.positions[parameter])
-        number = key.removeprefix(d.CARRIED)
-        if key.startswith(d.CARRIED) and number.isdecimal() and str(int(number)) == number:
-            return Name(d.CARRIED, int(number))
+        if found := _CARRIED.fullmatch(key):
+            return Name(d.CARRIED, int(found[1]))
         return Name(f"={key}", 0)
 
     def of_constant(self, array: Array) -> Name:

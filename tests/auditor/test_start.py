@@ -203,3 +203,13 @@ def test_a_parents_earlier_checkpoint_explains_a_start_once_all_of_it_is_replaye
     assert polstore.verify(parent, "proofs", all=True)
     report = polstore.verify(child, "proofs", intervals=3)
     assert (report.verdict, report.claims.start) == ("verified", "parent"), report.reason
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int64, torch.bfloat16])
+def test_masks_and_counts_of_any_type_are_plain_fills_that_cost_little(dtype):
+    model = polstore.build(mlp)
+    model.mask = nn.Buffer(torch.ones(1, 40, 40).tril().to(dtype))
+    model.count = nn.Buffer(torch.arange(2 if dtype == torch.bool else 99).to(dtype))
+    model.lowest = nn.Buffer(torch.full((99,), torch.iinfo(torch.int64).min))
+    report = polstore.verify(train("proofs", model=model, epochs=1)[0], "proofs", strict=True)
+    assert report and "plain fills" in report.explanations["start"], report.reason

@@ -90,7 +90,8 @@ class Origin:
 
     @property
     def arranging_bits(self) -> float:
-        numbers = {key: Account(fill=(value,)) for key, value in self._numbers_left.items()}
+        left = self._numbers_left.items()
+        numbers = {key: Account(fill=(max(min(n, 1e300), -1e300),)) for key, n in left}
         return start_bits(Naming(self._recipe), self._accounts | numbers, self._of_the_parent)
 
     def _tensor(self, array: Array) -> Tensor:
@@ -250,7 +251,8 @@ class Origin:
             return None
         places = [0] if len(bits) == 1 else [0, 1, min(values.shape[-1], values.size - 1)]
         # As numbers, huge integers lack their last bits.
-        return (*values.ravel()[places].tolist(), *(bits % 4096).tolist() * int(is_huge))
+        last_bits = (bits % 4096).tolist() if is_huge else []
+        return *values.ravel()[places].tolist(), *last_bits
 
     def from_patterns(self) -> None:
         """Many fills, each with a value of its own, would spell out a model like literals."""
