@@ -104,8 +104,8 @@ def grade(report: Report, evidence: Evidence) -> tuple[Grade, list[Remedy]]:
     lacking = [*_of_the_run(report, evidence), *_of_the_sample(report, evidence)]
     if start.repurposed and parent != "complete":
         action = (
-            "Verify the parent proof with --all --exact. Some first weights come from an "
-            "earlier checkpoint, its optimizer or its buffers, which a sample does not follow."
+            "Verify the parent proof with --all --exact. Some first weights come from its "
+            "optimizer, its buffers or an earlier checkpoint, which a sample does not follow."
         )
         lacking.append(Remedy(who="auditor", action=action))
     if room := _room_in_the_tolerance(report, evidence):
