@@ -377,12 +377,26 @@ def test_a_loss_that_changes_weights_does_so_only_once_for_each_pass(audit):
     assert audit(loop(start(Clamping), epochs=2).root)["step"] == 14
 
 
-def test_a_loss_that_tokenizes_is_traced_and_keeps_private_text_out_of_the_recipe():
-    def loss(model, words):
+def test_a_graph_with_another_batchs_numbers_is_not_reused_for_an_equal_loss(audit):
+    def loss(model, batch):
+        bias = model[3].bias
+        return loss_fn(model, batch[:2]) + (bias - bias.detach()) @ torch.tensor(batch[2]).float()
+
+    def batches(run):
+        return ([*b, [2 + run.step] * 10] for b in run.batches(digits(), 40))
+
+    assert audit(loop(loss=loss, batches=batches).root)["step"] == 5
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_a_loss_that_tokenizes_is_traced_and_keeps_private_text_out_of_the_recipe(is_nested):
+    def loss(model, batch):
+        words = batch["text"] if is_nested else batch
         tokens = torch.tensor([[*word.encode()] for word in words])
         return F.cross_entropy(model(tokens[:, :-1]).mT, tokens[:, 1:])
 
     model = start(lambda: nn.Sequential(nn.Embedding(128, 4), nn.Linear(4, 128)))
     texts = [[f"secret {step} {row}" for row in range(4)] for step in range(7)]
+    texts = [{"text": words} for words in texts] if is_nested else texts
     run = loop(model, loss=loss, batches=lambda _: texts, keep_data=False)
     assert first_traced(run) == 0 and not any(each.constants for each in logged(run)[0].graphs)

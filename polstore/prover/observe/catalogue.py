@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable
@@ -39,7 +40,7 @@ def require_no_tokens(made: Made, leaves: list[Any]) -> None:
     """A loss that tokenizes its batch is better traced. Each batch would take an export of its own,
     and its tokens would be public constants of the recipe."""
     has_tokens = any(each.numel() > 1 and not each.is_floating_point() for each in made[1])
-    if has_tokens and any(isinstance(leaf, str) for leaf in leaves):
+    if has_tokens and any(isinstance(each, str) for each in tree_leaves(leaves)):
         raise NotReplayable("loss_fn seems to turn the text in its batch into tensors.")
 
 

@@ -43,6 +43,8 @@ class Family:
     fitting: dict[Variant, int] = field(default_factory=dict)
     # The values that each field which is not a tensor has been seen to fit with.
     values: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
+    # Whether a batch with other such values has been seen to give the very same graph.
+    ignores_fields: bool = False
     failure: str | None = None
     # By the fingerprint of each way through loss_fn: its graphs, and the one for each variant.
     ways: dict[int, list[int]] = field(default_factory=dict)
@@ -56,6 +58,11 @@ class Family:
         self.fitting[variant] = graph
         for position, value in variant.fields:
             self.values[position].add(value)
+
+    def may_need_other_constants(self, variant: Variant) -> bool:
+        """Whether a field that loss_fn could make a tensor of, such as a list, has a new value."""
+        is_new = any(value not in self.values[position] for position, value in variant.fields)
+        return is_new and bool(self.fitting) and not self.ignores_fields
 
     def steering_fields(self, leaves: list[Any]) -> tuple[tuple[int, int], ...]:
         """The fields that may steer the loss. A number always may, as in `if epoch > 9`."""

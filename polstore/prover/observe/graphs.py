@@ -162,15 +162,20 @@ class ComparedGraphs(Graphs):
         # A family's first graph was captured just before its first pass.
         is_new = bool(family.ways) and way not in family.ways
         graphs = family.ways.setdefault(way, [] if family.ways else [*family.graphs])
-        graph = None
+        # An equal loss does not show that constants are this batch's, as it may be so by chance.
+        is_doubted, graph = family.may_need_other_constants(call.variant), None
+        reusable = [g for g in graphs if not (is_doubted and self.all[g][0].constants)]
         with if_memory_allows(_COMPARISON):
-            compared = ((g, self.comparer.compare(g, before, real)) for g in graphs)
+            compared = ((g, self.comparer.compare(g, before, real)) for g in reusable)
             graph = next((g for g, each in compared if not each.problem(exactly=self._exact)), None)
         if graph is None:
             if is_new:
                 with if_memory_allows(_COMPARISON):
                     self._require_same_way(call, way)
-            graphs.append(graph := self._fresh(before, real))
+            if (graph := self._fresh(before, real)) in graphs:
+                family.ignores_fields |= is_doubted
+            else:
+                graphs.append(graph)
         family.fits(call.variant, graph, way)
         return graph
 
