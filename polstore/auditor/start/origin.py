@@ -221,7 +221,7 @@ class Origin:
         for key, array in list(self.left.items()):
             if array in named:
                 self._take(key, "parent", Account(in_parent=array))
-        for array in filter(named.__contains__, self._of_the_parent):
+        for array in filter(named.__contains__, dict.fromkeys(self._of_the_parent)):
             for key in self._equal_to(lazy(parent.store, array)):
                 self._take(key, "parent", Account(in_parent=array))
 
