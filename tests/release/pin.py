@@ -14,6 +14,7 @@ from pathlib import Path
 
 import torch
 
+from polstore.proof import challenge
 from tests.access.proofs import files
 from tests.environment import python
 from tests.release import runs, surface
@@ -26,6 +27,11 @@ def cli(*arguments):
 def recorded(kind):
     stop_at = 7 if kind == "unfinished" else None
     run, _ = runs.train(runs.STORE, 2, stop_at, **runs.RECORDED[kind])
+    if kind == "packed":
+        assert cli("gc").code == 0
+    if kind == "waypoints":
+        challenge.write("ask.json", run.root, [], [], [(0, 2), (4, 6)])
+        assert cli("reveal", "ask.json").code == 0
     return run.root
 
 
@@ -41,6 +47,7 @@ def kept(kind):
     cli("export", root, "model.pt")
     return {
         "root": root,
+        "recipe": cli("show", root, "--json").json["recipe"]["digest"],
         "weights": torch.load("model.pt")["weight"].flatten().tolist(),
         "files": {
             f"{folder}/{name}": b64encode(content).decode()

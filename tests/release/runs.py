@@ -1,4 +1,4 @@
-"""The runs whose stores are kept from each release. They use only what release 0.1 offers.
+"""The runs whose stores are kept from each release. Each uses only what its first release offers.
 
 All their numbers are small multiples of powers of two, so no sum is ever rounded. Any machine
 therefore replays them in every bit, which a thin proof needs.
@@ -23,6 +23,11 @@ RECORDED = {
     "thin": {"keep_every": 2},
     "private": {"keep_data": False},
     "unfinished": {},
+    # From release 0.2.
+    "traced": {"traced": True},
+    "portable": {"traced": True, "portable": True},
+    "packed": {"every": 1},
+    "waypoints": {},
 }
 
 
@@ -53,18 +58,19 @@ def recipe(build=False):
     return model, torch.optim.SGD(model.parameters(), lr=0.5, momentum=0.5), loss_fn
 
 
-def train(store, epochs, stop_at=None, **options):
+def train(store, epochs, stop_at=None, traced=False, **options):
     """Records up to that epoch, going on from what the store has. Returns the run and model."""
     torch.manual_seed(0)
     model, optimizer, _ = recipe(build=True)
     dataset = TensorDataset(*columns().values())
-    options |= {"every": 2, "name": NAME, "resume": True}
+    options = {"every": 2, "name": NAME, "resume": True} | options
+    exported = None if traced else loss_fn
     try:
-        with polstore.record(store, model, optimizer, loss_fn, **options) as run:
+        with polstore.record(store, model, optimizer, exported, **options) as run:
             for _ in range(run.epoch, epochs):
                 for batch in run.batches(dataset, 8):
                     optimizer.zero_grad()
-                    run.loss(batch).backward()
+                    (loss_fn(model, batch) if traced else run.loss(batch)).backward()
                     optimizer.step()
                     if run.step == stop_at:
                         raise Interrupted
