@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := aws,data,demo,fuse,gcs,hub,lightning,ray,timestamp,transformers
-RUST := rust/Cargo.toml rust/Cargo.lock $(wildcard rust/src/*.rs)
+RUST := Cargo.toml Cargo.lock rust/Cargo.toml $(shell find rust/src -name '*.rs')
 # Test binaries are built against the Python that the extension is.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
@@ -40,7 +40,7 @@ $(BIN)/weed: | .venv/.created
 	fi
 
 test: setup $(BIN)/weed
-	cargo test --quiet --manifest-path rust/Cargo.toml
+	cargo test --quiet
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: setup
@@ -48,8 +48,8 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	cargo fmt --check --manifest-path rust/Cargo.toml
-	cargo clippy --quiet --all-targets --all-features --manifest-path rust/Cargo.toml -- -D warnings
+	cargo fmt --check
+	cargo clippy --quiet --all-targets --all-features -- -D warnings
 
 bench: setup
 	$(BIN)/pip install --quiet --group bench
