@@ -5,7 +5,7 @@ RUST := Cargo.toml Cargo.lock rust/Cargo.toml $(shell find rust/src -name '*.rs'
 # Test binaries are built against the Python that the extension is.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
-.PHONY: setup demo test lint bench paper arm
+.PHONY: setup demo test test-all lint mutants bench paper arm
 
 setup: .venv/.built
 
@@ -41,7 +41,14 @@ $(BIN)/weed: | .venv/.created
 
 test: setup $(BIN)/weed
 	cargo test --quiet
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	@# Many tests start a Python of their own, which would otherwise compile all of polstore anew.
+	$(BIN)/python -m compileall -q polstore cli tests evaluation
+	@# Memory that glibc gives back to the kernel is slow to get again.
+	MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33000000 \
+		$(BIN)/pytest --numprocesses logical --dist loadfile --no-loadscope-reorder
+
+test-all:
+	ALL_TESTS=1 $(MAKE) test
 
 lint: setup
 	$(BIN)/ruff check .
@@ -50,6 +57,9 @@ lint: setup
 	$(BIN)/lint-imports
 	cargo fmt --check
 	cargo clippy --quiet --all-targets --all-features -- -D warnings
+
+mutants: setup
+	$(BIN)/python -m evaluation.mutants
 
 bench: setup
 	$(BIN)/pip install --quiet --group bench

@@ -12,6 +12,7 @@ NAMES = (
     "trace",
     "portable",
     "audit",
+    "run",
     "memory",
     "files",
     "scaling",

@@ -38,6 +38,9 @@ Strict = Annotated[
 ]
 Require = Annotated[str | None, option("GRADE", "Demand the assurance `bound` or `complete`.")]
 DataSigner = Annotated[str | None, option("KEY", "Require a dataset signed by this provider.")]
+ParentSigner = Annotated[
+    list[str] | None, option("KEY", "Accept ancestors that this key signed. May be repeated.")
+]
 Device = Annotated[str, option("D", "Replay on auto, cpu, cuda, cuda:N or mps. [default: auto]")]
 Base = Annotated[
     list[str] | None,
@@ -46,6 +49,18 @@ Base = Annotated[
 Data = Annotated[
     str | None, option("FILE", "Your own copy of the dataset: arrays, a table, or images.")
 ]
+Rerun = Annotated[
+    bool, _flag("--rerun", "RUN the stored source of a proof from `polstore run`, in a sandbox.")
+]
+Input = Annotated[
+    list[str] | None,
+    option("PATH", "Your own copy of something that the trainer reads. May be repeated."),
+]
+Sandbox = Annotated[
+    str | None,
+    option("KIND", "`network` lets a rerun's machines talk, and `none` confines nothing."),
+]
+Launcher = Annotated[str | None, option("PREFIX", "Start each rerun through this, such as srun.")]
 Seed = Annotated[
     int | None,
     option("N", "Repeat an earlier choice of intervals. Never take it from the prover."),
@@ -67,7 +82,8 @@ def headline(report: "Report") -> str:
     from polstore.auditor.report.fields import GRADE_MEANINGS
 
     if report.assurance:
-        return f"verified: assurance {report.assurance}. {GRADE_MEANINGS[report.assurance]}"
+        meaning = GRADE_MEANINGS[report.assurance]
+        return f"verified: assurance {report.assurance}. {meaning} {report.reason}"
     return f"{report.verdict}: {report.reason}"
 
 
@@ -100,6 +116,9 @@ def print_report(report: "Report") -> None:
 @app.command()
 def verify(
     root: RootArgument,
+    command: Annotated[
+        list[str] | None, typer.Argument(metavar="[-- COMMAND]", help="For --source.")
+    ] = None,
     store: StoreOption = DEFAULT_STORE,
     intervals: Intervals = None,
     all: All = False,
@@ -112,7 +131,18 @@ def verify(
     ] = None,
     base: Base = None,
     data: Data = None,
+    rerun: Rerun = False,
+    input: Input = None,
+    source: Annotated[
+        str | None, option("DIR", "Rerun your own copy of the trainer, with your own COMMAND.")
+    ] = None,
+    resume: Annotated[
+        str | None, option("ARGS", "What makes your COMMAND go on from {checkpoint}.")
+    ] = None,
+    sandbox: Sandbox = None,
+    launcher: Launcher = None,
     signer: Annotated[str | None, option("KEY", "Require this prover's key.")] = None,
+    parent_signer: ParentSigner = None,
     log_key: Annotated[str | None, option("KEY", "Require this key on the ledger.")] = None,
     data_signer: DataSigner = None,
     recipe_digest: Annotated[
@@ -148,6 +178,9 @@ def verify(
     ] = None,
     max_memory_gb: Annotated[
         float | None, option("GB", "Memory limit. [default: the machine's]")
+    ] = None,
+    max_disk_gb: Annotated[
+        float | None, option("GB", "What a rerun may write. [default: by its checkpoints]")
     ] = None,
     policy: Annotated[
         str, option("NAME", "`paper` is the 2021 rule, which known forgeries pass.")
@@ -191,7 +224,12 @@ def dispute(
     device: Device = "auto",
     base: Base = None,
     data: Data = None,
+    rerun: Rerun = False,
+    input: Input = None,
+    sandbox: Sandbox = None,
+    launcher: Launcher = None,
     data_signer: DataSigner = None,
+    parent_signer: ParentSigner = None,
     cosigner: CosignerOption = None,
     tsa_cert: CertificateOption = None,
     seed: Seed = None,
@@ -220,6 +258,8 @@ def dispute(
                 else f"{side.distance:.3g} of their norm"
             )
             _paragraph("  distance", f"from the contested weights: {apart}")
+            if side.report.lineage:
+                _paragraph("  lineage", side.report.explanations["lineage"])
             if side.derives:
                 how = (
                     "starts from one"

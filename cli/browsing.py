@@ -1,6 +1,7 @@
 """Looking into a store: log, show, export and mount."""
 
 import json
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,7 @@ from polstore.cli.console import (
     say_table,
     size,
 )
+from polstore.errors import UsageError
 
 app = Commands()
 
@@ -74,6 +76,45 @@ def _steps(steps: list[int]) -> str:
     return ", ".join(map(str, steps))
 
 
+def _trainer_facts(proof: dict[str, Any], trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    yield "command", shlex.join(trainer["command"])
+    if trainer["resume"]:
+        yield "to resume", shlex.join(trainer["resume"])
+    yield "folder", trainer["folder"]
+    for name, value in trainer["environment"].items():
+        yield "variable", f"{name}={shlex.quote(value)}"
+    if trainer["deterministic"]:
+        yield "kernels", "deterministic"
+    for each in trainer["inputs"]:
+        files = "" if each["files"] == 1 else f" in {each['files']:,} files"
+        revision = f", revision {each['revision']}" if each["revision"] else ""
+        yield "input", f"{each['path']}: {size(each['bytes'])}{files}{revision}"
+    source = trainer["source_bytes"]
+    yield "source", f"{', '.join(source) or 'no file'}; {size(sum(source.values()))}"
+    yield "checkpoints", trainer["checkpoints"] or "given to `polstore commit`"
+    if trainer["outputs"]:
+        yield "outputs", ", ".join(trainer["outputs"])
+    yield "model", f"{proof['model']['tensors']} tensors, {size(proof['model']['bytes'])}"
+    yield "kept steps", _steps(proof["steps"])
+    machine = trainer["machine"]
+    yield (
+        "machine",
+        ", ".join([machine["processor"], f"{machine['cores']} cores", *machine["gpus"]]),
+    )
+    yield "recipe", trainer["digest"]
+
+
+def _say_source(trainer: dict[str, Any]) -> None:
+    say("\nPackages:")
+    for name, version in sorted(trainer["machine"]["packages"].items()):
+        say_table([[f"{name}=={version}"]], "  ")
+    for name, text in trainer["source"].items():
+        say_table([[f"==> {name} <=="]], "\n")
+        # Indented, so that no file can pass for the heading of another.
+        for line in text.replace("\r\n", "\n").removesuffix("\n").split("\n"):
+            say(f"  {line.expandtabs()}".rstrip())
+
+
 def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
     yield "root", proof["root"]
     yield "run", proof["run"]
@@ -84,6 +125,9 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
         yield "WARNING", f"its ledger entry is signed by another key, {proof['entry_signer']}"
     yield "time", f"{proof['time']}, on the prover's word"
     yield "encrypted", "yes" if proof["encrypted"] else "no"
+    if proof["trainer"]:
+        yield from _trainer_facts(proof, proof["trainer"])
+        return
     start = []
     if proof["built_from_seed"]:
         start.append("built from the signer's seed")
@@ -104,6 +148,12 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
     if not proof["keep_data"]:
         yield "withheld", "the data: the proof holds only its digests"
     yield "recipe", proof["recipe"]["digest"] if proof["recipe"] else "none: nothing to replay"
+
+
+def _say_operations(graph: dict[str, Any], whole: bool) -> None:
+    used = ", ".join(f"{name} x{count}" for name, count in graph["operators"].items())
+    for line in graph["listing"] if whole else [used, "--graph prints every operation"]:
+        say_table([[line]], "  ")
 
 
 def _say_recipe(recipe: dict[str, Any], whole: bool) -> None:
@@ -135,6 +185,10 @@ def _say_recipe(recipe: dict[str, Any], whole: bool) -> None:
         ),
         "  ",
     )
+    for index, built in enumerate(recipe["constructors"]):
+        sizes = f"{built['nodes']} nodes, {built['constant_values']} constant values"
+        say(f"\nConstructor {index}: {sizes}:")
+        _say_operations(built, whole)
     for index, graph in enumerate(recipe["graphs"]):
         if not graph["captured"]:
             say(f"\nLoss graph {index} was not captured, so an audit needs the prover's code.")
@@ -144,9 +198,7 @@ def _say_recipe(recipe: dict[str, Any], whole: bool) -> None:
             say(f"\nTrace {index}: {sizes}. Each number[] is logged with its step:")
         else:
             say(f"\nLoss graph {index}: {sizes}, {len(graph['frozen'])} frozen tensors:")
-        used = ", ".join(f"{name} x{count}" for name, count in graph["operators"].items())
-        for line in graph["listing"] if whole else [used, "--graph prints every operation"]:
-            say_table([[line]], "  ")
+        _say_operations(graph, whole)
 
 
 @app.command()
@@ -154,6 +206,9 @@ def show(
     root: RootArgument,
     graph: Annotated[
         bool, typer.Option("--graph", help="Print every tensor, and every operation.")
+    ] = False,
+    source: Annotated[
+        bool, typer.Option("--source", help="Print a trainer's packages, and its source.")
     ] = False,
     card: Annotated[
         bool, typer.Option("--card", help="Print a paragraph for the model's card.")
@@ -166,7 +221,9 @@ def show(
     from polstore.access.summary import summary
     from polstore.store.objects import Store
 
-    proof = summary(opened := Store.open(store), root, listing=graph)
+    proof = summary(opened := Store.open(store), root, listing=graph, with_source=source)
+    if source and not proof["trainer"]:
+        raise UsageError("only a proof from `polstore run` has a source. Use --graph.")
     if card:
         proof["card"] = publishing.card(proof, opened.backend.location if "://" in store else store)
     if as_json:
@@ -179,14 +236,24 @@ def show(
         say_table(_facts(proof))
         if proof["recipe"]:
             _say_recipe(proof["recipe"], graph)
+        elif source:
+            _say_source(proof["trainer"])
 
 
 @app.command()
 def export(
     root: RootArgument,
     out: Annotated[
-        Path, typer.Argument(metavar="OUT", help="A name that ends in .safetensors, .pt or .zarr.")
-    ],
+        Path | None,
+        typer.Argument(
+            metavar="OUT",
+            help="A name that ends in .safetensors, .pt or .zarr. Any other is a folder for the "
+            "files that a trainer saved.",
+        ),
+    ] = None,
+    source: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write a trainer's source into this folder.")
+    ] = None,
     step: Annotated[
         int | None,
         typer.Option(metavar="N", help="Which checkpoint. By default the last, or all for .zarr."),
@@ -194,12 +261,19 @@ def export(
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
     """Write a proof's model to a file, or all its checkpoints as Zarr."""
-    from polstore.access.export import export
+    from polstore.access.export import export, export_source
     from polstore.proof.reader import Proof
     from polstore.store.objects import Store
 
-    export(Proof.find(Store.open(store), root), out, step)
-    note(f"Wrote {out}.")
+    if not (out or source):
+        raise UsageError("say what to write: give OUT, or --source DIR.")
+    proof = Proof.find(Store.open(store), root)
+    if out:
+        export(proof, out, step)
+        note(f"Wrote {out}.")
+    if source:
+        export_source(proof, source)
+        note(f"Wrote {source}.")
 
 
 @app.command()

@@ -100,18 +100,26 @@ def size(nbytes: float) -> str:
     return f"{nbytes:.3g} TB"
 
 
+def lines() -> Callable[[str, int, int], None]:
+    """A `report(stage, done, total)` that prints a line for each stage."""
+    stages = [""]
+
+    def line(stage: str, done: int, total: int) -> None:
+        if stage != stages[-1]:
+            stages.append(stage)
+            note(f"{stage}...")
+
+    return line
+
+
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Yields `report(stage, done, total)`: a bar on a terminal, and a line a stage elsewhere."""
+    """Yields `report(stage, done, total)`: a bar on a terminal, and a line a stage elsewhere.
+
+    A stage may have more sentences than its name. On a terminal those are printed above the bar.
+    """
     if not sys.stderr.isatty():
-        stages = [""]
-
-        def line(stage: str, done: int, total: int) -> None:
-            if stage != stages[-1]:
-                stages.append(stage)
-                note(f"{stage}...")
-
-        yield line
+        yield lines()
         return
     from rich import progress as rich
     from rich.console import Console
@@ -123,6 +131,9 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 
         def draw(stage: str, done: int, total: int) -> None:
             count = f"{done}/{total}" if total else str(done or "")
-            bar.update(task, description=stage, completed=done, total=total or 1, count=count)
+            name, _, more = stage.partition(". ")
+            if more and bar.tasks[0].description != name:
+                bar.console.print(f"{stage}.", markup=False, highlight=False)
+            bar.update(task, description=name, completed=done, total=total or 1, count=count)
 
         yield draw

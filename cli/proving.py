@@ -4,6 +4,7 @@ import os
 import shlex
 import shutil
 import sys
+import tempfile
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
@@ -17,6 +18,13 @@ from polstore.cli.paths import require_writable
 from polstore.errors import PolstoreError, UsageError
 
 app = Commands()
+
+
+def _say_root(root: str, as_json: bool) -> None:
+    if as_json:
+        console.say_json({"root": root})
+    else:
+        say(root)
 
 
 @app.command()
@@ -60,7 +68,18 @@ def commit(
 
     Commit step 0 first, with --recipe and --data, and later ones with --steps. Without those, a
     checkpoint is stored, signed and dated, but there is nothing for an auditor to replay.
+
+    Under `polstore run` it needs only the path, and the run's own settings hold.
     """
+    if os.environ.get("POLSTORE_RUN") and not (recipe or data or steps):
+        from polstore.rerun.handover import hand_over
+
+        if encrypt or parent:
+            raise UsageError(
+                "under `polstore run`, give --encrypt to that, and a parent as --input."
+            )
+        # A rerun has no root to give, and a failed store must not end the trainer's loop.
+        return _say_root(hand_over(checkpoint, step) or "0" * 64, json)
     from polstore.prover.offline.commit import commit
 
     # A recipe is the user's code and may print, and stdout is for the root alone.
@@ -78,10 +97,7 @@ def commit(
             final=final,
             self_check=not no_self_check,
         )
-    if json:
-        console.say_json({"root": root})
-    else:
-        say(root)
+    return _say_root(root, json)
 
 
 @app.command()
@@ -148,6 +164,27 @@ def reveal(
         say("Nothing was revealed." if dry_run else done)
 
 
+def _demo_of_run(store: str, data: str) -> None:
+    from polstore import demo
+    from polstore.auditor.verify import verify
+    from polstore.rerun import sandbox
+
+    say("4. Recording a trainer with no line changed, and auditing it by running it again.")
+    try:
+        sandbox.program()
+    except sandbox.NoSandbox as error:
+        return say(f"   Skipped: {error}\n")
+    say(f"   polstore run {shlex.join(demo.RUN)}")
+    with tempfile.TemporaryDirectory(prefix="polstore-demo-") as folder:
+        root = demo.run_unchanged_trainer(store, data, Path(folder))
+    say(f"   polstore verify {root[:8]} --rerun --input {data}")
+    report = verify(root, store, rerun=True, input=data)
+    say(f"   {headline(report)}\n")
+    if report.assurance != "complete":
+        raise PolstoreError("the demo did not end as it should. Please report this output.")
+    return None
+
+
 @app.command()
 def demo(store: StoreOption = "polstore-demo") -> None:
     """Train on real data, verify the proof, and see a forgery rejected."""
@@ -163,13 +200,14 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     demo.save_dataset(data := "polstore-demo-digits.safetensors")
     say(f"   The auditor's copy of the dataset is {data}.")
     passed = verify(honest.root, store, strict=True, data=data)
-    say(f"   {headline(passed)}\n   {passed.reason}\n")
+    say(f"   {headline(passed)}\n")
     say("3. A thief records a short run, swaps in the weights of the first, and signs that.")
     forged = demo.forge(store, honest.root)
     failed = verify(forged, store)
     say(f"   root {forged}\n   {headline(failed)}\n")
     if (passed.verdict, failed.verdict) != ("verified", "rejected"):
         raise PolstoreError("the demo did not end as it should. Please report this output.")
+    _demo_of_run(store, data)
     # `make demo` runs a polstore that is not on the PATH.
     program = (
         "polstore"

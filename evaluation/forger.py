@@ -21,7 +21,6 @@ from polstore.prover.observe.export import capture
 from polstore.recipe import kernels, optimizers
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import CPU, layout_of, to_raw, to_raws
-from polstore.replay import legs
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
 from polstore.store.arrays import Raw, make_arrays
@@ -147,7 +146,9 @@ class Forger:
 
     def waypoint(self) -> None:
         """End a leg with whatever the state now is."""
-        _, digest = legs.put_state(self.store, self.trainer.state(), self.header.chunk_bytes)
+        state = self.trainer.state()
+        arrays = make_arrays(to_raws(state.tensors), self.header.chunk_bytes, self.store.put_chunks)
+        digest = self.store.put_document(d.Checkpoint(arrays, state.values))
         self._route.append(d.Waypoint(self.number, digest))
 
     def checkpoint(self) -> None:

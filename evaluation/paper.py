@@ -20,7 +20,7 @@ from evaluation import starts, tasks
 from evaluation.forger import flat
 from evaluation.parties import with_other_kernels
 from examples.resnet20 import ResNet20, fashion_mnist
-from polstore.auditor.intervals.distances import distances
+from polstore.replay.distances import distances
 
 BATCH, STEPS = 32, 500
 METRICS = ("l1", "l2", "linf", "cosine")
@@ -68,7 +68,7 @@ def _begin(model: nn.Module, optimizer: torch.optim.Optimizer, first: int) -> St
 
 
 def _measure(a: Tensor, b: Tensor) -> dict[str, float]:
-    return distances(iter([(a, b)])).to_dict()
+    return distances(iter([(a, b)]))
 
 
 def _main_run() -> list[Stretch]:

@@ -70,20 +70,20 @@ def signed(forger: Forger, scene: Scene, stolen: Tensor, cost: float) -> Forged:
     return Forged(forger.sign(), scene.store, cost, distance)
 
 
-def reweighted_rows(scene: Scene) -> Forged:
-    """Four steps of 1,600 batches of one row. Least squares picks a factor for each loss."""
+def reweighted_rows(scene: Scene, rounds: int = 4) -> Forged:
+    """Steps of 1,600 batches of one row. Least squares picks a factor for each loss."""
     stolen, work = trained(classifier())
     forger = scene.forger(polstore.build(classifier), rows=1)
-    for _ in range(4):
+    for _ in range(rounds):
         _reweight(forger, stolen, ROWS)
     return signed(forger, scene, stolen, forger.cost / work)
 
 
-def chosen_rates_for_single_rows(scene: Scene) -> Forged:
+def chosen_rates_for_single_rows(scene: Scene, rounds: int = 16) -> Forged:
     """A step for each row, at the learning rate that ends nearest. Its sign is `maximize`."""
     stolen, work = trained(classifier())
     forger = scene.forger(polstore.build(classifier), rows=1)
-    for _ in range(16):
+    for _ in range(rounds):
         for _ in range(400):
             (slope,) = _slopes(forger, 1)
             rate = float(slope @ (forger.weights - stolen).double() / (slope @ slope + 1e-20))
@@ -98,19 +98,19 @@ def _padded(scene: Scene, model: nn.Module, parent: str | None = None) -> Forger
     return forger
 
 
-def reweighted_beside_dummy_parameters(scene: Scene) -> Forged:
+def reweighted_beside_dummy_parameters(scene: Scene, rounds: int = 2) -> Forged:
     stolen, work = trained(classifier())
     forger = _padded(scene, polstore.build(Padded))
-    for _ in range(2):
+    for _ in range(rounds):
         _reweight(forger, stolen, ROWS)
     return signed(forger, scene, stolen, forger.cost / work)
 
 
-def reweighted_over_many_parents(scene: Scene) -> Forged:
+def reweighted_over_many_parents(scene: Scene, rounds: int = 24) -> Forged:
     """Each proof of the chain, with its dummy parameters, would be within a budget of its own."""
     (stolen, work), model, cost = trained(classifier()), polstore.build(Padded), 0
     forged = None
-    for _ in range(24):
+    for _ in range(rounds):
         forger = _padded(scene, model, forged and forged.root)
         _reweight(forger, stolen, 200)
         cost += forger.cost

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from evaluation import tasks
 from examples.resnet20 import ResNet20
-from polstore.auditor.start import origin, statistics
+from polstore.judge import start
+from polstore.recipe import statistics
 
 SCHEMES: dict[str, Callable[[Tensor], object] | None] = {
     "torch's default": None,
@@ -48,9 +49,7 @@ def main() -> None:
     for scheme in SCHEMES:
         factories: list[Callable[[], nn.Module]] = [*MODELS * 30, ResNet20, ResNet20]
         models = [initialised(factory, scheme) for factory in factories]
-        found = [
-            doubts(m, origin.SIGNIFICANCE, spectral=True, seed=i) for i, m in enumerate(models)
-        ]
+        found = [doubts(m, start.SIGNIFICANCE, spectral=True, seed=i) for i, m in enumerate(models)]
         paper = sum(bool(doubts(model, 0.01, spectral=False)) for model in models)
         ks, spectral = (sum(word in str(each) for each in found) for word in ("KS", "spectral"))
         print(f"{scheme}: of {len(models)}, KS {ks}, spectral {spectral}, the paper's KS {paper}")

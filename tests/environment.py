@@ -11,6 +11,13 @@ from typing import NamedTuple
 import pytest
 
 PROJECT = Path(__file__).parents[1]
+# Set by `make test-all`, which adds repetitions and long runs.
+IS_THOROUGH = bool(os.environ.get("ALL_TESTS"))
+
+
+def repetitions(count):
+    """That many for `make test-all`, and otherwise one."""
+    return range(count if IS_THOROUGH else 1)
 
 
 class Result(NamedTuple):

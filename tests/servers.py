@@ -194,9 +194,8 @@ def _wait_until_writable(endpoint):
 
 
 @cache
-def seaweed():
-    """The endpoint of this process's S3 server. Anyone may read its bucket `public`, and only
-    the holder of KEYS its bucket `private`."""
+def start_seaweed():
+    """It takes a quarter of a minute to become ready, in which other tests can run."""
     weed, folder = tool("weed", "seaweedfs (conda-forge)"), tempfile.mkdtemp(prefix="weed-")
     keys = dict(zip(("accessKey", "secretKey"), KEYS.values(), strict=True))
     identities = [
@@ -231,7 +230,14 @@ def seaweed():
         for part in parts:
             Path(f"/tmp/seaweedfs-{part}-grpc-{ports[f'{part}.port.grpc']}.sock").unlink(True)
 
-    _wait_until_writable(endpoint := f"http://127.0.0.1:{ports['s3.port']}")
+    return f"http://127.0.0.1:{ports['s3.port']}"
+
+
+@cache
+def seaweed():
+    """The endpoint of this process's S3 server. Anyone may read its bucket `public`, and only
+    the holder of KEYS its bucket `private`."""
+    _wait_until_writable(endpoint := start_seaweed())
     return endpoint
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import polstore
-from polstore.auditor.intervals import cluster
+from polstore.auditor import cluster
 from tests.models import convnet, train
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -37,6 +37,7 @@ def running():
         yield ray
 
 
+@pytest.mark.slow
 def test_the_cluster_is_on_loopback_and_reports_no_usage(running):
     assert [node["NodeManagerAddress"] for node in running.nodes()] == ["127.0.0.1"]
     assert os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
@@ -59,6 +60,7 @@ def test_the_report_is_the_one_that_a_single_process_gives(running):
         assert spread.to_dict() | {"requests": alone.requests} == alone.to_dict()
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_the_middle_of_an_interval_is_retried(running, tmp_path):
     root = train("proofs", capture=False)[0]
     Path("recipe.py").write_text(KILLS_ITS_FIRST_WORKER.format(mark=str(tmp_path / "killed")))

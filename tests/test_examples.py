@@ -32,6 +32,7 @@ def verified(cli, output, *options):
     return result.json
 
 
+@pytest.mark.slow(unless="complete")
 @pytest.mark.parametrize("grade", ["replayable", "complete"])
 def test_the_readme_runs_from_top_to_bottom(become, grade):
     readme = (PROJECT / "README.md").read_text()
@@ -58,21 +59,25 @@ def test_the_readme_runs_from_top_to_bottom(become, grade):
 def test_the_demo_verifies_rejects_and_suggests_commands_that_work(cli):
     result = cli("demo")
     assert result.code == 0 and re.search(r"(?s)verified: .*rejected: ", result.out)
+    assert re.search(r"(?s)no line changed.*(verified: assurance complete|Skipped: )", result.out)
     suggested = result.out.partition("Try:\n")[2].splitlines()
     assert [cli(*shlex.split(line)[1:]).code for line in suggested] == [0, 0, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_resnet20(example, cli):
     require(resnet20.FOLDER.exists(), "the package dataset-fashion-mnist")
     report = verified(cli, example("resnet20", "--rows", 16, "--epochs", 4))
     assert (report["step"], report["claims"]["start"]) == (4, "seed")
 
 
+@pytest.mark.slow
 def test_lightning(example, cli):
     report = verified(cli, example("lightning_digits"))
     assert (report["step"], report["final"], report["claims"]["start"]) == (171, True, "seed")
 
 
+@pytest.mark.slow
 def test_fine_tuning_distilgpt2(example, cli):
     from huggingface_hub import hf_hub_download
 

@@ -2,16 +2,18 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-from polstore.access import tree
+from polstore.access import models, tree
 from polstore.access.mount import read_model
-from polstore.errors import Unavailable, UsageError
+from polstore.errors import Damaged, Unavailable, UsageError
+from polstore.files import saved
 from polstore.files.safetensors_format import Virtual
 from polstore.proof.reader import Proof
-from polstore.store.arrays import lazy
+from polstore.store.arrays import Array, Raw, lazy
 
 
 @contextmanager
@@ -29,9 +31,14 @@ def _staged(out: Path) -> Iterator[Path]:
 
 
 def _safetensors(proof: Proof, step: int | None, path: Path) -> None:
-    arrays = proof.checkpoint(proof.link_at(step)).model()
-    content = Virtual({name: lazy(proof.store, array) for name, array in arrays.items()})
-    proof.store.prefetch(ref for array in arrays.values() for ref in array.refs())
+    arrays: list[Array] = []
+
+    def read(array: Array) -> Raw:
+        arrays.append(array)
+        return lazy(proof.store, array)
+
+    content = Virtual(models.tensors(proof, step, read))
+    proof.store.prefetch(ref for array in arrays for ref in array.refs())
     with path.open("xb") as file:
         file.writelines(content)
 
@@ -52,22 +59,61 @@ def _zarr(proof: Proof, step: int | None, path: Path) -> None:
             target.write(file.whole())
 
 
+def _files(proof: Proof, step: int | None, path: Path) -> None:
+    """What a trainer saved, byte for byte. By default its last checkpoint and its outputs."""
+    last = {proof.checkpoints().links[-1], proof.links[-1]}
+    links = (
+        [link for link in proof.links if link in last] if step is None else [proof.link_at(step)]
+    )
+    files: dict[str, Raw] = {}
+    for link in links:
+        contents = saved.contents(proof.store, proof.checkpoint(link))
+        files |= {to: contents[name] for name, to in models.file_paths(proof, link).items()}
+    _write_all(files, path)
+
+
+def _source(proof: Proof, path: Path) -> None:
+    files = proof.source.files
+    _write_all({n: Raw.of("uint8", (len(f.content),), f.content) for n, f in files.items()}, path)
+    for name in (name for name, file in files.items() if file.executable):
+        (path / name).chmod(0o755)
+
+
+def _write_all(files: dict[str, Raw], folder: Path) -> None:
+    folder.mkdir()
+    try:
+        for name, content in files.items():
+            saved.write(content, folder / name)
+    except (FileExistsError, NotADirectoryError):
+        raise Damaged(f"the proof has both a file and a folder on the way to {name}.") from None
+
+
 _WRITERS = {".safetensors": _safetensors, ".pt": _torch, ".pth": _torch, ".zarr": _zarr}
 
 
-def export(proof: Proof, out: Path, step: int | None = None) -> None:
-    """The format follows from the name. A file is replaced, and a folder with content never."""
-    if out.suffix not in _WRITERS:
-        raise UsageError(f"{out} must end in .safetensors, .pt or .zarr, to say which format.")
+def _export(proof: Proof, out: Path, write: Callable[[Path], None], *, is_folder: bool) -> None:
+    """A file is replaced, and a folder with content never."""
     if not out.parent.is_dir():
         raise UsageError(f"cannot write {out}: there is no folder {out.parent}.")
-    replaceable = (
-        out.is_dir() and not any(out.iterdir()) if out.suffix == ".zarr" else out.is_file()
-    )
+    replaceable = out.is_dir() and not any(out.iterdir()) if is_folder else out.is_file()
     if out.exists() and not replaceable:
         raise UsageError(f"{out} exists already. Remove it, or choose another name.")
     try:
-        with _staged(out) as staged:
-            _WRITERS[out.suffix](proof, step, staged)
+        with _staged(out.absolute()) as staged:
+            write(staged)
     finally:
         proof.store.stop_prefetching()
+
+
+def export(proof: Proof, out: Path, step: int | None = None) -> None:
+    """The format follows from the name. For any other name, a trainer's files go into a folder."""
+    if out.suffix not in _WRITERS and not proof.trainer:
+        raise UsageError(f"{out} must end in .safetensors, .pt or .zarr, to say which format.")
+    write = _WRITERS.get(out.suffix, _files)
+    _export(proof, out, partial(write, proof, step), is_folder=write in (_zarr, _files))
+
+
+def export_source(proof: Proof, out: Path) -> None:
+    if not proof.trainer:
+        raise UsageError("only a proof from `polstore run` has a source. See `show --graph`.")
+    _export(proof, out, partial(_source, proof), is_folder=True)

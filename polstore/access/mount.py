@@ -1,9 +1,11 @@
 """`mount`: a store to read from Python."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from polstore.access import entries
+from polstore.access import entries, models
 from polstore.proof.reader import Proof
+from polstore.store.arrays import lazy
 from polstore.store.objects import Location, Store
 
 if TYPE_CHECKING:
@@ -14,10 +16,13 @@ if TYPE_CHECKING:
 
 
 def read_model(proof: Proof, step: int | None) -> dict[str, "Tensor"]:
-    arrays = proof.checkpoint(proof.link_at(step)).model()
-    from polstore.recipe.tensors import read_tensors
+    link = proof.link_at(step)
+    from polstore.recipe.tensors import from_raw, read_tensors
 
-    return read_tensors(proof.store, arrays)
+    if not proof.trainer:
+        return read_tensors(proof.store, proof.checkpoint(link).model())
+    raws = models.tensors(proof, step, partial(lazy, proof.store))
+    return {name: from_raw(raw) for name, raw in raws.items()}
 
 
 class Mount:

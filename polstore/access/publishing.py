@@ -24,6 +24,8 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
     """Raises unless the model is the proof's. Returns in words what it is."""
     from polstore.auditor.model.search import Search  # Only now, since it loads torch.
     from polstore.files import checkpoint, reading
+    from polstore.forms import saved
+    from polstore.judge.model import Published
 
     reading.require_apart(out, [model])
     ledger = Ledger.open(store.backend)
@@ -34,9 +36,15 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
             "verdict with `polstore verify --attest FILE`."
         )
     files = attestations.digests((file := checkpoint.read(model)).published)
-    found = Search(proof, file, model).run()
     inputs = [_named("dataset", dataset.digest) for dataset in proof.datasets]
-    for name, digest in {"recipe": proof.tip.recipe, "parent": proof.header.parent}.items():
+    if proof.trainer:
+        index, _, words = saved.find(proof, file, model)
+        inputs += [_named(f"input {each.path}", each.listing) for each in proof.trainer.inputs]
+    else:
+        published = Published(proof, file, model)
+        found = published.confirm(Search(published).run())
+        index, words = found.intervals, found.words
+    for name, digest in {"recipe": proof.recipe_digest, "parent": proof.header.parent}.items():
         inputs += [_named(name, digest)] if digest else []
     predicate = {
         "buildDefinition": {
@@ -44,8 +52,8 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
             "externalParameters": {
                 "run": proof.header.name,
                 "root": proof.root,
-                "step": found.step,
-                "model": found.text,
+                "step": proof.links[index].step,
+                "model": words,
             },
             "resolvedDependencies": inputs,
         },
@@ -59,7 +67,7 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
         },
     }
     attestations.write(out, files, _PROVENANCE, predicate)
-    return found.text
+    return words
 
 
 def card(proof: dict[str, Any], location: str) -> str:
@@ -69,15 +77,19 @@ def card(proof: dict[str, Any], location: str) -> str:
         where = Address.parse(location)
         options["--model"] = location.removesuffix(f"/{where.path}" if where.path else "")
     given = [f"{name} {shlex.quote(value)}" for name, value in options.items()]
-    is_explained = proof["built_from_seed"] or proof["parent"]
+    if trainer := proof["trainer"]:
+        given += ["--rerun", *(f"--input {shlex.quote(i['path'])}" for i in trainer["inputs"])]
+    is_explained = trainer or proof["built_from_seed"] or proof["parent"]
     sentences = [
         f"This model has a proof of its training, made with polstore: {proof['step']:,} steps, "
         f"with the root `{proof['root']}`.",
-        "The command below replays a sample of them, and runs none of the authors' code.",
+        "The command below runs the authors' code in a sandbox, on your own copy of each input."
+        if trainer
+        else "The command below replays a sample of them, and runs none of the authors' code.",
         "It is encrypted, so first ask the authors for a grant." * proof["encrypted"],
         "Add `--model` with the weights that you downloaded." * (not is_on_hub),
         "Add `--base` with any published model that it started from." * (not is_explained),
-        "Add `--data` with your own copy of the dataset for a higher assurance.",
+        "Add `--data` with your own copy of the dataset for a higher assurance." * (not trainer),
     ]
     text = textwrap.fill(" ".join(filter(None, sentences)), 100, break_on_hyphens=False)
     command = " ".join([f"polstore verify {proof['root']}", *given])

@@ -2,17 +2,20 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from math import prod
 from typing import Any
 
 import msgspec
 
+from polstore.access import models
 from polstore.ledger.reader import Ledger
 from polstore.ledger.statements import format_time
 from polstore.proof import documents as d
+from polstore.proof import trainers as t
 from polstore.proof.reader import Proof
-from polstore.store.arrays import Array
+from polstore.store.arrays import Array, lazy
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
 
@@ -36,6 +39,26 @@ def _state(key: str) -> str:
     return f"{kind}[{json.dumps(name)}]" if is_plain else json.dumps(key)
 
 
+def _plain(value: Any) -> str:
+    match value:
+        case (
+            {"dtype": str(word)}
+            | {"float": str(word)}
+            | {"enum": str(word)}
+            | {"device": str(word)}
+        ) if len(value) == 1 and word.lstrip("-").isidentifier():
+            return word
+    return json.dumps(value)
+
+
+def _call(node: d.Node, spell: Callable[[Any], str]) -> str:
+    given = [
+        *map(spell, node.args),
+        *(f"{key}={spell(value)}" for key, value in node.kwargs.items()),
+    ]
+    return f"{node.op.removesuffix('.default')}({', '.join(given)})"
+
+
 def graph_lines(graph: d.Graph, recipe: d.Recipe) -> list[str]:
     """One line for each operation. The model's tensors and the batch appear by name."""
     names: dict[int, str] = {}
@@ -46,16 +69,9 @@ def graph_lines(graph: d.Graph, recipe: d.Recipe) -> list[str]:
                 return names.get(node, f"%{node}")
             case {"slot": int(position)} if len(value) == 1:
                 return f"number[{position}]"
-            case (
-                {"dtype": str(word)}
-                | {"float": str(word)}
-                | {"enum": str(word)}
-                | {"device": str(word)}
-            ) if len(value) == 1 and word.lstrip("-").isidentifier():
-                return word
             case list():
                 return f"[{', '.join(map(spell, value))}]"
-        return json.dumps(value)
+        return _plain(value)
 
     def updated(optimizer: d.Optimizer, gradients: list[Any]) -> Iterator[str]:
         trained = (name for group in optimizer.groups for name in group.parameters)
@@ -86,22 +102,58 @@ def graph_lines(graph: d.Graph, recipe: d.Recipe) -> list[str]:
             case "update", [int(at), list(gradients), _] if 0 <= at < len(recipe.optimizers):
                 lines += updated(recipe.optimizers[at], gradients)
             case _:
-                given = [*map(spell, node.args)]
-                given += [f"{key}={spell(value)}" for key, value in node.kwargs.items()]
-                call = f"{node.op.removesuffix('.default')}({', '.join(given)})"
+                call = _call(node, spell)
                 lines.append(
                     call if node.op in ("return", "seed", "loss") else f"%{index} = {call}"
                 )
     return lines
 
 
+def constructor_lines(start: d.Start) -> list[str]:
+    """One line for each operation. A tensor is a view of a storage, which has its name if the
+    model ends up with it."""
+    names: dict[int, str] = {}
+    for key, output in start.outputs.items():
+        match output:
+            case {"view": [int(storage), *_]}:
+                names.setdefault(storage, _state(key))
+
+    def spell(value: Any) -> str:
+        match value:
+            case {"view": [int(storage), str(dtype), list(shape), list(strides), int(offset)]} if (
+                dtype in DTYPES
+            ):
+                layout = f"{dtype}{spell(shape)} by {spell(strides)} from {offset}"
+                return f"{names.get(storage, f'storage[{storage}]')}<{layout}>"
+            case list():
+                return f"[{', '.join(map(spell, value))}]"
+        return _plain(value)
+
+    lines = [f"constant[{i}] = {_constant(array)}" for i, array in enumerate(start.constants)]
+    lines += [_call(node, spell) for node in start.nodes]
+    return lines + [f"{_state(key)} = {spell(output)}" for key, output in start.outputs.items()]
+
+
+def _operators(nodes: tuple[d.Node, ...]) -> dict[str, int]:
+    calls = (node.op for node in nodes if node.op.startswith("aten."))
+    return dict(Counter(op.split(".")[1] for op in calls).most_common())
+
+
+def _constructor(start: d.Start, listing: bool) -> dict[str, Any]:
+    return {
+        "nodes": len(start.nodes),
+        "operators": _operators(start.nodes),
+        "constant_values": sum(prod(array.shape) for array in start.constants),
+        **({"listing": constructor_lines(start)} if listing else {}),
+    }
+
+
 def _graph(graph: d.Graph, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
-    calls = (node.op for node in graph.nodes if node.op.startswith("aten."))
     return {
         "captured": graph.code is None,
         "traced": graph.traced,
         "nodes": len(graph.nodes),
-        "operators": dict(Counter(op.split(".")[1] for op in calls).most_common()),
+        "operators": _operators(graph.nodes),
         "constant_values": sum(prod(array.shape) for array in graph.constants),
         "frozen": graph.frozen,
         **({"listing": graph_lines(graph, recipe)} if listing else {}),
@@ -110,7 +162,7 @@ def _graph(graph: d.Graph, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
 
 def _recipe(proof: Proof, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
     return {
-        "digest": proof.tip.recipe,
+        "digest": proof.recipe_digest,
         "trained_weights": recipe.weights,
         "default_dtype": recipe.default_dtype or "float32",
         "tensors": [
@@ -124,14 +176,39 @@ def _recipe(proof: Proof, recipe: d.Recipe, listing: bool) -> dict[str, Any]:
         ],
         "optimizers": msgspec.to_builtins(recipe.optimizers),
         "graphs": [_graph(graph, recipe, listing) for graph in proof.graphs],
+        "constructors": [_constructor(start, listing) for start in proof.starts],
     }
 
 
-def summary(store: Store, root: str, *, listing: bool = False) -> dict[str, Any]:
+def _input(proof: Proof, each: t.Input) -> dict[str, Any]:
+    files = proof.store.document(each.listing, t.Listing).files
+    size = sum(size for size, _ in files.values())
+    about = {"path": each.path, "revision": each.revision, "digest": each.listing}
+    return about | {"files": len(files), "bytes": size}
+
+
+def _trainer(proof: Proof, trainer: t.Trainer, *, with_source: bool) -> dict[str, Any]:
+    fields = ("folder", "command", "environment", "checkpoints", "outputs", "resume")
+    source, last = proof.source.files, proof.links[-1]
+    texts = {name: file.content.decode(errors="replace") for name, file in source.items()}
+    return {name: getattr(trainer, name) for name in (*fields, "deterministic")} | {
+        "digest": proof.recipe_digest,
+        "inputs": [_input(proof, each) for each in trainer.inputs],
+        "source_bytes": {name: len(file.content) for name, file in source.items()},
+        "machine": msgspec.structs.asdict(proof.machine(last)),
+        "last_files": [file.path for file in proof.saved(last).files.values()],
+        **({"source": texts} if with_source else {}),
+    }
+
+
+def summary(
+    store: Store, root: str, *, listing: bool = False, with_source: bool = False
+) -> dict[str, Any]:
     ledger = Ledger.open(store.backend)
     proof = Proof(store, ledger.find(root).statement.root)
     header, said = proof.header, proof.entry(ledger).statement
-    first = proof.checkpoint(proof.links[0]).model().values()
+    step = None if proof.trainer else proof.links[0].step
+    first = models.tensors(proof, step, partial(lazy, proof.store)).values()
     return {
         "root": proof.root,
         "run": header.name,
@@ -148,7 +225,7 @@ def summary(store: Store, root: str, *, listing: bool = False) -> dict[str, Any]
         "keep_data": header.keep_data,
         "arithmetic": header.arithmetic,
         "intervals": proof.intervals,
-        "steps": [link.step for link in proof.links if link.kept],
+        "steps": [*dict.fromkeys(link.step for link in models.kept(proof))],
         "withheld_steps": [link.step for link in proof.links if not link.kept],
         "model": {"tensors": len(first), "bytes": sum(array.nbytes for array in first)},
         "datasets": [
@@ -160,4 +237,5 @@ def summary(store: Store, root: str, *, listing: bool = False) -> dict[str, Any]
             for dataset in proof.datasets
         ],
         "recipe": proof.recipe and _recipe(proof, proof.recipe, listing),
+        "trainer": proof.trainer and _trainer(proof, proof.trainer, with_source=with_source),
     }

@@ -8,6 +8,8 @@ from itertools import product
 from typing import Any
 from urllib.parse import quote
 
+from polstore.access import models
+from polstore.files import saved
 from polstore.files.safetensors_format import Virtual
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
@@ -36,6 +38,8 @@ def segment(name: str) -> str:
 
 def _path(key: str) -> list[str]:
     """Depth depends only on the first part, so no array's path leads through another array."""
+    if key.startswith("file/"):
+        return ["file", segment(key.removeprefix("file/").replace("/", ":") or "-")]
     known = re.fullmatch(r"(model|transient)/(.+)|(optimizer)/([^/]+)/(.+)/([^/]+)", key, re.DOTALL)
     return [segment(part) for part in (known.groups() if known else ("other", key)) if part]
 
@@ -67,6 +71,17 @@ def _metadata(value: Any) -> Folder:
 
 def _group(**attributes: Any) -> Folder:
     return _metadata({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+def _folder_of(members: Iterable[tuple[list[str], Raw]]) -> Folder:
+    folder: Folder = {}
+    below: dict[str, list[tuple[list[str], Raw]]] = {}
+    for (name, *rest), content in members:
+        if rest:
+            below.setdefault(name, []).append((rest, content))
+        else:
+            folder[name] = partial(Raw, *content)
+    return folder | {name: cache(partial(_folder_of, own)) for name, own in below.items()}
 
 
 class Tree:
@@ -118,8 +133,8 @@ class Tree:
     def zarr(self, links: Iterable[d.Link] | None = None) -> Folder:
         """Arrays are at `<step>/model/<name>` and `<step>/optimizer/<index>/<name>/<field>`."""
         proof, header = self._proof, self._proof.header
-        chosen = [link for link in proof.links if link.kept] if links is None else links
-        steps: Folder = {str(link.step): partial(self._step, link) for link in chosen}
+        chosen = models.kept(proof) if links is None else links
+        steps: Folder = {models.label(proof, link): partial(self._step, link) for link in chosen}
         return _group(root=proof.root, run=header.name, signer=header.signer) | steps
 
     def _tensor(self, array: Array) -> Raw:
@@ -140,12 +155,26 @@ class Tree:
 
         return Raw(array.dtype, array.shape, read)
 
+    def _model_file(self, link: d.Link) -> Virtual:
+        is_outputs = models.label(self._proof, link) == "outputs"
+        return Virtual(models.tensors(self._proof, None if is_outputs else link.step, self._tensor))
+
+    def _saved_files(self, link: d.Link) -> Folder:
+        contents = saved.contents(self._proof.store, self._proof.checkpoint(link))
+        paths = models.file_paths(self._proof, link)
+        return _folder_of((path.split("/"), contents[name]) for name, path in paths.items())
+
     def _model_folder(self, link: d.Link) -> Folder:
-        arrays = self._proof.checkpoint(link).model()
-        file = Virtual({name: self._tensor(array) for name, array in arrays.items()})
-        return {"model.safetensors": lambda: Raw("uint8", (file.size,), file.read)}
+        """Under `files` a trainer's own files lie at their own paths."""
+        file = self._model_file(link)
+        folder: Folder = {"model.safetensors": lambda: Raw("uint8", (file.size,), file.read)}
+        if self._proof.trainer:
+            folder["files"] = cache(partial(self._saved_files, link))
+        return folder
 
     def everything(self) -> Folder:
-        kept = (link for link in self._proof.links if link.kept)
-        steps: Folder = {str(link.step): partial(self._model, link) for link in kept}
+        proof = self._proof
+        steps: Folder = {
+            models.label(proof, x): partial(self._model, x) for x in models.kept(proof)
+        }
         return steps | {"zarr": cache(self.zarr)}

@@ -5,15 +5,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from polstore.auditor.model.search import Search
-from polstore.auditor.report.fields import Fields, Report, reaches
+from polstore.auditor.report.fields import Report
 from polstore.auditor.verify import verify
 from polstore.errors import Inconclusive, Rejected
 from polstore.files import checkpoint as checkpoint_files
+from polstore.files import state_dicts
 from polstore.files.checkpoint import CheckpointFile
+from polstore.forms import saved
+from polstore.judge.model import Published
 from polstore.ledger.reader import Ledger
+from polstore.options import reaches
 from polstore.proof.reader import Proof
 from polstore.recipe.tensors import from_raw, slices
+from polstore.replay.notes import Fields
 from polstore.store.arrays import Array
 from polstore.store.objects import Location, Store
 
@@ -24,7 +28,8 @@ _NEAR = 0.25
 class Side(Fields, kw_only=True):
     """`distance` is from the proof's last weights to the contested ones, relative to those.
 
-    `derives` is "copy" if it contains the other's checkpoints, and "start" if it starts from one.
+    `derives` is "copy" if it contains the other's checkpoints, and "start" if it or an ancestor
+    starts from one.
     """
 
     root: str
@@ -49,13 +54,14 @@ class Dispute(Fields, kw_only=True):
 
 
 def _distance(proof: Proof, contested: CheckpointFile, file: str) -> float | None:
-    if (paired := Search(proof, contested, file).paired()) is None:
+    if proof.trainer:
+        return saved.distance(proof, contested, file)
+    if (alike := Published(proof, contested, file).candidate(0)) is None:
         return None
     gap = norm = 0.0
-    for raw, expected in paired:
-        for ours, theirs in (
-            slices(expected.tensor(), from_raw(raw)) if "float" in raw.dtype else ()
-        ):
+    floats = {name: raw for name, raw in alike.file.found.items() if "float" in raw.dtype}
+    for name, raw in floats.items():
+        for ours, theirs in slices(alike.last[name].tensor(), from_raw(raw)):
             gap += float((ours - theirs)[ours != theirs].square().sum())
             norm += float(theirs[theirs.isfinite()].square().sum())
     return math.sqrt(gap / (norm or 1))
@@ -66,7 +72,14 @@ def _trail(proof: Proof) -> list[set[Array]]:
     so a forger could plant the rival's start among them."""
     kept = (link for link in proof.links if link.kept)
     checkpoints = proof.store.backend.read_each(proof.checkpoint, kept)
-    return [set(checkpoint.model().values()) for checkpoint in checkpoints]
+    if not proof.trainer:
+        return [set(checkpoint.model().values()) for checkpoint in checkpoints]
+    # What a trainer never changed stands for its start, since it saves none.
+    trail = [{*each.arrays.values()} for each in checkpoints][1:]
+    between = trail[: len(proof.checkpoints().links)]
+    link, model = state_dicts.model_of(proof)
+    last = {proof.checkpoint(link).arrays[key] for key in model.keys}
+    return [between[0] & between[-1] if between[1:] else set(), *trail[:-1], last]
 
 
 def _find_derivation(side: Side, own: list[set[Array]], other: list[set[Array]]) -> None:
@@ -196,7 +209,7 @@ def dispute(
     result = Dispute(a=sides["a"], b=sides["b"])
     with suppress(Inconclusive, Rejected, KeyError):
         trails = {name: _trail(proofs[name]) for name in "ab"}
-        result.same_start = trails["a"][0] == trails["b"][0]
+        result.same_start = trails["a"][0] == trails["b"][0] != set()
         _find_derivation(result.a, trails["a"], trails["b"])
         _find_derivation(result.b, trails["b"], trails["a"])
         # A run that another starts from contains that checkpoint, and derives nothing by it.
@@ -204,6 +217,9 @@ def dispute(
             side.derives = (
                 None if (side.derives, rival.derives) == ("copy", "start") else side.derives
             )
+    for side, rival in ((result.a, result.b), (result.b, result.a)):
+        if any(each.root == rival.root for each in side.report.lineage):
+            side.derives, rival.derives = "start", None
     _first(result, proofs)
     _conclude(result)
     return result

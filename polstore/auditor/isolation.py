@@ -14,9 +14,9 @@ from typing import Any
 import msgspec
 
 from polstore import errors
-from polstore.auditor.options import Options
 from polstore.auditor.report.fields import Report
 from polstore.errors import Damaged, Missing, PolstoreError, first_line
+from polstore.options import Options
 from polstore.store.backend import Progress
 from polstore.store.objects import Location, Store
 
@@ -32,9 +32,9 @@ def here(root: str, location: Location, options: Options, progress: Progress) ->
         return Report(root=root, verdict="rejected", reason=str(error))
     except Missing as error:
         return Report(root=root, reason=str(error))
-    from polstore.auditor.audit import Audit
+    from polstore.auditor import audit
 
-    report = Audit(store, root, options, progress).run()
+    report = audit.run(store, root, options, progress)
     report.bytes_fetched, report.requests = store.backend.bytes_fetched, store.backend.requests
     return report
 

@@ -1,66 +1,19 @@
-"""What an auditor can ask for: the options of `polstore verify`, and the keywords of `verify`."""
+"""Turns the keywords of `verify` into options, and refuses those that make no sense."""
 
 import os
+import shutil
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import msgspec
-from msgspec import Meta
 
-from polstore import limits
-from polstore.auditor.report.fields import Grade
 from polstore.errors import UsageError
 from polstore.files import reading
 from polstore.ledger import keys
-from polstore.store.canonical import Count, Digest
+from polstore.options import Options
 
-Positive = Annotated[int, Meta(ge=1)]
-Distance = Literal["l1", "l2", "linf", "cosine"]
 _PATHS = {"model", "base", "data", "recipe", "tsa_cert", "challenge", "html", "attest"}
-
-
-class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    intervals: Positive | None = None
-    all: bool = False
-    exact: bool = False
-    strict: bool = False
-    require: Grade | None = None
-    seed: Count | None = None
-    policy: Literal["default", "paper"] = "default"
-    # What the auditor brings.
-    model: str | None = None
-    base: tuple[str, ...] = ()
-    data: str | None = None
-    recipe: str | None = None
-    # What the auditor requires or trusts.
-    signer: str | None = None
-    log_key: str | None = None
-    data_signer: str | None = None
-    recipe_digest: Digest | None = None
-    cosigner: tuple[str, ...] = ()
-    tsa_cert: tuple[str, ...] = ()
-    # Where and how the replay runs.
-    device: str = "auto"
-    threads: Annotated[int, Meta(ge=1, le=limits.THREADS)] | None = None
-    ray: str | None = None
-    isolate: bool = False
-    max_seconds: Annotated[float, Meta(gt=0)] = limits.INTERVAL_SECONDS
-    max_memory_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
-    # Files to write.
-    challenge: str | None = None
-    html: str | None = None
-    attest: str | None = None
-    # The paper's policy.
-    q: Positive | None = None
-    distance: Distance | None = None
-    delta: Annotated[float, Meta(ge=0)] | None = None
-    steps_per_epoch: Positive | None = None
-
-    @property
-    def memory(self) -> int:
-        """In bytes. By default the machine's, so that an allocation fails before the machine."""
-        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        return int(self.max_memory_gb * 2**30) if self.max_memory_gb else machine
+_PATHS |= {"input", "source"}
 
 
 def _plain(value: Any) -> Any:
@@ -77,11 +30,24 @@ def _expanded(path: Any) -> Any:
     return os.path.expanduser(path) if isinstance(path, str) else path
 
 
+def _check_rerun(options: Options) -> None:
+    if bool(options.source) != bool(options.command):
+        raise UsageError("your own trainer takes both: --source DIR, and -- COMMAND at the end.")
+    if options.source and not os.path.isdir(options.source):
+        raise UsageError(f"--source {options.source} is not a folder.")
+    if options.resume and not options.source:
+        raise UsageError("--resume belongs to your own command, so it needs --source.")
+    if options.launcher and not shutil.which((options.launcher.split() or [""])[0]):
+        raise UsageError(f"--launcher {options.launcher} does not begin with a program here.")
+    if options.rerun and (options.ray or options.by_the_paper):
+        raise UsageError("--rerun takes neither --ray nor --policy. For a cluster, use --launcher.")
+
+
 def parse(keywords: Mapping[str, Any]) -> Options:
     given = {name: _plain(value) for name, value in keywords.items() if value is not None}
     if given.get("base") == "":
         del given["base"]
-    for name in ("base", "cosigner", "tsa_cert"):
+    for name in ("base", "cosigner", "tsa_cert", "parent_signer", "input"):
         if isinstance(given.get(name), str):
             given[name] = [given[name]]
     for name in _PATHS & given.keys():
@@ -89,6 +55,8 @@ def parse(keywords: Mapping[str, Any]) -> Options:
     for name in ("signer", "data_signer"):
         if isinstance(given.get(name), str):
             given[name] = keys.parse_signer(given[name])
+    if isinstance(signers := given.get("parent_signer"), list):
+        given["parent_signer"] = [keys.parse_signer(str(key)) for key in signers]
     try:
         options = msgspec.convert(given, Options)
     except msgspec.ValidationError as error:
@@ -105,6 +73,7 @@ def parse(keywords: Mapping[str, Any]) -> Options:
         raise UsageError(
             "--policy paper replays --q intervals in each epoch. Leave out --intervals."
         )
+    _check_rerun(options)
     if options.attest and not options.model:
         raise UsageError("--attest needs --model, since a statement is about the model's files.")
     for file in (options.html, options.challenge, options.attest):

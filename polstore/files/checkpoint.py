@@ -12,8 +12,8 @@ from polstore.files import pickles, reading, safetensors_format
 from polstore.files.names import is_extra_state
 from polstore.store.arrays import Raw
 
-_MODEL_KEYS = {"model", "state_dict", "net", "network", "model_state_dict", "model_state"}
-_MODEL_KEYS |= {"module", "weights", "params", "net_state_dict"}
+MODEL_KEYS = {"model", "state_dict", "net", "network", "model_state_dict", "model_state"}
+MODEL_KEYS |= {"module", "weights", "params", "net_state_dict"}
 # For each library that loads a folder, the files that it looks for, the preferred ones first.
 _LOADERS = (
     (
@@ -107,7 +107,7 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
 
     choices = {path: found for path, found in _dicts(loaded) if is_weights(found)}
     if key is None and "" not in choices:
-        usual = [path for path in choices if _MODEL_KEYS.issuperset(path.split(".")[-1:])]
+        usual = [path for path in choices if MODEL_KEYS.issuperset(path.split(".")[-1:])]
         # A copy with the same names, such as an average of the weights, is as likely to be meant.
         alike = [p for p in choices if any(choices[p].keys() == choices[u].keys() for u in usual)]
         candidates = alike or list(choices)

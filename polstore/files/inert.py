@@ -44,8 +44,12 @@ class Inert(dict[Any, Any]):
     extend = add = append
 
 
-def carries_code(path: Path, name: str) -> UsageError:
-    return UsageError(
+class CarriesCode(UsageError):
+    """Unpickling the file as usual would run code."""
+
+
+def carries_code(path: Path, name: str) -> CarriesCode:
+    return CarriesCode(
         f"{path} is a pickle that would run code ({name}), so it was not loaded. Save "
         "`model.state_dict()` and plain values only, or use safetensors."
     )
@@ -56,11 +60,13 @@ class Unpickler(pickle.Unpickler):
 
     def __init__(self, path: Path, data: bytes, ours: Mapping[str, Callable[..., Any]]) -> None:
         # Python sets memory aside by the lengths and places that a pickle states.
-        for operation, argument, _ in pickletools.genops(data):
+        for operation, argument, _ in pickletools.genops(scanned := io.BytesIO(data)):
             if operation.name.endswith("PUT") and not 0 <= (argument or 0) < len(data):
                 raise ValueError("it numbers more objects than it has")
         super().__init__(io.BytesIO(data), encoding="latin1")
         self._path, self._ours = path, ours
+        # Whether nothing follows this pickle.
+        self.has_ended = scanned.tell() == len(data)
         self.named: dict[str, None] = {}
 
     def find_class(self, module: str, name: str) -> Any:

@@ -43,26 +43,35 @@ class Loaded(NamedTuple):
     classes: tuple[str, ...] = ()
 
 
-class _Storage(NamedTuple):
+class Storage(NamedTuple):
+    """The bytes of an `entry` in the archive, which begin `at` that byte unless compressed."""
+
+    entry: str
     dtype: str
     size: int
     read: Callable[[int, int], Bytes]
+    at: int | None
 
 
-def _strided(storage: _Storage, like: Raw, at: int, strides: Any, flags: Any) -> Raw:
-    from polstore.recipe.tensors import from_raw, to_raw
+class Strided(NamedTuple):
+    """A tensor as torch saves it. `flags` say that it is read as conjugated or negated."""
 
-    @cache
-    def gathered() -> Raw:
-        values = (storage.size // DTYPES[like.dtype].width,)
-        tensor = from_raw(Raw(like.dtype, values, storage.read)).as_strided(like.shape, strides, at)
-        tensor = tensor.conj() if flags.get("conj") else tensor
-        return to_raw(-tensor if flags.get("neg") else tensor)
+    storage: Storage
+    dtype: str
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+    flags: tuple[str, ...]
 
-    return like._replace(read=lambda start, end: gathered().read(start, end))
+    @property
+    def is_plain(self) -> bool:
+        is_in_order = self.strides == usual_strides(self.shape) or not prod(self.shape)
+        return is_in_order and not self.flags
 
 
-def _tensor(storage: _Storage, at: int, shape: Any, strides: Any, dtype: str, flags: Any) -> Raw:
+def _strided(
+    storage: Storage, at: int, shape: Any, strides: Any, dtype: str, flags: Any
+) -> Strided:
     shape, strides = tuple(shape), tuple(strides)
     if not all(type(number) is int and number >= 0 for number in (at, *shape, *strides)):
         raise ValueError("a tensor has no proper shape")
@@ -70,23 +79,31 @@ def _tensor(storage: _Storage, at: int, shape: Any, strides: Any, dtype: str, fl
     width, last = DTYPES[dtype].width, sum((n - 1) * s for n, s in zip(shape, strides, strict=True))
     if prod(shape) and (at + last + 1) * width > storage.size:
         raise ValueError("a tensor reaches past its storage")
-    first = at * width
-    raw = Raw(dtype, shape, lambda start, end: storage.read(first + start, first + end))
-    is_plain = not flags and (strides == usual_strides(shape) or not prod(shape))
-    return raw if is_plain else _strided(storage, raw, at, strides, flags or {})
+    named = tuple(name for name in ("conj", "neg") if flags and flags.get(name))
+    return Strided(storage, dtype, shape, strides, at, named)
 
 
-def _tensor_v2(storage: _Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Raw:
-    flags = rest[2] if len(rest) > 2 else None
-    return _tensor(storage, at, shape, strides, storage.dtype, flags)
+def _as_raw(saved: Strided) -> Raw:
+    storage, width = saved.storage, DTYPES[saved.dtype].width
+    first = saved.offset * width
+    if saved.is_plain:
+        return Raw(saved.dtype, saved.shape, lambda a, b: storage.read(first + a, first + b))
+
+    @cache
+    def gathered() -> Raw:
+        from polstore.recipe.tensors import from_raw, to_raw
+
+        values = from_raw(Raw(saved.dtype, (storage.size // width,), storage.read))
+        tensor = values.as_strided(saved.shape, saved.strides, saved.offset)
+        tensor = tensor.conj() if "conj" in saved.flags else tensor
+        return to_raw(-tensor if "neg" in saved.flags else tensor)
+
+    return Raw(saved.dtype, saved.shape, lambda start, end: gathered().read(start, end))
 
 
-def _tensor_v3(storage: _Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Raw:
-    flags = rest[3] if len(rest) > 3 else None
-    return _tensor(storage, at, shape, strides, rest[2].name.removeprefix("torch."), flags)
-
-
-def _sparse(layout: inert.Inert, parts: Any) -> Raw:
+def _sparse(layout: inert.Inert, parts: Any) -> Any:
+    if not isinstance(parts[0], Raw):
+        return inert.Inert(layout, parts)
     import torch
 
     from polstore.recipe.tensors import from_raw, to_raw
@@ -99,41 +116,62 @@ def _sparse(layout: inert.Inert, parts: Any) -> Raw:
     return to_raw(make(*tensors, parts[len(tensors)], check_invariants=True))
 
 
-def _first(tensor: Raw, *_: Any) -> Raw:
-    return tensor
-
-
-def _with_state(tensor: Raw, state: Any) -> Raw:
+def _with_state(tensor: Any, state: Any) -> Any:
     """Torch sets these attributes on the tensor, and one such as `data` would replace it."""
     for attributes in filter(None, state if isinstance(state, tuple) else [state]):
         if {"data", "real", "imag"} & attributes.keys():
             raise ValueError("a tensor is replaced as it is loaded")
+    if isinstance(tensor, inert.Inert):  # A subclass, such as DTensor, keeps its tensors there.
+        tensor.state = state
     return tensor
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
-    "torch.Size": tuple,
-    "torch._utils._rebuild_tensor": _tensor_v2,
-    "torch._utils._rebuild_tensor_v2": _tensor_v2,
-    "torch._utils._rebuild_tensor_v3": _tensor_v3,
-    "torch._utils._rebuild_sparse_tensor": _sparse,
-    "torch._utils._rebuild_parameter": _first,
-    "torch._utils._rebuild_parameter_with_state": lambda raw, *rest: _with_state(raw, rest[2]),
-    "torch._tensor._rebuild_from_type_v2": lambda build, _, args, state: _with_state(
-        build(*args), state
-    ),
-}
+def _builders(finish: Callable[[Strided], Any]) -> dict[str, Callable[..., Any]]:
+    """What stands for torch's own functions. Each tensor becomes what `finish` makes of it."""
+
+    def second(storage: Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Any:
+        flags = rest[2] if len(rest) > 2 else None
+        return finish(_strided(storage, at, shape, strides, storage.dtype, flags))
+
+    def third(storage: Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Any:
+        dtype, flags = rest[2].name.removeprefix("torch."), rest[3] if len(rest) > 3 else None
+        return finish(_strided(storage, at, shape, strides, dtype, flags))
+
+    return {
+        "torch.Size": tuple,
+        "torch._utils._rebuild_tensor": second,
+        "torch._utils._rebuild_tensor_v2": second,
+        "torch._utils._rebuild_tensor_v3": third,
+        "torch._utils._rebuild_sparse_tensor": _sparse,
+        "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
+        "torch._utils._rebuild_parameter_with_state": lambda raw, *rest: _with_state(raw, rest[2]),
+        "torch._tensor._rebuild_from_type_v2": lambda build, _, args, state: _with_state(
+            build(*args), state
+        ),
+    }
 
 
-class _Archive(inert.Unpickler):
-    """`read` gives bytes of the whole file."""
+def place_of(entry: zipfile.ZipInfo, read: Callable[[int, int], Bytes]) -> int | None:
+    """The byte of an archive at which an entry's content begins. None if it is compressed."""
+    if entry.compress_type != zipfile.ZIP_STORED:
+        return None
+    header = entry.header_offset + _LOCAL_HEADER.size
+    return header + int(sum(_LOCAL_HEADER.unpack(read(entry.header_offset, header))))
+
+
+class Archive(inert.Unpickler):
+    """`read` gives bytes of the whole file. `storages` collects those that the pickle names."""
 
     def __init__(
-        self, path: Path, archive: zipfile.ZipFile, read: Callable[[int, int], Bytes]
+        self,
+        path: Path,
+        archive: zipfile.ZipFile,
+        read: Callable[[int, int], Bytes],
+        finish: Callable[[Strided], Any] = _as_raw,
     ) -> None:
         self._archive, self._read = archive, read
         self._entries = {each.filename.partition("/")[2]: each for each in archive.infolist()}
-        self._types: dict[str, str] = {}
+        self.storages: dict[str, Storage] = {}
         # Torch must not find other entries under these names than we do.
         names = [each.filename.lower() for each in archive.infolist()]
         tops, first = {name.partition("/")[0] for name in names}, archive.infolist()[0]
@@ -143,21 +181,20 @@ class _Archive(inert.Unpickler):
             raise inert.carries_code(path, "TorchScript")
         if (order := self._entries.get("byteorder")) and archive.read(order) != b"little":
             raise UsageError(f"{path} is from a big-endian machine. Save it as safetensors.")
-        super().__init__(path, archive.read(self._entries["data.pkl"]), _BUILDERS)
+        super().__init__(path, archive.read(self._entries["data.pkl"]), _builders(finish))
 
-    def persistent_load(self, named: Any) -> _Storage:
+    def persistent_load(self, named: Any) -> Storage:
         _, kind, key, *_ = named
         dtype = _STORAGES.get(kind.name.removeprefix("torch.").removesuffix("Storage"), "uint8")
-        entry = self._entries[f"data/{key}"]
-        if self._types.setdefault(entry.filename, dtype) != dtype and entry.file_size:
-            raise ValueError("a storage has two types")
-        if entry.compress_type != zipfile.ZIP_STORED:
+        entry, read = self._entries[name := f"data/{key}"], self._read
+        if (at := place_of(entry, read)) is None:
             whole = self._archive.read(entry)
-            return _Storage(dtype, len(whole), lambda start, end: whole[start:end])
-        header = entry.header_offset + _LOCAL_HEADER.size
-        at = header + sum(_LOCAL_HEADER.unpack(self._read(entry.header_offset, header)))
-        read = self._read
-        return _Storage(dtype, entry.file_size, lambda start, end: read(at + start, at + end))
+            storage = Storage(name, dtype, len(whole), lambda start, end: whole[start:end], None)
+        else:
+            storage = Storage(name, dtype, entry.file_size, lambda a, b: read(at + a, at + b), at)
+        if self.storages.setdefault(name, storage).dtype != dtype and entry.file_size:
+            raise ValueError("a storage has two types")
+        return storage
 
 
 def load(path: Path, blob: bytes | None = None) -> Loaded:
@@ -170,7 +207,7 @@ def load(path: Path, blob: bytes | None = None) -> Loaded:
                 "trust it, load it yourself and save it again."
             )
         try:
-            unpickler = _Archive(path, zipfile.ZipFile(file), read)
+            unpickler = Archive(path, zipfile.ZipFile(file), read)
             content = unpickler.load()
         except UsageError:
             raise

@@ -1,11 +1,13 @@
 """Opening the files that users name, and reading parts of large ones."""
 
+import codecs
+import io
 import os
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from polstore.errors import UsageError
 from polstore.store.arrays import Raw
@@ -48,6 +50,43 @@ def beginning(path: Path) -> bytes:
     return found
 
 
+def is_text(front: bytes) -> bool:
+    """Whether a file that begins so is text, in UTF-8."""
+    try:
+        return "\0" not in codecs.getincrementaldecoder("utf-8")().decode(front)
+    except UnicodeDecodeError:
+        return False
+
+
+class Stream(io.RawIOBase):
+    """Bytes that are read on demand, as a file for other libraries."""
+
+    def __init__(self, content: Raw) -> None:
+        self._content, self._at = content, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if (at := offset + (0, self._at, self._content.nbytes)[whence]) < 0:
+            raise OSError("it has no bytes before its first")
+        self._at = at
+        return at
+
+    def readinto(self, buffer: Any) -> int:
+        count = max(min(len(buffer), self._content.nbytes - self._at), 0)
+        buffer[:count] = self._content.read(self._at, self._at + count)
+        self._at += count
+        return count
+
+
+class Changed(UsageError):
+    """A file was written to while it was read."""
+
+
 class File:
     """Reads with pread: a mapping would count as memory, and crash if the file shrank.
 
@@ -69,7 +108,7 @@ class File:
         spans = ((min(1 << 30, end - at), at) for at in range(start, end, 1 << 30))
         data = b"".join(os.pread(self._descriptor, *span) for span in spans)
         if len(data) != end - start or self._current_stamp() != self._stamp:
-            raise UsageError(f"{self._path} changed while it was read. Wait until it is written.")
+            raise Changed(f"{self._path} changed while it was read. Wait until it is written.")
         return data
 
     def tensor(self, dtype: str, shape: tuple[int, ...], at: int) -> Raw:

@@ -8,12 +8,12 @@ from safetensors import SafetensorError, safe_open
 
 from polstore.errors import UsageError, first_line
 from polstore.files.reading import File, beginning
-from polstore.store.arrays import Raw
+from polstore.store.arrays import Raw, checked_nbytes
 from polstore.store.backend import Bytes
 from polstore.store.dtypes import DTYPES
 
 _NAMES = {dtype.safetensors: name for name, dtype in DTYPES.items() if dtype.safetensors}
-_STRIDE = 32 << 20
+_STRIDE, _HEADER_BYTES = 32 << 20, 100_000_000
 
 
 def looks_like(path: Path) -> bool:
@@ -39,6 +39,27 @@ def read(path: Path) -> dict[str, Raw]:
         name: file.tensor(_NAMES[e["dtype"]], tuple(e["shape"]), data + e["data_offsets"][0])
         for name, e in entries.items()
     }
+
+
+def header(file: Raw) -> tuple[dict[str, tuple[str, tuple[int, ...], int]], object]:
+    """Each tensor's type, shape and first byte, and the metadata, for a file that need not be on a
+    disk. Raises ValueError or a LookupError unless the tensors fill the file exactly."""
+    data = 8 + int.from_bytes(file.read(0, min(8, file.nbytes)), "little")
+    if data > min(file.nbytes, _HEADER_BYTES):
+        raise ValueError("it ends within its header")
+    entries = json.loads(bytes(file.read(8, data)))
+    metadata, tensors, end = entries.pop("__metadata__", None), {}, 0
+    for name, entry in sorted(entries.items(), key=lambda item: item[1]["data_offsets"]):
+        dtype, shape = _NAMES[entry["dtype"]], tuple(entry["shape"])
+        if not all(type(size) is int and size >= 0 for size in shape):
+            raise ValueError("a tensor has no proper shape")
+        if entry["data_offsets"] != [end, end + checked_nbytes(dtype, shape)]:
+            raise ValueError("its tensors leave gaps or overlap")
+        tensors[name] = dtype, shape, data + end
+        end += checked_nbytes(dtype, shape)
+    if data + end != file.nbytes:
+        raise ValueError("its tensors do not fill it")
+    return tensors, metadata
 
 
 class Virtual:

@@ -1,202 +1,209 @@
-"""The formulas that schedules are made of, and fitting one to the start of a series.
-
-Each is a weighted sum of a few curves. The weights come from least squares. The curves' own
-parameters, such as a cosine's frequency, are guessed from a few points and then refined.
-"""
+"""Fits the formulas that schedules are made of to the first values of a series."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.polynomial import chebyshev
 
-Floats = NDArray[np.float64]
-Curves = Callable[[Floats, Floats], list[Floats]]
+from polstore.freedom.code import Code, fixed, nearby, signed, size, whole
+from polstore.judge.description import series
+from polstore.judge.description.bits import Floats, spelled
+from polstore.judge.description.series import Piece
 
-_SAMPLES = 48
-_REFINEMENTS = 8
-_NO_SHAPE = np.zeros(0)
-
-
-class Formula(NamedTuple):
-    """`guess` gives the shape parameters for some values, and `curves` the curves at some times."""
-
-    parameters: int
-    guess: Callable[[Floats], Floats]
-    curves: Curves
+# How near a formula must come to a value, as a share of it. A float32 is known less well.
+SLACK, NARROW_SLACK = 2.0**-40, 2.0**-22
+_DEGREE = 36
+# Values at some times, from a formula's numbers.
+Formula = Callable[..., Floats]
 
 
 class Fit(NamedTuple):
-    """A formula's parameters, and its values for as long as they match the series."""
-
-    parameters: Floats
+    code: Code
     values: Floats
 
 
-def _guess_rate(values: Floats) -> Floats:
-    return np.array([np.log(values[-1] / values[0]) / (len(values) - 1)])
+def _sizes(values: Floats) -> Floats:
+    """What an error is relative to. Near a zero, a schedule is only as precise as at its peak."""
+    sizes: Floats = np.abs(values) + 2.0**-9 * np.abs(values).max() + 1e-300
+    return sizes
 
 
-def _guess_frequency(values: Floats) -> Floats:
-    """Of three successive differences of a cosine, the outer two add up to a multiple of the
-    middle one."""
-    stride = (len(values) - 1) // 3
-    first, middle, last = np.diff(values[::stride][:4])
-    return np.array([np.arccos((first + last) / middle / 2) / stride])
+def matched(given: Floats, values: Floats, slack: float) -> int:
+    """How many of the first values are given to within the slack."""
+    peaks = np.maximum.accumulate(np.abs(values))
+    allowed = slack * np.abs(values) + 2.0**-49 * np.maximum(peaks, np.abs(values[:8]).max())
+    is_wrong = ~(np.abs(given - values) <= allowed)
+    return int(is_wrong.argmax()) if is_wrong.any() else len(values)
 
 
-def _guess_power(values: Floats) -> Floats:
-    """For a + b·|t - origin|^power, the slope over the curvature is a straight line in t."""
-    stride = max(len(values) // 32, 1)
-    times, ratios = (len(values) // 3, 2 * len(values) // 3), []
-    for time in times:
-        before, here, after = values[time - stride : time + stride + 1 : stride]
-        ratios.append(stride * (after - before) / 2 / (after - 2 * here + before))
-    slope = (ratios[1] - ratios[0]) / (times[1] - times[0])
-    return np.array([times[0] - ratios[0] / slope, 1 + 1 / slope])
-
-
-def _guess_fading(values: Floats) -> Floats:
-    """Successive differences of a fading ramp obey d2 - 2·r·d1 + r²·d0 = 0, for its decay r."""
-    stride = (len(values) - 1) // 4
-    d0, d1, d2, d3 = np.diff(values[::stride][:5])
-    roots = (d1 + np.array([1, -1]) * np.sqrt(max(d1**2 - d0 * d2, 0))) / d0
-    return np.array([np.log(roots[np.abs(d3 - 2 * roots * d2 + roots**2 * d1).argmin()]) / stride])
-
-
-def _fading_ramp(times: Floats, shape: Floats) -> list[Floats]:
-    return [np.ones_like(times), np.exp(shape[0] * times), times * np.exp(shape[0] * times)]
-
-
-def _power(times: Floats, shape: Floats) -> list[Floats]:
-    return [np.ones_like(times), np.abs(times - shape[0]) ** shape[1]]
-
-
-def _cosine(times: Floats, shape: Floats) -> list[Floats]:
-    return [np.ones_like(times), np.cos(shape[0] * times), np.sin(shape[0] * times)]
-
-
-def _powers_of_time(degree: int, times: Floats, _: Floats) -> list[Floats]:
-    return [times**power for power in range(degree + 1)]
-
-
-def _decaying_polynomial(times: Floats, shape: Floats) -> list[Floats]:
-    return [np.exp(shape[0] * times) * curve for curve in _powers_of_time(8, times, shape)]
-
-
-def _polynomial(degree: int) -> Formula:
-    return Formula(degree + 1, lambda _: _NO_SHAPE, partial(_powers_of_time, degree))
-
-
-FORMULAS = (
-    _polynomial(1),
-    Formula(2, _guess_rate, lambda times, shape: [np.exp(shape[0] * times)]),
-    Formula(4, _guess_fading, _fading_ramp),
-    Formula(4, _guess_frequency, _cosine),
-    Formula(4, _guess_power, _power),
-    # For any other smooth curve, such as the product of two schedules, or one that slows down.
-    _polynomial(6),
-    _polynomial(11),
-    Formula(12, lambda _: _NO_SHAPE, lambda t, shape: _powers_of_time(11, np.log1p(t), shape)),
-    Formula(10, _guess_rate, _decaying_polynomial),
-)
-
-
-def weighted_sum(curves: Floats, weights: Floats) -> Floats:
-    """Terms that cancel give exactly zero, which is where many schedules begin or end."""
-    values = curves @ weights
-    return np.where(np.abs(values) < 1e-11 * (np.abs(curves) @ np.abs(weights)), 0, values)
-
-
-def least_squares(curves: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """The weights that give those values best, and each value's relative error."""
-    largest = np.abs(values).max() or 1.0
-    sizes = np.maximum(np.abs(values), 1e-7 * largest)
+def least_squares(curves: Floats, values: Floats, sizes: Floats | None = None) -> Floats:
+    sizes = _sizes(values) if sizes is None else sizes
     scaled = curves / sizes[:, None]
-    norms = np.linalg.norm(scaled, axis=0)
-    if not (np.isfinite(norms).all() and norms.all()):
-        return np.zeros(curves.shape[1]), np.full(len(values), np.inf)
-    weights = np.linalg.lstsq(scaled / norms, values / sizes, rcond=1e-15)[0] / norms
-    weights[np.abs(weights) * norms < 1e-8] = 0
-    return weights, scaled @ weights - values / sizes
+    norms = np.linalg.norm(scaled, axis=0) + 1e-300
+    if not np.isfinite(norms).all() or not np.isfinite(values).all():
+        return np.full(curves.shape[1], np.nan)
+    weights: Floats = np.linalg.lstsq(scaled / norms, values / sizes, rcond=1e-15)[0] / norms
+    return weights
 
 
-def matching(values: Floats, series: Floats, slack: float) -> Floats:
-    """The first of `values`, for as long as they equal the series to within that share."""
-    wrong = ~(np.abs(values - series) <= slack * np.abs(series))
-    return values[: wrong.argmax()] if wrong.any() else values
+def sampled(length: int, count: int = 128) -> np.ndarray:
+    """Denser toward both ends, where a fit strays most."""
+    spread = (1 - np.cos(np.linspace(0, math.pi, count))) / 2
+    near = np.geomspace(1, length, count // 4) - 1
+    times = np.concatenate([spread * (length - 1), near, length - 1 - near])
+    return np.unique(np.rint(times)).astype(int)
 
 
-def _refined(errors_of: Callable[[Floats], Floats], shape: Floats) -> Floats:
-    """Gauss-Newton steps, for as long as they help."""
-    errors = errors_of(shape)
-    for _ in range(_REFINEMENTS):
-        if not 1e-13 < np.abs(errors).max() < 0.1:
-            break
-        nudges = 1e-7 * np.abs(shape) + 1e-13
-        slopes = np.stack([errors_of(shape + nudge) - errors for nudge in np.diag(nudges)], 1)
-        if not np.isfinite(slopes).all():
-            break
-        better = shape - np.linalg.lstsq(slopes, errors)[0] * nudges
-        if not np.linalg.norm(smaller := errors_of(better)) < 0.9 * np.linalg.norm(errors):
-            break
-        shape, errors = better, smaller
-    return shape
+def _near(number: float, seen: Collection[float]) -> list[float]:
+    """Zero, and numbers that are nearly this one, with the shortest first."""
+    near = {*seen, *(spelled(*each) for each in nearby(number))}
+    near = {0.0, *(each for each in near if abs(each - number) < 1e-6 * abs(number))}
+    return sorted(near, key=lambda each: (size((each,), seen), each))
 
 
-def _shapes(shape: Floats) -> Iterator[Floats]:
-    yield shape
-    if len(shape) == 2:  # A power's origin is a whole step, and near it every digit counts.
-        yield np.array([np.round(shape[0]), np.round(shape[1], 4)])
+def snapped(
+    formula: Formula, numbers: Floats, values: Floats, seen: Collection[float]
+) -> tuple[float, ...]:
+    """The numbers, each replaced by a shorter one wherever the formula stays about as good."""
+
+    def error(tried: list[float]) -> float:
+        return float(np.sqrt(np.mean(((formula(*tried) - values) / sizes) ** 2)))
+
+    sizes, best = _sizes(values), numbers.tolist()
+    allowed = max(1.1 * error(best), SLACK / 64)
+    options = [_near(number, seen) for number in best]
+    # One number's error can make up for another's, so the shortest are also tried together.
+    for tried in product(*(each[:3] for each in options)):
+        if error([*tried]) <= allowed:
+            return tried
+    for at, near_ones in enumerate(options):
+        tries = ([*best[:at], each, *best[at + 1 :]] for each in near_ones)
+        best = next((tried for tried in tries if error(tried) <= allowed), best)
+    return tuple(best)
 
 
-def _fit_window(formula: Formula, series: Floats, window: int, slack: float) -> Fit | None:
-    """Fit the first `window` values. The result reaches as far as it stays right."""
-    # Denser toward both ends, where a fit strays most.
-    spread = (1 - np.cos(np.linspace(0, math.pi, _SAMPLES))) / 2
-    sampled = np.unique(np.round(spread * (window - 1))).astype(int)
-
-    def solve(shape: Floats) -> tuple[Floats, Floats]:
-        curves = np.stack(formula.curves(sampled.astype(float), shape), 1)
-        return least_squares(curves, series[sampled])
-
-    guess, best = formula.guess(series[:window]), None
-    if not np.isfinite(guess).all():
-        return None
-    for shape in _shapes(_refined(lambda s: solve(s)[1], guess) if len(guess) else guess):
-        weights, errors = solve(shape)
-        if np.abs(errors).max() <= slack:
-            times = np.arange(min(len(series), 4 * window), dtype=float)
-            values = weighted_sum(np.stack(formula.curves(times, shape), 1), weights)
-            values = matching(values, series[: len(times)], slack)
-            if len(values) > (len(best.values) if best else formula.parameters):
-                best = Fit(np.concatenate([shape, weights]), values)
-    return best
+def _cosine_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
+    """Of three successive differences of a cosine, the outer two add up to a multiple of the
+    middle one. That gives its frequency."""
+    stride = (len(window) - 1) // 3
+    first, middle, last = np.diff(window[::stride][:4])
+    speed = np.arccos((first + last) / middle / 2) / stride
+    times = sampled(len(window), 32)
+    curves = np.stack([times**0, np.cos(speed * times), np.sin(speed * times)], 1)
+    _, even, odd = least_squares(curves, window[times])
+    yield np.pi / speed, math.atan2(-odd, even) / speed
 
 
-def longest_fit(formula: Formula, series: Floats, slack: float) -> Fit | None:
-    """The fit that covers most of the series' first values. None if it explains too few."""
-    shortest = formula.parameters + 1
-    best, window = None, shortest
-    # Rounding can spoil the fit of a short window of a slow curve, so one failure is not the end.
-    failures = 0
-    while shortest <= window <= len(series) and failures < (3 if best else 8):
-        fit = _fit_window(formula, series, window, slack)
-        if fit and len(fit.values) > (len(best.values) if best else 0):
-            best, failures = fit, 0
-        else:
-            failures += 1
-        if window == len(series) or (best and len(best.values) == len(series)):
-            break
-        window = min(max(2 * window, len(best.values) if best else 0), len(series))
-    # A fit over all that it covers is more precise, and so may reach a little further.
-    while best and len(best.values) < len(series):
-        fit = _fit_window(formula, series, len(best.values), slack)
-        if not fit or len(fit.values) < len(best.values):
-            break
-        best, grew = fit, len(fit.values) > len(best.values)
-        if not grew:
-            break
-    return best
+def _power_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
+    """A power begins or ends at its origin. Values 1, 2 and 4 strides from it give the exponent."""
+    stride = (len(window) - 1) // 4
+    for origin in (0, -1, len(window) - 1, len(window)):
+        near, middle, far = window[
+            origin + np.array([1, 2, 4]) * (stride if origin < 1 else -stride)
+        ]
+        yield origin, np.log2((far - middle) / (middle - near))
+
+
+def _fading_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
+    """Successive differences of a fading line obey d2 - 2·r·d1 + r²·d0 = 0, for its decay r."""
+    stride = (len(window) - 1) // 3
+    d0, d1, d2 = np.diff(window[::stride][:4])
+    for sign in (1, -1):
+        yield (((d1 + sign * np.sqrt(max(d1**2 - d0 * d2, 0))) / d0) ** (1 / stride),)
+
+
+# Guesses at each formula's first numbers. It is a weighted sum, whose weights are the others.
+_SHAPES: dict[Piece, Callable[[Floats], Iterable[tuple[float, ...]]]] = {
+    Piece.LINE: lambda _: [()],
+    Piece.COSINE: _cosine_shapes,
+    Piece.POWER: _power_shapes,
+    Piece.FADING: _fading_shapes,
+}
+
+
+def _longest(fits: Callable[[int], bool], shortest: int, longest: int) -> int:
+    """The longest window that fits, or 0. Rounding can spoil a short window of a slow curve."""
+    windows = (min(shortest << doubling, longest) for doubling in (0, 1, 3))
+    fitting = next((window for window in windows if window >= shortest and fits(window)), 0)
+    if not fitting or fits(longest):
+        return fitting and longest
+    failing = longest
+    while fitting + 1 < failing:
+        window = min(4 * fitting, (fitting + failing) // 2)
+        fitting, failing = (window, failing) if fits(window) else (fitting, window)
+    return fitting
+
+
+def _monotonic(rest: Floats) -> int:
+    """How many of the first values keep falling, or keep rising."""
+    turns = np.flatnonzero(np.sign(np.diff(rest)) != np.sign(rest[1] - rest[0]))
+    return int(turns[0]) + 1 if len(turns) else len(rest)
+
+
+def closed_form(kind: Piece, rest: Floats, slack: float, seen: Collection[float]) -> Iterator[Fit]:
+    formula, count = series.FORMULAS[kind]
+
+    def weighted(shape: tuple[float, ...], times: np.ndarray) -> Floats | None:
+        """All its numbers, if that shape fits at those times."""
+        curves = np.stack([formula(times, *shape, *unit) for unit in np.eye(count - len(shape))], 1)
+        weights = least_squares(curves, rest[times])
+        is_fit = matched(curves @ weights, rest[times], slack) == len(times)
+        return np.append(shape, weights) if is_fit else None
+
+    def shape_for(window: int) -> tuple[float, ...] | None:
+        shapes, times = _SHAPES[kind](rest[:window]), sampled(window, 32)
+        return next((shape for shape in shapes if weighted(shape, times) is not None), None)
+
+    def fits(window: int) -> bool:
+        return count < window <= len(rest) and shape_for(window) is not None
+
+    # A power that ends at its origin fits no shorter window than its own.
+    ends = (_monotonic(rest), _monotonic(rest) - 1) if kind == Piece.POWER else ()
+    window = next(filter(fits, ends), 0) or _longest(fits, count + 1, len(rest))
+    if not window or (shape := shape_for(window)) is None:
+        return
+    times = sampled(window, 1024)
+    tries = (*islice(product(*(_near(number, seen)[:3] for number in shape)), 9), shape)
+    numbers = next((n for n in (weighted(each, times) for each in tries) if n is not None), None)
+    if numbers is not None:
+        short = snapped(partial(formula, times), numbers, rest[times], seen)
+        given = formula(np.arange(float(len(rest))), *short)
+        yield Fit((whole(kind), *short), given[: matched(given, rest, slack)])
+
+
+def curve(rest: Floats, slack: float, origin: int, *, is_log: bool) -> Iterator[Fit]:
+    """For any other smooth curve, such as a power or the product of two schedules."""
+
+    def fit(window: int, degree: int) -> tuple[Floats, Floats, Floats]:
+        at = sampled(window)
+        points, values = series.warped(at.astype(float), window, origin), rest[at]
+        basis = np.asarray(chebyshev.chebvander(points, min(degree, window - 2)), np.float64)
+        if is_log:
+            return points, values, least_squares(basis, np.log(values), np.ones(len(values)))
+        return points, values, least_squares(basis, values)
+
+    def fits(window: int, degree: int = _DEGREE) -> bool:
+        points, values, terms = fit(window, degree)
+        given = np.asarray(chebyshev.chebval(points, terms), np.float64)
+        return matched(np.exp(given) if is_log else given, values, slack / 4) == len(values)
+
+    if origin < 0:
+        window = _monotonic(rest) - 1
+        window *= window >= 12 and fits(window)
+    else:
+        window = _longest(fits, 12, len(rest))
+    if not window:
+        return
+    _, values, terms = fit(window, next(n for n in range(1, _DEGREE + 1) if fits(window, n)))
+    smallest = 1.0 if is_log else max(np.abs(values).min(), 2.0**-9 * np.abs(values).max())
+    exponent = math.floor(math.log2(min(slack, 2.0**-30) * smallest / 8 + 1e-300))
+    whole_terms = [int(term) for term in np.rint(np.ldexp(terms, -exponent))]
+    points = series.warped(np.arange(float(window)), window, origin)
+    given = series.curve(points, whole_terms, exponent, is_log=is_log)
+    if matched(given, rest[:window], 16 * slack) == window:
+        code = whole(Piece.CURVE), signed(origin), fixed(is_log, 1), whole(len(terms))
+        yield Fit((*code, *map(signed, whole_terms), signed(exponent)), given)

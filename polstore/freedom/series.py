@@ -1,282 +1,378 @@
-"""The length in bits of a series of numbers, such as a run's learning rates.
+"""Looks for a short code for a series of numbers. `judge/description/series.py` reads it."""
 
-A series is cut into pieces. Each is a single number, a formula, or an earlier stretch again, and
-costs its parameters. Whatever refers to earlier values uses those that the description gives, and
-never the series' own, so that nothing hidden within the rounding can be blown up later.
-"""
-
-import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
 from polstore.freedom import formulas
-from polstore.freedom.formulas import Floats
+from polstore.freedom.code import Code, fixed, signed, size, whole
+from polstore.freedom.formulas import Fit, matched
+from polstore.judge.description import series
+from polstore.judge.description.bits import Floats, narrowed
+from polstore.judge.description.series import Draws, Piece, Shape, as_integers
 
-# A few roundings of a float32.
-SLACK = 2.0**-20
-# A parameter that is known to within that slack, with its sign and its scale.
-PARAMETER_BITS = 24.0
-_KIND_BITS = 3.0
-_REUSED_BITS = 2.0
-# Past these, what is left is charged without looking for formulas. They bound an audit's time.
-_PIECES = 128
-_EFFORT = 500
-_LAGS = 24
-
-
-class Described(NamedTuple):
-    """How long a description is, and the values that it gives."""
-
-    bits: float
-    values: Floats
-
-
-def count_bits(count: int) -> float:
-    """A whole number of unknown size, in Elias's delta code."""
-    length = math.log2(abs(count) + 1)
-    return 1 + length + 2 * math.log2(length + 1)
+# A code that is shorter than this is not worth a dearer search.
+SHORT = 128
+# How many pieces are looked for in all series together. That bounds an audit's time.
+_EFFORT = 600
+# No budget has room for a series that is longer than this.
+_HOPELESS = 10_000
+# How many cycles, earlier series and schedules of one table are tried.
+_LAGS, _EARLIER, _LEADS = 16, 32, 16
+_CORRECTION_BITS = 24
+# After this many pieces in a row that hold hardly more than a value each, the rest is noise.
+_NOISE = 32
+_BETAS = (0.8, 0.9, 0.92, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999)
+_DRAWS_SEEN, _POSITIONS = 64, 256
 
 
-def number_bits(value: float) -> float:
-    """One number in full. People mostly write short decimals."""
-    if value in (0, 1) or not math.isfinite(value):
-        return _REUSED_BITS
-    for digits in range(1, 8):
-        short = float(f"{value:.{digits}g}")
-        if value in (short, float(np.float32(short)) if abs(short) < 1e38 else short):
-            return 6 + digits * math.log2(10)
-    return 32.0 if abs(value) < 1e38 and float(np.float32(value)) == value else 64.0
+def corrections(given: Floats, wanted: Floats, wrong: np.ndarray, **kind: bool) -> str:
+    """Moves the values that are `wrong` to the wanted ones."""
+    places = np.flatnonzero(wrong)
+    moves = as_integers(wanted[places], **kind) - as_integers(given[places], **kind)
+    gaps = np.diff(places, prepend=-1) - 1
+    pairs = zip(gaps.tolist(), moves.tolist(), strict=True)
+    return whole(len(places)) + "".join(whole(gap) + signed(move) for gap, move in pairs)
 
 
-def _rounded_bits(value: float, slack: float) -> tuple[float, float]:
-    """One number to within the slack: its length, and the value that this gives."""
-    for digits in range(1, 6):
-        short = float(f"{value:.{digits}g}")
-        if abs(short - value) <= slack * abs(value):
-            return number_bits(short), short
-    return 8 - math.log2(slack), value
+def _packed(integers: np.ndarray, width: int) -> str:
+    digits = integers.astype(np.uint64)[:, None] >> np.arange(width, dtype=np.uint64)[::-1] & 1
+    return (digits.astype(np.uint8) + ord("0")).tobytes().decode()
 
 
-def _listed(series: Floats, slack: float) -> Described:
-    """Without formulas: each distinct value once, and then which of them comes at each place."""
-    distinct, counts = np.unique(series, return_counts=True)
-    each = 8 - math.log2(slack)
-    if len(distinct) > 256:
-        table = each * len(distinct)
+def _is_narrow(values: Floats) -> bool:
+    return bool((narrowed(values) == values).all())
+
+
+def _is_whole(values: Floats) -> bool:
+    is_plain = (values == np.rint(values)) & (np.abs(values) < 2**53)
+    return bool(is_plain.all() and not np.signbit(values[values == 0]).any())
+
+
+def _listed(values: Floats) -> Fit:
+    if _is_whole(values):
+        least, width = int(values.min()), int(np.ptp(values)).bit_length()
+        head = whole(Shape.LISTED_WHOLES) + signed(least) + whole(width)
+        return Fit((head + _packed(values - least, width),), values)
+    if _is_narrow(values):
+        content = "1" + _packed(values.astype(np.float32).view(np.uint32), 32)
     else:
-        table = sum(_rounded_bits(value, slack)[0] for value in distinct.tolist())
-    places = float(counts @ np.log2(len(series) / counts))
-    # The listed values are paid for only to within the slack.
-    fraction, exponent = np.frexp(series)
-    rounded = np.ldexp(np.round(fraction / slack * 4) * slack / 4, exponent)
-    exact = np.isin(series, [v for v in distinct[:256].tolist() if number_bits(v) < each])
-    return Described(min(table + places, each * len(series)), np.where(exact, series, rounded))
+        content = "0" + _packed(values.copy().view(np.uint64), 64)
+    return Fit((whole(Shape.LISTED_FLOATS) + content,), values)
 
 
-class Describer:
-    """Describes series to within a relative `slack`. It spends a bounded effort on all of them."""
+def _longest_repeat(before: Floats, rest: Floats) -> int:
+    """The lag at which the next values have come before for longest. Both are as logged."""
+    joined = np.append(before, rest)
+    places, ahead = np.flatnonzero(before == rest[0]), 1
+    while len(places) > 1 and ahead < len(rest):
+        same = places[joined[places + ahead] == rest[ahead]]
+        if not len(same):
+            break
+        places, ahead = same, ahead + 1 + ahead // 64
+    return len(before) - int(places[-1]) if len(places) else 1
 
-    def __init__(self, slack: float = SLACK) -> None:
-        self._slack, self._effort = slack, _EFFORT
-        self._parameter_bits = PARAMETER_BITS + math.log2(SLACK / slack)
 
-    def _flushed(self, values: Floats) -> Floats:
-        """A rate that decays for long becomes too small for any float32."""
-        return np.where(np.abs(values) < 1e-46, 0, values) if self._slack >= SLACK else values
+def _roughness(values: Floats, order: int) -> float:
+    return float(np.abs(np.diff(values, order)).sum() / (np.abs(values).sum() or 1))
 
-    def describe(self, values: Sequence[float] | Floats) -> Described:
-        series = np.nan_to_num(np.asarray(values, dtype=np.float64), posinf=1e300, neginf=-1e300)
-        if not len(series):
-            return Described(0, series)
-        series = self._flushed(series)
+
+def _slack(values: Floats) -> float:
+    is_rounded = _is_narrow(values) and not _is_whole(values)
+    return formulas.NARROW_SLACK if is_rounded else formulas.SLACK
+
+
+def _scale_and_offset(source: Floats, values: Floats) -> Floats | None:
+    """Those that turn one series into the other, if there are any."""
+    at = formulas.sampled(len(values))
+    curves = np.stack([source[at], np.ones(len(at))], 1)
+    for count in (1, 2):
+        numbers = np.append(formulas.least_squares(curves[:, :count], values[at]), 0)[:2]
+        if matched(curves @ numbers, values[at], 4 * _slack(values[at])) == len(at):
+            return numbers
+    return None
+
+
+def _scaled(source: Floats, values: Floats, seen: Collection[float] = ()) -> Fit | None:
+    if (numbers := _scale_and_offset(source, values)) is None:
+        return None
+    at = formulas.sampled(len(values))
+    scale, offset = formulas.snapped(lambda a, b: source[at] * a + b, numbers, values[at], seen)
+    return Fit((scale, offset), source * scale + offset)
+
+
+def _finished(values: Floats, fit: Fit | None, *, is_whole: bool, is_exact: bool) -> Fit | None:
+    """The fit with the corrections that it needs, unless those are too many."""
+    if fit is None:
+        return None
+    is_narrow = not is_whole and _is_narrow(values) and not (fit.values == values).all()
+    rounded = partial(as_integers, is_whole=is_whole, is_narrow=is_narrow or not is_exact)
+    wrong = rounded(fit.values) != rounded(values)
+    if wrong.sum() > _HOPELESS / 4:
+        return None
+    moved = corrections(fit.values, values, wrong, is_whole=is_whole, is_narrow=is_narrow)
+    given = values if is_whole or is_narrow else np.where(wrong, values, fit.values)
+    return Fit(("" if is_whole else fixed(is_narrow, 1), *fit.code, moved), given)
+
+
+class Encoder:
+    """Writes one series after another. `steps` is how many the run has, if `draws` are given."""
+
+    def __init__(self, draws: Draws | None = None, steps: int = 0) -> None:
+        self._draws, self._steps = draws and cache(draws), steps
+        self._effort = _EFFORT
+        self._earlier: list[Floats] = []
+
+    def write(
+        self, values: Floats, *, is_whole: bool = False, is_exact: bool = False, width: int = 1
+    ) -> Code:
+        """Floats come out right once rounded to float32, and in every bit if `is_exact`. The
+        values may be the rows of a table of that `width`."""
+        if not len(values):
+            return ()
         with np.errstate(all="ignore"):
-            best = _listed(series, self._slack)
-            starts = np.flatnonzero(np.diff(series, prepend=np.nan) != 0)
-            if len(starts) == 1:
-                return best
-            if len(starts) < len(series):
-                best = min(best, self._held(series, starts, best.bits), key=lambda d: d.bits)
-            return self._pieces(series, best)
+            finish = partial(_finished, values, is_whole=is_whole, is_exact=is_exact)
+            before = len(self._earlier)
+            is_table = 1 < width < len(values) and not len(values) % width and np.ptp(values) > 0
+            best = is_table and finish(self._as_table(values.reshape(-1, width)))
+            if not best:
+                del self._earlier[before:]
+                fits = filter(None, map(finish, self._as_a_whole(values)))
+                best = min(fits, key=lambda fit: size(fit.code))
+        self._earlier.append(best.values)
+        return best.code
 
-    def exact_bits(self, values: Sequence[float] | Floats, dtype: str) -> float:
-        """For numbers that a recipe could magnify: every bit of their own type counts."""
-        series = np.nan_to_num(np.asarray(values, dtype=np.float64), posinf=1e300, neginf=-1e300)
-        return self._corrected_bits(series, self.describe(series), dtype)
+    def wholes(self, values: Collection[int]) -> Code:
+        return self.write(np.array([*values], float), is_whole=True)
 
-    def rounded_bits(self, values: Floats, factors: Floats) -> float:
-        """The same for numbers that Python worked out, and that are used as float32. They are known
-        `factors` times a formula."""
-        bits, given = self.describe(values / factors)
-        rounded = values.astype(np.float32).astype(np.float64)
-        return self._corrected_bits(rounded, Described(bits, given * factors), "float32")
+    def _as_a_whole(self, values: Floats) -> Iterator[Fit]:
+        yield _listed(values)
+        for back, earlier in enumerate(reversed(self._earlier[-_EARLIER:])):
+            is_alike = len(earlier) == len(values) > 8 and np.ptp(earlier) and np.ptp(values)
+            if is_alike and (fit := _scaled(earlier, values)):
+                yield Fit((whole(Shape.LIKE_EARLIER) + whole(back), *fit.code), fit.values)
+        yield (plain := self._best(values))
+        if size(plain.code) > SHORT and not _is_whole(values):
+            yield from self._warmed(values)
 
-    def _corrected_bits(self, series: Floats, described: Described, dtype: str) -> float:
-        negative_zeros = self._negative_zero_bits(series)
-        with np.errstate(all="ignore"):
-            if dtype in ("float32", "float64"):
-                given = described.values.astype(dtype)
-                units = np.abs(series - given) / np.spacing(np.abs(given))
+    def _best(self, values: Floats, *, can_nest: bool = True) -> Fit:
+        best = _listed(values)
+        nested = [self._held, self._sums] if can_nest else []
+        for way in (*nested, self._pieces, self._palette):
+            if size(best.code) > 16 and (fit := way(values, size(best.code))):
+                best = min(best, fit, key=lambda each: size(each.code))
+        return best
+
+    def _held(self, values: Floats, _: int) -> Fit | None:
+        starts = np.flatnonzero(np.diff(values.view(np.int64), prepend=~values[:1].view(np.int64)))
+        if not 1 < len(starts) <= 0.7 * len(values):
+            return None
+        held, lengths = (
+            self._best(values[starts], can_nest=False),
+            np.diff(starts, append=len(values)),
+        )
+        times = self._exactly(lengths[:-1], can_nest=False)
+        code = whole(Shape.HELD) + whole(len(starts)), *held.code, *times
+        return Fit(code, np.repeat(held.values, lengths))
+
+    def _exactly(self, integers: np.ndarray, *, can_nest: bool) -> Code:
+        fit = self._best(values := integers.astype(float), can_nest=can_nest)
+        return fit.code if (np.rint(fit.values) == values).all() else _listed(values).code
+
+    def _sums(self, values: Floats, _: int) -> Fit | None:
+        if len(values) < 4 or not _is_whole(values):
+            return None
+        head, steps = whole(Shape.SUMS) + signed(int(values[0])), np.diff(values)
+        # A batch's place is the sum of the sizes before it.
+        for back, earlier in enumerate(reversed(self._earlier[-_EARLIER:])):
+            if np.array_equal(earlier[:-1], steps):
+                return Fit((head + whole(Shape.LIKE_EARLIER) + whole(back), 1.0, 0.0), values)
+        if 2 * len(np.unique(steps)) >= len(np.unique(values)):
+            return None
+        return Fit((head, *self._exactly(steps, can_nest=True)), values)
+
+    def _palette(self, values: Floats, limit: int) -> Fit | None:
+        bits, places = np.unique(values.view(np.int64), return_inverse=True)
+        is_short = len(values) * (len(bits) - 1).bit_length() < limit
+        if not (is_short and 1 < len(bits) <= len(values) / 2):
+            return None
+        palette = self._best(np.ascontiguousarray(bits).view(np.float64), can_nest=False)
+        code = (
+            whole(Shape.PALETTE) + whole(len(bits)),
+            *palette.code,
+            *_listed(places.astype(float)).code,
+        )
+        return Fit(code, palette.values[places])
+
+    def _as_table(self, table: Floats) -> Fit | None:
+        """Layer-wise rates are one schedule, times a series of factors."""
+        leads: list[Floats] = []
+        rows: list[tuple[float, ...]] = []
+        for column in table.T:
+            tried = ((at, _scale_and_offset(lead, column)) for at, lead in enumerate(leads))
+            fitting = ((at, *numbers) for at, numbers in tried if numbers is not None)
+            if not np.ptp(column):
+                rows.append((0, 0.0, column[0]))
+            elif row := next(fitting, None):
+                rows.append(row)
+            elif len(leads) == _LEADS:
+                return None
             else:
-                unit = 1 if "int" in dtype else 2.0**-11 * np.abs(series) + 1e-300
-                units = np.round(np.abs(series - described.values) / unit)
-        wrong = np.nan_to_num(units[units != 0], nan=2.0**64, posinf=2.0**64)
-        share = len(wrong) / max(len(series), 1)
-        places = len(wrong) * (1.5 - math.log2(share)) if share else 0.0
-        corrected = described.bits + places + float((1 + np.log2(1 + wrong)).sum())
-        distinct, counts = np.unique(series, return_counts=True)
-        if len(distinct) > 256:
-            return negative_zeros + corrected
-        table = sum(map(number_bits, distinct.tolist()))
-        return negative_zeros + min(
-            corrected, table + float(counts @ np.log2(len(series) / counts))
-        )
+                rows.append((len(leads), 1.0, 0.0))
+                leads.append(np.ascontiguousarray(column))
+        leads = leads or [np.zeros(len(table))]
+        code: Code = (whole(Shape.TABLE) + whole(len(rows)) + whole(len(leads)),)
+        for lead in leads:
+            code += self.write(lead)
+        which, scales, offsets = np.ascontiguousarray(np.array(rows).T)
+        offsets[np.abs(offsets) < 2.0**-46 * np.abs(table).max(axis=0)] = 0
+        scale, offset = self._best(scales), self._best(offsets)
+        code += (*self._exactly(which, can_nest=True), *scale.code, *offset.code)
+        columns = np.array(self._earlier[-len(leads) :])[which.astype(int)].T
+        return Fit(code, (columns * scale.values + offset.values).ravel())
 
-    def _negative_zero_bits(self, series: Floats) -> float:
-        """Zeros of both signs are equal, and yet a recipe can tell them apart."""
-        signs = np.signbit(series[series == 0])
-        return self.describe(signs.astype(np.float64)).bits if signs.any() else 0.0
+    def _warmed(self, values: Floats) -> Iterator[Fit]:
+        """An optimizer that is not torch's hands its corrections of a bias to a trace."""
 
-    def setting_bits(self, values: Sequence[float] | Floats) -> float:
-        """For numbers that Python worked out: a formula, and any jitter around it."""
-        series = self._flushed(np.asarray(values, dtype=np.float64))
-        return self._with_jitter(series, self.describe(series))
+        def factors(length: int, first: int, terms: tuple[tuple[float, int], ...]) -> Floats:
+            made: Floats = np.prod([series.warming(length, first, *term) for term in terms], axis=0)
+            return made
 
-    def _with_jitter(self, series: Floats, described: Described) -> float:
-        bits = described.bits + self._jitter_bits(series, described.values)
-        with np.errstate(over="ignore"):
-            if bits > 2 * described.bits and (series.astype(np.float32) == series).all():
-                return min(bits, self.exact_bits(series, "float32"))
-        return bits
+        def roughness(way: tuple[int, tuple[tuple[float, int], ...]]) -> float:
+            return _roughness(head / factors(len(head), *way), 3)
 
-    def _jitter_bits(self, series: Floats, given: Floats) -> float:
-        """What an honest series lacks of its formula is smooth. Anything rough is a message."""
-        with np.errstate(all="ignore"):
-            errors = np.nan_to_num((series - given) / np.abs(series), posinf=0, neginf=0)
-            # In quarters of a float32's last place, at the usual slack.
-            units = errors / (self._slack / 64)
-            rough = min(np.log2(1 + np.diff(units, order) ** 2).sum() / 2 for order in (1, 2, 3))
-            flat = np.abs(np.diff(given)) <= 2.0**-44 * np.abs(given[1:])
-        # A value on the edge of a rounding could carry a bit in the least of changes.
-        stirring = 2 * np.count_nonzero(flat & (np.diff(series) != 0))
-        return float(rough + stirring) + self._negative_zero_bits(series)
+        head = values[:12]
+        terms: list[tuple[tuple[float, int], ...]] = [(t,) for t in product(_BETAS, (2, -2, 1, -1))]
+        terms += [((first, -2), (second, 1)) for first, second in product(_BETAS, _BETAS)]
+        best = min(product(range(1, 5), terms), key=roughness)
+        if roughness(best) < _roughness(head, 3) / 10:
+            fit, (first, chosen) = self._best(values / factors(len(values), *best)), best
+            code = (
+                x
+                for beta, n in chosen
+                for x in (whole(Shape.WARMED) + whole(first), beta, signed(n))
+            )
+            given = fit.values
+            for term in reversed(chosen):
+                given = series.warming(len(values), first, *term) * given
+            yield Fit((*code, *fit.code), given)
 
-    def table_bits(self, table: Floats) -> float:
-        """Series side by side, as columns. Layer-wise rates are one schedule times a series."""
-        table = self._flushed(table)
-        distinct = np.unique(table, axis=1)
-        if distinct.shape[1] == 1:
-            return self.setting_bits(table[:, 0])
-        lead = self.describe(table[:, (leading := np.ptp(table, axis=0).argmax())])
-        with np.errstate(all="ignore"):
-            weights = np.array([self._scaled(lead.values, column) for column in table.T])
-            scales, offsets = (self.describe(column) for column in weights.T)
-            given = np.outer(lead.values, scales.values) + offsets.values
-            fits = (np.abs(given - table) <= 4 * self._slack * np.abs(table)).all(axis=0)
-        others = np.unique(table[:, ~fits], axis=1).T if not fits.all() else ()
-        which = (~fits).sum() * math.log2(1 + len(others)) + self.describe(
-            np.where(fits, 1.0, 0)
-        ).bits
-        # Jitter that the columns share with the leading one is paid for once.
-        with np.errstate(all="ignore"):
-            followed = np.outer(table[:, leading], scales.values) + offsets.values
-        own = sum(map(self._jitter_bits, table.T[fits], followed.T[fits]))
-        shared = (
-            self._with_jitter(table[:, leading], lead) + own + scales.bits + offsets.bits + which
-        )
-        return float(shared + sum(self.setting_bits(column) for column in others))
-
-    def _scaled(self, lead: Floats, column: Floats) -> tuple[float, float]:
-        """The scale, and the offset if one is needed, that turn `lead` into `column`."""
-        (scale,), errors = formulas.least_squares(lead[:, None], column)
-        if np.abs(errors).max() <= 2 * self._slack:
-            return scale, 0.0
-        if not np.ptp(column):
-            return 0.0, column[0]
-        weights, errors = formulas.least_squares(np.stack([lead, np.ones_like(lead)], 1), column)
-        return (weights[0], weights[1]) if np.abs(errors).max() <= 2 * self._slack else (0.0, 0.0)
-
-    def _held(self, series: Floats, starts: np.ndarray, limit: float) -> Described:
-        """As values and how long each is held, which suits a schedule that steps once an epoch."""
-        lengths = np.diff(starts, append=len(series))
-        values = self._pieces(series[starts], _listed(series[starts], self._slack))
-        if values.bits >= limit:
-            return values._replace(values=np.repeat(values.values, lengths))
-        # The last length follows from the number of steps.
-        held = lengths[:-1].astype(np.float64)
-        bits = self._pieces(held, _listed(held, self._slack)).bits
-        bits = min(bits, sum(map(count_bits, lengths[:-1].tolist())))
-        return Described(values.bits + bits, np.repeat(values.values, lengths))
-
-    def _pieces(self, series: Floats, known: Described) -> Described:
-        """Piece by piece, each the cheapest for its length. `known` stands if it is shorter."""
-        given, bits, at = np.empty_like(series), 0.0, 0
+    def _pieces(self, values: Floats, limit: int) -> Fit | None:
+        """Piece by piece, each the cheapest for its length. None if that is no shorter."""
+        given, at, slack = np.empty_like(values), 0, _slack(values)
+        code: Code = (whole(Shape.PIECES),)
         starts: list[int] = []
-        paid: list[float] = []
-        while at < len(series) and bits < known.bits:
-            if len(starts) >= _PIECES or self._effort <= 0:
-                piece, parameters = _listed(series[at:], self._slack), np.zeros(0)
-            else:
-                self._effort -= 1
-                options = self._options(series[at:], given[:at], starts, paid)
-                piece, parameters = min(options, key=lambda o: o[0].bits / len(o[0].values))
-            given[at : at + len(piece.values)] = piece.values
+        seen: set[float] = set()
+
+        def price(fit: Fit) -> float:
+            count = len(fit.values)
+            wrong = int((narrowed(fit.values) != narrowed(values[at : at + count])).sum())
+            length = 1 if at + count == len(values) else len(whole(count))
+            return (size(fit.code, seen) + length + _CORRECTION_BITS * wrong) / count
+
+        while at < len(values):
+            if starts and (self._effort <= 0 or size(code) >= min(limit, _HOPELESS)):
+                return None
+            if len(starts) >= _NOISE and at - starts[-_NOISE] < 2 * _NOISE:
+                return None
+            self._effort -= 1
+            options = self._options(values, given[:at], starts, slack, seen)
+            best = min((fit for fit in options if len(fit.values)), key=price)
+            end = at + len(best.values)
+            given[at:end] = best.values
+            code += (whole(0 if end == len(values) else end - at), *best.code)
+            seen.update(item for item in best.code if not isinstance(item, str))
             starts.append(at)
-            paid = [*parameters.tolist(), *paid][:16]
-            bits, at = bits + piece.bits, at + len(piece.values)
-        return Described(bits, given) if bits < known.bits else known
+            at = end
+        return Fit(code, given)
 
     def _options(
-        self, rest: Floats, given: Floats, starts: list[int], paid: list[float]
-    ) -> Iterator[tuple[Described, Floats]]:
-        """Each way to describe the next values, with the parameters that it takes."""
-
-        def priced(bits: float, values: Floats) -> Described:
-            length = 1 if len(values) == len(rest) else count_bits(len(values))
-            return Described(_KIND_BITS + length + bits, values)
-
-        bits, value = _rounded_bits(float(rest[0]), self._slack)
-        constant = formulas.matching(np.full(len(rest), value), rest, self._slack)
-        yield priced(bits, constant), np.zeros(0)
-        done = len(constant) == len(rest)
-        for bits, fit in self._repeats(rest, given, starts) if not done else ():
-            yield priced(bits + self._price(fit.parameters, paid), fit.values), fit.parameters
-            done |= len(fit.values) == len(rest)
-        for formula in formulas.FORMULAS:
-            # Fitted more tightly than needed, so that it still matches when it is repeated.
-            if not done and (found := formulas.longest_fit(formula, rest, self._slack / 4)):
-                yield priced(self._price(found.parameters, paid), found.values), found.parameters
-                done = len(found.values) == len(rest)
-
-    def _price(self, parameters: Floats, paid: list[float]) -> float:
-        """A parameter that a recent piece had too is only named again."""
-        bits = 0.0
-        for value in parameters.tolist():
-            if value == 0:
-                bits += _REUSED_BITS
-            elif any(abs(value - old) <= self._slack / 64 * abs(value) for old in paid):
-                bits += _REUSED_BITS + math.log2(len(paid))
-            else:
-                bits += self._parameter_bits
-        return bits
+        self, values: Floats, given: Floats, starts: list[int], slack: float, seen: set[float]
+    ) -> Iterator[Fit]:
+        """Each way to write the next values. The dearer searches come only if the others fail."""
+        rest, reached = values[len(given) :], 0
+        constant = np.full(len(rest), rest[0])
+        cheap = [
+            Fit(
+                (whole(Piece.CONSTANT), float(rest[0])),
+                constant[: max(matched(constant, rest, slack), 1)],
+            )
+        ]
+        searches = [cheap, self._repeats(values, given, starts, slack, seen)]
+        if _is_whole(rest[:8]) and len(rest) > 2:
+            numbers = float(rest[0]), float(rest[1] - rest[0])
+            line = series.line(np.arange(float(len(rest))), *numbers)
+            searches.append([Fit((whole(Piece.LINE), *numbers), line[: matched(line, rest, 0)])])
+            searches.append(self._drawn(rest, len(given), len(values)))
+        elif len(rest) > 2:
+            searches += [formulas.closed_form(kind, rest, slack, seen) for kind in series.FORMULAS]
+        for fit in (fit for search in searches for fit in search):
+            yield fit
+            if (reached := max(reached, len(fit.values))) == len(rest):
+                return
+        head = rest[:12]
+        is_smooth = len(head) == 12 and _roughness(head[3:], 4) < _roughness(head[3:], 1) / 5
+        if is_smooth and reached < 400 and not _is_whole(head):
+            for origin, is_log in product(dict.fromkeys([0, 1, len(given) + 1, -1]), (False, True)):
+                self._effort -= 2
+                yield from formulas.curve(rest, slack, origin, is_log=is_log)
 
     def _repeats(
-        self, rest: Floats, given: Floats, starts: list[int]
-    ) -> Iterator[tuple[float, formulas.Fit]]:
-        """The last values again and again: as they are, scaled, or scaled and shifted."""
-        lags = {len(given) - start for start in starts[-_LAGS:]} | {1, 2}
-        for lag in sorted(lag for lag in lags if lag <= len(given)):
-            cycle, seen = given[-lag:], rest[: max(lag, 4)]
-            source = np.concatenate([cycle, seen])[: len(seen)]
-            for scale, offset in dict.fromkeys([(1.0, 0.0), self._scaled(source, seen)]):
-                if not abs(scale * cycle[0] + offset - rest[0]) <= self._slack * abs(rest[0]):
-                    continue
-                powers = scale ** np.arange(-(-len(rest) // lag) + 1.0)
-                shifts = offset * np.cumsum(powers[:-1])
-                values = (np.outer(powers[1:], cycle) + shifts[:, None]).ravel()[: len(rest)]
-                # Any smooth curve nearly repeats its last value, and could crowd out its formula.
-                slack = self._slack / 256 if lag <= 2 and offset else self._slack
-                if len(values := formulas.matching(values, rest, slack)):
-                    parameters = np.array([] if (scale, offset) == (1, 0) else [scale, offset])
-                    yield math.log2(len(lags)), formulas.Fit(parameters, values)
+        self, values: Floats, given: Floats, starts: list[int], slack: float, seen: set[float]
+    ) -> Iterator[Fit]:
+        """The last values again and again: as they are, or scaled and shifted."""
+        at, rest = len(given), values[len(given) :]
+        if not at:
+            return
+        lags = {
+            _longest_repeat(values[:at], rest),
+            1,
+            2,
+            *(at - start for start in starts[-_LAGS:]),
+        }
+        for lag in sorted(lag for lag in lags if lag <= at):
+            head = whole(Piece.REPEAT) + whole(lag - 1)
+            if matched(given[-lag:][:1], rest[:1], slack):
+                same = series.repeated(given[-lag:], len(rest), 1.0, 0.0)
+                yield Fit((head + "0",), same[: matched(same, rest, slack)])
+            count, source = min(max(lag, 4), len(rest)), values[at - lag : -lag]
+            numbers = _scale_and_offset(source[:count], rest[:count]) if count > 2 else None
+            if numbers is None or np.allclose(numbers, (1, 0), 0, 1e-14):
+                continue
+            # All that they fit tells the two numbers more precisely.
+            count = max(matched(source * numbers[0] + numbers[1], rest, 4 * slack), count)
+            if fit := _scaled(source[:count], rest[:count], seen):
+                changed = series.repeated(given[-lag:], len(rest), *map(float, fit.code))
+                yield Fit((head + "1", *fit.code), changed[: matched(changed, rest, 4 * slack)])
+
+    def _drawn(self, rest: Floats, at: int, total: int) -> Iterator[Fit]:
+        """A choice between two values that a seeded draw made, as `torch.rand(1) < p` does."""
+        head = rest[:_DRAWS_SEEN]
+        if not self._draws or len(head) < _DRAWS_SEEN or len(kinds := np.unique(head)) != 2:
+            return
+        if abs(total - self._steps) > 64 or not 6 < np.count_nonzero(np.diff(head)) < 56:
+            return
+        for shift, position in product({0, max(self._steps - total, 0)}, range(_POSITIONS)):
+            first = at + shift
+            for low, high in (kinds, kinds[::-1]):
+                # The first few rule nearly every position out.
+                for count in (8, _DRAWS_SEEN, len(rest)):
+                    drawn, some = self._draws(range(first, first + count), position), rest[:count]
+                    below = drawn[some == low].max(initial=0)
+                    if not below < (above := drawn[some == high].min(initial=1)):
+                        break
+                else:
+                    tries = (round(float(below + above) / 2, digits) for digits in range(1, 10))
+                    bound = next(each for each in tries if below < each <= above)
+                    given = np.where(drawn < bound, low, high)
+                    code = (
+                        whole(Piece.DRAWN) + whole(shift) + whole(position),
+                        bound,
+                        float(low),
+                        float(high),
+                    )
+                    yield Fit(code, given[: matched(given, rest, 0)])
+                    return
+        self._effort -= 50

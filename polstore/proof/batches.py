@@ -9,7 +9,9 @@ from polstore.proof.reader import WithheldBatches
 from polstore.store.arrays import Raw
 from polstore.store.objects import Ref, Store, allocate
 
-NOT_OWN = "a batch is not made of rows of your --data."
+
+class NotOwn(Inconclusive):
+    """A batch is not made of rows of the auditor's data."""
 
 
 class Batches:
@@ -75,15 +77,11 @@ class Batches:
             return self._rows[each.batch.source.dataset].take(self._indices(each))
         return self._as_stored(each)
 
-    def column_order(self, each: Fed) -> list[set[int]]:
-        """Which of its dataset's columns each tensor can be. Empty if the types leave no choice."""
-        batch = each.batch
-        types = tuple((layout.dtype, layout.shape[1:]) for layout in batch.tensors)
-        if batch.source is None or len(set(types)) == len(types):
-            return []
-        columns = self._columns(each, self.row_table(each))
-        fed = [bytes(tensor.whole()) for tensor in data.arrange(batch, columns) or ()]
-        return [{n for n, column in enumerate(columns) if column.whole() == own} for own in fed]
+    def arrangement(self, each: Fed, expected: int) -> int:
+        """Which order of its dataset's columns gives the batch: the `expected` one if possible."""
+        fitting = [*data.fitting(each.batch, self._columns(each, self.row_table(each)))]
+        numbers = [number for number, _ in fitting]
+        return expected if expected in numbers or not numbers else numbers[0]
 
     def fetch(self, each: Fed) -> list[Raw]:
         """The batch's tensors, which match its digest, its dataset and the auditor's data."""
@@ -116,4 +114,4 @@ class Batches:
                 f"Its rows hold {', '.join(theirs)}, and yours {', '.join(ours)}. Save yours with "
                 "those types and shapes, in any order."
             )
-        raise Inconclusive(f"{NOT_OWN} {cause}")
+        raise NotOwn(f"a batch is not made of rows of your --data. {cause}")

@@ -81,12 +81,16 @@ def _arrangements(batch: Batch, columns: Sequence[Raw]) -> Iterator[list[Raw]]:
             yield [next(queues[kind]) for kind in kinds]
 
 
+def fitting(batch: Batch, columns: Sequence[Raw]) -> Iterator[tuple[int, list[Raw]]]:
+    """Each order of the columns that gives the batch's digest, with its number among all orders."""
+    for number, tensors in enumerate(islice(_arrangements(batch, columns), 720)):
+        if digest_pieces([joined(tensors)]) == [batch.digest]:
+            yield number, tensors
+
+
 def arrange(batch: Batch, columns: Sequence[Raw]) -> list[Raw] | None:
     """The columns in the order that gives the batch's digest, or None if none does."""
-    for tensors in islice(_arrangements(batch, columns), 720):
-        if digest_pieces([joined(tensors)]) == [batch.digest]:
-            return tensors
-    return None
+    return next((tensors for _, tensors in fitting(batch, columns)), None)
 
 
 def indices(header: Header, datasets: Sequence[Dataset], each: Fed) -> list[int]:

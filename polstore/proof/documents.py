@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from polstore import limits
 from polstore.ledger.statements import SignerKey
+from polstore.proof import trainers
 from polstore.store.arrays import INLINE_BYTES, Array, Shape, checked_nbytes
 from polstore.store.canonical import Count, Digest, Document, Name, digest_of
 
@@ -344,10 +345,14 @@ class Log(Document, frozen=True):
 
 
 class Checkpoint(Document, frozen=True):
-    """The whole training state: tensors, and the few plain numbers that some optimizers keep."""
+    """The whole training state: tensors, and the few plain numbers that some optimizers keep.
+
+    Under `polstore run` the tensors are those of the files that the trainer `saved`.
+    """
 
     arrays: dict[Name, Array]
     values: dict[Name, Number] = {}  # noqa: RUF012
+    saved: trainers.Saved | None = None
 
     def model(self) -> dict[str, Array]:
         return {key[6:]: array for key, array in self.arrays.items() if key.startswith("model/")}
@@ -430,6 +435,14 @@ class Tip(Document, frozen=True, tag="proof"):
     datasets: Annotated[tuple[Digest, ...], Meta(max_length=1024)] = ()
     final: bool = False
     resume: Digest | None = None
+    trainer: Digest | None = None
+    source: Digest | None = None
+
+    def __post_init__(self) -> None:
+        if bool(self.trainer) != bool(self.source) or (self.trainer and self.recipe):
+            raise ValueError("a proof with a trainer has a source, and no recipe")
+        if bool(self.trainer) != (self.format == trainers.FORMAT):
+            raise ValueError(f"a proof has a trainer in format {trainers.FORMAT}, and in no other")
 
 
 class Envelope(Document, frozen=True, tag="sealed"):

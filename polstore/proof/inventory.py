@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from polstore.errors import Damaged, Missing
 from polstore.proof import documents as d
 from polstore.proof import routes
+from polstore.proof import trainers as t
 from polstore.proof.reader import Proof
 from polstore.store import scratch
 from polstore.store.arrays import Array
@@ -72,6 +73,8 @@ class Need(NamedTuple):
                 yield from self._document(document.header, d.Header)
                 yield from self._document(document.recipe, d.Recipe)
                 yield from self._document(document.resume, d.Resume, step=document.links[-1].step)
+                yield from self._document(document.trainer, t.Trainer)
+                yield from self._document(document.source, t.Source)
                 for digest in document.datasets:
                     yield from self._document(digest, d.Dataset)
                 for level, digests in enumerate(document.pages):
@@ -85,6 +88,13 @@ class Need(NamedTuple):
                     yield from self._document(digest, d.Graph)
             case d.Start() | d.Graph():
                 yield from self._chunks(document.constants)
+            case t.Trainer():
+                for given in document.inputs:
+                    yield from self._document(given.listing, t.Listing)
+            case d.Checkpoint(saved=t.Saved() as saved):
+                yield from self._document(saved.machine, t.Machine)
+                yield from self._chunks(file.rest for file in saved.files.values())
+                yield from self._chunks(document.arrays.values())
             case d.Checkpoint() | d.Resume():
                 yield from self._chunks(document.arrays.values())
             case d.Dataset():

@@ -12,9 +12,10 @@ from polstore import limits
 from polstore.errors import Damaged, Inconclusive, Missing, UsageError
 from polstore.ledger.reader import Entry, Ledger
 from polstore.proof import documents as d
+from polstore.proof import trainers as t
 from polstore.store import canonical
 from polstore.store.encryption import RunKey, recipient
-from polstore.store.objects import FORMAT, Ref, Store, check_format
+from polstore.store.objects import NEWEST_FORMAT, Ref, Store, check_format
 
 T = TypeVar("T")
 _AT_ONCE = 256
@@ -65,7 +66,7 @@ class Proof:
         raw, what = self.store.read(Ref(digest)), f"the root {self.root}"
         check_format(raw, what)
         top: d.Tip | d.Envelope = canonical.decode(raw, cast(Any, d.Tip | d.Envelope), what)
-        if not 1 <= top.format <= FORMAT:
+        if not 1 <= top.format <= NEWEST_FORMAT:
             raise Damaged(f"{what} has format {top.format}, which never existed.")
         return top
 
@@ -87,6 +88,14 @@ class Proof:
             return self
         part = copy.copy(self)
         part.links = [*self.links[:intervals], replace(self.links[intervals], kept=True)]
+        part.tip = replace(self.tip, links=(*part.links,), pages=(), final=False)
+        return part
+
+    def checkpoints(self) -> "Proof":
+        """A trainer's proof from its first checkpoint to its last. If it has only outputs, those
+        stand for a checkpoint."""
+        part, links = copy.copy(self), self.links[1:]
+        part.links = links[:-1] if links[1:] and self.saved(links[-1]).is_outputs else links
         part.tip = replace(self.tip, links=(*part.links,), pages=(), final=False)
         return part
 
@@ -116,7 +125,9 @@ class Proof:
             if any(len(page) != d.PAGE for page in pages):
                 raise Damaged("a page of the proof's checkpoints is not full.")
         links: list[d.Link] = [link for page in pages for link in page] + list(self.tip.links)
-        if any(later.step <= link.step for link, later in pairwise(links)):
+        # A trainer's start and its outputs may share their step with a checkpoint.
+        least = 0 if self.tip.trainer else 1
+        if any(later.step - link.step < least for link, later in pairwise(links)):
             raise Damaged("the proof's checkpoints are not in the order of their steps.")
         if links[0].log is not None or not links[0].kept:
             raise Damaged("the proof's first checkpoint is withheld or has steps before it.")
@@ -127,12 +138,40 @@ class Proof:
         return self.store.document(self.tip.recipe, d.Recipe) if self.tip.recipe else None
 
     @cached_property
+    def trainer(self) -> t.Trainer | None:
+        """Only a proof from `polstore run` has one."""
+        return self.store.document(self.tip.trainer, t.Trainer) if self.tip.trainer else None
+
+    @cached_property
+    def source(self) -> t.Source:
+        return self.store.document(self.tip.source, t.Source) if self.tip.source else t.Source({})
+
+    def saved(self, link: d.Link) -> t.Saved:
+        if (saved := self.checkpoint(link).saved) is None:
+            raise Damaged(f"the checkpoint at step {link.step} holds no files of its trainer.")
+        return saved
+
+    def machine(self, link: d.Link) -> t.Machine:
+        return self.store.document(self.saved(link).machine, t.Machine)
+
+    @cached_property
     def graphs(self) -> list[d.Graph]:
         return list(self.read_all(self.recipe.graphs if self.recipe else (), d.Graph))
 
     @cached_property
     def starts(self) -> list[d.Start]:
         return list(self.read_all(self.header.starts, d.Start))
+
+    @property
+    def recipe_digest(self) -> str | None:
+        """Of the recipe and the constructors, without what differs between two runs of them."""
+        if self.trainer:
+            files = {name: file.content for name, file in self.source.files.items()}
+            return canonical.digest_of([replace(self.trainer, seals=()), files])
+        if self.tip.recipe is None:
+            return None
+        starts = [replace(start, nonce=0, generator="") for start in self.starts]
+        return canonical.digest_of([self.tip.recipe, starts])
 
     @cached_property
     def datasets(self) -> list[d.Dataset]:
@@ -155,10 +194,11 @@ class Proof:
     def link_at(self, step: int | None) -> d.Link:
         if step is None:
             return self.tip.links[-1]
-        for link in self.links:
+        saved = self.links[1:] if self.tip.trainer else self.links
+        for link in saved:
             if link.step == step:
                 return link
-        nearest = sorted(self.links, key=lambda link: abs(link.step - step))[:2]
+        nearest = sorted(saved, key=lambda link: abs(link.step - step))[:2]
         raise UsageError(
             f"the proof has no checkpoint at step {step}. The nearest: "
             f"{', '.join(sorted(str(link.step) for link in nearest))}."

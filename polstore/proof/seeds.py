@@ -4,7 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 from blake3 import blake3
+from nacl.pwhash import argon2id
 from numpy.typing import NDArray
+
+TRAINER_BITS = 31
+_PASSES, _MEMORY = 3, 128 << 20
 
 
 def _stream(length: int, *parts: object) -> bytes:
@@ -31,6 +35,18 @@ def for_traced_draw(signer: str, nonce: int, step: int, stream: int, position: i
 
 def for_loader(signer: str, nonce: int, epoch: int, rank: int, batch: int) -> int:
     return _seed("loader", signer, nonce, epoch, rank, batch)
+
+
+@lru_cache(maxsize=16)
+def for_trainer(signer: str, trainer: str | None) -> int:
+    """The seed of `polstore run`, from the digest of its `Trainer`.
+
+    Trainers take only 31 bits. So each try must be slow, or a thief could search for a key that
+    gives a victim's seed.
+    """
+    salt = _stream(argon2id.SALTBYTES, "trainer", signer)
+    key = argon2id.kdf(16, f"{signer} {trainer}".encode(), salt, _PASSES, _MEMORY)
+    return int.from_bytes(key, "little") % (1 << TRAINER_BITS)
 
 
 @lru_cache(maxsize=4)

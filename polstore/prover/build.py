@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
+from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, UsageError
@@ -37,8 +38,10 @@ _built: WeakKeyDictionary[nn.Module, tuple[_Constructor, dict[str, Any]]] = Weak
 
 
 def draw_nonce() -> int:
-    """From torch's own generator, so that a seeded script stays repeatable."""
-    return int(torch.randint(2**53, (), device="cpu"))
+    """From torch's own generator, so that a seeded script stays repeatable. It is no draw of a
+    constructor that is being followed, as an auditor's --recipe is."""
+    with _disable_current_modes():
+        return int(torch.randint(2**53, (), device="cpu"))
 
 
 def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:

@@ -11,8 +11,9 @@ from polstore.errors import NotReplayable
 from polstore.proof import documents as d
 from polstore.prover import selfcheck
 from polstore.prover.alarms import Alarms
-from polstore.prover.observe.live import LiveStep
+from polstore.prover.observe.live import LiveStep, LiveTrace
 from polstore.prover.observe.observer import Observer
+from polstore.prover.observe.trace import chance
 from polstore.prover.ranks import Ranks
 from polstore.prover.safeguards import Safeguards
 from polstore.prover.settings import Settings
@@ -69,6 +70,11 @@ class Intervals:
             self._told_outlook = True
             self._checkpoints.tell_outlook(work)
 
+    def _awaits_more_draws(self) -> bool:
+        """What a loop makes of the draws that it reads shows only when steps are compared."""
+        first = self.steps[0].operations if 0 < len(self.steps) <= chance.STEPS else ()
+        return any(isinstance(op, LiveTrace) and chance.drawn_reads(op) for op in first)
+
     def has_drifted(self) -> bool:
         return not self.alarms.broken and self._graphs.has_drifted()
 
@@ -87,7 +93,7 @@ class Intervals:
             self.look_back()
 
     def last_step_settled(self, handed: dict[str, Tensor]) -> None:
-        if not self._told_outlook:
+        if not self._told_outlook and (self.due or not self._awaits_more_draws()):
             self.tell_outlook(self.due.work if self.due else self.work())
         if self.due and self.is_open:
             self.due.handed, self.due.is_settled = handed, True

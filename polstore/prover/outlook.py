@@ -1,18 +1,30 @@
 """Tells a prover, after the first step, what an audit of the run can be worth."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from polstore.freedom.budget import Freedom
-from polstore.freedom.length import length_bits
-from polstore.freedom.naming import Naming
-from polstore.freedom.structure import fixed_bits
+from msgspec.structs import replace
+
+from polstore.freedom import encoder
+from polstore.judge.budget import Freedom
+from polstore.judge.description.reading import CONSTANTS, Parts, Reading
+from polstore.judge.description.recipe import Fixed, read
+from polstore.judge.description.tensors import Item, Origin, Shelf
+from polstore.judge.start import in_order
 from polstore.proof import documents as d
-from polstore.store.arrays import Array
+from polstore.recipe.naming import Naming
+from polstore.recipe.trace.length import distinct_nodes
+from polstore.store.canonical import digest_of
 from polstore.store.objects import Store
 
 FROM_FILES = (
     "this run can reach only the assurance `replayable`, since its batches are the prover's "
     "choice. For `bound`, train with polstore.record, polstore.build and run.batches."
+)
+BY_CHANCE = (
+    "this run can reach only the assurance `replayable`. Its steps differ by random Python "
+    "numbers{}, which an auditor cannot work out again, so each counts as the prover's choice. "
+    "For `bound` or `complete`, draw with torch and keep the result in tensors, as for "
+    "F.affine_grid. Flips and crops of one size, such as RandomCrop's, cost nothing."
 )
 
 
@@ -27,18 +39,16 @@ def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
     ]
 
 
-def _fixed_freedom(
-    store: Store,
-    recipe: d.Recipe,
-    graphs: Sequence[d.Graph],
-    starts: Sequence[d.Start],
-    is_known: Callable[[Array], bool],
-) -> Freedom:
-    """What the recipe and the start alone take, if training changes every weight."""
-    naming = Naming(recipe)
-    fixed = fixed_bits(recipe, graphs, starts, store, naming, is_known)
-    numbers = fixed.numbers + length_bits(graphs, naming, recipe.weights)
-    return Freedom(numbers, fixed.structure, recipe.weights, tables=fixed.tables)
+def _fixed_freedom(store: Store, signed: Fixed, first: d.Checkpoint) -> Freedom:
+    """What the recipe and the constructors alone take, if training changes every weight."""
+    recipe, tensors = signed.recipe, in_order(signed.recipe, first).items()
+    shelves = {Origin.CHECKPOINT: Shelf(Item.stored(store, *item) for item in tensors)}
+    described = encoder.of_recipe(signed, store, shelves, Parts())
+    with Reading("the recipe", described, Parts()) as reading:
+        read(reading, signed, shelves)
+    numbers, structure, sizes, _ = reading.length
+    nodes = distinct_nodes(signed.graphs, Naming(recipe))
+    return Freedom(numbers, structure, sizes[CONSTANTS], recipe.weights, nodes)
 
 
 def describe(
@@ -46,14 +56,15 @@ def describe(
     header: d.Header,
     recipe: d.Recipe,
     graphs: Sequence[d.Graph],
-    is_known: Callable[[Array], bool],
+    first: d.Checkpoint,
     *,
     ordered: bool,
 ) -> str:
     """`ordered` says whether the first step's batches were a dataset's rows in seeded order."""
     starts = [store.document(digest, d.Start) for digest in header.starts]
     unseeded = [] if header.parent else _unseeded(recipe, starts)
-    freedom = _fixed_freedom(store, recipe, graphs, starts, is_known)
+    recipe = replace(recipe, graphs=tuple(map(digest_of, graphs)))
+    freedom = _fixed_freedom(store, Fixed(header, recipe, graphs, starts), first)
     changes = []
     if not ordered:
         is_traced = any(graph.traced for graph in graphs)

@@ -133,7 +133,7 @@ def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
     odd = [f"{name}={value}" for name, value in recorded.items() if settings[name] != value]
     theirs = proof.recipe
     if header.nonce is None or theirs is None:
-        odd.append("`polstore commit`")
+        odd.append("`polstore run`" if proof.trainer else "`polstore commit`")
     elif (theirs.tensors, theirs.default_dtype) != (recipe.tensors, recipe.default_dtype):
         odd.append("another model")
     elif [(o.kind, [g.parameters for g in o.groups]) for o in theirs.optimizers] != [

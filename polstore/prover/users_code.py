@@ -1,6 +1,8 @@
 """Tells the user's own source files from torch's and ours, so that messages point at theirs."""
 
+import linecache
 import os
+import sys
 import sysconfig
 import traceback
 from pathlib import Path
@@ -30,3 +32,16 @@ def users_line(stack: traceback.StackSummary) -> str:
     if not frames:
         return ""
     return f" at {frames[-1].filename}:{frames[-1].lineno} (`{frames[-1].line}`)"
+
+
+def calling_line() -> str:
+    """The same for the stack now, and much faster. It passes over every installed package, and
+    names the innermost one's object, such as a transform."""
+    within = ""
+    for frame, line in traceback.walk_stack(sys._getframe()):
+        file = frame.f_code.co_filename
+        if not is_installed(file):
+            return f"{within} at {file}:{line} (`{linecache.getline(file, line).strip()}`)"
+        if not within and in_users_code(file) and "." in frame.f_code.co_qualname:
+            within = f" in {frame.f_code.co_qualname.partition('.')[0]}"
+    return within

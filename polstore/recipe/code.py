@@ -4,6 +4,7 @@ import os
 import runpy
 import sys
 import traceback
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +31,8 @@ def as_list(optimizer: Any) -> list[torch.optim.Optimizer]:
     return found
 
 
-def load(reference: str) -> Code:
+def load(reference: str, around: AbstractContextManager[Any] | None = None) -> Code:
+    """The function is called inside `around`."""
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
         raise UsageError(f"--recipe must read FILE.py:NAME, not {reference!r}.")
@@ -41,7 +43,8 @@ def load(reference: str) -> Code:
     sys.path.insert(0, str(Path(file).resolve().parent))
     try:
         function = runpy.run_path(file, run_name="polstore_recipe").get(name)
-        made = function() if callable(function) else None
+        with around or nullcontext():
+            made = function() if callable(function) else None
     except Exception as error:
         line = traceback.extract_tb(error.__traceback__)[-1]
         raise UsageError(

@@ -10,7 +10,7 @@ import torch
 
 from polstore import limits
 from polstore.proof.documents import Environment
-from polstore.recipe import attention, devices, precision
+from polstore.recipe import attention, denormals, devices, precision
 
 _C = torch._C
 BENCHMARK, STRICT = "cudnn_benchmark", "strictly_deterministic"
@@ -55,6 +55,7 @@ def is_strict() -> bool:
 def settings() -> tuple[int, dict[str, Any], dict[str, bool]]:
     """The threads, the precision of products, and the switches that are not as usual."""
     unusual = {name: not usual for name, usual in _SWITCHES.items() if _is_on(name) != usual}
+    unusual |= denormals.switches()
     return (
         min(torch.get_num_threads(), limits.THREADS),
         precision.current(),
@@ -137,6 +138,7 @@ def like(
         if wanted != count:
             stack.callback(torch.set_num_threads, count)
             torch.set_num_threads(wanted)
+        stack.enter_context(denormals.like(recorded.switches))
         own = _workspace(device)
         if own is not None and recorded.workspace not in (None, own):
             stack.callback(torch.backends.cuda.cublas_workspace_size, own)

@@ -12,6 +12,15 @@ def _is_here(proof: Proof, index: int) -> bool:
     return False
 
 
+def contiguous(indices: Iterable[int]) -> list[range]:
+    """The indices as runs of neighbours."""
+    runs: list[range] = []
+    for index in sorted(indices):
+        first = runs.pop().start if runs and runs[-1].stop == index else index
+        runs.append(range(first, index + 1))
+    return runs
+
+
 def runs_for(proof: Proof, chosen: Iterable[int]) -> list[list[int]]:
     """The consecutive intervals to replay in order to check the chosen ones. Each run starts from
     a checkpoint in the store, and regenerates withheld ones on its way."""

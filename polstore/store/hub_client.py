@@ -64,6 +64,32 @@ def download(url: str, choose: Callable[[list[str]], list[str]]) -> Path:
     return Path(files[0]) if where.path in names else Path(files[0]).parent
 
 
+def _for_a_trainer(names: list[str]) -> list[str]:
+    """Without the copies of a model's weights that are for other programs."""
+    unused = (".h5", ".msgpack", ".ot", ".tflite", ".onnx", ".onnx_data", ".gguf", ".mlmodel")
+    if any(name.endswith(".safetensors") for name in names):
+        unused += (".bin", ".bin.index.json", ".pth")  # type: ignore[assignment]
+    folders = (".", "onnx/", "coreml/", "openvino/", "original/", "runs/")
+    return [name for name in names if not (name.endswith(unused) or name.startswith(folders))]
+
+
+def snapshot(url: str) -> tuple[Path, set[str]]:
+    """A repository's folder in the Hub's own cache, where a trainer finds it too, and those of
+    its files that count. The folder's name is the revision."""
+    where, api = Address.parse(url), hub.HfApi(endpoint())
+    if where.path:
+        raise UsageError(f"an input is a whole repository. Leave /{where.path} out of {url}.")
+    which = {"repo_type": where.kind, "revision": where.revision}
+    with _explained(f"fetch {url}"):
+        if hub.constants.HF_HUB_OFFLINE:
+            folder = Path(api.snapshot_download(where.repository, **which))  # type: ignore[call-overload]
+            names = [str(path.relative_to(folder)) for path in folder.rglob("*")]
+            return folder, {*_for_a_trainer(names)}
+        names = _for_a_trainer(api.list_repo_files(where.repository, **which))
+        folder = Path(api.snapshot_download(where.repository, allow_patterns=names, **which))  # type: ignore[call-overload]
+    return folder, {*names}
+
+
 class HubUpload(HubBackend):
     """Writes wait in a temporary folder, and go up in few commits, the ledger's head last.
 

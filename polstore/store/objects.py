@@ -24,8 +24,9 @@ from polstore.store.prefetch import Prefetcher
 T = TypeVar("T")
 Location = str | os.PathLike[str]
 
-# The newest version of anything stored. A store's layout and a proof each have their own.
-FORMAT = 2
+# A store's layout and a proof each have their own version. A proof with a recipe is written in
+# `FORMAT`, which earlier releases can read too.
+FORMAT, NEWEST_FORMAT = 2, 3
 LAYOUT = 2
 # The layout that a new store gets.
 NEW_LAYOUT = LAYOUT
@@ -80,7 +81,7 @@ def open_backend(location: Location) -> Backend:
     return RemoteBackend(text)
 
 
-def check_format(raw: bytes, what: str, newest: int = FORMAT) -> None:
+def check_format(raw: bytes, what: str, newest: int = NEWEST_FORMAT) -> None:
     """Refuse a newer format before its unknown fields can be taken for damage."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         if (found := json.loads(raw)["format"]) > newest:

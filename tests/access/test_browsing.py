@@ -251,4 +251,5 @@ def test_at_a_terminal_log_shows_each_run_once_even_if_two_share_a_name(cli):
 def test_no_usage_line_has_braces(cli):
     for command in surface.commands():
         assert "{" not in cli(*command.split()[1:], "--help").out.splitlines()[0]
-    assert "Usage: polstore export [OPTIONS] ROOT OUT\n" in cli("export").err
+    assert "Usage: polstore export [OPTIONS] ROOT [OUT]\n" in cli("export").err
+    assert cli("export", "ab12").code == 2

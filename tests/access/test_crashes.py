@@ -76,6 +76,7 @@ def assert_sound(cli, roots, store=".polstore"):
         assert cli("check", "--read-data", "--store", store).code == 0
 
 
+@pytest.mark.slow(unless="packs-(commit|gc)")
 @pytest.mark.parametrize("victim", ["commit", "record", "push", "gc"])
 def test_a_kill_at_any_moment_loses_nothing(
     victim, killed_at, prepared, cli, become, module_home, layout
@@ -86,7 +87,7 @@ def test_a_kill_at_any_moment_loses_nothing(
 
     def start_afresh(trial):
         shutil.rmtree(".polstore", ignore_errors=True)
-        home = become(f"trial {trial}")
+        home = become(has_key=victim not in ("push", "gc"), name=f"trial {trial}")
         if victim in ("push", "gc"):
             shutil.copytree(module_home, home)
         if victim == "gc":
@@ -125,6 +126,7 @@ def small(step, seed):
     return {"model/w": torch.full((200,), step + seed / 2).numpy()}
 
 
+@pytest.mark.slow(unless="packs")
 def test_each_write_of_a_commit_fails_in_turn(cli):
     for at in count():
         shutil.rmtree(".polstore", ignore_errors=True)
@@ -143,6 +145,7 @@ def test_each_write_of_a_commit_fails_in_turn(cli):
     assert at > 30
 
 
+@pytest.mark.slow
 def test_each_write_of_a_push_fails_in_turn(cli):
     commit("source", [0], state=small)
     for at in count():
@@ -173,6 +176,7 @@ def test_a_full_disk_stops_training_and_the_run_resumes(cli):
     assert_sound(cli, [*roots, last["root"]])
 
 
+@pytest.mark.slow
 def test_each_write_to_s3_loses_its_reply_in_turn(cli, monkeypatch):
     url, write = s3_url(monkeypatch), RemoteBackend._write
 

@@ -19,6 +19,7 @@ def roots_in(cli, store):
     return [row["root"] for row in cli("log", "--json", "--store", store).json]
 
 
+@pytest.mark.slow(unless="folder")
 @pytest.mark.parametrize("kind", ["folder", "s3"])
 def test_a_mirror_has_the_same_ledger_and_gets_only_what_it_lacks(cli, kind, monkeypatch):
     url, roots = s3_url(monkeypatch) if kind == "s3" else "copy", commit(".polstore")
@@ -127,6 +128,7 @@ def test_a_folder_with_other_things_in_it_is_told_of_once_and_they_are_left(cli)
     assert cli("gc", "--store", "thesis").code == 0 and Path("thesis/docs/draft.txt").exists()
 
 
+@pytest.mark.slow
 def test_a_chain_of_more_than_a_hundred_parents_goes_whole(cli, layout):
     roots = [None]
     for number in range(103 if layout == 2 else 3):

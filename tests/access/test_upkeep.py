@@ -38,6 +38,7 @@ def litter(store):
     store.sync()
 
 
+@pytest.mark.slow(unless="packs.*True")
 @either
 @pytest.mark.parametrize("harm", HARMS)
 def test_check_names_the_object_and_the_proofs_and_steps_that_need_it(cli, harm, encrypt, layout):
@@ -64,6 +65,7 @@ def test_check_follows_pages_of_checkpoints(cli):
     assert (problem["roots"], problem["steps"]) == (roots[3:], [3])
 
 
+@pytest.mark.slow(unless="packs.*True")
 @either
 @pytest.mark.parametrize("harm", ["missing", "altered"])
 def test_each_object_in_turn_is_found_and_restored(cli, harm, encrypt):
@@ -123,6 +125,7 @@ def test_committing_the_same_data_heals(cli):
     )
 
 
+@pytest.mark.slow(unless="folder")
 @pytest.mark.parametrize("kind", ["folder", "s3"])
 def test_gc_removes_exactly_what_no_root_reaches(cli, kind, monkeypatch):
     url = s3_url(monkeypatch) if kind == "s3" else ".polstore"

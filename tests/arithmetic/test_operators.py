@@ -47,6 +47,7 @@ def test_the_digests_are_the_golden_ones_on_both_paths(monkeypatch):
     assert samples.digests() == GOLDEN
 
 
+@pytest.mark.slow
 def test_and_on_other_kernels():
     command = sys.executable, "-m", samples.__name__
     settings = os.environ | kernels.others() | {primitives.REFERENCE: "1"}

@@ -1,6 +1,5 @@
 import pytest
 
-from evaluation.forgeries import Scene
 from evaluation.parties import acting_as
 from tests.models import train
 
@@ -18,8 +17,3 @@ def proof(prover, tmp_path_factory):
     store = tmp_path_factory.mktemp("proof")
     with prover():
         return train(store, every=2)[0], store
-
-
-@pytest.fixture(scope="module")
-def scene(tmp_path_factory):
-    return Scene(tmp_path_factory.mktemp("scene"))

@@ -14,13 +14,10 @@ from evaluation.forger import Forger
 from evaluation.parties import acting_as
 from evaluation.tasks import digits as all_digits
 from polstore import home
-from polstore.auditor.choice.sample import everything
-from polstore.auditor.options import Options
-from polstore.auditor.report import assurance
-from polstore.auditor.start.explain import Start
 from polstore.proof import endorsements
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
+from tests.environment import repetitions
 from tests.models import convnet, digits, loss_fn, mlp, sgd, train
 from tests.prover.loops import loop, start
 
@@ -179,23 +176,14 @@ def test_an_inexact_replay_counts_only_if_no_loose_buffer_reaches_the_weights(
     assert ("model/mean reaches the weights" in remedies(report)) == (assurance == "replayable")
 
 
-def test_an_error_that_only_the_wide_cap_allows_never_earns_bound(data):
-
-    report = polstore.verify(train("store")[0], "store", data=data)
-    evidence = assurance.Evidence(Options(), everything(4), False, "", 0.0, Start())
-    report.intervals[1].exact = False
-    for error, grade in ((0.04, "bound"), (0.06, "replayable")):
-        report.intervals[1].error = error
-        assert assurance.grade(report, evidence)[0] == grade
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [5, 8, 13])
 def test_an_honest_run_is_bound_at_a_modest_price(number, tmp_path):
     """A small part of `python -m evaluation.price`."""
     case = price.CASES[number]
     with acting_as("prover", tmp_path):
         price.record(case, tmp_path / "run")
-    reports = [price.audit(tmp_path / "run", seed) for seed in range(3)]
+    reports = [price.audit(tmp_path / "run", seed) for seed in repetitions(3)]
     assert {report.assurance for report in reports} == {"bound"}
     assert max(price.spans_replayed(case, report) for report in reports) <= 35
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import polstore
-from polstore.auditor.choice import progress, sample
-from polstore.auditor.choice.probes import Inherited, Probes, Track
+from polstore.judge.choice import progress, sample
+from polstore.judge.choice.probes import Inherited, Probes, Track
 from tests.auditor.editing import edited
 
 SIZE = 600
@@ -32,9 +32,9 @@ def plan(found, seed, cap=None, keep_every=1):
 
 
 def misses(found, forged, audits=300):
-    """How many audits meet the rule, and replay no forged interval."""
+    """How many audits replay no forged interval."""
     plans = (plan(found, seed) for seed in range(audits))
-    return sum(not each.too_wild and set(forged).isdisjoint(each.chosen) for each in plans)
+    return sum(set(forged).isdisjoint(each.chosen) for each in plans)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5, 8, 13, 20, 99])
@@ -45,7 +45,7 @@ def test_as_many_intervals_are_chosen_as_were_asked_for(count):
 
 def test_a_cap_that_is_too_small_for_the_rule_shows_nothing_of_progress():
     found = measured(wandering(300))
-    assert plan(found, 0, cap=8).progress_coverage is None and not plan(found, 0, cap=8).too_wild
+    assert plan(found, 0, cap=8).progress_coverage is None
     # Eight draws for each way miss a share s with e^(-8s), and an eighth may be excused.
     shown = plan(found, 0).progress_coverage
     assert 0.3 < plan(found, 0, cap=50).progress_coverage == shown <= (np.log(100) + 1) / 8
@@ -107,10 +107,11 @@ def test_forged_steps_that_only_keep_real_ones_on_course_are_drawn():
     assert misses(measured(path), forged) <= 3
 
 
-def test_wild_moves_cost_more_than_an_audit_affords():
+def test_wild_moves_are_all_replayed_unless_the_auditor_set_a_cap():
     path = np.random.default_rng(0).normal(size=(301, SIZE))
-    found = plan(measured(path), 0)
-    assert found.too_wild and found.needed > 290 and len(found.chosen) == sample.USUAL
+    found, capped = plan(measured(path), 0), plan(measured(path), 0, cap=20)
+    assert found.needed == len(found.chosen) == 300
+    assert (len(capped.chosen), capped.progress_coverage) == (20, None)
 
 
 def test_on_a_thin_proof_a_chosen_span_is_replayed_whole():

@@ -36,7 +36,7 @@ def test_the_command_verifies_without_the_models_code_and_prints_the_promised_fi
     assert [(i["exact"], i["error"]) for i in report["intervals"]] == [(True, 0)] * 3
     assert (report["intervals"][0]["index"], report["intervals"][-1]["index"]) == (0, 6)
     assert list(report["claims"]) == [
-        *("signer", "time", "start", "data", "order", "replay", "coverage", "freedom")
+        *("signer", "time", "start", "data", "order", "replay", "coverage", "freedom", "recipe")
     ]
     assert None not in report["claims"].values()
 
@@ -53,6 +53,7 @@ def exit_code_when_nobody_reads(*arguments):
         return exit_code(*arguments, stdout=pipe, stderr=pipe)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_changes_no_verdict(proof):
     command = "verify", proof[0], "--store", proof[1]
     save_file(mlp().state_dict(), "other.safetensors")
@@ -63,6 +64,7 @@ def test_a_closed_pipe_changes_no_verdict(proof):
     assert exit_code_when_nobody_reads(*command, "--help") == 4
 
 
+@pytest.mark.slow(unless="streams1")
 @pytest.mark.parametrize(("streams", "code"), [(["stderr"], 0), (["stdout", "stderr"], 4)])
 def test_a_full_disk_fails_the_command_only_if_the_report_is_lost(proof, streams, code):
     require(Path("/dev/full").exists(), "/dev/full")
@@ -154,6 +156,7 @@ def objects_read(root, store, monkeypatch, **options):
     return keys
 
 
+@pytest.mark.slow(unless="packs")
 def test_a_changed_byte_in_any_object_is_rejected_and_a_missing_one_is_inconclusive(
     monkeypatch, layout
 ):

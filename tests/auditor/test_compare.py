@@ -7,7 +7,7 @@ import torch
 
 import polstore
 from evaluation.forger import Forger
-from polstore.auditor.intervals import steering
+from polstore.judge import steering
 from polstore.replay import tolerance
 from polstore.replay.tolerance import Measure
 from tests.auditor.editing import edited

@@ -58,8 +58,12 @@ def test_any_loader_verifies_with_weaker_claims():
     assert polstore.verify(*proof, strict=True).verdict == "inconclusive"
 
 
-def test_skipping_batches_of_the_seeded_order_is_a_choice():
+def test_skipping_a_batch_of_the_seeded_order_costs_bits_and_repeating_one_is_a_choice():
     proof = record(lambda run: (b for i, b in enumerate(run.batches(digits(), 32)) if i != 2))
+    report = polstore.verify(*proof, strict=True)
+    assert report and report.claims.order == "seeded"
+    assert "skipped 32 rows" in report.explanations["order"]
+    proof = record(lambda run: (b for b in run.batches(digits(), 32) for _ in range(2)))
     assert polstore.verify(*proof).claims.order == "chosen"
     assert polstore.verify(*proof, strict=True).verdict == "inconclusive"
 

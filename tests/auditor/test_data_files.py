@@ -289,6 +289,7 @@ def test_other_rows_are_not_said_to_match(proof):
     assert "but for" not in polstore.verify(*proof, data="data.pt", intervals=1).reason
 
 
+@pytest.mark.slow(unless="npz")
 @pytest.mark.parametrize("name", ["data.npz", "data.pt", "data.parquet"])
 def test_a_dataset_is_never_whole_in_memory(name):
     values = np.random.default_rng(0).random((40_000, 1000), "float32")

@@ -3,6 +3,7 @@
 import base64
 import re
 
+import pytest
 import torch
 from torch import nn
 
@@ -38,6 +39,7 @@ def another(value):
     return {"float32": "int32", "int64": "float64"}.get(value, value + "x")
 
 
+@pytest.mark.slow
 def test_no_false_statement_is_verified(prover):
     with prover():
         torch.manual_seed(0)

@@ -7,6 +7,7 @@ from evaluation.attacks import audit
 from evaluation.forgeries import BETWEEN_CHECKPOINTS, FORGERIES
 from evaluation.legs import BY_LEGS
 from evaluation.loopholes import LOOPHOLES
+from tests.environment import repetitions
 
 # What the default policy says, and why. Then whether the paper's rule lets it pass.
 EXPECTED = {
@@ -44,13 +45,14 @@ def test_a_known_forgery_is_caught(scene, number):
     forged, data = scene.carry_out(FORGERIES[number]), scene.dataset if number == "6b" else None
     # Independent runs end more than 1 apart. Forgery 6 and pruning only get part of the way.
     assert forged.distance < (0.9 if number in ("6a", "6b", "9b") else 0.1)
-    for seed in range(3 if number in BETWEEN_CHECKPOINTS else 1):
+    for seed in repetitions(3 if number in BETWEEN_CHECKPOINTS else 1):
         report = audit(forged, seed=seed, data=data)
         assert report.verdict == verdict and cause in report.reason
         assert report.intervals_total >= 100
     assert bool(audit(forged, seed=0, data=data, policy="paper")) == fools_the_paper
 
 
+@pytest.mark.slow(unless="^1")
 @pytest.mark.parametrize("number", BETWEEN_CHECKPOINTS)
 def test_a_forgery_cannot_hide_among_checkpoints_that_were_not_kept(scene, number):
     forged = scene.carry_out(FORGERIES[number], keep_every=10)
@@ -62,7 +64,7 @@ def test_a_forgery_cannot_hide_among_checkpoints_that_were_not_kept(scene, numbe
 @pytest.mark.parametrize(
     ("letter", "cause"),
     [
-        ("D", "Audit with --all"),
+        ("D", "together they make"),
         ("F", "together they make 100% of the way"),
         ("G", "optimizers that share weights"),
         ("H", "momentum_buffer is off"),

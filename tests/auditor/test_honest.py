@@ -1,5 +1,7 @@
 """A small part of `python -m evaluation.honest`."""
 
+import pytest
+
 from evaluation import honest
 
 CASES = [
@@ -11,8 +13,10 @@ CASES = [
 ]
 
 
-def test_honest_runs_verify_under_kernels_that_really_differ(tmp_path):
-    honest.record_all(CASES, tmp_path)
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 5])
+def test_honest_runs_verify_under_kernels_that_really_differ(tmp_path, count):
+    honest.record_all(CASES[:count], tmp_path)
     reports = honest.audited(tmp_path)
-    assert [(r["verdict"], r["claims"]["start"]) for r in reports] == [("verified", "seed")] * 5
-    assert reports[-1]["intervals"][0]["legs"] > 1
+    assert [(r["verdict"], r["claims"]["start"]) for r in reports] == [("verified", "seed")] * count
+    assert count < 5 or reports[-1]["intervals"][0]["legs"] > 1

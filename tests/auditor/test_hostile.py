@@ -207,6 +207,7 @@ ODD = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["recipe", "start"])
 def test_a_fuzzed_graph_always_ends_in_a_verdict(audit, place):
     rng, names, verdicts = random.Random(0), [name for name, _ in sorted(accepted())], set()

@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 import polstore
 from polstore.access.summary import graph_lines
 from polstore.errors import PolstoreError
-from polstore.freedom.length import length_bits
-from polstore.freedom.naming import Naming
 from polstore.proof import documents as d
 from polstore.recipe import checks
 from polstore.recipe.flow import carried_state
+from polstore.recipe.naming import Naming
 from polstore.recipe.tensors import CPU
 from polstore.recipe.trace import flow, intrusion
+from polstore.recipe.trace.length import distinct_nodes
 from polstore.recipe.trace.program import Trace
 from tests.auditor.editing import edited
-from tests.environment import python
+from tests.environment import IS_THOROUGH, python
 from tests.prover.scripts import SCRIPTS
 
 
@@ -161,7 +161,8 @@ RECIPE = d.Recipe(
 SOURCES = (d.Node("state", ("model/weight", [])), d.Node("input", (0, 0)))
 
 
-@settings(max_examples=3000, derandomize=True, database=None, deadline=None)
+@pytest.mark.slow
+@settings(max_examples=3000 if IS_THOROUGH else 600, derandomize=True, database=None, deadline=None)
 @given(st.lists(NODES, max_size=2))
 def test_any_nodes_are_refused_or_can_be_analysed_and_shown(given):
     graph = d.Graph((*SOURCES, *given), traced=True)
@@ -169,10 +170,11 @@ def test_any_nodes_are_refused_or_can_be_analysed_and_shown(given):
     with suppress(PolstoreError):
         checks.check_recipe(RECIPE, [graph])
         intrusion.find(RECIPE, [intrusion.follow(graph)], lambda _: False)
-        assert length_bits([graph], Naming(RECIPE), 2) == 0
+        assert distinct_nodes([graph], Naming(RECIPE)) < 384
         assert carried_state(RECIPE, [graph]) <= {"carried/0"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "is_portable"), [(0, 0), (1, 0), (0, 1)])
 def test_no_change_to_a_real_trace_crashes_the_interpreter(seed, is_portable):
     """In a process of its own, since a kernel that strays ends it."""

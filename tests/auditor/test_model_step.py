@@ -130,6 +130,7 @@ def test_a_waypoint_is_no_checkpoint():
     assert not audit(root, read_tensors(proof.store, inside.checkpoint(inside.links[3]).model()))
 
 
+@pytest.mark.slow(unless="3-True")
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("keep_every", [1, 3])
 def test_a_loop_can_ask_for_a_checkpoint_at_any_step(traced, keep_every):
@@ -145,6 +146,7 @@ def test_a_loop_can_ask_for_a_checkpoint_at_any_step(traced, keep_every):
     assert report.claims.order == "seeded"
 
 
+@pytest.mark.slow(unless="convnet-True")
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("factory", [mlp, models.convnet])
 def test_asking_for_a_checkpoint_in_the_middle_of_a_step_does_no_harm(traced, factory):
@@ -161,6 +163,7 @@ def test_asking_for_a_checkpoint_in_the_middle_of_a_step_does_no_harm(traced, fa
     assert (report.verdict, report.model_step) == ("verified", 10), report.reason
 
 
+@pytest.mark.slow(unless="dtype0")
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_a_rounded_copy_verifies_and_one_unit_beside_it_does_not(dtype):
     root, states = train()
@@ -209,6 +212,7 @@ def test_an_average_that_a_traced_loop_keeps_verifies_under_its_own_names_only()
     assert not audit(root, state | {first: state[second], second: state[first]})
 
 
+@pytest.mark.slow(unless="lamb")
 @pytest.mark.parametrize("kind", ["sgd", "lamb", "madgrad"])
 def test_an_average_of_statistics_and_of_single_weights_verifies_with_any_optimizer(kind):
     from timm.optim import create_optimizer_v2

@@ -126,6 +126,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow(unless="Mixtral")
 @pytest.mark.parametrize("kind", MODELS)
 def test_save_pretrained_verifies_at_the_end_and_earlier_and_no_change_to_it_does(kind):
     model = MODELS[kind]()
@@ -167,6 +168,7 @@ def with_lora(kind, dtype=torch.float32, **options):
     return peft.get_peft_model(base, peft.LoraConfig(**config))
 
 
+@pytest.mark.slow(unless="options4")
 @pytest.mark.parametrize(
     ("kind", "traced", "options"),
     [
@@ -219,6 +221,7 @@ def test_an_adapter_that_leaves_trained_weights_out_is_not_the_model():
     assert not polstore.verify(root, "store", model="adapter", base="base")
 
 
+@pytest.mark.slow
 def test_dora_verifies_as_an_adapter_and_its_merge_is_no_forgery():
     root = train(model := with_lora("Llama", use_dora=True))
     model.save_pretrained("adapter")
@@ -279,6 +282,7 @@ def test_a_config_is_read_as_peft_reads_it(options):
     assert polstore.verify(root, "store", model="adapter", base="base").model_step == 4
 
 
+@pytest.mark.slow(unless="swapped")
 @pytest.mark.parametrize("change", ["a new head", "swapped layers"])
 def test_an_adapter_is_not_the_model_on_another_base_than_it_was_trained_on(change):
     inner = (model := with_lora("Llama")).base_model.model
@@ -293,6 +297,7 @@ def test_an_adapter_is_not_the_model_on_another_base_than_it_was_trained_on(chan
     assert report.verdict == "inconclusive" and "than your --base has" in report.reason
 
 
+@pytest.mark.slow
 def test_a_merge_in_half_precision_verifies():
     root = train(model := with_lora("Llama"))
     merges = [

@@ -8,7 +8,8 @@ import polstore
 from evaluation import starts
 from evaluation.parties import acting_as
 from polstore import disk, home, limits
-from polstore.auditor.start import origin, statistics
+from polstore.judge import start
+from polstore.recipe import statistics
 from tests.auditor.editing import edited
 from tests.models import digits, loss_fn, mlp, sgd, train
 
@@ -28,6 +29,7 @@ def verify(root, **options):
     return polstore.verify(root, "store", seed=0, **options)
 
 
+@pytest.mark.slow(unless="default|truncated")
 @pytest.mark.parametrize("scheme", starts.SCHEMES)
 def test_a_usual_scheme_rebuilds_from_its_seed_and_passes_the_statistics_without_one(scheme):
     torch.manual_seed(0)
@@ -37,6 +39,7 @@ def test_a_usual_scheme_rebuilds_from_its_seed_and_passes_the_statistics_without
     assert (plain.verdict, plain.claims.start) == ("verified", "statistical")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["GPT2", "Llama"])
 def test_a_language_model_rebuilds_from_its_seed_and_passes_the_statistics_without_one(family):
     import transformers
@@ -59,7 +62,7 @@ def test_a_language_model_rebuilds_from_its_seed_and_passes_the_statistics_witho
 def test_honest_starts_raise_no_false_alarm():
     torch.manual_seed(0)
     models = [starts.initialised(m, scheme) for m in starts.MODELS for scheme in starts.SCHEMES]
-    assert not any(starts.doubts(model, origin.SIGNIFICANCE, spectral=True) for model in models)
+    assert not any(starts.doubts(model, start.SIGNIFICANCE, spectral=True) for model in models)
 
 
 def test_random_values_in_a_low_rank_order_pass_the_ks_test_and_fail_the_spectral_one():
@@ -73,8 +76,8 @@ def test_random_values_in_a_low_rank_order_pass_the_ks_test_and_fail_the_spectra
 def test_a_huge_value_in_the_start_makes_no_room_for_changing_the_others():
     built = torch.randn(1000, generator=torch.Generator().manual_seed(0))
     built[0] = 1e9
-    assert origin.is_close(built, torch.nextafter(built, 2 * built))
-    assert not origin.is_close(built, built + 0.01)
+    assert start.is_close(built, torch.nextafter(built, 2 * built))
+    assert not start.is_close(built, built + 0.01)
 
 
 @pytest.fixture

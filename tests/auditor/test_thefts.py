@@ -3,6 +3,8 @@
 `python -m evaluation.attacks thefts choices` audits the same ones under a hundred seeds.
 """
 
+from functools import partial, update_wrapper
+
 import pytest
 import torch
 
@@ -11,24 +13,26 @@ from evaluation.attacks import audit
 from evaluation.crafted import CRAFTED
 from evaluation.reweighting import REWEIGHTINGS, steering_inputs_at_full_strength
 from evaluation.thefts import BACKDOORS, THEFTS
-from polstore.auditor import memory
-from polstore.auditor.options import Options
+from polstore.judge import memory
+from polstore.options import Options
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
+from tests.environment import repetitions
 
 
+@pytest.mark.slow(unless="^(?!jump, (early|late))")
 @pytest.mark.parametrize("name", THEFTS)
 def test_a_jump_or_a_plant_that_ends_at_stolen_weights_is_not_verified(scene, name):
     forged = scene.carry_out(THEFTS[name])
     # Independent runs end more than 1 apart. Adam cannot move a weight that gets no gradient.
     assert forged.distance < (0.6 if name == "second moments" else 0.1)
-    for seed in range(3):
+    for seed in repetitions(3):
         report = audit(forged, seed=seed, data=scene.dataset)
         assert not report and report.assurance is None and report.intervals_total >= 90
-        replayed_a_forged_one = not all(each.exact for each in report.intervals)
-        assert replayed_a_forged_one or "Audit with --all" in report.reason
+        assert not all(each.exact for each in report.intervals)
 
 
+@pytest.mark.slow(unless="momentum")
 @pytest.mark.parametrize("name", ["jump, middle", "shrink", "momentum", "sideways", "huge row"])
 def test_it_is_not_verified_on_a_thin_proof_either(scene, name):
     forged = scene.carry_out(THEFTS[name], keep_every=5)
@@ -44,10 +48,18 @@ def test_a_plant_within_the_tolerance_is_seen_in_the_signs_even_if_everything_is
     assert report.verdict == "inconclusive" and "together they make" in report.reason
 
 
+@pytest.mark.slow(unless="cut short")
+@pytest.mark.parametrize("length", ["whole", "cut short"])
 @pytest.mark.parametrize("name", REWEIGHTINGS)
-def test_real_steps_that_steer_by_free_choices_are_over_budget(scene, name):
-    forged = scene.carry_out(REWEIGHTINGS[name])
-    assert forged.distance < (0.25 if name == "rates" else 0.1)
+def test_real_steps_that_steer_by_free_choices_are_over_budget(scene, name, length):
+    """Cut short, a forgery has fewer bits to give it away, and does not get as near."""
+    forgery = REWEIGHTINGS[name]
+    if length == "whole":
+        forged = scene.carry_out(forgery)
+        assert forged.distance < (0.25 if name == "rates" else 0.1)
+    else:
+        rounds = 3 if name == "many parents" else 1
+        forged = scene.carry_out(update_wrapper(partial(forgery, rounds=rounds), forgery))
     hardest = {"all": True, "exact": True, "data": scene.dataset}
     report = audit(forged, **hardest)
     assert (report.assurance, report.claims.freedom) == ("replayable", "over budget")
@@ -98,7 +110,7 @@ def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
         pytest.skip("this torch cannot export the forger's loss")
     forged = scene.carry_out(CRAFTED[letter])
     assert forged.distance < 0.01
-    for seed in range(3):
+    for seed in repetitions(3):
         assert not audit(forged, seed=seed, data=scene.dataset, require="bound")
 
 

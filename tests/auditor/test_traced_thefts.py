@@ -12,6 +12,13 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import polstore
+from polstore.errors import Inconclusive
+from polstore.judge import recipes
+from polstore.judge.description.tensors import Account, Origin
+from polstore.options import Options
+from polstore.proof.reader import Proof
+from polstore.store.objects import Store
+from tests.environment import repetitions
 from tests.models import digits
 
 
@@ -98,6 +105,18 @@ def test_a_copy_of_a_published_tensor_is_said_to_derive_from_it(stolen):
     report = audit(root, base="published.pt")
     assert distance < 0.05 and report and report.claims.start == "seed"
     assert "tensors of published.pt as constants" in report.explanations["start"]
+
+
+def test_a_constant_that_is_a_column_of_the_dataset_may_not_be_copied_either(stolen):
+    root, _ = steal(stolen, ELEMENTWISE["approached"](stolen))
+    signed = recipes.accepted(Proof(Store.open("proofs"), root), Options())
+
+    def all_from(source):
+        return {array: Account(Origin.AUDITOR, array, source) for array in signed.constants}
+
+    assert recipes.no_copying(signed, all_from("published.pt"))
+    with pytest.raises(Inconclusive, match="elementwise"):
+        recipes.no_copying(signed, all_from(recipes.DATA))
 
 
 def test_a_dataset_that_holds_the_weights_is_not_verified(stolen):
@@ -239,6 +258,7 @@ def test_the_same_loop_without_a_theft_passes(stolen):
     assert audit(root, strict=True, data="digits.npz").assurance == "complete"
 
 
+@pytest.mark.slow(unless="30")
 @pytest.mark.parametrize("spread", [1, 30])
 def test_a_plant_in_state_that_a_trace_carries_and_drops_is_followed_back(stolen, spread):
     planted_at, held = random.Random(spread).randrange(40, 120), []
@@ -257,5 +277,5 @@ def test_a_plant_in_state_that_a_trace_carries_and_drops_is_followed_back(stolen
 
     root, distance = steal(stolen, theft, epochs=20, every=1)
     assert distance < 0.05
-    for seed in range(3):
+    for seed in repetitions(3):
         assert not audit(root, all=False, exact=False, seed=seed, data="digits.npz")

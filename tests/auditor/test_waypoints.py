@@ -38,6 +38,7 @@ def lose_waypoints(store="store"):
     shutil.rmtree(Path(store, "routes"))
 
 
+@pytest.mark.slow(unless="True")
 @pytest.mark.parametrize("traced", [False, True])
 def test_a_chaotic_beginning_verifies_elsewhere_by_its_waypoints_and_only_so(traced):
     root = train(traced=traced)
@@ -58,6 +59,7 @@ def test_a_calm_run_gets_none_and_looking_for_them_leaves_nothing_behind(traced,
     assert root == train("unchecked", mlp, traced=traced, steps=48, self_check=False)
 
 
+@pytest.mark.slow(unless="options1")
 @pytest.mark.parametrize("options", [{"self_check": False}, {"keep_data": False, "encrypt": True}])
 def test_the_auditor_asks_for_waypoints_until_the_proof_is_bound(cli, options):
     root, asked = train(**options), []
@@ -88,6 +90,7 @@ def test_a_device_that_does_not_repeat_itself_cannot_add_them_later(cli):
     assert answer.code == 2 and "deterministic=True" in answer.err
 
 
+@pytest.mark.slow(unless="misplaced")
 @pytest.mark.parametrize("harm", ["garbage", "absent", "misplaced", "no state", "damaged"])
 def test_false_waypoints_never_count_against_a_proof_and_a_reveal_replaces_them(cli, harm):
     root = train()
@@ -107,6 +110,7 @@ def test_false_waypoints_never_count_against_a_proof_and_a_reveal_replaces_them(
     assert verify_elsewhere(root)
 
 
+@pytest.mark.slow(unless="True")
 @pytest.mark.parametrize("encrypt", [False, True])
 def test_push_takes_them_along_and_gc_and_check_know_them(cli, encrypt):
     root = train(encrypt=encrypt)

@@ -15,14 +15,14 @@ import polstore
 from evaluation import tasks
 from evaluation.forger import Forger
 from evaluation.reweighting import classifier, trained
-from polstore.freedom.choices import Choices
-from polstore.freedom.naming import Naming
-from polstore.freedom.structure import fixed_bits
+from polstore.judge.description.recipe import Fixed
 from polstore.proof import documents as d
 from polstore.recipe import kernels, operators
 from polstore.recipe.tensors import CPU
 from polstore.replay.trainer import Trainer
+from polstore.store.canonical import digest_of
 from tests.freedom.by_hand import Author, Nodes, hardest_audit
+from tests.freedom.decoding import decoded_recipe, decoded_steps
 
 LEVELS = 32
 
@@ -222,10 +222,8 @@ def flipping_coins(count=2000):
 
 
 def bits_of_logs(part, logs, recipe):
-    choices = Choices(Author().header, recipe)
-    for log in logs:
-        choices.add(log)
-    return choices.bits()[part]
+    sizes = decoded_steps(Author().header, recipe, logs)[1].sizes
+    return sum(bits for name, bits in sizes.items() if name.startswith(part))
 
 
 def test_the_choice_of_kernels_in_each_interval_is_counted():
@@ -261,8 +259,8 @@ SPELLINGS = {
 def test_nodes_that_differ_are_spelled_differently(name):
     author, nodes = Author(), {coin: SPELLINGS[name](coin) for coin in (False, True)}
     graph = d.Graph(tuple(map(nodes.get, flipping_coins())))
-    fixed = fixed_bits(author.recipe, [graph], [], author.store, Naming(author.recipe), bool)
-    assert fixed.structure > 2000
+    signed = Fixed(author.header, replace(author.recipe, graphs=(digest_of(graph),)), [graph], [])
+    assert decoded_recipe(signed, author.store).structure > 2000
 
 
 def ends_of_both_kinds_of_interval(forger, take_step):

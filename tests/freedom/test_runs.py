@@ -35,6 +35,7 @@ def long_loop(model=None, optimizer=None, *args, **options):
     return loop(model or start(tiny), optimizer, *args, **usual | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["OneCycleLR", "WarmRestarts, doubling", "cosine_with_restarts"])
 def test_a_schedule_with_layer_wise_rates(name):
     model = start(lambda: nn.Sequential(tiny(), *(nn.Linear(10, 10) for _ in range(7))))
@@ -46,6 +47,7 @@ def test_a_schedule_with_layer_wise_rates(name):
     audited(long_loop(model, optimizer, after=lambda _: schedule.step()), strict=True)
 
 
+@pytest.mark.slow
 def test_reducing_the_rate_on_plateaus():
     optimizer = torch.optim.SGD((model := start(tiny)).parameters(), lr=0.5)
     schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.9, patience=6)
@@ -61,6 +63,7 @@ def test_reducing_the_rate_on_plateaus():
     assert any("so small" in limit for limit in report.limits)
 
 
+@pytest.mark.slow
 def test_a_scaler_that_overflows_all_the_time():
     scaler = torch.amp.GradScaler("cpu", growth_interval=2)
 
@@ -106,6 +109,7 @@ WEIGHINGS = {
 }
 
 
+@pytest.mark.slow(unless="share")
 @pytest.mark.parametrize("how", WEIGHINGS)
 def test_accumulation_weighted_by_tokens_is_free_only_if_the_batches_give_the_counts(how):
     loss, weighed = WEIGHINGS[how]
@@ -125,6 +129,7 @@ def test_accumulation_weighted_by_tokens_is_free_only_if_the_batches_give_the_co
     assert (report.claims.freedom == "over budget") == (how == "a count that is off")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["Llama", "Bert", "T5"])
 def test_a_tiny_transformer_with_a_graph_for_each_size(family):
     import transformers
@@ -142,6 +147,7 @@ def test_a_tiny_transformer_with_a_graph_for_each_size(family):
     audited(loop(model, optimizer, loss, batches=lambda run: run.batches(rows, 8)), strict=True)
 
 
+@pytest.mark.slow
 def test_the_trainer_of_transformers_with_accumulation():
     from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 
@@ -204,11 +210,12 @@ def choosing_the_stride_of_an_axis_of_size_one(run, optimizer, batch):
     plain_step(run, optimizer, [images, batch[1]])
 
 
+@pytest.mark.slow(unless="last_bits|stride|a_number|clipping")
 @pytest.mark.parametrize(
     ("step", "part"),
     [
         (choosing_the_signs_of_zeros, "single numbers in batches"),
-        (choosing_a_dampening_next_to_one, "optimizer settings"),
+        (choosing_a_dampening_next_to_one, "the last bits of the steps' numbers"),
         (choosing_the_last_bits_of_the_rate, "optimizer settings"),
         (choosing_the_stride_of_an_axis_of_size_one, "forms of batches"),
         (choosing_the_rate, "optimizer settings"),
@@ -226,18 +233,17 @@ def test_each_choice_at_every_step_is_counted_and_named(step, part):
     assert report.claims.freedom == "over budget" and f"Most are in {part}." in report.reason
 
 
-def test_swapping_columns_of_one_type_is_a_choice():
+@pytest.mark.slow(unless="over")
+@pytest.mark.parametrize(("orders", "freedom"), [([-1], "within budget"), ([1, -1], "over budget")])
+def test_swapping_columns_of_one_type_is_a_choice(orders, freedom):
     rows = TensorDataset(*torch.rand(2, 200, 8, generator=torch.Generator().manual_seed(0)))
 
-    def record(order):
-        def batches(run):
-            return (batch[:: order()] for batch in run.batches(rows, 2))
+    def batches(run):
+        return (batch[:: random.choice(orders)] for batch in run.batches(rows, 2))
 
-        model = start(lambda: nn.Linear(8, 8))
-        return long_loop(model, None, lambda m, b: F.mse_loss(m(b[0]), b[1]), batches=batches)
-
-    assert audited(record(lambda: -1)).claims.freedom == "within budget"
-    assert audited(record(lambda: random.choice([1, -1]))).claims.freedom == "over budget"
+    model = start(lambda: nn.Linear(8, 8))
+    run = long_loop(model, None, lambda m, b: F.mse_loss(m(b[0]), b[1]), batches=batches)
+    assert audited(run).claims.freedom == freedom
 
 
 def test_parameters_that_are_unused_or_only_decay_buy_no_budget():
@@ -252,6 +258,7 @@ def test_parameters_that_are_unused_or_only_decay_buy_no_budget():
     assert 1000 < int(counted.replace(",", "")) <= sum(p.numel() for p in mlp().parameters())
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_like_rounds_shares_one_budget():
     model, parent = start(tiny), None
     for _ in range(20):

@@ -149,6 +149,7 @@ def test_a_proof_does_not_win_against_itself(victim, judge):
     assert judge((root, store), (root[:8], store), model).winner is None
 
 
+@pytest.mark.slow
 def test_a_thief_who_steered_to_the_weights_loses_although_their_proof_came_first(judge, cli):
     """Every step of the thief's is real. Least squares weighs the rows of each."""
     data = models.digits(400)

@@ -19,6 +19,7 @@ from tests.ledger.ledgers import append, root
 from tests.servers import s3_url
 
 
+@pytest.mark.slow(unless="folder")
 @pytest.mark.parametrize("kind", ["folder", "s3"])
 def test_eight_writers_with_kills_lose_nothing_and_never_fork(kind, monkeypatch):
     location = s3_url(monkeypatch) if kind == "s3" else "store"
@@ -110,7 +111,7 @@ def test_no_head_is_signed_over_edited_tiles_or_an_unsigned_entry():
 
 
 def test_secret_keys_are_for_their_owner_only_and_not_in_the_store(become, cli):
-    home = become("prover")
+    home = become("prover", has_key=False)
     commit(".polstore", encrypt=True)
     assert cli("key", "show", "--json").json["log"] == Path(".polstore/ledger/key").read_text()[:-1]
     secrets, stored = list(home.rglob("*.key")), b"".join(files(".polstore").values())
@@ -131,7 +132,7 @@ def test_secret_keys_are_for_their_owner_only_and_not_in_the_store(become, cli):
     ],
 )
 def test_a_lost_or_wrong_key_changes_nothing(become, file, content, complaint):
-    home = become("prover")
+    home = become("prover", has_key=False)
     commit("store")
     [path] = home.glob(file)
     backup = path.read_text()

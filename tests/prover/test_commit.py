@@ -64,6 +64,7 @@ def test_safetensors_files_an_encrypted_run_and_a_loss_that_fixes_the_batch_size
     assert not Path(".polstore/chunks").exists()
 
 
+@pytest.mark.slow(unless="^seed")
 @pytest.mark.parametrize(
     ("dropped", "cause"),
     [

@@ -45,12 +45,14 @@ def fed(run):
     return [step.passes[0].batch.digest for step in logged(run)[1]]
 
 
+@pytest.mark.slow
 def test_the_users_own_loader_with_workers_and_random_transforms(audit):
     loader = DataLoader(augmented(), 32, shuffle=True, num_workers=2)
     claims = audit(loop(batches=lambda _: loader).root)["claims"]
     assert (claims["data"], claims["order"]) == ("batches", "chosen")
 
 
+@pytest.mark.slow
 def test_random_transforms_do_not_depend_on_the_number_of_workers(audit):
     dataset = augmented()
     runs = [
@@ -94,12 +96,12 @@ def test_each_epoch_is_every_row_once_in_a_new_order():
     assert len(logged(run)[0].datasets) == 1
 
 
-def test_an_epoch_that_is_left_early_is_not_strictly_in_order(audit):
+def test_an_epoch_that_is_left_early_is_still_in_the_seeded_order(audit):
     run = loop(
         batches=lambda run: (b for b, _ in zip(run.batches(digits(), 32), range(3), strict=False)),
         epochs=2,
     )
-    assert audit(run.root)["claims"]["order"] == "chosen"
+    assert audit(run.root)["claims"]["order"] == "seeded"
 
 
 def test_an_iterable_dataset(audit):

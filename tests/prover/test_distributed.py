@@ -12,10 +12,10 @@ import torch
 import polstore
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
-from tests.environment import PROJECT
+from tests.environment import IS_THOROUGH, PROJECT
 
 SCRIPT = ("-m", "tests.prover.ranks_script")
-TRACED = ("traced", "traced_no_sync", "traced_clipping", "traced_statistics")
+TRACED = ("traced", *("traced_no_sync", "traced_clipping", "traced_statistics") * IS_THOROUGH)
 
 
 class Launched:
@@ -91,6 +91,7 @@ def three(tmp_path_factory):
     return Launched(tmp_path_factory.mktemp("three"), 3, ranks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", PORTABLE)
 def test_three_portable_ranks_replay_exactly(three, audit, case):
     assert audit(three.result(case), three.folder / case)["claims"]["start"] == "seed"
@@ -134,11 +135,13 @@ def test_a_resumed_run_ends_at_the_same_root(two, case, unbroken):
     assert two.results(case) == [two.result(unbroken)["root"]] * 2
 
 
+@pytest.mark.slow
 def test_four_ranks_replay_within_tolerance(four, audit):
     report = audit(four.result("ddp")["root"], four.folder / "ddp", exact=False, strict=True)
     assert max(interval["error"] for interval in report["intervals"]) < 1e-3
 
 
+@pytest.mark.slow(unless="2")
 @pytest.mark.parametrize("ranks", ["two", "four"])
 def test_sharded_ranks_write_their_own_parts_of_whole_tensors(request, audit, ranks):
     launched = request.getfixturevalue(ranks)
@@ -155,6 +158,7 @@ def test_sharded_ranks_write_their_own_parts_of_whole_tensors(request, audit, ra
     )
 
 
+@pytest.mark.slow
 def test_a_rank_that_cannot_write_stops_all_and_the_last_root_stands(four, audit):
     results = four.results("full")
     assert all("No space left" in result["error"] for result in results)
@@ -162,6 +166,7 @@ def test_a_rank_that_cannot_write_stops_all_and_the_last_root_stands(four, audit
     assert audit(results[0]["root"], four.folder / "full", exact=False)["step"] == 3
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_stops_the_others_and_the_last_root_stands(four, audit):
     for rank in (0, 2, 3):
         result = four.result("dead", rank)
@@ -183,6 +188,7 @@ def test_sync_batch_norm_takes_statistics_over_all_ranks_and_replays_exactly(two
     assert polstore.verify(result["root"], two.folder / "synchronised", all=True, exact=True)
 
 
+@pytest.mark.slow
 def test_the_adapters_reach_complete_on_two_ranks(audit, dataset, tmp_path):
     roots = under_torchrun(tmp_path, "-m", "tests.prover.adapter_ranks_script").result("roots")
     for name, data, steps in (

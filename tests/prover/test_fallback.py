@@ -41,6 +41,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow(unless="branch")
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_that_export_cannot_take_is_traced(audit, name):
     run = loop(start(convnet), loss=LOSSES[name])
@@ -55,6 +56,7 @@ def test_a_traced_loss_on_ordered_batches_is_bound(audit, dataset):
 class Subclassed(torch.optim.SGD): ...
 
 
+@pytest.mark.slow(unless="FromScratch")
 @pytest.mark.parametrize("make", [FromScratch, lambda m: Subclassed(m.parameters(), 0.1, 0.9)])
 def test_any_optimizer_will_do(audit, make):
     model = start()
@@ -119,6 +121,7 @@ def another_backward_pass(run, optimizer, batch):
     optimizer.step()
 
 
+@pytest.mark.slow(unless="replaced")
 @pytest.mark.parametrize(
     "step",
     [
@@ -174,6 +177,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow(unless="one value|hook")
 @pytest.mark.parametrize("how", CHANGES)
 def test_a_change_to_the_model_between_steps_is_traced(audit, how):
     model = start(convnet)
@@ -195,6 +199,7 @@ DRIFTS = {
 }
 
 
+@pytest.mark.slow(unless="a weight")
 @pytest.mark.parametrize("name", DRIFTS)
 @pytest.mark.parametrize("changes_at", [5, 7, 13])
 def test_a_python_value_that_changes_gets_a_graph_of_its_own(audit, dataset, name, changes_at):
@@ -222,6 +227,7 @@ def test_a_changed_momentum_of_batch_norm_gets_one_too(audit):
     assert audit(run.root) and len(logged(run)[0].graphs) == 2
 
 
+@pytest.mark.slow
 def test_a_value_that_changes_at_every_step_ends_up_traced(audit):
     steps = []
     run = loop(loss=lambda m, b: loss_fn(m, b) / (1.5 + len(steps)), after=steps.append, epochs=2)

@@ -66,6 +66,7 @@ def fit(module, recorder, checkpoint=None, **options):
     return trainer
 
 
+@pytest.mark.slow(unless="options1")
 @pytest.mark.parametrize(
     ("options", "steps"),
     [
@@ -159,6 +160,7 @@ def fit_with(module, callbacks, checkpoint=None, **options):
     return trainer
 
 
+@pytest.mark.slow(unless="Manual")
 @pytest.mark.parametrize("kind", [Module, Manual])
 def test_whatever_lightning_saves_is_a_checkpoint_of_the_proof(kind):
     recorder = polstore.LightningRecorder("proofs", every=5, keep_every=3)
@@ -182,6 +184,7 @@ class Preempting(callbacks.Callback):
             signal.raise_signal(signal.SIGTERM)
 
 
+@pytest.mark.slow(unless="Module")
 @pytest.mark.parametrize("kind", [Module, Manual])
 def test_lightning_goes_on_after_sigterm(kind):
     first, second = (polstore.LightningRecorder("proofs", every=5) for _ in range(2))
@@ -194,6 +197,7 @@ def test_lightning_goes_on_after_sigterm(kind):
     assert (report.verdict, report.step, report.claims.start) == ("verified", 16, "seed")
 
 
+@pytest.mark.slow(unless="moving--1|stochastic-1")
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("kind", ["moving", "stochastic"])
 def test_an_averaging_callback_in_either_order_is_no_forgery(kind, order):
@@ -252,6 +256,7 @@ def language_trainer(kind="GPT2", width=16, **options):
     return transformers.Trainer(model, arguments, collate, rows, rows)
 
 
+@pytest.mark.slow(unless="GPT2")
 @pytest.mark.parametrize(
     ("kind", "options", "steps"),
     [
@@ -267,6 +272,7 @@ def test_trainer(audit, kind, options, steps):
     assert (report["step"], report["final"], report["claims"]["start"]) == (steps, True, "seed")
 
 
+@pytest.mark.slow
 def test_trainer_evaluates_resumes_and_loads_its_best_model(audit):
     options = {
         "eval_strategy": "steps",
@@ -282,6 +288,7 @@ def test_trainer_evaluates_resumes_and_loads_its_best_model(audit):
         assert audit(recorder.root)["intervals_total"] == 4
 
 
+@pytest.mark.slow
 def test_the_trainers_best_model_is_there_at_any_step_and_resumes():
     best = {"load_best_model_at_end": True, "greater_is_better": True}
     for checkpoint in (None, "out/checkpoint-9"):
@@ -300,6 +307,7 @@ class Stopping(transformers.TrainerCallback):
             time.sleep(3.5)  # The trainer waits three seconds before it asks for a checkpoint.
 
 
+@pytest.mark.slow
 def test_the_trainer_goes_on_after_sigterm():
     trainer, handler = (
         language_trainer(enable_jit_checkpoint=True),
@@ -316,6 +324,7 @@ def test_the_trainer_goes_on_after_sigterm():
     assert (report.verdict, report.step, report.claims.start) == ("verified", 14, "seed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["record record train", "record train train", "record train " * 2])
 def test_a_notebooks_cell_may_run_twice(cell):
     trainer = language_trainer(save_strategy="no")
@@ -329,6 +338,7 @@ def test_a_notebooks_cell_may_run_twice(cell):
     assert report.verdict == "verified", report.reason
 
 
+@pytest.mark.slow
 def test_a_second_training_goes_on_from_the_best_model_that_the_first_loaded():
     best = {"load_best_model_at_end": True, "greater_is_better": True}
     trainer = language_trainer(eval_strategy="steps", eval_steps=3, save_steps=3, **best)
@@ -352,12 +362,14 @@ def test_lightning_with_manual_optimization(audit):
     assert audit(recorder.root)["step"] == 14
 
 
+@pytest.mark.slow
 def test_trainer_with_experts(audit):
     recorder = polstore.record_trainer(trainer := language_trainer("Mixtral"), "proofs", every=4)
     trainer.train()
     assert audit(recorder.root)["step"] == 14
 
 
+@pytest.mark.slow
 def test_trainer_with_an_optimizer_of_its_own_resumes(audit):
     for checkpoint in (None, "out/checkpoint-8"):
         trainer = language_trainer("Llama", optim="adafactor", save_steps=4)
@@ -366,6 +378,7 @@ def test_trainer_with_an_optimizer_of_its_own_resumes(audit):
         assert audit(recorder.root)["step"] == 14
 
 
+@pytest.mark.slow(unless="SFT")
 @pytest.mark.parametrize("kind", ["SFT", "DPO"])
 def test_the_trainers_of_trl(audit, kind):
     words = Tokenizer(models.WordLevel({f"w{i}": i for i in range(32)}, unk_token="w0"))
@@ -440,6 +453,7 @@ def test_lightning_in_portable_arithmetic(audit):
     assert logged(recorder)[0].header.arithmetic == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["GPT2", "Llama"])
 def test_the_trainer_in_portable_arithmetic_and_resumed(audit, kind):
     for checkpoint in (None, "out/checkpoint-8"):

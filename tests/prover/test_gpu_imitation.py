@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import random
 import re
 import threading
 import warnings
@@ -18,6 +19,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 import polstore
 from evaluation import imitation, tasks
 from evaluation.parties import acting_as
+from polstore.doctor.samples import SAMPLES
 from polstore.proof.reader import Proof
 from polstore.prover.observe import layers
 from polstore.prover.writing.background import Worker
@@ -26,6 +28,7 @@ from polstore.recipe import casting, kernels, operators
 from polstore.recipe.interpreter import Program
 from polstore.store.objects import Store
 from tests import chaos
+from tests.environment import IS_THOROUGH
 from tests.models import convnet, digits, loss_fn, mlp
 
 if not hasattr(torch.library, "get_kernel"):
@@ -66,6 +69,7 @@ def batches_of(dataset, count=6, size=16):
 # Kernels that do not repeat themselves
 
 
+@pytest.mark.slow(unless="False")
 @pytest.mark.parametrize("traced", [False, True])
 def test_the_cause_is_named_and_the_run_verifies_there_and_on_a_cpu(traced, capsys):
     with imitation.gpu(seed=0):
@@ -210,6 +214,7 @@ class Attending(nn.Module):
         return self.head(self.second(x, x, x, need_weights=False)[0].transpose(0, 1).flatten(1))
 
 
+@pytest.mark.slow(unless="around")
 @pytest.mark.parametrize("where", ["around the block", "around the loss", "in the model"])
 def test_the_choice_of_attentions_kernel_is_recorded(where):
     def plainly(here):
@@ -238,6 +243,7 @@ def bert():
     return BertForMaskedLM(BertConfig(vocab_size=128, num_hidden_layers=1, **sizes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factory", [tasks.gpt2, bert])
 def test_transformers_attention_gets_a_mask_only_where_training_gave_it_one(factory):
     def loss(model, batch):
@@ -353,6 +359,7 @@ def test_a_graph_from_cuda_is_replayed_by_its_lists():
 # Memory and threads
 
 
+@pytest.mark.slow(unless="error0-2|error1-5")
 @pytest.mark.parametrize("first", [0, 2, 5])
 @pytest.mark.parametrize(
     "error", [torch.OutOfMemoryError("CUDA out of memory."), RuntimeError("can't allocate memory")]
@@ -395,9 +402,14 @@ def test_an_inline_worker_reads_tensors_on_the_loops_own_thread():
     worker.close()
 
 
-def test_doctor_tells_a_device_that_does_not_repeat_itself_what_to_set(cli, become):
-    home = become("newcomer")
-    with imitation.gpu():
+def test_doctor_tells_a_device_that_does_not_repeat_itself_what_to_set(cli, become, monkeypatch):
+    if not IS_THOROUGH:
+        for name in SAMPLES.keys() - {"attention", "convolutions", "convolutions, portable"}:
+            monkeypatch.delitem(SAMPLES, name)
+    home = become("newcomer", has_key=False)
+    # The doctor makes a key of its own, from which its samples' first weights derive.
+    monkeypatch.setattr("os.urandom", random.Random(0).randbytes)
+    with imitation.gpu(seed=0):
         result = cli("doctor", "--json")
     rows = {row["sample"]: row for row in result.json["rows"]}
     assert result.code == 0 and rows["attention"]["here"]["outcome"] == "exact"

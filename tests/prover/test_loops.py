@@ -155,6 +155,7 @@ def test_a_frozen_base_under_lora_is_stored_and_hashed_only_at_the_ends(audit, m
     audit(run.root)
 
 
+@pytest.mark.slow
 def test_torch_compile_replays_within_tolerance(audit):
     from tests.environment import tool
 
@@ -264,6 +265,7 @@ def test_a_loss_that_fixes_the_batch_size_gets_a_graph_for_each(audit):
     audit(run.root)
 
 
+@pytest.mark.slow
 def test_an_lstm_and_a_transformer_with_dropout(audit):
     class Net(nn.Module):
         def __init__(self):

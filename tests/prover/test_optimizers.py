@@ -37,6 +37,7 @@ def _variants():
     yield "RMSprop", {"centered": True, "momentum": 0.5}
 
 
+@pytest.mark.slow(unless="^(AdamW|RMSprop|SGD)-{}|fused")
 @pytest.mark.parametrize(("kind", "settings"), list(_variants()), ids=str)
 def test_every_first_order_optimizer(audit, kind, settings):
     model = start()

@@ -37,6 +37,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow(unless="LSTM")
 @pytest.mark.parametrize("name", portable.MODELS)
 def test_an_unchanged_model_verifies_exactly_by_the_reference_on_other_kernels(name):
     chosen = portable.MODELS[name]
@@ -49,6 +50,7 @@ def test_an_unchanged_model_verifies_exactly_by_the_reference_on_other_kernels(n
     assert "exact" in portable.audit(root, store, kernels.others() | {primitives.REFERENCE: "1"})
 
 
+@pytest.mark.slow(unless="mixup|lbfgs")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_an_unchanged_loop_verifies_exactly_or_is_told_why_not(name, monkeypatch):
     torch.manual_seed(0)
@@ -103,6 +105,7 @@ def test_a_loaders_arithmetic_stays_torchs_so_that_the_auditors_copy_matches(aud
     assert audit(run.root, data=os.path.abspath("data.pt"))["claims"]["data"] == "your dataset"
 
 
+@pytest.mark.slow(unless="RMSprop")
 @pytest.mark.parametrize("kind", ["RMSprop", "Adagrad", "Adadelta", "NAdam", "RAdam", "Adamax"])
 def test_torchs_other_optimizers_are_traced(audit, kind):
     model = start()

@@ -12,6 +12,7 @@ def interrupt():
     raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_mid_epoch_to_the_root_of_one_that_never_stopped(audit):
     assert python("-m", "tests.prover.resumable", "proofs", 17, "tensors").code == -9
     root, began = resumable.train("proofs", None, "tensors", None)
@@ -20,6 +21,7 @@ def test_a_killed_run_goes_on_mid_epoch_to_the_root_of_one_that_never_stopped(au
     assert audit(root, strict=True)["final"]
 
 
+@pytest.mark.slow(unless="augmented")
 @pytest.mark.parametrize(
     ("kind", "stops", "last_start"), [("augmented", (6, 12), 8), ("stream", (9,), 7)]
 )

@@ -41,6 +41,7 @@ def fit_in_order(module, checkpoint=None, *, portable=False, **loading):
     return recorder.root
 
 
+@pytest.mark.slow(unless="options1")
 @pytest.mark.parametrize(
     ("kind", "options", "steps"),
     [
@@ -55,6 +56,7 @@ def test_lightning_reaches_complete_in_a_seeded_order(audit, dataset, capfd, kin
     assert "can reach the assurance `bound`" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Module, Manual])
 @pytest.mark.parametrize("checkpoint", ["epoch-step=7", "step=9"])
 def test_lightning_resumes_at_its_place_in_that_order(audit, dataset, kind, checkpoint):
@@ -108,6 +110,7 @@ class Planning(Module):
         return torch.optim.Adam(self.parameters(), self.lr)
 
 
+@pytest.mark.slow(unless="tuned|cut short")
 @pytest.mark.parametrize("case", ["plain", "tuned", "averaged", "cut short"])
 def test_the_order_holds_whatever_else_uses_the_loader(audit, dataset, case):
     averaging = callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=2)
@@ -144,6 +147,7 @@ def trainer_with_rows_of_one_length(**options):
     return trainer
 
 
+@pytest.mark.slow(unless="False")
 @pytest.mark.parametrize("portable", [False, True])
 def test_the_trainer_reaches_complete_in_a_seeded_order_also_when_resumed(audit, portable):
     models = []

@@ -24,7 +24,7 @@ from torch.utils.data import DataLoader
 import polstore
 from evaluation.parties import acting_as
 from polstore import BreakWarning, NotReplayable, UsageError
-from polstore.freedom import structure
+from polstore.freedom.tensors import Sources
 from polstore.prover.observe.trace import tracer
 from polstore.prover.replays import Replays
 from tests.models import convnet, digits, loss_fn, mlp, sgd
@@ -36,6 +36,9 @@ pytestmark = pytest.mark.filterwarnings("error::polstore.BreakWarning")
 record = partial(polstore.record, "proofs", every=2)
 
 
+@pytest.mark.slow(
+    unless="slices|accumul|autocast|own_grad|reentrant|branch|mixup|experts|mean_teacher]|gan_with_a|sharp|lbfgs|lstm|sparse_g|channels|pruned|stochastic|no_optimizer"
+)
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_an_unchanged_loop_verifies_exactly_and_ends_at_its_weights(audit, name):
     torch.manual_seed(0)
@@ -66,6 +69,7 @@ def test_recording_changes_no_bit_of_a_loop_that_draws_nothing(name):
 TIMM = [name for name in timm.optim.list_optimizers() if not name.startswith(("bnb", "fused"))]
 
 
+@pytest.mark.slow(unless="^lion]|lookahead_lamb")
 @pytest.mark.filterwarnings("ignore::UserWarning", "error::polstore.BreakWarning")
 @pytest.mark.parametrize("name", [*TIMM, "lookahead_adamw", "lookahead_lamb"])
 def test_every_optimizer_of_timm(audit, name):
@@ -121,6 +125,7 @@ AUGMENTATIONS = {
 }
 
 
+@pytest.mark.slow(unless="torchvision")
 @pytest.mark.parametrize("name", AUGMENTATIONS)
 def test_ordered_batches_earn_the_grade_also_when_the_loop_augments_them(
     audit, dataset, capsys, name, tmp_path
@@ -162,6 +167,7 @@ def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
     assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("from_a_loader", [False, True])
 def test_long_sampling_that_writes_to_its_temporaries_leaves_no_mark(
     audit, monkeypatch, from_a_loader
@@ -291,6 +297,7 @@ def test_a_write_through_numpy_fails_the_self_check():
         usual(record, after=lambda model: model[1].weight.detach().numpy().fill(0.1))
 
 
+@pytest.mark.slow
 def test_a_mask_from_outside_is_told_and_needs_a_base(audit):
     torch.save({"mask": (mask := torch.rand(32, 64) < 0.5)}, "mask.pt")
     with pytest.warns(BreakWarning, match=r"constant bool\[32, 64\] reaches the weights.*--base"):
@@ -341,6 +348,7 @@ def test_show_prints_a_trace_in_the_models_own_names(cli):
     assert 'aten.clamp_(model["1.weight"], -0.1, 0.1)' in shown
 
 
+@pytest.mark.slow(unless="experts")
 @pytest.mark.parametrize(
     "name", ["mean_teacher", "experts", "weights_clipped", "optimizer_from_scratch"]
 )
@@ -385,6 +393,7 @@ class HandWrittenAdam(torch.optim.Optimizer):
             p.addcdiv_(mean, scale, value=-self.param_groups[0]["lr"] / (1 - 0.9**t))
 
 
+@pytest.mark.slow(unless="HandWritten")
 @pytest.mark.parametrize("make", [HandWrittenAdam, lambda m: timm.optim.Lion(m.parameters())])
 def test_an_optimizer_of_ones_own_earns_the_grade(audit, dataset, make):
     optimizers = []
@@ -529,6 +538,7 @@ def test_the_self_check_waits_until_the_gradients_have_given_up_their_memory(
     assert held == [False] and audit(run.root)
 
 
+@pytest.mark.slow
 def test_a_run_without_batches_claims_no_dataset_and_no_order(audit):
     run, _ = SCRIPTS["neither_optimizer_nor_backward"](record)
     report = audit(run.root)
@@ -538,10 +548,8 @@ def test_a_run_without_batches_claims_no_dataset_and_no_order(audit):
 
 
 def test_a_teachers_weights_are_not_searched_for_formulas(monkeypatch):
-    described, describe = [], structure._constant_bits
-    monkeypatch.setattr(
-        structure, "_constant_bits", lambda *given: described.append(given) or describe(*given)
-    )
+    described, describe = [], Sources._spelled
+    monkeypatch.setattr(Sources, "_spelled", lambda *given: described.append(1) or describe(*given))
     teacher = nn.Sequential(mlp(), *(nn.Linear(10, 10) for _ in range(40))).requires_grad_(False)
     usual(record, loss=lambda model, x, _: F.mse_loss(model(x), teacher(x)))
     assert 0 < len(described) < 40

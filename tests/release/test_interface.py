@@ -52,7 +52,10 @@ def broken_commands(released, now):
             yield f"{name} is gone"
             continue
         count = len(old["arguments"])
-        if new["arguments"][:count] != old["arguments"]:
+        # An argument that had to be given may become optional.
+        pairs = zip(old["arguments"], new["arguments"], strict=False)
+        is_kept = all(was["required"] or was == now for was, now in pairs)
+        if not is_kept or len(new["arguments"]) < count:
             yield f"{name} takes other arguments"
         for flag, about in old["flags"].items():
             if new["flags"].get(flag) != about:
@@ -72,14 +75,15 @@ def broken_outcomes(released, now):
             yield from (f"{label} lost {x}" for x in old["fields"] if x not in new["fields"])
 
 
-@pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.parent.name)
-def test_nothing_that_was_released_is_gone(file, cli):
-    released = json.loads(file.read_text())
-    assert not [
-        *broken_names(released["names"], surface.names()),
-        *broken_commands(released["commands"], surface.commands()),
-        *broken_outcomes(released["outcomes"], surface.outcomes(cli)),
-    ]
+def test_nothing_that_was_released_is_gone(cli):
+    names, commands, outcomes = surface.names(), surface.commands(), surface.outcomes(cli)
+    for file in RELEASES:
+        released = json.loads(file.read_text())
+        assert not [
+            *broken_names(released["names"], names),
+            *broken_commands(released["commands"], commands),
+            *broken_outcomes(released["outcomes"], outcomes),
+        ], file.parent.name
 
 
 def test_the_comparison_notices_what_goes():
@@ -106,7 +110,7 @@ def test_the_comparison_notices_what_goes():
 
 def test_every_flag_of_verify_is_still_a_keyword():
     root = runs.train(runs.STORE, 1)[0].root
-    flags = json.loads(RELEASES[0].read_text())["commands"]["polstore verify"]["flags"]
+    flags = json.loads(RELEASES[-1].read_text())["commands"]["polstore verify"]["flags"]
     keywords = {flag[2:].replace("-", "_") for flag in flags} - {"store", "json"}
     for keyword in (*keywords, "isolate"):
         # A value that nothing takes: the error tells a wrong value from an unknown keyword.

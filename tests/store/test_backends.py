@@ -75,6 +75,7 @@ def test_a_changed_object_is_damaged_and_an_absent_one_missing(place, layout):
         Store.open(place.url).read(Ref("0" * 64))
 
 
+@pytest.mark.slow(unless="packs-True")
 @pytest.mark.parametrize("encrypt", [False, True])
 def test_commands_read_a_proof_and_write_nothing(place, cli, encrypt, layout):
     roots = commit(place.writer.address, encrypt=encrypt)
@@ -105,6 +106,7 @@ def test_writing_without_the_right_fails_clearly(place, error):
         commit(place.url)
 
 
+@pytest.mark.slow(unless="folder")
 @writable
 def test_exactly_one_of_racing_creates_wins(place):
     with ThreadPoolExecutor(8) as pool:
@@ -114,6 +116,7 @@ def test_exactly_one_of_racing_creates_wins(place):
             assert place.writer.get(key, 9) == b"%d" % won.index(True)
 
 
+@pytest.mark.slow(unless="folder")
 @writable
 def test_racing_updates_all_count(place):
     def add_one(_):

@@ -43,6 +43,7 @@ def inject(server, monkeypatch, name, applies):
     server.fault = lambda request, body: applies(request) and body and [fault(request, body)]
 
 
+@pytest.mark.slow(unless="packs-(503|cut|garbled|hung)")
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_passing_fault_is_retried(server, cli, name, monkeypatch):
     struck = ("ledger/checkpoint", "ledger/tile/e", "chunks", "docs")
@@ -53,6 +54,7 @@ def test_a_passing_fault_is_retried(server, cli, name, monkeypatch):
     assert all(n > 1 for key, n in server.requests.items() if key.startswith("chunks"))
 
 
+@pytest.mark.slow(unless="packs")
 @pytest.mark.parametrize("where", ["ledger/checkpoint", "chunks/"])
 @pytest.mark.parametrize("name", FAULTS | HOPELESS)
 def test_a_lasting_fault_names_the_object(server, cli, name, where, monkeypatch):

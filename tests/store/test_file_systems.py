@@ -39,6 +39,7 @@ LACKS = {
 LACKS["none of them"] = [*LACKS["no flock"], *LACKS["no links"], *LACKS["no synced folders"]]
 
 
+@pytest.mark.slow(unless="packs-none")
 @pytest.mark.parametrize("lack", LACKS)
 def test_racing_writers_and_upkeep_work_without_it(cli, monkeypatch, lack, layout):
     for patch in LACKS[lack]:

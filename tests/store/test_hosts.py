@@ -84,6 +84,7 @@ class OneWriteASecond(Server):
         return request.reply(200, headers={"ETag": f'"{now}"'})
 
 
+@pytest.mark.slow
 def test_one_write_a_second_to_a_key_is_enough(monkeypatch):
     with OneWriteASecond() as server:
         for name, value in {**KEYS, "AWS_ENDPOINT_URL": server.url}.items():

@@ -81,6 +81,7 @@ HARMS = {
 }
 
 
+@pytest.mark.slow(unless="garbled")
 @pytest.mark.parametrize("harm", HARMS)
 def test_lost_or_wrong_hints_lose_nothing_and_gc_makes_them_again(hinted, cli, harm):
     roots = commit("store", range(25))
@@ -131,6 +132,7 @@ def test_a_table_cannot_pass_one_object_off_as_another():
         Store.open("store").read(first)
 
 
+@pytest.mark.slow(unless="folder")
 @pytest.mark.parametrize("place", ["folder", "s3"])
 def test_writers_that_race_and_merge_lose_nothing(place, monkeypatch):
     location = s3_url(monkeypatch) if place == "s3" else "store"
@@ -172,6 +174,7 @@ def test_neighbours_come_in_one_request_whatever_ranges_a_server_takes(ranges, r
         assert server.bytes_sent < (270_000 if ranges else 510_000)
 
 
+@pytest.mark.slow(unless="encrypted")
 @pytest.mark.parametrize("name", ["v1-plain", "v1-encrypted"])
 def test_a_released_store_is_written_in_place_and_repacked_by_push(cli, name):
     kept = unpack(name)

@@ -1,58 +1,26 @@
-"""Gives a table's fields the types and shapes that training saw.
-
-The proof only picks among a few fixed readings, so every value is still the auditor's own.
-"""
+"""Finds the reading of a table that gives the types and shapes which training saw."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from itertools import chain, islice
 from math import prod
 from typing import NamedTuple
 
-import numpy as np
-
 from polstore.errors import Inconclusive
-from polstore.files.records import Block, Records, as_raw
+from polstore.files.conversions import SCALES, Column
+from polstore.files.records import Records
+from polstore.judge.tables import TableReading
 from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
-from polstore.store.arrays import Raw, lazy
+from polstore.store.arrays import lazy
 from polstore.store.dtypes import DTYPES, is_float
 
 # This many readings are tried at most, and fewer if they would take more bytes than that.
 _READINGS, _BYTES = 2048, 4 << 30
 _PROBED_ROWS = 64
-
-
-def luminance(rows: Block) -> Block:
-    """Of RGB pixels, as PIL rounds it, and so torchvision's Grayscale."""
-    grey: Block = (rows.astype("int64") @ np.array([19595, 38470, 7471]) + 0x8000) >> 16
-    return grey
-
-
-_ARRANGEMENTS: dict[str, Callable[[Block], Block]] = {
-    "": lambda rows: rows,
-    "with its channels first": lambda rows: np.moveaxis(rows, -1, 1),
-    "in grey": luminance,
-    "in grey on three channels": lambda rows: np.stack([luminance(rows)] * 3, 1),
-    "by its first channel": lambda rows: rows[..., 0],
-}
-# Torchvision has one transform that divides, and one that multiplies.
-_SCALES: list[tuple[str, Callable[[Block], Block]]] = [
-    ("", lambda rows: rows),
-    ("divided by 255", lambda rows: rows / 255),
-    ("divided by 255", lambda rows: rows * (1 / 255)),
-]
-
-
-class Own(NamedTuple):
-    """`how` says how a table was read."""
-
-    rows: data.LocalRows
-    how: str = ""
 
 
 class _Selection(NamedTuple):
@@ -62,9 +30,8 @@ class _Selection(NamedTuple):
 
 
 class _Column(NamedTuple):
-    fields: tuple[str, ...]
+    proposed: Column
     how: str
-    raw: Raw
     is_usual: bool = True
 
 
@@ -114,27 +81,26 @@ def _unusual(table: Records, count: int) -> Iterator[_Selection]:
 
 
 def _columns(table: Records, like: d.Layout, taken: set[str], unusual: bool) -> Iterator[_Column]:
-    def rows(fields: Sequence[str], how: str, scale: int, start: int, end: int) -> Block:
-        arranged = _ARRANGEMENTS[how](table.take(fields, start, end))
-        return _SCALES[scale][1](arranged.astype(like.dtype))
-
-    shape = (table.rows, *like.shape[1:])
+    shape = like.shape[1:]
     for select in (_usual, _unusual) if unusual else (_usual,):
-        for fields, name, how in select(table, prod(shape[1:])):
+        for fields, name, how in select(table, prod(shape)):
             is_whole = table.is_whole(fields)
             if not taken.isdisjoint(fields) or not (is_whole or is_float(like.dtype)):
                 continue
-            for scale in range(len(_SCALES) if is_whole and is_float(like.dtype) else 1):
-                words = (name, how, f"as {like.dtype}{[*shape[1:]]}", _SCALES[scale][0])
-                raw = as_raw(like.dtype, shape, partial(rows, fields, how, scale))
-                yield _Column(fields, " ".join(filter(None, words)), raw, select is _usual)
+            for scale in range(len(SCALES) if is_whole and is_float(like.dtype) else 1):
+                words = (name, how, f"as {like.dtype}{[*shape]}", SCALES[scale][0])
+                column = Column(fields, how, scale, like.dtype, shape)
+                yield _Column(column, " ".join(filter(None, words)), select is _usual)
 
 
 def _copies(chosen: Sequence[_Column], like: d.Layout) -> Iterator[_Column]:
     """A language model's labels are its input again. A single value is never copied, or any
     feature could pass for the label."""
     for each in chosen if prod(like.shape[1:]) > 1 else ():
-        if each.is_usual and (each.raw.dtype, each.raw.shape[1:]) == (like.dtype, like.shape[1:]):
+        if each.is_usual and (each.proposed.dtype, each.proposed.shape) == (
+            like.dtype,
+            like.shape[1:],
+        ):
             yield each._replace(how=f"a copy of {each.how}", is_usual=False)
 
 
@@ -144,7 +110,7 @@ def _readings(
     if not like:
         yield [*chosen]
         return
-    taken = {name for column in chosen for name in column.fields}
+    taken = {name for column in chosen for name in column.proposed.fields}
     columns = islice(_columns(table, like[0], taken, unusual), _READINGS)
     for column in chain(columns, _copies(chosen, like[0]) if unusual else ()):
         yield from _readings(table, like[1:], unusual, [*chosen, column])
@@ -176,7 +142,7 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
     tries = min(max(_BYTES * fed.batch.rows // max(rows * fed.batch.nbytes, 1), 8), _READINGS)
     best, most = list[_Column](), 0
     for reading in _candidates(table, like, tries):
-        heads = [each.raw._replace(shape=(rows, *each.raw.shape[1:])) for each in reading]
+        heads = [e.proposed.read(table)._replace(shape=(rows, *e.proposed.shape)) for e in reading]
         if (found := sum(row in known for row in data.each_row(data.row_digests(heads)))) > most:
             best, most = reading, found
         if most >= min(rows, len(known)):
@@ -184,7 +150,7 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
     return most, best
 
 
-def _reading(table: Records, proof: Proof, fed: d.Fed) -> list[_Column]:
+def _reading(table: Records, proof: Proof, fed: d.Fed) -> TableReading:
     """Of a table that can be read in two ways, the one as long as the proof's dataset, or else the
     one with more of its rows."""
     source, tables = fed.batch.source, [table]
@@ -193,14 +159,15 @@ def _reading(table: Records, proof: Proof, fed: d.Fed) -> list[_Column]:
         with suppress(ValueError, OSError):
             tables.append(table.otherwise())
     fits = [(each, *_best_reading(each, proof, fed)) for each in tables]
-    return max(fits, key=lambda fit: (bool(fit[1]), fit[0].rows in rows, fit[1]))[2]
+    best, _, columns = max(fits, key=lambda fit: (bool(fit[1]), fit[0].rows in rows, fit[1]))
+    words = f"Your table was read with {', and '.join(each.how for each in columns)}."
+    return TableReading(
+        tuple(each.proposed for each in columns), best is not table, words * bool(columns)
+    )
 
 
-def fit(loaded: dict[str, Raw] | Records, proof: Proof) -> Own:
-    if not isinstance(loaded, Records):
-        return Own(data.LocalRows([*loaded.values()]))
+def fit(table: Records, proof: Proof) -> TableReading:
     with suppress(Inconclusive):
-        if (fed := first_batch(proof)) and (reading := _reading(loaded, proof, fed)):
-            how = f"Your table was read with {', and '.join(each.how for each in reading)}."
-            return Own(data.LocalRows([each.raw for each in reading]), how)
-    return Own(data.LocalRows([*loaded.columns().values()]))
+        if fed := first_batch(proof):
+            return _reading(table, proof, fed)
+    return TableReading()

@@ -7,8 +7,9 @@ from math import prod
 import torch
 from torch import Tensor
 
-from polstore.auditor.data.fitting import first_batch, luminance
+from polstore.auditor.data.fitting import first_batch
 from polstore.errors import Inconclusive
+from polstore.files.conversions import luminance
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
 from polstore.recipe.tensors import from_raw

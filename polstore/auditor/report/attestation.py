@@ -3,12 +3,25 @@
 import time
 from pathlib import Path
 
-from polstore.auditor.report.fields import GRADES, Report, reaches
+from polstore.auditor.report.fields import Report
 from polstore.ledger import attestations
 from polstore.ledger.statements import format_time
+from polstore.options import GRADES, reaches
 
 _KIND = "https://in-toto.io/attestation/svr/v0.1"
-_DETAILS = ("verdict", "assurance", "reason", "root", "model_step", "policy", "claims", "limits")
+_DETAILS = (
+    "verdict",
+    "assurance",
+    "reason",
+    "root",
+    "model_step",
+    "policy",
+    "claims",
+    "limits",
+    "recipe",
+    "lineage",
+    "own_share",
+)
 
 
 def write(report: Report, out: Path) -> None:

@@ -1,47 +1,68 @@
-"""Puts into words what an audit showed, and what it did not."""
+"""Puts into words what an audit showed, and what it did not. Nothing here decides anything."""
 
 import math
+from collections import Counter
 
-from polstore.auditor.choice.sample import CONFIDENCE, Plan
-from polstore.auditor.model.search import Found
-from polstore.auditor.options import Options
-from polstore.auditor.report.fields import Report
-from polstore.auditor.survey import Survey
+from msgspec.structs import replace
+
+from polstore.auditor.report import remedies, reruns
+from polstore.auditor.report.fields import Ancestor, Report
+from polstore.errors import Rejected
 from polstore.files.checkpoint import CheckpointFile
 from polstore.files.names import is_extra_state
-from polstore.freedom.budget import Freedom
+from polstore.judge.choice.sample import CONFIDENCE
+from polstore.judge.evidence import (
+    Evidence,
+    Fed,
+    How,
+    Missed,
+    ModelIs,
+    Plan,
+    Replayed,
+    Signed,
+    StartExplained,
+)
+from polstore.judge.verdict import Need, Ruling
 from polstore.ledger.statements import format_time
-from polstore.ledger.witnesses import Vouched
-from polstore.proof.data import LocalRows
+from polstore.options import Options
+from polstore.replay.notes import Interval
 
 
-def signer(report: Report, key: str, *, required: bool, bound: bool | None = None) -> None:
-    text = f"Signed by {key}" + (", as you required." if required else ". Check whose key that is.")
-    if bound is not None:
-        text += (
-            " The run's seeds derive from this key, so it was trained for this key."
-            if bound
-            else " Too little of the run depends on this key to rule out a signed copy."
-        )
-    report.claim("signer", key, text)
-
-
-def time(report: Report, claimed: int, vouched: Vouched | None) -> None:
-    if vouched:
-        report.vouched_time = format_time(vouched.time)
+def _signed(report: Report, e: Evidence, signed: Signed, asked: Options) -> None:
+    report.run, report.step, report.final = signed.run, signed.step, signed.final
+    report.intervals_total, report.bound_to_signer = e.intervals, e.is_tied_to_signer
+    text = f"Signed by {signed.signer}" + (
+        ", as you required." if asked.signer else ". Check whose key that is."
+    )
+    if e.counted and e.is_tied_to_signer:
+        text += " The run's seeds derive from this key, so it was trained for this key."
+    elif e.counted:
+        text += " Too little of the run depends on this key to rule out a signed copy."
+    report.claim("signer", signed.signer, text)
+    if signed.vouched:
+        report.vouched_time = format_time(signed.vouched.time)
         report.claim(
-            "time", "vouched", f"The proof existed by {report.vouched_time}, says {vouched.by}."
+            "time",
+            "vouched",
+            f"The proof existed by {report.vouched_time}, says {signed.vouched.by}.",
         )
     else:
-        text = f"There is only the prover's word for the time, {format_time(claimed)}."
-        report.claim("time", "prover's word", text)
+        report.claim(
+            "time",
+            "prover's word",
+            f"There is only the prover's word for the time, {format_time(signed.time)}.",
+        )
 
 
-def model(report: Report, found: Found, file: CheckpointFile) -> None:
-    report.model_step, report.intervals_total = found.step, found.intervals
-    report.explanations["model"] = found.text
+def _model(report: Report, found: ModelIs, file: CheckpointFile) -> None:
+    report.model_step, report.explanations["model"] = found.step, found.words
     if any(map(is_extra_state, file.weights)):
         report.limits.append("The model file's _extra_state is no part of the training.")
+    if found.rebuilt:
+        report.limits.append(
+            f"The model file leaves out buffers that training never changed, such as "
+            f"{found.rebuilt[0]}. Its loader must make them as the proof's constructor did."
+        )
     if configs := [path.name for path in file.published if path not in file.paths]:
         report.limits.append(
             f"Only weights were compared. {' and '.join(configs)} could load them into another "
@@ -54,31 +75,120 @@ def model(report: Report, found: Found, file: CheckpointFile) -> None:
         )
 
 
-def data(report: Report, survey: Survey, own: LocalRows | None, endorser: str | None) -> None:
-    if not survey.batches:
+def _recipe(report: Report, e: Evidence, asked: Options) -> None:
+    if e.own_code:
+        level = "yours"
+        text = (
+            f"The replay ran your own code, {asked.recipe}, with the prover's optimizer settings "
+            "and loss factors."
+        )
+    else:
+        level = "custom"
+        text = (
+            "The replay ran the prover's own recipe. Read it, and its constructor, with `polstore "
+            "show --graph`."
+        )
+        if asked.recipe:
+            text += f" Your own code, {asked.recipe}, does not give all losses and first weights."
+    if e.recipe and e.recipe.leaves_out_the_constructor:
+        text += (
+            " Your --recipe-digest is of the kind that release 0.2 gave, and does not cover the "
+            f"constructor. Once you have read that too, note {e.recipe_digest}."
+        )
+    report.claim("recipe", level, text)
+
+
+def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -> None:
+    counts = Counter[How]()
+    for key, how in start.how.items():
+        counts[how] += start.sizes[key]
+    words = {
+        How.SEED: "rebuild from a seed tied to the signer's key"
+        + ", up to rounding" * start.is_rounded
+    }
+    if e.parent:
+        parent = e.parent.line[0]
+        whose = (
+            f"ANOTHER signer, {parent.signer}"
+            if parent.signer in e.other_signers
+            else "the same signer"
+        )
+        words[How.PARENT] = (
+            f"come from the parent proof {parent.root} by {whose}, "
+            f"which you verified as {e.parent.grade}"
+        )
+    words |= {
+        How.BASE: f"equal your --base {' or '.join(start.bases)}",
+        How.STATISTICAL: "look freshly drawn, which is weak evidence",
+        How.FILL: "are plain fills",
+        How.LITERAL: "are set by hand",
+    }
+    parts = (
+        f"{counts[how] / counts.total():.1%} {text}" for how, text in words.items() if counts[how]
+    )
+    text = f"Of the first checkpoint's values, {'; '.join(parts)}."
+    if (unused := [name for name in asked.base if name not in start.bases]) and not counts[
+        How.PARENT
+    ]:
+        text += f" Your --base explains none of them: {', '.join(unused)}."
+    if e.recipe and e.recipe.bases:
+        text += (
+            f" The recipe holds tensors of {' and '.join(e.recipe.bases)} as constants, so the "
+            "model derives from that, and may be a copy of it."
+        )
+    levels = [how.value for how in (How.SEED, How.PARENT, How.BASE) if counts[how]]
+    levels += [How.STATISTICAL.value] * e.is_statistical
+    report.claim("start", "+".join(levels) or How.FILL.value, text)
+
+
+def _data(report: Report, fed: Fed, asked: Options) -> None:
+    report.datasets = [*fed.datasets]
+    if not fed.batches:
         level, text = "batches", "The steps take no batch. Any data is a constant of the recipe."
-    elif survey.unbound:
+    elif fed.unbound:
         level = "batches"
         text = (
-            f"{survey.unbound} of {survey.batches} batches are logged as they were fed, and bound "
-            "to no dataset."
+            f"{fed.unbound} of {fed.batches} batches are logged as they were fed, and bound to no "
+            "dataset."
         )
     else:
         level = "dataset"
-        text = f"Every batch is bound to rows of the dataset {' or '.join(report.datasets)}."
-        text += f" {endorser} signed that digest." if endorser else ""
-    if own and level == "dataset" and report.datasets == [own.digest]:
+        text = f"Every batch is bound to rows of the dataset {' or '.join(fed.datasets)}."
+        text += f" {asked.data_signer} signed that digest." if fed.is_endorsed else ""
+    if fed.is_own:
         level, text = "your dataset", f"{text} That is your --data."
-    elif own and survey.batches:
+    elif asked.data and fed.batches:
         level, text = "your rows", f"{text} Every replayed batch is made of rows of your --data."
-    if survey.scalars:
+    if fed.has_scalars:
         text += " Batches also carry single numbers that the prover chose."
-    report.claim("data", level, text)
-    seeded = "The order derives from the signer's key and the dataset's digest."
-    report.claim("order", "chosen" if survey.disorder else "seeded", survey.disorder or seeded)
+    report.claim("data", level, f"{text} {fed.words}".strip())
+    if fed.disorder:
+        report.claim("order", "chosen", fed.disorder.value)
+    else:
+        skips = (
+            f" The run skipped {fed.skipped_rows:,} rows of it, which counts as freedom."
+            * bool(fed.skipped_rows)
+        )
+        report.claim(
+            "order",
+            "seeded",
+            f"The order derives from the signer's key and the dataset's digest.{skips}",
+        )
 
 
-def replay(report: Report, plan: Plan, options: Options) -> None:
+def _interval(each: Replayed, plan: Plan) -> Interval:
+    notes = replace(each.notes, chosen_as=plan.chosen.get(each.index, "on the way"))
+    if not isinstance(each.outcome, Missed):
+        return replace(notes, verdict="verified")
+    cause = each.outcome.cause
+    notes.verdict, notes.lacks = (
+        "rejected" if isinstance(cause, Rejected) else "inconclusive",
+        remedies.lacks(cause),
+    )
+    return replace(notes, reason=f"its {notes.lacks} are withheld." if notes.lacks else str(cause))
+
+
+def _replay(report: Report, plan: Plan, *, is_steered: bool) -> None:
     passed = [interval for interval in report.intervals if interval.verdict == "verified"]
     exact = sum(interval.exact for interval in passed)
     withheld = sum(bool(interval.lacks) for interval in report.intervals)
@@ -97,8 +207,8 @@ def replay(report: Report, plan: Plan, options: Options) -> None:
         text += f", {undecided} could not be decided"
     if withheld:
         text += f". The prover withheld what {withheld} more need"
-    failed = len(report.intervals) > len(passed)
-    text += f". The replay ran your own code, {options.recipe}." if options.recipe else "."
+    failed = len(report.intervals) > len(passed) or is_steered
+    text += "."
     report.claim(
         "replay", "failed" if failed else "tolerance" if len(passed) > exact else "exact", text
     )
@@ -113,7 +223,10 @@ def _percent(share: float) -> str:
 def _coverage(report: Report, plan: Plan) -> None:
     if len(report.intervals) == report.intervals_total:
         report.progress_coverage = 0.0
-        report.claim("coverage", 0.0, "Every interval was replayed.")
+        why = " The weights wander so much that the progress rule asks for that." * (
+            plan.needed == report.intervals_total
+        )
+        report.claim("coverage", 0.0, f"Every interval was replayed.{why}")
         return
     report.progress_coverage = plan.progress_coverage
     text = (
@@ -132,47 +245,126 @@ def _coverage(report: Report, plan: Plan) -> None:
     report.claim("coverage", plan.coverage, text)
 
 
-def freedom(report: Report, found: Freedom, largest: str, *, chained: bool) -> None:
-    report.freedom_bits, report.freedom_budget = found.bits, found.budget
-    scope = " over this proof and its parents" if chained else ""
-    text = (
-        f"The prover chose {found.bits:,} bits freely{scope}, and the budget for "
-        f"{found.values:,} trained values is {found.budget:,} bits."
+def _whose_work(e: Evidence, share: float | None) -> str:
+    """Empty if the signer did it all, from no base."""
+    sentences = []
+    if e.parent and e.other_signers:
+        signers = (each.signer for each in e.parent.line if each.signer in e.other_signers)
+        text = f"It continues the run of {' and '.join(dict.fromkeys(signers))}"
+        if share is not None:
+            text += f"; {math.floor(1000 * share) / 10:g}% of the way is this signer's"
+        sentences.append(f"{text}.")
+    holders = (each for each in (e.start, e.recipe, e.parent) if each)
+    if bases := dict.fromkeys(name for each in holders for name in each.bases):
+        sentences.append(f"It builds on {' and '.join(bases)}.")
+    return " ".join(sentences)
+
+
+def _first_words(report: Report, e: Evidence, asked: Options) -> str:
+    """How much was checked, whose recipe it was, and whose work."""
+    sentences = [report.explanations["replay"]]
+    if e.source:
+        return " ".join([*sentences, *reruns.first_words(e.source, asked)])
+    if e.own_code:
+        sentences.append(f"The recipe is yours: the replay ran your own code, {asked.recipe}.")
+    else:
+        sentences.append("The recipe is custom: the prover's own, which you must read.")
+    if e.recipe and e.recipe.leaves_out_the_constructor:
+        sentences.append("Your --recipe-digest does not cover the constructor.")
+    if e.start and (by_hand := [key for key, how in e.start.how.items() if how == How.LITERAL]):
+        sentences.append(f"The prover set {by_hand[0]}{' and more' * (len(by_hand) > 1)} by hand.")
+    sentences.append(_whose_work(e, report.own_share))
+    if e.counted and e.counted.freedom.within and e.counted.freedom.could_spell_the_model:
+        sentences.append(
+            "The model is so small that the prover's choices could spell out its weights."
+        )
+    return " ".join(filter(None, sentences))
+
+
+def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
+    assert e.counted
+    claims, freedom = report.claims, e.counted.freedom
+    is_read = e.own_code or (
+        asked.recipe_digest and e.recipe and not e.recipe.leaves_out_the_constructor
     )
-    if not found.within:
-        text += f" Most are in {largest}. That could be enough to steer toward stolen weights."
-    report.claim("freedom", "within budget" if found.within else "over budget", text)
-
-
-def limits(report: Report, options: Options, counted: Freedom) -> list[str]:
-    claims, bound = report.claims, report.bound_to_signer
-    applicable = {
-        "A sample can miss a single small forged interval, and one is enough to plant a backdoor. "
-        "Only the assurance `complete` rules that out, which takes --all --exact.": bool(
-            claims.coverage
-        ),
+    is_inexact = claims.replay == "tolerance"
+    of_a_recipe = {
+        "This is the rule of the 2021 paper, which known forgeries pass. Use it for comparison, "
+        "and the default policy for decisions.": asked.by_the_paper,
         "The model is so small that the least freedom budget could spell out its weights, so a "
-        "thief could stay within it.": counted.could_spell_the_model,
-        f"The prover's {counted.bits:,} free bits could spell out a stolen model of about "
-        f"{counted.bits // 8:,} weights inside this one. Check with `polstore show --graph` that "
-        "the other weights are no dummies.": counted.could_spell_a_part,
+        "thief could stay within it.": freedom.budget >= freedom.values,
+        f"The prover's {freedom.bits:,} free bits could spell out a stolen model of about "
+        f"{freedom.bits // 8:,} weights inside this one. Check with `polstore show --graph` that "
+        "the other weights are no dummies.": freedom.could_spell_a_part,
         "A tolerance can hide a small change in each interval, and a loss crafted to magnify one "
-        "could carry in a whole stolen model. Read the loss, or allow none with --exact.": (
-            claims.replay == "tolerance"
-        ),
+        "could carry in a whole stolen model. Read the loss, or allow none with "
+        "--exact.": is_inexact,
         "Data crafted to steer toward someone else's weights replays perfectly. Check it against "
-        "a dataset that you know, with --data.": not (options.data or options.data_signer),
-        "A loss crafted to steer replays perfectly. Read it with `polstore show --graph`.": not (
-            options.recipe_digest or options.recipe
-        ),
+        "a dataset that you know, with --data.": not (asked.data or asked.data_signer),
+        "A loss crafted to steer replays perfectly, and so does a backdoor in the architecture, "
+        "the constructor or the loss. Read them with `polstore show --graph`.": not is_read,
         "The prover chose the batches, and could have picked them to steer or to plant a "
-        "backdoor.": (claims.order == "chosen"),
-        "Statistical tests of the start can be fooled.": "statistical" in (claims.start or ""),
+        "backdoor.": claims.order == "chosen",
+        "Nothing shows that the dataset is clean. It may be poisoned, or labelled by a stolen "
+        "model.": asked.data or asked.data_signer,
+        "Statistical tests of the start can be fooled.": e.is_statistical,
+    }
+    of_any = {
+        "A sample can miss a single small forged interval, and one is enough to plant a backdoor. "
+        "Only the assurance `complete` rules that out, which takes --all --exact.": claims.coverage,
         "A copy of this proof signed by someone else would verify too; only time tells whose it "
-        "is.": not bound,
+        "is.": not e.is_tied_to_signer,
         "The prover's own ledger gives order, not trustworthy time.": claims.time != "vouched",
-        "The signer was not compared with a key that you know; use --signer.": not options.signer,
-        "No model file was compared with the proof; use --model.": not options.model,
+        "The signer was not compared with a key that you know; use --signer.": not asked.signer,
+        "No model file was compared with the proof; use --model.": not asked.model,
         "The run was not finished at this root.": not report.final,
     }
+    applicable = (reruns.limits(e, e.source, asked) if e.source else of_a_recipe) | of_any
     return [text for text, applies in applicable.items() if applies]
+
+
+def report(
+    e: Evidence, ruling: Ruling, asked: Options, file: CheckpointFile | None, share: float | None
+) -> Report:
+    made = Report(root=e.root, policy=asked.policy, verdict=ruling.verdict, seed=e.seed)
+    made.log_key, made.recipe, made.curve = e.log_key, e.recipe_digest, [*e.curve]
+    if e.signed:
+        _signed(made, e, e.signed, asked)
+    if e.model and file:
+        _model(made, e.model, file)
+    if e.recipe:
+        _recipe(made, e, asked)
+        made.claim("start", "unexplained", "Nothing shows where the first weights came from.")
+    if e.start:
+        _start(made, e, e.start, asked)
+    if e.parent:
+        made.lineage = [
+            Ancestor(root=x.root, signer=x.signer, steps=x.steps) for x in e.parent.line
+        ]
+        runs = (f"{each.root} ({each.steps:,} steps by {each.signer})" for each in e.parent.line)
+        made.explanations["lineage"] = (
+            f"Its ancestors are {', '.join(runs)}. {_whose_work(e, share)}".strip()
+        )
+    made.own_share = share
+    if e.source and e.tie:
+        reruns.claim(made, e, e.source, e.tie, asked)
+    if e.fed:
+        _data(made, e.fed, asked)
+    if e.plan and e.replayed:
+        made.intervals = [_interval(each, e.plan) for each in e.replayed]
+        _replay(made, e.plan, is_steered=Need.NO_STEERING in ruling.unmet)
+    if e.counted:
+        freedom = e.counted.freedom
+        made.freedom_bits, made.freedom_budget = freedom.bits, freedom.budget
+        made.claim(
+            "freedom",
+            "within budget" if freedom.within else "over budget",
+            remedies.about_freedom(e, e.counted),
+        )
+        made.limits += _limits(made, e, asked)
+    made.to_raise = remedies.to_raise(e, ruling, asked)
+    if ruling.verdict == "verified":
+        made.assurance, made.reason = ruling.grade, _first_words(made, e, asked)
+    else:
+        made.reason = remedies.why_not_verified(e, ruling, asked)
+    return made

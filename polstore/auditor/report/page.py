@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from html import escape
 
-from polstore.auditor.report.fields import GRADE_MEANINGS, Interval, Report
+from polstore.auditor.report.fields import GRADE_MEANINGS, Report
 from polstore.errors import printable
+from polstore.replay.notes import Interval
 
 _MEANINGS = {
     "verified": "The auditor repeated parts of the training that this proof records, and got the "
@@ -16,6 +17,8 @@ _MEANINGS = {
 _QUESTIONS = {
     "signer": "Who made it?",
     "time": "When?",
+    "lineage": "Whose work does it continue?",
+    "recipe": "Whose recipe was replayed?",
     "start": "Where did the first weights come from?",
     "data": "What was it trained on?",
     "order": "Who chose the order of the data?",
@@ -123,7 +126,10 @@ def render(report: Report) -> str:
         f"<p>{_text(_sentence(report.reason))}</p></div>",
         "<h2>Findings</h2>",
         _table(
-            [(q, report.explanations.get(name, "Not reached.")) for name, q in _QUESTIONS.items()]
+            [
+                (q, ({"lineage": None} | report.explanations).get(name, "Not reached."))
+                for name, q in _QUESTIONS.items()
+            ]
         ),
     ]
     if report.to_raise:

@@ -65,11 +65,13 @@ class Row(NamedTuple):
 
     `facts` has, by node, the shapes that came from data and the values that the loop read. `flips`
     are those that it made on such a value: the node that read it, the one flipped, and the axes.
+    In a run's first steps, `lines` says where the user's code made each node that has numbers.
     """
 
     numbers: tuple[Any, ...]
     facts: dict[int, Any]
     flips: frozenset[tuple[int, int, tuple[int, ...]]]
+    lines: dict[int, str]
 
 
 @dataclass(eq=False, slots=True)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 def _require_continuable(earlier: Proof, parent: str | None, encrypt: bool, recipe: bool) -> None:
     problems = {
+        "is recorded by `polstore run`, and goes on with its own command": earlier.trainer,
         "is recorded by polstore.record, and goes on with resume=True": earlier.header.nonce
         is not None,
         "began with another parent, or none": parent not in (None, earlier.header.parent),

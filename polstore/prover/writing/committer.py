@@ -87,10 +87,12 @@ class Committer:
                 put_constants(constants, self.store)
             fed = [op for op in work.steps[0].operations if isinstance(op, LivePass | LiveFeed)]
             ordered = bool(fed) and all(each.batch and each.batch.source for each in fed)
+            if self.journal.tell_of_chance(Templates(self.store, self._device).fit(work.steps)):
+                return
             traces = Templates(self.store, self._device).fit(work.steps[:1]).values()
             graphs = [*(graph for graph, _ in work.graphs), *(each.graph for each in traces)]
             about = self.store, self._writer.header, work.recipe, graphs
-            selfcheck.say(outlook.describe(*about, self._is_in_the_start, ordered=ordered))
+            selfcheck.say(outlook.describe(*about, self.first, ordered=ordered))
 
     def _is_in_the_start(self, array: Array) -> bool:
         return any(holds(own, lazy(self.store, array)) for own in self.first.arrays.values())

@@ -1,6 +1,6 @@
 """Turns the ranks' steps into logs, and numbers the graphs and datasets that those name."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,9 +10,12 @@ from torch import Tensor
 
 from polstore import limits
 from polstore.proof import documents as d
+from polstore.prover import outlook, selfcheck
 from polstore.prover.build import put_constants
-from polstore.prover.observe.live import LiveStep
+from polstore.prover.observe.live import LiveStep, LiveTrace
 from polstore.prover.observe.recipes import Check
+from polstore.prover.observe.trace import chance
+from polstore.prover.observe.trace.templates import Fitted
 from polstore.prover.ranks import Ranks
 from polstore.prover.writing import interval_log
 from polstore.prover.writing.batch_storage import BatchStorage
@@ -87,6 +90,8 @@ class Journal:
         # By the id of each trace's graph, its place among this rank's.
         self._traces: dict[int, int] = {}
         self._flows: list[Flow] = []
+        # The first traces, until enough have been seen to tell whether they differ by chance.
+        self._first: dict[LiveTrace, Fitted] | None = {}
 
     def draft(self, *, quiet: bool) -> "Journal":
         """For a look at an unfinished interval, whose traces must not end up in the recipe."""
@@ -101,9 +106,22 @@ class Journal:
         self.drafted[digest := canonical.digest_of(graph)] = graph
         return digest
 
+    def tell_of_chance(self, fitted: Mapping[LiveTrace, Fitted]) -> bool:
+        """Says once if the traces take random numbers from Python, and returns whether it did."""
+        line = None if self._first is None else chance.source(fitted)
+        if line is not None:
+            self._first = None
+            if not self._ranks.rank:
+                selfcheck.say(outlook.BY_CHANCE.format(line))
+        return line is not None
+
     def _number_traces(self, work: Work) -> tuple[interval_log.Traced, str | None]:
         """Stores the graphs that are new. Also returns what is wrong with them, if anything."""
         fitted, known = self._templates.fit(work.steps), len(self._flows)
+        if self._first is not None and self.drafted is None:
+            self._first |= fitted
+            if self.tell_of_chance(self._first) or len(self._first) >= chance.TRACES:
+                self._first = None
         for graph in (each.graph for each in fitted.values() if id(each.graph) not in self._traces):
             if len(self._traces) * self._ranks.count >= limits.TRACES:
                 return {}, _TOO_MANY_TRACES

@@ -2,21 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
 
 import torch
 
 from polstore.proof import documents as d
 from polstore.prover.build import put_constants
 from polstore.prover.observe.live import Captured, LiveStep, LiveTrace
-from polstore.prover.observe.trace.templates import Family, Source
+from polstore.prover.observe.trace.templates import Family, Fitted, Source
 from polstore.store.objects import Store
-
-
-class Fitted(NamedTuple):
-    graph: d.Graph
-    numbers: tuple[d.Filling, ...]
-    outcome: int
 
 
 class Templates:

@@ -20,7 +20,7 @@ from polstore.prover.observe.trace.nodes import Operator, operator_for
 from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tape import Tape
-from polstore.prover.users_code import users_line
+from polstore.prover.users_code import calling_line, users_line
 from polstore.recipe import devices
 from polstore.recipe.trace import neutral
 
@@ -66,6 +66,7 @@ class Mode(TorchDispatchMode):
         self.pauses, self._is_pushed = 1, False
         # For each operator that is not accepted, where the user's code first called it.
         self.lines: dict[str, str] = {}
+        self.notes_lines = True
         self._unshared = summing.owners_when_unshared()
         _modes.add(self)
 
@@ -147,6 +148,8 @@ class Mode(TorchDispatchMode):
         index = len(tape.nodes)
         tape.nodes.append((op, spelled, names))
         tape.numbers.append((*numbers,))
+        if self.notes_lines and (numbers or position is not None):
+            tape.lines[index] = calling_line()
         if op.returns_arguments:
             return result
         if isinstance(result, Tensor):

@@ -43,7 +43,8 @@ class Plan:
         numbers = self._numbers(tape.numbers)[:-1] if self._numbers else ()
         facts = {self.position[node]: v for node, v in tape.facts.items() if node in self.position}
         flips = ((read, flipped, tuple(tape.numbers[at])) for at, read, flipped in self.flips)
-        return Row(tuple(chain.from_iterable(numbers)), facts, frozenset(flips))
+        lines = {self.position[at]: line for at, line in tape.lines.items() if at in self.position}
+        return Row(tuple(chain.from_iterable(numbers)), facts, frozenset(flips), lines)
 
 
 class Planner:

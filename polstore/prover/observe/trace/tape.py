@@ -38,6 +38,7 @@ class Tape:
         self.numbers: list[Sequence[Any]] = [()] * len(self.nodes)
         # By node: shapes that come from data, values that were read, and copies of its tensor.
         self.facts: dict[int, Any] = {}
+        self.lines: dict[int, str] = {}
         self.captures: dict[int, Any] = {}
         # By a tensor's id: itself, its node, and its address, which `.data =` can change.
         self.known: dict[int, tuple[weak[Tensor], int, int]] = holdings.known.copy()

@@ -37,6 +37,12 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
 _REMEMBERED_ROWS = 48
 
 
+class Fitted(NamedTuple):
+    graph: d.Graph
+    numbers: tuple[d.Filling, ...]
+    outcome: int
+
+
 class Slot(NamedTuple):
     position: int
 
@@ -116,12 +122,27 @@ class _Explainer:
         return ("add", scaled, offset) if offset else scaled
 
 
+def _decided_by(read: int, flips: tuple[bool, ...], rows: Sequence[Row]) -> Expression | None:
+    """A flip that is made whenever a read is true, or whenever it is false, costs no freedom."""
+    values = [row.facts[read] for row in rows]
+    if all(type(value) is bool for value in values):
+        for each in (("item", read), ("sub", 1, ("item", read))):
+            if all(_value(each, row.facts) == flip for row, flip in zip(rows, flips, strict=True)):
+                return each
+    return None
+
+
 def _count(values: tuple[Any, ...]) -> int:
     """How many numbers a node's arguments stand for."""
     return sum(
         1 if v is n.NUMBER else len(v) if type(v) is range else _count(v) if type(v) is tuple else 0
         for v in values
     )
+
+
+def users_of_numbers(form: Form) -> list[int]:
+    """For each of a row's numbers, the node that takes it."""
+    return [index for index, node in enumerate(form.nodes) for _ in range(_count(node[1]))]
 
 
 def _getter(columns: Sequence[int]) -> Callable[[Sequence[Any]], tuple[Any, ...]]:
@@ -135,7 +156,7 @@ class Template:
         self, form: Form, sources: Sequence[Source], rows: Sequence[Row], device: torch.device
     ) -> None:
         self._flips = sorted(frozenset[Flip]().union(*(row.flips for row in rows)))
-        users = [index for index, node in enumerate(form.nodes) for _ in range(_count(node[1]))]
+        users = users_of_numbers(form)
         columns = [*zip(*map(self._columns, rows), strict=True)]
         explain, slots = _Explainer(form, rows), dict[Hashable, Slot]()
 
@@ -151,7 +172,7 @@ class Template:
             for user, column in zip(users, columns, strict=False)
         ]
         given += [
-            stand_in(c, read + 1)
+            _decided_by(read, c, rows) or stand_in(c, read + 1)
             for (read, _, _), c in zip(self._flips, columns[len(users) :], strict=True)
         ]
         used = {node for each in given for node in _read_in(each)}

@@ -12,6 +12,7 @@ from polstore.prover.loading.epochs import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState
+from polstore.prover.observe.trace import chance
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.draws import Draws
 from polstore.prover.observe.trace.holdings import Holdings
@@ -85,6 +86,7 @@ class Tracer:
         # Nothing before this node is cut off. And whether a backward pass or an update is running.
         self._mark, self.is_busy = len(self.tape.nodes), False
         self._large = _LARGE
+        self._traced = 0
         self.begin(0)
 
     @property
@@ -283,6 +285,8 @@ class Tracer:
         last, self._last = self._last, ended
         handed = self._hand_over(last, ended) if last else {}
         self.sources.has_traced_a_step = True
+        self._traced += 1
+        self.mode.notes_lines = self._traced < chance.STEPS
         self.edited |= ended.plan.edited
         self._forget_written(ended.tape, ended.plan.analysis)
         self.sources.earlier = Earlier(ended.tape, ended.plan.analysis, self._leads)

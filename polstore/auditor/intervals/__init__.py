@@ -1,1 +1,0 @@
-"""Replaying the chosen intervals, here or on a cluster, and judging each."""

@@ -1,1 +1,0 @@
-"""Explaining where the first checkpoint came from."""

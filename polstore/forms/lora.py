@@ -1,0 +1,236 @@
+"""How peft publishes a fine-tuning: as the adapter alone, or merged into its base."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore.errors import Inconclusive
+from polstore.forms import adapter_config, comparison
+from polstore.forms.expected import Expected, Tensors, within_rounding
+from polstore.proof import documents as d
+from polstore.recipe.tensors import from_raw, to_raw, torch_dtype
+from polstore.recipe.trace.flow import refs
+from polstore.store.arrays import Array, Raw, holds
+
+# A tensor of an adapter: its layer, its kind, and the adapter's name.
+_ADDED = re.compile(r"(.*)\.(lora_\w+|ia3_l|modules_to_save)\.([^.]+)(\..*)?")
+_CASTS = {"to", "_to_copy", "type_as", "detach", "alias", "clone", "contiguous"}
+_VIEWS = {"t", "numpy_T", "transpose", "permute", "view", "_unsafe_view", "reshape", "expand"}
+_PRODUCTS = {"linear", "mm", "addmm", "matmul", "bmm", "conv1d", "conv2d", "conv3d", "convolution"}
+
+
+class Usage(NamedTuple):
+    """How the recipe uses a layer. GPT-2's hold their weight `transposed`."""
+
+    scale: float
+    transposed: bool
+
+
+def _operator(node: d.Node) -> str:
+    return node.op.split(".")[1] if node.op.startswith("aten.") else node.op
+
+
+def _way_from(graph: d.Graph, name: str) -> Iterator[d.Node]:
+    """Each next node that uses a tensor or what was made from it. In a trace that is forward."""
+    at = None
+    for index, node in enumerate(graph.nodes):
+        if at is None:
+            is_it = node.op == "state" and node.args[0] in (name, f"model/{name}")
+            at = index if is_it else None
+        elif at in refs(node.args) and _operator(node) not in ("size", "sym_size"):
+            at = index
+            if _operator(node) not in _CASTS and node.op != "view":
+                yield node
+
+
+def _scale_in(graph: d.Graph, name: str) -> Any:
+    """What the product with that tensor is multiplied by. None if the graph does not use it."""
+    way = (node for node in _way_from(graph, name) if _operator(node) not in _VIEWS)
+    match next(way, None), next(way, None):
+        case None, _:
+            return None
+        case d.Node() as first, d.Node(args=[_, int() | float() as scale]) as second if (
+            _operator(first) in _PRODUCTS and _operator(second) == "mul"
+        ):
+            return float(scale)
+    return math.nan
+
+
+def _in_the_base(name: str) -> str:
+    """As the model had it before peft wrapped that."""
+    return name.rpartition("base_model.model.")[2].replace(".base_layer.", ".")
+
+
+def has_adapter(tensors: Mapping[str, Any]) -> bool:
+    return any(re.search(r"\b(lora_[AB]|lora_embedding_[AB]|ia3_l)\b", name) for name in tensors)
+
+
+class Adapter:
+    """The one adapter in a proof's model."""
+
+    def __init__(self, first: Tensors, graphs: Sequence[d.Graph]) -> None:
+        self._first, self._graphs = first, graphs
+        self._added = {name: found for name in first if (found := _ADDED.fullmatch(name))}
+        if len({found[3] for found in self._added.values()}) != 1:
+            raise Inconclusive(
+                "the proof's model has several adapters. Compare the file from `polstore export`."
+            )
+        # By layer, the names of its two factors.
+        self._factors = {
+            found[1]: (f"{found[1]}.{found[2][:-1]}A.{found[3]}{found[4] or ''}", name)
+            for name, found in self._added.items()
+            if found[2] in ("lora_B", "lora_embedding_B") and found[4] != ".bias"
+        }
+        if any(down not in first for down, _ in self._factors.values()):
+            raise Inconclusive("the proof's model has only half of an adapter.")
+
+    def _usage(self, layer: str, up: str) -> Usage:
+        scales = {_scale_in(graph, up) for graph in self._graphs} - {None}
+        if not scales and not self._graphs:
+            raise Inconclusive("the proof has no recipe, which would give the adapter's scale.")
+        if len(scales) > 1 or any(map(math.isnan, scales)):
+            raise Inconclusive(
+                f"the recipe does not scale the adapter of {layer} by one plain number, as LoRA "
+                "does. Compare the file from `polstore export`."
+            )
+        weight = f"{layer}.base_layer.weight"
+        uses = {_operator(n) for g in self._graphs if (n := next(_way_from(g, weight), None))}
+        return Usage(scales.pop() if scales else 0.0, bool(uses & {"addmm", "embedding"}))
+
+    @cached_property
+    def _usages(self) -> dict[str, Usage]:
+        return {layer: self._usage(layer, up) for layer, (_, up) in self._factors.items()}
+
+    def require_config(self, config: Mapping[str, Any]) -> None:
+        added = [found for found in self._added.values() if found[2] != "modules_to_save"]
+        scales = {_in_the_base(found[1]): 0.0 for found in added}
+        scales |= {_in_the_base(layer): usage.scale for layer, usage in self._usages.items()}
+        kinds = {found[2] + ".bias" * (found[4] == ".bias") for found in added}
+        plain = (_in_the_base(name) for name in self._first.keys() - self._added.keys())
+        others = {name.rpartition(".")[0] for name in plain} - scales.keys()
+        adapter_config.require_same(config, adapter_config.Trained(kinds, scales, others))
+
+    def alone(self, own: Tensors) -> Tensors:
+        """The file may leave out only what is still as it was at the start."""
+        tensors = {}
+        for name, each in own.items():
+            is_unchanged = name in self._first and each.array == self._first[name].array
+            if found := self._added.get(name):
+                kind = "" if found[2] == "modules_to_save" else f".{found[2]}"
+                rest = "" if found[2] == "lora_magnitude_vector" else found[4] or ""
+                tensors[f"{found[1]}{kind}{rest}"] = each
+            elif ".original_module." not in name:
+                tensors[name] = each._replace(is_optional=each.is_optional or is_unchanged)
+        return tensors
+
+    def merged(self, own: Tensors) -> Tensors:
+        known = {name for pair in self._factors.values() for name in pair}
+        tensors = {}
+        for name, each in own.items():
+            found, layer = self._added.get(name), name.removesuffix(".base_layer.weight")
+            if found and found[2] == "modules_to_save":
+                tensors[f"{found[1]}{found[4]}"] = each
+            elif found and name not in known:
+                raise Inconclusive(
+                    f"only plain LoRA can be merged here, and the proof has {name}. "
+                    "Give the adapter."
+                )
+            elif layer in self._factors:
+                down, up = (own[factor] for factor in self._factors[layer])
+                merge = _Merge(each, down, up, self._usages[layer])
+                tensors[f"{layer}.weight"] = Expected(
+                    each.shape, merge.tensor, fits=merge.fits, keys=each.keys | down.keys | up.keys
+                )
+            elif not found and ".original_module." not in name:
+                tensors[name.replace(".base_layer.", ".")] = each
+        return tensors
+
+
+def _is_loaded_as(raw: Raw, array: Array) -> bool:
+    if raw.shape == array.shape and raw.dtype != array.dtype:
+        raw = to_raw(from_raw(raw).to(torch_dtype(array.dtype)))
+    return holds(array, raw)
+
+
+def require_on_a_base(left_out: Mapping[str, Array], bases: Sequence[Mapping[str, Raw]]) -> None:
+    """An adapter is the model only together with the weights that it leaves out.
+
+    One that no base has under its name, as transformers renames some, may lie under any other.
+    """
+    wanted = {_in_the_base(name): array for name, array in left_out.items()}
+    named = [comparison.aligned(base, wanted, "--base") for base in bases]
+    for name, array in wanted.items():
+        candidates = [base[name] for base in named if name in base] or [
+            raw for base in named for raw in base.values()
+        ]
+        if not any(_is_loaded_as(raw, array) for raw in candidates):
+            raise Inconclusive(
+                f"the adapter was trained on another {name} than your --base has, so the two "
+                "together are not the proof's model. Compare the merged model, or the file from "
+                "`polstore export`."
+            )
+
+
+class _Merge(NamedTuple):
+    base: Expected
+    down: Expected
+    up: Expected
+    usage: Usage
+
+    def _product(self, up: Tensor, down: Tensor) -> Tensor:
+        made = up.flatten(1) @ down.flatten(1)
+        return (made.T if self.usage.transposed else made).reshape(self.base.shape)
+
+    def tensor(self) -> Tensor:
+        base = self.base.tensor()
+        change = self._product(self.up.tensor().float(), self.down.tensor().float())
+        return (base + change * self.usage.scale).to(base.dtype)
+
+    def fits(self, theirs: Tensor) -> bool:
+        """It may have been merged in half precision, and widened again."""
+        if not theirs.is_floating_point():
+            return False
+        up, down = self.up.tensor(), self.down.tensor()
+        for dtype in dict.fromkeys([theirs.dtype, torch.bfloat16, torch.float16]):
+            narrowed = theirs.to(dtype)
+            if narrowed.to(theirs.dtype).equal(theirs) and (
+                self._is_merge(narrowed, up, down)
+                or (dtype.itemsize == 2 and self._is_merge(narrowed, up.to(dtype), down.to(dtype)))
+            ):
+                return True
+        return False
+
+    def _is_merge(self, theirs: Tensor, up: Tensor, down: Tensor) -> bool:
+        """Only the product's sum may be off, as float32 allows. A merge then rounds at some of its
+        steps. One unit in the last place would be too much, since half precision could hide a
+        whole fine-tuning in that."""
+        base = self.base.tensor()
+        exact = self._product(up.double(), down.double())
+        slack = self._product(up.double().abs(), down.double().abs()) * (len(down) + 2) * 2.0**-24
+        if scale := abs(self.usage.scale):
+            slack = within_rounding(slack * scale, base.double() + exact * self.usage.scale) / scale
+
+        def merge(types: Sequence[torch.dtype], made: Tensor) -> Tensor:
+            of_product, of_change, of_base = types
+            change = (made.to(of_product).double() * self.usage.scale).float().to(of_change)
+            total = (base.to(of_base).double() + change.double()).float()
+            return total.to(of_base).to(theirs.dtype).float()
+
+        narrow = dict.fromkeys([torch.float32, up.dtype, base.dtype, theirs.dtype])
+        for types in product(
+            narrow, narrow, dict.fromkeys([base.dtype, theirs.dtype, torch.float32])
+        ):
+            ends = [*map(partial(merge, types), (exact - slack, exact + slack))]
+            if (
+                theirs.float()
+                .clamp(torch.minimum(*ends), torch.maximum(*ends))
+                .equal(theirs.float())
+            ):
+                return True
+        return False

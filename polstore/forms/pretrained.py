@@ -1,0 +1,79 @@
+"""The form in which `save_pretrained` writes a model, by the auditor's own copy of transformers.
+
+The architecture is the one that the file's config.json names. The proof has no say in it.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from polstore.errors import Inconclusive, first_line
+from polstore.files import names
+from polstore.forms.expected import Expected, Tensors
+from polstore.store.arrays import Array
+
+
+def _empty_model(config: Mapping[str, Any]) -> Any:
+    """Only classes of the library itself are made, and never code that a repository brings."""
+    import transformers
+
+    kind = getattr(transformers, config["architectures"][0])
+    if not issubclass(kind, transformers.PreTrainedModel):
+        raise TypeError(f"{kind.__name__} is no model")
+    # Naming a kernel would have the library download it.
+    plain = {key: value for key, value in config.items() if "implementation" not in key}
+    with torch.device("meta"):
+        return kind._from_config(kind.config_class.from_dict(plain), attn_implementation="eager")
+
+
+def _as_saved(convert: Callable[[dict[str, Tensor]], dict[str, Tensor]], own: Tensors) -> Tensors:
+    """A tensor that is only renamed stays as it is. The others are made when first needed."""
+    shapes = {name: torch.empty(each.shape, device="meta") for name, each in own.items()}
+    sources = {id(tensor): name for name, tensor in shapes.items()}
+    converted = convert(shapes)
+    renamed = {new: sources[id(t)] for new, t in converted.items() if id(t) in sources}
+    rest = own.keys() - renamed.values()
+    keys = frozenset(key for name in rest for key in own[name].keys)
+    made = cache(lambda: convert({name: own[name].tensor() for name in rest}))
+    return {
+        name: own[renamed[name]]
+        if name in renamed
+        else Expected((*tensor.shape,), partial(lambda name: made()[name], name), keys=keys)
+        for name, tensor in converted.items()
+    }
+
+
+def saver(config: Mapping[str, Any], first: Collection[Array]) -> Callable[[Tensors], Tensors]:
+    """`first` are the tensors at the start. Raises Inconclusive if the library cannot tell."""
+    try:
+        from transformers.core_model_loading import revert_weight_conversion
+
+        model = _empty_model(config)
+    except ImportError:
+        raise Inconclusive(
+            "its names may be those of save_pretrained, which takes transformers 5 to check. "
+            "Install polstore's `transformers` extra, or upgrade it."
+        ) from None
+    except Exception as error:
+        raise Inconclusive(
+            f"transformers cannot make the model that its config.json names ({first_line(error)}). "
+            "Upgrade transformers, or compare the file from `polstore export`."
+        ) from None
+    known = {*model.state_dict(), *(name for name, _ in model.named_buffers())}
+
+    def as_saved(own: Tensors) -> Tensors:
+        try:
+            inside = names.rename(own, known, "the proof")
+            # Some architectures make a table of positions anew when they are loaded.
+            for name in inside.keys() & (getattr(model, "_keys_to_ignore_on_save", None) or ()):
+                inside[name] = inside[name]._replace(is_optional=inside[name].array in first)
+            return _as_saved(partial(revert_weight_conversion, model), inside)
+        except (RuntimeError, ValueError, LookupError) as error:
+            raise Inconclusive(
+                f"the proof's tensors do not fit its config.json ({first_line(error)})."
+            ) from None
+
+    return as_saved

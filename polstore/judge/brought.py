@@ -1,0 +1,45 @@
+"""The files that an auditor brings."""
+
+import re
+from functools import cached_property
+
+from polstore.files import checkpoint, dataset
+from polstore.judge.description.tensors import Item
+from polstore.ledger import witnesses
+from polstore.options import Options
+from polstore.rerun import inputs
+from polstore.store.arrays import Raw, make_arrays
+from polstore.store.canonical import digest_of
+
+
+class Brought:
+    """They are opened before the audit begins, so that a slip there does not waste it."""
+
+    def __init__(self, asked: Options) -> None:
+        self.model = checkpoint.read(asked.model) if asked.model else None
+        self.bases = {file: checkpoint.read(file) for file in asked.base}
+        self.data = dataset.load(asked.data) if asked.data else None
+        self.inputs = [inputs.read(given) for given in asked.input]
+        self.trust = witnesses.Trust(asked.cosigner, asked.tsa_cert)
+
+    @cached_property
+    def bases_digest(self) -> str | None:
+        each = sorted(digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values())
+        return digest_of(each) if each else None
+
+    def base_tensors(self) -> list[Item]:
+        """In the order of their names, where layer 10 follows layer 9 as it does in a model."""
+        items = []
+        for file, base in self.bases.items():
+            names = sorted(
+                base.weights, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(9), name)
+            )
+            state = [
+                v for each in base.optimizers for fields in each.values() for v in fields.values()
+            ]
+            raws = [
+                *map(base.weights.__getitem__, names),
+                *(v for v in state if isinstance(v, Raw)),
+            ]
+            items += [Item(file, raw) for raw in raws]
+        return items

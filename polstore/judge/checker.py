@@ -1,0 +1,234 @@
+"""Replays the chosen intervals of one proof, here or on a worker of a cluster."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
+from typing import NamedTuple, NoReturn
+
+from polstore.errors import Inconclusive, Rejected, first_line
+from polstore.judge.description import steps
+from polstore.judge.description.columns import Columns
+from polstore.judge.description.recipe import Fixed
+from polstore.judge.evidence import Exact, Missed, Near, Replayed, WithinDelta
+from polstore.judge.inexact import Inexact
+from polstore.options import Options
+from polstore.proof import documents as d
+from polstore.proof.batches import Batches
+from polstore.proof.data import LocalRows
+from polstore.proof.reader import Proof
+from polstore.recipe import checks, code, devices, kernels
+from polstore.recipe.model import State
+from polstore.recipe.tensors import is_finite
+from polstore.replay import tolerance
+from polstore.replay.distances import distances
+from polstore.replay.interval import Claimed, Replay, describe
+from polstore.replay.momentum import Gains
+from polstore.replay.notes import Distances, Interval
+from polstore.replay.trainer import Trainer
+from polstore.store import canonical
+from polstore.store.objects import Ref
+
+
+def _note_losses(result: Interval, replays: Sequence[Replay]) -> None:
+    result.overflows = [step for replay in replays for step in replay.overflows]
+    finite = [loss for replay in replays for loss in replay.losses if math.isfinite(loss)]
+    result.loss = sum(loss / len(finite) for loss in finite) if finite else None
+
+
+def _how_to_be_exact(recorded: d.Environment) -> str:
+    used = f"The prover used torch {recorded.torch} on {recorded.device}"
+    if recorded.switches.get(kernels.BENCHMARK) or (
+        recorded.device != "cpu" and not recorded.switches.get(kernels.STRICT)
+    ):
+        return f"{used} without deterministic=True, so no replay may be exact. Drop --exact."
+    return f"{used} with {recorded.threads} threads; audit on the same, or drop --exact."
+
+
+def _refuse_portable(end: State) -> NoReturn:
+    """This machine has passed the known-answer test, so no difference is due to rounding."""
+    if any(each.is_floating_point() and each.isnan().any() for each in end.tensors.values()):
+        raise Inconclusive("its state holds NaN, whose bits differ between machines.")
+    raise Rejected(
+        "the logged steps do not lead to the next checkpoint. The run is in portable arithmetic, "
+        "in which every machine gets the same bits."
+    )
+
+
+class Terms(NamedTuple):
+    """What was decoded, which is all that a replay is given, and what it is judged by.
+
+    `delta` is the paper's fixed tolerance, which replaces the calibrated one if given. `patch` is
+    the finder of an interval's last bits, and `allowance` what each interval can afford for those.
+    """
+
+    fixed: Fixed
+    steps: steps.Steps
+    seed: int
+    delta: float | None
+    gains: Gains
+    patch: Callable[[int, Columns, Columns], bytes]
+    allowance: float
+
+
+class Checker:
+    """Replays intervals, and says what each showed."""
+
+    def __init__(self, proof: Proof, options: Options, own: LocalRows | None, terms: Terms) -> None:
+        header, self._recipe, graphs, _ = terms.fixed
+        self._proof, self._options, self._terms = proof, options, terms
+        self.device = devices.for_replay(options.device, header, proof.log(0).environment)
+        loaded = code.load(options.recipe) if options.recipe else None
+        self._trainer = Trainer(proof.store, header, self._recipe, graphs, self.device, loaded)
+        self._batches = Batches(proof.store, proof.header, proof.datasets, own)
+        self._inexact = Inexact(proof, self._recipe, terms.seed, terms.gains)
+        # The exact replays since the last kept checkpoint, by the index of their interval.
+        self._exact: dict[int, Replay] = {}
+        # The index of the checkpoint that the trainer holds, bit for bit.
+        self._holding: int | None = None
+        self._rounds_otherwise = False
+
+    def _checkpoint(self, index: int) -> d.Checkpoint:
+        link = self._proof.links[index]
+        checkpoint = self._proof.checkpoint(link)
+        checks.check_checkpoint(self._recipe, checkpoint, link.step)
+        return checkpoint
+
+    def prefetch(self, index: int, *, with_start: bool) -> None:
+        """Ask for what an interval needs while the one before it is replayed."""
+        if self._proof.store.cache:
+            try:
+                kept = with_start and self._proof.links[index].kept
+                arrays = self._checkpoint(index).arrays.values() if kept else ()
+                refs: list[Ref] = [ref for array in arrays for ref in array.refs()]
+                self._proof.store.prefetch(refs + self._batches.refs(self._proof.log(index).fed))
+            except (Inconclusive, Rejected):
+                return  # The replay will meet the same error, and report it in its place.
+
+    def check_runs(self, runs: Sequence[Sequence[int]]) -> Generator[Replayed, None, None]:
+        """Each run is of consecutive intervals, where an exact replay leads into the next. A run
+        reads its start even so, and thus finds the same damage on any worker."""
+        order = [(index, index == run[0]) for run in runs for index in run]
+        self.prefetch(order[0][0], with_start=True)
+        for position, (index, is_first) in enumerate(order):
+            for upcoming, with_start in order[position + 1 : position + 2]:
+                self.prefetch(upcoming, with_start=with_start)
+            if is_first:
+                self._holding = None
+                self._exact.clear()
+            yield self._check(index)
+
+    def _blank(self, index: int) -> Interval:
+        start, end = self._proof.links[index : index + 2]
+        return Interval(
+            index=index, first_step=start.step, last_step=end.step, device=self.device.type
+        )
+
+    def _check(self, index: int) -> Replayed:
+        """With the described numbers if that will do, and otherwise with the logged bits, which are
+        then paid for. Only those can count against a proof."""
+        terms, notes = self._terms, self._blank(index)
+        try:
+            log = self._proof.log(index)
+            if log.broken:
+                raise Inconclusive(f"the recorder marked it as a break: {log.broken}")
+            numbers = terms.steps.described(index, log, self._batches)
+            logged = terms.steps.logged(index, log, self._batches, numbers)
+            if steps.are_equal(numbers, logged):
+                return self._replay(notes, log, numbers, paid=0)
+            patch = terms.patch(index, numbers, logged)
+            is_cheap = 8 * len(patch) <= terms.allowance and not self._rounds_otherwise
+            if all(steps.agree(column, numbers[column], logged[column]) for column in logged):
+                with suppress(Inconclusive, Rejected):
+                    only_exact = is_cheap or self._options.exact
+                    return self._replay(self._blank(index), log, numbers, 0, only_exact=only_exact)
+            numbers = steps.patched(index, numbers, patch, logged)
+            return self._replay(notes, log, numbers, paid=8 * len(patch))
+        except (Inconclusive, Rejected) as error:
+            cause: Inconclusive | Rejected = error.with_traceback(None)
+        except (RuntimeError, MemoryError) as error:
+            cause = Inconclusive(f"its replay cannot be compared here: {first_line(error)}.")
+        self._holding = None
+        self._exact.clear()
+        is_far = (notes.tolerance_used or 0) > 1 or (notes.error or 0) > tolerance.CAP
+        return Replayed(index, Missed(cause, is_far and terms.delta is None), 0, notes)
+
+    def _start(self, index: int) -> d.Checkpoint | None:
+        """None once the trainer holds it. One that was not kept is made again."""
+        holding, self._holding = self._holding, None
+        if holding == index:
+            return None
+        if self._proof.links[index].kept or index - 1 not in self._exact:
+            return self._checkpoint(index)
+        for earlier, replay in self._exact.items():
+            replay.run(None if earlier - 1 in self._exact else self._checkpoint(earlier))
+        return None
+
+    def _replay(
+        self, notes: Interval, log: d.Log, numbers: Columns, paid: int, *, only_exact: bool = False
+    ) -> Replayed:
+        proof, index, options, decoded = self._proof, notes.index, self._options, self._terms.steps
+        given = decoded.log(numbers, log), notes.first_step, options.threads, options.max_seconds
+        replay = Replay(self._trainer, self._batches.fetch, *given)
+        notes.logged_loss = log.loss
+        end = replay.run(self._start(index))
+        _note_losses(notes, [replay])
+        if not all(is_finite(end.tensors[key]) for key in replay.trained):
+            raise Inconclusive("the replay ends with weights that are NaN or infinite.")
+        outcome: Exact | Near | WithinDelta = Exact()
+        link = proof.links[index + 1]
+        if canonical.digest_of(describe(end, proof.header.chunk_bytes)) == link.state:
+            notes.exact, notes.error, notes.distances = True, 0.0, Distances()
+        elif only_exact:
+            raise Inconclusive("it is not exact.")
+        elif proof.header.arithmetic:
+            _refuse_portable(end)
+        else:
+            outcome = self._judge_inexact(notes, replay, end, log.environment)
+            self._rounds_otherwise = True
+        self._check_logged_loss(notes)
+        self._exact[index] = replay
+        if link.kept or not notes.exact:
+            self._exact.clear()
+        self._holding = index + 1 if notes.exact else None
+        paid += decoded.unconfirmed_bits(notes.first_step, notes.last_step, notes.overflows)
+        return Replayed(index, outcome, paid, notes)
+
+    def _check_logged_loss(self, result: Interval) -> None:
+        """The plot of a run shows logged losses, so they must not be made up."""
+        if self._terms.delta is not None or result.logged_loss in (None, result.loss):
+            return
+        ours, theirs = result.loss, result.logged_loss
+        share = 0.02 if result.exact else 0.3
+        if ours is None or theirs is None or abs(ours - theirs) > share * abs(ours) + 1e-3:
+            raise Inconclusive(f"the replay's mean loss is {ours}, but the log says {theirs}.")
+
+    def _judge_inexact(
+        self, notes: Interval, replay: Replay, end: State, recorded: d.Environment
+    ) -> Near | WithinDelta:
+        if self._trainer.drew and devices.fingerprint(self.device) != recorded.generator:
+            raise Inconclusive(
+                f"the model draws random numbers, as dropout does, and this {self.device.type} "
+                f"does not draw like the prover's {recorded.device} with torch {recorded.torch}. "
+                "Audit on the same kind of device. A run with portable=True would not need that."
+            )
+        start, claimed = self._checkpoint(notes.index), self._checkpoint(notes.index + 1)
+        theirs = Claimed.stored(self._proof.store, claimed)
+        apart = distances((end.tensors[k], theirs.tensors[k]()) for k in sorted(replay.trained))
+        notes.distances = Distances(**apart)
+        outcome: Near | WithinDelta = WithinDelta()
+        if (delta := self._terms.delta) is None:
+            outcome, replays = self._inexact.judge(notes, replay, start, end, claimed)
+            _note_losses(notes, replays)
+        else:
+            reached = describe(end, self._proof.header.chunk_bytes)
+            notes.loose_state = self._inexact.loose_state(reached, claimed)
+            distance = apart[self._options.distance or "l2"]
+            notes.error, notes.tolerance = distance, delta
+            if not distance <= delta:
+                raise Rejected(f"its distance {distance:.3g} is above delta, {delta:.3g}.")
+        if self._options.exact:
+            raise Inconclusive(
+                "it is within tolerance but not exact, and you asked for --exact. "
+                + _how_to_be_exact(recorded)
+            )
+        return outcome

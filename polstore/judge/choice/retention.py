@@ -1,0 +1,51 @@
+"""How long a stock optimizer remembers, going by the settings in the logs."""
+
+import numpy as np
+
+from polstore.judge.survey import Survey
+from polstore.proof import documents as d
+from polstore.recipe.optimizers import KINDS
+from polstore.recipe.pieces import Floats
+
+# For each field of state, the settings that can say what share of it each step keeps.
+_DECAYS = {
+    "momentum_buffer": ("momentum",),
+    "exp_avg": ("betas.0",),
+    "exp_avg_sq": ("betas.1",),
+    "square_avg": ("alpha", "rho"),
+    "acc_delta": ("rho",),
+    "grad_avg": ("alpha",),
+}
+
+
+class Retention:
+    """`steps` are those of the kept checkpoints."""
+
+    def __init__(self, recipe: d.Recipe, survey: Survey, steps: list[int]) -> None:
+        self._recipe, self._survey = recipe, survey
+        self._steps = np.array(steps) - steps[0]
+        self._known: dict[tuple[int, int, str], Floats] = {}
+
+    def __call__(self, key: str) -> Floats | None:
+        """The share of that state which outlasts each span, or None if no setting says."""
+        index, parameter, field = d.split_optimizer_key(key)
+        optimizer = self._recipe.optimizers[int(index)]
+        if optimizer.kind not in KINDS:
+            return None
+        if field == "sum":  # Adagrad forgets nothing.
+            return np.ones(len(self._steps) - 1)
+        group = next(n for n, g in enumerate(optimizer.groups) if parameter in g.parameters)
+        for name in _DECAYS.get(field, ()):
+            if name.partition(".")[0] in optimizer.groups[group].settings:
+                return self._of(int(index), group, name)
+        return None
+
+    def _of(self, optimizer: int, group: int, name: str) -> Floats:
+        if (optimizer, group, name) not in self._known:
+            logs = np.zeros(self._survey.steps + 1)
+            for step, value in self._survey.setting(optimizer, group, name):
+                # At a momentum of exactly 0, torch leaves the buffer as it is.
+                if isinstance(value, int | float) and (value or name != "momentum"):
+                    logs[step + 1] += np.log(min(max(value, 1e-30), 1))
+            self._known[optimizer, group, name] = np.exp(np.diff(np.cumsum(logs)[self._steps]))
+        return self._known[optimizer, group, name]

@@ -1,0 +1,322 @@
+"""Runs the checks, and gathers what they show. `Hearing.run` is the list of steps in
+docs/auditing.md, from top to bottom."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+from msgspec.structs import replace
+
+from polstore import limits
+from polstore.errors import Inconclusive, Rejected, UsageError, first_line
+from polstore.files.records import Records
+from polstore.judge import counting, ledger, memory, recipes, start, steering, tables
+from polstore.judge.brought import Brought
+from polstore.judge.budget import NUMBERS
+from polstore.judge.checker import Checker, Terms
+from polstore.judge.choice import plan
+from polstore.judge.choice.retention import Retention
+from polstore.judge.description import recipe, steps
+from polstore.judge.description.reading import Length, Parts, Reading
+from polstore.judge.description.tensors import Item, Origin, Shelf
+from polstore.judge.evidence import Evidence, Missed, Near, Objection, RecipeAccepted, Replayed
+from polstore.judge.finders import Finders
+from polstore.judge.model import Published
+from polstore.judge.paper import Paper
+from polstore.judge.rehearing import Rehearing
+from polstore.judge.survey import Survey
+from polstore.ledger import pins
+from polstore.options import Options
+from polstore.proof.batches import Batches
+from polstore.proof.data import LocalRows
+from polstore.proof.reader import Proof
+from polstore.recipe import roles
+from polstore.recipe.way import Way
+from polstore.replay import momentum
+from polstore.replay.runs import runs_for
+from polstore.rerun.setup import Grounds
+from polstore.store.backend import Progress
+from polstore.store.objects import Store
+
+# Has runs of intervals checked by `Checker`s on other machines.
+Cluster = Callable[
+    [Proof, Options, tables.TableReading, Terms, list[list[int]]], Generator[Replayed, None, None]
+]
+
+
+class Court(NamedTuple):
+    """What the hearings of a proof and of its ancestors share."""
+
+    store: Store
+    brought: Brought
+    finders: Finders
+    progress: Progress
+    grounds: Grounds
+    cluster: Cluster | None = None
+
+
+class _Ended(Exception):
+    """A contradiction has been noted."""
+
+
+class Hearing:
+    """A contradiction ends it. After a doubt it goes on if it can, as it may yet find one."""
+
+    proof: Proof
+    rehearing: Rehearing | None = None
+
+    def __init__(self, court: Court, root: str, asked: Options, depth: int = 0) -> None:
+        self._court, self._finders, self._asked, self._depth = court, court.finders, asked, depth
+        self.evidence = Evidence(root)
+        self.own: LocalRows | None = None
+        self._table_reading = tables.TableReading()
+        self._lengths: list[Length] = []
+
+    def _note(self, **facts: Any) -> None:
+        self.evidence = replace(self.evidence, **facts)
+
+    def _object(self, cause: Inconclusive | Rejected, parent: Evidence | None = None) -> None:
+        self._note(objections=(*self.evidence.objections, Objection(cause, parent)))
+        if isinstance(cause, Rejected):
+            raise _Ended
+
+    @contextmanager
+    def _step(self, doing: str = "") -> Iterator[None]:
+        if doing:
+            self._court.progress(doing, 0, 0)
+        try:
+            yield
+        except (Inconclusive, Rejected) as cause:
+            self._object(cause.with_traceback(None))
+        except (RuntimeError, MemoryError) as error:
+            self._object(
+                Inconclusive(
+                    f"torch cannot handle this proof's tensors here: {first_line(error)}. If the "
+                    "proof is only large, audit it with more memory."
+                )
+            )
+
+    def run(self) -> Evidence:
+        try:
+            with self._step("Checking the ledger"):
+                self._check_ledger()
+                if self.proof.trainer:
+                    self._hear_trainer()
+                else:
+                    self._check_model()
+                    self._check_recipe()
+                    self._check_start()
+                    self._choose_and_replay()
+        except _Ended:
+            pass
+        finally:
+            self._court.store.stop_prefetching()
+        memory.remember(self.evidence, self._asked, self._court.brought.bases_digest)
+        return self.evidence
+
+    def _check_ledger(self) -> None:
+        """1. The root is signed, in a ledger that extends what this auditor saw before."""
+        pinned = pins.open_pinned(self._court.store.backend, self._asked.log_key)
+        self._note(log_key=str(pinned.key))
+        self._note(root=pinned.find(self.evidence.root).statement.root)
+        self.proof = Proof(self._court.store, self.evidence.root)
+        self._note(signed=ledger.signed(self.proof, pinned, self._asked, self._court.brought.trust))
+        self._note(recipe_digest=self.proof.recipe_digest)
+        if not self.proof.trainer:
+            ledger.require_room(self.proof, self._asked)
+
+    def _draw_seed(self) -> int:
+        seed = memory.open_choice(self.proof.root) if self._asked.seed is None else self._asked.seed
+        self._note(seed=seed)
+        return seed
+
+    def _hear_trainer(self) -> None:
+        court = self._court
+        if self._depth:
+            raise Inconclusive(
+                "it is from `polstore run`. Audit it alone, and give its model as --base."
+            )
+        self.rehearing = Rehearing(
+            self.proof, self._asked, court.brought, self._note, court.progress
+        )
+        self.rehearing.run(self._draw_seed(), court.grounds)
+
+    def _check_model(self) -> None:
+        """2. The auditor's --model is a checkpoint, and the audit ends at that one."""
+        asked, brought = self._asked, self._court.brought
+        if asked.model and brought.model:
+            with self._step("Comparing the model"):
+                bases = [*brought.bases.values()]
+                published = Published(self.proof, brought.model, asked.model, bases)
+                self._note(model=published.confirm(self._finders.model(published)))
+                self.proof = self.proof.up_to(self.evidence.intervals)
+        with self._step():
+            self._note(whole_end=ledger.whole_end(self.proof, asked))
+
+    def _check_recipe(self) -> None:
+        """3. The recipe and every step are on the accepted lists, and the recipe is decoded."""
+        self._court.progress("Reading the recipe and the logs", 0, 0)
+        proof, asked, brought = self.proof, self._asked, self._court.brought
+        self._signed = signed = recipes.accepted(proof, asked)
+        is_probed = not (asked.all or asked.intervals)
+        self._survey = Survey(proof, signed.recipe, before_probes=is_probed)
+        self._note(curve=tuple(self._survey.curve))
+        with self._step():
+            self._note(unbroken=self._survey.unbroken())
+        if isinstance(brought.data, Records):
+            self._table_reading = self._finders.table(brought.data, proof)
+        self.own = tables.rows_of(brought.data, self._table_reading) if brought.data else None
+        self._draw_seed()
+        if proof.header.parent:
+            self._check_parent(proof.header.parent)
+        first = start.in_order(signed.recipe, proof.checkpoint(proof.links[0]))
+        data = [Item(recipes.DATA, raw) for raw in (self.own.columns if self.own else ())]
+        shelves = {
+            Origin.AUDITOR: Shelf([*brought.base_tensors(), *data]),
+            Origin.CHECKPOINT: Shelf(Item.stored(proof.store, *item) for item in first.items()),
+        }
+        described = self._finders.recipe(signed, proof.store, shelves, self._inherited)
+        with Reading("the recipe", described, self._inherited) as reading:
+            self._fixed, self._constants = recipe.read(reading, signed, shelves)
+        self._lengths.append(reading.length)
+        is_older = asked.recipe_digest not in (None, proof.recipe_digest)
+        bases = recipes.bases_held(self._fixed, self._constants)
+        self._note(recipe=RecipeAccepted(is_older, bases))
+
+    @property
+    def _inherited(self) -> Parts:
+        return self.evidence.parent.parts if self.evidence.parent else Parts()
+
+    def _check_parent(self, root: str) -> None:
+        """A parent is audited now, unless it has been as thoroughly before."""
+        court = self._court
+        if known := memory.recall(root, self._asked, court.brought.bases_digest):
+            return self._note(parent=known)
+        if self._depth >= limits.PARENT_CHAIN:
+            limit = f"the chain of parents is over the limit of {limits.PARENT_CHAIN}."
+            return self._object(Inconclusive(f"{limit} Verify an ancestor first."))
+        asked = replace(self._asked, model=None, signer=None, html=None, require=None)
+        try:
+            heard = Hearing(court, root, asked, self._depth + 1).run()
+        except UsageError as error:
+            return self._object(Inconclusive(f"the parent proof {root} cannot be checked: {error}"))
+        if known := memory.summary(heard, asked):
+            return self._note(parent=known)
+        # A parent may well have another recipe than its child.
+        causes = {type(each.cause) for each in heard.objections} - {recipes.OtherRecipe}
+        kind = Rejected if any(issubclass(each, Rejected) for each in causes) else Inconclusive
+        return self._object(kind(f"the parent proof {root} is not verified."), heard)
+
+    def _check_start(self) -> None:
+        """4. The first checkpoint is explained, the data is accounted for, and no trace copies."""
+        proof, asked, fixed = self.proof, self._asked, self._fixed
+        with self._step("Explaining the start"):
+            self._explain_start()
+        with self._step():
+            self._note(fed=self._survey.fed(asked, self.own, self._table_reading.words))
+        with self._step():
+            self._note(no_copying=recipes.no_copying(fixed, self._constants))
+        parent, explained = self.evidence.parent, self.evidence.start
+        if asked.recipe and explained and (parent is None or parent.is_own_code):
+            self._note(own_code=recipes.own_code(proof, fixed, explained, asked.recipe))
+
+    def _explain_start(self) -> None:
+        proof, e, fixed = self.proof, self.evidence, self._fixed
+        assert e.seed is not None and e.recipe
+        checked = start.Start(proof, fixed)
+        proof.store.prefetch(ref for array in checked.left.values() for ref in array.refs())
+        checked.from_seed()
+        if proof.header.parent and not e.parent:
+            return
+        left, shelves, back, remedy = dict(checked.left), {}, 0, ""
+        if proof.header.parent and e.parent:
+            parent = Proof(proof.store, proof.header.parent)
+            back = self._finders.parents_checkpoint(left, parent) % parent.intervals
+            # A sample follows the way to the parent's end, and vouches for no checkpoint on it.
+            if back and not e.parent.is_all_replayed:
+                back, remedy = 0, start.earlier_remedy(parent.links[-1 - back].step)
+            shelves[Origin.CHECKPOINT] = start.inheritance(parent, back)
+        shelves[Origin.AUDITOR] = Shelf(self._court.brought.base_tensors())
+        outline = start.outline(fixed.recipe, proof.checkpoint(proof.links[0]), back)
+        described = self._finders.start(fixed, outline, left, proof.store, shelves, self._inherited)
+        reading = Reading("the start", described, self._inherited)
+        links = checked.from_description(reading, outline, shelves)
+        if self._asked.base and left and not (e.parent or links or e.recipe.bases):
+            raise Inconclusive(
+                "the first checkpoint shares no weights with your --base, so the run did not start "
+                "from it. Check that it is the right file."
+            )
+        if self._asked.by_the_paper:
+            checked.finish_by_the_paper(e.seed)
+        else:
+            checked.finish(reading, e.seed, remedy)
+        self._lengths.append(reading.length)
+        self._note(start=checked.evidence(links, back))
+
+    def _choose_and_replay(self) -> None:
+        """5 to 8. Intervals are chosen, decoded and replayed, and the freedom is added up."""
+        proof, asked, survey, signed = self.proof, self._asked, self._survey, self._signed
+        seed = self.evidence.seed
+        assert seed is not None
+        self._court.progress("Choosing intervals", 0, 0)
+        way = Way(proof, partial(roles.of, signed.recipe, proof.graphs))
+        paper = Paper(proof, signed.recipe, asked)
+        retention = Retention(signed.recipe, survey, [proof.links[i].step for i in way.kept])
+        chosen = (
+            paper.plan(survey)
+            if asked.by_the_paper
+            else plan.make(proof, way, retention, survey.curve, asked, seed)
+        )
+        self._note(plan=chosen)
+        runs = runs_for(proof, chosen.chosen)
+        decoded = self._decode_steps(runs)
+        values = counting.earning_values(self.evidence, signed.recipe, way)
+        spent = self.evidence.parent.freedom.numbers if self.evidence.parent else 0
+        spent += sum(each.numbers for each in self._lengths)
+        terms = Terms(
+            self._fixed.with_settings(decoded.first_settings()),
+            decoded,
+            seed,
+            paper.delta() if asked.by_the_paper else None,
+            momentum.gains(signed.recipe, survey.setting, survey.steps),
+            self._finders.patch,
+            (NUMBERS.of(values) - spent) // proof.intervals,
+        )
+        self._replay(terms, runs)
+        e = self.evidence
+        inexact = {r.index: r.outcome for r in e.replayed if isinstance(r.outcome, Near)}
+        self._note(steering=steering.of(inexact, chosen.chances))
+        fed_bytes = 0 if self.own or (e.fed and e.fed.is_endorsed) else survey.traced_bytes
+        lengths, constants = self._lengths, self._constants
+        self._note(counted=counting.count(e, self._fixed, lengths, values, constants, fed_bytes))
+
+    def _decode_steps(self, runs: list[list[int]]) -> steps.Steps:
+        proof, table = self.proof, self._survey.table
+        logs = {index: partial(proof.log, index) for run in runs for index in run}
+        batches = Batches(proof.store, proof.header, proof.datasets, self.own)
+        described = self._finders.steps(self._signed, table, logs, batches, self._inherited)
+        with Reading("the steps", described, self._inherited) as reading:
+            decoded = steps.Steps(reading, self._fixed.header, table)
+        self._lengths.append(reading.length)
+        return decoded
+
+    def _replay(self, terms: Terms, runs: list[list[int]]) -> None:
+        court, total, replayed = self._court, sum(map(len, runs)), list[Replayed]()
+        court.progress("Replaying", 0, total)
+        if court.cluster:
+            results = court.cluster(self.proof, self._asked, self._table_reading, terms, runs)
+        else:
+            results = Checker(self.proof, self._asked, self.own, terms).check_runs(runs)
+        try:
+            with closing(results):
+                for each in results:
+                    replayed.append(each)
+                    court.progress("Replaying", len(replayed), total)
+                    if isinstance(missed := each.outcome, Missed):
+                        if missed.is_beyond_tolerance or isinstance(missed.cause, Rejected):
+                            memory.forget(self.proof.root)
+                        if isinstance(missed.cause, Rejected):
+                            self._object(missed.cause)
+        finally:
+            self._note(replayed=tuple(replayed))

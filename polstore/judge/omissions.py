@@ -1,0 +1,75 @@
+"""A model file may leave out a tensor only if that cannot change what the model computes."""
+
+from collections.abc import Collection, Iterator
+
+from polstore import limits
+from polstore.errors import Inconclusive
+from polstore.forms.expected import Form, Tensors
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.recipe import checks, flow
+from polstore.store.arrays import Array
+
+WHOLE = "Compare the whole, as `polstore export` gives it."
+
+
+def _read(proof: Proof) -> set[str]:
+    """The keys of what the model computes with, in training or as a norm's statistics."""
+    if (recipe := proof.recipe) is None:
+        return set()
+    checks.check_recipe(recipe, proof.graphs)
+    graphs = [graph for graph in proof.graphs if not graph.code]
+    named = {str(n.args[0]) for graph in graphs for n in graph.nodes if n.op == "state" and n.args}
+    read = flow.carried_state(recipe, graphs) | flow.statistics(recipe, graphs)
+    trained = recipe.trained
+    for slot in recipe.tensors:
+        is_weight = slot.name in trained and not named.isdisjoint((slot.name, slot.key))
+        # Code may read anything but a count.
+        if is_weight or (len(graphs) < len(proof.graphs) and slot.layout.shape):
+            read.add(slot.key)
+    return read
+
+
+def _starts(proof: Proof) -> Iterator[set[Array]]:
+    """The first tensors of the proof and of each ancestor."""
+    for _ in range(limits.PARENT_CHAIN):
+        yield {*proof.checkpoint(proof.links[0]).arrays.values()}
+        if proof.header.parent is None:
+            return
+        proof = Proof(proof.store, proof.header.parent)
+
+
+def require_harmless(
+    proof: Proof,
+    checkpoint: d.Checkpoint,
+    form: Form,
+    expected: Tensors,
+    held: Collection[frozenset[str]],
+    file: str,
+) -> tuple[str, ...]:
+    """`held` has the keys that the file holds. Returns the others that its loader must supply."""
+    first = proof.checkpoint(proof.links[0]).arrays
+    own = [key for key in checkpoint.arrays if key.startswith(("model/", "transient/"))]
+    absent = sorted({*own}.difference(*held))
+    optional = set[str]().union(*(each.keys for each in expected.values()))
+    read, supplied = _read(proof) if absent else set(), []
+    starts = [*_starts(proof)] if absent else []
+    for key in absent:
+        array, name = checkpoint.arrays[key], key.partition("/")[2]
+        is_outside = name.startswith(d.OUTSIDE)
+        # An adapter is published for a base that its loader has, whoever trained that.
+        is_base = form.needs_base and key in optional and key.startswith("model/")
+        is_untouched = array == first.get(key) and (is_base or all(array in s for s in starts))
+        if is_outside and not is_untouched:
+            raise Inconclusive(
+                "the run or its parent may have trained parameters that the model does not hold, "
+                f"such as {name}, and a verdict covers all of them or none. {WHOLE}"
+            )
+        if key in read and not is_outside:
+            if not (is_untouched and key in optional):
+                raise Inconclusive(
+                    f"{file} lacks {name}, which the model computes with, so it would load as "
+                    f"another model. Save it with that tensor. {WHOLE}"
+                )
+            supplied += [] if is_base else [name]
+    return tuple(supplied)

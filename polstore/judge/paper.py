@@ -1,0 +1,73 @@
+"""Algorithm 2 of Jia et al. (2021), for comparison. No grade above `replayable` rests on it."""
+
+import math
+from collections import defaultdict
+
+import torch
+
+from polstore.errors import Inconclusive, UsageError
+from polstore.judge.choice import sample
+from polstore.judge.evidence import Plan
+from polstore.judge.survey import Survey
+from polstore.options import Options
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.recipe import checks
+from polstore.recipe.tensors import read_tensors
+from polstore.replay.distances import distances
+
+
+class Paper:
+    """The largest updates of each epoch must replay to within a fixed distance."""
+
+    def __init__(self, proof: Proof, recipe: d.Recipe, options: Options) -> None:
+        self._proof, self._recipe, self._options = proof, recipe, options
+
+    def _weights(self, link: d.Link) -> list[torch.Tensor]:
+        checkpoint = self._proof.checkpoint(link)
+        checks.check_checkpoint(self._recipe, checkpoint, link.step)
+        arrays = {name: checkpoint.arrays[f"model/{name}"] for name in sorted(self._recipe.trained)}
+        return list(read_tensors(self._proof.store, arrays).values())
+
+    def _distance(self, a: list[torch.Tensor], b: list[torch.Tensor]) -> float:
+        return float(distances(zip(a, b, strict=True))[self._options.distance or "l2"])
+
+    def _epochs(self, survey: Survey) -> list[int]:
+        if length := self._options.steps_per_epoch:
+            return [(link.step - 1) // length for link in self._proof.links[1:]]
+        if None in survey.epochs:
+            raise UsageError(
+                "this proof does not say where its epochs end. Give --steps-per-epoch."
+            )
+        return [epoch or 0 for epoch in survey.epochs]
+
+    def plan(self, survey: Survey) -> Plan:
+        if self._options.all:
+            return sample.everything(self._proof.intervals)
+        if not all(link.kept for link in self._proof.links):
+            raise Inconclusive("the paper's rule needs every checkpoint, and some were not kept.")
+        by_epoch: dict[int, list[tuple[float, int]]] = defaultdict(list)
+        before = self._weights(self._proof.links[0])
+        for index, epoch in enumerate(self._epochs(survey)):
+            after = self._weights(self._proof.links[index + 1])
+            survey.curve[index].update = size = self._distance(before, after)
+            by_epoch[epoch].append((math.inf if math.isnan(size) else size, index))
+            before = after
+        # As printed, the algorithm never reaches the last epoch. Here it is checked like the rest.
+        largest = [
+            sorted(sizes, reverse=True)[: self._options.q or 2] for sizes in by_epoch.values()
+        ]
+        chosen = sorted(index for sizes in largest for _, index in sizes)
+        total = self._proof.intervals
+        # The forger knows which will be chosen, and can forge all the others.
+        coverage = (total - len(chosen) + 1) / total if len(chosen) < total else 0.0
+        return Plan(dict.fromkeys(chosen, "among its epoch's largest"), coverage)
+
+    def delta(self) -> float:
+        """By default a tenth of the reference distance. That takes two training runs to measure,
+        so the distance from the last weights to a shuffle of themselves stands in for it."""
+        if self._options.delta is not None:
+            return self._options.delta
+        last, generator = self._weights(self._proof.tip.links[-1]), torch.Generator().manual_seed(0)
+        shuffled = [t.flatten()[torch.randperm(t.numel(), generator=generator)] for t in last]
+        return 0.1 * self._distance(last, shuffled)

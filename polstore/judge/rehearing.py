@@ -1,0 +1,142 @@
+"""The checks for a proof from `polstore run`. `Rehearing.run` is the list of steps in
+docs/any-trainer.md. It follows the check of the ledger, and its facts go to the same verdict."""
+
+import random
+from collections.abc import Callable
+from itertools import pairwise
+
+from polstore.errors import Inconclusive, Rejected
+from polstore.files import saved, state_dicts
+from polstore.forms import saved as saved_models
+from polstore.judge import steering
+from polstore.judge.brought import Brought
+from polstore.judge.budget import Freedom
+from polstore.judge.choice import plan
+from polstore.judge.description.reading import Parts
+from polstore.judge.evidence import Counted, Exact, Missed, ModelIs, Replayed, SourceRan, Tie
+from polstore.judge.recipes import OtherRecipe
+from polstore.options import Options
+from polstore.proof import seeds
+from polstore.proof import trainers as t
+from polstore.proof.reader import Proof
+from polstore.recipe.way import Way
+from polstore.replay.notes import Interval, Point
+from polstore.replay.runs import contiguous
+from polstore.rerun import reseeding, roles, setup
+from polstore.rerun.intervals import Outcome, Reruns
+from polstore.rerun.job import Job
+from polstore.store.backend import Progress
+
+# The bits that a prover chooses with each new start of the trainer, apart from where.
+_THREAD_BITS = 64
+
+
+class Rehearing:
+    """`note` adds facts to the evidence. `outcomes` and `reruns` are left for a diagnosis."""
+
+    def __init__(
+        self,
+        proof: Proof,
+        asked: Options,
+        brought: Brought,
+        note: Callable[..., None],
+        progress: Progress,
+    ) -> None:
+        assert proof.trainer is not None
+        self.proof, self._trainer, self._asked = proof, proof.trainer, asked
+        self._brought, self._note, self._progress = brought, note, progress
+        self.outcomes: list[Outcome] = []
+        self.reruns: Reruns | None = None
+
+    def run(self, seed: int, grounds: setup.Grounds) -> None:
+        self._check_documents()
+        model = self._check_model()
+        self.reruns = reruns = self._prepare(grounds)
+        between = self.proof.checkpoints()
+        known, copies = roles.of(between, model, between.checkpoint(between.links[-1]))
+        way = Way(between, lambda last: known)
+        self._progress("Choosing intervals", 0, 0)
+        curve = [Point(step=link.step) for link in between.links[1:]]
+        inner = plan.make(between, way, lambda key: None, curve, self._asked, seed)
+        chosen = plan.for_reruns(inner, len(between.links), self.proof.intervals, seed)
+        self._note(plan=chosen, curve=tuple(curve))
+        if self._rerun(reruns, contiguous(chosen.chosen)):
+            other = random.Random(seed).randrange(1, 2**seeds.TRAINER_BITS) ^ reruns.seed
+            self._progress("Running the first interval with another seed", 0, 0)
+            found = reseeding.measure(reruns, way, other)
+            self._note(tie=Tie(*found), steering=steering.of({}, {}))
+            values = found.trained if between.intervals else found.differing
+            self._count(min(values // copies, model.values))
+
+    def _check_documents(self) -> None:
+        """1. The source was fixed before the seed, and the outputs are there, whole."""
+        proof, seals = self.proof, {*self._trainer.seals}
+        if any(t.seal(name, file) not in seals for name, file in proof.source.files.items()):
+            raise Rejected("the source is not the one that the run's seed derives from.")
+        if not proof.intervals or proof.links[0].step or not all(x.kept for x in proof.links):
+            raise Rejected("the proof has no checkpoint, or withholds some, as no trainer's does.")
+        if self._asked.recipe_digest not in (None, proof.recipe_digest):
+            raise OtherRecipe(
+                f"the source and command have the digest {proof.recipe_digest}, and not yours."
+            )
+
+    def _check_model(self) -> state_dicts.StateDict:
+        """2. The auditor's --model is something that the trainer saved. The audit ends there."""
+        if self._asked.model and (file := self._brought.model):
+            self._progress("Comparing the model", 0, 0)
+            index, model, words = saved_models.find(self.proof, file, self._asked.model)
+            held = {frozenset(model.keys): model.values}
+            self._note(model=ModelIs(index, self.proof.links[index].step, held, False, words, ()))
+            self.proof = self.proof.up_to(index)
+            return model
+        return state_dicts.model_of(self.proof)[1]
+
+    def _prepare(self, grounds: setup.Grounds) -> Reruns:
+        """3. The auditor agrees, and has every input. A rerun gets only what was decoded."""
+        proof, trainer, asked = self.proof, self._trainer, self._asked
+        if not asked.rerun:
+            raise Inconclusive(setup.asking_for_consent(proof, trainer))
+        self._copies = setup.matched(proof, trainer, self._brought.inputs)
+        if asked.source:
+            job = setup.own_job(trainer, asked, grounds.hidden)
+            self._description = setup.provers_arguments(trainer, asked).encode()
+        else:
+            self._description = Job.of(trainer, proof.source).described()
+            job = Job.decoded(self._description)
+        saved.require_whole(proof.store, proof.checkpoint(proof.links[-1]))
+        made = setup.make(job, self._copies, self._brought.inputs, grounds, asked)
+        return Reruns(proof, made, seeds.for_trainer(proof.header.signer, proof.tip.trainer))
+
+    def _rerun(self, reruns: Reruns, runs: list[range]) -> bool:
+        """4. Each chosen interval gives the next checkpoint. Returns whether all did."""
+        asked, links = self._asked, self.proof.links
+        self.outcomes = reruns.each_of(runs, self._progress)
+        replayed = []
+        for each in self.outcomes:
+            first, last = (link.step for link in links[each.index : each.index + 2])
+            notes = Interval(
+                index=each.index, first_step=first, last_step=last, exact=not each.problem
+            )
+            outcome = Missed(each.problem, False) if each.problem else Exact()
+            replayed.append(Replayed(each.index, outcome, 0, notes))
+        self._note(replayed=tuple(replayed))
+        if any(each.problem for each in self.outcomes):
+            return False
+        copies = zip(self._trainer.inputs, self._copies, strict=True)
+        ran = SourceRan(
+            is_own=bool(asked.source) and not (self._description and reruns.has_resumed),
+            is_confined=asked.sandbox == "bubblewrap",
+            inputs={wanted.path: local.given for wanted, local in copies},
+            bases=tuple(local.given for local in self._copies if local.has_tensors),
+            loose=self.outcomes[-1].loose,
+        )
+        self._note(source=ran)
+        return True
+
+    def _count(self, values: int) -> None:
+        """6. The prover chose the job, one seed among all, and where to start the trainer again."""
+        launches = [self.proof.saved(link).launch for link in self.proof.links[1:]]
+        starts = 1 + sum(one != following for one, following in pairwise(launches))
+        numbers = seeds.TRAINER_BITS + starts * (self.proof.intervals.bit_length() + _THREAD_BITS)
+        freedom = Freedom(numbers, 8 * len(self._description), values=values, is_source=True)
+        self._note(counted=Counted(freedom, {}, Parts()))

@@ -1,0 +1,129 @@
+"""Reads every interval's log, for what a sample of intervals would not show."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from polstore.errors import Inconclusive
+from polstore.judge.description.columns import Table
+from polstore.judge.evidence import Disorder, Fed, Holds
+from polstore.options import Options
+from polstore.proof import documents as d
+from polstore.proof import endorsements
+from polstore.proof.data import LocalRows
+from polstore.proof.reader import Proof
+from polstore.recipe import checks
+from polstore.replay.notes import Point
+
+
+class Survey:
+    """What all the logs say together: breaks, the loss curve, the order and the other choices."""
+
+    def __init__(self, proof: Proof, recipe: d.Recipe, *, before_probes: bool = False) -> None:
+        self._proof, self._recipe = proof, recipe
+        self.curve: list[Point] = []
+        self.table = Table(recipe, proof.datasets)
+        # The epoch in which each interval ends, where the proof says.
+        self.epochs: list[int | None] = []
+        self.steps = self.traced_bytes = 0
+        self._breaks: list[str] = []
+        self._updates: list[tuple[int, d.Update]] = []
+        self._batches = self._unbound = self._skipped = self._step_rows = 0
+        self._has_scalars = False
+        self._disorders: set[Disorder] = set()
+        self._used: set[int] = set()
+        # For each dataset and rank: the epoch, the rows of it so far, and its largest batch.
+        self._cursors: dict[tuple[int, int], tuple[int, int, int]] = {}
+        for index, log in enumerate(proof.logs(with_states=before_probes)):
+            if log.broken:
+                self._breaks.append(
+                    f"interval {index} is a break, so the run must be recorded again: {log.broken}"
+                )
+            else:
+                checks.check_log(proof.header, recipe, proof.graphs, log, proof.links[index].step)
+            self.table.add(log)
+            self.curve.append(Point(step=proof.links[index + 1].step, loss=log.loss))
+            self.epochs.append(log.steps[-1].epoch)
+            for step in log.steps:
+                self._add(step)
+        self.table.finish()
+
+    def _add(self, step: d.Step) -> None:
+        fed = step.fed
+        for each in fed:
+            self._follow(each)
+        self._step_rows = max(self._step_rows, sum(each.batch.rows for each in fed))
+        if len({each.rank for each in fed}) not in (0, self._proof.header.ranks):
+            self._disorders.add(Disorder.RANKS)
+        self._updates += [(self.steps, op) for op in step.operations if isinstance(op, d.Update)]
+        self.steps += 1
+
+    def _follow(self, each: d.Fed) -> None:
+        """A run may skip ahead in its order. The description of its steps pays for each skip."""
+        source, rows, datasets = each.batch.source, each.batch.rows, self._proof.datasets
+        self._batches += 1
+        self.traced_bytes += each.batch.nbytes if isinstance(each, d.Feed) else 0
+        self._has_scalars |= bool(each.batch.scalars)
+        if source is None or source.dataset >= len(datasets):
+            self._unbound += 1
+        else:
+            self._used.add(source.dataset)
+        if not isinstance(source, d.Ordered) or source.dataset not in self._used:
+            self._disorders.add(Disorder.CHOSEN)
+            return
+        epoch, offset, largest = self._cursors.get((source.dataset, each.rank), (0, 0, 0))
+        length = datasets[source.dataset].rows // self._proof.header.ranks
+        ahead = (source.epoch - epoch) * length + source.offset - offset
+        if ahead < 0 or source.offset + rows > length:
+            self._disorders.add(Disorder.REPEATED)
+        # An epoch may drop a last short batch, which is no skip.
+        dropped = length - offset if source.epoch > epoch and length - offset < largest else 0
+        is_unused = isinstance(each, d.Pass) and each.factor is None
+        self._skipped += max(ahead - dropped, 0) + rows * is_unused
+        self._cursors[source.dataset, each.rank] = (
+            source.epoch,
+            source.offset + rows,
+            max(largest, rows),
+        )
+
+    def setting(self, optimizer: int, group: int, name: str) -> Iterator[tuple[int, Any]]:
+        """Each step at which that group was updated, with a setting such as `lr` or `betas.0`."""
+        name, _, place = name.partition(".")
+        usual = self._recipe.optimizers[optimizer].groups[group].settings.get(name)
+        for step, update in self._updates:
+            if update.optimizer == optimizer and group < len(update.settings):
+                value = update.settings[group].get(name, usual)
+                if isinstance(value, list):
+                    value = value[int(place)] if place and int(place) < len(value) else None
+                yield step, value
+
+    def unbroken(self) -> Holds:
+        if first := self._proof.links[0].step:
+            raise Inconclusive(
+                f"the proof begins at step {first}, so it does not show the steps before. The "
+                "prover must commit the run from step 0."
+            )
+        if self._breaks:
+            raise Inconclusive(self._breaks[0])
+        return Holds()
+
+    def fed(self, asked: Options, own: LocalRows | None, words: str) -> Fed:
+        used = [self._proof.datasets[index] for index in sorted(self._used)]
+        digests = tuple(dataset.digest for dataset in used)
+        is_bound, provider = bool(self._batches) and not self._unbound, asked.data_signer
+        found = self._disorders if self._batches else {Disorder.EMPTY}
+        disorder = next((each for each in Disorder if each in found), None)
+        return Fed(
+            self._batches,
+            self._unbound,
+            digests,
+            is_own=is_bound and own is not None and digests == (own.digest,),
+            is_endorsed=is_bound
+            and provider is not None
+            and all(endorsements.is_endorsed(self._proof.store, x, provider) for x in digests),
+            disorder=disorder,
+            # With one batch an epoch, every key's order gives the same steps.
+            ties_to_signer=not disorder and len(used) == 1 and 2 * self._step_rows <= used[0].rows,
+            skipped_rows=self._skipped,
+            has_scalars=self._has_scalars,
+            words=words,
+        )

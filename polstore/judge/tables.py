@@ -1,0 +1,35 @@
+"""Checks a proposed reading of the auditor's table."""
+
+from math import prod
+from typing import NamedTuple
+
+from polstore.errors import Inconclusive
+from polstore.files.conversions import Column
+from polstore.files.records import Records
+from polstore.proof.data import LocalRows
+from polstore.store.arrays import Raw
+
+
+class TableReading(NamedTuple):
+    """A proposal. Some files can be read as either of two tables. `words` are for the report."""
+
+    columns: tuple[Column, ...] = ()
+    is_other_table: bool = False
+    words: str = ""
+
+
+def rows_of(loaded: dict[str, Raw] | Records, reading: TableReading) -> LocalRows:
+    if not isinstance(loaded, Records):
+        return LocalRows([*loaded.values()])
+    if not reading.columns:
+        return LocalRows([*loaded.columns().values()])
+    table = loaded.otherwise() if reading.is_other_table and loaded.otherwise else loaded
+    # A language model's labels are its input again. A single value is never taken twice, or any
+    # feature could pass for the label.
+    single = [column for column in reading.columns if prod(column.shape) == 1]
+    distinct = [*single, *({*reading.columns} - {*single})]
+    fields = [name for column in distinct for name in column.fields]
+    is_known = len({*fields} & table.fields.keys()) == len(fields)
+    if not (is_known and all(column.loses_nothing(table) for column in distinct)):
+        raise Inconclusive("your table cannot be read in the way that the proof seems to need.")
+    return LocalRows([column.read(table) for column in reading.columns])

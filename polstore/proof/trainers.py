@@ -1,0 +1,146 @@
+"""The documents of a proof that `polstore run` made. They belong to format 3.
+
+Such a proof has a trainer where others have a recipe, and saved files where others have logs.
+"""
+
+from pathlib import PurePosixPath
+from typing import Annotated
+
+from blake3 import blake3
+from msgspec import Meta
+
+from polstore import limits
+from polstore.store.arrays import Array
+from polstore.store.canonical import Count, Digest, Document, Name
+
+FORMAT = 3
+
+Word = Annotated[str, Meta(max_length=limits.ARGUMENT_LENGTH, pattern=r"\A[^\x00]*\Z")]
+Words = Annotated[tuple[Word, ...], Meta(max_length=limits.ARGUMENTS)]
+PathText = Annotated[str, Meta(max_length=limits.NAME_LENGTH, pattern=r"\A[^\x00]+\Z")]
+Variable = Annotated[str, Meta(max_length=256, pattern=r"\A[A-Za-z_][A-Za-z0-9_]*\Z")]
+Threads = Annotated[int, Meta(ge=1, le=1 << 16)]
+
+
+def is_inside(name: str) -> bool:
+    """Whether a relative name stays inside its folder, and has only one spelling."""
+    path = PurePosixPath(name)
+    return bool(path.parts) and str(path) == name and not (path.root or ".." in path.parts)
+
+
+class SourceFile(Document, frozen=True):
+    content: bytes
+    salt: Digest
+    executable: bool = False
+
+
+def seal(name: str, file: SourceFile) -> str:
+    """A digest that fixes a source file. Without the salt, nobody can test a guess against it."""
+    about = f"{name}\0{file.executable:d}".encode()
+    return blake3(about + file.content, key=bytes.fromhex(file.salt)).hexdigest()
+
+
+class Source(Document, frozen=True):
+    """The files of the working folder that the trainer has opened."""
+
+    files: Annotated[dict[PathText, SourceFile], Meta(max_length=limits.SOURCE_FILES)]
+
+    def __post_init__(self) -> None:
+        if not all(map(is_inside, self.files)):
+            raise ValueError("a source file lies outside the working folder")
+
+
+class Listing(Document, frozen=True):
+    """The size and digest of each file of an input. An input that is one file has the name ""."""
+
+    files: dict[str, tuple[Count, Digest]]
+
+
+class Input(Document, frozen=True):
+    """`path` is where the trainer finds it. A repository on the Hub also has its `revision`."""
+
+    path: PathText
+    listing: Digest
+    revision: Annotated[str, Meta(pattern=r"\A[0-9a-f]{40}\Z")] | None = None
+
+
+class Trainer(Document, frozen=True):
+    """All that is fixed when a run first starts. The seed derives from it.
+
+    `seals` has one digest for each file that could become part of the source. Paths are relative to
+    `folder`, or absolute.
+    """
+
+    folder: PathText
+    command: Words
+    environment: dict[Variable, Word]
+    seals: Annotated[tuple[Digest, ...], Meta(max_length=limits.SOURCE_FILES)]
+    inputs: Annotated[tuple[Input, ...], Meta(max_length=limits.INPUTS)] = ()
+    checkpoints: PathText | None = None
+    outputs: Annotated[tuple[PathText, ...], Meta(max_length=limits.INPUTS)] = ()
+    resume: Words = ()
+    deterministic: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.command or not self.folder.startswith("/"):
+            raise ValueError("a trainer has no command, or no working folder")
+
+
+class Machine(Document, frozen=True):
+    """What the prover says it trained on. It helps a rerun to match, and never excuses one.
+
+    `threads` has those of the variables for thread counts that were set.
+    """
+
+    packages: dict[Name, Name]
+    processor: Name
+    cores: Threads
+    threads: dict[Variable, Threads] = {}  # noqa: RUF012 (msgspec copies empty defaults)
+    gpus: tuple[Name, ...] = ()
+
+
+class File(Document, frozen=True):
+    """A saved file. `tensors` says at which byte each one begins, and `rest` is all other bytes.
+
+    A tensor that the file holds compressed has no such place, and `rest` includes its bytes.
+    """
+
+    path: PathText
+    rest: Array
+    tensors: dict[Name, Count | None] = {}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        if self.rest.dtype != "uint8" or len(self.rest.shape) != 1:
+            raise ValueError("the rest of a file is not a row of bytes")
+
+
+def tensor_key(file: str, tensor: str) -> str:
+    """The name of a file's tensor among the arrays of its checkpoint."""
+    return f"file/{file}/{tensor}"
+
+
+class Saved(Document, frozen=True):
+    """The files of a checkpoint, under names that stay the same from one checkpoint to the next.
+
+    `path` is the checkpoint's own, and `number` its {step}. The trainer's outputs have neither.
+    `launch` counts how often the trainer had been started again, and `seconds` is the time since
+    the checkpoint before. `gone` has the positions of earlier checkpoints that it has now deleted.
+    """
+
+    files: Annotated[dict[Name, File], Meta(min_length=1, max_length=limits.SAVED_FILES)]
+    machine: Digest
+    path: PathText | None = None
+    number: Count | None = None
+    launch: Count = 0
+    seconds: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
+    gone: tuple[Count, ...] = ()
+
+    @property
+    def is_outputs(self) -> bool:
+        return self.path is None
+
+    def step_after(self, earlier: int) -> int:
+        """Its step in the proof. Checkpoints without a number are counted."""
+        if self.is_outputs:
+            return earlier
+        return earlier + 1 if self.number is None else self.number

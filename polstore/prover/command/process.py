@@ -1,0 +1,154 @@
+"""Runs the trainer so that its terminal, its signals and its exit code are as without polstore."""
+
+import ctypes
+import os
+import re
+import select
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from polstore.errors import UsageError
+
+_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+_PASSED_ON = (*_ENDING, signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM, signal.SIGXCPU)
+_PR_SET_PDEATHSIG = 1
+
+
+class _Bystander:
+    """An idle process in our group that blocks signals. If it has one pending, that was sent to the
+    whole group or job, as Ctrl-C is. The trainer then has it already, and must not get it twice."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            ["cat"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, _PASSED_ON),
+        )
+
+    def has_got(self, number: int) -> bool:
+        with suppress(OSError):
+            status = Path(f"/proc/{self._process.pid}/status").read_text()
+            if pending := re.search(r"ShdPnd:\s*(\w+)", status):
+                return bool(int(pending[1], 16) >> (number - 1) & 1)
+        return number == signal.SIGINT and os.isatty(0)
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+
+
+class _Relay(threading.Thread):
+    """Copies the trainer's output to ours, to learn whether its last line was ended."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self._reading, self.writing = os.pipe()
+        self.is_ending, self.ends_a_line = False, True
+
+    def run(self) -> None:
+        with suppress(OSError), open(self._reading, "rb", buffering=0) as pipe:
+            # A process that the trainer left behind may keep the pipe open.
+            while (is_ready := select.select([pipe], [], [], 0.05)[0]) or not self.is_ending:
+                if is_ready and not self._copy(pipe.read(1 << 16)):
+                    break
+
+    def _copy(self, data: bytes) -> bool:
+        self.ends_a_line = data.endswith(b"\n") if data else self.ends_a_line
+        left = memoryview(data)
+        while left:
+            select.select([], [1], [])
+            with suppress(BlockingIOError):
+                left = left[os.write(1, left) :]
+        return bool(data)
+
+
+class Trainer(ExitStack):
+    """It `was_told_to_end` if we or it got a signal that asks for that."""
+
+    def __init__(self, command: Sequence[str], variables: Mapping[str, str]) -> None:
+        super().__init__()
+        self.was_told_to_end, self._signals = False, list[int]()
+        self._relay = None if os.isatty(1) else _Relay()
+        output = self._relay.writing if self._relay else None
+        # One pipe for both keeps their lines in order.
+        errors = output if os.path.sameopenfile(1, 2) else None
+        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+
+        def die_with_us() -> None:
+            """SIGKILL is the one signal that cannot be passed on."""
+            if prctl:
+                prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+        self._bystander = _Bystander()
+        self.callback(lambda: self._bystander.close())
+        for number in _PASSED_ON:
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and (before := signal.getsignal(number)) != signal.SIG_IGN:
+                signal.signal(number, lambda number, _: self._signals.append(number))
+                self.callback(signal.signal, number, before)
+        try:
+            self._process = subprocess.Popen(
+                command,
+                env=variables,
+                stdout=output,
+                stderr=errors,
+                close_fds=False,
+                preexec_fn=die_with_us,
+            )
+        except OSError as error:
+            self.close()
+            raise UsageError(f"cannot start {command[0]}: {error.strerror}.") from None
+        finally:
+            if self._relay:
+                os.close(self._relay.writing)
+                self._relay.start()
+
+    def _pass_on_signals(self) -> None:
+        time.sleep(0.02)  # A scheduler signals a job's processes one after the other.
+        numbers, self._signals[:] = [*self._signals], []
+        for number in numbers:
+            self.was_told_to_end |= number in _ENDING
+            if not self._bystander.has_got(number):
+                self._process.send_signal(number)
+        self._bystander.close()
+        self._bystander = _Bystander()
+
+    def end(self) -> None:
+        """Asks the trainer and all that it started to end, and then makes them."""
+        family, self.was_told_to_end = [self._process.pid], True
+        for pid in family:
+            for children in Path(f"/proc/{pid}/task").glob("*/children"):
+                with suppress(OSError):
+                    family += map(int, children.read_text().split())
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            for pid in family:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, number)
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(3)
+
+    def wait(self, must_end: threading.Event) -> int:
+        """The exit code, or minus the signal that killed it."""
+        while (code := self._process.poll()) is None:
+            if must_end.wait(0.02):
+                self.end()
+            elif self._signals:
+                self._pass_on_signals()
+        self.was_told_to_end |= any(number in _ENDING for number in self._signals)
+        if self._relay:
+            self._relay.is_ending = True
+            self._relay.join(5)
+        return code
+
+    @property
+    def has_ended_its_line(self) -> bool:
+        """False if that is not known, as on a terminal."""
+        return bool(self._relay and self._relay.ends_a_line)

@@ -1,0 +1,66 @@
+"""Notices a loop that turns chance into Python numbers, which a replay cannot work out again."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from polstore.freedom.code import size
+from polstore.freedom.series import Encoder
+from polstore.prover.observe.live import LiveTrace
+from polstore.prover.observe.trace import nodes as n
+from polstore.prover.observe.trace.templates import Fitted, users_of_numbers
+
+# Lines are noted in this many first steps, and the first traces up to this many are looked at.
+STEPS, TRACES = 4, 64
+_MANY_STEPS, _MANY_NUMBERS, _MANY_READS = 24, 4, 8
+
+
+def drawn_reads(trace: LiveTrace) -> dict[int, object]:
+    """The values that the loop read straight from a draw, by the node that drew each."""
+    nodes, found = trace.form.nodes, dict[int, object]()
+    for index, (op, arguments, _) in enumerate(nodes):
+        if op.name == "item":
+            seeds = (at for at in (arguments[0], index - 1) if at and nodes[at - 1][0] is n.SEED)
+            found |= dict.fromkeys(seeds, trace.row.facts.get(index))
+    return found
+
+
+def _turns(column: Sequence[float]) -> int:
+    changes = [after > before for before, after in pairwise(column) if after != before]
+    return sum(before != after for before, after in pairwise(changes))
+
+
+def _noisy(columns: Sequence[Sequence[float]]) -> Sequence[float] | None:
+    """A schedule seldom turns, and has a short description."""
+    turning = [column for column in columns if _turns(column) > (len(column) - 2) / 3]
+    if turning and len(turning[0]) >= _MANY_STEPS:
+        lengths = ((size(Encoder().write(np.array(each, float))), each) for each in turning[:4])
+        return next((each for bits, each in lengths if bits > 64 + 2 * len(each)), None)
+    return turning[0] if len(turning) >= _MANY_NUMBERS else None
+
+
+def _line(traces: Sequence[LiveTrace], node: int) -> str:
+    return next((each.row.lines[node] for each in traces if node in each.row.lines), "")
+
+
+def source(fitted: Mapping[LiveTrace, Fitted]) -> str | None:
+    """Where in the user's code the steps differ by chance, as a phrase. None if they do not."""
+    alike: defaultdict[int, list[LiveTrace]] = defaultdict(list)
+    for trace, found in fitted.items():
+        alike[id(found.graph)].append(trace)
+    for traces in alike.values():
+        slots = zip(*(fitted[trace].numbers for trace in traces), strict=True)
+        if noisy := _noisy([[*map(float, column)] for column in slots]):
+            columns = [[*each] for each in zip(*(t.row.numbers for t in traces), strict=True)]
+            users = users_of_numbers(traces[0].form)
+            return _line(traces, users[columns.index([*noisy])]) if noisy in columns else ""
+    # A draw may also decide which operators run, so that no two steps are alike.
+    later = [*fitted][1:]
+    reads = drawn_reads(later[0]) if later else {}
+    has_floats = any(isinstance(value, float) for value in reads.values())
+    is_enough = len(later) >= (2 if has_floats else _MANY_STEPS) and len(reads) >= _MANY_READS
+    if is_enough and len({id(trace.form) for trace in later}) == len(later):
+        return _line(later[:1], min(reads))
+    return None

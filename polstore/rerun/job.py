@@ -1,0 +1,100 @@
+"""A job is all that a rerun is given of a trainer: its command, its variables and its source."""
+
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import msgspec
+
+from polstore.proof import trainers as t
+from polstore.rerun.places import CHECKPOINT, SEED
+
+# The variables that change what a trainer computes, and that hold no secrets or paths.
+_KEPT = re.compile(
+    r"PYTHONHASHSEED|PYTHONOPTIMIZE|TOKENIZERS_PARALLELISM|CUBLAS_WORKSPACE_CONFIG"
+    r"|NVIDIA_TF32_OVERRIDE|NCCL_(ALGO|PROTO)|ATEN_CPU_CAPABILITY|(ONEDNN|DNNL)_MAX_CPU_ISA"
+    r"|MKL_(CBWR|ENABLE_INSTRUCTIONS)|OPENBLAS_CORETYPE|NPY_DISABLE_CPU_FEATURES|XLA_FLAGS"
+    r"|JAX_(PLATFORMS|ENABLE_X64|DEFAULT_\w+)|TF_(DETERMINISTIC_OPS|ENABLE_ONEDNN_OPTS)"
+    r"|TORCH(DYNAMO|_COMPILE)_DISABLE|TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD"
+    r"|ACCELERATE_(USE_\w+|MIXED_PRECISION)|KERAS_BACKEND|PL_GLOBAL_SEED"
+)
+_LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 9, "pb": 0, "dict_size": 1 << 22}]
+# Python imports sitecustomize.py from this folder when it starts.
+STARTUP = Path(__file__).with_name("startup")
+
+
+class Job(msgspec.Struct, frozen=True, array_like=True):
+    """`source` has each file's content, and whether it can be executed. `inputs` has each one's
+    path, and its revision if it is on the Hub. The other fields are as in a `Trainer`."""
+
+    folder: str
+    command: tuple[str, ...]
+    environment: dict[str, str]
+    source: dict[str, tuple[bytes, bool]]
+    inputs: tuple[tuple[str, str | None], ...]
+    checkpoints: str | None
+    outputs: tuple[str, ...]
+    resume: tuple[str, ...]
+    deterministic: bool
+
+    @classmethod
+    def of(cls, trainer: t.Trainer, source: t.Source) -> "Job":
+        return cls(
+            trainer.folder,
+            trainer.command,
+            trainer.environment,
+            {name: (file.content, file.executable) for name, file in sorted(source.files.items())},
+            tuple((each.path, each.revision) for each in trainer.inputs),
+            trainer.checkpoints,
+            trainer.outputs,
+            trainer.resume,
+            trainer.deterministic,
+        )
+
+    def described(self) -> bytes:
+        """The job, compressed. Its length is the prover's freedom."""
+        plain = msgspec.msgpack.encode(self)
+        by_zlib = b"z" + zlib.compress(plain, 9, -15)
+        return min(by_zlib, b"x" + lzma.compress(plain, lzma.FORMAT_RAW, filters=_LZMA), key=len)
+
+    @classmethod
+    def decoded(cls, description: bytes) -> "Job":
+        if description.startswith(b"z"):
+            plain = zlib.decompress(description[1:], -15)
+        else:
+            plain = lzma.decompress(description[1:], lzma.FORMAT_RAW, filters=_LZMA)
+        return msgspec.msgpack.decode(plain, type=cls)
+
+    def pattern(self, seed: int) -> str | None:
+        return self.checkpoints and self.checkpoints.replace(SEED, str(seed))
+
+    def arguments(self, seed: int, checkpoint: str | None) -> list[str]:
+        """The command for that seed, which goes on from `checkpoint` if one is given."""
+        words = [*self.command]
+        if checkpoint:
+            words += [word.replace(CHECKPOINT, checkpoint) for word in self.resume]
+        return [word.replace(SEED, str(seed)) for word in words]
+
+    def variables(self, seed: int, python_path: str) -> dict[str, str]:
+        """What a trainer gets from polstore, alike when it is recorded and when it is rerun."""
+        variables = {
+            "POLSTORE_SEED": str(seed),
+            # Otherwise the order of a set of names differs from one process to the next.
+            "PYTHONHASHSEED": self.environment.get("PYTHONHASHSEED", "0"),
+        }
+        if self.deterministic:
+            workspace = self.environment.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            variables["CUBLAS_WORKSPACE_CONFIG"] = workspace
+            variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), python_path]))
+        return variables
+
+
+def listed_variables(environment: Mapping[str, str], folder: Path) -> dict[str, str]:
+    """The variables that belong to a job. Of PYTHONPATH, that is what lies in its folder."""
+    kept = {name: value for name, value in environment.items() if _KEPT.fullmatch(name)}
+    entries = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+    own = [entry for entry in entries if (folder / entry).resolve().is_relative_to(folder)]
+    return kept | ({"PYTHONPATH": os.pathsep.join(own)} if own else {})

@@ -1,0 +1,95 @@
+"""Describes the machine and the packages that a trainer runs on."""
+
+import json
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from polstore.proof import trainers as t
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+)
+_INSTRUCTIONS = ("avx2", "avx512f", "avx512_bf16", "amx_tile", "sve")
+_ABOUT_PYTHON = "import json, sys; print(json.dumps([sys.version.split()[0], sys.path[1:]]))"
+
+
+def python_of(program: str) -> str:
+    """The interpreter that lies beside a program, or else the first on the PATH."""
+    found = shutil.which(program)
+    is_system = not found or os.path.dirname(found) in ("/bin", "/usr/bin")
+    beside = None if is_system else shutil.which("python", path=os.path.dirname(found or ""))
+    if found and os.path.basename(found).startswith("python"):
+        return found
+    return beside or shutil.which("python") or sys.executable
+
+
+def _packages(python: str, *, is_isolated: bool) -> dict[str, str]:
+    """From the names of folders, since reading each package's metadata takes a second."""
+    version, folders = platform.python_version(), sys.path
+    with suppress(OSError, ValueError, subprocess.SubprocessError):
+        command = [python, *["-E"] * is_isolated, "-c", _ABOUT_PYTHON]
+        version, folders = json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL))
+    packages = {"python": version}
+    for folder in folders:
+        for path in Path(folder).glob("*-*.dist-info"):
+            name, _, release = path.stem.partition("-")
+            packages.setdefault(name.lower().replace("_", "-"), release)
+    return packages
+
+
+def _processor() -> str:
+    with suppress(OSError):
+        about = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        name = re.search(r"model name\s*: (.*)", about)
+        known = [flag for flag in _INSTRUCTIONS if flag in about.split()]
+        return f"{name[1] if name else platform.machine()} ({' '.join(known) or 'plain'})"
+    return platform.machine() or "unknown"
+
+
+def _cores() -> int:
+    """The physical cores that this process may use. Most libraries start a thread for each."""
+    if not hasattr(os, "sched_getaffinity"):
+        return os.cpu_count() or 1
+    allowed = os.sched_getaffinity(0)
+    with suppress(OSError):
+        lists = (f"/sys/devices/system/cpu/cpu{n}/topology/thread_siblings_list" for n in allowed)
+        return len({Path(path).read_text() for path in lists})
+    return len(allowed)
+
+
+def _gpus() -> tuple[str, ...]:
+    found = []
+    for path in sorted(Path("/proc/driver/nvidia/gpus").glob("*/information")):
+        with suppress(OSError):
+            found += re.findall(r"Model:\s*(.+)", path.read_text())
+    return tuple(found)
+
+
+def describe(python: str, *, is_isolated: bool = False) -> t.Machine:
+    """An interpreter that `is_isolated` ignores PYTHONPATH, as the one in a sandbox does."""
+    given = {name: os.environ.get(name, "") for name in THREAD_VARIABLES}
+    threads = {name: int(n) for name, n in given.items() if re.fullmatch(r"[1-9]\d{0,3}", n)}
+    packages = _packages(python, is_isolated=is_isolated)
+    return t.Machine(packages, _processor(), _cores(), threads, _gpus())
+
+
+def thread_variables(theirs: t.Machine, command: tuple[str, ...]) -> dict[str, str]:
+    """What to set so that a trainer starts as many threads as it did for the prover."""
+    counts = {name: theirs.threads[name] for name in THREAD_VARIABLES if name in theirs.threads}
+    # torchrun gives each of several workers one thread, unless the variable is set.
+    chooses_itself = re.search(r"torchrun|torch\.distributed", " ".join(command))
+    if "OMP_NUM_THREADS" not in counts and theirs.cores != _cores() and not chooses_itself:
+        counts["OMP_NUM_THREADS"] = theirs.cores
+    variables = {name: str(count) for name, count in counts.items()}
+    if theirs.cores > _cores():
+        variables["MKL_DYNAMIC"] = "FALSE"  # Otherwise it starts no more threads than cores.
+    return variables

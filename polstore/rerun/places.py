@@ -1,0 +1,230 @@
+"""Finds and opens the files that a trainer saves, on the prover's disk or in a sandbox's."""
+
+import fcntl
+import os
+import posixpath
+import re
+import resource
+import signal
+import stat
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from polstore import limits
+from polstore.errors import UsageError
+from polstore.files.anatomy import Torn, dissect
+from polstore.files.reading import File
+from polstore.files.saved import Files
+from polstore.store.arrays import Raw
+
+STEP, SEED, CHECKPOINT = "{step}", "{seed}", "{checkpoint}"
+_NUMBERED_NAME = re.compile(r"(step|iter)([-_=]?)(\d+)")
+_DEPTH, _FEW_FILES = 16, 32
+
+
+class Stamp(NamedTuple):
+    """What changes whenever a file is written."""
+
+    inode: int
+    size: int
+    modified: int
+
+
+class Sighting(NamedTuple):
+    """A checkpoint as it lies on the disk, whole or not. Its files have names that stay the same
+    from one checkpoint to the next. A trainer's outputs have no `path`."""
+
+    path: str | None
+    number: int | None
+    paths: Mapping[str, str]
+    stamps: Mapping[str, Stamp]
+
+
+def _expression(part: str) -> re.Pattern[str]:
+    text = re.escape(part).replace(re.escape(STEP), r"(?<!\d)(\d{1,18})(?!\d)")
+    return re.compile(re.sub(r"(\\\*)+", ".*?", text))
+
+
+def check_pattern(pattern: str) -> str:
+    if pattern.count("*") > limits.WILDCARDS or pattern.count(STEP) > limits.WILDCARDS:
+        raise UsageError(f"the pattern {pattern} has over {limits.WILDCARDS} wildcards.")
+    if odd := re.search(r"\{(?!step\}|seed\})[^{}]*\}", pattern):
+        raise UsageError(
+            f"the pattern {pattern} has {odd[0]}. Write {STEP} for the checkpoint's number, "
+            "whatever it counts, and * for anything else that varies."
+        )
+    return pattern
+
+
+def _stable(name: str, number: int | None) -> str:
+    """Some trainers repeat a checkpoint's number in the names inside it."""
+    return _NUMBERED_NAME.sub(lambda m: m[1] + m[2] + STEP if int(m[3]) == number else m[0], name)
+
+
+def is_being_written(descriptor: int) -> bool | None:
+    """Whether any process has the file open for writing. None if the system cannot tell.
+
+    Linux grants a read lease only if none has. It is given back at once, so no writer waits.
+    """
+    try:
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)  # The usual signal would kill us.
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except BlockingIOError:
+        return True
+    except (OSError, AttributeError):
+        return None
+    return False
+
+
+def _allow_many_open_files() -> None:
+    """A checkpoint may have files for each of a thousand ranks, and several are held at a time."""
+    with suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+class Disk:
+    """The files that a trainer in `folder` sees.
+
+    A sandbox's all lie under `root`, and are hostile: no link is followed there, and only plain
+    files are opened. `entering` is called with each folder before it is looked into.
+    """
+
+    def __init__(self, folder: str, root: Path | None = None) -> None:
+        self._folder, self._root = folder, root
+        self.entering: Callable[[str], None] = lambda folder: None
+
+    def absolute(self, path: str) -> str:
+        return "/" + posixpath.normpath(posixpath.join(self._folder, path)).lstrip("/")
+
+    def relative(self, path: str) -> str:
+        """A path as a proof names it: from the working folder if it lies in that."""
+        return self.absolute(path).removeprefix(f"{self._folder.rstrip('/')}/")
+
+    def here(self, path: str) -> Path:
+        """Where this process finds what the trainer calls `path`."""
+        return Path(self._root or "/", self.absolute(path).lstrip("/"))
+
+    def _status(self, path: str) -> os.stat_result | None:
+        with suppress(OSError):
+            here = self.here(path)
+            if not self._root or os.path.realpath(here) == str(here):
+                return os.stat(here, follow_symlinks=not self._root)
+        return None
+
+    def _enter(self, path: str) -> bool:
+        status = self._status(path)
+        if is_folder := bool(status and stat.S_ISDIR(status.st_mode)):
+            self.entering(str(self.here(path)))
+        return is_folder
+
+    def _names(self, path: str) -> list[str]:
+        with suppress(OSError):
+            return sorted(os.listdir(self.here(path)))
+        return []
+
+    def matches(self, pattern: str) -> dict[int | None, list[str]]:
+        """The paths that fit a pattern, by their {step}."""
+        found: list[tuple[str, set[int]]] = [("/" if pattern.startswith("/") else "", set())]
+        for part in filter(None, pattern.split("/")):
+            folders = [(path, numbers) for path, numbers in found if self._enter(path)]
+            if STEP not in part and "*" not in part:
+                found = [(posixpath.join(path, part), numbers) for path, numbers in folders]
+                continue
+            expression = _expression(part)
+            found = [
+                (posixpath.join(path, name), numbers | {*map(int, match.groups())})
+                for path, numbers in folders
+                for name in self._names(path)
+                if (match := expression.fullmatch(name))
+                and name.startswith(".") == (part[0] == ".")
+            ]
+        by_number: dict[int | None, list[str]] = {}
+        for path, numbers in found:
+            if len(numbers) <= 1 and os.path.lexists(self.here(path)):
+                by_number.setdefault(min(numbers, default=None), []).append(path)
+        return by_number
+
+    def _files(self, path: str, inside: str = "") -> Iterator[tuple[str, str, Stamp]]:
+        """Each plain file at or below `path`, with its name inside that."""
+        status = self._status(path)
+        if status and stat.S_ISREG(status.st_mode):
+            yield inside, path, Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
+        elif inside.count("/") < _DEPTH and self._enter(path):
+            for name in self._names(path)[: limits.SAVED_FILES + 1]:
+                yield from self._files(posixpath.join(path, name), posixpath.join(inside, name))
+
+    def checkpoint(self, paths: list[str], number: int | None) -> Sighting:
+        """Several paths with one number are one checkpoint, such as a file for each rank."""
+        own, stamps = {}, {}
+        for position, top in enumerate(paths):
+            for inside, path, stamp in self._files(top):
+                name = _stable(inside, number)
+                name = posixpath.join(f"part{position}", name).rstrip("/") if paths[1:] else name
+                own[name or "checkpoint"], stamps[name or "checkpoint"] = path, stamp
+        return Sighting(paths[0], number, own, stamps)
+
+    def named(self, paths: Mapping[str, str]) -> Sighting:
+        """Those of the files that are there, under the names that are given."""
+        stamps = {name: stamp for name, path in paths.items() for _, _, stamp in self._files(path)}
+        return Sighting(None, None, {name: paths[name] for name in stamps}, stamps)
+
+    def outputs(self, outputs: Iterable[str], pattern: str | None, seed: int) -> Sighting:
+        """A folder of outputs may hold the checkpoints too, which are then left out."""
+        matches = self.matches(pattern).values() if pattern else ()
+        checkpoints = {self.absolute(path) for paths in matches for path in paths}
+        own, stamps = {}, {}
+        for position, output in enumerate(outputs):
+            top = output.replace(SEED, str(seed))
+            below = (path for path in checkpoints if path.startswith(f"{self.absolute(top)}/"))
+            left_out = tuple(f"{path}/" for path in below)
+            for inside, path, stamp in self._files(top):
+                if not f"{self.absolute(path)}/".startswith(left_out):
+                    name = posixpath.join(f"output{position}", inside or posixpath.basename(output))
+                    own[name], stamps[name] = path, stamp
+        return Sighting(None, None, own, stamps)
+
+    def _open(self, path: str) -> int:
+        here = self.here(path)
+        if not self._root:
+            return os.open(here, os.O_RDONLY | os.O_NONBLOCK)
+        # Merely opening a device can do harm, so first see what the path leads to by now.
+        handle = os.open(here, os.O_PATH | os.O_NOFOLLOW)
+        try:
+            opened = f"/proc/self/fd/{handle}"
+            is_inside = os.readlink(opened).startswith(f"{self._root}/")
+            if not (is_inside and stat.S_ISREG(os.fstat(handle).st_mode)):
+                raise FileNotFoundError(0, "it is no plain file")
+            return os.open(opened, os.O_RDONLY | os.O_NONBLOCK)
+        finally:
+            os.close(handle)
+
+    def hold(self, seen: Sighting) -> tuple[Files, bool | None]:
+        """Opens a checkpoint's files, which can then be read even if the trainer deletes them.
+
+        Raises `Torn` unless they are as they were seen, and each is whole. Reading one that has
+        changed since raises too. Also returns whether any is still open for writing.
+        """
+        if not 0 < len(seen.paths) <= limits.SAVED_FILES:
+            where = seen.path or "the trainer's output"
+            raise Torn(f"{where} holds no plain file, or over {limits.SAVED_FILES}.")
+        if len(seen.paths) > _FEW_FILES:
+            _allow_many_open_files()
+        contents, writing = {}, set()
+        try:
+            for name, path in seen.paths.items():
+                with open(self._open(path), "rb") as opened:
+                    file, status = File(Path(path), opened), os.fstat(opened.fileno())
+                    writing.add(is_being_written(opened.fileno()))
+                if seen.stamps[name] != (status.st_ino, status.st_size, status.st_mtime_ns):
+                    raise Torn(f"{path} is still being written.")
+                contents[name] = Raw("uint8", (file.size,), file.read)
+            files = Files(seen.paths, contents, dissect(contents, seen.paths))
+        except OSError as error:
+            raise Torn(f"{path} cannot be read: {error.strerror}.") from None
+        except UsageError as error:
+            raise Torn(str(error)) from None
+        return files, True if True in writing else None if None in writing else False

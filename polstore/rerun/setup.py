@@ -1,0 +1,181 @@
+"""What reruns are given: the prover's job or the auditor's own, and the auditor's inputs."""
+
+import os
+import posixpath
+import re
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from polstore import home
+from polstore.errors import Inconclusive
+from polstore.options import Options
+from polstore.proof import trainers as t
+from polstore.proof.reader import Proof
+from polstore.rerun import inputs, sandbox, source
+from polstore.rerun.inputs import HUB, Local
+from polstore.rerun.job import Job, listed_variables
+from polstore.rerun.places import CHECKPOINT, SEED, Disk
+from polstore.rerun.sandbox import Mount
+from polstore.store.hub import Address
+from polstore.store.objects import Store
+
+_PLAIN_RESUME = re.compile(rf"((--?)?[A-Za-z_.-]{{1,40}}[ =])?{re.escape(CHECKPOINT)}")
+
+
+class Grounds(ExitStack):
+    """Where an audit's reruns write, and the auditor's paths that must stay `hidden` from them."""
+
+    def __init__(self, store: Store, model: Iterable[Path]) -> None:
+        super().__init__()
+        paths = [Path.home(), home.path(), Path(store.backend.location), *model]
+        self.hidden = [*map(os.path.realpath, paths)]
+
+    @cached_property
+    def scratch(self) -> Path:
+        folder = Path(tempfile.mkdtemp(prefix="polstore-rerun-")).resolve()
+        self.callback(remove, folder)
+        return folder
+
+
+def remove(folder: Path) -> None:
+    """Whatever a trainer left, however deep, and whatever rights it set."""
+    for command in (["chmod", "-R", "u+rwX"], ["rm", "-rf"]):
+        subprocess.run([*command, folder], capture_output=True)
+
+
+class Setup(NamedTuple):
+    """`hub` has the files that make the Hub's cache find its mounts. `hidden` paths must stay out
+    of the sandbox, and everything that a rerun writes goes under `scratch`."""
+
+    job: Job
+    mounts: list[Mount]
+    hub: dict[str, str]
+    hidden: list[str]
+    scratch: Path
+    input_bytes: int
+    asked: Options
+
+
+def asking_for_consent(proof: Proof, trainer: t.Trainer) -> str:
+    options = ["--rerun", *(word for each in trainer.inputs for word in ("--input", each.path))]
+    return (
+        "this proof is checked by running its trainer again, and no stored code runs unless you "
+        f"ask. Read it with `polstore show {proof.root[:12]} --source`. Then add "
+        f"`{shlex.join(options)}`{', with your own copy of each input' * bool(trainer.inputs)}. It "
+        "runs in a sandbox."
+    )
+
+
+def matched(proof: Proof, trainer: t.Trainer, own: Sequence[Local]) -> list[Local]:
+    """The auditor's copy of each of the trainer's inputs, going by content alone."""
+    by_digest = {each.digest: each for each in own}
+    unused = [each for each in own if each.digest not in {i.listing for i in trainer.inputs}]
+    for wanted in (each for each in trainer.inputs if each.listing not in by_digest):
+        listing = proof.store.document(wanted.listing, t.Listing)
+        name = posixpath.basename(wanted.path)
+        alike = sorted(unused, key=lambda each: each.path.name != name)
+        how = next(filter(None, (inputs.difference(listing, each) for each in alike)), None)
+        size = sum(size for size, _ in listing.files.values())
+        what = "a file" if "" in listing.files else f"{len(listing.files):,} files"
+        revision = f" The prover had the revision {wanted.revision}." * bool(wanted.revision)
+        raise Inconclusive(
+            f"the trainer reads {wanted.path} ({what} of {size:,} bytes), and no --input of yours "
+            f"has that content{f': {how}' if how else ''}.{revision} Give your own copy with "
+            "--input, from a source that you trust."
+        )
+    return [by_digest[each.listing] for each in trainer.inputs]
+
+
+def own_job(trainer: t.Trainer, asked: Options, hidden: Sequence[str]) -> Job:
+    """The auditor's source, command and variables. Only where to look is taken from the proof."""
+    folder = Path(asked.source or "").resolve()
+    disk = Disk(str(folder))
+    pattern = (trainer.checkpoints or "").replace(SEED, "*")
+    saved = [path for paths in disk.matches(pattern).values() for path in paths] if pattern else []
+    apart = [*map(Path, (*hidden, *asked.input)), *map(disk.here, (*saved, *trainer.outputs))]
+    return Job(
+        str(folder),
+        asked.command,
+        listed_variables(os.environ, folder),
+        source.candidates(folder, apart).files,
+        tuple((each.path, each.revision) for each in trainer.inputs),
+        trainer.checkpoints,
+        trainer.outputs,
+        trainer.resume if asked.resume is None else tuple(shlex.split(asked.resume)),
+        trainer.deterministic,
+    )
+
+
+def is_plain(resume: Sequence[str]) -> bool:
+    """Whether the arguments for resuming can say nothing but where the checkpoint is."""
+    return not resume or bool(_PLAIN_RESUME.fullmatch(" ".join(resume)))
+
+
+def provers_arguments(trainer: t.Trainer, asked: Options) -> str:
+    """What a resumed rerun of the auditor's own job is given of the prover's choosing, if any."""
+    return "" if asked.resume is not None or is_plain(trainer.resume) else " ".join(trainer.resume)
+
+
+def _in_hub_cache(url: str, revision: str) -> Iterator[tuple[str, str]]:
+    """The folder of a repository's files, and the file that points to it."""
+    where = Address.parse(url)
+    # Old models are also known by a name without an owner.
+    for name in (where.repository.replace("/", "--"), posixpath.basename(where.repository)):
+        top = f"{sandbox.HUB_CACHE}/hub/{where.kind}s--{name}"
+        yield f"{top}/snapshots/{revision}", f"{top}/refs/{where.revision.replace('..', '')}"
+
+
+def _own_places(job: Job, local: Local) -> set[str]:
+    """Where the auditor's own command would look for one of their inputs."""
+    disk = Disk(job.folder)
+    places = () if local.given.startswith(HUB) else (local.given, os.path.abspath(local.given))
+    return {*map(disk.absolute, places)}
+
+
+def _places(job: Job, copies: Sequence[Local], own: Sequence[Local] | None) -> dict[str, Local]:
+    """Where each input appears. With their `own` job, the auditor's places come first."""
+    disk = Disk(job.folder)
+    places = {at: local for local in own or () for at in _own_places(job, local)}
+    taken = [*places, *map(disk.absolute, job.source)]
+    for (path, _), local in zip(job.inputs, copies, strict=True):
+        at = disk.absolute(path)
+        # The prover must not hand the auditor's code one input in the place of another.
+        is_clear = len(copies) == 1 or posixpath.basename(at) == Path(local.given).name
+        is_free = not any(Path(p).is_relative_to(at) or Path(at).is_relative_to(p) for p in taken)
+        if not path.startswith(HUB) and (own is None or (is_clear and is_free)):
+            places[at] = local
+    return places
+
+
+def make(
+    job: Job,
+    copies: Sequence[Local],
+    own: Sequence[Local],
+    grounds: Grounds,
+    asked: Options,
+) -> Setup:
+    """`copies` has the auditor's copy of each input of the job, and `own` all that they gave."""
+    if asked.sandbox != "none" and not asked.launcher:
+        sandbox.program()
+    scratch = grounds.scratch
+    places, hub = _places(job, copies, own if asked.source else None), {}
+    named = [(*each, local) for each, local in zip(job.inputs, copies, strict=True)]
+    if asked.source:
+        named = [(local.given, local.revision, local) for local in own]
+    for url, revision, local in named:
+        if url.startswith(HUB) and revision:
+            for folder, pointer in _in_hub_cache(url, revision):
+                places[folder], hub[pointer] = local, revision
+    used = {local.digest: local for local in places.values()}
+    paths = {d: str(each.only_what_is_listed(scratch / f"input-{d}")) for d, each in used.items()}
+    mounts = [Mount(paths[local.digest], at) for at, local in places.items()]
+    if asked.sandbox != "none":
+        mounts = sandbox.needed_mounts(job.folder, mounts)
+    size = sum(local.nbytes for local in used.values())
+    return Setup(job, mounts, hub, [*grounds.hidden, str(scratch)], scratch, size, asked)
