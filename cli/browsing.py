@@ -76,7 +76,7 @@ def _steps(steps: list[int]) -> str:
     return ", ".join(map(str, steps))
 
 
-def _trainer_facts(proof: dict[str, Any], trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
+def _command_facts(trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
     yield "command", shlex.join(trainer["command"])
     if trainer["resume"]:
         yield "to resume", shlex.join(trainer["resume"])
@@ -91,6 +91,10 @@ def _trainer_facts(proof: dict[str, Any], trainer: dict[str, Any]) -> Iterator[t
         yield "input", f"{each['path']}: {size(each['bytes'])}{files}{revision}"
     source = trainer["source_bytes"]
     yield "source", f"{', '.join(source) or 'no file'}; {size(sum(source.values()))}"
+
+
+def _trainer_facts(proof: dict[str, Any], trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    yield from _command_facts(trainer)
     yield "checkpoints", trainer["checkpoints"] or "given to `polstore commit`"
     if trainer["outputs"]:
         yield "outputs", ", ".join(trainer["outputs"])
@@ -129,6 +133,9 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
         yield from _trainer_facts(proof, proof["trainer"])
         return
     start = []
+    if proof["script"]:
+        yield from _command_facts(proof["script"])
+        start.append("as the script makes it")
     if proof["built_from_seed"]:
         start.append("built from the signer's seed")
     if proof["parent"]:
@@ -222,7 +229,8 @@ def show(
     from polstore.store.objects import Store
 
     proof = summary(opened := Store.open(store), root, listing=graph, with_source=source)
-    if source and not proof["trainer"]:
+    started = proof["trainer"] or proof["script"]
+    if source and not started:
         raise UsageError("only a proof from `polstore run` has a source. Use --graph.")
     if card:
         proof["card"] = publishing.card(proof, opened.backend.location if "://" in store else store)
@@ -236,8 +244,8 @@ def show(
         say_table(_facts(proof))
         if proof["recipe"]:
             _say_recipe(proof["recipe"], graph)
-        elif source:
-            _say_source(proof["trainer"])
+        if source:
+            _say_source(started)
 
 
 @app.command()

@@ -71,7 +71,7 @@ def run(
         option(
             "PATTERN",
             "The files or folders that it saves: {step} for their number, and * for whatever else "
-            "varies. Without this, it calls `polstore commit PATH`.",
+            "varies. Without this, it calls `polstore commit PATH` or `polstore.record`.",
         ),
     ] = None,
     outputs: Annotated[

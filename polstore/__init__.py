@@ -12,6 +12,8 @@ The auditor checks it with `polstore.verify(run.root, "proofs")`, and browses it
 `polstore.mount("proofs")`.
 """
 
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -57,6 +59,11 @@ else:
             raise AttributeError(f"module 'polstore' has no attribute {name!r}")
         return getattr(import_module(_LAZY[name]), name)
 
+
+# Under `polstore run`, a script's first draws must come again in an audit. polstore's own commands
+# draw nothing.
+if os.environ.get("POLSTORE_SCRIPT") and os.path.basename(sys.argv[0]) not in ("polstore", "-m"):
+    import_module("polstore.prover.script.link").seed_the_script()
 
 __all__ = [
     "BreakWarning",

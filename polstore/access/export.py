@@ -114,6 +114,6 @@ def export(proof: Proof, out: Path, step: int | None = None) -> None:
 
 
 def export_source(proof: Proof, out: Path) -> None:
-    if not proof.trainer:
+    if not proof.started:
         raise UsageError("only a proof from `polstore run` has a source. See `show --graph`.")
     _export(proof, out, partial(_source, proof), is_folder=True)

@@ -37,9 +37,10 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
         )
     files = attestations.digests((file := checkpoint.read(model)).published)
     inputs = [_named("dataset", dataset.digest) for dataset in proof.datasets]
+    if proof.started:
+        inputs += [_named(f"input {each.path}", each.listing) for each in proof.started.inputs]
     if proof.trainer:
         index, _, words = saved.find(proof, file, model)
-        inputs += [_named(f"input {each.path}", each.listing) for each in proof.trainer.inputs]
     else:
         published = Published(proof, file, model)
         found = published.confirm(Search(published).run())
@@ -77,7 +78,7 @@ def card(proof: dict[str, Any], location: str) -> str:
         where = Address.parse(location)
         options["--model"] = location.removesuffix(f"/{where.path}" if where.path else "")
     given = [f"{name} {shlex.quote(value)}" for name, value in options.items()]
-    if trainer := proof["trainer"]:
+    if trainer := proof["trainer"] or proof["script"]:
         given += ["--rerun", *(f"--input {shlex.quote(i['path'])}" for i in trainer["inputs"])]
     is_explained = trainer or proof["built_from_seed"] or proof["parent"]
     sentences = [

@@ -190,13 +190,14 @@ def _input(proof: Proof, each: t.Input) -> dict[str, Any]:
 def _trainer(proof: Proof, trainer: t.Trainer, *, with_source: bool) -> dict[str, Any]:
     fields = ("folder", "command", "environment", "checkpoints", "outputs", "resume")
     source, last = proof.source.files, proof.links[-1]
+    saved = proof.saved(last).files.values() if proof.trainer else ()
     texts = {name: file.content.decode(errors="replace") for name, file in source.items()}
     return {name: getattr(trainer, name) for name in (*fields, "deterministic")} | {
         "digest": proof.recipe_digest,
         "inputs": [_input(proof, each) for each in trainer.inputs],
         "source_bytes": {name: len(file.content) for name, file in source.items()},
         "machine": msgspec.structs.asdict(proof.machine(last)),
-        "last_files": [file.path for file in proof.saved(last).files.values()],
+        "last_files": [file.path for file in saved],
         **({"source": texts} if with_source else {}),
     }
 
@@ -209,6 +210,7 @@ def summary(
     header, said = proof.header, proof.entry(ledger).statement
     step = None if proof.trainer else proof.links[0].step
     first = models.tensors(proof, step, partial(lazy, proof.store)).values()
+    started = proof.started and _trainer(proof, proof.started, with_source=with_source)
     return {
         "root": proof.root,
         "run": header.name,
@@ -237,5 +239,6 @@ def summary(
             for dataset in proof.datasets
         ],
         "recipe": proof.recipe and _recipe(proof, proof.recipe, listing),
-        "trainer": proof.trainer and _trainer(proof, proof.trainer, with_source=with_source),
+        "trainer": started if proof.trainer else None,
+        "script": started if proof.script else None,
     }

@@ -10,9 +10,9 @@ from polstore.auditor.data import fitting, mismatch
 from polstore.auditor.model.search import Search
 from polstore.auditor.report import claims, remedies
 from polstore.auditor.report.fields import Report
+from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected, first_line
 from polstore.freedom import encoder
-from polstore.judge.brought import Brought
 from polstore.judge.description.reading import undescribed
 from polstore.judge.evidence import Evidence
 from polstore.judge.finders import Finders
@@ -102,6 +102,8 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
         hearing = Hearing(court, root, asked)
         evidence = hearing.run()
         cause = diagnosis.of(hearing.rehearing, progress) if hearing.rehearing else ""
+        if hearing.script is not None:
+            cause = diagnosis.of_script(hearing.script, remedies.leading_cause(evidence))
     ruling = rule(evidence, asked)
     share = None
     with suppress(Inconclusive, Rejected):  # An ancestor that is remembered may be gone by now.

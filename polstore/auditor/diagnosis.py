@@ -9,6 +9,7 @@ from polstore.judge.rehearing import Rehearing
 from polstore.proof import trainers as t
 from polstore.rerun import machine
 from polstore.rerun.intervals import Differs, Outcome, Reruns
+from polstore.rerun.script import OtherBatch, Script
 from polstore.rerun.stage import Failed
 from polstore.store.backend import Progress
 
@@ -87,6 +88,11 @@ def resumes_exactly(reruns: Reruns) -> bool:
     return reruns.through(range(1, 2))[-1].problem is None
 
 
+def _remedy(failure: Failed) -> str:
+    last = "\n".join([*failure.said.splitlines()[-3:], str(failure)])
+    return next((text for pattern, text in _FAILURES.items() if re.search(pattern, last)), "")
+
+
 def _explain(reruns: Reruns, outcome: Outcome, progress: Progress) -> str:
     problem, differences = outcome.problem, _machines(reruns, outcome)
     if isinstance(problem, Differs):
@@ -98,9 +104,7 @@ def _explain(reruns: Reruns, outcome: Outcome, progress: Progress) -> str:
     if outcome.began and not resumes_exactly(reruns):
         return INEXACT_RESUME
     if isinstance(problem, Failed):
-        last = "\n".join([*problem.said.splitlines()[-3:], str(problem)])
-        remedies = (text for pattern, text in _FAILURES.items() if re.search(pattern, last))
-        return " ".join([next(remedies, ""), *differences]).strip()
+        return " ".join([_remedy(problem), *differences]).strip()
     if not isinstance(problem, Differs):
         return ""
     if differences:
@@ -121,3 +125,17 @@ def of(heard: Rehearing, progress: Progress) -> str:
         return _explain(heard.reruns, heard.outcomes[-1], progress)
     except (Inconclusive, Rejected):
         return ""
+
+
+def of_script(script: Script, cause: Inconclusive | Rejected | None) -> str:
+    """The same where the audit of a recorded proof failed for its script."""
+    if not isinstance(cause, Failed | OtherBatch):
+        return ""
+    ours = machine.describe(sys.executable, is_isolated=True)
+    packages = _packages(script.proof.machine(script.proof.links[0]), ours)
+    if isinstance(cause, Failed):
+        return f"{_remedy(cause)} {packages}".strip()
+    return packages or (
+        "The loader may draw without a seed, list its files in another order, or depend on what "
+        "the loop did before. `polstore run --check` shows a prover most of these."
+    )

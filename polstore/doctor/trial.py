@@ -118,7 +118,11 @@ def check(settings: Settings, say: Callable[[str], None], progress: Progress) ->
             report = verify(ending.root, store, progress=progress, all=True, **options)
             proof = Proof(Store.open(store), ending.root)
             sampling = "It saved only one checkpoint, so an audit will rerun all of it."
-            if report and proof.checkpoints().intervals:
+            if proof.script:
+                sampling = (
+                    "The script makes its start and its batches again, so a sample can audit it."
+                )
+            elif report and proof.checkpoints().intervals:
                 progress("Going on from the first checkpoint", 0, 0)
                 sampling = _try_resuming(proof, recording, Options(launcher=settings.launcher))
     if report:

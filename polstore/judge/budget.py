@@ -32,6 +32,7 @@ class Freedom(msgspec.Struct, frozen=True):
 
     `tables` are those of the `numbers` that spell out tensors. `values` is how many of the
     published model's values training changed. `nodes` is the length of the longest proof's traces.
+    `source` are the bits of `structure` in a command and its source, all of them if it `is_source`.
     """
 
     numbers: int = 0
@@ -39,6 +40,7 @@ class Freedom(msgspec.Struct, frozen=True):
     tables: int = 0
     values: int = 0
     nodes: int = 0
+    source: int = 0
     is_source: bool = False
 
     @property
@@ -59,7 +61,9 @@ class Freedom(msgspec.Struct, frozen=True):
         if self.is_source:
             return min(self.numbers, NUMBERS.of(self.values)) + SOURCE.of(self.values)
         for_numbers = min(NUMBERS.of(self.values), NUMBERS.floor + self.numbers - self.tables)
-        return max(for_numbers - self.for_excess_nodes, 0) + self.for_structure
+        total = max(for_numbers - self.for_excess_nodes, 0) + self.for_structure
+        excess = self.source - SOURCE.of(self.values)
+        return min(total, self.bits - excess) if excess > 0 else total
 
     @property
     def within(self) -> bool:

@@ -13,7 +13,6 @@ from polstore.judge.evidence import Exact, Missed, Near, Replayed, WithinDelta
 from polstore.judge.inexact import Inexact
 from polstore.options import Options
 from polstore.proof import documents as d
-from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
 from polstore.recipe import checks, code, devices, kernels
@@ -25,6 +24,7 @@ from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.momentum import Gains
 from polstore.replay.notes import Distances, Interval
 from polstore.replay.trainer import Trainer
+from polstore.rerun.script import Script, batches_of
 from polstore.store import canonical
 from polstore.store.objects import Ref
 
@@ -33,15 +33,6 @@ def _note_losses(result: Interval, replays: Sequence[Replay]) -> None:
     result.overflows = [step for replay in replays for step in replay.overflows]
     finite = [loss for replay in replays for loss in replay.losses if math.isfinite(loss)]
     result.loss = sum(loss / len(finite) for loss in finite) if finite else None
-
-
-def _how_to_be_exact(recorded: d.Environment) -> str:
-    used = f"The prover used torch {recorded.torch} on {recorded.device}"
-    if recorded.switches.get(kernels.BENCHMARK) or (
-        recorded.device != "cpu" and not recorded.switches.get(kernels.STRICT)
-    ):
-        return f"{used} without deterministic=True, so no replay may be exact. Drop --exact."
-    return f"{used} with {recorded.threads} threads; audit on the same, or drop --exact."
 
 
 def _refuse_portable(end: State) -> NoReturn:
@@ -73,13 +64,20 @@ class Terms(NamedTuple):
 class Checker:
     """Replays intervals, and says what each showed."""
 
-    def __init__(self, proof: Proof, options: Options, own: LocalRows | None, terms: Terms) -> None:
+    def __init__(
+        self,
+        proof: Proof,
+        options: Options,
+        own: LocalRows | None,
+        terms: Terms,
+        script: Script | None = None,
+    ) -> None:
         header, self._recipe, graphs, _ = terms.fixed
         self._proof, self._options, self._terms = proof, options, terms
         self.device = devices.for_replay(options.device, header, proof.log(0).environment)
         loaded = code.load(options.recipe) if options.recipe else None
         self._trainer = Trainer(proof.store, header, self._recipe, graphs, self.device, loaded)
-        self._batches = Batches(proof.store, proof.header, proof.datasets, own)
+        self._script, self._batches = script, batches_of(proof, own, script)
         self._inexact = Inexact(proof, self._recipe, terms.seed, terms.gains)
         # The exact replays since the last kept checkpoint, by the index of their interval.
         self._exact: dict[int, Replay] = {}
@@ -149,6 +147,8 @@ class Checker:
             cause = Inconclusive(f"its replay cannot be compared here: {first_line(error)}.")
         self._holding = None
         self._exact.clear()
+        if self._script is not None and (other := self._script.other_batch(index)):
+            return Replayed(index, Missed(other, False), 0, notes)
         is_far = (notes.tolerance_used or 0) > 1 or (notes.error or 0) > tolerance.CAP
         return Replayed(index, Missed(cause, is_far and terms.delta is None), 0, notes)
 
@@ -229,6 +229,6 @@ class Checker:
         if self._options.exact:
             raise Inconclusive(
                 "it is within tolerance but not exact, and you asked for --exact. "
-                + _how_to_be_exact(recorded)
+                + kernels.how_to_be_exact(recorded)
             )
         return outcome

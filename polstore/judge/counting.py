@@ -10,6 +10,7 @@ from polstore.judge.description.recipe import Fixed
 from polstore.judge.description.tensors import Account, Origin
 from polstore.judge.evidence import Counted, Evidence, How
 from polstore.proof import documents as d
+from polstore.proof import seeds
 from polstore.recipe.naming import Naming
 from polstore.recipe.trace.length import distinct_nodes
 from polstore.recipe.way import Way
@@ -17,7 +18,9 @@ from polstore.store.arrays import Array
 
 # The names of some parts.
 INPUTS, LAST_BITS = "batches that no --data vouches for", "the last bits of the steps' numbers"
-PARENTS = "the parent proofs"
+PARENTS, SCRIPT_SEED = "the parent proofs", "the script's seed and threads"
+# The bits that a prover chooses with each new start of a trainer, apart from where.
+THREAD_BITS = 64
 
 
 def published(e: Evidence, recipe: d.Recipe) -> Mapping[frozenset[str], int]:
@@ -46,12 +49,15 @@ def count(
     values: int,
     constants: Mapping[Array, Account],
     fed_bytes: int,
+    source: int,
 ) -> Counted:
-    """`fed_bytes` were given to traces, and are not known to be rows of the auditor's data."""
+    """`fed_bytes` were given to traces, and are not known to be rows of the auditor's data.
+    `source` is the length in bits of a script's description."""
     earlier, parts = (e.parent.freedom, e.parent.parts) if e.parent else (Freedom(), Parts())
     # What a sample had to pay, the other intervals would have too.
     paid = math.ceil(sum(each.paid for each in e.replayed) * e.intervals / max(len(e.replayed), 1))
     sizes = Counter({PARENTS: earlier.numbers, INPUTS: 8 * fed_bytes, LAST_BITS: paid})
+    sizes[SCRIPT_SEED] = (seeds.TRAINER_BITS + THREAD_BITS) * bool(e.script)
     numbers = sizes.total() + sum(each.numbers for each in lengths)
     for each in lengths:
         sizes.update(each.sizes)
@@ -59,9 +65,10 @@ def count(
     in_start = {a: each.source for a, each in constants.items() if each.origin == Origin.CHECKPOINT}
     freedom = Freedom(
         numbers,
-        earlier.structure + sum(each.structure for each in lengths),
+        earlier.structure + source + sum(each.structure for each in lengths),
         earlier.tables + sizes[CONSTANTS] + sizes[SET_BY_HAND],
         values,
         max(earlier.nodes, distinct_nodes(fixed.graphs, Naming(fixed.recipe, in_start.get))),
+        earlier.source + source,
     )
     return Counted(freedom, sizes, parts)

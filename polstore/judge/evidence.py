@@ -65,6 +65,7 @@ class How(Enum):
     SEED = "seed"
     PARENT = "parent"
     BASE = "base"
+    SCRIPT = "source"
     STATISTICAL = "statistical"
     FILL = "fill"
     LITERAL = "literal"
@@ -118,11 +119,13 @@ class Fed(Fact, frozen=True):
     """What the batches are bound to. Each replayed one is checked when it is fetched.
 
     They may all be rows of the auditor's own dataset, or of one that the auditor's provider signed.
+    Those that are `loaded` come from the script, on the auditor's inputs, and count as their own.
     The order `ties_to_signer` if another key's would give other batches.
     """
 
     batches: int
     unbound: int
+    loaded: int
     datasets: tuple[str, ...]
     is_own: bool
     is_endorsed: bool
@@ -209,7 +212,8 @@ class SourceRan(Fact, frozen=True):
 
 
 class Tie(Fact, frozen=True):
-    """Of the model's trained values, so many differ in the first checkpoint with another seed."""
+    """Of the model's trained values, so many differ in the first checkpoint with another seed.
+    For a script these may instead be its first steps, and those that were fed other rows."""
 
     trained: int
     differing: int
@@ -243,6 +247,8 @@ class Evidence(Fact, frozen=True):
     counted: Counted | None = None
     # What a trainer's proof has in place of a recipe, a start and batches.
     source: SourceRan | None = None
+    # A recorded proof's script gave its start, its constants or its batches.
+    script: SourceRan | None = None
     tie: Tie | None = None
     # For the report.
     log_key: str | None = None

@@ -4,15 +4,16 @@ docs/auditing.md, from top to bottom."""
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
 from polstore import limits
+from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected, UsageError, first_line
 from polstore.files.records import Records
 from polstore.judge import counting, ledger, memory, recipes, start, steering, tables
-from polstore.judge.brought import Brought
 from polstore.judge.budget import NUMBERS
 from polstore.judge.checker import Checker, Terms
 from polstore.judge.choice import plan
@@ -20,21 +21,31 @@ from polstore.judge.choice.retention import Retention
 from polstore.judge.description import recipe, steps
 from polstore.judge.description.reading import Length, Parts, Reading
 from polstore.judge.description.tensors import Item, Origin, Shelf
-from polstore.judge.evidence import Evidence, Missed, Near, Objection, RecipeAccepted, Replayed
+from polstore.judge.evidence import (
+    Evidence,
+    How,
+    Missed,
+    Near,
+    Objection,
+    RecipeAccepted,
+    Replayed,
+    Tie,
+)
 from polstore.judge.finders import Finders
 from polstore.judge.model import Published
 from polstore.judge.paper import Paper
-from polstore.judge.rehearing import Rehearing
+from polstore.judge.rehearing import Rehearing, agreed, require_sealed
 from polstore.judge.survey import Survey
 from polstore.ledger import pins
 from polstore.options import Options
-from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
 from polstore.recipe import roles
 from polstore.recipe.way import Way
 from polstore.replay import momentum
 from polstore.replay.runs import runs_for
+from polstore.rerun import reseeding
+from polstore.rerun.script import Script, batches_of
 from polstore.rerun.setup import Grounds
 from polstore.store.backend import Progress
 from polstore.store.objects import Store
@@ -65,6 +76,7 @@ class Hearing:
 
     proof: Proof
     rehearing: Rehearing | None = None
+    script: Script | None = None
 
     def __init__(self, court: Court, root: str, asked: Options, depth: int = 0) -> None:
         self._court, self._finders, self._asked, self._depth = court, court.finders, asked, depth
@@ -72,6 +84,7 @@ class Hearing:
         self.own: LocalRows | None = None
         self._table_reading = tables.TableReading()
         self._lengths: list[Length] = []
+        self._source_bits = 0
 
     def _note(self, **facts: Any) -> None:
         self.evidence = replace(self.evidence, **facts)
@@ -112,6 +125,8 @@ class Hearing:
             pass
         finally:
             self._court.store.stop_prefetching()
+            if self.script is not None:
+                self.script.close()
         memory.remember(self.evidence, self._asked, self._court.brought.bases_digest)
         return self.evidence
 
@@ -172,8 +187,10 @@ class Hearing:
             self._check_parent(proof.header.parent)
         first = start.in_order(signed.recipe, proof.checkpoint(proof.links[0]))
         data = [Item(recipes.DATA, raw) for raw in (self.own.columns if self.own else ())]
+        if (script := self._start_script()) is not None:
+            data += [Item(recipes.SCRIPT, raw) for raw in script.constants(signed.constants)]
         shelves = {
-            Origin.AUDITOR: Shelf([*brought.base_tensors(), *data]),
+            Origin.AUDITOR: Shelf([*starmap(Item, brought.base_tensors()), *data]),
             Origin.CHECKPOINT: Shelf(Item.stored(proof.store, *item) for item in first.items()),
         }
         described = self._finders.recipe(signed, proof.store, shelves, self._inherited)
@@ -183,6 +200,18 @@ class Hearing:
         is_older = asked.recipe_digest not in (None, proof.recipe_digest)
         bases = recipes.bases_held(self._fixed, self._constants)
         self._note(recipe=RecipeAccepted(is_older, bases))
+
+    def _start_script(self) -> Script | None:
+        """A proof that stores its batches can be audited without its script too."""
+        proof, court, trainer = self.proof, self._court, self.proof.started
+        if trainer and (self._asked.rerun or self._survey.loaded):
+            require_sealed(proof, trainer)
+            court.progress("Running the script up to its first batch", 0, 0)
+            given = agreed(proof, trainer, self._asked, court.brought, court.grounds)
+            self.script = Script(given.setup, given.seed, proof)
+            self._source_bits = 8 * len(given.description)
+            self._note(script=given.ran(is_own=bool(self._asked.source)))
+        return self.script
 
     @property
     def _inherited(self) -> Parts:
@@ -214,7 +243,8 @@ class Hearing:
         with self._step("Explaining the start"):
             self._explain_start()
         with self._step():
-            self._note(fed=self._survey.fed(asked, self.own, self._table_reading.words))
+            words, has_script = self._table_reading.words, self.script is not None
+            self._note(fed=self._survey.fed(asked, self.own, words, has_script=has_script))
         with self._step():
             self._note(no_copying=recipes.no_copying(fixed, self._constants))
         parent, explained = self.evidence.parent, self.evidence.start
@@ -237,11 +267,13 @@ class Hearing:
             if back and not e.parent.is_all_replayed:
                 back, remedy = 0, start.earlier_remedy(parent.links[-1 - back].step)
             shelves[Origin.CHECKPOINT] = start.inheritance(parent, back)
-        shelves[Origin.AUDITOR] = Shelf(self._court.brought.base_tensors())
+        shelves[Origin.AUDITOR] = Shelf(starmap(Item, self._court.brought.base_tensors()))
         outline = start.outline(fixed.recipe, proof.checkpoint(proof.links[0]), back)
         described = self._finders.start(fixed, outline, left, proof.store, shelves, self._inherited)
         reading = Reading("the start", described, self._inherited)
         links = checked.from_description(reading, outline, shelves)
+        if self.script is not None:
+            checked.from_script(self.script.start())
         if self._asked.base and left and not (e.parent or links or e.recipe.bases):
             raise Inconclusive(
                 "the first checkpoint shares no weights with your --base, so the run did not start "
@@ -288,13 +320,17 @@ class Hearing:
         inexact = {r.index: r.outcome for r in e.replayed if isinstance(r.outcome, Near)}
         self._note(steering=steering.of(inexact, chosen.chances))
         fed_bytes = 0 if self.own or (e.fed and e.fed.is_endorsed) else survey.traced_bytes
-        lengths, constants = self._lengths, self._constants
-        self._note(counted=counting.count(e, self._fixed, lengths, values, constants, fed_bytes))
+        lengths, constants, given = self._lengths, self._constants, (fed_bytes, self._source_bits)
+        self._note(counted=counting.count(e, self._fixed, lengths, values, constants, *given))
+        if self.script is not None and e.start and not e.is_tied_to_signer:
+            self._court.progress("Running the script with another seed", 0, 0)
+            made = {key for key, how in e.start.how.items() if how == How.SCRIPT}
+            self._note(tie=Tie(*reseeding.of_script(self.script, made, seed)))
 
     def _decode_steps(self, runs: list[list[int]]) -> steps.Steps:
         proof, table = self.proof, self._survey.table
         logs = {index: partial(proof.log, index) for run in runs for index in run}
-        batches = Batches(proof.store, proof.header, proof.datasets, self.own)
+        batches = batches_of(proof, self.own, self.script)
         described = self._finders.steps(self._signed, table, logs, batches, self._inherited)
         with Reading("the steps", described, self._inherited) as reading:
             decoded = steps.Steps(reading, self._fixed.header, table)
@@ -307,7 +343,8 @@ class Hearing:
         if court.cluster:
             results = court.cluster(self.proof, self._asked, self._table_reading, terms, runs)
         else:
-            results = Checker(self.proof, self._asked, self.own, terms).check_runs(runs)
+            checker = Checker(self.proof, self._asked, self.own, terms, self.script)
+            results = checker.check_runs(runs)
         try:
             with closing(results):
                 for each in results:

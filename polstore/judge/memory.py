@@ -49,7 +49,8 @@ def summary(e: Evidence, asked: Options) -> Verified | None:
     if not (grade and e.signed and e.start and e.counted):
         return None
     line = (Ancestor(e.root, e.signed.signer, e.signed.step), *(e.parent.line if e.parent else ()))
-    bases = tuple(dict.fromkeys((*e.start.bases, *(e.parent.bases if e.parent else ()))))
+    holders = (each for each in (e.start, e.script, e.parent) if each)
+    bases = tuple(dict.fromkeys(name for each in holders for name in each.bases))
     freedom = e.counted.freedom
     parts = e.counted.parts if freedom.within else Parts()
     return Verified(

@@ -15,8 +15,8 @@ from polstore.recipe.tensors import CPU, read_tensor
 from polstore.recipe.trace import intrusion
 from polstore.store.arrays import Array
 
-# Stands for the auditor's dataset, beside the names of their bases.
-DATA = "--data"
+# These stand for the auditor's dataset and for a script's tensors, beside the names of their bases.
+DATA, SCRIPT = "--data", "the script"
 
 
 class OtherRecipe(Rejected):
@@ -47,7 +47,7 @@ def accepted(proof: Proof, asked: Options) -> Fixed:
 def bases_held(fixed: Fixed, constants: Mapping[Array, Account]) -> tuple[str, ...]:
     accounts = (constants[array] for graph in fixed.graphs for array in graph.constants)
     names = (each.source for each in accounts if each.origin == Origin.AUDITOR)
-    return tuple(name for name in dict.fromkeys(names) if name != DATA)
+    return tuple(name for name in dict.fromkeys(names) if name not in (DATA, SCRIPT))
 
 
 def no_copying(fixed: Fixed, constants: Mapping[Array, Account]) -> Holds:

@@ -1,17 +1,18 @@
 """The checks for a proof from `polstore run`. `Rehearing.run` is the list of steps in
 docs/any-trainer.md. It follows the check of the ledger, and its facts go to the same verdict."""
 
-import random
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import pairwise
+from typing import NamedTuple
 
+from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected
 from polstore.files import saved, state_dicts
 from polstore.forms import saved as saved_models
 from polstore.judge import steering
-from polstore.judge.brought import Brought
 from polstore.judge.budget import Freedom
 from polstore.judge.choice import plan
+from polstore.judge.counting import THREAD_BITS
 from polstore.judge.description.reading import Parts
 from polstore.judge.evidence import Counted, Exact, Missed, ModelIs, Replayed, SourceRan, Tie
 from polstore.judge.recipes import OtherRecipe
@@ -23,12 +24,51 @@ from polstore.recipe.way import Way
 from polstore.replay.notes import Interval, Point
 from polstore.replay.runs import contiguous
 from polstore.rerun import reseeding, roles, setup
+from polstore.rerun.inputs import Local
 from polstore.rerun.intervals import Outcome, Reruns
 from polstore.rerun.job import Job
 from polstore.store.backend import Progress
+from polstore.store.canonical import digest_of
 
-# The bits that a prover chooses with each new start of the trainer, apart from where.
-_THREAD_BITS = 64
+
+class Agreed(NamedTuple):
+    """The auditor has agreed to a rerun, and has `copies` of all inputs. It gets only what was
+    decoded from the `description`, and a `seed` that derives from the signer and the source."""
+
+    setup: setup.Setup
+    seed: int
+    description: bytes
+    copies: Mapping[str, Local]
+
+    def ran(self, *, is_own: bool, loose: tuple[str, ...] = ()) -> SourceRan:
+        is_confined = self.setup.asked.sandbox == "bubblewrap"
+        inputs = {path: local.given for path, local in self.copies.items()}
+        bases = tuple(local.given for local in self.copies.values() if local.has_tensors)
+        return SourceRan(is_own, is_confined, inputs, bases, loose)
+
+
+def require_sealed(proof: Proof, trainer: t.Trainer) -> None:
+    seals = {*trainer.seals}
+    if any(t.seal(name, file) not in seals for name, file in proof.source.files.items()):
+        raise Rejected("the source is not the one that the run's seed derives from.")
+
+
+def agreed(
+    proof: Proof, trainer: t.Trainer, asked: Options, brought: Brought, grounds: setup.Grounds
+) -> Agreed:
+    if not asked.rerun:
+        raise Inconclusive(setup.asking_for_consent(proof, trainer))
+    copies = setup.matched(proof, trainer, brought.inputs)
+    if asked.source:
+        job = setup.own_job(trainer, asked, grounds.hidden)
+        description = setup.provers_arguments(trainer, asked).encode()
+    else:
+        description = Job.of(trainer, proof.source).described()
+        job = Job.decoded(description)
+    made = setup.make(job, copies, brought.inputs, grounds, asked)
+    seed = seeds.for_trainer(proof.header.signer, digest_of(trainer))
+    paths = (each.path for each in trainer.inputs)
+    return Agreed(made, seed, description, dict(zip(paths, copies, strict=True)))
 
 
 class Rehearing:
@@ -61,7 +101,7 @@ class Rehearing:
         chosen = plan.for_reruns(inner, len(between.links), self.proof.intervals, seed)
         self._note(plan=chosen, curve=tuple(curve))
         if self._rerun(reruns, contiguous(chosen.chosen)):
-            other = random.Random(seed).randrange(1, 2**seeds.TRAINER_BITS) ^ reruns.seed
+            other = reseeding.another(reruns.seed, seed)
             self._progress("Running the first interval with another seed", 0, 0)
             found = reseeding.measure(reruns, way, other)
             self._note(tie=Tie(*found), steering=steering.of({}, {}))
@@ -70,9 +110,7 @@ class Rehearing:
 
     def _check_documents(self) -> None:
         """1. The source was fixed before the seed, and the outputs are there, whole."""
-        proof, seals = self.proof, {*self._trainer.seals}
-        if any(t.seal(name, file) not in seals for name, file in proof.source.files.items()):
-            raise Rejected("the source is not the one that the run's seed derives from.")
+        require_sealed(proof := self.proof, self._trainer)
         if not proof.intervals or proof.links[0].step or not all(x.kept for x in proof.links):
             raise Rejected("the proof has no checkpoint, or withholds some, as no trainer's does.")
         if self._asked.recipe_digest not in (None, proof.recipe_digest):
@@ -93,19 +131,10 @@ class Rehearing:
 
     def _prepare(self, grounds: setup.Grounds) -> Reruns:
         """3. The auditor agrees, and has every input. A rerun gets only what was decoded."""
-        proof, trainer, asked = self.proof, self._trainer, self._asked
-        if not asked.rerun:
-            raise Inconclusive(setup.asking_for_consent(proof, trainer))
-        self._copies = setup.matched(proof, trainer, self._brought.inputs)
-        if asked.source:
-            job = setup.own_job(trainer, asked, grounds.hidden)
-            self._description = setup.provers_arguments(trainer, asked).encode()
-        else:
-            self._description = Job.of(trainer, proof.source).described()
-            job = Job.decoded(self._description)
+        proof = self.proof
+        self._agreed = agreed(proof, self._trainer, self._asked, self._brought, grounds)
         saved.require_whole(proof.store, proof.checkpoint(proof.links[-1]))
-        made = setup.make(job, self._copies, self._brought.inputs, grounds, asked)
-        return Reruns(proof, made, seeds.for_trainer(proof.header.signer, proof.tip.trainer))
+        return Reruns(proof, self._agreed.setup, self._agreed.seed)
 
     def _rerun(self, reruns: Reruns, runs: list[range]) -> bool:
         """4. Each chosen interval gives the next checkpoint. Returns whether all did."""
@@ -122,21 +151,14 @@ class Rehearing:
         self._note(replayed=tuple(replayed))
         if any(each.problem for each in self.outcomes):
             return False
-        copies = zip(self._trainer.inputs, self._copies, strict=True)
-        ran = SourceRan(
-            is_own=bool(asked.source) and not (self._description and reruns.has_resumed),
-            is_confined=asked.sandbox == "bubblewrap",
-            inputs={wanted.path: local.given for wanted, local in copies},
-            bases=tuple(local.given for local in self._copies if local.has_tensors),
-            loose=self.outcomes[-1].loose,
-        )
-        self._note(source=ran)
+        is_own = bool(asked.source) and not (self._agreed.description and reruns.has_resumed)
+        self._note(source=self._agreed.ran(is_own=is_own, loose=self.outcomes[-1].loose))
         return True
 
     def _count(self, values: int) -> None:
         """6. The prover chose the job, one seed among all, and where to start the trainer again."""
         launches = [self.proof.saved(link).launch for link in self.proof.links[1:]]
         starts = 1 + sum(one != following for one, following in pairwise(launches))
-        numbers = seeds.TRAINER_BITS + starts * (self.proof.intervals.bit_length() + _THREAD_BITS)
-        freedom = Freedom(numbers, 8 * len(self._description), values=values, is_source=True)
+        numbers = seeds.TRAINER_BITS + starts * (self.proof.intervals.bit_length() + THREAD_BITS)
+        freedom = Freedom(numbers, 8 * len(self._agreed.description), values=values, is_source=True)
         self._note(counted=Counted(freedom, {}, Parts()))

@@ -1,7 +1,7 @@
 """Checks where a proof's first checkpoint came from."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from polstore.proof.reader import Proof
 from polstore.recipe import portable, start, statistics
 from polstore.recipe.naming import Naming
 from polstore.recipe.tensors import CPU, as_numbers, from_raw, read_tensor, to_raw, torch_dtype
-from polstore.store.arrays import Array, Raw, lazy, make_arrays
+from polstore.store.arrays import Array, Raw, holds, lazy, make_arrays
 from polstore.store.canonical import encode
 from polstore.store.dtypes import DTYPES
 
@@ -198,6 +198,16 @@ class Start:
                     reading.attach(SET_BY_HAND, 0 if is_described else array.nbytes)
                     self._explain(key, How.FILL)
         return links
+
+    def from_script(self, made: Sequence[Raw]) -> None:
+        """Tensors go by their place in the model, since their names are the prover's choice."""
+        keys = [slot.key for slot in self._recipe.tensors if not slot.same_as]
+        for key, raw in zip(keys, made, strict=True) if len(made) == len(keys) else ():
+            if (array := self.left.get(key)) and raw[:2] == (array.dtype, array.shape):
+                is_same = holds(array, raw)
+                if is_same or is_close(from_raw(raw), self._tensor(array)):
+                    self.rounded |= not is_same
+                    self._explain(key, How.SCRIPT)
 
     def _begins_as_its_weight(self, key: str) -> bool:
         """Some optimizers begin with a copy of each weight, which that weight then explains."""

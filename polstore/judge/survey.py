@@ -27,7 +27,9 @@ class Survey:
         self.steps = self.traced_bytes = 0
         self._breaks: list[str] = []
         self._updates: list[tuple[int, d.Update]] = []
-        self._batches = self._unbound = self._skipped = self._step_rows = 0
+        self._batches = self._unbound = self._skipped = self._step_rows = self.loaded = 0
+        # For each of the script's loaders and rank: the epoch and the place of its last batch.
+        self._places: dict[tuple[int, int], tuple[int, int]] = {}
         self._has_scalars = False
         self._disorders: set[Disorder] = set()
         self._used: set[int] = set()
@@ -61,8 +63,14 @@ class Survey:
         """A run may skip ahead in its order. The description of its steps pays for each skip."""
         source, rows, datasets = each.batch.source, each.batch.rows, self._proof.datasets
         self._batches += 1
-        self.traced_bytes += each.batch.nbytes if isinstance(each, d.Feed) else 0
         self._has_scalars |= bool(each.batch.scalars)
+        if loaded := each.batch.loaded:
+            self.loaded, whose = self.loaded + 1, (loaded.loader, each.rank)
+            if (loaded.epoch, loaded.place) < self._places.get(whose, (0, 0)):
+                self._disorders.add(Disorder.REPEATED)
+            self._places[whose] = loaded.epoch, loaded.place
+            return
+        self.traced_bytes += each.batch.nbytes if isinstance(each, d.Feed) else 0
         if source is None or source.dataset >= len(datasets):
             self._unbound += 1
         else:
@@ -106,18 +114,21 @@ class Survey:
             raise Inconclusive(self._breaks[0])
         return Holds()
 
-    def fed(self, asked: Options, own: LocalRows | None, words: str) -> Fed:
+    def fed(self, asked: Options, own: LocalRows | None, words: str, *, has_script: bool) -> Fed:
         used = [self._proof.datasets[index] for index in sorted(self._used)]
         digests = tuple(dataset.digest for dataset in used)
         is_bound, provider = bool(self._batches) and not self._unbound, asked.data_signer
-        found = self._disorders if self._batches else {Disorder.EMPTY}
+        found = self._disorders if self._batches or has_script else {Disorder.EMPTY}
         disorder = next((each for each in Disorder if each in found), None)
         return Fed(
             self._batches,
             self._unbound,
+            self.loaded,
             digests,
-            is_own=is_bound and own is not None and digests == (own.digest,),
+            is_own=(has_script and self.loaded == self._batches)
+            or (is_bound and own is not None and digests == (own.digest,)),
             is_endorsed=is_bound
+            and not self.loaded
             and provider is not None
             and all(endorsements.is_endorsed(self._proof.store, x, provider) for x in digests),
             disorder=disorder,

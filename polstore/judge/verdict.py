@@ -17,6 +17,7 @@ class Need(Enum):
     # For `verified`
     NO_DOUBT = auto()
     ALL_CHECKS = auto()
+    SCRIPT = auto()
     MODEL = auto()
     PARENT = auto()
     STRICT_START = auto()
@@ -64,6 +65,7 @@ def _for_verified(e: Evidence, asked: Options) -> dict[Need, object]:
     return {
         Need.NO_DOUBT: not e.objections,
         Need.ALL_CHECKS: None not in checks,
+        Need.SCRIPT: not (e.fed and e.fed.loaded) or e.script,
         Need.MODEL: not asked.model or e.model,
         Need.PARENT: e.signed and (not e.signed.parent or e.parent),
         Need.STRICT_START: not asked.strict or not e.is_statistical,
@@ -88,15 +90,17 @@ def is_tight(near: Near) -> bool:
 
 def _for_bound(e: Evidence, asked: Options) -> dict[Need, object]:
     assert e.counted and e.steering
-    always = {
+    always: dict[Need, object] = {
         Need.TIED_TO_SIGNER: e.is_tied_to_signer,
         Need.SMALL_FREEDOM: e.counted.freedom.within,
         Need.OUR_POLICY: not asked.by_the_paper,
         Need.PROGRESS_RULE: e.met_the_progress_rule,
     }
+    # Code that is not confined could read the answers.
+    if ran := e.source or e.script:
+        always[Need.CONFINED] = ran.is_confined or ran.is_own
     if e.source:
-        # Code that is not confined could read the answers.
-        return always | {Need.CONFINED: e.source.is_confined or e.source.is_own}
+        return always
     assert e.start and e.fed
     inexact = [each.outcome for each in e.replayed if isinstance(each.outcome, Near)]
     return always | {

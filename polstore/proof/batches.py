@@ -1,6 +1,6 @@
 """Fetching the batches that a log names, and checking them against what it says of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from polstore.errors import Inconclusive, Missing, Rejected
 from polstore.proof import data
@@ -14,8 +14,13 @@ class NotOwn(Inconclusive):
     """A batch is not made of rows of the auditor's data."""
 
 
+def _not_stored(each: Fed) -> list[Raw]:
+    raise Inconclusive("its batches are not stored, and only the run's script can make them again.")
+
+
 class Batches:
-    """`own` is the auditor's copy of the data. `private` is the prover's store of withheld data."""
+    """`own` is the auditor's copy of the data. `private` is the prover's store of withheld data.
+    `load` gives the batches that a script's loaders made."""
 
     def __init__(
         self,
@@ -24,9 +29,10 @@ class Batches:
         datasets: Sequence[Dataset],
         own: data.LocalRows | None = None,
         private: Store | None = None,
+        load: Callable[[Fed], list[Raw]] = _not_stored,
     ) -> None:
         self._public, self._header, self._datasets, self._own = store, header, datasets, own
-        self._store = private or store
+        self._store, self._load = private or store, load
         self._kept = header.keep_data or private is not None
         self._tables = [data.StoredRows(store, dataset).table for dataset in datasets]
         self._rows = [data.StoredRows(self._store, dataset) for dataset in datasets]
@@ -41,7 +47,7 @@ class Batches:
         for each in passes:
             if each.batch.source:
                 wanted.setdefault(each.batch.source.dataset, []).extend(self._indices(each))
-            elif self._kept:
+            elif self._kept and not each.batch.loaded:
                 refs.append(Ref(each.batch.digest, each.batch.nbytes))
         for dataset, rows in wanted.items():
             refs += self._tables[dataset].refs_for(rows)
@@ -85,6 +91,8 @@ class Batches:
 
     def fetch(self, each: Fed) -> list[Raw]:
         """The batch's tensors, which match its digest, its dataset and the auditor's data."""
+        if each.batch.loaded:
+            return self._load(each)
         batch, table = each.batch, self.row_table(each)
         columns = self._columns(each, table)
         tensors = data.arrange(batch, columns) if table is not None else columns

@@ -1,8 +1,10 @@
 """Datasets and batches as bytes: their digests, and finding a logged batch's rows again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice, permutations, product
+
+from blake3 import blake3
 
 from polstore import _native
 from polstore.errors import Damaged
@@ -61,6 +63,17 @@ def joined(tensors: Sequence[Raw]) -> Piece:
     data = b"".join(tensor.whole() for tensor in tensors)
     widths = [DTYPES[tensor.dtype].width for tensor in sorted(tensors, key=lambda t: t.nbytes)]
     return Piece(data, len(data), widths[-1] if widths else 1)
+
+
+def tensor_digest(tensor: Raw) -> str:
+    """Of its type, its shape and its bytes."""
+    about = f"{tensor.dtype} {' '.join(map(str, tensor.shape))}\n".encode()
+    return blake3(about).update(tensor.whole()).hexdigest()
+
+
+def loaded_digest(tensors: Iterable[str]) -> str:
+    """That of a batch which a script's loader made, from the digests of its tensors."""
+    return blake3(" ".join(tensors).encode()).hexdigest()
 
 
 def split(batch: Batch, data: memoryview) -> list[Raw]:

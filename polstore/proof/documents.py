@@ -183,10 +183,21 @@ class Chosen(Document, frozen=True, tag="chosen"):
     indices: tuple[Count, ...]
 
 
+class Loaded(Document, frozen=True):
+    """The batch at that place of an epoch of one of the script's loaders. `picks` says which of its
+    tensors were fed."""
+
+    loader: Annotated[int, Meta(ge=0, le=limits.LOADERS)]
+    epoch: Count
+    place: Count
+    picks: tuple[Count, ...]
+
+
 class Batch(Document, frozen=True):
     """`digest` covers the tensors' bytes, joined. Without a `source`, it names a chunk of them.
 
     `row_table` names a chunk of row digests, by which an auditor finds a withheld batch's rows.
+    One that was `loaded` is not stored, and its `digest` covers the digests of its tensors.
     """
 
     digest: Digest
@@ -194,6 +205,7 @@ class Batch(Document, frozen=True):
     scalars: Annotated[tuple[Array, ...], Meta(max_length=limits.BATCH_SCALARS)] = ()
     source: Ordered | Chosen | None = None
     row_table: Digest | None = None
+    loaded: Loaded | None = None
 
     def __post_init__(self) -> None:
         if self.nbytes > limits.BATCH_BYTES:
@@ -204,6 +216,10 @@ class Batch(Document, frozen=True):
             raise ValueError("a batch that is not made of rows names some")
         if isinstance(self.source, Chosen) and len(self.source.indices) != self.rows:
             raise ValueError("a batch has more or fewer rows than indices")
+        if self.loaded and (self.source or self.row_table):
+            raise ValueError("a batch comes both from a loader and from a dataset")
+        if self.loaded and not 0 < len(self.loaded.picks) == len(self.tensors):
+            raise ValueError("a batch has more or fewer tensors than it picks from its loader")
 
     @property
     def nbytes(self) -> int:
@@ -436,13 +452,19 @@ class Tip(Document, frozen=True, tag="proof"):
     final: bool = False
     resume: Digest | None = None
     trainer: Digest | None = None
+    script: Digest | None = None
     source: Digest | None = None
 
     def __post_init__(self) -> None:
-        if bool(self.trainer) != bool(self.source) or (self.trainer and self.recipe):
-            raise ValueError("a proof with a trainer has a source, and no recipe")
-        if bool(self.trainer) != (self.format == trainers.FORMAT):
-            raise ValueError(f"a proof has a trainer in format {trainers.FORMAT}, and in no other")
+        if self.trainer and (self.recipe or self.script):
+            raise ValueError("a proof with a trainer has no recipe and no script")
+        was_run = bool(self.trainer or self.script)
+        if was_run != bool(self.source):
+            raise ValueError("a proof has a source if it has a trainer or a script, and only then")
+        if was_run != (self.format == trainers.FORMAT):
+            raise ValueError(
+                f"a proof has a trainer or a script in format {trainers.FORMAT}, and in no other"
+            )
 
 
 class Envelope(Document, frozen=True, tag="sealed"):

@@ -74,6 +74,7 @@ class Need(NamedTuple):
                 yield from self._document(document.recipe, d.Recipe)
                 yield from self._document(document.resume, d.Resume, step=document.links[-1].step)
                 yield from self._document(document.trainer, t.Trainer)
+                yield from self._document(document.script, t.Script)
                 yield from self._document(document.source, t.Source)
                 for digest in document.datasets:
                     yield from self._document(digest, d.Dataset)
@@ -88,6 +89,9 @@ class Need(NamedTuple):
                     yield from self._document(digest, d.Graph)
             case d.Start() | d.Graph():
                 yield from self._chunks(document.constants)
+            case t.Script():
+                yield from self._document(document.trainer, t.Trainer)
+                yield from self._document(document.machine, t.Machine)
             case t.Trainer():
                 for given in document.inputs:
                     yield from self._document(given.listing, t.Listing)
@@ -106,7 +110,7 @@ class Need(NamedTuple):
                     yield from self._document(
                         each.state, d.Checkpoint, step=each.step, optional=True
                     )
-                for batch in (fed.batch for fed in document.fed):
+                for batch in (fed.batch for fed in document.fed if not fed.batch.loaded):
                     if not (self.keep_data and batch.source):
                         ref = Ref(batch.digest, batch.nbytes)
                         yield Need(self.store, ref, optional=not self.keep_data)

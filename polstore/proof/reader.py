@@ -139,8 +139,17 @@ class Proof:
 
     @cached_property
     def trainer(self) -> t.Trainer | None:
-        """Only a proof from `polstore run` has one."""
+        """Only a proof that holds a trainer's own checkpoints has one."""
         return self.store.document(self.tip.trainer, t.Trainer) if self.tip.trainer else None
+
+    @cached_property
+    def script(self) -> t.Script | None:
+        return self.store.document(self.tip.script, t.Script) if self.tip.script else None
+
+    @cached_property
+    def started(self) -> t.Trainer | None:
+        """What `polstore run` started, whether that saved checkpoints or called `record`."""
+        return self.store.document(self.script.trainer, t.Trainer) if self.script else self.trainer
 
     @cached_property
     def source(self) -> t.Source:
@@ -152,7 +161,7 @@ class Proof:
         return saved
 
     def machine(self, link: d.Link) -> t.Machine:
-        return self.store.document(self.saved(link).machine, t.Machine)
+        return self.store.document((self.script or self.saved(link)).machine, t.Machine)
 
     @cached_property
     def graphs(self) -> list[d.Graph]:
@@ -164,14 +173,14 @@ class Proof:
 
     @property
     def recipe_digest(self) -> str | None:
-        """Of the recipe and the constructors, without what differs between two runs of them."""
-        if self.trainer:
+        """Of the recipe, the constructors and the source, without what differs between two runs."""
+        parts: list[Any] = []
+        if self.tip.recipe:
+            parts += [self.tip.recipe, [replace(s, nonce=0, generator="") for s in self.starts]]
+        if self.started:
             files = {name: file.content for name, file in self.source.files.items()}
-            return canonical.digest_of([replace(self.trainer, seals=()), files])
-        if self.tip.recipe is None:
-            return None
-        starts = [replace(start, nonce=0, generator="") for start in self.starts]
-        return canonical.digest_of([self.tip.recipe, starts])
+            parts += [replace(self.started, seals=()), files]
+        return canonical.digest_of(parts) if parts else None
 
     @cached_property
     def datasets(self) -> list[d.Dataset]:

@@ -8,6 +8,8 @@ from nacl.pwhash import argon2id
 from numpy.typing import NDArray
 
 TRAINER_BITS = 31
+# Stands for the signer in the seeds of a script's loaders, which derive from its own seed alone.
+SCRIPT = "script"
 _PASSES, _MEMORY = 3, 128 << 20
 
 
@@ -35,6 +37,13 @@ def for_traced_draw(signer: str, nonce: int, step: int, stream: int, position: i
 
 def for_loader(signer: str, nonce: int, epoch: int, rank: int, batch: int) -> int:
     return _seed("loader", signer, nonce, epoch, rank, batch)
+
+
+def for_adopted(
+    signer: str, nonce: int, loader: int, epoch: int, rank: int, purpose: str, place: int
+) -> int:
+    """For the draws of a user's own loader."""
+    return _seed("adopted", signer, nonce, loader, epoch, rank, purpose, place)
 
 
 @lru_cache(maxsize=16)

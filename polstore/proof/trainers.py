@@ -1,6 +1,7 @@
 """The documents of a proof that `polstore run` made. They belong to format 3.
 
-Such a proof has a trainer where others have a recipe, and saved files where others have logs.
+Such a proof has a trainer where others have a recipe, and saved files where others have logs. If
+the trainer records itself, the proof is an ordinary one that also has a script.
 """
 
 from pathlib import PurePosixPath
@@ -97,6 +98,13 @@ class Machine(Document, frozen=True):
     cores: Threads
     threads: dict[Variable, Threads] = {}  # noqa: RUF012 (msgspec copies empty defaults)
     gpus: tuple[Name, ...] = ()
+
+
+class Script(Document, frozen=True):
+    """A trainer that called `record`. It can make the run's start and batches again."""
+
+    trainer: Digest
+    machine: Digest
 
 
 class File(Document, frozen=True):

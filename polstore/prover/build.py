@@ -128,7 +128,7 @@ def put_starts(
     recipe: d.Recipe,
     first: Mapping[str, Array],
     *,
-    has_parent: bool = False,
+    is_explained_otherwise: bool = False,
     is_portable: bool = False,
 ) -> tuple[str, ...]:
     """Store how `build` made the model, for the tensors in `first` that are as it left them."""
@@ -149,7 +149,7 @@ def put_starts(
     except Inconclusive as problem:
         warnings.warn(f"polstore: the start is not recorded, because {problem}", stacklevel=2)
         return ()
-    if changed and not has_parent:
+    if changed and not is_explained_otherwise:
         warnings.warn(
             f"polstore: {len(changed)} tensors, such as {changed[0]}, changed after "
             "polstore.build. Initialise them inside its factory; or, if they were loaded, an audit "

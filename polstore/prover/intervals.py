@@ -14,6 +14,7 @@ from polstore.prover.alarms import Alarms
 from polstore.prover.observe.live import LiveStep, LiveTrace
 from polstore.prover.observe.observer import Observer
 from polstore.prover.observe.trace import chance
+from polstore.prover.outlook import Circumstances
 from polstore.prover.ranks import Ranks
 from polstore.prover.safeguards import Safeguards
 from polstore.prover.settings import Settings
@@ -39,6 +40,7 @@ class Asked(NamedTuple):
     recipe: Callable[[], d.Recipe]
     problem: Callable[[str], None]
     save: Callable[[], Any]
+    circumstances: Callable[[], Circumstances]
     has_things: bool
 
 
@@ -68,7 +70,7 @@ class Intervals:
     def tell_outlook(self, work: Work) -> None:
         if not self._told_outlook and work.steps:
             self._told_outlook = True
-            self._checkpoints.tell_outlook(work)
+            self._checkpoints.tell_outlook(work, self._asked.circumstances())
 
     def _awaits_more_draws(self) -> bool:
         """What a loop makes of the draws that it reads shows only when steps are compared."""

@@ -1,18 +1,26 @@
 """Tells a prover, after the first step, what an audit of the run can be worth."""
 
+import shlex
+import sys
 from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from polstore.freedom import encoder
-from polstore.judge.budget import Freedom
+from polstore.judge.budget import SOURCE, Freedom
 from polstore.judge.description.reading import CONSTANTS, Parts, Reading
 from polstore.judge.description.recipe import Fixed, read
 from polstore.judge.description.tensors import Item, Origin, Shelf
 from polstore.judge.start import in_order
 from polstore.proof import documents as d
+from polstore.prover.loading import seeding
+from polstore.prover.loading.loaders import Adopted
+from polstore.prover.script.link import Link
 from polstore.recipe.naming import Naming
 from polstore.recipe.trace.length import distinct_nodes
+from polstore.rerun.job import Job
 from polstore.store.canonical import digest_of
 from polstore.store.objects import Store
 
@@ -26,6 +34,24 @@ BY_CHANCE = (
     "For `bound` or `complete`, draw with torch and keep the result in tensors, as for "
     "F.affine_grid. Flips and crops of one size, such as RandomCrop's, cost nothing."
 )
+_ANY_COMMAND = "polstore run --input DATA -- COMMAND"
+
+
+class Circumstances(NamedTuple):
+    """How the script trains. `loader_line` says where it goes through a loader that `run.batches`
+    has not got. It `has_dataset` if that was given one, and `is_adapted` under a framework."""
+
+    script: Link | None
+    loaders: Sequence[Adopted]
+    has_dataset: bool
+    loader_line: str
+    is_adapted: bool
+    is_compiled: bool
+    is_sharded: bool
+
+    @property
+    def has_own_seed(self) -> bool:
+        return bool(self.script and self.script.has_own_seed)
 
 
 def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
@@ -39,16 +65,99 @@ def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
     ]
 
 
-def _fixed_freedom(store: Store, signed: Fixed, first: d.Checkpoint) -> Freedom:
-    """What the recipe and the constructors alone take, if training changes every weight."""
+def _fixed_freedom(
+    store: Store, signed: Fixed, first: d.Checkpoint, script: Link | None
+) -> Freedom:
+    """What the recipe, the constructors and the source take, if training changes every weight."""
     recipe, tensors = signed.recipe, in_order(signed.recipe, first).items()
     shelves = {Origin.CHECKPOINT: Shelf(Item.stored(store, *item) for item in tensors)}
+    source = 0
+    if script:
+        shelves[Origin.AUDITOR] = Shelf(Item.stored(store, "", each) for each in signed.constants)
+        source = 8 * len(Job.of(script.documents.trainer, script.source).described())
     described = encoder.of_recipe(signed, store, shelves, Parts())
     with Reading("the recipe", described, Parts()) as reading:
         read(reading, signed, shelves)
     numbers, structure, sizes, _ = reading.length
     nodes = distinct_nodes(signed.graphs, Naming(recipe))
-    return Freedom(numbers, structure, sizes[CONSTANTS], recipe.weights, nodes)
+    return Freedom(numbers, structure + source, sizes[CONSTANTS], recipe.weights, nodes, source)
+
+
+def _under_polstore_run(how: Circumstances) -> str:
+    """The command for this very script, with its data if a dataset says where that is."""
+    parts = seeding.parts_of(*(getattr(loader, "dataset", None) for loader in how.loaders))
+    roots = (getattr(part, "__dict__", {}).get("root") for part in parts)
+    data = next((str(root) for root in roots if isinstance(root, str | Path)), "DATA")
+    command = shlex.join(["polstore", "run", "--input", data, "--", "python", *sys.orig_argv[1:]])
+    return f"start the script as `{command if len(command) < 200 else _ANY_COMMAND}`"
+
+
+def _for_the_batches(fed: Sequence[d.Batch], how: Circumstances, *, is_traced: bool) -> str | None:
+    """The smallest change after which every batch would be accounted for, if one is needed."""
+    loose = [batch for batch in fed if not (batch.source or batch.loaded)]
+    if not loose and (fed or how.script):
+        return None
+    wrap = f"take the batches{how.loader_line} from run.batches(loader), or from a function"
+    if how.script:
+        if not how.loaders:
+            return f"{wrap}, as in run.batches(get_batch)"
+        if not all(loader.trial.repeats for loader in how.loaders if loader.trial):
+            return (
+                "have the loader draw only from the default generators of torch, NumPy and random, "
+                "since it gave two different batches for one seed"
+            )
+        kinds = ", ".join(f"{each.dtype}{list(each.shape)}" for each in loose[0].tensors[:3])
+        return (
+            f"have the loader make all that a step is fed, for example in its collate_fn. The step "
+            f"also takes {kinds}, which did not come from run.batches in that form"
+        )
+    start = _under_polstore_run(how)
+    if how.loaders or (how.is_adapted and not fed):
+        return start
+    if how.has_dataset:
+        where = "in the loop, with torch's own generator" if is_traced else "inside the loss"
+        return f"{start}. Or else train with rows of one shape and any augmentation {where}"
+    if how.is_adapted:
+        return f"{start}. Or else, if all rows have one shape, give the adapter seeded_order=True"
+    return (
+        f"{wrap}, and {start}. Or else, if the rows never change, take the batches from "
+        "run.batches(dataset, batch_size)"
+    )
+
+
+def _for_the_seed(how: Circumstances, starts: Sequence[d.Start]) -> str | None:
+    """A script is tied to its signer by its first weights or by its batches."""
+    trials = [loader.trial for loader in how.loaders if loader.trial]
+    if how.has_own_seed and not (starts or any(t.depends_on_seeds for t in trials)):
+        return (
+            "shuffle the batches or leave out the script's own seed, so that it depends on your key"
+        )
+    return None
+
+
+def _for_the_freedom(freedom: Freedom) -> str | None:
+    if freedom.source > SOURCE.of(freedom.values):
+        return (
+            f"have the auditor run their own copy with --source, since the command and the source "
+            f"take {freedom.source:,} bits, and so small a model may have "
+            f"{SOURCE.of(freedom.values):,}"
+        )
+    if not freedom.within:
+        return (
+            f"simplify the loss or the constructor, whose constants and structure take "
+            f"{freedom.bits:,} bits of a freedom budget of {freedom.budget:,}"
+        )
+    return None
+
+
+def _for_what_a_trace_misses(how: Circumstances) -> str:
+    if not (how.is_compiled or how.is_sharded):
+        return ""
+    what = "FSDP2" if how.is_sharded else "torch.compile"
+    return (
+        f" A trace cannot follow {what}. To prove the run just as it computes, leave out record, "
+        "and start the script with `polstore run --checkpoints PATTERN`."
+    )
 
 
 def describe(
@@ -57,42 +166,30 @@ def describe(
     recipe: d.Recipe,
     graphs: Sequence[d.Graph],
     first: d.Checkpoint,
-    *,
-    ordered: bool,
+    fed: Sequence[d.Batch],
+    how: Circumstances,
 ) -> str:
-    """`ordered` says whether the first step's batches were a dataset's rows in seeded order."""
+    """`fed` are the batches of the first step."""
     starts = [store.document(digest, d.Start) for digest in header.starts]
-    unseeded = [] if header.parent else _unseeded(recipe, starts)
+    unseeded = [] if header.parent or how.script else _unseeded(recipe, starts)
     recipe = replace(recipe, graphs=tuple(map(digest_of, graphs)))
-    freedom = _fixed_freedom(store, Fixed(header, recipe, graphs, starts), first)
-    changes = []
-    if not ordered:
-        is_traced = any(graph.traced for graph in graphs)
-        where = "in the loop, with torch's own generator" if is_traced else "inside the loss"
-        changes.append(
-            "take its batches from run.batches(dataset, batch_size), or give an adapter "
-            f"seeded_order=True, with rows of one shape and any augmentation {where}"
+    freedom = _fixed_freedom(store, Fixed(header, recipe, graphs, starts), first, how.script)
+    batches = _for_the_batches(fed, how, is_traced=any(graph.traced for graph in graphs))
+    seed = _for_the_seed(how, starts) if how.script and not batches else None
+    if batches and unseeded and not how.loaders:
+        batches += ", and make the model with polstore.build unless it is a published one"
+    only = "this run can reach only the assurance `replayable`"
+    if changes := [*filter(None, (batches, seed, _for_the_freedom(freedom)))]:
+        text = f"{only}. For `bound` or `complete`, {'; and '.join(changes)}."
+    elif unseeded:
+        text = (
+            f"{only}, unless {unseeded[0]} and the like are published weights that the auditor "
+            "gives with --base. Otherwise, for `bound` or `complete`, make the model with "
+            "polstore.build."
         )
-    if not freedom.within:
-        changes.append(
-            f"simplify the loss or the constructor, whose constants and structure take "
-            f"{freedom.bits:,} bits of a freedom budget of {freedom.budget:,}"
+    else:
+        text = (
+            "this run can reach the assurance `bound`, and `complete` if all of it is replayed "
+            f"exactly{', but no more than its parent' * bool(header.parent)}."
         )
-    make = "make the model with polstore.build"
-    if changes:
-        if unseeded:
-            changes.append(f"{make}, unless it starts from published weights")
-        return (
-            "this run can reach only the assurance `replayable`. For `bound` or `complete`, "
-            f"{'; and '.join(changes)}."
-        )
-    if unseeded:
-        return (
-            f"this run can reach only the assurance `replayable`, unless {unseeded[0]} and the "
-            "like are published weights that the auditor gives with --base. Otherwise, for "
-            f"`bound` or `complete`, {make}."
-        )
-    text = (
-        "this run can reach the assurance `bound`, and `complete` if all of it is replayed exactly"
-    )
-    return f"{text}, but no more than its parent." if header.parent else f"{text}."
+    return text + _for_what_a_trace_misses(how)

@@ -1,7 +1,7 @@
 """`record`: its keywords, and what they mean."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import nn
@@ -9,6 +9,8 @@ from torch import nn
 from polstore.errors import UsageError
 from polstore.prover.observe.recipes import LossFunction
 from polstore.prover.run import Run
+from polstore.prover.script import link
+from polstore.prover.script.audited import Audited
 from polstore.prover.settings import Settings
 from polstore.prover.trained import name_of
 from polstore.store.objects import Location
@@ -41,6 +43,7 @@ def record(
     The loop inside stays as it is, and is traced. With a `loss_fn` it calls `run.loss(batch)`,
     and the loss is exported as a graph where that is possible, which costs less for each step.
     A loop that changes the weights itself, with no optimizer, leaves that out.
+    Under `polstore run`, the script itself explains the start and the batches to an auditor.
 
     every: steps of the first optimizer between checkpoints.
     name: the run's name in the ledger. By default, the model's class.
@@ -61,6 +64,12 @@ def record(
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
+    greeting, script = link.greet(), None
+    if greeting.is_audited:
+        return cast(Run, Audited(model, optimizer, may_trace=bool(capture)))
+    if greeting.documents and greeting.source:
+        script = link.Link(greeting.documents, greeting.source)
+        store, encrypt = script.documents.store or store, encrypt or script.documents.encrypt
     settings = Settings(
         every=every,
         name=name_of(model) if name is None else name,
@@ -77,5 +86,6 @@ def record(
         timestamp_every=timestamp_every,
         deterministic=bool(deterministic),
         portable=bool(portable),
+        script=script,
     )
     return Run(store, model, optimizer, loss_fn, settings)

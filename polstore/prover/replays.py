@@ -85,7 +85,8 @@ class Replays:
                 {key: tensor.detach() for key, tensor in live.tensors.items()}, live.values
             )
             datasets = [store.document(digest, d.Dataset) for digest in journal.datasets]
-            fetch = Batches(store, header, datasets, None, committer.private).fetch
+            load = committer.storage.spool.load
+            fetch = Batches(store, header, datasets, None, committer.private, load).fetch
             with (
                 if_memory_allows(what),
                 observer.rehearsing() if self._uncaptured else _disable_current_modes(),

@@ -13,7 +13,8 @@ from torch.utils._pytree import tree_map_only
 from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.prover.loading import datasets
+from polstore.prover.loading import seeding
+from polstore.prover.loading.position import Made, name_of
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
@@ -103,7 +104,7 @@ def _beside_the_checkpoint(optimizer: Any, model: Model) -> dict[str, Any]:
 
 
 def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, dict[str, Tensor]]:
-    python, numpy, _ = datasets.random_state()
+    python, numpy, _ = seeding.random_state()
     groups = [
         [{k: v for k, v in g.items() if k != "params" and _can_pack(v)} for g in o.param_groups]
         for o in live.optimizers
@@ -120,6 +121,19 @@ def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, 
     }
     tensors: dict[str, Tensor] = {}
     return _pack(state, tensors), tensors
+
+
+def note_fed(saved: tuple[Any, dict[str, Tensor]], fed: Sequence[Made]) -> None:
+    """Adds where each loader goes on after the steps so far, as the loop may have fetched ahead."""
+    following = {name_of(made.loader): made.following for made in fed}
+    saved[0]["dict"].append(["fed", _pack(following, {})])
+
+
+def _places_in(state: Mapping[str, Any]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = state["places"]
+    for name, following in state.get("fed", {}).items():
+        places[name] = [*min((*places[name][:2],), following), 1]
+    return places
 
 
 def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
@@ -227,7 +241,7 @@ def _saved(proof: Proof, rank: int) -> Any:
 
 def places(proof: Proof, rank: int) -> Any:
     """Only the places in the data, for a run whose framework has put back the rest."""
-    return _saved(proof, rank)["places"] if proof.tip.resume else {}
+    return _places_in(_saved(proof, rank)) if proof.tip.resume else {}
 
 
 def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int) -> Any:
@@ -250,9 +264,9 @@ def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int)
         for group, settings in zip(optimizer.param_groups, groups, strict=True):
             group.update(settings)
     version, words, gauss = state["python"]
-    datasets.set_random_state(
+    seeding.set_random_state(
         (version, tuple(words.tolist()), gauss), state["numpy"], state["torch"][0]
     )
     for generator, own_state in zip(devices.generators(device), state["torch"], strict=False):
         generator.set_state(own_state)
-    return state["places"]
+    return _places_in(state)

@@ -52,11 +52,17 @@ class Reveal:
                 f"{file} asks for parts that the proof does not have. Ask the auditor for a "
                 "new one."
             )
+        if proof.script and self.legs:
+            raise UsageError(
+                "this run's batches were not stored, so no waypoints can be added to it. The "
+                "auditor can replay it exactly on your kind of machine."
+            )
         private = private_store(proof.header)
         self.is_private = private is not None
         self._batches = Batches(proof.store, proof.header, proof.datasets, None, private)
         intervals = sorted(set(asked.batches)) if private else []
-        self._passes = [each for index in intervals for each in proof.log(index).fed]
+        fed = (each for index in intervals for each in proof.log(index).fed)
+        self._passes = [each for each in fed if not each.batch.loaded]
         self._rows, everything = self._rows_of(self._passes), set[bytes]()
         if self._passes:
             unbound = (each for log in proof.logs() for each in log.fed if not each.batch.source)

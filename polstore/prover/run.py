@@ -1,6 +1,5 @@
 """The run that a training loop talks to."""
 
-import copy
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -16,11 +15,13 @@ from polstore.proof.reader import Proof
 from polstore.prover import resume
 from polstore.prover.ending import Ending
 from polstore.prover.intervals import Asked, Intervals
-from polstore.prover.loading.epochs import Epochs, Position
+from polstore.prover.loading import loaders
+from polstore.prover.loading.position import Position
 from polstore.prover.observe import layers
 from polstore.prover.observe.observer import Observer, Told
 from polstore.prover.observe.recipes import LossFunction, Rehearsal
 from polstore.prover.observe.state import LiveState
+from polstore.prover.outlook import Circumstances
 from polstore.prover.portability import portably
 from polstore.prover.ranks import Ranks, lost_peer
 from polstore.prover.replays import Replays
@@ -61,7 +62,13 @@ class Run:
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         self._things = resume.named(settings.state) | ({"scaler": scaler} if self._scaler else {})
         self._described = tuple(trained.describe(as_code=not settings.capture))
-        asked = Asked(self._recipe, self._problem, self._save, has_things=bool(self._things))
+        asked = Asked(
+            self._recipe,
+            self._problem,
+            self._save,
+            self._circumstances,
+            has_things=bool(self._things),
+        )
         self._intervals = Intervals(settings, self._model.device, asked)
         self._has_begun = False
         # An adapter sets these where a framework counts the epochs, or keeps metrics.
@@ -125,7 +132,11 @@ class Run:
             checkpoints = stack.enter_context(Checkpoints(self._state, ranks, settings, warn))
             checkpoints.open(self._location, self._recipe())
             self._checkpoints = checkpoints
-            self._position = Position(checkpoints.committer.header, ranks.rank, intervals.submit)
+            header, script = checkpoints.committer.header, settings.script
+            seed_of = header.signer, header.nonce or 0
+            self._position = Position(
+                seed_of, ranks, intervals.submit, script.seed if script else None
+            )
             if checkpoints.resumed:
                 self._go_on_from(checkpoints.resumed)
             uncaptured = None if settings.capture else self._loss_fn
@@ -152,17 +163,17 @@ class Run:
                 "Resume it with its loss_fn, or start another run with name= and parent=."
             )
         if self._settings.resume == "loaded":
-            self._position.places = resume.places(proof, self._ranks.rank)
+            self._position.restore(resume.places(proof, self._ranks.rank))
         else:
             if not self._ranks.rank:
                 resume.announce(proof, self._described)
-            self._position.places = resume.restore(
-                proof, self._things, self._state, self._ranks.rank
+            self._position.restore(
+                resume.restore(proof, self._things, self._state, self._ranks.rank)
             )
         self._described = proof.recipe.optimizers
 
     def _save(self) -> Any:
-        return resume.save(self._things, self._state, copy.deepcopy(self._position.places))
+        return resume.save(self._things, self._state, self._position.saved())
 
     def _require_open(self) -> None:
         if not self.is_open:
@@ -170,10 +181,25 @@ class Run:
                 "the run is not open. Train inside `with polstore.record(...) as run:`."
             )
 
-    def batches(self, dataset: Any, batch_size: int, **loader_options: Any) -> Epochs:
-        """One epoch in an order that an auditor can check. Takes DataLoader's other options."""
+    def batches(self, dataset: Any, batch_size: int | None = None, **loader_options: Any) -> Any:
+        """Batches in an order that an auditor can check. Each pass over the result is an epoch.
+
+        Give your own loader, or a function that returns a batch or an epoch of them. Or give a
+        dataset with a `batch_size`, and any of DataLoader's other options.
+        """
         self._require_open()
-        return Epochs(self._position, dataset, batch_size, loader_options)
+        return loaders.of(self._position, dataset, batch_size, loader_options)
+
+    def _circumstances(self) -> Circumstances:
+        return Circumstances(
+            script=self._settings.script,
+            loaders=[*self._position.loaders],
+            has_dataset=bool(self._position.scanned),
+            loader_line=self._observer.loader_line,
+            is_adapted=self.epoch_of is not None,
+            is_compiled=self._observer.is_compiled,
+            is_sharded=bool(self._ranks.sharded),
+        )
 
     def loss(self, batch: Any) -> Any:
         """Log the batch, and return what `loss_fn(model, batch)` does."""

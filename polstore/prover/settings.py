@@ -7,6 +7,7 @@ from polstore import limits
 from polstore.errors import UsageError
 from polstore.ledger import rfc3161
 from polstore.proof.writer import check_name
+from polstore.prover.script.link import Link
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,8 @@ class Settings:
     timestamp_every: float
     deterministic: bool = False
     portable: bool = False
+    # Under `polstore run`.
+    script: Link | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -40,6 +43,11 @@ class Settings:
             raise UsageError(
                 "keep_every needs the self-check and a captured recipe, since checkpoints that "
                 "are not kept must be exactly repeatable. Leave out self_check= and capture=."
+            )
+        if self.keep_every > 1 and self.script:
+            raise UsageError(
+                "under `polstore run` no batches are stored, so a checkpoint that is not kept "
+                "could not be made again on request. Leave out keep_every, and raise every=."
             )
         if self.parent is not None and not isinstance(self.parent, str):
             raise UsageError(f"parent must be a root, such as run.root, not {self.parent!r}.")

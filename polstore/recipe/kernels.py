@@ -182,3 +182,13 @@ def others() -> dict[str, str]:
         "OMP_NUM_THREADS": threads,
         "MKL_NUM_THREADS": threads,
     }
+
+
+def how_to_be_exact(recorded: Environment) -> str:
+    """Advice for an auditor whose replay was only within tolerance."""
+    used = f"The prover used torch {recorded.torch} on {recorded.device}"
+    if recorded.switches.get(BENCHMARK) or (
+        recorded.device != "cpu" and not recorded.switches.get(STRICT)
+    ):
+        return f"{used} without deterministic=True, so no replay may be exact. Drop --exact."
+    return f"{used} with {recorded.threads} threads; audit on the same, or drop --exact."

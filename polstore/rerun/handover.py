@@ -1,4 +1,5 @@
-"""How `polstore commit PATH`, called by a trainer, hands a checkpoint to whoever runs that trainer.
+"""How a trainer talks to whoever runs it: `polstore commit PATH` hands over a checkpoint, and a
+script that calls `record` learns its source, or is asked for its start and its batches.
 
 They talk through files in one folder, which also works into a sandbox and between machines.
 """
@@ -6,34 +7,86 @@ They talk through files in one folder, which also works into a sandbox and betwe
 import fcntl
 import os
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 import msgspec
 
+from polstore import limits
 from polstore.errors import UsageError
+from polstore.proof import trainers as t
 from polstore.proof.trainers import PathText
 from polstore.rerun.places import Disk
-from polstore.store.canonical import Count
+from polstore.store.canonical import Count, Digest
 
 VARIABLE = "POLSTORE_RUN"
 _LISTENING, _REQUEST, _ANSWER = "listening", ".request.json", ".answer"
 
 
-class Request(msgspec.Struct, frozen=True):
+class Request(msgspec.Struct, frozen=True, tag=True):
+    """From `polstore commit`."""
+
     path: PathText
     step: Count | None = None
 
 
+class Hello(msgspec.Struct, frozen=True, tag=True):
+    """From `record`, when it begins and around each commit. `root` is its newest, in `store`."""
+
+    root: Digest | None = None
+    store: str = ""
+    has_documents: bool = False
+
+
+class Ready(msgspec.Struct, frozen=True, tag=True):
+    """From a script in a sandbox, which awaits a question. It may have left a `reply` to the last
+    one in that rank's file."""
+
+    rank: Count
+    has_reply: bool = False
+
+
+Message = Request | Hello | Ready
+
+
+class Documents(msgspec.Struct, frozen=True):
+    """What a script stores of `polstore run`. A trial has a `store` of its own."""
+
+    trainer: t.Trainer
+    listings: list[t.Listing]
+    machine: t.Machine
+    encrypt: bool
+    store: str | None
+
+
+class Question(msgspec.Struct, frozen=True):
+    """Asks for a `batch` by its loader, epoch and place, or for all `tensors` of these types and
+    shapes that the script holds, or else for the model's first state."""
+
+    batch: tuple[int, int, int] | None = None
+    tensors: list[tuple[str, tuple[int, ...]]] | None = None
+
+
 class Answer(msgspec.Struct, frozen=True):
-    """The run's root, unless the checkpoint was not stored. A `mistake` is the caller's."""
+    """For `commit`, the run's root, unless the checkpoint was not stored. A `mistake` is the
+    caller's. A script gets its `source`, at first with `documents`, or else learns that it
+    `is_audited` and gets one `question` after another."""
 
     root: str | None = None
     mistake: str | None = None
+    source: t.Source | None = None
+    documents: Documents | None = None
+    is_audited: bool = False
+    question: Question | None = None
 
 
-def _put(path: Path, message: Request | Answer) -> None:
+def reply_name(rank: int) -> str:
+    return f"reply-{rank}.safetensors"
+
+
+def _put(path: Path, message: Message | Answer) -> None:
     """All at once. The folder may be a sandbox's, so no file that is there is ever opened."""
     temporary = path.with_name(f".{os.urandom(8).hex()}")
     with temporary.open("xb") as file:
@@ -52,24 +105,29 @@ def _is_listening(folder: Path) -> bool:
     return False
 
 
-def hand_over(path: str, step: int | None) -> str | None:
-    """Waits until the checkpoint has been read, and returns the run's root if there is one."""
+def ask(message: Message) -> Answer:
+    """Waits for the answer, which is empty if nobody listens."""
     folder, name = Path(os.environ[VARIABLE]), f"{time.time_ns()}-{os.urandom(4).hex()}"
-    if not os.path.exists(path):
-        raise UsageError(f"there is no checkpoint at {path}. Commit it once it has been saved.")
-    if step is not None and not 0 <= step < 2**63:
-        raise UsageError(f"--step counts from 0, so it cannot be {step}.")
     with suppress(OSError):
-        _put(folder / f"{name}{_REQUEST}", Request(os.path.abspath(path), step))
+        _put(folder / f"{name}{_REQUEST}", message)
         answered = folder / f"{name}{_ANSWER}"
         while not answered.exists() and _is_listening(folder):
-            time.sleep(0.005)
+            time.sleep(0.002)
         answer = msgspec.json.decode(answered.read_bytes(), type=Answer)
         answered.unlink()
         if answer.mistake:
             raise UsageError(answer.mistake)
-        return answer.root
-    return None
+        return answer
+    return Answer()
+
+
+def hand_over(path: str, step: int | None) -> str | None:
+    """Waits until the checkpoint has been read, and returns the run's root if there is one."""
+    if not os.path.exists(path):
+        raise UsageError(f"there is no checkpoint at {path}. Commit it once it has been saved.")
+    if step is not None and not 0 <= step < 2**63:
+        raise UsageError(f"--step counts from 0, so it cannot be {step}.")
+    return ask(Request(os.path.abspath(path), step)).root
 
 
 class Desk:
@@ -82,14 +140,14 @@ class Desk:
         with suppress(OSError):
             fcntl.flock(self._lock, fcntl.LOCK_EX)
 
-    def next(self) -> tuple[str, Request] | None:
-        """The oldest request and its name. It stays the oldest until it is answered."""
-        for path in self._disk.matches(f"{self._folder}/*{_REQUEST}").get(None, [])[:1]:
+    def waiting(self) -> Iterator[tuple[str, Message]]:
+        """The messages that have no answer yet, oldest first, and their names."""
+        paths = self._disk.matches(f"{self._folder}/*{_REQUEST}").get(None, [])
+        for path in paths[: limits.RANKS]:
             with suppress(UsageError, msgspec.DecodeError, KeyError):
                 content = self._disk.hold(self._disk.checkpoint([path], None))[0].contents
                 text = content["checkpoint"].read(0, min(content["checkpoint"].nbytes, 1 << 14))
-                return path, msgspec.json.decode(text, type=Request)
-        return None
+                yield path, msgspec.json.decode(text, type=Message)
 
     def answer(self, name: str, answer: Answer) -> None:
         request = self._disk.here(name)

@@ -10,8 +10,9 @@ from polstore.files import saved
 from polstore.files.saved import Files
 from polstore.proof.reader import Proof
 from polstore.rerun.comparing import Comparison, Form, compare
+from polstore.rerun.saves import Offer, Saving
 from polstore.rerun.setup import Setup
-from polstore.rerun.stage import Offer, Stage, Stopped
+from polstore.rerun.stage import Stopped
 from polstore.store.arrays import Raw
 from polstore.store.backend import Progress
 
@@ -51,7 +52,9 @@ class Reruns:
     def _stored(self, position: int) -> Files:
         return saved.read(self.proof.store, self.proof.checkpoint(self.proof.links[position]))
 
-    def _stage(self, indices: range, given: dict[str, Raw], resume: str | None, seed: int) -> Stage:
+    def _stage(
+        self, indices: range, given: dict[str, Raw], resume: str | None, seed: int
+    ) -> Saving:
         link = self.proof.links[indices.start + 1]
         self.has_resumed |= resume is not None
         size = sum(
@@ -59,7 +62,7 @@ class Reruns:
             for raw in saved.contents(self.proof.store, self.proof.checkpoint(link)).values()
         )
         room = size * len(indices) + sum(raw.nbytes for raw in given.values())
-        return Stage(self.setup, seed, self.proof.machine(link), given, resume, room)
+        return Saving(self.setup, seed, self.proof.machine(link), given, resume, room)
 
     def _provers(self, position: int) -> dict[str, Raw]:
         """The files of a prover's checkpoint, once it is clear that they are like the auditor's."""
@@ -83,7 +86,7 @@ class Reruns:
         newest = {each.path: at for at, each in earlier.items()}
         return sorted({*newest.values()} - gone - {position})
 
-    def _next(self, stage: Stage, index: int) -> tuple[Comparison, Offer]:
+    def _next(self, stage: Saving, index: int) -> tuple[Comparison, Offer]:
         """Runs on until the trainer has saved the interval's checkpoint, or will not."""
         checkpoint = self.proof.checkpoint(link := self.proof.links[index + 1])
         wanted, theirs, first = self.proof.saved(link), self._stored(index + 1), None

@@ -85,6 +85,8 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
             # Otherwise the order of a set of names differs from one process to the next.
             "PYTHONHASHSEED": self.environment.get("PYTHONHASHSEED", "0"),
         }
+        if not self.checkpoints:
+            variables["POLSTORE_SCRIPT"] = "1"  # It may call `record`.
         if self.deterministic:
             workspace = self.environment.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
             variables["CUBLAS_WORKSPACE_CONFIG"] = workspace

@@ -1,5 +1,6 @@
-"""Runs a trainer's first interval with another seed, and counts the trained values that differ."""
+"""Runs a trainer or a script with another seed, and counts what differs."""
 
+import random
 from collections.abc import Collection
 from math import prod
 from typing import NamedTuple
@@ -8,13 +9,18 @@ import numpy as np
 
 from polstore.errors import Inconclusive, UsageError
 from polstore.files.saved import Files, in_strides
+from polstore.proof import data, seeds
+from polstore.proof import documents as d
 from polstore.recipe.pieces import Piece, content_of, pieces
 from polstore.recipe.way import Way
 from polstore.rerun.intervals import Reruns
+from polstore.rerun.script import Script
 from polstore.rerun.setup import is_plain
 from polstore.store.backend import Bytes
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
+
+_FIRST_STEPS = 3
 
 
 class Measured(NamedTuple):
@@ -82,3 +88,42 @@ def measure(reruns: Reruns, way: Way, seed: int) -> Measured:
     except (Inconclusive, UsageError) as error:
         return Measured(sum(trained.values()), 0, str(error))
     return Measured(sum(trained.values()), min(counts))
+
+
+def another(seed: int, audit_seed: int) -> int:
+    """A trainer's seed that is not the run's."""
+    return random.Random(audit_seed).randrange(1, 2**seeds.TRAINER_BITS) ^ seed
+
+
+def _rows(script: Script, step: d.Step) -> list[bytes]:
+    """What a step would be fed, whatever the order of its rows."""
+    rows: list[bytes] = []
+    for each in step.fed:
+        if loaded := each.batch.loaded:
+            whole = script.whole_batch(each.rank, loaded)
+            for tensor in (whole[pick] for pick in loaded.picks if pick < len(whole)):
+                rows += data.each_row(data.row_digests([tensor])) if tensor.nbytes else ()
+    return sorted(rows)
+
+
+def of_script(script: Script, made: Collection[str], audit_seed: int) -> Measured:
+    """How many trained values of the first weights differ, among the tensors that the script
+    `made`. Unless most do, how many of the first steps are fed other rows."""
+    proof, recipe = script.proof, script.proof.recipe
+    assert recipe is not None
+    slots = [slot for slot in recipe.tensors if not slot.same_as]
+    steps, trained = proof.log(0).steps[:_FIRST_STEPS], recipe.trained
+    try:
+        rows = [_rows(script, step) for step in steps]
+        script.close()
+        with Script(script.setup, another(script.seed, audit_seed), proof) as other:
+            other.start()
+            pairs = zip(slots, script.start_digests, other.start_digests, strict=False)
+            changed = (slot for slot, ours, theirs in pairs if ours != theirs and slot.key in made)
+            differing = sum(prod(slot.layout.shape) for slot in changed if slot.name in trained)
+            if 2 * differing > recipe.weights:
+                return Measured(recipe.weights, differing)
+            fed = (_rows(other, step) != own for step, own in zip(steps, rows, strict=True))
+            return Measured(len(steps), sum(fed))
+    except Inconclusive as problem:
+        return Measured(1, 0, str(problem))

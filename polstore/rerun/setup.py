@@ -64,8 +64,9 @@ class Setup(NamedTuple):
 
 def asking_for_consent(proof: Proof, trainer: t.Trainer) -> str:
     options = ["--rerun", *(word for each in trainer.inputs for word in ("--input", each.path))]
+    how = "its script again, for the batches" if proof.script else "its trainer again"
     return (
-        "this proof is checked by running its trainer again, and no stored code runs unless you "
+        f"this proof is checked by running {how}, and no stored code runs unless you "
         f"ask. Read it with `polstore show {proof.root[:12]} --source`. Then add "
         f"`{shlex.join(options)}`{', with your own copy of each input' * bool(trainer.inputs)}. It "
         "runs in a sandbox."

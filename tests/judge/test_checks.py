@@ -165,11 +165,11 @@ def test_a_proof_that_begins_after_step_zero(proof):
 
 def test_a_batch_that_reaches_past_its_epochs_end_is_not_in_the_seeded_order(proof):
     survey = Survey(proof, proof.recipe)
-    assert survey.fed(Options(), None, "").disorder is None
+    assert survey.fed(Options(), None, "", has_script=False).disorder is None
     last = last_pass(proof)
     source = replace(last.batch.source, epoch=2, offset=199)
     survey._follow(replace(last, batch=replace(last.batch, source=source)))
-    assert survey.fed(Options(), None, "").disorder == Disorder.REPEATED
+    assert survey.fed(Options(), None, "", has_script=False).disorder == Disorder.REPEATED
 
 
 def test_the_order_of_two_datasets_ties_nothing_to_the_signer():
@@ -182,7 +182,7 @@ def test_the_order_of_two_datasets_ties_nothing_to_the_signer():
                 run.loss(batch).backward()
                 optimizer.step()
     proof = Proof(Store.open("store"), run.root)
-    fed = Survey(proof, proof.recipe).fed(Options(), None, "")
+    fed = Survey(proof, proof.recipe).fed(Options(), None, "", has_script=False)
     assert len(fed.datasets) == 2 and fed.disorder is None and not fed.ties_to_signer
 
 
@@ -193,10 +193,13 @@ def test_data_is_known_only_if_there_are_batches_and_all_are_its_rows(proof, bec
     survey, asked = Survey(proof, proof.recipe), Options(data_signer=polstore.signer())
 
     def known():
-        fed = survey.fed(asked, own, "")
+        fed = survey.fed(asked, own, "", has_script=False)
         return fed.is_own, fed.is_endorsed, fed.ties_to_signer
 
-    assert known() == (True, True, True) and not survey.fed(Options(), own, "").is_endorsed
+    assert (
+        known() == (True, True, True)
+        and not survey.fed(Options(), own, "", has_script=False).is_endorsed
+    )
     each = last_pass(proof)
     survey._follow(replace(each, batch=replace(each.batch, source=None)))
     assert known() == (False, False, False)
@@ -209,7 +212,10 @@ def test_skipped_rows_are_all_that_were_left_out(proof):
     for epoch, offset in ((2, 0), (2, 176), (2, 192), (3, 0), (4, 0)):
         source = replace(each.batch.source, epoch=epoch, offset=offset)
         survey._follow(replace(each, batch=replace(each.batch, source=source)))
-    assert each.batch.rows == 8 and survey.fed(Options(), None, "").skipped_rows == 168 + 8 + 192
+    assert (
+        each.batch.rows == 8
+        and survey.fed(Options(), None, "", has_script=False).skipped_rows == 168 + 8 + 192
+    )
 
 
 def test_a_break_is_found_also_outside_the_sample(outcome):

@@ -47,7 +47,7 @@ def replayed(*outcomes):
 
 SIGNED = Signed("me", "run", 3, True, 3, None, 0, None)
 START = StartExplained({"w": How.SEED}, {"w": 9}, True, False, False, ())
-FED = Fed(3, 0, ("digest",), True, False, None, True, 0, False, "")
+FED = Fed(3, 0, 0, ("digest",), True, False, None, True, 0, False, "")
 NEAR = Near(error=0.05, pull=0.0, sign_pull=0.0, astray=0.1, has_loose_state=False)
 MODEL = ModelIs(3, 3, {}, False, "", ())
 PARENT = Verified(

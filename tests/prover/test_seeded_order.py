@@ -66,20 +66,41 @@ def test_lightning_resumes_at_its_place_in_that_order(audit, dataset, kind, chec
     assert all(map(torch.equal, whole.parameters(), resumed.parameters()))
 
 
+class Noting(Module):
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def on_train_batch_start(self, batch, _):
+        self.seen.append(batch[0])
+
+
+def rows_trained_on(loader, **options):
+    in_order(max_epochs=1, **options)[0].fit(module := start(Noting), loader)
+    return torch.cat(module.seen)
+
+
+def places_of(rows):
+    equal = (rows.flatten(1)[:, None] == digits().tensors[0].flatten(1)).all(2)
+    assert equal.any(1).all()
+    return equal.int().argmax(1).tolist()
+
+
+@pytest.mark.slow(unless="sampler0")
 @pytest.mark.parametrize(
-    ("loading", "cause"),
+    ("sampler", "count", "allowed"),
     [
-        ({"sampler": WeightedRandomSampler([1.0] * 200, 200)}, "with a WeightedRandomSampler"),
-        ({"sampler": RandomSampler(digits(), replacement=True)}, "with replacement"),
-        ({"sampler": RandomSampler(digits(), num_samples=64)}, "only some"),
-        ({"sampler": RandomSampler(range(100))}, "only some"),
-        ({"sampler": SequentialSampler(range(100))}, "only some"),
-        ({"sampler": DistributedSampler(digits(), 2, 0)}, "only some"),
+        (WeightedRandomSampler([1.0] * 50 + [0.0] * 150, 200), 200, range(50)),
+        (RandomSampler(digits(), replacement=True, num_samples=250), 250, range(200)),
+        (RandomSampler(digits(), num_samples=64), 64, range(200)),
+        (RandomSampler(range(100)), 100, range(100)),
+        (SequentialSampler(range(100)), 100, range(100)),
+        (DistributedSampler(digits(), 2, 0, shuffle=False), 100, range(0, 200, 2)),
     ],
 )
-def test_a_loader_that_means_more_than_an_order_is_not_replaced(loading, cause):
-    with pytest.raises(polstore.UsageError, match=cause):
-        fit_in_order(start(Module), **loading)
+def test_a_loader_that_means_more_than_an_order_keeps_its_sampler(sampler, count, allowed):
+    places = places_of(rows_trained_on(DataLoader(digits(), 32, sampler=sampler)))
+    assert len(places) == count and {*places} <= {*allowed}
 
 
 class Rescaling(DataLoader):
@@ -87,17 +108,14 @@ class Rescaling(DataLoader):
         return ((x * 2, y) for x, y in super().__iter__())
 
 
-@pytest.mark.parametrize(
-    ("kind", "options", "cause"),
-    [
-        (Rescaling, {}, "iterates in its own way"),
-        (DataLoader, {"limit_train_batches": 2}, "only its first rows"),
-        (DataLoader, {"overfit_batches": 0.5}, "only its first rows"),
-    ],
-)
-def test_nor_is_one_that_would_then_give_other_data(kind, options, cause):
-    with pytest.raises(polstore.UsageError, match=cause):
-        in_order(max_epochs=1, **options)[0].fit(start(Module), kind(digits(), 32))
+def test_one_that_iterates_in_its_own_way_still_does():
+    assert rows_trained_on(Rescaling(digits(), 32)).equal(2 * digits().tensors[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"limit_train_batches": 3}, {"overfit_batches": 0.5}])
+def test_an_unshuffled_one_that_is_cut_short_still_gives_its_first_rows(options):
+    assert places_of(rows_trained_on(DataLoader(digits(), 32), **options)) == [*range(96)]
 
 
 class Planning(Module):

@@ -16,6 +16,7 @@ from polstore.store.objects import Store, open_backend
 from tests.environment import Result, require, tool
 
 TRAINER = Path(__file__).with_name("trainer.py").read_text()
+SCRIPT = Path(__file__).with_name("script.py").read_text()
 SAVING = '        save(f"out/step-{step}")\n'
 LAST_LINE = 'save_file(weights, "final.safetensors")\n'
 USUAL = {
@@ -143,3 +144,17 @@ class Folder:
         require_sandbox()
         usual = {"rerun": True, "input": [self / "digits.csv"], "seed": 0}
         return polstore.verify(self.root, self.store, **usual | options)
+
+
+class ScriptFolder(Folder):
+    """Its trainer calls `record`, and so has a store of its own."""
+
+    def __init__(self, path, changes=None, text=SCRIPT):
+        super().__init__(path, checkpoints=None, output=None, resume=None)
+        (self / "train.py").write_text(edited(changes or {}, text))
+        self.store = self / "proofs"
+
+    def record(self, *more, command=(sys.executable, "train.py"), **settings):
+        self.said = (result := self.run(*more, command=command, **settings)).err
+        assert result.code == 0 and len(self.root or "") == 64, result
+        return self

@@ -90,6 +90,8 @@ def _recipe(report: Report, e: Evidence, asked: Options) -> None:
         )
         if asked.recipe:
             text += f" Your own code, {asked.recipe}, does not give all losses and first weights."
+    if e.script:
+        text += f" {reruns.about_the_script(e.script, asked)}"
     if e.recipe and e.recipe.leaves_out_the_constructor:
         text += (
             " Your --recipe-digest is of the kind that release 0.2 gave, and does not cover the "
@@ -119,6 +121,8 @@ def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -
         )
     words |= {
         How.BASE: f"equal your --base {' or '.join(start.bases)}",
+        How.SCRIPT: "are what the script makes from its seed and your inputs"
+        + ", up to rounding" * start.is_rounded,
         How.STATISTICAL: "look freshly drawn, which is weak evidence",
         How.FILL: "are plain fills",
         How.LITERAL: "are set by hand",
@@ -136,13 +140,15 @@ def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -
             f" The recipe holds tensors of {' and '.join(e.recipe.bases)} as constants, so the "
             "model derives from that, and may be a copy of it."
         )
-    levels = [how.value for how in (How.SEED, How.PARENT, How.BASE) if counts[how]]
+    levels = [how.value for how in (How.SEED, How.PARENT, How.BASE, How.SCRIPT) if counts[how]]
     levels += [How.STATISTICAL.value] * e.is_statistical
     report.claim("start", "+".join(levels) or How.FILL.value, text)
 
 
-def _data(report: Report, fed: Fed, asked: Options) -> None:
+def _data(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
     report.datasets = [*fed.datasets]
+    if e.script and fed.is_own and not fed.datasets:
+        return reruns.claim_batches(report, fed, e.script)
     if not fed.batches:
         level, text = "batches", "The steps take no batch. Any data is a constant of the recipe."
     elif fed.unbound:
@@ -174,6 +180,7 @@ def _data(report: Report, fed: Fed, asked: Options) -> None:
             "seeded",
             f"The order derives from the signer's key and the dataset's digest.{skips}",
         )
+    return None
 
 
 def _interval(each: Replayed, plan: Plan) -> Interval:
@@ -254,7 +261,7 @@ def _whose_work(e: Evidence, share: float | None) -> str:
         if share is not None:
             text += f"; {math.floor(1000 * share) / 10:g}% of the way is this signer's"
         sentences.append(f"{text}.")
-    holders = (each for each in (e.start, e.recipe, e.parent) if each)
+    holders = (each for each in (e.start, e.recipe, e.script, e.parent) if each)
     if bases := dict.fromkeys(name for each in holders for name in each.bases):
         sentences.append(f"It builds on {' and '.join(bases)}.")
     return " ".join(sentences)
@@ -269,6 +276,10 @@ def _first_words(report: Report, e: Evidence, asked: Options) -> str:
         sentences.append(f"The recipe is yours: the replay ran your own code, {asked.recipe}.")
     else:
         sentences.append("The recipe is custom: the prover's own, which you must read.")
+    if e.script:
+        sentences.append(reruns.about_the_script(e.script, asked))
+    if e.parent and e.parent.freedom.source:
+        sentences.append("An ancestor has a source, which you must read.")
     if e.recipe and e.recipe.leaves_out_the_constructor:
         sentences.append("Your --recipe-digest does not cover the constructor.")
     if e.start and (by_hand := [key for key, how in e.start.how.items() if how == How.LITERAL]):
@@ -288,7 +299,7 @@ def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
         asked.recipe_digest and e.recipe and not e.recipe.leaves_out_the_constructor
     )
     is_inexact = claims.replay == "tolerance"
-    of_a_recipe = {
+    of_a_recipe: dict[str, object] = {
         "This is the rule of the 2021 paper, which known forgeries pass. Use it for comparison, "
         "and the default policy for decisions.": asked.by_the_paper,
         "The model is so small that the least freedom budget could spell out its weights, so a "
@@ -300,7 +311,9 @@ def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
         "could carry in a whole stolen model. Read the loss, or allow none with "
         "--exact.": is_inexact,
         "Data crafted to steer toward someone else's weights replays perfectly. Check it against "
-        "a dataset that you know, with --data.": not (asked.data or asked.data_signer),
+        "a dataset that you know, with --data.": not (
+            asked.data or asked.data_signer or (e.fed and e.fed.is_own)
+        ),
         "A loss crafted to steer replays perfectly, and so does a backdoor in the architecture, "
         "the constructor or the loss. Read them with `polstore show --graph`.": not is_read,
         "The prover chose the batches, and could have picked them to steer or to plant a "
@@ -319,6 +332,7 @@ def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
         "No model file was compared with the proof; use --model.": not asked.model,
         "The run was not finished at this root.": not report.final,
     }
+    of_a_recipe |= reruns.limits_of_a_script(e.script, asked) if e.script else {}
     applicable = (reruns.limits(e, e.source, asked) if e.source else of_a_recipe) | of_any
     return [text for text, applies in applicable.items() if applies]
 
@@ -349,7 +363,7 @@ def report(
     if e.source and e.tie:
         reruns.claim(made, e, e.source, e.tie, asked)
     if e.fed:
-        _data(made, e.fed, asked)
+        _data(made, e, e.fed, asked)
     if e.plan and e.replayed:
         made.intervals = [_interval(each, e.plan) for each in e.replayed]
         _replay(made, e.plan, is_steered=Need.NO_STEERING in ruling.unmet)

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from polstore.auditor.report import reruns
 from polstore.auditor.report.fields import Remedy
 from polstore.errors import Inconclusive, Rejected
+from polstore.judge.budget import SOURCE
 from polstore.judge.counting import INPUTS
 from polstore.judge.evidence import Counted, Evidence, Missed, Near, Replayed
 from polstore.judge.verdict import ASTRAY, Need, Ruling, is_tight, rule
@@ -45,7 +46,8 @@ def largest_part(counted: Counted) -> str:
     freedom = counted.freedom
     if freedom.is_source:
         return "the command and the source" if freedom.structure > freedom.numbers else "restarts"
-    sizes["the recipe's structure"] = freedom.structure - freedom.for_structure
+    sizes["the recipe's structure"] = freedom.structure - freedom.source - freedom.for_structure
+    sizes["the command and the source"] = freedom.source - min(freedom.for_structure, SOURCE.of(freedom.values))
     sizes["the length of the traces"] = freedom.for_excess_nodes
     return sizes.most_common(1)[0][0]
 
@@ -175,8 +177,10 @@ def _for_the_prover(e: Evidence, need: Need) -> str | None:
             )
         case Need.SEEDED_ORDER:
             return (
-                "Train on run.batches, or give an adapter seeded_order=True. Take each batch once, "
-                "and augment only in the loop or its loss, with torch's own generator."
+                "Train on run.batches(loader), in a script that `polstore run` starts. Or train on "
+                "run.batches(dataset, batch_size), or give an adapter seeded_order=True, and "
+                "augment only in the loop or its loss, with torch's own generator. Take each batch "
+                "once."
             )
         case Need.TIED_TO_SIGNER if not e.fed.disorder:
             return (
@@ -194,6 +198,8 @@ def _for_the_prover(e: Evidence, need: Need) -> str | None:
 def _for_the_auditor(e: Evidence, need: Need, asked: Options) -> str | None:
     assert e.plan
     match need:
+        case Need.KNOWN_DATA if e.script:
+            return None
         case Need.KNOWN_DATA if e.fed and not (asked.data and e.fed.batches):
             return "Give your copy of the dataset with --data, or its provider with --data-signer."
         case Need.KNOWN_DATA if e.fed and not e.fed.disorder:
@@ -232,7 +238,7 @@ def to_raise(e: Evidence, ruling: Ruling, asked: Options) -> list[Remedy]:
     """A need has no remedy of its own if another's must come first."""
     found = []
     for need in ruling.lacking:
-        if e.source and (remedy := reruns.remedy(need)):
+        if remedy := reruns.remedy(need, e):
             found.append(remedy)
         elif e.fed and (action := _for_the_prover(e, need)):
             found.append(Remedy(who="prover", action=action))

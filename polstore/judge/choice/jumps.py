@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polstore.judge.choice.history import History
+from polstore.recipe.history import History
 from polstore.recipe.pieces import Floats, Piece
 
 # Few values wander, so the share that counts as a jump grows with 1 / √values.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polstore.judge.choice import jumps, sites
-from polstore.judge.choice.history import History
 from polstore.proof.reader import Proof
+from polstore.recipe.history import History
 from polstore.recipe.pieces import Floats, Piece
 from polstore.recipe.way import Way
 from polstore.store.arrays import Array

@@ -29,6 +29,7 @@ class Topic(Enum):
     GRAPHS = "the choice of graphs"
     SIZES = "batch sizes"
     PLACES = "skipped batches"
+    LOADED = "the order of the batches"
     STRIDES = "forms of batches"
     ARRANGEMENTS = "the order of columns"
     SCALARS = "single numbers in batches"
@@ -105,12 +106,18 @@ class Table:
         known = self._forms[column]
         self._growing[column].append(known.setdefault(form, len(known)))
 
-    def _batch(self, batch: d.Batch) -> Hashable:
+    def _batch(self, batch: d.Batch, rank: int) -> Hashable:
         """Any batch but a seeded one is the prover's choice as a whole, as the report says."""
         scalars = tuple(
             (each.dtype, self._put(Topic.SCALARS, position, _value_of(each)))
             for position, each in enumerate(batch.scalars)
         )
+        if loaded := batch.loaded:
+            whose, at = (loaded.loader, rank, loaded.picks), (loaded.epoch, loaded.place)
+            strides = (
+                self._put_each(Topic.STRIDES, n, x.strides) for n, x in enumerate(batch.tensors)
+            )
+            return scalars, (whose, self._put_each(Topic.LOADED, whose, at), (*strides,))
         source = batch.source
         if not isinstance(source, d.Ordered) or source.dataset >= len(self.datasets):
             return scalars, None
@@ -139,12 +146,16 @@ class Table:
                     "pass",
                     self._put(Topic.GRAPHS, None, op.graph),
                     self._put_each(Topic.OPERATIONS, "pass", (op.rank, op.turn)),
-                    self._batch(op.batch),
+                    self._batch(op.batch, op.rank),
                     self._put(Topic.FACTORS, None, op.factor and op.factor / scale),
                     self._put(Topic.SEEDS, None, op.seed),
                 )
             case d.Feed():
-                return "feed", self._put(Topic.OPERATIONS, "feed", op.rank), self._batch(op.batch)
+                return (
+                    "feed",
+                    self._put(Topic.OPERATIONS, "feed", op.rank),
+                    self._batch(op.batch, op.rank),
+                )
             case d.Traced():
                 return (
                     "traced",
@@ -267,6 +278,16 @@ class Assembly:
         )
         if form[1] is None:
             return replace(logged, scalars=scalars)
+        if logged.loaded:
+            # The logged types and shapes must be those of the script's batch.
+            (loader, rank, picks), place, strides = form[1]
+            epoch, place = self._take_each(Topic.LOADED, (loader, rank, (*picks,)), place)
+            tensors = tuple(
+                replace(layout, strides=self._take_each(Topic.STRIDES, position, own))
+                for position, (layout, own) in enumerate(zip(logged.tensors, strides, strict=True))
+            )
+            loaded = d.Loaded(loader, epoch, place, (*picks,))
+            return d.Batch(logged.digest, tensors, scalars, loaded=loaded)
         dataset, place, rows, layouts = form[1]
         rows = self._take(Topic.SIZES, None, rows)
         place = self._take(Topic.PLACES, dataset, place)

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 
+from polstore import private
 from polstore.errors import PolstoreError, UsageError
 from polstore.prover.adapters.lineage import record_on
-from polstore.prover.adapters.order import Reordered
+from polstore.prover.adapters.order import Reordered, takes_each_row_once
 from polstore.prover.observe.hooks import patch
 from polstore.prover.run import Run
+from polstore.prover.script import link
 from polstore.store.objects import Location
 
 try:
@@ -50,6 +52,7 @@ class LightningRecorder(Callback):
         self._store, self._seeded_order, self._options = store, seeded_order, options
         self._stack, self._validating = ExitStack(), ExitStack()
         self.run: Run | None = None
+        self._has_stream = False
 
     @property
     def root(self) -> str | None:
@@ -57,7 +60,8 @@ class LightningRecorder(Callback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """This early, since a module that plans its schedule has the loader made at once."""
-        if not (self._seeded_order and stage == "fit"):
+        is_script = link.is_offered()
+        if not ((self._seeded_order or is_script) and stage == "fit"):
             return
         self._stack.close()  # A fit that the Tuner began ends with no word to the callbacks.
         process = trainer.strategy.process_dataloader
@@ -66,9 +70,14 @@ class LightningRecorder(Callback):
             if trainer.training:
                 limit = trainer.limit_train_batches
                 is_partial = (type(limit) is int or limit < 1) and not trainer.fast_dev_run
-                loader = Reordered(
-                    loader, lambda: self.run, trainer.world_size, is_partial=is_partial
+                ranks = trainer.world_size
+                by_rows = not is_script and takes_each_row_once(
+                    loader, ranks, is_partial=is_partial
                 )
+                loader = Reordered(
+                    loader, lambda: self.run, ranks, by_rows=by_rows, is_partial=is_partial
+                )
+                self._has_stream = loader.length is None
             return process(loader)
 
         patch(self._stack, trainer.strategy, "process_dataloader", reorder)
@@ -90,6 +99,9 @@ class LightningRecorder(Callback):
         run = self.run = record_on(stack, self._store, model, trainer.optimizers, loss_fn, options)
         stack.callback(self._validating.close)
         run.epoch_of = lambda: trainer.current_epoch
+        if self._has_stream:  # Lightning has fetched a stream's first batch before the run began.
+            private.require(trainer.fit_loop, "lightning", "_data_fetcher")
+            iter(trainer.fit_loop._data_fetcher)
         # The run must end before another callback puts its average into the model.
         trainer.callbacks = [self, *(each for each in trainer.callbacks if each is not self)]
         if not pl_module.automatic_optimization:

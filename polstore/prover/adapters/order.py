@@ -1,39 +1,35 @@
-"""`seeded_order=True`: a framework's training loader gives way to `run.batches`."""
+"""A framework's training loader gives way to `run.batches`: with `seeded_order=True`, and under
+`polstore run`."""
 
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from itertools import chain, islice, repeat
 from typing import Any, cast
 
 from torch.utils.data import (
-    DataLoader,
     DistributedSampler,
     IterableDataset,
     RandomSampler,
     SequentialSampler,
 )
 
-from polstore.errors import UsageError
+from polstore.prover.loading import makers
 from polstore.prover.loading.epochs import batches_in
 from polstore.prover.run import Run
 
-_ITERATING = ("__iter__", "_get_iterator")
 _KEPT = ("drop_last", "num_workers", "pin_memory", "worker_init_fn")
 _OF_WORKERS = ("prefetch_factor", "multiprocessing_context", "timeout")
 
 
-def _why_not(loader: Any, ranks: int, is_partial: bool) -> str | None:
-    """Only a loader that takes each row once in an epoch means the same in another order."""
-    if not isinstance(loader, DataLoader):
-        return f"is a {type(loader).__name__}, and no DataLoader"
-    if any(getattr(type(loader), name) is not getattr(DataLoader, name) for name in _ITERATING):
-        return f"is a {type(loader).__name__}, which iterates in its own way"
-    if isinstance(loader.dataset, IterableDataset):
-        return "reads a stream, whose rows have no numbers"
+def takes_each_row_once(loader: Any, ranks: int, *, is_partial: bool = False) -> bool:
+    """Only such a loader means the same in the order of `run.batches(dataset)`. If the framework's
+    epochs are cut short, the loader `is_partial`."""
+    if not makers.is_plain(loader) or isinstance(loader.dataset, IterableDataset):
+        return False
     if loader.batch_size is None:
-        return "has no batch_size of its own"
+        return False
     # Lightning wraps a user's sampler in a subclass of the distributed one.
     sampler: Any = loader.sampler
-    rows = len(cast(Sized, loader.dataset))
+    rows = len(loader.dataset)
     if type(sampler) is DistributedSampler:
         takes_all = len(cast(Sized, sampler.dataset)) == rows and sampler.num_replicas == ranks
         shuffles = sampler.shuffle
@@ -41,21 +37,17 @@ def _why_not(loader: Any, ranks: int, is_partial: bool) -> str | None:
         takes_all = len(sampler) == len(sampler.data_source) == rows
         shuffles = type(sampler) is RandomSampler
     else:
-        return f"chooses its rows with a {type(sampler).__name__}"
-    if not takes_all or getattr(sampler, "replacement", False):
-        return "draws its rows with replacement, or only some of them"
-    if is_partial and not shuffles:
-        return "gives only its first rows, since the epochs are cut short"
-    return None
+        return False
+    return takes_all and not getattr(sampler, "replacement", False) and (shuffles or not is_partial)
 
 
 class Reordered:
-    """The loader's batches, in the seeded order of the run that is open when they are fetched.
+    """The loader's batches, from `run.batches` of the run that is open when they are fetched.
     While none is, as in a search for a learning rate, they come from the loader itself.
 
-    Each pass goes on where the last one ended, also in a resumed run, so the framework must skip
-    nothing. It may fetch that many batches `ahead` of training on them. If the framework's epochs
-    are cut short, the loader `is_partial`.
+    That gets the loader's dataset if it goes `by_rows`, and otherwise the loader. Each pass goes on
+    where the last one ended, also in a resumed run, so the framework must skip nothing. It may
+    fetch that many batches `ahead` of training on them.
     """
 
     def __init__(
@@ -64,36 +56,51 @@ class Reordered:
         latest_run: Callable[[], Run | None],
         ranks: int,
         *,
+        by_rows: bool,
         ahead: int = 1,
         is_partial: bool = False,
     ) -> None:
-        if reason := _why_not(loader, ranks, is_partial):
-            raise UsageError(
-                f"seeded_order cannot replace the training loader, since that {reason}. Use a "
-                "plain DataLoader with a batch_size and shuffle=True, or leave seeded_order out."
-            )
-        self.dataset, self.batch_size = loader.dataset, loader.batch_size
         self._loader, self._latest_run, self._ranks, self._ahead = loader, latest_run, ranks, ahead
+        self._by_rows, self._is_partial = by_rows, is_partial
+        self.dataset = getattr(loader, "dataset", None)
+        self.batch_size = getattr(loader, "batch_size", None)
         self._run: Run | None = None
-        self._batches: Iterator[Any] = iter(())
+        self._epochs: Iterable[Any] = ()
+        self._endless: Iterator[Any] = iter(())
 
     def __len__(self) -> int:
-        rows = len(self.dataset) // self._ranks
-        return batches_in(rows, self.batch_size, self._loader.drop_last)
+        if not self._by_rows:
+            return len(self._loader)
+        rows = len(self._loader.dataset) // self._ranks
+        return batches_in(rows, self._loader.batch_size, self._loader.drop_last)
 
-    def _endless(self, run: Run) -> Iterator[Any]:
+    @property
+    def length(self) -> int | None:
+        """None for a stream."""
+        try:
+            return len(self)
+        except (TypeError, NotImplementedError):
+            return None
+
+    def _batches_of(self, run: Run) -> Any:
         loader = self._loader
+        if not self._by_rows:
+            return run.batches(loader)
         names = _KEPT + _OF_WORKERS if loader.num_workers else _KEPT
         options = {name: value for name in names if (value := getattr(loader, name))}
-        epochs = run.batches(self.dataset, self.batch_size, collate_fn=loader.collate_fn, **options)
-        epochs.allow_fetching_ahead(self._ahead)
-        return chain.from_iterable(repeat(epochs))
+        return run.batches(self.dataset, self.batch_size, collate_fn=loader.collate_fn, **options)
 
     def __iter__(self) -> Iterator[Any]:
-        run = self._latest_run()
+        run, length = self._latest_run(), self.length
         if not (run and run.is_open):
-            yield from islice(self._loader, len(self))
+            yield from islice(self._loader, length)
             return
         if run is not self._run:
-            self._run, self._batches = run, self._endless(run)
-        yield from islice(self._batches, len(self))
+            epochs = self._batches_of(run)
+            epochs.allow_fetching_ahead(self._ahead)
+            self._run, self._epochs = run, epochs
+            self._endless = chain.from_iterable(repeat(epochs))
+        if length is None or (self._is_partial and not self._by_rows):
+            yield from self._epochs
+        else:
+            yield from islice(self._endless, length)

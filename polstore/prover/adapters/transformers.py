@@ -8,9 +8,10 @@ import torch
 from polstore import private
 from polstore.errors import UsageError
 from polstore.prover.adapters.lineage import record_on
-from polstore.prover.adapters.order import Reordered
+from polstore.prover.adapters.order import Reordered, takes_each_row_once
 from polstore.prover.observe.hooks import patch
 from polstore.prover.run import Run
+from polstore.prover.script import link
 from polstore.store.objects import Location
 
 try:
@@ -42,25 +43,23 @@ class TrainerRecorder(TrainerCallback):
 
         patch(self._attached, trainer, "train", train_and_close)
         trainer.add_callback(self)
-        if seeded_order:
-            self._reorder()
+        if seeded_order or link.is_offered():
+            self._reorder(is_script=link.is_offered())
 
-    def _reorder(self) -> None:
+    def _reorder(self, *, is_script: bool) -> None:
         trainer, make = self._trainer, self._trainer.get_train_dataloader
         private.require(trainer, "transformers", "get_resumed_dataloader")
-        if trainer.accelerator.split_batches and trainer.args.world_size > 1:
-            raise UsageError(
-                "seeded_order gives each rank whole batches. Leave out split_batches, and divide "
-                "the batch size by the number of ranks."
-            )
 
         def reordered() -> Reordered:
             # Accelerate would hide the loader's settings, and share its rows out among the ranks.
             with ExitStack() as stack:
                 patch(stack, trainer.accelerator, "prepare", lambda loader: loader)
                 loader, args = make(), trainer.args
-            ahead = args.gradient_accumulation_steps
-            return Reordered(loader, lambda: self.run, args.world_size, ahead=ahead)
+            ranks, ahead = args.world_size, args.gradient_accumulation_steps
+            splits = trainer.accelerator.split_batches and ranks > 1
+            by_rows = not (is_script or splits) and takes_each_row_once(loader, ranks)
+            loader = loader if by_rows else make()
+            return Reordered(loader, lambda: self.run, ranks, by_rows=by_rows, ahead=ahead)
 
         patch(self._attached, trainer, "get_train_dataloader", reordered)
         patch(self._attached, trainer, "get_resumed_dataloader", lambda loader, _: loader)

@@ -19,7 +19,11 @@ def checked_note(trainer: t.Trainer) -> str:
 
 
 def at_the_start(job: Job, seed: int, *, is_checked: bool) -> Iterator[str]:
-    if not any(SEED in word for word in job.command):
+    # A script that calls `record` is seeded by that.
+    records = not job.checkpoints and any(
+        b"import polstore" in text for text, _ in job.source.values()
+    )
+    if not (records or any(SEED in word for word in job.command)):
         yield (
             f"the command has no {SEED}. Unless the trainer reads POLSTORE_SEED ({seed}), nothing "
             "ties the run to your key, and it can only be `replayable`."
@@ -41,6 +45,11 @@ def after_first(job: Job, files: Files) -> Iterator[str]:
             f"have {SOURCE.of(values):,}. Most is in {largest}. Give data as --input. Otherwise "
             "the run is only `replayable`, unless the auditor has their own copy of the trainer."
         )
+
+
+def script_recorded(job: Job, store: str) -> str:
+    ignored = " It holds no --output; an auditor gives the saved model as --model."
+    return f"the script recorded its proof into {store}.{ignored * bool(job.outputs)}"
 
 
 def no_tensors(path: str) -> str:
@@ -66,5 +75,5 @@ def nothing_stored(job: Job, without_tensors: str | None, code: int) -> str:
         return f"nothing was stored: nothing whole appeared at {job.checkpoints}. Check that path."
     return (
         "nothing was stored. Say what the trainer saves with --checkpoints, or have it call "
-        "`polstore commit PATH`."
+        "`polstore commit PATH` or `polstore.record`."
     )

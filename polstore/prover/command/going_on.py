@@ -34,7 +34,8 @@ _PARTS = {
 
 
 class Begun(NamedTuple):
-    """A run to go on with. It has no `proof` if it was killed before anything was stored."""
+    """A run to go on with. It has no `proof` if it was killed before anything was stored, or if its
+    script stores that itself."""
 
     trainer: t.Trainer
     source: t.Source
@@ -48,6 +49,24 @@ def _note(store: Store, name: str) -> str:
 def remember(store: Store, name: str, trainer: t.Trainer, source: t.Source) -> None:
     """Keeps a run's seed until its first checkpoint is stored. The trainer may save one sooner."""
     home.write(_note(store, name), msgspec.json.encode([trainer, source]))
+
+
+def _scripts_note(trainer: t.Trainer) -> str:
+    return f"scripts/{canonical.digest_of(replace(trainer, seals=()))}.json"
+
+
+def _scripts(trainer: t.Trainer) -> list[tuple[t.Trainer, t.Source]]:
+    """Each source that has recorded itself under that command, the newest first."""
+    with suppress(msgspec.DecodeError):
+        noted = home.read(_scripts_note(trainer)) or b""
+        return msgspec.json.decode(noted, type=list[tuple[t.Trainer, t.Source]])
+    return []
+
+
+def remember_script(trainer: t.Trainer, source: t.Source) -> None:
+    """Keeps its seed for good. It may resume from a store that only it knows."""
+    others = (each for each in _scripts(trainer) if each[0] != trainer)
+    home.write(_scripts_note(trainer), msgspec.json.encode([(trainer, source), *others]))
 
 
 def forget(store: Store, name: str) -> None:
@@ -66,6 +85,9 @@ def _change(begun: Begun, now: Described) -> str | None:
 
 def find(store: Store, settings: Settings, now: Described) -> Begun | None:
     """None if a new run begins. Raises if that would spoil one that can still go on."""
+    for trainer, source in _scripts(now.trainer):
+        if not _change(script := Begun(trainer, source), now):
+            return script
     proofs = earlier_proofs(store, settings.name)
     newest = next(proofs, None)
     with suppress(msgspec.DecodeError):

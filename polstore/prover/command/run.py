@@ -84,6 +84,8 @@ class Recording(ExitStack):
         self._last_path = self._last.path if self._last else None
         # The checkpoints that this start has stored.
         self.paths: list[str] = []
+        # The newest root of a script that calls `record`.
+        self._recorded: handover.Hello | None = None
 
     def _make_watcher(self) -> watching.Watcher | None:
         if not (pattern := self.job.pattern(self.seed)):
@@ -120,17 +122,20 @@ class Recording(ExitStack):
         with self._noting:
             if self._keeper.root:
                 going_on.forget(self._store, self._settings.name)
+            elif self._recorded:
+                going_on.remember_script(trainer, source)
             else:
                 going_on.remember(self._store, self._settings.name, trainer, source)
 
     def _notice_reads(self) -> None:
         try:
             before = self._opened.source
-            self._opened.look(is_under_way=bool(self.paths))
+            self._opened.look(is_under_way=bool(self.paths or self._recorded))
             if self._opened.source is not before:
                 self._remember()
         except Secret as secret:
-            if self._keeper.root or time.monotonic() - self._began > _FIRST_SECONDS:
+            is_late = time.monotonic() - self._began > _FIRST_SECONDS
+            if self._keeper.root or self._recorded or is_late:
                 return self._say(f"{secret} That file is left out, so a rerun will not have it.")
             self._refusal = secret
             self._must_end.set()
@@ -160,10 +165,32 @@ class Recording(ExitStack):
             del whole
 
     def _answer(self, desk: handover.Desk) -> None:
+        for name, message in desk.waiting():
+            if isinstance(message, handover.Request):
+                self._store_committed(desk, name, message)
+            elif isinstance(message, handover.Hello):
+                desk.answer(name, self._for_the_script(message))
+
+    def _for_the_script(self, hello: handover.Hello) -> handover.Answer:
+        """A script that calls `record` stores its own proof, with our documents in it."""
+        self._notice_reads()
+        if self._refusal:
+            return handover.Answer(mistake=str(self._refusal))
+        if hello.root:
+            self._recorded = hello
+            self._remember()
+            if self._limit:
+                self._must_end.set()
+        documents = None
+        if not (hello.root or hello.has_documents):
+            listings = [local.listing for local in self.described.inputs]
+            trial_store = self._settings.store if self._limit else None
+            about = self.described.trainer, listings, self._machine
+            documents = handover.Documents(*about, self._settings.encrypt, trial_store)
+        return handover.Answer(source=self._opened.source, documents=documents)
+
+    def _store_committed(self, desk: handover.Desk, name: str, request: handover.Request) -> None:
         """Stores a checkpoint that the trainer has committed, while it waits."""
-        if not (found := desk.next()):
-            return
-        name, request = found
         path, step, answer = self.disk.relative(request.path), request.step, handover.Answer()
         try:
             if self._watcher:
@@ -241,6 +268,8 @@ class Recording(ExitStack):
                 self._say(
                     f"the input {local.given} changed during the run. An auditor needs the old one."
                 )
+        if self._recorded and not self._keeper.root:
+            return
         for output in job.outputs:
             if not self.disk.outputs([output], None, self.seed).paths:
                 self._say(f"the trainer left nothing at --output {output}.")
@@ -264,7 +293,8 @@ class Recording(ExitStack):
         resume = self._last_path
         self._remember()
         is_checked = self._limit or home.read(advice.checked_note(self.described.trainer))
-        for text in advice.at_the_start(self.job, self.seed, is_checked=bool(is_checked or resume)):
+        job = Job.of(self.described.trainer, self._opened.source)
+        for text in advice.at_the_start(job, self.seed, is_checked=bool(is_checked or resume)):
             self._say(text)
         # Under a launcher, only the working folder is sure to be shared.
         where = self.job.folder if settings.launcher else None
@@ -291,6 +321,10 @@ class Recording(ExitStack):
         if self._refusal:
             going_on.forget(self._store, settings.name)
             raise self._refusal
+        if self._recorded and not self._keeper.root:
+            if not self._limit:
+                self._say(advice.script_recorded(self.job, self._recorded.store))
+            return Ending(code, self._recorded.root, trainer.has_ended_its_line)
         if not self._keeper.root:
             without_tensors = self._watcher.has_no_tensors if self._watcher else None
             self._say(advice.nothing_stored(self.job, without_tensors, code))

@@ -1,1 +1,1 @@
-"""`run.batches`: handing a dataset to the loop in an order that an auditor can check."""
+"""`run.batches`: handing batches to the loop in an order that an auditor can check."""

@@ -1,47 +1,23 @@
 """Reads a dataset once, to learn its digest, if it gives the same rows each time."""
 
 import mmap
-import random
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from polstore import disk, home
 from polstore.proof.data import LocalRows
+from polstore.prover.loading.seeding import random_state, seeded
 from polstore.recipe import batch as batches
 from polstore.recipe.tensors import to_raw
 from polstore.store.arrays import Raw
 
 Job = tuple[int, list[int]]
-
-
-def random_state() -> tuple[Any, Any, Tensor]:
-    return random.getstate(), np.random.get_state(), torch.get_rng_state()
-
-
-def set_random_state(python: Any, numpy: Any, cpu: Tensor) -> None:
-    random.setstate(python)
-    np.random.set_state(numpy)
-    torch.set_rng_state(cpu)
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seeds all that a transform may draw from, and then gives the user's streams back."""
-    saved = random_state()
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    torch.default_generator.manual_seed(seed)
-    try:
-        yield
-    finally:
-        set_random_state(*saved)
 
 
 class Fetcher(Dataset[Any]):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from polstore.proof import documents as d
+from polstore.prover.loading.position import Hint, Made
 from polstore.store.arrays import Array
 
 
@@ -19,7 +20,7 @@ class LivePass:
     # Known before it runs. `inputs` are copies of the batch, dropped once `batch` is set.
     turn: int
     inputs: list[Tensor]
-    hints: tuple[Any, ...]
+    hints: tuple[Hint, ...]
     reduces: bool
     # Known after the forward pass.
     graph: int = 0
@@ -29,6 +30,7 @@ class LivePass:
     factor: Tensor | None = None
     # Set by the background, once the inputs are stored.
     batch: d.Batch | None = None
+    made: Made | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -36,8 +38,9 @@ class LiveFeed:
     """A batch for a trace. `inputs` are copies, dropped once the background has set `batch`."""
 
     inputs: list[Tensor]
-    hints: tuple[Any, ...] = ()
+    hints: tuple[Hint, ...] = ()
     batch: d.Batch | None = None
+    made: Made | None = None
     is_queued: bool = False
 
 
@@ -107,3 +110,7 @@ class LiveStep:
     turns: int = 0
     # Why its trace could not be written, if so.
     problem: str | None = None
+
+    @property
+    def fed(self) -> list[LivePass | LiveFeed]:
+        return [op for op in self.operations if isinstance(op, LivePass | LiveFeed)]

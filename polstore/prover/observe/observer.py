@@ -14,7 +14,7 @@ from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.proof import seeds
 from polstore.prover import selfcheck
-from polstore.prover.loading.epochs import Position
+from polstore.prover.loading.position import Position
 from polstore.prover.observe import catalogue
 from polstore.prover.observe.comparison import Comparer
 from polstore.prover.observe.export import Reading
@@ -27,7 +27,7 @@ from polstore.prover.observe.rehearsal import without_effects
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace.draws import Draws
 from polstore.prover.observe.trace.follower import Events, Follower
-from polstore.prover.observe.trace.outside import Copies
+from polstore.prover.observe.trace.outside import Copies, Deliveries
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tracer import Reports, Tail, Tracer
 from polstore.prover.ranks import Ranks
@@ -145,7 +145,9 @@ class Observer(ExitStack):
         seed_of = partial(seeds.for_traced_draw, *position.seed_of)
         draws = Draws(device, lambda step, place: seed_of(step, stream, place))
         first = checkpoints.committer.first.model().values()
-        sources = Sources(device, Copies(first, keep_data=self._settings.keep_data))
+        sources = Sources(
+            device, Deliveries(position), Copies(first, keep_data=self._settings.keep_data)
+        )
         reports = Reports(checkpoints.add_batch, self._problem, self._told.on_settled)
         tracer = self._tracer = Tracer(
             state, sources, draws, reports, leads=not ranks.rank, stream=stream
@@ -169,6 +171,10 @@ class Observer(ExitStack):
     def will_clear_next(self) -> bool:
         """Whether the traced step that is ending began by clearing the gradients."""
         return bool(self._follower and self._follower.began_by_clearing)
+
+    @property
+    def loader_line(self) -> str:
+        return self._follower.loader_line if self._follower else ""
 
     @property
     def step(self) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from polstore.errors import NotReplayable
-from polstore.prover.loading.epochs import Position
+from polstore.prover.loading.position import Position
 from polstore.prover.observe.graphs import OnProblem, Unrecorded, UsersLoss
 from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LivePass
@@ -89,7 +89,7 @@ class Passes:
         logged.graph = forward.graph
         logged.loss = forward.loss.item() if forward.loss.is_cpu else forward.loss.detach().clone()
         logged.changed_buffers = forward.may_write and hooks.tensors.mark()
-        position.fed()
+        position.latest.train_on()
         hooks.current.turns += 1
         hooks.add(logged, forward.loss)
         on_pass(logged)

@@ -1,6 +1,7 @@
-"""Stores the batches that were fed, or finds that they are a dataset's next rows."""
+"""Stores the batches that were fed, or finds that they are a dataset's rows or a loader's."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
@@ -8,8 +9,9 @@ from msgspec.structs import replace
 from polstore import limits
 from polstore.proof import data, seeds
 from polstore.proof import documents as d
-from polstore.prover.loading.epochs import Hint
+from polstore.prover.loading.position import Rows
 from polstore.prover.observe.live import LiveFeed, LivePass
+from polstore.prover.writing.loaded import Recognizer, Spool
 from polstore.recipe.tensors import layout_of, to_raw
 from polstore.store.arrays import Array
 from polstore.store.objects import Piece, Store, digest_pieces
@@ -17,26 +19,29 @@ from polstore.store.objects import Piece, Store, digest_pieces
 
 class BatchStorage:
     """Gives each pass its `batch`. The data goes to `hidden`, which is the public store unless the
-    data is withheld."""
+    data is withheld. What a script can make again only goes into a `spool`, if there is one."""
 
-    def __init__(self, header: d.Header, rank: int, public: Store, hidden: Store) -> None:
+    def __init__(
+        self, header: d.Header, rank: int, public: Store, hidden: Store, spool: Path | None
+    ) -> None:
         self._header, self._rank, self._public, self._hidden = header, rank, public, hidden
         # The datasets that batches were found in, by digest, and the documents that hold them.
         self.datasets: dict[str, str] = {}
         self.offered = False
-        self._next: tuple[Hint, ...] = ()
+        self._next: tuple[Rows, ...] = ()
+        self._recognizer, self.spool = Recognizer(), Spool(spool, rank)
 
     def sync_withheld(self) -> None:
         if self._hidden is not self._public:
             self._hidden.sync()
 
-    def _is_at(self, hint: Hint, table: bytes) -> bool:
+    def _is_at(self, hint: Rows, table: bytes) -> bool:
         header, whole = self._header, np.frombuffer(hint.rows.table, np.uint8).reshape(-1, 32)
         named = header.signer, header.nonce or 0, hint.rows.digest, len(whole)
         order = seeds.order(*named, hint.epoch, self._rank, header.ranks)
         return whole[order[hint.offset : hint.offset + len(table) // 32]].tobytes() == table
 
-    def _source(self, hints: Sequence[Hint], table: bytes) -> d.Ordered | None:
+    def _source(self, hints: Sequence[Rows], table: bytes) -> d.Ordered | None:
         hint = next((h for h in (*self._next, *reversed(hints)) if self._is_at(h, table)), None)
         if hint is None:
             return None
@@ -48,29 +53,36 @@ class BatchStorage:
         self._next = (hint._replace(offset=hint.offset + len(table) // 32),)
         return d.Ordered(list(self.datasets).index(rows.digest), hint.epoch, hint.offset)
 
-    def _take_apart(self, each: LivePass | LiveFeed) -> tuple[d.Batch, Piece, Piece | None]:
-        """The batch, still without digests; its bytes; and its rows' digests if they are needed."""
-        layouts = tuple(
-            layout_of(tensor)
-            for tensor in each.inputs
-            if tensor.dim() or isinstance(each, LiveFeed)
-        )
+    def _take_apart(self, each: LivePass | LiveFeed) -> tuple[d.Batch, Piece, Piece | None] | None:
+        """The batch, still without digests; its bytes; and its rows' digests if they are needed.
+        None if it is a script's, which is then done with."""
+        tensors = [tensor for tensor in each.inputs if tensor.dim() or isinstance(each, LiveFeed)]
         raws = [to_raw(tensor.contiguous()) for tensor in each.inputs]
-        scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(layouts) :])
-        batch, columns = d.Batch("", layouts, scalars), raws[: len(layouts)]
+        scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(tensors) :])
+        batch, columns = d.Batch("", (*map(layout_of, tensors),), scalars), raws[: len(tensors)]
+        if found := self._recognizer.find(each.hints, tensors):
+            each.made, picks = found
+            if (made := each.made).can_be_made_again:
+                loaded = d.Loaded(made.loader, made.epoch, made.offset, picks)
+                digest = data.loaded_digest(made.marks[pick] for pick in picks)
+                each.batch = replace(batch, digest=digest, loaded=loaded)
+                self.spool.put(each, columns)
+                return None
+        hints = [hint for hint in each.hints if isinstance(hint, Rows)]
+        self.offered |= bool(hints)
         has_rows, withheld = 0 < batch.rows <= limits.BATCH_BYTES // 32, not self._header.keep_data
-        table = data.row_digests(columns) if has_rows and (each.hints or withheld) else b""
-        batch = replace(batch, source=self._source(each.hints, table) if table else None)
+        table = data.row_digests(columns) if has_rows and (hints or withheld) else b""
+        batch = replace(batch, source=self._source(hints, table) if table else None)
         needed = table and withheld and batch.source is None
         return batch, data.joined(columns), Piece(table, len(table), 1) if needed else None
 
     def store(self, passes: Sequence[LivePass | LiveFeed]) -> None:
-        parts = [self._take_apart(each) for each in passes]
-        bound = iter(digest_pieces(piece for batch, piece, _ in parts if batch.source))
-        loose = iter(self._hidden.put_chunks(p for batch, p, _ in parts if not batch.source))
-        tables = iter(self._public.put_chunks(table for _, _, table in parts if table))
-        for each, (batch, _, table) in zip(passes, parts, strict=True):
+        parts = {each: part for each in passes if (part := self._take_apart(each))}
+        bound = iter(digest_pieces(piece for batch, piece, _ in parts.values() if batch.source))
+        loose = iter(self._hidden.put_chunks(p for b, p, _ in parts.values() if not b.source))
+        tables = iter(self._public.put_chunks(table for _, _, table in parts.values() if table))
+        for each, (batch, _, table) in parts.items():
             digest = next(bound if batch.source else loose)
             each.batch = replace(batch, digest=digest, row_table=next(tables) if table else None)
-            each.inputs = []
-            self.offered |= bool(each.hints)
+        for each in passes:
+            each.inputs, each.hints = [], ()

@@ -27,7 +27,9 @@ from polstore.prover.build import (
 from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
+from polstore.prover.outlook import Circumstances
 from polstore.prover.ranks import Ranks
+from polstore.prover.script.link import require_same_script
 from polstore.prover.settings import Settings
 from polstore.prover.writing import shards
 from polstore.prover.writing.background import Worker
@@ -99,6 +101,7 @@ class Checkpoints(ExitStack):
                 "portable": settings.portable,
             }
             resume.require_same_run(proof, recipe, **wanted)
+            require_same_script(proof, settings.script)
             link, size = proof.tip.links[-1], proof.header.chunk_bytes
             if settings.resume == "loaded" and size not in loaded:
                 loaded[size] = resume.loadable(describe(self._state.gather(), size))
@@ -150,9 +153,8 @@ class Checkpoints(ExitStack):
 
         header, key, root = ranks.lead(begin)
         store = ranks.together(lambda: writers[0].store if writers else join())
-        self.committer = Committer(
-            store, header, writers[0] if writers else None, ranks, self._model.device, self._warn
-        )
+        writer, device = writers[0] if writers else None, self._model.device
+        self.committer = Committer(store, header, writer, ranks, device, settings, self._warn)
         if root:
             proof = self.resumed = Proof(store, root)
             self.intervals, self.version = proof.intervals, proof.tip.format
@@ -182,10 +184,10 @@ class Checkpoints(ExitStack):
             self._model,
             recipe,
             first.arrays,
-            has_parent=bool(writer.header.parent),
+            is_explained_otherwise=bool(writer.header.parent or self._settings.script),
             is_portable=self._settings.portable,
         )
-        if not writer.header.parent:
+        if not (writer.header.parent or self._settings.script):
             warn_of_unexplained_buffers(self._model, recipe)
         writer.header = replace(writer.header, starts=starts)
         writer.add(d.Link(0, writer.store.put_document(first)))
@@ -220,9 +222,9 @@ class Checkpoints(ExitStack):
             self.worker.submit(job, self._lot_bytes)
             self._lot, self._lot_bytes = [], 0
 
-    def tell_outlook(self, work: Work) -> None:
+    def tell_outlook(self, work: Work, how: Circumstances) -> None:
         self.flush()
-        self.worker.submit(partial(self.committer.tell_outlook, work))
+        self.worker.submit(partial(self.committer.tell_outlook, work, how))
 
     def wait(self) -> None:
         if self._in_flight:

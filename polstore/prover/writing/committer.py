@@ -12,10 +12,11 @@ from polstore.proof import documents as d
 from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, private_store
-from polstore.prover import outlook, selfcheck
+from polstore.prover import outlook, resume, selfcheck
 from polstore.prover.build import put_constants
 from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.ranks import Ranks
+from polstore.prover.settings import Settings
 from polstore.prover.writing import shards
 from polstore.prover.writing.batch_storage import BatchStorage
 from polstore.prover.writing.journal import Journal, Work
@@ -51,12 +52,15 @@ class Committer:
         writer: Writer | None,
         ranks: Ranks,
         device: torch.device,
+        settings: Settings,
         warn: Callable[[str], None],
     ) -> None:
         self.store, self.header, self._writer = store, header, writer
         self._ranks, self._warn = ranks, warn
         self.private = private_store(header)
-        self.storage = BatchStorage(header, ranks.rank, store, self.private or store)
+        self._script = script = settings.script
+        spool = script.spool if script else None
+        self.storage = BatchStorage(header, ranks.rank, store, self.private or store, spool)
         self.first = self.last = d.Checkpoint({})
         self.root: str | None = None
         # The waypoints since the last checkpoint.
@@ -80,19 +84,18 @@ class Committer:
                 raise
             self.journal.failure = error
 
-    def tell_outlook(self, work: Work) -> None:
+    def tell_outlook(self, work: Work, how: outlook.Circumstances) -> None:
         """Say what the run can reach, going by its first step, whose batches are stored by now."""
         if self._writer and not self.journal.failure and not work.broken:
             for _, constants in work.graphs:
                 put_constants(constants, self.store)
-            fed = [op for op in work.steps[0].operations if isinstance(op, LivePass | LiveFeed)]
-            ordered = bool(fed) and all(each.batch and each.batch.source for each in fed)
+            fed = [each.batch for each in work.steps[0].fed if each.batch]
             if self.journal.tell_of_chance(Templates(self.store, self._device).fit(work.steps)):
                 return
             traces = Templates(self.store, self._device).fit(work.steps[:1]).values()
             graphs = [*(graph for graph, _ in work.graphs), *(each.graph for each in traces)]
             about = self.store, self._writer.header, work.recipe, graphs
-            selfcheck.say(outlook.describe(*about, self.first, ordered=ordered))
+            selfcheck.say(outlook.describe(*about, self.first, fed, how))
 
     def _is_in_the_start(self, array: Array) -> bool:
         return any(holds(own, lazy(self.store, array)) for own in self.first.arrays.values())
@@ -146,7 +149,10 @@ class Committer:
         checkpoint = self.checkpoint(taken, keep=keep) if taken else None
         if checkpoint and checkpoint.arrays and taken:
             self._warn_of_edits(checkpoint, taken.unchanged)
-        resume = self._put_resume(saved if keep else None)
+        fed = [each for step in work.steps for each in step.fed]
+        if saved and not final:
+            resume.note_fed(saved, [each.made for each in fed if each.made])
+        for_resuming = self._put_resume(saved if keep else None)
         self._warn_of_odd_steps(log)
 
         def sign() -> str:
@@ -159,17 +165,21 @@ class Committer:
                     routes.write(self.store, link, route)
                 self.route = []
                 self.last = checkpoint
-            fields = {
+            fields: dict[str, object] = {
                 "recipe": put(self.journal.recipe),
                 "datasets": (*self.journal.datasets,),
-                "resume": resume,
+                "resume": for_resuming,
                 "final": final,
             }
+            fields |= self._script.fields(self.store) if self._script else {}
             if self.root and self._writer.tip and replace(self._writer.tip, **fields) == before:
                 return self.root
             return self._writer.commit(**fields)
 
         self.root = self._ranks.lead(sign)
+        self.storage.spool.drop(fed)
+        if self._script and self._writer:
+            self._script.tell(self.root, self.store)
         return self.root
 
     def _warn_of_edits(self, checkpoint: d.Checkpoint, frozen: Sequence[str]) -> None:

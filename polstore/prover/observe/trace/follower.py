@@ -2,8 +2,9 @@
 step ends.
 
 A step lasts until the next batch is fetched, so that an average or a clamp after the update is
-part of it. If the loop has no loader, it ends once all optimizers have stepped. If it has no
-optimizer either, it ends when the model is called again with other weights.
+part of it. If the loop has no loader, or fetches the next batch before the update, it ends once all
+optimizers have stepped. If it has no optimizer either, it ends when the model is called again with
+other weights.
 """
 
 import sys
@@ -18,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from polstore import limits
-from polstore.prover.loading.epochs import Handed
+from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.graphs import UsersLoss
 from polstore.prover.observe.hooks import hook_step, patch
@@ -29,6 +30,7 @@ from polstore.prover.observe.trace.averaging import Averaging
 from polstore.prover.observe.trace.tracer import Tracer
 from polstore.prover.ranks import Ranks
 from polstore.prover.trained import HandWritten
+from polstore.prover.users_code import calling_line
 from polstore.recipe import optimizers
 from polstore.replay.traced import SCALING
 
@@ -63,6 +65,11 @@ class Follower(ExitStack):
         self.stepped: set[int] = set()
         # Whether a loader was asked in this step, and whether that has always meant a new step.
         self.has_loader, self._trusts_loaders = False, True
+        # The places on this step's tape of its last loss, and of the last fetch.
+        self._loss_at: int | None = None
+        self._fetched_at = 0
+        # Where the user's code first went through a loader of its own.
+        self.loader_line = ""
         self.began_by_clearing = False
         self._unaided: set[int] = set()
         self._depth, self._is_updating = 0, False
@@ -166,6 +173,7 @@ class Follower(ExitStack):
             with self._tracer.paused, torch.inference_mode(False):
                 step = self._tracer.end_step()
                 self.stepped, self.has_loader = set(), False
+                self._loss_at, self._fetched_at = None, 0
                 self._events.on_step(step)
                 self.began_by_clearing = False
 
@@ -179,7 +187,8 @@ class Follower(ExitStack):
         return not self.stepped and not self.unseen(self._tracer.saw_changes)
 
     def _waits_for_loader(self) -> bool:
-        return self.has_loader and self._trusts_loaders
+        has_fetched_ahead = self._loss_at is not None and self._loss_at < self._fetched_at
+        return self.has_loader and self._trusts_loaders and not has_fetched_ahead
 
     def _zeroing(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Another optimizer may step only now and then. This is the next sign of a new step."""
@@ -209,10 +218,14 @@ class Follower(ExitStack):
             self.unseen(self._events.on_training)
         with self._tracer.paused:
             self._tracer.at_delivery()
+        self._fetched_at = len(self._tracer.tape.nodes) if torch.is_grad_enabled() else 0
 
     # Calls
 
-    around_loader = unseen
+    def around_loader(self, original: Callable[..., Any], loader: Any) -> Any:
+        if not (self.loader_line or self._tracer.mode.pauses) and torch.is_grad_enabled():
+            self.loader_line = calling_line()
+        return self.unseen(original, loader)
 
     def around_delivery(self, original: Callable[..., Any], iterator: Any) -> Any:
         if self._is_updating:
@@ -257,6 +270,7 @@ class Follower(ExitStack):
             loss = unscaled[1] if unscaled and unscaled[0]() is outputs else outputs
             if loss.is_floating_point():
                 self._tracer.note_loss(loss)
+                self._loss_at = self._tracer.tape.lookup(loss)
 
     def around_backward(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         tracer = self._tracer

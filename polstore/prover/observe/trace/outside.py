@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from polstore import limits
+from polstore.prover.loading.position import Hint, Position, Rows
 from polstore.prover.observe.live import Captured, LiveFeed
 from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.writing.snapshot import to_host
@@ -31,7 +32,7 @@ class Delivery:
 
     number: int
     tensors: list["weakref.ref[Tensor]"]
-    hints: tuple[Any, ...]
+    hints: tuple[Hint, ...]
     on_use: Callable[[], None] | None
 
     def copy(self, keep: Callable[[Tensor], Tensor]) -> tuple[LiveFeed, list[int]]:
@@ -43,14 +44,15 @@ class Delivery:
 class Deliveries:
     """Tells the tensors that came from a loader, for as long as the loop holds them."""
 
-    def __init__(self) -> None:
+    def __init__(self, position: Position) -> None:
+        self._position = position
         self._by_id: dict[int, tuple[weakref.ref[Tensor], Delivery]] = {}
         self._limit, self._numbers = 1024, count()
         # Whether `run.batches` is in use, so that whatever else is fed loses the run its grade.
         self.are_ordered = False
 
     def add(
-        self, batch: Any, hints: tuple[Any, ...], on_use: Callable[[], None] | None
+        self, batch: Any, hints: tuple[Hint, ...], on_use: Callable[[], None] | None
     ) -> list[Tensor]:
         """Returns the batch's tensors."""
         leaves: list[Any] = []
@@ -69,14 +71,18 @@ class Deliveries:
         self._by_id |= {
             id(t): (w, delivery) for t, w in zip(tensors, delivery.tensors, strict=True)
         }
-        self.are_ordered |= bool(hints)
+        self.are_ordered |= any(isinstance(h, Rows) or h.can_be_made_again for h in hints)
         return tensors
+
+    def recent_hints(self) -> tuple[Hint, ...]:
+        """For a tensor that may be a copy of one of the last batches."""
+        return tuple(self._position.hints)
 
     def add_unknown(self, batch: Any) -> None:
         leaves: list[Any] = []
         batches.flatten(batch, leaves)
         if not any(isinstance(leaf, Tensor) and self.of(leaf) for leaf in leaves):
-            self.add(batch, (), None)
+            self.add(batch, self.recent_hints(), None)
 
     def of(self, tensor: Tensor) -> Delivery | None:
         found = self._by_id.get(id(tensor))

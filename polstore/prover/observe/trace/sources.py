@@ -61,9 +61,9 @@ class Sources:
     that tape is seldom needed.
     """
 
-    def __init__(self, device: torch.device, copies: Copies) -> None:
+    def __init__(self, device: torch.device, deliveries: Deliveries, copies: Copies) -> None:
         self._device = device
-        self.deliveries, self.copies = Deliveries(), copies
+        self.deliveries, self.copies = deliveries, copies
         self.earlier: Earlier | None = None
         self.gradient_of: Callable[[Tensor], str | None] = lambda _: None
         # State of a resumed run that the loop has not yet been seen to hold, and what takes it up.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from polstore import limits
 from polstore.proof import documents as d
+from polstore.prover.loading.position import Hint, Made
 from polstore.prover.observe.live import Captured, LiveFeed, LiveStep, LiveTrace, LiveUpdate, Row
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.slicing import Analysis, Form
@@ -67,13 +68,16 @@ class Settled(NamedTuple):
     problem: str | None
 
 
-def _in_feeds(loose: Sequence[Tensor]) -> Iterator[LiveFeed]:
-    feed, size = LiveFeed([]), 0
+def _in_feeds(loose: Sequence[Tensor], hints: tuple[Hint, ...]) -> Iterator[LiveFeed]:
+    """They may be copies of several of a loader's batches, which are then recognised one by one."""
+    has_loader = any(isinstance(hint, Made) for hint in hints)
+    most = 1 if has_loader and len(loose) <= limits.BATCH_TENSORS else limits.BATCH_TENSORS
+    feed, size = LiveFeed([], hints), 0
     for tensor in loose:
         size += tensor.nbytes
-        if feed.inputs and (len(feed.inputs) == limits.BATCH_TENSORS or size > limits.BATCH_BYTES):
+        if feed.inputs and (len(feed.inputs) == most or size > limits.BATCH_BYTES):
             yield feed
-            feed, size = LiveFeed([]), tensor.nbytes
+            feed, size = LiveFeed([], hints), tensor.nbytes
         feed.inputs.append(tensor)
     if feed.inputs:
         yield feed
@@ -118,7 +122,7 @@ class Unsettled:
             else:
                 loose[node] = each.captured.tensor
         nodes = iter(loose)
-        for feed in _in_feeds([*loose.values()]):
+        for feed in _in_feeds([*loose.values()], sources.deliveries.recent_hints()):
             for position in range(len(feed.inputs)):
                 found[next(nodes)] = d.Node("input", (len(feeds), position))
             feeds.append(feed)

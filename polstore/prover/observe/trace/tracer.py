@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from polstore.prover.loading.epochs import Handed
+from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
 from polstore.prover.observe.state import LiveState

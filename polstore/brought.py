@@ -4,7 +4,6 @@ import re
 from functools import cached_property
 
 from polstore.files import checkpoint, dataset
-from polstore.judge.description.tensors import Item
 from polstore.ledger import witnesses
 from polstore.options import Options
 from polstore.rerun import inputs
@@ -27,8 +26,8 @@ class Brought:
         each = sorted(digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values())
         return digest_of(each) if each else None
 
-    def base_tensors(self) -> list[Item]:
-        """In the order of their names, where layer 10 follows layer 9 as it does in a model."""
+    def base_tensors(self) -> list[tuple[str, Raw]]:
+        """Each with its file, by name. Layer 10 follows layer 9, as it does in a model."""
         items = []
         for file, base in self.bases.items():
             names = sorted(
@@ -41,5 +40,5 @@ class Brought:
                 *map(base.weights.__getitem__, names),
                 *(v for v in state if isinstance(v, Raw)),
             ]
-            items += [Item(file, raw) for raw in raws]
+            items += [(file, raw) for raw in raws]
         return items

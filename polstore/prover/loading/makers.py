@@ -1,0 +1,296 @@
+"""Makes the batches of a user's own loader, so that each depends only on seeds and its place."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from itertools import count, islice
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from polstore.errors import UsageError
+from polstore.proof import seeds
+from polstore.prover.loading import marks, seeding
+
+# A batch, and the marks of its tensors.
+Marked = tuple[Any, list[str]]
+# The seed for a sampler's draws is renewed after this many batches.
+_ROWS_AHEAD = 64
+_END: Any = object()
+_ITERATING = ("__iter__", "_get_iterator")
+_KEPT = ("pin_memory", "pin_memory_device")
+_OF_WORKERS = ("worker_init_fn", "prefetch_factor", "multiprocessing_context", "timeout")
+
+
+class Epoch(NamedTuple):
+    """One pass over a loader. Its seeds derive from `origin`, a signer and a nonce."""
+
+    origin: tuple[str, int]
+    loader: int
+    number: int
+    rank: int
+    marks_all: bool
+
+    def seed(self, purpose: str, place: int = 0, *, is_shared: bool = False) -> int:
+        rank = 0 if is_shared else self.rank
+        return seeds.for_adopted(*self.origin, self.loader, self.number, rank, purpose, place)
+
+    def marked(self, batch: Any) -> Marked:
+        return marks.marked(batch, is_whole=self.marks_all)
+
+
+class Maker(ABC):
+    """`identity` is equal for two that stand for the same loader. One that `can_skip` starts at any
+    place for little cost. One that `goes_on` has a single epoch, however often a loop leaves it."""
+
+    identity: Hashable
+    can_skip = goes_on = False
+
+    @abstractmethod
+    def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
+        """The epoch's batches from that place on."""
+
+
+def _identity(batch: Any) -> Any:
+    return batch
+
+
+def _load(dataset: Any, like: DataLoader[Any], workers: int, **options: Any) -> Iterator[Marked]:
+    names = _KEPT + _OF_WORKERS if workers else _KEPT
+    options |= {name: value for name in names if (value := getattr(like, name, None))}
+    # A generator of its own, so that starting the workers draws nothing from the user's.
+    options |= {"num_workers": workers, "collate_fn": _identity, "generator": torch.Generator()}
+    return iter(DataLoader(dataset, batch_size=None, **options))
+
+
+class _Fetches(Dataset[Marked]):
+    """Gives a whole batch for its place and its rows, alike in any worker."""
+
+    def __init__(self, loader: DataLoader[Any]) -> None:
+        self._dataset, self._collate = loader.dataset, loader.collate_fn
+        self._is_batched = loader.batch_sampler is not None
+        parts = seeding.parts_of(self._dataset, self._collate)
+        self._generators = seeding.generators_among(parts)
+
+    def _samples(self, rows: Any) -> Any:
+        if not self._is_batched:
+            return self._dataset[rows]
+        several = getattr(self._dataset, "__getitems__", None)
+        return several(rows) if several else [self._dataset[row] for row in rows]
+
+    def __getitem__(self, job: tuple[Epoch, int, Any]) -> Marked:
+        epoch, place, rows = job
+        seed = epoch.seed("fetch", place)
+        seeding.reseed(self._generators, seed)
+        with seeding.seeded(seed):
+            return epoch.marked(self._collate(self._samples(rows)))
+
+
+class Indexed(Maker):
+    """A DataLoader on a dataset with numbered rows. Any of its batches can be made alone."""
+
+    can_skip = True
+
+    def __init__(self, loader: DataLoader[Any]) -> None:
+        self._loader = loader
+        self.identity = id(loader.dataset), type(loader.sampler), loader.batch_size
+
+    def _jobs(self, epoch: Epoch) -> Iterator[tuple[Epoch, int, Any]]:
+        loader = self._loader
+        sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+        parts = seeding.parts_of(sampler, loader.dataset)
+        is_shared = seeding.shares_out(parts)
+        seeding.begin_epoch(parts, epoch.number, epoch.seed("sampler", is_shared=is_shared))
+
+        def each() -> Iterator[Any]:
+            yield from sampler
+
+        def jobs(rows: Iterator[Any]) -> Iterator[tuple[Epoch, int, Any]]:
+            for first in count(0, _ROWS_AHEAD):
+                with seeding.seeded(epoch.seed("order", first, is_shared=is_shared)):
+                    # A sampler may fill one list again for each batch.
+                    some = [[*r] if type(r) is list else r for r in islice(rows, _ROWS_AHEAD)]
+                if not some:
+                    return
+                yield from ((epoch, place, r) for place, r in enumerate(some, first))
+
+        return jobs(each())
+
+    def _fetch(self, jobs: Iterable[Any]) -> Iterator[Marked]:
+        loader = self._loader
+        return _load(_Fetches(loader), loader, loader.num_workers, sampler=jobs)
+
+    def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
+        return self._fetch(islice(self._jobs(epoch), first, None))
+
+    def first_batches(self, epochs: Iterable[Epoch]) -> list[Marked]:
+        return [*self._fetch([job for each in epochs for job in islice(self._jobs(each), 1)])]
+
+
+def _seeded_stream(make: Callable[[], Iterable[Any]], epoch: Epoch, first: int) -> Iterator[Marked]:
+    """A stream is made from its start. Its seeds are the same on all ranks, which divide it."""
+    with seeding.seeded(epoch.seed("order", is_shared=True)):
+        stream = iter(make())
+    for place in count():
+        with seeding.seeded(epoch.seed("fetch", place, is_shared=True)):
+            batch = next(stream, _END)
+        if batch is _END:
+            return
+        if place >= first:
+            yield epoch.marked(batch)
+
+
+class _Collated(IterableDataset[Marked]):
+    """An epoch of a DataLoader on an iterable dataset."""
+
+    def __init__(self, loader: DataLoader[Any], epoch: Epoch, first: int) -> None:
+        self._dataset: Any = loader.dataset
+        self._collate, self._size = loader.collate_fn, loader.batch_size
+        self._drop_last, self._epoch, self._first = loader.drop_last, epoch, first
+
+    def _batches(self) -> Iterator[Any]:
+        samples = iter(self._dataset)
+        if self._size is None:
+            yield from map(self._collate, samples)
+            return
+        while some := [*islice(samples, self._size)]:
+            if len(some) == self._size or not self._drop_last:
+                yield self._collate(some)
+
+    def __iter__(self) -> Iterator[Marked]:
+        parts, epoch = seeding.parts_of(self._dataset, self._collate), self._epoch
+        seeding.begin_epoch(parts, epoch.number, epoch.seed("sampler", is_shared=True))
+        return _seeded_stream(self._batches, epoch, self._first)
+
+
+class Streamed(Maker):
+    """A DataLoader on an iterable dataset. It gets at most one worker, since several would each
+    take a part of the stream, and the batches would depend on their number."""
+
+    def __init__(self, loader: DataLoader[Any]) -> None:
+        self._loader = loader
+        self.identity = id(loader.dataset), loader.batch_size
+
+    def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
+        loader = self._loader
+        return _load(_Collated(loader, epoch, first), loader, min(loader.num_workers, 1))
+
+
+class _InItsPlace:
+    """Looks like a loader, and gives other batches."""
+
+    def __init__(self, loader: Any, batches: Iterator[Any]) -> None:
+        self._loader, self._batches = loader, batches
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._batches
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+
+class Accelerated(Maker):
+    """A loader that Accelerate has prepared. It still moves the batches to the device and marks the
+    end of an epoch, but takes them from the adopted loader inside it."""
+
+    def __init__(self, prepared: Any) -> None:
+        self._prepared, self.inner = prepared, adopt(prepared.base_dataloader)
+        self.identity, self.can_skip = self.inner.identity, self.inner.can_skip
+
+    def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
+        prepared, waiting = self._prepared, deque[list[str]]()
+
+        def inner() -> Iterator[Any]:
+            for batch, own in self.inner.batches(epoch, first):
+                waiting.append(own)
+                yield batch
+
+        stand_in = _InItsPlace(prepared.base_dataloader, inner())
+        with ExitStack() as stack:
+            stack.enter_context(mock.patch.object(prepared, "base_dataloader", stand_in))
+            # The ranks draw alike already, and need not meet for that.
+            stack.enter_context(mock.patch.object(prepared, "rng_types", None))
+            outer = iter(prepared)
+            batch = next(outer, _END)
+        while batch is not _END:
+            yield batch, waiting.popleft()
+            batch = next(outer, _END)
+
+
+class Opaque(Maker):
+    """Any other iterable, such as a loader of the user's own making."""
+
+    def __init__(self, iterable: Iterable[Any]) -> None:
+        self._iterable = iterable
+        self.identity, self.goes_on = id(iterable), isinstance(iterable, Iterator)
+
+    def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
+        seed = epoch.seed("sampler", is_shared=True)
+        seeding.begin_epoch(seeding.parts_of(self._iterable), epoch.number, seed)
+        return _seeded_stream(lambda: self._iterable, epoch, first)
+
+
+def _is_a_batch(result: Any) -> bool:
+    if isinstance(result, list):
+        return not all(isinstance(each, Mapping | tuple | list) for each in result)
+    is_whole = isinstance(result, Tensor | np.ndarray | Mapping | tuple)
+    return is_whole or dataclasses.is_dataclass(result) or not isinstance(result, Iterable)
+
+
+class Called(Maker):
+    """A function that returns an epoch's batches, or else one batch at each call."""
+
+    def __init__(self, function: Callable[[], Any]) -> None:
+        self._function = function
+        self.identity = id(function)
+        if hasattr(function, "__code__"):
+            self.identity = function.__code__, id(getattr(function, "__self__", None))
+
+    def _call(self, epoch: Epoch, place: int) -> Any:
+        with seeding.seeded(epoch.seed("call", place)):
+            return self._function()
+
+    def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
+        result = self._call(epoch, 0)
+        if not _is_a_batch(result):
+            yield from adopt(result).batches(epoch, first)
+            return
+        # A function that gives another batch for the same seed keeps a place of its own. Every call
+        # then counts, and none can be skipped.
+        made = [epoch.marked(result), epoch.marked(self._call(epoch, 0))]
+        keeps_its_place = made[0][1] != made[1][1]
+        self.goes_on, self.can_skip = True, not keeps_its_place
+        made = made if keeps_its_place else made[:1]
+        yield from made[first:]
+        for place in count(len(made) if keeps_its_place else max(first, 1)):
+            batch = self._call(epoch, place)
+            if place >= first:
+                yield epoch.marked(batch)
+
+
+def is_plain(loader: Any) -> bool:
+    """Whether it is a DataLoader that iterates as torch's own does."""
+    kind = type(loader)
+    return all(getattr(kind, name, None) is getattr(DataLoader, name) for name in _ITERATING)
+
+
+def adopt(loader: Any) -> Maker:
+    if is_plain(loader):
+        return Streamed(loader) if isinstance(loader.dataset, IterableDataset) else Indexed(loader)
+    if type(loader).__name__ == "DataLoaderShard" and not loader.skip_batches:
+        return Accelerated(loader)
+    is_of_samples = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
+    if isinstance(loader, Iterable) and not (is_of_samples or isinstance(loader, Tensor | Mapping)):
+        return Opaque(loader)
+    if callable(loader):
+        return Called(loader)
+    raise UsageError(
+        "run.batches takes a loader or a function that gives batches. For a "
+        f"{type(loader).__name__}, also give the batch_size."
+    )

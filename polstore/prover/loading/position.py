@@ -1,0 +1,136 @@
+"""Where a run is in each of its datasets and loaders, and which batches it handed out last."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from polstore.proof import seeds
+from polstore.proof.data import LocalRows
+from polstore.prover.ranks import Ranks
+
+if TYPE_CHECKING:
+    from polstore.prover.loading.loaders import Adopted
+
+_SEEDS_AHEAD = 32
+
+
+@dataclass(eq=False)
+class Place:
+    """The next batch of a dataset or a loader. `offset` counts a dataset's rows, or a loader's
+    batches. Only the epochs of one that `is_trained_on` count as the run's."""
+
+    epoch: int = 0
+    offset: int = 0
+    is_trained_on: bool = False
+    has_begun: bool = False
+
+    def begin_pass(self) -> None:
+        """A loop that left the last pass early gets the next epoch. A resumed one goes on."""
+        if self.has_begun and self.offset:
+            self.end_pass()
+        self.has_begun = True
+
+    def end_pass(self) -> None:
+        self.epoch, self.offset = self.epoch + 1, 0
+
+    def train_on(self) -> None:
+        self.is_trained_on = True
+
+
+class Rows(NamedTuple):
+    """Where a batch that was handed out lies in a dataset's order."""
+
+    rows: LocalRows
+    epoch: int
+    offset: int
+
+
+@dataclass(eq=False)
+class Made:
+    """A batch that an adopted loader made, with the marks of its tensors.
+
+    If it `can_be_made_again` by an auditor, it is not stored. The background notes which of its
+    tensors a step has `taken`.
+    """
+
+    loader: int
+    place: Place
+    epoch: int
+    offset: int
+    marks: list[str]
+    marks_all: bool
+    can_be_made_again: bool
+    is_last: bool = False
+    taken: set[int] = field(default_factory=set)
+
+    @property
+    def following(self) -> tuple[int, int]:
+        return (self.epoch + 1, 0) if self.is_last else (self.epoch, self.offset + 1)
+
+
+Hint = Rows | Made
+
+
+class Handed(NamedTuple):
+    """A batch, where it lies, and what to call once it has been trained on."""
+
+    batch: Any
+    hints: tuple[Hint, ...] = ()
+    on_use: Callable[[], None] | None = None
+
+
+def name_of(loader: int) -> str:
+    return f"loader {loader}"
+
+
+def _alone(handed: Iterator[Handed]) -> Iterator[Any]:
+    return (each.batch for each in handed)
+
+
+class Position:
+    """`on_next` is called before each batch is made, and `deliver` hands an epoch's batches out.
+
+    `seed_of` is the run's signer and nonce. A script under `polstore run` has a
+    `script_seed`, from which its loaders' seeds derive.
+    """
+
+    def __init__(
+        self,
+        seed_of: tuple[str, int],
+        ranks: Ranks,
+        on_next: Callable[[], None],
+        script_seed: int | None,
+    ) -> None:
+        self.seed_of, self.rank, self.ranks = seed_of, ranks.rank, ranks.count
+        self.on_next, self.script_seed = on_next, script_seed
+        self.deliver: Callable[[Iterator[Handed]], Iterator[Any]] = _alone
+        self.places: dict[str, Place] = {}
+        self.latest = Place()
+        self.hints: deque[Hint] = deque(maxlen=4)
+        self.loaders: list[Adopted] = []
+        self.scanned: deque[tuple[Any, Any, LocalRows | None]] = deque(maxlen=8)
+        self._seeds: dict[tuple[int, int], int] = {}
+
+    def seed_for(self, step: int, turn: int) -> int:
+        """Worked out for many steps at a time, which is several times faster than one by one."""
+        if (step, turn) not in self._seeds:
+            self._seeds = {key: seed for key, seed in self._seeds.items() if key[0] >= step}
+            for ahead in range(step, step + _SEEDS_AHEAD):
+                self._seeds[ahead, turn] = seeds.for_pass(*self.seed_of, ahead, self.rank, turn)
+        return self._seeds[step, turn]
+
+    def remember_at_least(self, count: int) -> None:
+        """Batches are then recognised even if that many are fetched before a step takes one."""
+        if count > (self.hints.maxlen or 0):
+            self.hints = deque(self.hints, count)
+
+    @property
+    def epoch(self) -> int:
+        return sum(place.epoch for place in self.places.values() if place.is_trained_on)
+
+    def saved(self) -> dict[str, list[int]]:
+        return {name: [p.epoch, p.offset, int(p.is_trained_on)] for name, p in self.places.items()}
+
+    def restore(self, saved: dict[str, list[int]]) -> None:
+        self.places = {name: Place(e, offset, bool(t)) for name, (e, offset, t) in saved.items()}

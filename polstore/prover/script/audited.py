@@ -1,0 +1,144 @@
+"""`record` in an auditor's sandbox. It trains nothing, and hands out what it is asked for."""
+
+import gc
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from itertools import islice
+from pathlib import Path
+from typing import Any, NoReturn, Self
+
+import torch
+from torch import Tensor, nn
+
+from polstore.files.safetensors_format import Virtual
+from polstore.prover.build import draw_nonce
+from polstore.prover.loading import loaders, marks
+from polstore.prover.loading.makers import Marked
+from polstore.prover.loading.position import Position
+from polstore.prover.ranks import Ranks
+from polstore.prover.script import link
+from polstore.prover.trained import Trained
+from polstore.recipe.tensors import to_raw
+from polstore.rerun import handover
+
+# A script may pass this many epochs with no batches on its way to a loader that it makes later.
+_EMPTY_EPOCHS = 10_000
+# Fetching this many batches in vain costs less than starting a loader's workers again.
+_NEAR = 8
+
+
+def _held_tensors() -> Iterator[Tensor]:
+    """All in this process. Those of modules come first, in the order in which models have them."""
+    objects = gc.get_objects()
+    modules = [each for each in objects if issubclass(type(each), nn.Module)]
+    modules = [module for module in modules if "_modules" in vars(module)]
+    children = {id(child) for module in modules for child in module.children()}
+    for model in (module for module in modules if id(module) not in children):
+        yield from (*model.parameters(), *model.buffers())
+    yield from (each for each in objects if type(each) in (Tensor, nn.Parameter))
+
+
+class Audited:
+    """Has what a script or an adapter uses of a `Run`. Its loops never get a batch."""
+
+    step = epoch = 0
+    root = None
+
+    def __init__(self, model: Any, optimizer: Any, *, may_trace: bool) -> None:
+        self._trained = Trained(model, optimizer, may_trace=may_trace)
+        self.is_open = False
+        self._question = handover.Question()
+        # For each loader: its epoch, the place of its next batch, and the rest of that epoch.
+        self._open: dict[int, tuple[int, int, Iterator[Marked]]] = {}
+        self._empty_epochs = 0
+
+    def __enter__(self) -> Self:
+        ranks = Ranks(self._trained.wrapped)
+        seed_of = "", draw_nonce()
+        self._position = Position(seed_of, ranks, lambda: None, link.script_seed())
+        self._position.deliver = self._deliver
+        self._question = self._next_question(None)
+        self._answer_all()
+        self.is_open = True
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if error is None:
+            self._give_up()
+
+    def batches(self, dataset: Any, batch_size: int | None = None, **loader_options: Any) -> Any:
+        return loaders.of(self._position, dataset, batch_size, loader_options)
+
+    def checkpoint(self) -> None:
+        """Nothing is stored here."""
+
+    def looking_away(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def _give_up(self) -> NoReturn:
+        sys.exit("Error: the script never gave run.batches the loader that its proof names.")
+
+    def _deliver(self, _: object) -> Iterator[Any]:
+        """An epoch is empty, and ends only for a question about a loader that is still to come."""
+        self._answer_all()
+        self._empty_epochs += 1
+        if self._empty_epochs > _EMPTY_EPOCHS:
+            self._give_up()
+        yield from ()
+
+    def _next_question(self, reply: Sequence[Tensor] | None) -> handover.Question:
+        rank = self._position.rank
+        if reply is not None:
+            path = Path(os.environ[handover.VARIABLE], handover.reply_name(rank))
+            path.unlink(missing_ok=True)  # The auditor may still hold the last one.
+            with path.open("wb") as file:
+                file.writelines(Virtual({str(n): to_raw(each) for n, each in enumerate(reply)}))
+        question = handover.ask(handover.Ready(rank, has_reply=reply is not None)).question
+        if question is None:
+            os._exit(0)
+        return question
+
+    def _answer_all(self) -> None:
+        while True:
+            question = self._question
+            if question.batch and question.batch[0] >= len(self._position.loaders):
+                return
+            self._empty_epochs = 0
+            if question.batch:
+                reply = self._batch(*question.batch)
+            elif question.tensors is not None:
+                reply = self._tensors(question.tensors)
+            else:
+                reply = self._start()
+            self._question = self._next_question(reply)
+
+    def _start(self) -> list[Tensor]:
+        model = self._trained.model
+        tensors = model.tensors()
+        return [tensors[slot.name] for slot in model.slots if not slot.same_as]
+
+    def _tensors(self, kinds: Sequence[tuple[str, tuple[int, ...]]]) -> list[Tensor]:
+        wanted = {(getattr(torch, dtype, None), shape) for dtype, shape in kinds}
+        own = {id(tensor) for tensor in self._start()}
+        found = {
+            id(tensor): tensor
+            for tensor in _held_tensors()
+            if not (tensor.is_nested or tensor.is_meta or nn.parameter.is_lazy(tensor))
+            and (tensor.dtype, tensor.shape) in wanted
+            and id(tensor) not in own
+        }
+        return [*found.values()]
+
+    def _batch(self, number: int, epoch: int, place: int) -> list[Tensor] | None:
+        """None if the epoch is shorter. An auditor asks in the order of training."""
+        loader = self._position.loaders[number]
+        if number not in self._open:
+            loader.try_once()
+        in_epoch, at, rest = self._open.get(number, (-1, 0, iter(())))
+        if in_epoch != epoch or (loader.maker.can_skip and place - at > _NEAR):
+            at, rest = place, loader.maker.batches(loader.epoch(epoch), place)
+        made = next(islice(rest, place - at, None), None)
+        self._open[number] = epoch, place + 1, rest
+        return made and marks.tensors_of(made[0])
