@@ -45,7 +45,7 @@ def whole_run(intervals: int = 4, every: int = 50, early: int = 4) -> None:
 
         for number in range((intervals + early) * every):
             times[0][number // every] += seconds(recorded)
-            with run._observer.unseen():
+            with run._recorder.observer.unseen():
                 times[1][number // every] += seconds(
                     lambda: step(optimizers[1], partial(loss_fn, models[1]), next(plain))
                 )
@@ -88,7 +88,7 @@ def one_call(*extra: nn.Module) -> None:
     with polstore.record(scratch(), models[0], optimizers[0], loss) as run:
         for _ in range(3000):
             time_a_step(run.loss, optimizers[0], samples[0])
-            with run._observer.unseen():
+            with run._recorder.observer.unseen():
                 time_a_step(partial(loss, models[1]), optimizers[1], samples[1])
     ours, theirs = (
         [statistics.median(c) * 1e6 for c in zip(*found, strict=True)] for found in samples

@@ -82,7 +82,7 @@ def time_steps(name: str, steps: int = 12) -> None:
         for _ in range(steps + 2):
             spent.append(0.0)
             times[0].append(seconds(portable.step))
-            with run._observer.unseen(), as_outside():
+            with run._recorder.observer.unseen(), as_outside():
                 times[1].append(seconds(plain.step))
     slow, usual, products = (statistics.median(each[-steps:]) for each in (*times, spent))
     print(

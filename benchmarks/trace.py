@@ -69,12 +69,12 @@ def in_turn(
             with Counting() if kind == 2 else nullcontext():
                 loss(models[which], batch).backward()
             optimizers[which].step()
-            run._checkpoints.wait()
+            run._recorder.checkpoints.wait()
 
         once = seconds(lambda: [step(0) for _ in range(first * every + 2)])
         for turn in range(steps):
             for kind in ((turn + later) % 3 for later in range(3)):
-                with run._observer.unseen() if kind else nullcontext():
+                with run._recorder.observer.unseen() if kind else nullcontext():
                     times[kind].append(seconds(partial(step, kind)))
     once -= (first * every + 2) * statistics.median(times[0])
     models[1].zero_grad()

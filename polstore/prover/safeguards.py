@@ -11,6 +11,7 @@ from polstore.prover.observe.observer import Observer
 from polstore.prover.ranks import Ranks
 from polstore.prover.replays import Replays
 from polstore.prover.settings import Settings
+from polstore.prover.writing.batch_storage import BatchStorage
 from polstore.prover.writing.journal import Work
 from polstore.recipe import kernels
 from polstore.replay.tolerance import LEG_CAP
@@ -68,7 +69,15 @@ class Safeguards:
         }
         return next((text for text, applies in causes.items() if applies), "")
 
-    def self_check(self, work: Work) -> None:
+    def self_check(self, work: Work, storage: BatchStorage) -> None:
+        self._check_first_steps(work)
+        if storage.offered and not (storage.datasets or self._observer.is_tracing):
+            self._say(
+                "batches change between run.batches and run.loss, so they are stored as they are "
+                "and not bound to the dataset. Move that change into loss_fn."
+            )
+
+    def _check_first_steps(self, work: Work) -> None:
         if (finding := self._replays.check(work)) is None:
             if self._ranks.sharded:
                 self._say("a sharded run has no self-check. Verify an early root yourself.")

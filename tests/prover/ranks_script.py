@@ -126,7 +126,7 @@ def counted(store, **options):
     dist.all_gather_object = lambda *args: meetings.append(1) or gather(*args)
 
     def count(run):
-        run._checkpoints.wait()
+        run._recorder.checkpoints.wait()
         by_step.append(len(meetings))
 
     try:
@@ -154,7 +154,7 @@ def failing(store, fail):
 
     def at_step(run):
         if run.step == 4:
-            run._checkpoints.wait()
+            run._recorder.checkpoints.wait()
             roots.append(run.root)
             if dist.get_rank() == 1:
                 fail()

@@ -127,7 +127,9 @@ def test_a_checkpoint_is_kept_if_its_interval_cannot_be_made_again():
         if run.step in (5, 6):
             torch.backends.mkldnn.enabled = run.step == 6
         if run.step == 14:
-            next(iter(run._optimizers[0].state.values()))["momentum_buffer"].zero_()
+            next(iter(run._recorder._trained.optimizers[0].state.values()))[
+                "momentum_buffer"
+            ].zero_()
 
     with pytest.warns(polstore.BreakWarning):
         root = chaos.train(every=4, keep_every=100, at_step=meddle)

@@ -158,7 +158,7 @@ def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
         correct = torch.zeros(())
         for x, y in run.batches(digits(64), 2) if run.step % 5 == 0 else ():
             correct += (model.eval()(x + torch.randn_like(x)).argmax(1) == y).sum()
-            lengths.append(len(run._observer._tracer.tape.nodes))
+            lengths.append(len(run._recorder.observer._tracer.tape.nodes))
         model.train()
 
     (run, model), (plain, alone) = ordered(after=evaluate), ordered(name="plain")
@@ -502,7 +502,7 @@ def without_momentum(model, optimizer):
 def test_what_a_trace_cannot_hold_later_on_is_a_break_and_the_run_goes_on(audit, meddle, cause):
     def after(run, model):
         if run.step == 6:
-            meddle(model, run._optimizers[0])
+            meddle(model, run._recorder._trained.optimizers[0])
 
     with pytest.warns(BreakWarning, match=cause):
         run, _ = ordered(factory=mlp, after=after)

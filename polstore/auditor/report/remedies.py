@@ -47,7 +47,9 @@ def largest_part(counted: Counted) -> str:
     if freedom.is_source:
         return "the command and the source" if freedom.structure > freedom.numbers else "restarts"
     sizes["the recipe's structure"] = freedom.structure - freedom.source - freedom.for_structure
-    sizes["the command and the source"] = freedom.source - min(freedom.for_structure, SOURCE.of(freedom.values))
+    sizes["the command and the source"] = freedom.source - min(
+        freedom.for_structure, SOURCE.of(freedom.values)
+    )
     sizes["the length of the traces"] = freedom.for_excess_nodes
     return sizes.most_common(1)[0][0]
 

@@ -1,6 +1,6 @@
 """Follows a training loop through hooks, and writes down what each step did."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol
@@ -13,8 +13,9 @@ from polstore import private
 from polstore.proof import documents as d
 from polstore.prover.observe import watch
 from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
+from polstore.prover.observe.owner import Owner
+from polstore.prover.observe.state import LiveState
 from polstore.recipe import optimizers
-from polstore.recipe.model import Model
 
 
 def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
@@ -58,25 +59,14 @@ class Listener(Protocol):
 
 
 class Hooks(ExitStack):
-    """Calls `on_step` with each finished step, and `on_problem` for what a step cannot express.
-
-    Once the `listener` has taken over, it does nothing.
-    """
+    """Once the `listener` has taken over, it does nothing."""
 
     def __init__(
-        self,
-        model: Model,
-        trained_by: Sequence[torch.optim.Optimizer],
-        scaler: Any,
-        on_step: Callable[[LiveStep], None],
-        on_problem: Callable[[str], None],
-        listener: Listener,
-        *,
-        distributed: bool,
+        self, state: LiveState, scaler: Any, owner: Owner, listener: Listener, *, distributed: bool
     ) -> None:
         super().__init__()
+        model, trained_by, self._owner = state.model, state.optimizers, owner
         self._optimizers, self._scaler, self._distributed = trained_by, scaler, distributed
-        self._on_step, self._on_problem = on_step, on_problem
         self._names, self._parameters = [*model.parameters], [*model.parameters.values()]
         positions = {slot.name: position for position, slot in enumerate(model.slots)}
         self._slots = [positions[name] for name in self._names]
@@ -147,7 +137,7 @@ class Hooks(ExitStack):
         return self._depth > 0
 
     def recover(self) -> None:
-        self._on_problem("optimizer.step raised, and may have done part of its work.")
+        self._owner.problem("optimizer.step raised, and may have done part of its work.")
         self._depth = 0
         self._accept()
         self._look_away()
@@ -165,7 +155,7 @@ class Hooks(ExitStack):
 
     def _require_unchanged_tensors(self) -> None:
         if name := self.tensors.changed():
-            self._on_problem(
+            self._owner.problem(
                 f"{name} changed outside run.loss and optimizer.step. Evaluate in model.eval(), "
                 "keep averaged or reloaded weights in a copy of the model, and apply masks or "
                 "clamps inside loss_fn."
@@ -182,7 +172,7 @@ class Hooks(ExitStack):
         if (factor := factors[output]) is None or self._is_retired:
             return
         if step is not self.current:
-            self._on_problem(
+            self._owner.problem(
                 "a loss was backpropagated after its step. Call run.loss anew for each."
             )
         if not self._reached:
@@ -241,7 +231,7 @@ class Hooks(ExitStack):
                 n for n, a, b in zip(self._names, now, self._gradients, strict=True) if a != b
             )
             self._gradients = now
-            self._on_problem(
+            self._owner.problem(
                 f"the gradient of {name} changed outside the backward pass of run.loss. Clip with "
                 "run.clip_grad_norm_, pass a GradScaler as scaler=, and compute every term of "
                 "the loss inside loss_fn."
@@ -257,7 +247,7 @@ class Hooks(ExitStack):
 
     def _before_using(self, optimizer: torch.optim.Optimizer | None) -> None:
         if self._stale is None:
-            self._on_problem(
+            self._owner.problem(
                 "gradients were used that did not come from run.loss. Call "
                 "run.loss(batch).backward() in place of your own loss, before each step."
             )
@@ -267,7 +257,7 @@ class Hooks(ExitStack):
             groups = optimizer.param_groups if optimizer else [{"params": self._parameters}]
             used = {id(parameter) for group in groups for parameter in group["params"]}
             for index in [i for i in sorted(self._stale) if id(self._parameters[i]) in used][:1]:
-                self._on_problem(
+                self._owner.problem(
                     f"the gradient of {self._names[index]} is left over from an earlier step or "
                     "another backward pass. Call model.zero_grad() before run.loss."
                 )
@@ -345,7 +335,7 @@ class Hooks(ExitStack):
         self._require_unchanged_tensors()
         self._before_using(optimizer)
         if watch.optimizer_state(optimizer) != self._states[index]:
-            self._on_problem(watch.OPTIMIZER_CHANGED)
+            self._owner.problem(watch.OPTIMIZER_CHANGED)
         settings = [optimizers.peek_settings(group) for group in optimizer.param_groups]
         self.current.operations.append(LiveUpdate(index, settings))
         self._updated.add(index)
@@ -385,4 +375,4 @@ class Hooks(ExitStack):
         step, self.current, self._updated, self._stale = self.current, LiveStep(), set(), None
         step.operations = self._with_effect(step)
         if step.operations:
-            self._on_step(step)
+            self._owner.step_done(step)

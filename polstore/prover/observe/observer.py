@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,23 +13,23 @@ from torch.utils._python_dispatch import _disable_current_modes
 from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.proof import seeds
-from polstore.prover import selfcheck
 from polstore.prover.loading.position import Position
 from polstore.prover.observe import catalogue
 from polstore.prover.observe.comparison import Comparer
 from polstore.prover.observe.export import Reading
-from polstore.prover.observe.graphs import ComparedGraphs, Graphs, OnProblem, UsersLoss
+from polstore.prover.observe.graphs import ComparedGraphs, Graphs, UsersLoss
 from polstore.prover.observe.hooks import Hooks
-from polstore.prover.observe.live import LivePass, LiveStep
-from polstore.prover.observe.passes import Deaf, Passes, Surroundings
-from polstore.prover.observe.recipes import LossFunction, Recipes, Rehearsal
+from polstore.prover.observe.live import LiveStep
+from polstore.prover.observe.owner import Owner
+from polstore.prover.observe.passes import Deaf, Passes
+from polstore.prover.observe.recipes import LossFunction, Recipes
 from polstore.prover.observe.rehearsal import without_effects
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace.draws import Draws
-from polstore.prover.observe.trace.follower import Events, Follower
+from polstore.prover.observe.trace.follower import Follower
 from polstore.prover.observe.trace.outside import Copies, Deliveries
 from polstore.prover.observe.trace.sources import Sources
-from polstore.prover.observe.trace.tracer import Reports, Tail, Tracer
+from polstore.prover.observe.trace.tracer import Tail, Tracer
 from polstore.prover.ranks import Ranks
 from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
@@ -37,24 +37,6 @@ from polstore.prover.writing import shards
 from polstore.prover.writing.checkpoints import Checkpoints
 from polstore.recipe import devices
 from polstore.replay import trainer
-
-
-class Told(NamedTuple):
-    """What an observer asks of its run, and tells it.
-
-    `on_settled` says that the last traced step is complete, with the tensors that it hands on.
-    `on_training` comes before each batch and each backward pass, and `on_cleared` when a traced
-    step has begun by clearing the gradients.
-    """
-
-    recipe: Callable[[], d.Recipe]
-    epoch: Callable[[], int | None]
-    rehearsal: Rehearsal
-    on_problem: OnProblem
-    on_step: Callable[[LiveStep], None]
-    on_settled: Callable[[dict[str, Tensor]], None]
-    on_training: Callable[[], None]
-    on_cleared: Callable[[], None]
 
 
 def _no_loss(*_: Any) -> Any:
@@ -70,11 +52,11 @@ class Observer(ExitStack):
         loss_fn: LossFunction | None,
         settings: Settings,
         ranks: Ranks,
-        told: Told,
+        owner: Owner,
     ) -> None:
         super().__init__()
         self._trained, self._loss_fn, self._settings = trained, loss_fn, settings
-        self._model, self._ranks, self._told = trained.model, ranks, told
+        self._model, self._ranks, self._owner = trained.model, ranks, owner
         self.is_compiled = trained.is_compiled or hasattr(loss_fn, "_torchdynamo_orig_callable")
         generators = devices.generators(self._model.device)
         self._loss = UsersLoss(loss_fn or _no_loss, trained.called, generators)
@@ -89,7 +71,7 @@ class Observer(ExitStack):
 
     def _make_recipes(self) -> Recipes:
         model, ranks, loss = self._model, self._ranks, self._loss
-        known = catalogue.Catalogue(self._told.recipe)
+        known = catalogue.Catalogue(self._owner.recipe)
         twin = shards.twin(model, ranks) if ranks.sharded else None
         if twin and self._settings.keep_every > 1:
             raise UsageError("keep_every needs the self-check, which a sharded run does not have.")
@@ -113,27 +95,27 @@ class Observer(ExitStack):
         comparer = Comparer(model, known, own_buffers=ranks.count == 1)
         watched = not self.is_compiled
         return ComparedGraphs(
-            model, loss, known, make, comparer, self._told.on_problem, watched=watched
+            model, loss, known, make, comparer, self._owner.problem, watched=watched
         )
 
     def start(
         self, state: LiveState, checkpoints: Checkpoints, position: Position, scaler: Any
     ) -> None:
-        resumed, told, self._checkpoints = checkpoints.resumed, self._told, checkpoints
+        resumed, self._checkpoints = checkpoints.resumed, checkpoints
         self.ended = resumed.step if resumed else 0
         if self._trained.may_trace and checkpoints.version > 1:
             self._make_follower(state, position)
         follower = self._follower
-        events = self._step_done, self._problem, follower or Deaf()
-        self._hooks = self.enter_context(
-            Hooks(self._model, state.optimizers, scaler, *events, distributed=self._ranks.count > 1)
+        distributed = self._ranks.count > 1
+        hooks = Hooks(state, scaler, self._owner, follower or Deaf(), distributed=distributed)
+        self._hooks = self.enter_context(hooks)
+        self._passes = Passes(
+            self._loss, self.graphs, hooks, follower, position, self._ranks, self._owner
         )
-        around = Surroundings(position, self._ranks, told.on_problem, self._pass_done)
-        self._passes = Passes(self._loss, self.graphs, self._hooks, follower, around)
         if follower and self._tracer:
             self._tracer.sources.gradient_of = self._hooks.gradient_name
             position.deliver = follower.deliver
-            self.enter_context(follower).start(self._trained.unaided)
+            self.enter_context(follower).start(self._trained.unaided, hooks)
             was_traced = resumed and any(graph.traced for graph in resumed.graphs)
             needs_trace = self._trained.needs_trace or self._settings.portable
             if not self._loss_fn or needs_trace or was_traced:
@@ -148,20 +130,12 @@ class Observer(ExitStack):
         sources = Sources(
             device, Deliveries(position), Copies(first, keep_data=self._settings.keep_data)
         )
-        reports = Reports(checkpoints.add_batch, self._problem, self._told.on_settled)
         tracer = self._tracer = Tracer(
-            state, sources, draws, reports, leads=not ranks.rank, stream=stream
+            state, sources, draws, self._owner, leads=not ranks.rank, stream=stream
         )
         tracer.mode.is_portable = self._settings.portable
         tracer.begin(self.ended)
-        passed_on = self._told.on_training, self._told.on_cleared
-        events = Events(self._step_done, *passed_on, self._problem, self._retire_passes)
-        self._follower = Follower(tracer, state, ranks, events, listens=not self.is_compiled)
-
-    def _retire_passes(self) -> tuple[LiveStep, set[int]]:
-        if self.is_compiled and not self._ranks.rank:
-            selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
-        return self._hooks.retire()
+        self._follower = Follower(tracer, state, ranks, self._owner, listens=not self.is_compiled)
 
     @property
     def is_tracing(self) -> bool:
@@ -195,25 +169,17 @@ class Observer(ExitStack):
         with (
             _disable_current_modes(),
             without_effects(self._loss_fn, self._model.module),
-            self._told.rehearsal(),
+            self._owner.rehearsal(),
         ):
             yield
 
-    def _problem(self, text: str) -> None:
-        self._told.on_problem(text, None)
-
-    def _pass_done(self, logged: LivePass) -> None:
-        self._hooks.current.epoch = self._told.epoch()
-        self._checkpoints.add_batch(logged)
-
-    def _step_done(self, step: LiveStep) -> None:
+    def count(self, step: LiveStep) -> None:
         self.ended += 1
         if self.is_tracing:
-            step.epoch = self._told.epoch()
+            step.epoch = self._owner.logged_epoch()
         elif self._tracer:
             self._tracer.begin(self.ended)
             self._tracer.sources.is_lazy = True
-        self._told.on_step(step)
 
     # What the loop calls
 
@@ -223,7 +189,7 @@ class Observer(ExitStack):
         if not self.is_tracing:
             with self.unseen():
                 self._hooks.before_forward()
-                self._told.on_training()
+                self._owner.before_training()
         if self.is_tracing and self._follower:
             return self._follower.run_loss(self._loss, batch)
         return self._passes.run(batch, self.ended, ends_interval=ends_interval())

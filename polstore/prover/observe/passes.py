@@ -1,13 +1,13 @@
 """Logs the passes of a loss_fn, with the clipping and the updates between them."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from polstore.errors import NotReplayable
 from polstore.prover.loading.position import Position
-from polstore.prover.observe.graphs import OnProblem, Unrecorded, UsersLoss
+from polstore.prover.observe.graphs import Unrecorded, UsersLoss
 from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LivePass
+from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.recipes import Choice, Forward, Recipes
 from polstore.prover.observe.trace.follower import Follower
 from polstore.prover.ranks import Ranks
@@ -25,15 +25,6 @@ class Deaf:
     def look_again(self, *, moved: bool = False, afresh: bool = True) -> None: ...
 
 
-class Surroundings(NamedTuple):
-    """`on_pass` gets each pass that has run."""
-
-    position: Position
-    ranks: Ranks
-    on_problem: OnProblem
-    on_pass: Callable[[LivePass], None]
-
-
 class Passes:
     """Where no graph fits, the `follower` takes over, if there is one."""
 
@@ -43,10 +34,12 @@ class Passes:
         graphs: Recipes,
         hooks: Hooks,
         follower: Follower | None,
-        around: Surroundings,
+        position: Position,
+        ranks: Ranks,
+        owner: Owner,
     ) -> None:
         self._loss, self._graphs, self._hooks = loss, graphs, hooks
-        self._follower, self._around = follower, around
+        self._follower, self._position, self._ranks, self._owner = follower, position, ranks, owner
 
     def _choose(self, batch: Any, *, ends_interval: bool) -> Choice | None:
         try:
@@ -54,7 +47,7 @@ class Passes:
         except NotReplayable as error:
             if self._follower:
                 return None
-            self._around.on_problem(str(error), error)
+            self._owner.problem(str(error), error)
             return Unrecorded(self._loss, batch)
         return choice.checked() if ends_interval else choice
 
@@ -77,20 +70,21 @@ class Passes:
         return forward and forward.result
 
     def _run(self, choice: Choice, step: int) -> tuple[LivePass, Forward | None]:
-        hooks, (position, ranks, on_problem, on_pass) = self._hooks, self._around
+        hooks, position, owner = self._hooks, self._position, self._owner
         # The batch is copied now, since the loss may change it in place.
         inputs, hints = [*map(to_host, choice.inputs)], (*position.hints,)
-        logged = LivePass(hooks.current.turns, inputs, hints, ranks.reduces())
+        logged = LivePass(hooks.current.turns, inputs, hints, self._ranks.reduces())
         forward = choice.run(position.seed_for(step, logged.turn))
         if forward is None or (forward.failure and self._follower):
             return logged, forward
         if forward.failure:
-            on_problem(str(forward.failure), forward.failure)
+            owner.problem(str(forward.failure), forward.failure)
         logged.graph = forward.graph
         logged.loss = forward.loss.item() if forward.loss.is_cpu else forward.loss.detach().clone()
         logged.changed_buffers = forward.may_write and hooks.tensors.mark()
         position.latest.train_on()
         hooks.current.turns += 1
         hooks.add(logged, forward.loss)
-        on_pass(logged)
+        hooks.current.epoch = owner.logged_epoch()
+        owner.add_batch(logged)
         return logged, forward

@@ -8,7 +8,7 @@ import numpy as np
 
 from polstore.freedom.code import size
 from polstore.freedom.series import Encoder
-from polstore.prover.observe.live import LiveTrace
+from polstore.prover.observe.live import LiveStep, LiveTrace
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.templates import Fitted, users_of_numbers
 
@@ -64,3 +64,9 @@ def source(fitted: Mapping[LiveTrace, Fitted]) -> str | None:
     if is_enough and len({id(trace.form) for trace in later}) == len(later):
         return _line(later[:1], min(reads))
     return None
+
+
+def awaits_more_draws(steps: Sequence[LiveStep]) -> bool:
+    """What a loop makes of the draws that it reads shows only when its first steps are compared."""
+    first = steps[0].operations if 0 < len(steps) <= STEPS else ()
+    return any(isinstance(op, LiveTrace) and drawn_reads(op) for op in first)

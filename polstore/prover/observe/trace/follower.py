@@ -13,17 +13,19 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from polstore import limits
+from polstore.prover import selfcheck
 from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.graphs import UsersLoss
-from polstore.prover.observe.hooks import hook_step, patch
-from polstore.prover.observe.live import LiveStep, LiveUpdate
+from polstore.prover.observe.hooks import Hooks, hook_step, patch
+from polstore.prover.observe.live import LiveUpdate
+from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import calls
 from polstore.prover.observe.trace.averaging import Averaging
@@ -35,21 +37,6 @@ from polstore.recipe import optimizers
 from polstore.replay.traced import SCALING
 
 
-class Events(NamedTuple):
-    """`on_training` is called before each batch is fetched, and before each backward pass.
-    `on_cleared` is called if a step begins by clearing the gradients, once that is done.
-
-    `retire` ends the logging of passes, and returns what is logged of this step and the optimizers
-    that have stepped in it.
-    """
-
-    on_step: Callable[[LiveStep], None]
-    on_training: Callable[[], None]
-    on_cleared: Callable[[], None]
-    on_problem: Callable[[str], None]
-    retire: Callable[[], tuple[LiveStep, set[int]]]
-
-
 class Follower(ExitStack):
     """`stepped` are the optimizers that have stepped since the last step ended.
 
@@ -57,11 +44,11 @@ class Follower(ExitStack):
     """
 
     def __init__(
-        self, tracer: Tracer, state: LiveState, ranks: Ranks, events: Events, *, listens: bool
+        self, tracer: Tracer, state: LiveState, ranks: Ranks, owner: Owner, *, listens: bool
     ) -> None:
         super().__init__()
         self._listens, self._thread = listens, threading.get_ident()
-        self._tracer, self._state, self._ranks, self._events = tracer, state, ranks, events
+        self._tracer, self._state, self._ranks, self._owner = tracer, state, ranks, owner
         self.stepped: set[int] = set()
         # Whether a loader was asked in this step, and whether that has always meant a new step.
         self.has_loader, self._trusts_loaders = False, True
@@ -77,8 +64,9 @@ class Follower(ExitStack):
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
         self.averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
 
-    def start(self, unaided: Sequence[nn.Module]) -> None:
+    def start(self, unaided: Sequence[nn.Module], hooks: Hooks) -> None:
         """`unaided` are the models, if no optimizer trains them."""
+        self._hooks = hooks
         self.enter_context(calls.told_to(self))
         self._unaided = {*map(id, unaided)}
         if unaided:  # A hook on the model itself would be copied and pickled with it.
@@ -127,7 +115,9 @@ class Follower(ExitStack):
 
     def take_over(self, *, after_unlogged_pass: bool = False) -> None:
         """What the backward pass needs of an unlogged forward pass comes from outside."""
-        step, self.stepped = self._events.retire()
+        step, self.stepped = self._hooks.retire()
+        if not (self._listens or self._ranks.rank):
+            selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
         if not self._listens:
             self._tracer.start_afresh(moved=True)
             self._tracer.mode.go_on()
@@ -174,7 +164,7 @@ class Follower(ExitStack):
                 step = self._tracer.end_step()
                 self.stepped, self.has_loader = set(), False
                 self._loss_at, self._fetched_at = None, 0
-                self._events.on_step(step)
+                self._owner.step_done(step)
                 self.began_by_clearing = False
 
     def end_step_early(self) -> bool:
@@ -199,7 +189,7 @@ class Follower(ExitStack):
         is_first = not (self._depth or self.stepped) and self._tracer.tape.is_blank
         if is_first and self._ranks.count == 1 and not self._tracer.mode.pauses:
             self.began_by_clearing = True
-            self.unseen(self._events.on_cleared)
+            self.unseen(self._owner.look_back)
         return result
 
     def recover(self) -> None:
@@ -208,14 +198,14 @@ class Follower(ExitStack):
         if self._is_updating:
             self._is_updating = False
             self._tracer.mode.go_on()
-            self._events.on_problem("optimizer.step raised, and may have done part of its work.")
+            self._owner.problem("optimizer.step raised, and may have done part of its work.")
 
     def before_delivery(self) -> None:
         if not self._depth:
             self.end_step()
             self.has_loader, self._tracer.mode.seeds_all = True, False
         if self._tracer.is_tracing:
-            self.unseen(self._events.on_training)
+            self.unseen(self._owner.before_training)
         with self._tracer.paused:
             self._tracer.at_delivery()
         self._fetched_at = len(self._tracer.tape.nodes) if torch.is_grad_enabled() else 0
@@ -290,7 +280,7 @@ class Follower(ExitStack):
                 return original(*args, **kwargs)
             finally:
                 self.look_again(after_backward=True)
-        self.unseen(self._events.on_training)
+        self.unseen(self._owner.before_training)
         self._note_loss(outputs, args[1] if len(args) > 1 else kwargs.get("grad_tensors"))
         busy, tracer.is_busy = tracer.is_busy, True
         try:
@@ -332,7 +322,7 @@ class Follower(ExitStack):
             return
         if watch.optimizer_state(optimizer) != self._states[index]:
             self._states[index] = watch.optimizer_state(optimizer)
-            self._events.on_problem(watch.OPTIMIZER_CHANGED)
+            self._owner.problem(watch.OPTIMIZER_CHANGED)
         with tracer.paused:
             groups = optimizer.param_groups
             update = LiveUpdate(index, [optimizers.peek_settings(group) for group in groups])

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
-from polstore.prover.observe.live import LiveFeed, LiveStep, LiveUpdate
+from polstore.prover.observe.live import LiveStep, LiveUpdate
+from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import chance
 from polstore.prover.observe.trace import nodes as n
@@ -26,14 +27,6 @@ from polstore.prover.observe.trace.tape import Tape
 
 # An evaluation is cut off the tape again once it has this many nodes, or copies of this size.
 _LONG, _LARGE = 20_000, 16 << 20
-
-
-class Reports(NamedTuple):
-    """`on_settled` gets the tensors that the step before the last one hands on, by their keys."""
-
-    on_feed: Callable[[LiveFeed], None]
-    on_problem: Callable[[str], None]
-    on_settled: Callable[[dict[str, Tensor]], None]
 
 
 class Tail(Enum):
@@ -67,12 +60,12 @@ class Tracer:
         state: LiveState,
         sources: Sources,
         draws: Draws,
-        reports: Reports,
+        owner: Owner,
         *,
         leads: bool,
         stream: int,
     ) -> None:
-        self._state, self.sources, self._draws, self._reports = state, sources, draws, reports
+        self._state, self.sources, self._draws, self._owner = state, sources, draws, owner
         self._leads, self._stream = leads, stream
         self._plan = Planner(leads=leads)
         self.tape = Tape(Holdings(state.on_tape(), state.model.device), sources.find)
@@ -234,13 +227,13 @@ class Tracer:
         for place in written:
             self.sources.copies.forget(place)
         if written and self._state.is_of_a_declared_optimizer(written):
-            self._reports.on_problem(watch.OPTIMIZER_CHANGED)
+            self._owner.problem(watch.OPTIMIZER_CHANGED)
 
     # A step's end
 
     def _check_types(self, keys: Sequence[str]) -> None:
         for key in filter(self._state.has_changed_type, keys):
-            self._reports.on_problem(
+            self._owner.problem(
                 f"{key.partition('/')[2]} changed its type or shape. Convert the model before or "
                 "after the `with` block."
             )
@@ -277,9 +270,9 @@ class Tracer:
     def _settle(self, unsettled: Unsettled) -> None:
         feeds, problem = unsettled.settle(self.sources, self.mode.lines, self._stream)
         for feed in feeds:
-            self._reports.on_feed(feed)
+            self._owner.add_batch(feed)
         if problem:
-            self._reports.on_problem(problem)
+            self._owner.problem(problem)
 
     def _follow_on(self, ended: Unsettled, tensors: Mapping[str, Tensor]) -> None:
         last, self._last = self._last, ended
@@ -300,10 +293,10 @@ class Tracer:
             self._settle(last)
             if ended.turn:
                 ended.before = [*last.step.operations]
-            self._reports.on_settled(handed)
+            self._owner.last_step_settled(handed)
         self.sources.copies.sweep(ended.number)
         if problem := ended.problem(self.mode.lines):
-            self._reports.on_problem(problem)
+            self._owner.problem(problem)
 
     def end_step(self) -> LiveStep:
         """The step's operations are filled in later, by `settle` or at the next step's end."""
