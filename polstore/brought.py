@@ -1,13 +1,15 @@
 """The files that an auditor brings."""
 
 import re
+from collections.abc import Iterable
 from functools import cached_property
 
 from polstore.files import checkpoint, dataset
 from polstore.ledger import witnesses
 from polstore.options import Options
+from polstore.recipe import resizing
 from polstore.rerun import inputs
-from polstore.store.arrays import Raw, make_arrays
+from polstore.store.arrays import Array, Raw, make_arrays
 from polstore.store.canonical import digest_of
 
 
@@ -26,8 +28,9 @@ class Brought:
         each = sorted(digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values())
         return digest_of(each) if each else None
 
-    def base_tensors(self) -> list[tuple[str, Raw]]:
-        """Each with its file, by name. Layer 10 follows layer 9, as it does in a model."""
+    def base_tensors(self, likes: Iterable[Array] = ()) -> list[tuple[str, Raw]]:
+        """Each with its file, by name. Layer 10 follows layer 9, as it does in a model. Then come
+        those that resizing would give for `likes`."""
         items = []
         for file, base in self.bases.items():
             names = sorted(
@@ -41,4 +44,4 @@ class Brought:
                 *(v for v in state if isinstance(v, Raw)),
             ]
             items += [(file, raw) for raw in raws]
-        return items
+        return [*items, *resizing.variants(items, likes)]

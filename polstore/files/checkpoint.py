@@ -48,6 +48,12 @@ class CheckpointFile(NamedTuple):
         """The weights' files, and those beside them that say how to load them."""
         return [*self.paths, *filter(None, map(self.beside, (CONFIG, ADAPTER_CONFIG)))]
 
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What the header of a safetensors file says."""
+        is_safetensors = self.paths and safetensors_format.looks_like(self.paths[0])
+        return safetensors_format.metadata(self.paths[0]) if is_safetensors else {}
+
     def settings(self, name: str) -> dict[str, Any]:
         """What such a JSON file says. Empty if there is none."""
         if (path := self.beside(name)) is None:
@@ -106,6 +112,11 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
         return named and bool(values) and all(isinstance(value, Raw) for value in values)
 
     choices = {path: found for path, found in _dicts(loaded) if is_weights(found)}
+    places = [*map(str, range(len(loaded)))] if type(loaded) in (list, tuple) else []
+    if key is None and len(places) > 1 and [*choices] == places:
+        # They are named as `record` names a list of models.
+        pairs = ((f"{place}.{name}", t) for place in places for name, t in choices[place].items())
+        return {name: tensor for name, tensor in pairs if isinstance(tensor, Raw)}
     if key is None and "" not in choices:
         usual = [path for path in choices if MODEL_KEYS.issuperset(path.split(".")[-1:])]
         # A copy with the same names, such as an average of the weights, is as likely to be meant.
@@ -125,7 +136,7 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
     if not choices:
         raise UsageError(
             f"{file} holds no state dict{_odd_entry(loaded)}. Save `model.state_dict()` in it, and "
-            "not the model itself. Call dequantize() on any quantized tensors."
+            "not a model among other things. Call dequantize() on any quantized tensors."
         )
     raise UsageError(
         f"{file} holds {'no state dict at ' + key if key else 'several state dicts'}. "

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from polstore.errors import UsageError, first_line
-from polstore.files import inert
+from polstore.files import inert, modules
 from polstore.files.reading import File
 from polstore.proof.documents import usual_strides
 from polstore.store.arrays import Raw, checked_nbytes
@@ -198,8 +198,14 @@ class Archive(inert.Unpickler):
 
 
 def load(path: Path, blob: bytes | None = None) -> Loaded:
-    """With `blob`, that is read in the file's place."""
+    """With `blob`, that is read in the file's place. A whole model gives its state dict."""
     read = File(path).read if blob is None else lambda start, end: blob[start:end]
+    tensors: list[Raw] = []
+
+    def noted(saved: Strided) -> Raw:
+        tensors.append(_as_raw(saved))
+        return tensors[-1]
+
     with path.open("rb") if blob is None else io.BytesIO(blob) as file:
         if file.read(2) != b"PK":
             raise UsageError(
@@ -207,7 +213,7 @@ def load(path: Path, blob: bytes | None = None) -> Loaded:
                 "trust it, load it yourself and save it again."
             )
         try:
-            unpickler = Archive(path, zipfile.ZipFile(file), read)
+            unpickler = Archive(path, zipfile.ZipFile(file), read, noted)
             content = unpickler.load()
         except UsageError:
             raise
@@ -216,7 +222,11 @@ def load(path: Path, blob: bytes | None = None) -> Loaded:
                 f"{path} is truncated or is not a checkpoint ({first_line(error)[:100]}). "
                 "Save or copy it again, and let that finish."
             ) from None
-    state = content.state if isinstance(content, inert.Inert) else None
-    if isinstance(state, dict) and "_modules" in state:
-        raise inert.carries_code(path, content.name)
+    if modules.is_module(content):
+        try:
+            content = modules.state_dict(content, tensors)
+        except ValueError as error:
+            raise UsageError(
+                f"{path} is a whole pickled model, and {error}. Save `model.state_dict()` instead."
+            ) from None
     return Loaded(content, (*(name for name in unpickler.named if not name.startswith(_PLAIN)),))

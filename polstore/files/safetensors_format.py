@@ -41,6 +41,11 @@ def read(path: Path) -> dict[str, Raw]:
     }
 
 
+def metadata(path: Path) -> dict[str, str]:
+    with safe_open(path, framework="numpy") as file:
+        return file.metadata() or {}
+
+
 def header(file: Raw) -> tuple[dict[str, tuple[str, tuple[int, ...], int]], object]:
     """Each tensor's type, shape and first byte, and the metadata, for a file that need not be on a
     disk. Raises ValueError or a LookupError unless the tensors fill the file exactly."""

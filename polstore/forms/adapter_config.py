@@ -1,5 +1,6 @@
 """Whether peft, given an adapter_config.json, would load the adapter that was trained."""
 
+import json
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -87,6 +88,16 @@ def _difference(config: Mapping[str, Any], trained: Trained) -> str | None:
     # Begun in any other way, an adapter that the file does not fill changes nothing.
     more = config.get("target_parameters") or any(_is_targeted(n, config) for n in trained.others)
     return "adds random adapters to layers that had none" if more and not begun else None
+
+
+def from_header(text: str, prefix: str) -> dict[str, Any]:
+    """Diffusers puts a config into the file's header, with the model's name before each key."""
+    try:
+        return {
+            k.removeprefix(prefix): v for k, v in json.loads(text).items() if k.startswith(prefix)
+        }
+    except (ValueError, AttributeError, RecursionError):
+        raise Inconclusive(f"the adapter's config in its header is malformed. {_REMEDY}") from None
 
 
 def require_same(config: Mapping[str, Any], trained: Trained) -> None:

@@ -14,12 +14,14 @@ from polstore.forms.expected import Expected, Tensors
 from polstore.recipe.tensors import from_raw, slices
 from polstore.store.arrays import Array, Raw, make_arrays
 
-# What older files call some tensors. transformers reads them so, and writes them back the same.
+# What older files call some tensors. transformers and diffusers read them so, and write them too.
 _LEGACY = {
     r"LayerNorm\.gamma$": "LayerNorm.weight",
     r"LayerNorm\.beta$": "LayerNorm.bias",
     r"\bweight_g$": "parametrizations.weight.original0",
     r"\bweight_v$": "parametrizations.weight.original1",
+    r"\.lora(_linear_layer)?\.down\.": ".lora_A.",
+    r"\.lora(_linear_layer)?\.up\.": ".lora_B.",
 }
 
 

@@ -35,12 +35,14 @@ Tensors = dict[str, Expected]
 
 class Form(NamedTuple):
     """`words` go before "the checkpoint" in a report. Some forms hold state that the choice of
-    intervals does not follow, and that `needs_every_interval`. An adapter `needs_base`."""
+    intervals does not follow, and that `needs_every_interval`. An adapter `needs_base`.
+    `part` is the prefix of the names, if it is only one module."""
 
     words: str
     tensors_of: Callable[[d.Checkpoint], Tensors]
     needs_every_interval: bool = False
     needs_base: bool = False
+    part: str = ""
 
 
 def stored(store: Store, array: Array) -> Expected:

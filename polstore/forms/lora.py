@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from polstore.errors import Inconclusive
+from polstore.files.checkpoint import ADAPTER_CONFIG, CheckpointFile
 from polstore.forms import adapter_config, comparison
 from polstore.forms.expected import Expected, Tensors, within_rounding
 from polstore.proof import documents as d
@@ -20,6 +21,9 @@ from polstore.store.arrays import Array, Raw, holds
 
 # A tensor of an adapter: its layer, its kind, and the adapter's name.
 _ADDED = re.compile(r"(.*)\.(lora_\w+|ia3_l|modules_to_save)\.([^.]+)(\..*)?")
+_KINDS = re.compile(r"\b(lora_[AB]|lora_embedding_[AB]|ia3_l|lora(_linear_layer)?\.(down|up))\b")
+# The models of a pipeline, whose names begin an adapter's in a file from diffusers.
+_OF_A_PIPELINE = re.compile(r"(unet|transformer|text_encoder(_\d)?)\.")
 _CASTS = {"to", "_to_copy", "type_as", "detach", "alias", "clone", "contiguous"}
 _VIEWS = {"t", "numpy_T", "transpose", "permute", "view", "_unsafe_view", "reshape", "expand"}
 _PRODUCTS = {"linear", "mm", "addmm", "matmul", "bmm", "conv1d", "conv2d", "conv3d", "convolution"}
@@ -68,7 +72,7 @@ def _in_the_base(name: str) -> str:
 
 
 def has_adapter(tensors: Mapping[str, Any]) -> bool:
-    return any(re.search(r"\b(lora_[AB]|lora_embedding_[AB]|ia3_l)\b", name) for name in tensors)
+    return any(map(_KINDS.search, tensors))
 
 
 class Adapter:
@@ -107,7 +111,23 @@ class Adapter:
     def _usages(self) -> dict[str, Usage]:
         return {layer: self._usage(layer, up) for layer, (_, up) in self._factors.items()}
 
-    def require_config(self, config: Mapping[str, Any]) -> None:
+    def require_same_scales(self, file: CheckpointFile) -> None:
+        """As the file's loader would take them. Diffusers reads no config, but the file's header,
+        and takes 1 where that says nothing."""
+        prefixes = {found and found[0] for found in map(_OF_A_PIPELINE.match, file.weights)}
+        if file.beside(ADAPTER_CONFIG):
+            self._require_config(file.settings(ADAPTER_CONFIG))
+        if None in prefixes and not any(".lora.up." in name for name in file.weights):
+            return
+        if text := file.metadata.get("lora_adapter_metadata"):
+            self._require_config(adapter_config.from_header(text, prefixes.pop() or ""))
+        elif other := {usage.scale for usage in self._usages.values()} - {0.0, 1.0}:
+            raise Inconclusive(
+                f"diffusers would load it with the scale 1, and the recipe has {min(other):g}. "
+                "Save it with its adapter's metadata."
+            )
+
+    def _require_config(self, config: Mapping[str, Any]) -> None:
         added = [found for found in self._added.values() if found[2] != "modules_to_save"]
         scales = {_in_the_base(found[1]): 0.0 for found in added}
         scales |= {_in_the_base(layer): usage.scale for layer, usage in self._usages.items()}

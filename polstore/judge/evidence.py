@@ -44,9 +44,10 @@ class ModelIs(Fact, frozen=True):
     intervals: int
     step: int
     held: Mapping[frozenset[str], int]
-    is_average: bool
+    needs_every_interval: bool
     words: str
     rebuilt: tuple[str, ...]
+    is_part: bool = False
 
 
 class Holds(Fact, frozen=True):
@@ -281,8 +282,13 @@ class Evidence(Fact, frozen=True):
         return is_here or bool(self.parent and self.parent.is_statistical)
 
     @property
+    def is_of_a_part(self) -> bool:
+        """The first weights then tie nothing to the signer, as those of the other parts may."""
+        return bool(self.model and self.model.is_part)
+
+    @property
     def is_tied_to_signer(self) -> bool:
-        start = self.start
+        start = None if self.is_of_a_part else self.start
         by_start = start and start.is_seeded and How.STATISTICAL not in start.how.values()
         by_rerun = self.tie and 2 * self.tie.differing > self.tie.trained
         return bool(by_start or by_rerun or (self.fed and self.fed.ties_to_signer))

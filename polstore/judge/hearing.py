@@ -267,7 +267,8 @@ class Hearing:
             if back and not e.parent.is_all_replayed:
                 back, remedy = 0, start.earlier_remedy(parent.links[-1 - back].step)
             shelves[Origin.CHECKPOINT] = start.inheritance(parent, back)
-        shelves[Origin.AUDITOR] = Shelf(starmap(Item, self._court.brought.base_tensors()))
+        bases = self._court.brought.base_tensors(left.values())
+        shelves[Origin.AUDITOR] = Shelf(starmap(Item, bases))
         outline = start.outline(fixed.recipe, proof.checkpoint(proof.links[0]), back)
         described = self._finders.start(fixed, outline, left, proof.store, shelves, self._inherited)
         reading = Reading("the start", described, self._inherited)
@@ -325,6 +326,7 @@ class Hearing:
         if self.script is not None and e.start and not e.is_tied_to_signer:
             self._court.progress("Running the script with another seed", 0, 0)
             made = {key for key, how in e.start.how.items() if how == How.SCRIPT}
+            made = set() if e.is_of_a_part else made
             self._note(tie=Tie(*reseeding.of_script(self.script, made, seed)))
 
     def _decode_steps(self, runs: list[list[int]]) -> steps.Steps:

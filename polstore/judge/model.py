@@ -10,8 +10,8 @@ from typing import NamedTuple
 from polstore import limits
 from polstore.errors import Inconclusive, Rejected
 from polstore.files import names
-from polstore.files.checkpoint import ADAPTER_CONFIG, CONFIG, CheckpointFile
-from polstore.forms import averages, comparison, lora, pretrained
+from polstore.files.checkpoint import CONFIG, CheckpointFile
+from polstore.forms import averages, comparison, lora, parts, pretrained
 from polstore.forms.comparison import Comparison, Outcome
 from polstore.forms.expected import Form, Tensors, are_alike, state_dict
 from polstore.judge import omissions
@@ -39,11 +39,6 @@ class Candidate(NamedTuple):
 
 def _then(first: Form, second: Callable[[Tensors], Tensors]) -> Callable[[d.Checkpoint], Tensors]:
     return lambda checkpoint: second(first.tensors_of(checkpoint))
-
-
-def _without_outsiders(tensors: Tensors) -> Tensors:
-    """An optimizer may hold more than the model, such as a guide that the loss consults."""
-    return {name: each for name, each in tensors.items() if not name.startswith(d.OUTSIDE)}
 
 
 class Published:
@@ -81,23 +76,19 @@ class Published:
         self._require_sound_recipe()
         adapter = lora.Adapter(plain.tensors_of(self.first), proof.graphs)
         if lora.has_adapter(self.file.weights):
-            if self.file.beside(ADAPTER_CONFIG):
-                adapter.require_config(self.file.settings(ADAPTER_CONFIG))
+            adapter.require_same_scales(self.file)
             yield Form("the adapter of", _then(plain, adapter.alone), needs_base=True)
         else:
             yield Form("the merge, at the recipe's scale, of", _then(plain, adapter.merged))
-
-    def _own(self) -> Iterator[Form]:
-        if any(name.startswith(d.OUTSIDE) for name in self.last.model()):
-            yield Form("", _then(self.plain, _without_outsiders))
 
     def _forms(self) -> Iterator[Form]:
         """The cheapest and most usual come first."""
         yield self.plain
         made = [self.plain]
-        for more in (self._own, self._adapted, self._averaged):
+        own = parts.without_outsiders(self.plain, self.last.model())
+        for more in (own, self._adapted(), self._averaged()):
             try:
-                for form in more():
+                for form in more:
                     made.append(form)
                     yield form
             except Inconclusive as obstacle:
@@ -109,6 +100,7 @@ class Published:
                 self.obstacles.append(str(obstacle))
             else:
                 yield from (form._replace(tensors_of=_then(form, as_saved)) for form in made)
+        yield from parts.modules(self.plain, self.last.model(), self.file.weights)
 
     def _candidates(self) -> Iterator[Candidate]:
         for form in self._forms():
@@ -190,7 +182,8 @@ class Published:
             raise Inconclusive(f"{self.name} is not the checkpoint that it was taken for.")
         (form, file, _), index, outcome = candidate, indices[-1], self.compare(match)
         # Idle steps could make any later checkpoint of the start.
-        if index < proof.intervals and not self.compare(Match(match.form, (0,))).differing:
+        may_be_idle = index < proof.intervals or form.part
+        if may_be_idle and not self.compare(Match(match.form, (0,))).differing:
             raise Rejected(
                 f"{self.name} is not the model that this proof ends with, but its start."
             )
@@ -211,5 +204,5 @@ class Published:
         rebuilt = omissions.require_harmless(
             proof, checkpoint, form, expected, held.keys(), self.name
         )
-        is_average = form.needs_every_interval or len(indices) > 1
-        return ModelIs(index, step, dict(held), is_average, text, rebuilt)
+        needs_all = form.needs_every_interval or len(indices) > 1
+        return ModelIs(index, step, dict(held), needs_all, text, rebuilt, bool(form.part))

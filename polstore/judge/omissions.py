@@ -50,6 +50,7 @@ def require_harmless(
     """`held` has the keys that the file holds. Returns the others that its loader must supply."""
     first = proof.checkpoint(proof.links[0]).arrays
     own = [key for key in checkpoint.arrays if key.startswith(("model/", "transient/"))]
+    own = [key for key in own if key.partition("/")[2].startswith((form.part, d.OUTSIDE))]
     absent = sorted({*own}.difference(*held))
     optional = set[str]().union(*(each.keys for each in expected.values()))
     read, supplied = _read(proof) if absent else set(), []

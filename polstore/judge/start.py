@@ -30,7 +30,7 @@ _ROUNDING = 1e-3
 _SMALL_PARAMETER = 64
 _REMEDY = (
     "If it comes from a published model, give that with --base. If from earlier training, the "
-    "prover must record with parent=. If it is a fresh model, with polstore.build."
+    "prover must record with parent=. If it is fresh or was resized, with polstore.build."
 )
 
 
@@ -255,8 +255,15 @@ class Start:
             self._explain(key, How.LITERAL)
 
     def finish(self, reading: Reading, seed: int, remedy: str) -> None:
-        """Raises unless what is left looks freshly drawn, or is a few values set by hand."""
-        failures = self._from_statistics(seed, SIGNIFICANCE, spectral=True)
+        """Raises unless what is left looks freshly drawn, or is a few values set by hand.
+        A base lacks small buffers that its constructor computes, and those count as set by hand."""
+        buffers = (slot for slot in self._recipe.tensors if slot.role != "parameter")
+        sizes = [math.prod(slot.layout.shape) for slot in buffers if slot.key in self.left]
+        are_few = len(sizes) == len(self.left) and sum(sizes) <= limits.literals(
+            self._recipe.weights
+        )
+        is_a_base = are_few and How.BASE in self._how.values()
+        failures = {} if is_a_base else self._from_statistics(seed, SIGNIFICANCE, spectral=True)
         self._from_literals(reading, failures, remedy or _REMEDY)
 
     def finish_by_the_paper(self, seed: int) -> None:

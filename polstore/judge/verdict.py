@@ -25,7 +25,7 @@ class Need(Enum):
     DATA_SIGNER = auto()
     STRICT_DATA = auto()
     REPLAYS = auto()
-    EXACT_AVERAGE = auto()
+    EXACT_MODEL = auto()
     NO_STEERING = auto()
     STRICT_FREEDOM = auto()
     REQUIRED_GRADE = auto()
@@ -78,7 +78,7 @@ def _for_verified(e: Evidence, asked: Options) -> dict[Need, object]:
         and passed
         and passed == wanted
         and (e.is_all_replayed or not asked.all),
-        Need.EXACT_AVERAGE: not (e.model and e.model.is_average) or e.is_all_exact,
+        Need.EXACT_MODEL: not (e.model and e.model.needs_every_interval) or e.is_all_exact,
         Need.NO_STEERING: e.steering and e.steering.beyond_chance <= CAP,
         Need.STRICT_FREEDOM: not asked.strict or (e.counted and e.counted.freedom.within),
     }

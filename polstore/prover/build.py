@@ -11,13 +11,14 @@ from weakref import WeakKeyDictionary
 import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.ledger import keys
 from polstore.proof import documents as d
-from polstore.recipe import sinusoids, start
+from polstore.recipe import resizing, sinusoids, start
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import as_numbers, to_raw, torch_dtype
 from polstore.store.arrays import Array, holds, make_arrays
@@ -25,6 +26,8 @@ from polstore.store.objects import Store
 
 P = ParamSpec("P")
 M = TypeVar("M", bound=nn.Module)
+# Of a column's deviation. Transformers adds noise of a thirtieth of this.
+_RESIZING_NOISE = 1e-3
 
 
 class _Constructor(NamedTuple):
@@ -44,6 +47,42 @@ def draw_nonce() -> int:
         return int(torch.randint(2**53, (), device="cpu"))
 
 
+class _Tracer(start.Tracer):
+    """Also notes where loaded values were copied to the beginning of a larger tensor."""
+
+    def __init__(self, signer: str, nonce: int) -> None:
+        super().__init__(signer, nonce)
+        self.copied: dict[StorageWeakRef, int] = {}
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_dispatch__(func, types, args, kwargs)
+        if func is torch.ops.aten.copy_.default and result.layout == torch.strided:
+            is_at_the_front = result.is_contiguous() and not result.storage_offset()
+            if is_at_the_front and not (result.is_meta or self.view(result)):
+                self.copied[StorageWeakRef(result.untyped_storage())] = result.numel()
+        return result
+
+
+@torch.no_grad()
+def _settle_added_rows(name: str, weight: Tensor, copied: int) -> None:
+    """Resizing gives new tokens the mean of the old rows, and a trace of noise that no auditor
+    could make again. That noise is taken away."""
+    if not (weight.is_floating_point() and 0 < copied < weight.numel()):
+        return
+    old, added = weight.tensor_split([copied // weight[0].numel()])
+    mean = resizing.mean_row(old).to(weight.device)
+    slack = _RESIZING_NOISE * old.std(0, correction=0) + torch.finfo(mean.dtype).eps * mean.abs()
+    if ((added - mean).abs() <= slack).all():
+        added.copy_(mean)
+    else:
+        warnings.warn(
+            f"polstore: {name} was resized, and an auditor cannot make its new rows again. Start "
+            "them at the mean of the old ones, as resize_token_embeddings does by default, or "
+            "start the script with `polstore run`.",
+            stacklevel=3,
+        )
+
+
 def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
     """Call a model's constructor so that an auditor can rebuild its first weights.
 
@@ -52,10 +91,21 @@ def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
     if isinstance(factory, nn.Module):
         raise UsageError("build needs the constructor, not a model: polstore.build(Net, ...).")
     nonce = draw_nonce()
-    with start.Tracer(keys.signer(), nonce) as tracer:
+    with _Tracer(keys.signer(), nonce) as tracer:
         model = factory(*args, **kwargs)
     if not isinstance(model, nn.Module):
         raise UsageError(f"the factory must return a torch.nn.Module, not {type(model).__name__}.")
+    for name, weight in model.named_parameters():
+        if weight.is_meta:
+            warnings.warn(
+                f"polstore: {name} is still on the meta device, so its first values will not come "
+                "from your seed. Call to_empty and initialise the model inside the factory.",
+                stacklevel=2,
+            )
+            break
+        if type(weight) is nn.Parameter and weight.layout == torch.strided:
+            copied = tracer.copied.get(StorageWeakRef(weight.untyped_storage()), 0)
+            _settle_added_rows(name, weight, copied)
     constructor = _Constructor(nonce, tuple(tracer.nodes), tracer.constants)
     for module in model.modules():
         tensors = {**module._parameters, **module._buffers}
@@ -64,6 +114,10 @@ def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
         views = {name: tracer.view(t) for name, t in tensors.items() if t is not None}
         _built[module] = constructor, {name: view for name, view in views.items() if view}
     return model
+
+
+def was_built(model: Model) -> bool:
+    return any(module in _built for module, _ in model.owners.values())
 
 
 def put_constants(constants: list[Tensor], store: Store | None) -> tuple[Array, ...]:

@@ -34,6 +34,14 @@ BY_CHANCE = (
     "For `bound` or `complete`, draw with torch and keep the result in tensors, as for "
     "F.affine_grid. Flips and crops of one size, such as RandomCrop's, cost nothing."
 )
+LATER_INPUT = (
+    "this run can now reach only the assurance `replayable`. A step took {}, which did not come "
+    "from run.batches and is no constant. Have the loader make all that a step is fed."
+)
+_IF_THE_MODEL_MAKES_THEM = (
+    " If the batches depend on the model, as in reinforcement learning, no loader can make them. "
+    "Then leave out record, and use `polstore run --checkpoints PATTERN`."
+)
 _ANY_COMMAND = "polstore run --input DATA -- COMMAND"
 
 
@@ -48,6 +56,7 @@ class Circumstances(NamedTuple):
     is_adapted: bool
     is_compiled: bool
     is_sharded: bool
+    was_built: bool
 
     @property
     def has_own_seed(self) -> bool:
@@ -55,14 +64,10 @@ class Circumstances(NamedTuple):
 
 
 def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
-    """The trained matrices that no constructor explains. Vectors mostly start as plain fills."""
+    """The matrices that no constructor explains. Vectors mostly start as plain fills."""
     built = {key for start in starts for key in start.outputs}
-    trained = recipe.trained
-    return [
-        slot.name
-        for slot in recipe.tensors
-        if slot.name in trained and slot.key not in built and len(slot.layout.shape) > 1
-    ]
+    weights = (slot for slot in recipe.tensors if slot.role == "parameter" and not slot.same_as)
+    return [slot.name for slot in weights if slot.key not in built and len(slot.layout.shape) > 1]
 
 
 def _fixed_freedom(
@@ -81,6 +86,10 @@ def _fixed_freedom(
     numbers, structure, sizes, _ = reading.length
     nodes = distinct_nodes(signed.graphs, Naming(recipe))
     return Freedom(numbers, structure + source, sizes[CONSTANTS], recipe.weights, nodes, source)
+
+
+def kinds_in(batch: d.Batch) -> str:
+    return ", ".join(f"{each.dtype}{list(each.shape)}" for each in batch.tensors[:3])
 
 
 def _under_polstore_run(how: Circumstances) -> str:
@@ -106,10 +115,9 @@ def _for_the_batches(fed: Sequence[d.Batch], how: Circumstances, *, is_traced: b
                 "have the loader draw only from the default generators of torch, NumPy and random, "
                 "since it gave two different batches for one seed"
             )
-        kinds = ", ".join(f"{each.dtype}{list(each.shape)}" for each in loose[0].tensors[:3])
         return (
             f"have the loader make all that a step is fed, for example in its collate_fn. The step "
-            f"also takes {kinds}, which did not come from run.batches in that form"
+            f"also takes {kinds_in(loose[0])}, which did not come from run.batches in that form"
         )
     start = _under_polstore_run(how)
     if how.loaders or (how.is_adapted and not fed):
@@ -176,11 +184,18 @@ def describe(
     freedom = _fixed_freedom(store, Fixed(header, recipe, graphs, starts), first, how.script)
     batches = _for_the_batches(fed, how, is_traced=any(graph.traced for graph in graphs))
     seed = _for_the_seed(how, starts) if how.script and not batches else None
-    if batches and unseeded and not how.loaders:
+    if batches and unseeded and not (how.loaders or how.was_built):
         batches += ", and make the model with polstore.build unless it is a published one"
     only = "this run can reach only the assurance `replayable`"
     if changes := [*filter(None, (batches, seed, _for_the_freedom(freedom)))]:
         text = f"{only}. For `bound` or `complete`, {'; and '.join(changes)}."
+        text += _IF_THE_MODEL_MAKES_THEM * bool(batches and how.script and not how.loaders)
+    elif unseeded and how.was_built:
+        text = (
+            "this run can reach the assurance `bound`, and `complete` if all of it is replayed "
+            f"exactly, provided that {unseeded[0]} and the like are published weights that the "
+            "auditor gives with --base. The factory did not draw them."
+        )
     elif unseeded:
         text = (
             f"{only}, unless {unseeded[0]} and the like are published weights that the auditor "

@@ -15,6 +15,7 @@ from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.prover import resume
 from polstore.prover.alarms import Alarms
+from polstore.prover.build import was_built
 from polstore.prover.loading.position import Position
 from polstore.prover.observe import layers
 from polstore.prover.observe.live import LiveFeed, LivePass, LiveStep
@@ -219,6 +220,7 @@ class Recorder:
                 is_adapted=self._framework.epoch_of is not None,
                 is_compiled=self.observer.is_compiled,
                 is_sharded=bool(self.ranks.sharded),
+                was_built=was_built(self._trained.model),
             )
             self.checkpoints.tell_outlook(work, how)
 

@@ -41,6 +41,13 @@ def _new_storages(result: Any, inputs: Iterable[Tensor]) -> list[Tensor]:
     return [t for t in _tensors_in(result) if t.untyped_storage()._cdata not in old]
 
 
+def _leaves_the_meta_device(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+    """Whether it makes a real tensor like one that has no values, as `to_empty` does."""
+    takes_only_the_shape = name.startswith("aten.new_") or "_like." in name
+    device = kwargs.get("device")
+    return bool(takes_only_the_shape and args[0].is_meta and device and device.type != "meta")
+
+
 class Tracer(TorchDispatchMode):
     """Seeds each random call, and writes down every operation that makes or changes a tensor."""
 
@@ -88,6 +95,13 @@ class Tracer(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, str(func)
+        if _leaves_the_meta_device(name, args, kwargs):
+            shape = args[0].shape, args[0].stride()
+            kind = {"dtype": args[0].dtype, "device": CPU}
+            stand_in = self.__torch_dispatch__(
+                torch.ops.aten.empty_strided.default, (), shape, kind
+            )
+            args = stand_in, *args[1:]
         inputs = _tensors_in((args, kwargs))
         if any(t.layout != torch.strided or t.is_meta or t.is_quantized for t in inputs):
             return func(*args, **kwargs)

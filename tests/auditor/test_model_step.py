@@ -231,13 +231,6 @@ def test_an_average_of_statistics_and_of_single_weights_verifies_with_any_optimi
     assert not audit(run.root, state | {"0.1.running_mean": state["0.1.running_var"]})
 
 
-def test_one_module_of_the_model_is_not_called_a_forgery():
-    model = polstore.build(lambda: nn.Sequential(mlp(), nn.Linear(10, 10)))
-    root, _ = train(model=model)
-    report = audit(root, model[0].state_dict())
-    assert report.verdict == "inconclusive" and "only the part 0" in report.reason
-
-
 @pytest.mark.parametrize("is_trained", [False, True])
 def test_a_file_may_lack_parameters_outside_the_model_only_if_training_left_them(is_trained):
     model, factors = polstore.build(lambda: nn.Sequential(mlp())), nn.Parameter(torch.ones(10))

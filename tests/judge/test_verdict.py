@@ -128,7 +128,7 @@ def test_a_contradiction_outweighs_every_doubt_and_fact():
         (Need.REPLAYS, SAMPLE, {"all": True}),
         (Need.REPLAYS, last(NEAR), {"exact": True}),
         (Need.REPLAYS, last(WithinDelta()), {}),
-        (Need.EXACT_AVERAGE, SAMPLE | {"model": replace(MODEL, is_average=True)}, {}),
+        (Need.EXACT_MODEL, SAMPLE | {"model": replace(MODEL, needs_every_interval=True)}, {}),
         (Need.NO_STEERING, {"steering": Steering(0.31, 0.31)}, {}),
         (Need.STRICT_FREEDOM, TOO_FREE, {"strict": True}),
     ],
@@ -187,7 +187,7 @@ def test_what_holds_a_proof_at_bound(need, changes):
     ("changes", "options"),
     [
         ({}, {"all": True, "exact": True, "strict": True, "data": "file", "require": "complete"}),
-        ({"model": replace(MODEL, is_average=True)}, {"model": "file"}),
+        ({"model": replace(MODEL, needs_every_interval=True)}, {"model": "file"}),
         (SAMPLE | {"model": replace(MODEL, intervals=2)}, {"model": "file", "all": True}),
         (ENDORSED, {"data_signer": "key", "strict": True}),
         (UNTIED, {}),

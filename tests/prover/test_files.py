@@ -187,7 +187,8 @@ def test_no_file_can_run_code():
     dcp.save({"model": {"weight": torch.ones(3)}, "hook": Code()}, checkpoint_id="in a part")
     dcp.save({"model": {"weight": torch.ones(3)}}, checkpoint_id="in the index")
     Path("in the index/.metadata").write_bytes(pickle.dumps(Code()))
-    torch.save(nn.Linear(2, 2), "whole model")
+    (model := nn.Linear(2, 2)).extra = Code()
+    torch.save(model, "whole model")
     for file in ("in a part", "in the index", "whole model"):
         with pytest.raises(UsageError, match="would run code"):
             checkpoint.read(file)

@@ -73,7 +73,7 @@ class Search:
         if part := self._part():
             return Inconclusive(
                 f"{self._name} is only the part {part} of the proof's model, in its last "
-                f"checkpoint, and a verdict covers all parts or none. {WHOLE}"
+                f"checkpoint, and no whole module at its top. {WHOLE}"
             )
         if not extra and not Comparison(found).compare({n: last[n] for n in found}).differing:
             return Inconclusive(f"{self._name} lacks {absent[0]}, and has the rest right. {WHOLE}")

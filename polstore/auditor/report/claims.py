@@ -58,6 +58,8 @@ def _model(report: Report, found: ModelIs, file: CheckpointFile) -> None:
     report.model_step, report.explanations["model"] = found.step, found.words
     if any(map(is_extra_state, file.weights)):
         report.limits.append("The model file's _extra_state is no part of the training.")
+    if found.is_part:
+        report.limits.append("The model file is only one of the modules that the run trained.")
     if found.rebuilt:
         report.limits.append(
             f"The model file leaves out buffers that training never changed, such as "

@@ -106,10 +106,10 @@ def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
                 "you give any. The prover must train with `run.batches`, and augment only in the "
                 "loop or its `loss_fn`."
             )
-        case Need.EXACT_AVERAGE if e.model:
+        case Need.EXACT_MODEL if e.model:
             return (
-                f"{e.model.words} An average can hide what a sample or a tolerance would miss. "
-                "Audit with --all --exact, on the prover's kind of machine."
+                f"{e.model.words} An average or a part can hide what a sample or a tolerance "
+                "would miss. Audit with --all --exact, on the prover's kind of machine."
             )
         case Need.NO_STEERING if e.steering:
             return (

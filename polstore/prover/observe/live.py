@@ -51,6 +51,8 @@ class Captured:
     value: Tensor | None
     is_weight: bool = False
     is_constant: bool = False
+    # Whether a script had it before its first step.
+    was_held: bool = False
     # In how many steps it has been read, and the last of them.
     steps: int = 0
     last_step: int = -1

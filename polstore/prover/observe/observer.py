@@ -31,6 +31,7 @@ from polstore.prover.observe.trace.outside import Copies, Deliveries
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tracer import Tail, Tracer
 from polstore.prover.ranks import Ranks
+from polstore.prover.script import held
 from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
 from polstore.prover.writing import shards
@@ -127,9 +128,9 @@ class Observer(ExitStack):
         seed_of = partial(seeds.for_traced_draw, *position.seed_of)
         draws = Draws(device, lambda step, place: seed_of(step, stream, place))
         first = checkpoints.committer.first.model().values()
-        sources = Sources(
-            device, Deliveries(position), Copies(first, keep_data=self._settings.keep_data)
-        )
+        known = held.tensors() if self._settings.script else ()
+        copies = Copies(first, known, keep_data=self._settings.keep_data)
+        sources = Sources(device, Deliveries(position), copies)
         tracer = self._tracer = Tracer(
             state, sources, draws, self._owner, leads=not ranks.rank, stream=stream
         )

@@ -1,6 +1,5 @@
 """`record` in an auditor's sandbox. It trains nothing, and hands out what it is asked for."""
 
-import gc
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from polstore.files.safetensors_format import Virtual
 from polstore.prover.build import draw_nonce
@@ -18,7 +17,7 @@ from polstore.prover.loading import loaders, marks
 from polstore.prover.loading.makers import Marked
 from polstore.prover.loading.position import Position
 from polstore.prover.ranks import Ranks
-from polstore.prover.script import link
+from polstore.prover.script import held, link
 from polstore.prover.trained import Trained
 from polstore.recipe.tensors import to_raw
 from polstore.rerun import handover
@@ -27,17 +26,6 @@ from polstore.rerun import handover
 _EMPTY_EPOCHS = 10_000
 # Fetching this many batches in vain costs less than starting a loader's workers again.
 _NEAR = 8
-
-
-def _held_tensors() -> Iterator[Tensor]:
-    """All in this process. Those of modules come first, in the order in which models have them."""
-    objects = gc.get_objects()
-    modules = [each for each in objects if issubclass(type(each), nn.Module)]
-    modules = [module for module in modules if "_modules" in vars(module)]
-    children = {id(child) for module in modules for child in module.children()}
-    for model in (module for module in modules if id(module) not in children):
-        yield from (*model.parameters(), *model.buffers())
-    yield from (each for each in objects if type(each) in (Tensor, nn.Parameter))
 
 
 class Audited:
@@ -122,14 +110,7 @@ class Audited:
     def _tensors(self, kinds: Sequence[tuple[str, tuple[int, ...]]]) -> list[Tensor]:
         wanted = {(getattr(torch, dtype, None), shape) for dtype, shape in kinds}
         own = {id(tensor) for tensor in self._start()}
-        found = {
-            id(tensor): tensor
-            for tensor in _held_tensors()
-            if not (tensor.is_nested or tensor.is_meta or nn.parameter.is_lazy(tensor))
-            and (tensor.dtype, tensor.shape) in wanted
-            and id(tensor) not in own
-        }
-        return [*found.values()]
+        return [t for t in held.tensors() if (t.dtype, t.shape) in wanted and id(t) not in own]
 
     def _batch(self, number: int, epoch: int, place: int) -> list[Tensor] | None:
         """None if the epoch is shorter. An auditor asks in the order of training."""

@@ -66,6 +66,8 @@ class Committer:
         # The waypoints since the last checkpoint.
         self.route: list[d.Waypoint] = []
         self._device = device
+        # Whether a script has been told that all its batches are accounted for.
+        self._expects_loaded = False
         self.journal = Journal(store, self.storage, ranks, device, warn, self._is_in_the_start)
 
     def go_on_from(self, proof: Proof) -> None:
@@ -96,6 +98,7 @@ class Committer:
             graphs = [*(graph for graph, _ in work.graphs), *(each.graph for each in traces)]
             about = self.store, self._writer.header, work.recipe, graphs
             selfcheck.say(outlook.describe(*about, self.first, fed, how))
+            self._expects_loaded = bool(how.script) and all(batch.loaded for batch in fed)
 
     def _is_in_the_start(self, array: Array) -> bool:
         return any(holds(own, lazy(self.store, array)) for own in self.first.arrays.values())
@@ -150,6 +153,7 @@ class Committer:
         if checkpoint and checkpoint.arrays and taken:
             self._warn_of_edits(checkpoint, taken.unchanged)
         fed = [each for step in work.steps for each in step.fed]
+        self._tell_of_later_inputs(fed)
         if saved and not final:
             resume.note_fed(saved, [each.made for each in fed if each.made])
         for_resuming = self._put_resume(saved if keep else None)
@@ -181,6 +185,12 @@ class Committer:
         if self._script and self._writer:
             self._script.tell(self.root, self.store)
         return self.root
+
+    def _tell_of_later_inputs(self, fed: Sequence[LivePass | LiveFeed]) -> None:
+        loose = (each.batch for each in fed if each.batch and not each.batch.loaded)
+        if self._expects_loaded and (batch := next(loose, None)):
+            self._expects_loaded = False
+            selfcheck.say(outlook.LATER_INPUT.format(outlook.kinds_in(batch)))
 
     def _warn_of_edits(self, checkpoint: d.Checkpoint, frozen: Sequence[str]) -> None:
         for key in [k for k in frozen if checkpoint.arrays[k] != self.last.arrays[k]][:1]:

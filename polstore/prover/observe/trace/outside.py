@@ -95,6 +95,10 @@ class _Seen(NamedTuple):
     captured: Captured
 
 
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def contiguous_copy(tensor: Tensor) -> Tensor:
     plain = tensor.detach().resolve_conj().resolve_neg()
     return to_host(plain) if plain.is_contiguous() else to_host(plain.contiguous())
@@ -103,10 +107,12 @@ def contiguous_copy(tensor: Tensor) -> Tensor:
 class Copies:
     """Copies of outside tensors. One that stays as it is from step to step is copied once.
 
-    `first` are the model's tensors in the first checkpoint, as which an average begins.
+    `first` are the model's tensors in the first checkpoint, as which an average begins. What
+    a script `held` at the start is a constant for as long as it is unchanged, however seldom read.
     """
 
-    def __init__(self, first: Iterable[Array], *, keep_data: bool) -> None:
+    def __init__(self, first: Iterable[Array], held: Iterable[Tensor], *, keep_data: bool) -> None:
+        self._held = {id(each): (weakref.ref(each), _version(each)) for each in held}
         self._keep_data = keep_data
         self._first: defaultdict[tuple[int, ...], set[Array]] = defaultdict(set)
         for array in (each for each in first if is_float(each.dtype)):
@@ -135,7 +141,7 @@ class Copies:
         return seen.captured if copy is not None and tensor.is_cpu and copy.equal(tensor) else None
 
     def take(self, tensor: Tensor, place: Place, step: int) -> Captured:
-        version = 0 if tensor.is_inference() else tensor._version
+        version = _version(tensor)
         if (captured := self._unchanged(tensor, place, version)) is None:
             is_weight = self.is_weight(tensor)
             # Another model's weights are copied once, so they need no pinned memory.
@@ -144,6 +150,8 @@ class Copies:
             if tensor.is_cpu and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
                 values = copy.dtype, copy.shape, bytes(memory_of(copy))
                 captured = self._by_values.setdefault(values, captured)
+            held, held_version = self._held.get(id(tensor), (None, 0))
+            captured.was_held |= bool(held and held() is tensor and held_version == version)
             self._by_place[id(place.storage())][place.start] = _Seen(place, version, captured)
         if captured.last_step != step:
             captured.steps, captured.last_step = captured.steps + 1, step
@@ -173,7 +181,7 @@ class Copies:
         is_allowed = (self._keep_data or ordered) and (
             step in fresh or len(fresh) < _STEPS_WITH_NEW_CONSTANTS
         )
-        if is_allowed and captured.steps > 1:
+        if is_allowed and (captured.steps > 1 or captured.was_held):
             captured.is_constant = True
             fresh.add(step)
         return captured.is_constant
