@@ -10,6 +10,7 @@ NAMES = (
     "stall",
     "overhead",
     "trace",
+    "loading",
     "portable",
     "audit",
     "run",

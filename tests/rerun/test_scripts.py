@@ -160,6 +160,19 @@ WAYS = {
         "from accelerate import Accelerator\n",
         {LOADER: f"Accelerator(cpu=True).prepare({LOADER})"},
     ),
+    "a table, and no loader": (
+        "",
+        {
+            "torch.manual_seed(0)\nl": "table = torch.from_numpy(Digits().rows).clone()\nl",
+            LOOP: "        for _ in range(10):\n"
+            "            rows = table[torch.randint(300, (32,))]\n"
+            "            x, y = rows[:, 1:] / 16, rows[:, 0].long()\n",
+        },
+    ),
+    "constants that are sparse or seldom read": (
+        "mixing, noise = torch.eye(64).roll(1, 0).to_sparse(), torch.linspace(0, 1, 640).sin()\n",
+        {"model(x)": "model((mixing @ x.T).T + (noise.mean() if run.step % 15 == 0 else 0))"},
+    ),
     "no seed and no shuffling": (
         "",
         {
@@ -264,6 +277,14 @@ def test_the_first_words_name_what_keeps_the_script_from_bound(fault):
     report = folder.audit(rerun=fault != "a plain loader")
     assert report.assurance == "replayable", report.reason
     assert any(remedy.who == "prover" for remedy in report.to_raise)
+
+
+@pytest.mark.slow
+def test_it_says_so_if_only_a_later_step_takes_a_tensor_from_elsewhere():
+    noise = "(torch.from_numpy(np.random.rand(64)).float() if run.step == 12 else 0)"
+    folder = ScriptFolder("p", {"model(x)": f"model(x + {noise})"}).record()
+    assert CAN_REACH in folder.said and "A step took float64[64]" in folder.said
+    assert folder.audit().assurance == "replayable"
 
 
 LIGHTNING = """

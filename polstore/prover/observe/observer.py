@@ -128,7 +128,7 @@ class Observer(ExitStack):
         seed_of = partial(seeds.for_traced_draw, *position.seed_of)
         draws = Draws(device, lambda step, place: seed_of(step, stream, place))
         first = checkpoints.committer.first.model().values()
-        known = held.tensors() if self._settings.script else ()
+        known = held.tensors() if self._settings.script and self._settings.keep_data else ()
         copies = Copies(first, known, keep_data=self._settings.keep_data)
         sources = Sources(device, Deliveries(position), copies)
         tracer = self._tracer = Tracer(

@@ -129,6 +129,10 @@ class Copies:
             self._of_weights.add(tensor.untyped_storage())
         return tensor.untyped_storage() in self._of_weights
 
+    def is_held(self, tensor: Tensor) -> bool:
+        held, version = self._held.get(id(tensor), (None, 0))
+        return bool(held and held() is tensor and version == _version(tensor))
+
     def _unchanged(self, tensor: Tensor, place: Place, version: int) -> Captured | None:
         seen = self._by_place[id(place.storage())].get(place.start)
         if not seen or seen.place.storage() is not place.storage() or not seen.place.is_same(place):
@@ -150,8 +154,7 @@ class Copies:
             if tensor.is_cpu and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
                 values = copy.dtype, copy.shape, bytes(memory_of(copy))
                 captured = self._by_values.setdefault(values, captured)
-            held, held_version = self._held.get(id(tensor), (None, 0))
-            captured.was_held |= bool(held and held() is tensor and held_version == version)
+            captured.was_held |= self.is_held(tensor)
             self._by_place[id(place.storage())][place.start] = _Seen(place, version, captured)
         if captured.last_step != step:
             captured.steps, captured.last_step = captured.steps + 1, step

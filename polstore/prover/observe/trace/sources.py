@@ -257,7 +257,8 @@ class Sources:
             return False
         if self.copies.is_weight(tensor) or is_detached:
             return is_detached
-        is_table = self.deliveries.are_ordered and tensor.nbytes < _TABLE_BYTES
+        may_be_a_table = self.deliveries.are_ordered or self.copies.is_held(tensor)
+        is_table = may_be_a_table and tensor.nbytes < _TABLE_BYTES
         return not (is_table or self._left_by_last_step(place))
 
     def stop_listening(self, tape: Tape, analysis: Analysis) -> None:
