@@ -69,7 +69,7 @@ class Trainer(Document, frozen=True):
     """All that is fixed when a run first starts. The seed derives from it.
 
     `seals` has one digest for each file that could become part of the source. Paths are relative to
-    `folder`, or absolute.
+    `folder`, or absolute. `new_folders` of those above its checkpoints did not exist yet.
     """
 
     folder: PathText
@@ -81,6 +81,7 @@ class Trainer(Document, frozen=True):
     outputs: Annotated[tuple[PathText, ...], Meta(max_length=limits.INPUTS)] = ()
     resume: Words = ()
     deterministic: bool = False
+    new_folders: Count = 0
 
     def __post_init__(self) -> None:
         if not self.command or not self.folder.startswith("/"):

@@ -39,6 +39,7 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
     outputs: tuple[str, ...]
     resume: tuple[str, ...]
     deterministic: bool
+    new_folders: int
 
     @classmethod
     def of(cls, trainer: t.Trainer, source: t.Source) -> "Job":
@@ -52,6 +53,7 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
             trainer.outputs,
             trainer.resume,
             trainer.deterministic,
+            trainer.new_folders,
         )
 
     def described(self) -> bytes:
@@ -92,6 +94,12 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
             variables["CUBLAS_WORKSPACE_CONFIG"] = workspace
             variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), python_path]))
         return variables
+
+
+def folders_above(pattern: str | None) -> list[str]:
+    """Those that hold every checkpoint, the innermost first."""
+    fixed = os.path.dirname(re.split(r"[*{]", pattern or "")[0])
+    return [*map(str, (Path(fixed), *Path(fixed).parents))]
 
 
 def listed_variables(environment: Mapping[str, str], folder: Path) -> dict[str, str]:

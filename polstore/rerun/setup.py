@@ -110,6 +110,7 @@ def own_job(trainer: t.Trainer, asked: Options, hidden: Sequence[str]) -> Job:
         trainer.outputs,
         trainer.resume if asked.resume is None else tuple(shlex.split(asked.resume)),
         trainer.deterministic,
+        trainer.new_folders,
     )
 
 

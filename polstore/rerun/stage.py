@@ -15,6 +15,7 @@ from polstore.errors import Inconclusive, printable
 from polstore.files import saved as saved_files
 from polstore.proof import trainers as t
 from polstore.rerun import handover, machine, sandbox
+from polstore.rerun.job import folders_above
 from polstore.rerun.places import Disk
 from polstore.rerun.setup import Setup, remove
 from polstore.rerun.warden import Launched, Orders, Warden
@@ -91,10 +92,9 @@ class Stage(ExitStack):
                 saved_files.write(content, disk.here(path))
             for name, (_, is_executable) in setup.job.source.items():
                 disk.here(name).chmod(0o755 if is_executable else 0o644)
-            # Trainers expect the folder that their checkpoints go into.
-            disk.here(os.path.dirname(re.split(r"[*{]", self._pattern or "")[0])).mkdir(
-                parents=True, exist_ok=True
-            )
+            # Some trainers expect the folder for their checkpoints, and some fail if it is there.
+            for path in folders_above(setup.job.checkpoints)[setup.job.new_folders :][:1]:
+                disk.here(path).mkdir(parents=True, exist_ok=True)
             for mount in setup.mounts if setup.asked.sandbox == "none" else ():
                 disk.here(mount.at).parent.mkdir(parents=True, exist_ok=True)
                 disk.here(mount.at).symlink_to(mount.path)
@@ -111,7 +111,7 @@ class Stage(ExitStack):
             *(mount.at for mount in self._setup.mounts),
             *job.outputs,
         ]
-        paths.append(os.path.dirname(re.split(r"[*{]", job.checkpoints or "")[0]))
+        paths.append(folders_above(job.checkpoints)[0])
         known = "|".join(re.escape(path) for path in paths if path.startswith("/") and path[1:])
         return re.sub(rf"(?<![\w./-])(?=({known})(?![\w.-]))", lambda _: str(self._root), word)
 

@@ -46,10 +46,9 @@ def largest_part(counted: Counted) -> str:
     freedom = counted.freedom
     if freedom.is_source:
         return "the command and the source" if freedom.structure > freedom.numbers else "restarts"
-    sizes["the recipe's structure"] = freedom.structure - freedom.source - freedom.for_structure
-    sizes["the command and the source"] = freedom.source - min(
-        freedom.for_structure, SOURCE.of(freedom.values)
-    )
+    source, excess = "the command and the source", freedom.structure - freedom.for_structure
+    sizes[source if 2 * freedom.source > freedom.structure else "the recipe's structure"] = excess
+    sizes[source] = max(sizes[source], freedom.source - SOURCE.of(freedom.values))
     sizes["the length of the traces"] = freedom.for_excess_nodes
     return sizes.most_common(1)[0][0]
 

@@ -1,5 +1,6 @@
 """What `polstore run` tells the prover, early enough to do something about it."""
 
+import re
 from collections.abc import Iterator
 
 from msgspec.structs import replace
@@ -12,17 +13,18 @@ from polstore.rerun.job import Job
 from polstore.rerun.places import SEED
 from polstore.store import canonical
 
+_IMPORTS_POLSTORE = re.compile(rb"\b(import .*|from )polstore\b")
+
 
 def checked_note(trainer: t.Trainer) -> str:
     """The file in POLSTORE_HOME which says that `--check` passed for this command."""
-    return f"checked/{canonical.digest_of(replace(trainer, seals=()))}"
+    return f"checked/{canonical.digest_of(replace(trainer, seals=(), new_folders=0))}"
 
 
 def at_the_start(job: Job, seed: int, *, is_checked: bool) -> Iterator[str]:
     # A script that calls `record` is seeded by that.
-    records = not job.checkpoints and any(
-        b"import polstore" in text for text, _ in job.source.values()
-    )
+    texts = (text for text, _ in job.source.values())
+    records = not job.checkpoints and any(map(_IMPORTS_POLSTORE.search, texts))
     if not (records or any(SEED in word for word in job.command)):
         yield (
             f"the command has no {SEED}. Unless the trainer reads POLSTORE_SEED ({seed}), nothing "

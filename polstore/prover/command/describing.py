@@ -19,7 +19,7 @@ from polstore.proof import trainers as t
 from polstore.prover.command import secrets
 from polstore.rerun import inputs, machine, source
 from polstore.rerun.inputs import HUB, Local
-from polstore.rerun.job import listed_variables
+from polstore.rerun.job import folders_above, listed_variables
 from polstore.rerun.places import CHECKPOINT, SEED, Disk, check_pattern
 from polstore.store import canonical
 
@@ -144,6 +144,7 @@ def describe(settings: Settings) -> Described:
         outputs=tuple(outputs),
         resume=tuple(words_of(settings.resume, "--resume")),
         deterministic=settings.deterministic,
+        new_folders=sum(not disk.here(path).exists() for path in folders_above(pattern)),
     )
     try:
         msgspec.json.decode(canonical.encode(trainer), type=t.Trainer)
