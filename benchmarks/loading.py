@@ -15,7 +15,7 @@ import polstore
 from benchmarks.measure import scratch, seconds
 from examples.resnet20 import fashion_mnist
 
-IMAGES, ROUNDS = 1024, 15
+IMAGES, ROUNDS = 512, 21
 
 
 def jpegs() -> datasets.ImageFolder:
@@ -36,11 +36,9 @@ def epoch(loader: Iterable[Any]) -> None:
         pass
 
 
-def compare(dataset: Any, workers: int, *, is_a_script: bool) -> None:
-    """A script's loader also hashes every byte that it gives."""
+def compare(dataset: Any, workers: int) -> None:
     loader, times = DataLoader(dataset, 64, shuffle=True, num_workers=workers), ([], [])
     with polstore.record(scratch(), nn.Linear(1, 1)) as run:
-        run._recorder.position.script_seed = 0 if is_a_script else None
         loaders = loader, run.batches(loader)
         epoch(loaders[1])
         for turn in range(ROUNDS):
@@ -49,7 +47,7 @@ def compare(dataset: Any, workers: int, *, is_a_script: bool) -> None:
                     times[kind].append(seconds(partial(epoch, loaders[kind])))
     added = sorted(ours / theirs - 1 for theirs, ours in zip(*times, strict=True))
     print(
-        f"{workers} workers{', under polstore run' * is_a_script}: "
+        f"{workers} workers: "
         f"{statistics.median(times[0]) / IMAGES * 1e3:.2f} ms an image. Adopting adds "
         f"{statistics.median(added):.1%}, and in single epochs {added[0]:.1%} to {added[-1]:.1%}."
     )
@@ -59,5 +57,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     images = jpegs()
     for count in (0, 2):
-        compare(images, count, is_a_script=False)
-        compare(images, count, is_a_script=True)
+        compare(images, count)

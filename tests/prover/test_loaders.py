@@ -23,7 +23,7 @@ from tests.models import digits, loss_fn, sgd
 from tests.prover.loops import logged, start
 
 pytestmark = pytest.mark.filterwarnings("error::polstore.BreakWarning")
-EPOCH = makers.Epoch(("signer", 7), loader=0, number=3, rank=0, marks_all=True)
+EPOCH = makers.Epoch(("signer", 7), loader=0, number=3, rank=0)
 
 
 class Noisy(Dataset):
@@ -117,7 +117,7 @@ def test_a_batch_depends_on_its_seeds_and_place_and_not_on_workers_or_earlier_dr
 
 def test_a_function_that_keeps_its_own_place_loses_no_batch_and_is_called_from_the_start():
     cursor = Cursor()
-    plain = [marks.marked(cursor.next_batch(), is_whole=True)[1] for _ in range(7)]
+    plain = [marks.marked(cursor.next_batch())[1] for _ in range(7)]
     assert made(Cursor().next_batch) == plain and made(Cursor().next_batch, first=3) == plain[3:]
 
 
@@ -215,3 +215,13 @@ def test_a_fetch_between_the_forward_and_the_backward_pass_ends_no_step(audit):
     assert [len(step.fed) for step in steps] == [1] * 7
     assert not any("carried" in key for key in proof.checkpoint(proof.links[1]).arrays)
     audit(run.root)
+
+
+def test_a_large_tensors_mark_shows_a_change_anywhere_and_survives_a_copy():
+    images = torch.rand(3, 3, 224, 225)
+    assert marks.mark(images) == marks.mark(images.contiguous(memory_format=torch.channels_last))
+    others = [images.flip(3), images.flip(0), images.view(9, 224, 225)]
+    for place in (0, 12_345, -1):
+        others.append(images.clone())
+        others[-1].view(-1)[place] += 1e-6
+    assert len({*map(marks.mark, [images, *others])}) == 7

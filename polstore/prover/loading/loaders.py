@@ -54,7 +54,7 @@ class Adopted:
     def epoch(self, number: int) -> makers.Epoch:
         at = self._position
         origin = at.seed_of if at.script_seed is None else (seeds.SCRIPT, at.script_seed)
-        return makers.Epoch(origin, self.number, number, at.rank, at.script_seed is not None)
+        return makers.Epoch(origin, self.number, number, at.rank)
 
     def try_once(self) -> None:
         """Only numbered rows can be fetched again without moving the loader on."""
@@ -85,7 +85,7 @@ class Adopted:
             if self.maker.goes_on:
                 first._making = making
             where = self.number, place, epoch.number, place.offset
-            made = Made(*where, marks, epoch.marks_all, can_be_made_again)
+            made = Made(*where, marks, can_be_made_again)
             at.hints.append(made)
             place.offset += 1
             at.latest = place

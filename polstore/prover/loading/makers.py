@@ -35,14 +35,10 @@ class Epoch(NamedTuple):
     loader: int
     number: int
     rank: int
-    marks_all: bool
 
     def seed(self, purpose: str, place: int = 0, *, is_shared: bool = False) -> int:
         rank = 0 if is_shared else self.rank
         return seeds.for_adopted(*self.origin, self.loader, self.number, rank, purpose, place)
-
-    def marked(self, batch: Any) -> Marked:
-        return marks.marked(batch, is_whole=self.marks_all)
 
 
 class Maker(ABC):
@@ -89,7 +85,7 @@ class _Fetches(Dataset[Marked]):
         seed = epoch.seed("fetch", place)
         seeding.reseed(self._generators, seed)
         with seeding.seeded(seed):
-            return epoch.marked(self._collate(self._samples(rows)))
+            return marks.marked(self._collate(self._samples(rows)))
 
 
 class Indexed(Maker):
@@ -143,7 +139,7 @@ def _seeded_stream(make: Callable[[], Iterable[Any]], epoch: Epoch, first: int) 
         if batch is _END:
             return
         if place >= first:
-            yield epoch.marked(batch)
+            yield marks.marked(batch)
 
 
 class _Collated(IterableDataset[Marked]):
@@ -263,7 +259,7 @@ class Called(Maker):
             return
         # A function that gives another batch for the same seed keeps a place of its own. Every call
         # then counts, and none can be skipped.
-        made = [epoch.marked(result), epoch.marked(self._call(epoch, 0))]
+        made = [marks.marked(result), marks.marked(self._call(epoch, 0))]
         keeps_its_place = made[0][1] != made[1][1]
         self.goes_on, self.can_skip = True, not keeps_its_place
         made = made if keeps_its_place else made[:1]
@@ -271,7 +267,7 @@ class Called(Maker):
         for place in count(len(made) if keeps_its_place else max(first, 1)):
             batch = self._call(epoch, place)
             if place >= first:
-                yield epoch.marked(batch)
+                yield marks.marked(batch)
 
 
 def is_plain(loader: Any) -> bool:

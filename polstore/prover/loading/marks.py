@@ -9,9 +9,10 @@ from torch import Tensor
 from polstore.proof import data
 from polstore.recipe import batch as batches
 from polstore.recipe.tensors import to_raw
+from polstore.store.canonical import digest
 from polstore.store.dtypes import DTYPES
 
-_SAMPLED_VALUES = 1021
+_HASHED_BYTES, _BLOCK_BYTES, _STRIDE = 1 << 20, 1 << 13, 4099
 
 
 def tensors_of(batch: Any) -> list[Tensor]:
@@ -28,12 +29,18 @@ def tensors_of(batch: Any) -> list[Tensor]:
     return tensors
 
 
-def mark(tensor: Tensor, *, is_whole: bool) -> str:
-    """Unless it `is_whole`, a mark covers only a sample of the values, which costs little."""
-    if not is_whole:
-        tensor = tensor.reshape(-1)[:: tensor.numel() // _SAMPLED_VALUES | 1]
-    return data.tensor_digest(to_raw(tensor))
+def mark(tensor: Tensor) -> str:
+    """Hashing a large batch would slow its loader. The sum of each block still shows any value that
+    changed, and a sample of the bytes shows values that moved."""
+    raw = to_raw(tensor)
+    if raw.nbytes <= _HASHED_BYTES:
+        return data.tensor_digest(raw)
+    content = np.frombuffer(raw.whole(), np.uint8)
+    blocks, rest = np.split(content, [len(content) - len(content) % _BLOCK_BYTES])
+    sums = blocks.view(np.uint64).reshape(-1, _BLOCK_BYTES // 8).sum(1)
+    about = f"{raw.dtype} {raw.shape}".encode()
+    return digest(b"".join([about, sums.tobytes(), rest.tobytes(), content[::_STRIDE].tobytes()]))
 
 
-def marked(batch: Any, *, is_whole: bool) -> tuple[Any, list[str]]:
-    return batch, [mark(tensor, is_whole=is_whole) for tensor in tensors_of(batch)]
+def marked(batch: Any) -> tuple[Any, list[str]]:
+    return batch, [*map(mark, tensors_of(batch))]

@@ -59,7 +59,6 @@ class Made:
     epoch: int
     offset: int
     marks: list[str]
-    marks_all: bool
     can_be_made_again: bool
     is_last: bool = False
     taken: set[int] = field(default_factory=set)

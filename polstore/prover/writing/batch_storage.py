@@ -64,7 +64,7 @@ class BatchStorage:
             each.made, picks = found
             if (made := each.made).can_be_made_again:
                 loaded = d.Loaded(made.loader, made.epoch, made.offset, picks)
-                digest = data.loaded_digest(made.marks[pick] for pick in picks)
+                digest = data.loaded_digest(map(data.tensor_digest, columns))
                 each.batch = replace(batch, digest=digest, loaded=loaded)
                 self.spool.put(each, columns)
                 return None

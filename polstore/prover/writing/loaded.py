@@ -42,7 +42,7 @@ class Recognizer:
         candidates = [hint for hint in hints if isinstance(hint, Made) and self._is_ahead(hint)]
         if not (candidates and tensors):
             return None
-        own = [marks.mark(tensor, is_whole=candidates[0].marks_all) for tensor in tensors]
+        own = [*map(marks.mark, tensors)]
         fitting = [(made, picks) for made in candidates if (picks := self._picks_in(made, own))]
         if not fitting:
             return None
