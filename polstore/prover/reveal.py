@@ -1,12 +1,17 @@
 """Answering a challenge: adds exactly the withheld parts and waypoints that it asks for."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
 
 from polstore import home, limits
-from polstore.errors import Missing, NotReplayable, UsageError
+from polstore.brought import Brought
+from polstore.errors import Inconclusive, Missing, NotReplayable, UsageError
+from polstore.judge.rehearing import agreed
+from polstore.ledger import keys
+from polstore.options import Options
 from polstore.proof import challenge, data, routes
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
@@ -18,6 +23,10 @@ from polstore.replay import legs
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.runs import runs_for
 from polstore.replay.trainer import Trainer
+from polstore.rerun.inputs import HUB
+from polstore.rerun.places import Disk
+from polstore.rerun.script import Script
+from polstore.rerun.setup import Grounds
 from polstore.store import canonical
 from polstore.store.arrays import lazy
 from polstore.store.objects import Location, Store
@@ -52,12 +61,7 @@ class Reveal:
                 f"{file} asks for parts that the proof does not have. Ask the auditor for a "
                 "new one."
             )
-        if proof.script and self.legs:
-            raise UsageError(
-                "this run's batches were not stored, so no waypoints can be added to it. The "
-                "auditor can replay it exactly on your kind of machine."
-            )
-        private = private_store(proof.header)
+        private = self._private = private_store(proof.header)
         self.is_private = private is not None
         self._batches = Batches(proof.store, proof.header, proof.datasets, None, private)
         intervals = sorted(set(asked.batches)) if private else []
@@ -83,9 +87,34 @@ class Reveal:
         tables = (self._batches.row_table(p) or bytes.fromhex(p.batch.digest) for p in passes)
         return {row for table in tables for row in data.each_row(table)}
 
+    @contextmanager
+    def _batches_of_a_script(self) -> Iterator[None]:
+        """They were never stored, so the script makes them again, as it does for an auditor."""
+        proof, trainer = self._proof, self._proof.started
+        if not (proof.script and trainer and (self.legs or self.checkpoints)):
+            yield
+            return
+        if proof.header.signer != keys.signer():
+            raise UsageError(
+                "this would run a script that another key signed. Use that key's home."
+            )
+        here = Disk(trainer.folder).here
+        paths = [p if (p := each.path).startswith(HUB) else str(here(p)) for each in trainer.inputs]
+        asked = Options(rerun=True, input=(*paths,))
+        try:
+            with Grounds(proof.store, ()) as grounds:
+                given = agreed(proof, trainer, asked, Brought(asked), grounds)
+                with Script(given.setup, given.seed, proof) as script:
+                    self._batches = Batches(
+                        proof.store, proof.header, (), None, self._private, script.batch
+                    )
+                    yield
+        except Inconclusive as problem:
+            raise UsageError(f"the run's script cannot make its batches again: {problem}") from None
+
     def send(self) -> None:
         store = self._proof.store
-        with store.backend.lease():
+        with store.backend.lease(), self._batches_of_a_script():
             try:
                 for each in self._passes:
                     self._batches.fetch(each)

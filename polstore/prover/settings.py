@@ -44,11 +44,6 @@ class Settings:
                 "keep_every needs the self-check and a captured recipe, since checkpoints that "
                 "are not kept must be exactly repeatable. Leave out self_check= and capture=."
             )
-        if self.keep_every > 1 and self.script:
-            raise UsageError(
-                "under `polstore run` no batches are stored, so a checkpoint that is not kept "
-                "could not be made again on request. Leave out keep_every, and raise every=."
-            )
         if self.parent is not None and not isinstance(self.parent, str):
             raise UsageError(f"parent must be a root, such as run.root, not {self.parent!r}.")
         if self.timestamp:

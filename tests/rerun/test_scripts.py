@@ -11,9 +11,10 @@ import pytest
 import torch
 
 import polstore
+from polstore.proof import challenge, routes
 from polstore.proof.inventory import tops, walk
 from polstore.rerun import script as asking
-from tests.rerun.folders import SCRIPT, ScriptFolder, edited, require_sandbox, wait_until
+from tests.rerun.folders import SCRIPT, ScriptFolder, digits, edited, require_sandbox, wait_until
 from tests.servers import free_ports
 
 LOOP = "        for x, y in run.batches(loader):\n"
@@ -86,6 +87,25 @@ def test_it_verifies_on_other_kernels_also_if_start_and_batches_round_otherwise(
     # The prover's own job would bring the variables that choose their kernels.
     report = folder.audit(source="own", command=["python", "train.py"], all=True)
     assert (report.assurance, report.claims.replay) == ("bound", "tolerance"), report.reason
+
+
+@pytest.mark.slow
+def test_reveal_runs_the_provers_own_script_for_waypoints_and_dropped_checkpoints(cli, become):
+    require_sandbox()
+    folder = ScriptFolder("p", {"every=5": "every=5, keep_every=2"}).record()
+    challenge.write("ask.json", folder.root, [], [1], [(10, 12)])
+    reveal = "reveal", "ask.json", "--store", folder.store
+    become("another")
+    assert "another key signed" in cli(*reveal).err
+    become("me")
+    (folder / "digits.csv").write_text("1,2\n")
+    assert "cannot make its batches again" in cli(*reveal).err
+    (folder / "digits.csv").write_text(digits())
+    assert cli(*reveal).code == 0
+    proof = folder.proof
+    assert 12 in [each.step for each in routes.read(proof.store, proof.links[3])]
+    assert not proof.links[1].kept and proof.checkpoint(proof.links[1]).arrays
+    assert folder.audit(all=True).assurance == "complete"
 
 
 PREFETCHER = """
