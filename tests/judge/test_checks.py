@@ -297,3 +297,23 @@ def test_optimizer_state_that_is_not_finite(outcome):
         ).decode()
 
     assert "the checkpoint or its replay holds NaN" in outcome(change)
+
+
+def test_a_scripts_batches_are_the_auditors_only_if_it_ran_and_made_all_of_them(proof, become):
+    become("a provider")
+    endorsements.attach(proof, endorsements.sign(proof.datasets[0].digest))
+    survey, each = Survey(proof, proof.recipe), last_pass(proof)
+
+    def follow(place):
+        loaded = d.Loaded(0, 0, place, (0, 1))
+        survey._follow(replace(each, batch=replace(each.batch, source=None, loaded=loaded)))
+
+    def fed(has_script=True):
+        return survey.fed(Options(data_signer=polstore.signer()), None, "", has_script=has_script)
+
+    follow(1)
+    assert not (fed().is_own or fed().is_endorsed or fed().disorder)
+    survey._batches = 1
+    assert fed().is_own and not fed(has_script=False).is_own
+    follow(0)
+    assert fed().disorder == Disorder.REPEATED

@@ -1,5 +1,6 @@
 """Single checks of a start, each against a proof that has just that fault."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from polstore.judge.description.tensors import Origin
 from polstore.judge.start import Start
 from polstore.options import Options
 from polstore.proof.reader import Proof
+from polstore.recipe.tensors import to_raw
 from polstore.store.objects import Store
 from tests.freedom.by_hand import Author, Nodes, hardest_audit
 from tests.judge.test_whose import OWN_CODE
@@ -136,3 +138,46 @@ def test_your_code_may_build_another_start_only_by_rounding(factor, is_rounded, 
     (start := Start(proof, signed)).from_seed()
     explained = replace(start.evidence({}, 0), is_rounded=is_rounded)
     assert bool(recipes.own_code(proof, signed, explained, "own.py:plain")) == is_yours
+
+
+def unexplained_start(model):
+    root = record(model)
+    proof = Proof(Store.open("store"), root)
+    return lambda: Start(proof, recipes.accepted(proof, Options()))
+
+
+def test_a_script_explains_only_the_tensors_that_it_makes_in_their_own_places():
+    model = nn.Sequential(nn.Flatten(), nn.Linear(64, 10))
+    weight, bias = (each.detach().clone() for each in model.parameters())
+    fresh = unexplained_start(model)
+
+    def after(*made):
+        (start := fresh()).from_script([*map(to_raw, made)])
+        return len(start.left), start.rounded
+
+    assert after(weight, bias) == (0, False)
+    assert after(weight.nextafter(2 * weight), bias) == (0, True)
+    assert after(-weight, bias) == after(weight.view(64, 10), bias) == (1, False)
+    assert after(bias, weight) == after(weight) == (2, False)
+    (start := fresh()).left.clear()
+    start.from_script([to_raw(weight), to_raw(bias)])
+    assert not start.evidence({}, 0).how
+
+
+@pytest.mark.parametrize(
+    ("size", "in_the_base", "how"),
+    [
+        (8, ("1.weight", "1.bias"), "base"),
+        (5000, ("1.weight", "1.bias"), "base+statistical"),
+        (8, ("1.weight",), "base+statistical"),
+        (8, (), "statistical"),
+    ],
+)
+def test_only_a_few_buffers_beside_a_base_count_as_set_by_hand(size, in_the_base, how):
+    model = nn.Sequential(nn.Flatten(), nn.Linear(64, 10))
+    model.register_buffer("table", torch.randn(size), persistent=False)
+    torch.save({name: model.state_dict()[name] for name in in_the_base}, "base.pt")
+    with warnings.catch_warnings(action="ignore"):
+        root = record(model)
+    report = polstore.verify(root, "store", base=["base.pt"] if in_the_base else [], seed=0)
+    assert report.claims.start == how, report.reason

@@ -78,6 +78,8 @@ ENDORSED = {"fed": replace(FED, is_own=False, is_endorsed=True)}
 TOO_FREE = {"counted": Counted(Freedom(2049, 16_384), {}, Parts())}
 UNTIED = {"fed": replace(FED, ties_to_signer=False)}
 REPURPOSED = CHILD | {"start": replace(START, is_repurposed=True)}
+LOADED = {"fed": replace(FED, loaded=3)}
+SCRIPT = SourceRan(False, True, {}, (), ())
 BOUND_PARENT = {"parent": replace(PARENT, grade="bound")}
 
 
@@ -119,6 +121,7 @@ def test_a_contradiction_outweighs_every_doubt_and_fact():
             {"strict": True},
         ),
         (Need.EXACT_START, ROUNDED, {"exact": True}),
+        (Need.SCRIPT, LOADED, {}),
         (Need.DATA_SIGNER, {}, {"data_signer": "key"}),
         (Need.STRICT_DATA, CHOSEN, {"strict": True}),
         (Need.STRICT_DATA, NOT_OWN, {"strict": True, "data": "file"}),
@@ -143,6 +146,8 @@ def test_what_stands_in_the_way_of_verified(need, changes, options):
         (Need.KNOWN_START, STATISTICAL, {}),
         (Need.SEEDED_ORDER, CHOSEN, {}),
         (Need.TIED_TO_SIGNER, UNTIED | {"start": replace(START, is_seeded=False)}, {}),
+        (Need.TIED_TO_SIGNER, UNTIED | {"model": replace(MODEL, is_part=True)}, {}),
+        (Need.CONFINED, LOADED | {"script": replace(SCRIPT, is_confined=False)}, {}),
         (Need.KNOWN_DATA, NOT_OWN, {"strict": True}),
         (Need.SMALL_FREEDOM, TOO_FREE, {}),
         (Need.OUR_POLICY, last(WithinDelta()), {"policy": "paper"}),
@@ -191,6 +196,8 @@ def test_what_holds_a_proof_at_bound(need, changes):
         (SAMPLE | {"model": replace(MODEL, intervals=2)}, {"model": "file", "all": True}),
         (ENDORSED, {"data_signer": "key", "strict": True}),
         (UNTIED, {}),
+        (UNTIED | {"model": MODEL}, {}),
+        (LOADED | {"script": SCRIPT}, {}),
         ({"start": replace(START, is_seeded=False)}, {}),
         ({"plan": Plan({2: "on a thin proof"}, 0.5)}, {}),
         (REPURPOSED, {}),
@@ -212,6 +219,8 @@ def test_what_is_complete(changes, options):
         (Freedom(0, 900, nodes=394), 2048 - 160 + 900),
         (Freedom(0, 900, values=4000, nodes=1001), 2048 - 16 + 900),
         (Freedom(0, 900, nodes=10_000), 900),
+        (Freedom(0, 900, values=6400, source=800), 2048 + 900),
+        (Freedom(0, 900, values=6400, source=801), 899),
     ],
 )
 def test_the_budget_is_as_documented(freedom, budget):
