@@ -100,7 +100,7 @@ MISCHIEF = {
         "out/step-4 holds no plain file",
     ),
     "leaves a link to a folder": (
-        ['os.symlink("ANSWER", "out/step-4")', "exit()"],
+        ['os.mkdir("out")', 'os.symlink("ANSWER", "out/step-4")', "exit()"],
         "holds no plain file",
     ),
     "leaves a pipe": (
