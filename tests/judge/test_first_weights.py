@@ -181,3 +181,8 @@ def test_only_a_few_buffers_beside_a_base_count_as_set_by_hand(size, in_the_base
         root = record(model)
     report = polstore.verify(root, "store", base=["base.pt"] if in_the_base else [], seed=0)
     assert report.claims.start == how, report.reason
+
+
+def test_a_drawn_buffer_beside_no_base_stays_statistical():
+    (model := polstore.build(mlp)).register_buffer("table", torch.randn(8))
+    assert polstore.verify(record(model), "store", seed=0).claims.start == "seed+statistical"

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from polstore.errors import Inconclusive, Rejected
 from polstore.judge import evidence as facts
+from polstore.judge import memory
 from polstore.judge.budget import Freedom
 from polstore.judge.description.reading import Parts
 from polstore.judge.evidence import (
@@ -292,3 +293,9 @@ def test_only_the_judge_makes_evidence():
 def test_the_judge_is_short_enough_to_read():
     files = (PROJECT / "polstore" / "judge").rglob("*.py")
     assert sum(len(file.read_text().splitlines()) for file in files) <= 5000
+
+
+def test_a_trainers_proof_is_not_remembered_as_a_parent():
+    rerun = replace(ALL, source=SCRIPT, tie=Tie(9, 9, ""), start=None, fed=None)
+    assert rule(rerun, Options()).assurance == "complete"
+    assert memory.summary(ALL, Options()) and memory.summary(rerun, Options()) is None
