@@ -296,6 +296,6 @@ def test_the_judge_is_short_enough_to_read():
 
 
 def test_a_trainers_proof_is_not_remembered_as_a_parent():
-    rerun = replace(ALL, source=SCRIPT, tie=Tie(9, 9, ""), start=None, fed=None)
-    assert rule(rerun, Options()).assurance == "complete"
-    assert memory.summary(ALL, Options()) and memory.summary(rerun, Options()) is None
+
+    assert rule(RERUN, Options()).grade == "complete"
+    assert memory.summary(ALL, Options()) and memory.summary(RERUN, Options()) is None
