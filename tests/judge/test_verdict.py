@@ -296,6 +296,5 @@ def test_the_judge_is_short_enough_to_read():
 
 
 def test_a_trainers_proof_is_not_remembered_as_a_parent():
-
     assert rule(RERUN, Options()).grade == "complete"
     assert memory.summary(ALL, Options()) and memory.summary(RERUN, Options()) is None
