@@ -87,7 +87,7 @@ def headline(report: "Report") -> str:
     return f"{report.verdict}: {report.reason}"
 
 
-def _bullets(title: str, items: list[str]) -> None:
+def bullets(title: str, items: list[str]) -> None:
     if items:
         say(f"\n{title}:")
     for item in items:
@@ -109,8 +109,8 @@ def print_report(report: "Report") -> None:
     _paragraph("  fetched", console.size(report.bytes_fetched) + seed)
     if report.verdict == "verified":
         remedies = [f"{each.who.capitalize()}: {each.action}" for each in report.to_raise]
-        _bullets("What would raise the assurance", remedies)
-        _bullets("What this does not show", report.limits)
+        bullets("What would raise the assurance", remedies)
+        bullets("What this does not show", report.limits)
 
 
 @app.command()
@@ -125,6 +125,12 @@ def verify(
     exact: Exact = False,
     strict: Strict = False,
     require: Require = None,
+    require_recipe: Annotated[
+        str | None, option("KIND", "Demand a recipe that is `standard`, or that is `yours`.")
+    ] = None,
+    locate: Annotated[
+        bool, _flag("--locate", "Name the first step and tensors at which a replay differs.")
+    ] = False,
     device: Device = "auto",
     model: Annotated[
         str | None, option("FILE", "Weights that must be a checkpoint. The audit ends at that one.")

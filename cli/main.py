@@ -7,7 +7,18 @@ from typing import Annotated
 
 import typer
 
-from polstore.cli import auditing, browsing, doctor, keys, ledger, proving, running, upkeep
+from polstore.cli import (
+    auditing,
+    browsing,
+    doctor,
+    keys,
+    ledger,
+    proving,
+    questions,
+    running,
+    showing,
+    upkeep,
+)
 from polstore.cli.console import note, say
 from polstore.errors import PolstoreError, Unavailable
 
@@ -21,7 +32,18 @@ app = typer.Typer(
     epilog="Exit codes: 0 verified or done, 1 rejected or damaged, 2 wrong usage or input, "
     "3 inconclusive, 4 could not run.",
 )
-for module in (running, proving, doctor, auditing, browsing, upkeep, keys, ledger):
+for module in (
+    running,
+    proving,
+    doctor,
+    auditing,
+    showing,
+    questions,
+    browsing,
+    upkeep,
+    keys,
+    ledger,
+):
     app.add_typer(module.app)
 
 

@@ -24,6 +24,15 @@ def encode(
 def decode(frame: _Bytes, digest: str, size: int, out: _Bytes) -> str | None:
     """Fill `out` with the start of a chunk of `size` bytes. Returns what is wrong, if anything."""
 
+class Passages:
+    """Passages of tokens. A match has a quarter of its passage, and all or 8 of its tokens. At
+    either end of a row `window` tokens are enough."""
+
+    def __init__(self, passages: Sequence[Sequence[int]], window: int) -> None: ...
+    def search(self, data: _Bytes, width: int, row: int) -> list[tuple[int, int, int, int, int]]:
+        """In rows of `row` tokens of `width` bytes. Each match is the passage, the place in it, the
+        row, the place in that, and the length."""
+
 def digest_rows(columns: Sequence[tuple[bytes, _Bytes]], rows: int) -> bytes:
     """32 bytes for each row of the (tag, data) columns, whatever the order of the columns."""
 

@@ -1,9 +1,11 @@
 """The files that an auditor brings."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 
+from polstore.errors import UsageError
 from polstore.files import checkpoint, dataset
 from polstore.ledger import witnesses
 from polstore.options import Options
@@ -27,6 +29,14 @@ class Brought:
     def bases_digest(self) -> str | None:
         each = sorted(digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values())
         return digest_of(each) if each else None
+
+    def weights(self) -> Iterator[Raw]:
+        """Those of the bases, and of the inputs that are models."""
+        for base in self.bases.values():
+            yield from base.weights.values()
+        for each in self.inputs:
+            with suppress(UsageError):
+                yield from checkpoint.read(each.path).weights.values() if each.has_tensors else ()
 
     def base_tensors(self, likes: Iterable[Array] = ()) -> list[tuple[str, Raw]]:
         """Each with its file, by name. Layer 10 follows layer 9, as it does in a model. Then come

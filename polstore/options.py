@@ -26,6 +26,8 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     exact: bool = False
     strict: bool = False
     require: Grade | None = None
+    require_recipe: Literal["standard", "yours"] | None = None
+    locate: bool = False
     seed: Count | None = None
     policy: Literal["default", "paper"] = "default"
     # What the auditor brings.

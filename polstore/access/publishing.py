@@ -9,6 +9,7 @@ from polstore.errors import UsageError
 from polstore.ledger import attestations, keys
 from polstore.ledger.reader import Ledger
 from polstore.ledger.statements import format_time
+from polstore.overview import work
 from polstore.proof.reader import Proof
 from polstore.store.hub import Address
 from polstore.store.objects import Store
@@ -55,6 +56,7 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
                 "root": proof.root,
                 "step": proof.links[index].step,
                 "model": words,
+                "work": work.of(proof.up_to(index)).to_dict(),
             },
             "resolvedDependencies": inputs,
         },
@@ -82,8 +84,9 @@ def card(proof: dict[str, Any], location: str) -> str:
         given += ["--rerun", *(f"--input {shlex.quote(i['path'])}" for i in trainer["inputs"])]
     is_explained = trainer or proof["built_from_seed"] or proof["parent"]
     sentences = [
-        f"This model has a proof of its training, made with polstore: {proof['step']:,} steps, "
-        f"with the root `{proof['root']}`.",
+        f"This model has a proof of its training, made with polstore, with the root "
+        f"`{proof['root']}`.",
+        proof["work"] and proof["work"]["words"],
         "The command below runs the authors' code in a sandbox, on your own copy of each input."
         if trainer
         else "The command below replays a sample of them, and runs none of the authors' code.",

@@ -12,6 +12,8 @@ import msgspec
 from polstore.access import models
 from polstore.ledger.reader import Ledger
 from polstore.ledger.statements import format_time
+from polstore.overview import modules, sections, work
+from polstore.overview.sections import Overview
 from polstore.proof import documents as d
 from polstore.proof import trainers as t
 from polstore.proof.reader import Proof
@@ -211,6 +213,7 @@ def summary(
     step = None if proof.trainer else proof.links[0].step
     first = models.tensors(proof, step, partial(lazy, proof.store)).values()
     started = proof.started and _trainer(proof, proof.started, with_source=with_source)
+    hint, done = proof.hint, sections.unless_malformed(lambda: work.of(proof), None)
     return {
         "root": proof.root,
         "run": header.name,
@@ -239,6 +242,9 @@ def summary(
             for dataset in proof.datasets
         ],
         "recipe": proof.recipe and _recipe(proof, proof.recipe, listing),
+        "library": hint.library and modules.model_name(hint) if hint else None,
+        "overview": sections.unless_malformed(lambda: sections.of(proof), Overview()).to_dict(),
+        "work": done and done.to_dict() | {"words": done.in_sentences()},
         "trainer": started if proof.trainer else None,
         "script": started if proof.script else None,
     }

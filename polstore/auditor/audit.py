@@ -1,15 +1,17 @@
 """An audit: the judge hears the proof with our finders, and its ruling is put into words."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import wraps
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
-from polstore.auditor import cluster, diagnosis, lineage
+from polstore.auditor import cluster, diagnosis, lineage, locating
 from polstore.auditor.data import fitting, mismatch
 from polstore.auditor.model.search import Search
-from polstore.auditor.report import claims, remedies
+from polstore.auditor.report import claims, differences, remedies
 from polstore.auditor.report.fields import Report
+from polstore.auditor.standard import draws, methods
 from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected, first_line
 from polstore.freedom import encoder
@@ -20,11 +22,14 @@ from polstore.judge.hearing import Court, Hearing
 from polstore.judge.verdict import rule
 from polstore.ledger import attestations
 from polstore.options import Options
+from polstore.overview import sections, work
 from polstore.proof import challenge
 from polstore.proof.batches import NotOwn
 from polstore.proof.reader import Proof, Withheld, WithheldBatches
 from polstore.recipe import devices
+from polstore.rerun.script import batches_of
 from polstore.rerun.setup import Grounds
+from polstore.standard import examination
 from polstore.store.arrays import Array
 from polstore.store.backend import Progress
 from polstore.store.objects import Store
@@ -65,6 +70,7 @@ FINDERS = Finders(
     start=_unless_it_fails(encoder.of_start),
     steps=_unless_it_fails(encoder.of_steps),
     patch=encoder.patch,
+    standard=examination.Finders(methods.propose, draws.find),
 )
 
 
@@ -90,9 +96,36 @@ def _ask(store: Store, e: Evidence, asked: Options) -> int:
     return len(rough)
 
 
+def _describe(report: Report, hearing: Hearing, asked: Options) -> None:
+    """Adds what the proof says of itself, up to the checkpoint at which the audit ended."""
+    proof = hearing.proof
+    if proof.trainer and report.intervals_total:
+        proof = proof.up_to(report.intervals_total)
+    passed = [each.index for each in report.intervals if each.verdict == "verified"]
+    report.work = sections.unless_malformed(lambda: work.of(proof, passed), None)
+    if report.work:
+        report.explanations["work"] = report.work.in_sentences()
+    if asked.html:
+        report.overview = sections.unless_malformed(lambda: sections.of(proof), None)
+
+
+def _digests(brought: Brought, hearing: Hearing, asked: Options) -> dict[str, str]:
+    """Of the auditor's files, by how the page names each."""
+    found = {}
+    for given, base in brought.bases.items():
+        for name, digest in attestations.digests(base.paths).items():
+            label = given if Path(given).name == name else f"{given}, {name}"
+            found[f"Base {label}"] = f"SHA-256 {digest}"
+    if hearing.own:
+        found[f"Data {asked.data}"] = f"BLAKE3 of its rows {hearing.own.digest}"
+    for each in brought.inputs:
+        found[f"Input {each.given}"] = f"BLAKE3 of its files {each.digest}"
+    return found
+
+
 def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
-    brought = Brought(asked)
-    files = attestations.digests(brought.model.published) if brought.model and asked.attest else {}
+    brought, is_kept = Brought(asked), asked.attest or asked.html
+    files = attestations.digests(brought.model.published) if brought.model and is_kept else {}
     if not asked.ray:
         devices.choose(asked.device, "cpu")
     with Grounds(store, brought.model.paths if brought.model else ()) as grounds:
@@ -104,12 +137,23 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
         cause = diagnosis.of(hearing.rehearing, progress) if hearing.rehearing else ""
         if hearing.script is not None:
             cause = diagnosis.of_script(hearing.script, remedies.leading_cause(evidence))
+        if evidence.replayed and not evidence.source:
+            batches = batches_of(hearing.proof, hearing.own, hearing.script)
+            with nullcontext() if hearing.script is None else hearing.script:
+                evidence = locating.annotate(hearing.proof, evidence, batches, asked, progress)
     ruling = rule(evidence, asked)
     share = None
     with suppress(Inconclusive, Rejected):  # An ancestor that is remembered may be gone by now.
         share = lineage.own_share(hearing.proof, evidence) if evidence.counted else None
     report = claims.report(evidence, ruling, asked, brought.model, share)
     report.model_files, report.reason = files, f"{report.reason} {cause}".strip()
+    if not evidence.source:
+        differences.add_to(report, locating.differing(evidence))
+    if evidence.recipe or evidence.source:
+        progress("Counting the work", 0, 0)
+        _describe(report, hearing, asked)
+    if asked.html:
+        report.compared = _digests(brought, hearing, asked)
     if ruling.verdict != "rejected" and (
         legs := _ask(store, remedies.first_to_fail(evidence), asked)
     ):

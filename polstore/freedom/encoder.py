@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
 
+import msgspec
 import numpy as np
 
 from polstore.errors import Inconclusive, Rejected
@@ -103,6 +104,10 @@ def of_recipe(
     nonces = (_nonce(start.nonce) for start in signed.starts)
     draft.numbers.part(r.NONCES, (own, whole(len(signed.starts)), *nonces))
     draft.add(r.CONSTRUCTORS, _constructors(signed, places))
+    if signed.standard:
+        speller = Speller(signed.names)
+        speller.value(msgspec.to_builtins(signed.standard))
+        draft.add(r.STANDARD, speller)
     return draft.finish()
 
 

@@ -25,6 +25,9 @@ from polstore.replay.momentum import Gains
 from polstore.replay.notes import Distances, Interval
 from polstore.replay.trainer import Trainer
 from polstore.rerun.script import Script, batches_of
+from polstore.standard import comparison
+from polstore.standard.method import log_for
+from polstore.standard.trainer import StandardTrainer
 from polstore.store import canonical
 from polstore.store.objects import Ref
 
@@ -72,11 +75,15 @@ class Checker:
         terms: Terms,
         script: Script | None = None,
     ) -> None:
-        header, self._recipe, graphs, _ = terms.fixed
+        header, self._recipe, graphs, _, self._standard = terms.fixed
         self._proof, self._options, self._terms = proof, options, terms
         self.device = devices.for_replay(options.device, header, proof.log(0).environment)
         loaded = code.load(options.recipe) if options.recipe else None
-        self._trainer = Trainer(proof.store, header, self._recipe, graphs, self.device, loaded)
+        self._trainer = (
+            StandardTrainer(proof.store, header, self._recipe, self.device, self._standard)
+            if self._standard
+            else Trainer(proof.store, header, self._recipe, graphs, self.device, loaded)
+        )
         self._script, self._batches = script, batches_of(proof, own, script)
         self._inexact = Inexact(proof, self._recipe, terms.seed, terms.gains)
         # The exact replays since the last kept checkpoint, by the index of their interval.
@@ -126,7 +133,7 @@ class Checker:
         then paid for. Only those can count against a proof."""
         terms, notes = self._terms, self._blank(index)
         try:
-            log = self._proof.log(index)
+            log = log_for(self._proof, self._standard, index)
             if log.broken:
                 raise Inconclusive(f"the recorder marked it as a break: {log.broken}")
             numbers = terms.steps.described(index, log, self._batches)
@@ -176,13 +183,15 @@ class Checker:
             raise Inconclusive("the replay ends with weights that are NaN or infinite.")
         outcome: Exact | Near | WithinDelta = Exact()
         link = proof.links[index + 1]
-        if canonical.digest_of(describe(end, proof.header.chunk_bytes)) == link.state:
+        if canonical.digest_of(reached := describe(end, proof.header.chunk_bytes)) == link.state:
             notes.exact, notes.error, notes.distances = True, 0.0, Distances()
         elif only_exact:
             raise Inconclusive("it is not exact.")
         elif proof.header.arithmetic:
             _refuse_portable(end)
         else:
+            if self._standard:
+                comparison.require_same_interval(proof, replay, index, reached)
             outcome = self._judge_inexact(notes, replay, end, log.environment)
             self._rounds_otherwise = True
         self._check_logged_loss(notes)

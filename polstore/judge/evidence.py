@@ -15,6 +15,7 @@ from polstore.judge.description.reading import Parts
 from polstore.ledger.witnesses import Vouched
 from polstore.options import Grade
 from polstore.replay.notes import Interval, Point
+from polstore.standard.method import Standard
 
 
 class Fact(msgspec.Struct, frozen=True):
@@ -107,6 +108,7 @@ class Verified(Fact, frozen=True):
     bases: tuple[str, ...]
     freedom: Freedom
     parts: Parts
+    is_standard: bool = False
 
 
 class Disorder(Enum):
@@ -241,6 +243,8 @@ class Evidence(Fact, frozen=True):
     start: StartExplained | None = None
     # The auditor's own code gave the first weights and every loss.
     own_code: Holds | None = None
+    # The auditor's libraries gave the first weights and every replayed step.
+    standard: Standard | None = None
     fed: Fed | None = None
     plan: Plan | None = None
     replayed: tuple[Replayed, ...] = ()
@@ -256,6 +260,7 @@ class Evidence(Fact, frozen=True):
     recipe_digest: str | None = None
     seed: int | None = None
     curve: tuple[Point, ...] = ()
+    departure: str = ""
 
     @property
     def intervals(self) -> int:
@@ -292,6 +297,12 @@ class Evidence(Fact, frozen=True):
         by_start = start and start.is_seeded and How.STATISTICAL not in start.how.values()
         by_rerun = self.tie and 2 * self.tie.differing > self.tie.trained
         return bool(by_start or by_rerun or (self.fed and self.fed.ties_to_signer))
+
+    @property
+    def whose_recipe(self) -> str:
+        if self.own_code or (self.source and self.source.is_own):
+            return "yours"
+        return "source" if self.source else "standard" if self.standard else "custom"
 
     @property
     def other_signers(self) -> set[str]:

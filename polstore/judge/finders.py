@@ -16,6 +16,7 @@ from polstore.judge.tables import TableReading
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
+from polstore.standard import examination
 from polstore.store.arrays import Array
 from polstore.store.objects import Store
 
@@ -34,3 +35,4 @@ class Finders(NamedTuple):
     start: Callable[[Fixed, list[object], Mapping[str, Array], Store, Shelves, Parts], Description]
     steps: Callable[[Fixed, Table, Mapping[int, Callable[[], d.Log]], Batches, Parts], Description]
     patch: Callable[[int, Columns, Columns], bytes]
+    standard: examination.Finders

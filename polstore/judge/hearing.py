@@ -4,7 +4,7 @@ docs/auditing.md, from top to bottom."""
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
-from itertools import starmap
+from itertools import chain, starmap
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -17,10 +17,11 @@ from polstore.judge import counting, ledger, memory, recipes, start, steering, t
 from polstore.judge.budget import NUMBERS
 from polstore.judge.checker import Checker, Terms
 from polstore.judge.choice import plan
-from polstore.judge.choice.retention import Retention
 from polstore.judge.description import recipe, steps
+from polstore.judge.description.columns import Table
 from polstore.judge.description.reading import Length, Parts, Reading
-from polstore.judge.description.tensors import Item, Origin, Shelf
+from polstore.judge.description.recipe import Fixed
+from polstore.judge.description.tensors import Account, Item, Origin, Shelf
 from polstore.judge.evidence import (
     Evidence,
     How,
@@ -43,10 +44,15 @@ from polstore.proof.reader import Proof
 from polstore.recipe import roles
 from polstore.recipe.way import Way
 from polstore.replay import momentum
+from polstore.replay.retention import Retention
 from polstore.replay.runs import runs_for
 from polstore.rerun import reseeding
 from polstore.rerun.script import Script, batches_of
 from polstore.rerun.setup import Grounds
+from polstore.standard import Departs
+from polstore.standard.examination import Given, examine
+from polstore.standard.method import bare, log_for
+from polstore.store.arrays import Array
 from polstore.store.backend import Progress
 from polstore.store.objects import Store
 
@@ -83,7 +89,7 @@ class Hearing:
         self.evidence = Evidence(root)
         self.own: LocalRows | None = None
         self._table_reading = tables.TableReading()
-        self._lengths: list[Length] = []
+        self._start_lengths: list[Length] = []
         self._source_bits = 0
 
     def _note(self, **facts: Any) -> None:
@@ -189,17 +195,19 @@ class Hearing:
         data = [Item(recipes.DATA, raw) for raw in (self.own.columns if self.own else ())]
         if (script := self._start_script()) is not None:
             data += [Item(recipes.SCRIPT, raw) for raw in script.constants(signed.constants)]
-        shelves = {
+        self._shelves = {
             Origin.AUDITOR: Shelf([*starmap(Item, brought.base_tensors()), *data]),
             Origin.CHECKPOINT: Shelf(Item.stored(proof.store, *item) for item in first.items()),
         }
-        described = self._finders.recipe(signed, proof.store, shelves, self._inherited)
-        with Reading("the recipe", described, self._inherited) as reading:
-            self._fixed, self._constants = recipe.read(reading, signed, shelves)
-        self._lengths.append(reading.length)
+        self._fixed, self._constants, self._recipe_length = self._decode_recipe(signed)
         is_older = asked.recipe_digest not in (None, proof.recipe_digest)
         bases = recipes.bases_held(self._fixed, self._constants)
         self._note(recipe=RecipeAccepted(is_older, bases))
+
+    def _decode_recipe(self, signed: Fixed) -> tuple[Fixed, dict[Array, Account], Length]:
+        described = self._finders.recipe(signed, self.proof.store, self._shelves, self._inherited)
+        with Reading("the recipe", described, self._inherited) as reading:
+            return *recipe.read(reading, signed, self._shelves), reading.length
 
     def _start_script(self) -> Script | None:
         """A proof that stores its batches can be audited without its script too."""
@@ -226,6 +234,7 @@ class Hearing:
             limit = f"the chain of parents is over the limit of {limits.PARENT_CHAIN}."
             return self._object(Inconclusive(f"{limit} Verify an ancestor first."))
         asked = replace(self._asked, model=None, signer=None, html=None, require=None)
+        asked = replace(asked, require_recipe=None)
         try:
             heard = Hearing(court, root, asked, self._depth + 1).run()
         except UsageError as error:
@@ -284,7 +293,7 @@ class Hearing:
             checked.finish_by_the_paper(e.seed)
         else:
             checked.finish(reading, e.seed, remedy)
-        self._lengths.append(reading.length)
+        self._start_lengths.append(reading.length)
         self._note(start=checked.evidence(links, back))
 
     def _choose_and_replay(self) -> None:
@@ -295,49 +304,86 @@ class Hearing:
         self._court.progress("Choosing intervals", 0, 0)
         way = Way(proof, partial(roles.of, signed.recipe, proof.graphs))
         paper = Paper(proof, signed.recipe, asked)
-        retention = Retention(signed.recipe, survey, [proof.links[i].step for i in way.kept])
+        kept = [proof.links[index].step for index in way.kept]
+        retention = Retention(signed.recipe, survey.setting, survey.steps, kept)
         chosen = (
             paper.plan(survey)
             if asked.by_the_paper
             else plan.make(proof, way, retention, survey.curve, asked, seed)
         )
         self._note(plan=chosen)
-        runs = runs_for(proof, chosen.chosen)
-        decoded = self._decode_steps(runs)
+        runs, delta = runs_for(proof, chosen.chosen), paper.delta() if asked.by_the_paper else None
         values = counting.earning_values(self.evidence, signed.recipe, way)
-        spent = self.evidence.parent.freedom.numbers if self.evidence.parent else 0
-        spent += sum(each.numbers for each in self._lengths)
-        terms = Terms(
-            self._fixed.with_settings(decoded.first_settings()),
-            decoded,
-            seed,
-            paper.delta() if asked.by_the_paper else None,
-            momentum.gains(signed.recipe, survey.setting, survey.steps),
-            self._finders.patch,
-            (NUMBERS.of(values) - spent) // proof.intervals,
-        )
-        self._replay(terms, runs)
+        try:
+            fixed, _, length = self._decode_recipe(self._as_standard(runs))
+            self._replay_and_count(fixed, length, runs, values, delta)
+            self._note(standard=fixed.standard)
+        except Departs as departure:
+            self._note(departure=str(departure), replayed=())
+            self._replay_and_count(self._fixed, self._recipe_length, runs, values, delta)
         e = self.evidence
-        inexact = {r.index: r.outcome for r in e.replayed if isinstance(r.outcome, Near)}
-        self._note(steering=steering.of(inexact, chosen.chances))
-        fed_bytes = 0 if self.own or (e.fed and e.fed.is_endorsed) else survey.traced_bytes
-        lengths, constants, given = self._lengths, self._constants, (fed_bytes, self._source_bits)
-        self._note(counted=counting.count(e, self._fixed, lengths, values, constants, *given))
         if self.script is not None and e.start and not e.is_tied_to_signer:
             self._court.progress("Running the script with another seed", 0, 0)
             made = {key for key, how in e.start.how.items() if how == How.SCRIPT}
             made = set() if e.is_of_a_part else made
             self._note(tie=Tie(*reseeding.of_script(self.script, made, seed)))
 
-    def _decode_steps(self, runs: list[list[int]]) -> steps.Steps:
+    def _as_standard(self, runs: list[list[int]]) -> Fixed:
+        """The recipe with a library's model in place of its graphs, unless the run departs."""
+        e, asked, signed = self.evidence, self._asked, self._signed
+        if e.objections or not e.start or asked.recipe or asked.by_the_paper:
+            raise Departs("that was not tried")
+        if e.parent and not e.parent.is_standard:
+            raise Departs("the recipe of its parent is not")
+        self._court.progress("Comparing the recipe with a standard one", 0, 0)
+        inherited = {key for key, how in e.start.how.items() if how in (How.BASE, How.PARENT)}
+        batches, published = (
+            batches_of(self.proof, self.own, self.script),
+            self._court.brought.weights,
+        )
+        given = Given(asked, batches, self.own, inherited, published, {*chain(*runs)})
+        found = examine(self.proof, given, self._finders.standard)
+        return signed._replace(recipe=replace(signed.recipe, graphs=()), graphs=[], standard=found)
+
+    def _decode_steps(self, fixed: Fixed, runs: list[list[int]]) -> tuple[steps.Steps, Length]:
         proof, table = self.proof, self._survey.table
-        logs = {index: partial(proof.log, index) for run in runs for index in run}
+        if fixed.standard:
+            table = Table(self._signed.recipe, proof.datasets)
+            for log in proof.logs():
+                table.add(bare(log))
+            table.finish()
+        logs = {i: partial(log_for, proof, fixed.standard, i) for i in chain(*runs)}
         batches = batches_of(proof, self.own, self.script)
         described = self._finders.steps(self._signed, table, logs, batches, self._inherited)
         with Reading("the steps", described, self._inherited) as reading:
-            decoded = steps.Steps(reading, self._fixed.header, table)
-        self._lengths.append(reading.length)
-        return decoded
+            return steps.Steps(reading, fixed.header, table), reading.length
+
+    def _replay_and_count(
+        self, fixed: Fixed, length: Length, runs: list[list[int]], values: int, delta: float | None
+    ) -> None:
+        e, survey = self.evidence, self._survey
+        assert e.seed is not None and e.plan
+        decoded, of_steps = self._decode_steps(fixed, runs)
+        lengths = [length, *self._start_lengths, of_steps]
+        spent = sum(each.numbers for each in lengths) + (
+            e.parent.freedom.numbers if e.parent else 0
+        )
+        terms = Terms(
+            fixed.with_settings(decoded.first_settings()),
+            decoded,
+            e.seed,
+            delta,
+            momentum.gains(self._signed.recipe, survey.setting, survey.steps),
+            self._finders.patch,
+            (NUMBERS.of(values) - spent) // self.proof.intervals,
+        )
+        self._replay(terms, runs)
+        chances, e = e.plan.chances, self.evidence
+        inexact = {r.index: r.outcome for r in e.replayed if isinstance(r.outcome, Near)}
+        self._note(steering=steering.of(inexact, chances))
+        fed_bytes = 0 if self.own or (e.fed and e.fed.is_endorsed) else survey.traced_bytes
+        given = self._constants, fed_bytes, self._source_bits
+        self._note(counted=counting.count(e, fixed, lengths, values, *given))
 
     def _replay(self, terms: Terms, runs: list[list[int]]) -> None:
         court, total, replayed = self._court, sum(map(len, runs)), list[Replayed]()
@@ -353,6 +399,8 @@ class Hearing:
                     replayed.append(each)
                     court.progress("Replaying", len(replayed), total)
                     if isinstance(missed := each.outcome, Missed):
+                        if terms.fixed.standard:  # Only the proof's own graphs count against it.
+                            raise Departs(f"its model does not give interval {each.index}")
                         if missed.is_beyond_tolerance or isinstance(missed.cause, Rejected):
                             memory.forget(self.proof.root)
                         if isinstance(missed.cause, Rejected):

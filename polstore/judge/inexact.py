@@ -5,9 +5,6 @@ from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
 from polstore.errors import Inconclusive, Rejected
 from polstore.judge.evidence import Near
 from polstore.proof import documents as d
@@ -15,7 +12,6 @@ from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.recipe import flow, optimizers
 from polstore.recipe.model import State
-from polstore.recipe.tensors import CPU, plain, slices
 from polstore.replay import legs, momentum, pulls, tolerance
 from polstore.replay.interval import Claimed, Outcome, Replay, describe
 from polstore.replay.notes import Interval
@@ -37,30 +33,6 @@ class _Judged(NamedTuple):
     @property
     def passed(self) -> bool:
         return self.is_finite and self.outcome.judgement.passed
-
-
-class _Sum:
-    """The errors of all legs so far, added up for each weight."""
-
-    def __init__(self) -> None:
-        self._errors: dict[str, Tensor] = {}
-
-    def add(self, key: str, replayed: Tensor, claimed: Tensor) -> None:
-        wide = torch.promote_types(claimed.dtype, torch.float32)
-        error = claimed.to(wide) - plain(replayed).to(CPU, wide)
-        self._errors[key] = error.add_(self._errors.get(key, 0))
-
-    def share(self, start: Claimed, end: Claimed) -> float:
-        """Of the update that the replayed legs make together."""
-        measures = []
-        for key, error in self._errors.items():
-            update = size = 0.0
-            for a, b, e in slices(start.tensors[key](), end.tensors[key](), error):
-                update += float((b - a - e).square().sum())
-                size += float(e.square().sum())
-            sizes = math.sqrt(update), math.sqrt(size)
-            measures.append(tolerance.Measure(key, "weights", error.numel(), *sizes, rounding=0))
-        return tolerance.relative(measures, [m.error for m in measures])
 
 
 class Inexact:
@@ -123,7 +95,7 @@ class Inexact:
         self, whole: Replay, start: d.Checkpoint, claimed: d.Checkpoint, route: list[d.Waypoint]
     ) -> tuple[list[_Judged], float]:
         """Also returns the sum of their errors."""
-        judged, total = [], _Sum()
+        judged, total = [], legs.ErrorSum()
         for replay, first, last in legs.between(whole, start, route):
             end, theirs = replay.run(first), self._stored(last or claimed).tensors
             for key in replay.trained:

@@ -45,7 +45,8 @@ def _demands(asked: Options) -> tuple[bool, ...]:
 
 def summary(e: Evidence, asked: Options) -> Verified | None:
     """None unless it verified. Whose ancestors count is asked anew in each child's audit."""
-    grade = rule(e, replace(asked, require=None, parent_signer=tuple(e.other_signers))).grade
+    lenient = replace(asked, require=None, require_recipe=None, parent_signer=(*e.other_signers,))
+    grade = rule(e, lenient).grade
     if not (grade and e.signed and e.start and e.counted):
         return None
     line = (Ancestor(e.root, e.signed.signer, e.signed.step), *(e.parent.line if e.parent else ()))
@@ -53,9 +54,8 @@ def summary(e: Evidence, asked: Options) -> Verified | None:
     bases = tuple(dict.fromkeys(name for each in holders for name in each.bases))
     freedom = e.counted.freedom
     parts = e.counted.parts if freedom.within else Parts()
-    return Verified(
-        line, grade, e.is_all_replayed, e.is_statistical, bool(e.own_code), bases, freedom, parts
-    )
+    how = e.is_all_replayed, e.is_statistical, bool(e.own_code)
+    return Verified(line, grade, *how, bases, freedom, parts, bool(e.standard))
 
 
 def remember(e: Evidence, asked: Options, base: str | None) -> None:

@@ -6,7 +6,6 @@ from polstore.errors import Inconclusive, Rejected
 from polstore.judge.description.recipe import Fixed
 from polstore.judge.description.tensors import Account, Origin
 from polstore.judge.evidence import Holds, How, StartExplained
-from polstore.judge.start import is_close
 from polstore.options import Options
 from polstore.proof.reader import Proof
 from polstore.recipe import checks, code, start
@@ -80,6 +79,7 @@ def own_code(proof: Proof, fixed: Fixed, explained: StartExplained, reference: s
             if slot.key not in ours or ours[slot.key].shape != theirs.shape:
                 return None
             built = ours[slot.key].detach().to(CPU, theirs.dtype)
-            if not (built.equal(theirs) or (explained.is_rounded and is_close(built, theirs))):
+            is_rounded = explained.is_rounded and start.is_close(built, theirs)
+            if not (built.equal(theirs) or is_rounded):
                 return None
     return Holds()

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from polstore import limits
@@ -25,28 +24,11 @@ from polstore.store.dtypes import DTYPES
 
 # The chance that an honest start fails the KS test, over all its tensors.
 SIGNIFICANCE = 1e-4
-# Of a typical value. Square orthogonal matrices differ between kernels by up to a tenth of this.
-_ROUNDING = 1e-3
 _SMALL_PARAMETER = 64
 _REMEDY = (
     "If it comes from a published model, give that with --base. If from earlier training, the "
     "prover must record with parent=. If it is fresh or was resized, with polstore.build."
 )
-
-
-def is_close(built: Tensor, claimed: Tensor) -> bool:
-    """Normal and orthogonal draws round differently between machines, and a rare value of a
-    truncated one falls on the other side of its bound."""
-    if not claimed.is_floating_point():
-        return False
-    ours = as_numbers(built)
-    gaps = (ours - as_numbers(claimed)).abs()
-    # The median, since a mean would let one huge value make room for any others.
-    typical = float(ours[ours != 0].abs().median()) if ours.any() else 0.0
-    slack = _ROUNDING * typical + torch.finfo(claimed.dtype).eps * ours.abs()
-    return int((~(gaps <= slack)).sum()) <= len(gaps) // 100_000 and bool(
-        gaps.max() <= 2 * ours.abs().max()
-    )
 
 
 def _replaced(key: str) -> Rejected:
@@ -142,7 +124,7 @@ class Start:
     def _require_close(self, program: d.Start, key: str, built: Tensor, array: Array) -> None:
         ours, theirs = as_numbers(built), as_numbers(claimed := self._tensor(array))
         factorises = any(node.op.startswith("aten.linalg_") for node in program.nodes)
-        if is_close(built, claimed):
+        if start.is_close(built, claimed):
             self.rounded = True
         elif factorises and (ours - theirs).norm() < ours.norm() / 4:
             raise Inconclusive(
@@ -205,7 +187,7 @@ class Start:
         for key, raw in zip(keys, made, strict=True) if len(made) == len(keys) else ():
             if (array := self.left.get(key)) and raw[:2] == (array.dtype, array.shape):
                 is_same = holds(array, raw)
-                if is_same or is_close(from_raw(raw), self._tensor(array)):
+                if is_same or start.is_close(from_raw(raw), self._tensor(array)):
                     self.rounded |= not is_same
                     self._explain(key, How.SCRIPT)
 

@@ -28,6 +28,7 @@ class Need(Enum):
     EXACT_MODEL = auto()
     NO_STEERING = auto()
     STRICT_FREEDOM = auto()
+    REQUIRED_RECIPE = auto()
     REQUIRED_GRADE = auto()
     # For `bound`
     KNOWN_START = auto()
@@ -81,6 +82,7 @@ def _for_verified(e: Evidence, asked: Options) -> dict[Need, object]:
         Need.EXACT_MODEL: not (e.model and e.model.needs_every_interval) or e.is_all_exact,
         Need.NO_STEERING: e.steering and e.steering.beyond_chance <= CAP,
         Need.STRICT_FREEDOM: not asked.strict or (e.counted and e.counted.freedom.within),
+        Need.REQUIRED_RECIPE: asked.require_recipe in (None, e.whose_recipe),
     }
 
 

@@ -141,6 +141,21 @@ class Start(Document, frozen=True):
     constants: tuple[Array, ...] = ()
 
 
+class Hint(Document, frozen=True):
+    """How an auditor could build the model from a `library` of their own. Nothing trusts it.
+
+    `name` and `settings` are the library's. `seed` is that of torch's generator when recording
+    began. `modules` has each module's name and class, for `polstore show`.
+    """
+
+    modules: tuple[tuple[Text, Text], ...] = ()
+    library: Literal["torch.nn", "torchvision", "timm", "transformers"] | None = None
+    name: Text = ""
+    settings: dict[Name, Any] = {}  # noqa: RUF012
+    lora: dict[Name, Any] | None = None
+    seed: Text = ""
+
+
 # The data
 
 
@@ -198,6 +213,7 @@ class Batch(Document, frozen=True):
 
     `row_table` names a chunk of row digests, by which an auditor finds a withheld batch's rows.
     One that was `loaded` is not stored, and its `digest` covers the digests of its tensors.
+    `tokens` is the prover's count without padding. It decides nothing.
     """
 
     digest: Digest
@@ -206,6 +222,7 @@ class Batch(Document, frozen=True):
     source: Ordered | Chosen | None = None
     row_table: Digest | None = None
     loaded: Loaded | None = None
+    tokens: Count | None = None
 
     def __post_init__(self) -> None:
         if self.nbytes > limits.BATCH_BYTES:
@@ -260,6 +277,7 @@ class Traced(Document, frozen=True, tag="traced"):
 
     Its draws are seeded by `turn`, and by `stream`, which ranks share if they draw alike.
     `outcome` is a checksum of the sizes and whole numbers that it worked out from values.
+    `flops` is the prover's count, and decides nothing.
     """
 
     graph: Count
@@ -269,6 +287,7 @@ class Traced(Document, frozen=True, tag="traced"):
     turn: Annotated[int, Meta(ge=0, le=1)] = 0
     stream: Count = 0
     outcome: Count = 0
+    flops: Count | None = None
 
 
 class Reduce(Document, frozen=True, tag="reduce"):
@@ -316,6 +335,11 @@ class Step(Document, frozen=True):
     def traces(self) -> list[Traced]:
         return [operation for operation in self.operations if isinstance(operation, Traced)]
 
+    @property
+    def graphs(self) -> list[int]:
+        """The graph of each pass and trace."""
+        return [op.graph for op in self.operations if isinstance(op, Pass | Traced)]
+
 
 class Environment(Document, frozen=True):
     """What the prover says it trained on. It helps a replay to match, and never excuses one."""
@@ -331,12 +355,27 @@ class Environment(Document, frozen=True):
     workspace: Annotated[int, Meta(ge=0, le=limits.WORKSPACE_BYTES)] | None = None
 
 
+class Checksums(Document, frozen=True):
+    """A checksum of each changing tensor after each step of an interval. They decide nothing.
+
+    `sums` has a row for each step, and a column for each of the `keys`.
+    """
+
+    keys: tuple[Name, ...]
+    sums: Array
+
+    def __post_init__(self) -> None:
+        if (self.sums.dtype, self.sums.shape[1:]) != ("uint16", (len(self.keys),)):
+            raise ValueError("the checksums do not have a column for each tensor")
+
+
 class Log(Document, frozen=True):
     """An interval's steps. `broken` says why they are not all that happened in it."""
 
     steps: Annotated[tuple[Step, ...], Meta(min_length=1, max_length=limits.INTERVAL_STEPS)]
     environment: Environment
     broken: Text | None = None
+    checksums: Digest | None = None
 
     @property
     def passes(self) -> list[Pass]:
@@ -454,6 +493,7 @@ class Tip(Document, frozen=True, tag="proof"):
     trainer: Digest | None = None
     script: Digest | None = None
     source: Digest | None = None
+    hint: Digest | None = None
 
     def __post_init__(self) -> None:
         if self.trainer and (self.recipe or self.script):
@@ -461,10 +501,8 @@ class Tip(Document, frozen=True, tag="proof"):
         was_run = bool(self.trainer or self.script)
         if was_run != bool(self.source):
             raise ValueError("a proof has a source if it has a trainer or a script, and only then")
-        if was_run != (self.format == trainers.FORMAT):
-            raise ValueError(
-                f"a proof has a trainer or a script in format {trainers.FORMAT}, and in no other"
-            )
+        if (was_run or self.hint) and self.format < trainers.FORMAT:
+            raise ValueError(f"a trainer, a script or a hint needs format {trainers.FORMAT}")
 
 
 class Envelope(Document, frozen=True, tag="sealed"):

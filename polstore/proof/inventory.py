@@ -76,6 +76,7 @@ class Need(NamedTuple):
                 yield from self._document(document.trainer, t.Trainer)
                 yield from self._document(document.script, t.Script)
                 yield from self._document(document.source, t.Source)
+                yield from self._document(document.hint, d.Hint)
                 for digest in document.datasets:
                     yield from self._document(digest, d.Dataset)
                 for level, digests in enumerate(document.pages):
@@ -105,7 +106,10 @@ class Need(NamedTuple):
                 yield from self._chunks([document.table])
                 if self.keep_data:
                     yield from self._chunks(document.columns)
+            case d.Checksums():
+                yield from self._chunks([document.sums])
             case d.Log():
+                yield from self._document(document.checksums, d.Checksums)
                 for each in routes.read(self.store, self.end) if self.end else ():
                     yield from self._document(
                         each.state, d.Checkpoint, step=each.step, optional=True

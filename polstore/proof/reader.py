@@ -138,6 +138,10 @@ class Proof:
         return self.store.document(self.tip.recipe, d.Recipe) if self.tip.recipe else None
 
     @cached_property
+    def hint(self) -> d.Hint | None:
+        return self.store.document(self.tip.hint, d.Hint) if self.tip.hint else None
+
+    @cached_property
     def trainer(self) -> t.Trainer | None:
         """Only a proof that holds a trainer's own checkpoints has one."""
         return self.store.document(self.tip.trainer, t.Trainer) if self.tip.trainer else None

@@ -37,6 +37,7 @@ def record(
     timestamp_every: float = 3600,
     deterministic: bool = False,
     portable: bool = False,
+    checksums: bool | None = None,
 ) -> Run:
     """Record the training inside a `with` block into `store`, a folder or a bucket's URL.
 
@@ -61,6 +62,8 @@ def record(
     timestamp: an RFC 3161 authority's URL, asked every `timestamp_every` seconds and at the end.
     deterministic: inside the block, use only kernels that give the same bits each time.
     portable: train in an arithmetic that gives the same bits on every machine. It is slower.
+    checksums: keep one of each tensor after every step, so that `verify --locate` and `diff` can
+        name a step. By default only on a CPU, and for up to 64 MiB of trained weights.
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
@@ -86,6 +89,7 @@ def record(
         timestamp_every=timestamp_every,
         deterministic=bool(deterministic),
         portable=bool(portable),
+        checksums=None if checksums is None else bool(checksums),
         script=script,
     )
     return Run(store, model, optimizer, loss_fn, settings)

@@ -34,9 +34,12 @@ from polstore.prover.trained import Trained
 from polstore.prover.writing.checkpoints import Checkpoints, Due
 from polstore.prover.writing.journal import Work
 from polstore.recipe import kernels
+from polstore.replay.checksums import Sums
 from polstore.store.objects import Location
 
 _FIRST_STEPS = 3
+# In bytes of trained weights and buffers.
+_CHEAP_TO_SUM = 64 << 20
 _DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in the batch."
 _FLUSHES = (
     "the processor now flushes denormal numbers to zero, which portable arithmetic does not. Call "
@@ -99,6 +102,7 @@ class Recorder:
             checkpoints = stack.enter_context(Checkpoints(state, ranks, settings, warn))
             checkpoints.open(location, self.recipe())
             self.checkpoints, header = checkpoints, checkpoints.committer.header
+            self._keeps_checksums = self._wants_checksums()
             script_seed = settings.script.seed if settings.script else None
             seed_of = header.signer, header.nonce or 0
             self.position = Position(seed_of, ranks, self._submit, script_seed)
@@ -111,6 +115,15 @@ class Recorder:
             )
             stack.enter_context(observer).start(state, checkpoints, self.position, self._scaler)
             self._stack, self.phase = stack.pop_all(), Phase.OPEN
+
+    def _wants_checksums(self) -> bool:
+        """Unless the user decides, they are kept where they cost little. One rank has them all."""
+        if self.ranks.rank or self.ranks.sharded:
+            return False
+        if self._settings.checksums is not None:
+            return self._settings.checksums
+        size = sum(tensor.nbytes for tensor in self._state.changing().values())
+        return self._trained.model.device.type == "cpu" and size <= _CHEAP_TO_SUM
 
     def _go_on_from(self, proof: Proof) -> None:
         assert proof.recipe is not None
@@ -192,6 +205,9 @@ class Recorder:
         observer, is_open = self.observer, self.phase is Phase.OPEN
         observer.count(step)
         self.steps.append(step)
+        if self._keeps_checksums:
+            with observer.unseen():
+                step.sums = Sums(self._state.changing())
         if self._settings.portable and known_answers.flushes_denormals():
             self.problem(_FLUSHES)
         if not observer.is_tracing:

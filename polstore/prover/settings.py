@@ -27,6 +27,7 @@ class Settings:
     timestamp_every: float
     deterministic: bool = False
     portable: bool = False
+    checksums: bool | None = None
     # Under `polstore run`.
     script: Link | None = None
 

@@ -77,7 +77,12 @@ def statistics(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> set[str]:
     return keys - carried_state(recipe, graphs)
 
 
+def written_parameters(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> list[str]:
+    """The names of those that a trace changes by itself, and not by a declared update."""
+    changed = set[str]().union(*(each.reached for each in _flows(recipe, graphs)))
+    return [s.name for s in recipe.tensors if s.role == "parameter" and s.key in changed]
+
+
 def writes_weights(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> bool:
-    """Whether a trace changes trained weights by itself, and not by a declared update."""
-    weights = {f"model/{name}" for name in recipe.trained}
-    return any(weights & each.reached.keys() for each in _flows(recipe, graphs))
+    """Whether any of those is a trained one."""
+    return not recipe.trained.isdisjoint(written_parameters(recipe, graphs))

@@ -15,7 +15,9 @@ from polstore.proof.documents import is_dense
 
 
 def _within(indices: Tensor, end: int, start: int = 0) -> bool:
-    return not indices.numel() or bool(start <= indices.min() and indices.max() < end)
+    if not indices.numel() or indices.untyped_storage().device.type == "meta":
+        return True  # There are no values, as when only FLOPs are counted.
+    return bool(start <= indices.min() and indices.max() < end)
 
 
 def _each_has(count: int, *tensors: Tensor | None) -> bool:

@@ -19,10 +19,12 @@ from polstore.proof import seeds
 from polstore.proof.documents import Node, Recipe, Start
 from polstore.recipe import arguments, devices, operators, portable
 from polstore.recipe.guards import guarded
-from polstore.recipe.tensors import CPU, dtype_name, torch_dtype
+from polstore.recipe.tensors import CPU, as_numbers, dtype_name, torch_dtype
 
 # A tensor from outside the constructor that is larger than this is not carried along as a literal.
 _CONSTANT_ELEMENTS = 256
+# Of a typical value. Square orthogonal matrices differ between kernels by up to a tenth of this.
+_ROUNDING = 1e-3
 
 
 def generator() -> str:
@@ -30,6 +32,21 @@ def generator() -> str:
     with devices.Seeded([torch.default_generator], 1):
         drawn = [draw(64, dtype=torch.float32, device=CPU) for draw in (torch.rand, torch.randn)]
     return " ".join(f"{float(values.double().sum()):.2f}" for values in drawn)
+
+
+def is_close(built: Tensor, claimed: Tensor) -> bool:
+    """Normal and orthogonal draws round differently between machines, and a rare value of a
+    truncated one falls on the other side of its bound."""
+    if not claimed.is_floating_point():
+        return False
+    ours = as_numbers(built)
+    gaps = (ours - as_numbers(claimed)).abs()
+    # The median, since a mean would let one huge value make room for any others.
+    typical = float(ours[ours != 0].abs().median()) if ours.any() else 0.0
+    slack = _ROUNDING * typical + torch.finfo(claimed.dtype).eps * ours.abs()
+    return int((~(gaps <= slack)).sum()) <= len(gaps) // 100_000 and bool(
+        gaps.max() <= 2 * ours.abs().max()
+    )
 
 
 def _tensors_in(value: Any) -> list[Tensor]:

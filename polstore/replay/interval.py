@@ -97,7 +97,7 @@ class Replay:
         threads: int | None,
         seconds: float,
     ) -> None:
-        self.trainer, self._fetch, self._log = trainer, fetch, log
+        self.trainer, self._fetch, self.log = trainer, fetch, log
         if trainer.header.arithmetic:
             threads = threads or torch.get_num_threads()
         self.first_step, self._threads, self._seconds = first_step, threads, seconds
@@ -113,11 +113,15 @@ class Replay:
 
     @property
     def last_step(self) -> int:
-        return self.first_step + len(self._log.steps)
+        return self.first_step + len(self.log.steps)
 
     def leg(self, first: int, last: int) -> "Replay":
-        log = replace(self._log, steps=self._log.steps[first - self.first_step :][: last - first])
+        log = replace(self.log, steps=self.log.steps[first - self.first_step :][: last - first])
         return Replay(self.trainer, self._fetch, log, first, self._threads, self._seconds)
+
+    def by(self, trainer: Trainer, log: d.Log) -> "Replay":
+        """The same steps, as another trainer takes them."""
+        return Replay(trainer, self._fetch, log, self.first_step, self._threads, self._seconds)
 
     def run(
         self,
@@ -137,9 +141,9 @@ class Replay:
             if prepare:
                 prepare(self.trainer.state())
             with kernels.like(
-                self._log.environment, self.trainer.device, self._threads, repeat=repeat
+                self.log.environment, self.trainer.device, self._threads, repeat=repeat
             ):
-                for number, step in enumerate(self._log.steps, self.first_step):
+                for number, step in enumerate(self.log.steps, self.first_step):
                     losses += self.trainer.step(number, step, self._fetch)
                     if self.trainer.overflowed:
                         overflows.append(number)
@@ -155,8 +159,8 @@ class Replay:
         except Exception as error:
             raise Inconclusive(
                 f"step {number} cannot be replayed here: {type(error).__name__}: "
-                f"{first_line(error)}. The prover used torch {self._log.environment.torch} on "
-                f"{self._log.environment.device}; try the same, with enough memory."
+                f"{first_line(error)}. The prover used torch {self.log.environment.torch} on "
+                f"{self.log.environment.device}; try the same, with enough memory."
             ) from error
         return self.trainer.state()
 
@@ -193,7 +197,7 @@ class Replay:
 
     def sensitivity(self, start: d.Checkpoint, claimed: Claimed) -> float:
         """The error that an auditor with other kernels may expect, if `claimed` is honest."""
-        with kernels.like(self._log.environment, self.trainer.device, self._threads):
+        with kernels.like(self.log.environment, self.trainer.device, self._threads):
             is_coarse = self.trainer.is_narrow or kernels.has_coarse_products(self.trainer.device)
         error = self._wandered(start, claimed, _COARSE_NUDGE if is_coarse else _FORESEEING_NUDGE)
         # Coarse noise can tip training to either side of a ridge, and only one side is far away.
@@ -213,7 +217,7 @@ class Replay:
                 update, error = update + _gap(c, e), error + _gap(a - b, c - e)
                 norm += float(c.square().sum())
             # Nudged weights round each update anew, which an auditor's do not.
-            rounding = torch.finfo(end.dtype).eps * math.sqrt(norm * len(self._log.steps)) / 2
+            rounding = torch.finfo(end.dtype).eps * math.sqrt(norm * len(self.log.steps)) / 2
             beyond = max(math.sqrt(error) - rounding, 0)
             measures.append(Measure(key, "weights", end.numel(), math.sqrt(update), beyond, 0))
         return tolerance.relative(measures, [m.error for m in measures])
@@ -280,9 +284,9 @@ class Replay:
 
     def _rethreaded(self) -> list["Replay"]:
         """Some kernels add up a part for each thread in half precision, which no nudge shows."""
-        recorded = self._log.environment
+        recorded = self.log.environment
         own = kernels.threads_for(recorded, self._threads)
         if self.trainer.device != CPU or not self.trainer.autocasts or own == recorded.threads:
             return []
-        given = self.trainer, self._fetch, self._log, self.first_step
+        given = self.trainer, self._fetch, self.log, self.first_step
         return [Replay(*given, recorded.threads, self._seconds)]

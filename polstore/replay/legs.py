@@ -1,14 +1,19 @@
 """Waypoints cut a chaotic interval into legs that are short enough to repeat on other kernels."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 from polstore.errors import Damaged
 from polstore.proof import documents as d
 from polstore.recipe import checks
 from polstore.recipe.model import State
-from polstore.recipe.tensors import to_raws
+from polstore.recipe.tensors import CPU, plain, slices, to_raws
+from polstore.replay import tolerance
 from polstore.replay.interval import Claimed, Replay
 from polstore.store.arrays import make_arrays
 from polstore.store.objects import Store
@@ -24,6 +29,30 @@ class Leg(NamedTuple):
     replay: Replay
     start: d.Checkpoint
     end: d.Checkpoint | None
+
+
+class ErrorSum:
+    """The errors of all legs so far, added up for each weight."""
+
+    def __init__(self) -> None:
+        self._errors: dict[str, Tensor] = {}
+
+    def add(self, key: str, replayed: Tensor, claimed: Tensor) -> None:
+        wide = torch.promote_types(claimed.dtype, torch.float32)
+        error = claimed.to(wide) - plain(replayed).to(CPU, wide)
+        self._errors[key] = error.add_(self._errors.get(key, 0))
+
+    def share(self, start: Claimed, end: Claimed) -> float:
+        """Of the update that the replayed legs make together."""
+        measures = []
+        for key, error in self._errors.items():
+            update = size = 0.0
+            for a, b, e in slices(start.tensors[key](), end.tensors[key](), error):
+                update += float((b - a - e).square().sum())
+                size += float(e.square().sum())
+            sizes = math.sqrt(update), math.sqrt(size)
+            measures.append(tolerance.Measure(key, "weights", error.numel(), *sizes, rounding=0))
+        return tolerance.relative(measures, [m.error for m in measures])
 
 
 def between(replay: Replay, start: d.Checkpoint, waypoints: Sequence[d.Waypoint]) -> Iterator[Leg]:

@@ -30,6 +30,15 @@ class Distances(Fields, kw_only=True):
     cosine: float | None = 0.0
 
 
+class Difference(Fields, kw_only=True):
+    """Where a replay first parts from the proof. `step` counts the steps taken by then, and is None
+    if the run kept no checksums. `tensors` then are those that are furthest off at the end."""
+
+    step: int | None = None
+    tensors: list[str] = field(default_factory=list)
+    looks_like: str = ""
+
+
 class Interval(Fields, kw_only=True):
     """`error` and `drift` are relative to the interval's own update. `tensor` is the one that came
     closest to its tolerance, and `tolerance_used` says how close: above 1 fails. `pull` is the
@@ -63,6 +72,7 @@ class Interval(Fields, kw_only=True):
     logged_loss: float | None = None
     # What the prover would have to reveal: "batches" or "checkpoints".
     lacks: str | None = None
+    first_difference: Difference | None = None
     legs: int = 1
     # The first and last steps of the legs that waypoints would have to cut, to pass or for `bound`.
     too_long: list[tuple[int, int]] = field(default_factory=list)

@@ -88,6 +88,8 @@ class Trainer:
         self.diverged = False
         # Whether a GradScaler found infinite gradients in the last step.
         self.overflowed = False
+        # Is shown the gradients before each update, by the names of their parameters.
+        self.on_update: Callable[[dict[str, Tensor]], None] | None = None
         self._narrow = [
             bool(graph.code and graph.code.autocast)
             or any(node.op == "autocast" and any(node.args) for node in graph.nodes)
@@ -106,10 +108,13 @@ class Trainer:
         constants = [read_tensor(self.store, array) for array in graph.constants]
         return Program(graph, constants, self.device)
 
+    def unload(self) -> None:
+        self.tensors, self._parameters, self._others = {}, {}, {}
+        self._optimizers, self._groups = [], []
+
     def load(self, checkpoint: d.Checkpoint) -> None:
         """Take up the state of that checkpoint."""
-        # The old state goes first, so that two are never in memory.
-        self.tensors, self._parameters, self._optimizers, self._others = {}, {}, [], {}
+        self.unload()  # So that two states are never in memory.
         self.drew = self.autocasts = self.diverged = False
         keys = {slot.key for slot in self.recipe.tensors if slot.same_as}
         loaded = read_tensors(
@@ -222,6 +227,10 @@ class Trainer:
             if not self._code:  # What the last step set must not linger, as no checkpoint has it.
                 group.update(optimizer.defaults)
             optimizers.apply(group, source.settings | changed, self.device)
+        if self.on_update:
+            names = (name for group in described for name in group.parameters)
+            gradients = {name: self._parameters[name].grad for name in names}
+            self.on_update({name: each for name, each in gradients.items() if each is not None})
         if scaler is None:
             optimizer.step()
         else:

@@ -24,8 +24,8 @@ from polstore.store.prefetch import Prefetcher
 T = TypeVar("T")
 Location = str | os.PathLike[str]
 
-# A store's layout and a proof each have their own version. A proof with a recipe is written in
-# `FORMAT`, which earlier releases can read too.
+# A store's layout and a proof each have their own version. A proof that needs nothing newer is
+# written in `FORMAT`, which earlier releases can read too.
 FORMAT, NEWEST_FORMAT = 2, 3
 LAYOUT = 2
 # The layout that a new store gets.

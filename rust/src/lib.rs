@@ -4,6 +4,7 @@ pub mod arithmetic;
 pub mod chunk;
 pub mod frame;
 pub mod parallel;
+pub mod passages;
 #[cfg(feature = "python")]
 mod python;
 mod shuffle;

@@ -1,7 +1,7 @@
 //! The Python bindings. Every call releases the GIL, and those that take a list use all cores.
 
 use crate::chunk::{row_digest, Worker};
-use crate::{frame, parallel};
+use crate::{frame, parallel, passages};
 use blake3::Hash;
 use pyo3::buffer::PyBuffer;
 use pyo3::exceptions::PyValueError;
@@ -164,10 +164,48 @@ fn digest_rows(py: Python, columns: Vec<(Vec<u8>, Buffer)>, rows: usize) -> PyRe
     Ok(PyBytes::new(py, digests.as_flattened()).unbind())
 }
 
+/// Passages of tokens to look for.
+#[pyclass(frozen)]
+struct Passages(passages::Passages);
+
+type Match = (usize, usize, usize, usize, usize);
+
+#[pymethods]
+impl Passages {
+    #[new]
+    fn new(passages: Vec<Vec<i64>>, window: usize) -> PyResult<Self> {
+        require(window > 0, "an empty window")?;
+        Ok(Self(passages::Passages::new(passages, window)))
+    }
+
+    fn search(&self, py: Python, data: Buffer, width: usize, row: usize) -> PyResult<Vec<Match>> {
+        let (bytes, row_bytes) = (input(&data)?, width * row);
+        require([1, 2, 4, 8].contains(&width) && row > 0, "no such rows")?;
+        let rows_in_job = ((1 << 18) / row_bytes).max(1);
+        let jobs = bytes.chunks(rows_in_job * row_bytes).enumerate().collect();
+        let found = py.detach(|| {
+            parallel::map(
+                jobs,
+                bytes.len(),
+                |tokens: &mut Vec<i64>, (job, part): (usize, &[u8])| {
+                    let mut found = Vec::new();
+                    for (at, each) in part.chunks(row_bytes).enumerate() {
+                        passages::widen(each, width, tokens);
+                        self.0.search(tokens, job * rows_in_job + at, &mut found);
+                    }
+                    found
+                },
+            )
+        });
+        let fields = |m: passages::Match| (m.passage, m.in_passage, m.row, m.in_row, m.length);
+        Ok(found.into_iter().flatten().map(fields).collect())
+    }
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::{decode, digest, digest_rows, encode, Known};
+    use super::{decode, digest, digest_rows, encode, Known, Passages};
     #[pymodule_export]
     use crate::arithmetic::python::{
         adam_step, apply, convolve, convolve_to_input, convolve_to_weights, multiply, total,

@@ -27,9 +27,10 @@ def runs(tmp_path_factory, module_home):
 def test_show_prints_a_recipe_that_a_person_can_judge(runs, cli):
     at, report = ("--store", runs.store), polstore.verify(runs.plain, runs.store, intervals=2)
     out = cli("show", runs.plain, *at).out
-    for text in (report.recipe, *report.datasets, "200 rows", "SGD", "momentum=0.9", "linear x2"):
+    for text in (report.recipe, *report.datasets, "200 rows", "SGD", "momentum=0.9"):
         assert text in out
     out = cli("show", runs.plain, "--graph", *at).out
+    assert "linear x2" in out
     assert 'model["1.weight"]' in out and "aten.cross_entropy_loss(" in out and "batch[1]" in out
 
 

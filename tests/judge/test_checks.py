@@ -16,7 +16,6 @@ from polstore.files.conversions import Column
 from polstore.judge import memory
 from polstore.judge.evidence import Disorder
 from polstore.judge.model import Match
-from polstore.judge.start import is_close
 from polstore.judge.survey import Survey
 from polstore.judge.tables import TableReading, rows_of
 from polstore.ledger import statements
@@ -25,6 +24,7 @@ from polstore.proof import documents as d
 from polstore.proof import endorsements
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
+from polstore.recipe.start import is_close
 from polstore.recipe.tensors import to_raw
 from polstore.store.objects import Store
 from tests.auditor.editing import edited, passes

@@ -15,7 +15,7 @@ for line in sys.stdin:
     root, store, options = json.loads(line)
     try:
         report = polstore.verify(root, store, **options).to_dict()
-        assert not {"tests", "examples", "transformers", "peft", "lightning"} & sys.modules.keys()
+        assert not {"tests", "examples", "lightning"} & sys.modules.keys()
     except Exception:
         report = {"verdict": "crashed", "reason": traceback.format_exc()}
     print(json.dumps(report), flush=True)

@@ -21,6 +21,7 @@ _DETAILS = (
     "recipe",
     "lineage",
     "own_share",
+    "work",
 )
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 
 from msgspec.structs import replace
 
-from polstore.auditor.report import remedies, reruns
+from polstore.auditor.report import remedies, reruns, standard
 from polstore.auditor.report.fields import Ancestor, Report
 from polstore.errors import Rejected
 from polstore.files.checkpoint import CheckpointFile
@@ -84,6 +84,8 @@ def _recipe(report: Report, e: Evidence, asked: Options) -> None:
             f"The replay ran your own code, {asked.recipe}, with the prover's optimizer settings "
             "and loss factors."
         )
+    elif e.standard:
+        level, text = "standard", standard.in_full(e, e.standard)
     else:
         level = "custom"
         text = (
@@ -92,6 +94,8 @@ def _recipe(report: Report, e: Evidence, asked: Options) -> None:
         )
         if asked.recipe:
             text += f" Your own code, {asked.recipe}, does not give all losses and first weights."
+        elif e.departure and not e.objections:
+            text += f" It is not a standard one: {e.departure}."
     if e.script:
         text += f" {reruns.about_the_script(e.script, asked)}"
     if e.recipe and e.recipe.leaves_out_the_constructor:
@@ -276,6 +280,8 @@ def _first_words(report: Report, e: Evidence, asked: Options) -> str:
         return " ".join([*sentences, *reruns.first_words(e.source, asked)])
     if e.own_code:
         sentences.append(f"The recipe is yours: the replay ran your own code, {asked.recipe}.")
+    elif e.standard:
+        sentences.append(standard.in_short(e, e.standard))
     else:
         sentences.append("The recipe is custom: the prover's own, which you must read.")
     if e.script:
@@ -297,8 +303,10 @@ def _first_words(report: Report, e: Evidence, asked: Options) -> str:
 def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
     assert e.counted
     claims, freedom = report.claims, e.counted.freedom
-    is_read = e.own_code or (
-        asked.recipe_digest and e.recipe and not e.recipe.leaves_out_the_constructor
+    is_read = (
+        e.own_code
+        or e.standard
+        or (asked.recipe_digest and e.recipe and not e.recipe.leaves_out_the_constructor)
     )
     is_inexact = claims.replay == "tolerance"
     of_a_recipe: dict[str, object] = {

@@ -6,6 +6,8 @@ from msgspec import field
 
 from polstore.errors import Inconclusive, Rejected
 from polstore.options import Grade, Verdict
+from polstore.overview.sections import Overview
+from polstore.overview.work import Work
 from polstore.replay.notes import Fields, Interval, Point
 
 GRADE_MEANINGS: dict[Grade, str] = {
@@ -55,8 +57,12 @@ class Report(Fields, kw_only=True):
     step: int | None = None
     final: bool | None = None
     model_step: int | None = None
-    # With --attest, the SHA-256 of each of the model's files.
+    # With --attest or --html, the SHA-256 of each of the model's files.
     model_files: dict[str, str] = field(default_factory=dict)
+    # With --html, the digests of the auditor's other files, and what the proof says of itself.
+    compared: dict[str, str] = field(default_factory=dict)
+    overview: Overview | None = None
+    work: Work | None = None
     policy: str = "default"
     seed: int | None = None
     log_key: str | None = None

@@ -1,11 +1,14 @@
 """A report as one page that needs no network, no script and no knowledge of polstore."""
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
 from html import escape
+from importlib.metadata import version
 
 from polstore.auditor.report.fields import GRADE_MEANINGS, Report
 from polstore.errors import printable
+from polstore.ledger.statements import format_time
 from polstore.replay.notes import Interval
 
 _MEANINGS = {
@@ -15,6 +18,7 @@ _MEANINGS = {
     "inconclusive": "The evidence at hand neither confirms nor contradicts this proof.",
 }
 _QUESTIONS = {
+    "model": "Which model was checked?",
     "signer": "Who made it?",
     "time": "When?",
     "lineage": "Whose work does it continue?",
@@ -23,13 +27,37 @@ _QUESTIONS = {
     "data": "What was it trained on?",
     "order": "Who chose the order of the data?",
     "replay": "Does the training repeat?",
+    "differs": "Where does it not?",
+    "work": "How much training was it?",
     "coverage": "What would have been noticed?",
     "freedom": "How much did the prover choose?",
+    "challenge": "What is asked of the prover?",
+}
+# An audit that got as far as it should have answers all the others.
+_OPTIONAL = ("model", "lineage", "differs", "challenge")
+_SECTIONS = {
+    "unusual": "What is unusual",
+    "model": "The model",
+    "start": "Its first weights",
+    "loss": "What training minimised",
+    "optimizer": "How the weights were updated",
+    "schedule": "The learning rate",
+    "data": "The data",
+}
+_WORDS = {
+    "Prover, auditor": "The one who says that they trained the model, and the one who checked.",
+    "Proof, root": "The record of the training, and the digest that names it. A digest is a "
+    "fingerprint: no two files are known to share one.",
+    "Checkpoint, interval": "A saved state of the training, and the steps between two of those.",
+    "Replay": "Training an interval again, to see whether it leads to the next checkpoint.",
+    "Recipe": "What each step computes. A standard one comes from the auditor's own libraries.",
+    "Freedom": "How much the prover could choose, which must be too little to hide a stolen model.",
+    "FLOPs": "Floating-point operations, the usual measure of computing.",
 }
 _STYLE = """
 body{font:16px/1.5 system-ui,sans-serif;color:#1c2128;max-width:54rem;margin:2rem auto;
 padding:0 1rem}
-h1{margin-bottom:0}h2{margin-top:2rem;font-size:1.2rem}p,td,li{overflow-wrap:anywhere}
+h1{margin-bottom:0}h2{margin-top:2rem;font-size:1.2rem}p,td,li,th[scope]{overflow-wrap:anywhere}
 .verdict{border-left:6px solid var(--c);background:#f6f8fa;padding:.6rem 1rem;margin:1rem 0}
 .verdict b{font-size:1.5rem;color:var(--c)}.verdict p{margin:.3rem 0;white-space:pre-wrap}
 .verified{--c:#1a7f37}.rejected{--c:#cf222e}.inconclusive{--c:#9a6700}
@@ -37,6 +65,8 @@ h1{margin-bottom:0}h2{margin-top:2rem;font-size:1.2rem}p,td,li{overflow-wrap:any
 table{border-collapse:collapse;width:100%}td,th{text-align:left;vertical-align:top;
 padding:.3rem .6rem .3rem 0;border-bottom:1px solid #d8dee4}th[scope]{width:14rem}
 .small{font-size:.87rem}.small td{overflow-wrap:normal}td b{color:var(--c)}
+pre{margin:0;font:.87rem/1.4 ui-monospace,monospace;white-space:pre-wrap}
+@media(max-width:40rem){th[scope]{width:7rem}.small{display:block;overflow-x:auto}}
 svg{width:100%;font-size:12px}svg rect{fill:var(--c);opacity:.22}meter{width:5rem}
 polyline{fill:none;stroke:#0550ae;stroke-width:1.5}line{stroke:#8c959f}text{fill:#57606a}
 """
@@ -99,7 +129,9 @@ def _interval_row(interval: Interval) -> str:
 
 def _table(rows: Sequence[tuple[str, object]]) -> str:
     cells = (
-        f'<tr><th scope="row">{k}</th><td>{_text(v)}</td></tr>' for k, v in rows if v is not None
+        f'<tr><th scope="row">{_text(k)}</th><td>{_text(v)}</td></tr>'
+        for k, v in rows
+        if v is not None
     )
     return f"<table>{''.join(cells)}</table>"
 
@@ -109,69 +141,111 @@ def _sentence(text: str) -> str:
     return text[:1].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
 
 
-def render(report: Report) -> str:
-    headline, meaning = report.verdict.capitalize(), _MEANINGS[report.verdict]
+def _extent(report: Report) -> str:
+    """Which model the verdict is about, and whether the audit stopped before the run's end."""
+    if report.model_step is None:
+        return "No model file was matched with the proof, so this page vouches for none."
+    files = ", ".join(report.model_files) or "the auditor's model"
+    text = f"This is about {files}, which holds the weights after step {report.model_step:,}."
+    if report.step and report.model_step < report.step:
+        text += (
+            f" The run went on to step {report.step:,}. The audit ended at the earlier checkpoint, "
+            "and says nothing of the steps after it."
+        )
+    return text
+
+
+def _verdict(report: Report, headline: str) -> str:
+    meaning = _MEANINGS[report.verdict]
     if report.assurance:
-        headline += f": assurance {report.assurance}"
         meaning = f"{GRADE_MEANINGS[report.assurance]} {meaning}"
     # The weakest grade must not look like the others.
     colour = "replayable" if report.assurance == "replayable" else report.verdict
+    paragraphs = (meaning, _extent(report), _sentence(report.reason))
+    body = "".join(f"<p>{_text(each)}</p>" for each in paragraphs)
+    return f'<div class="verdict {colour}"><b>{headline}</b>{body}</div>'
+
+
+def _findings(report: Report) -> Iterator[str]:
+    answers = dict.fromkeys(_OPTIONAL) | report.explanations
+    rows = [(question, answers.pop(name, "Not reached.")) for name, question in _QUESTIONS.items()]
+    yield "<h2>Findings</h2>"
+    yield _table([*rows, *((name.capitalize(), text) for name, text in answers.items())])
+    if report.to_raise:
+        remedies = [(f"The {each.who}", each.action) for each in report.to_raise]
+        yield f"<h2>What would raise the assurance</h2>{_table(remedies)}"
+    if report.limits:
+        items = "".join(f"<li>{_text(limit)}</li>" for limit in report.limits)
+        yield f"<h2>What this does not show</h2><ul>{items}</ul>"
+
+
+def _training(report: Report) -> Iterator[str]:
+    if not (report.overview and report.overview.sections):
+        return
+    yield "<h2>The training, as the proof describes it</h2><table>"
+    for name, lines in report.overview.sections.items():
+        text = "\n".join(_text(line.replace("\n", " ")) for line in lines)
+        yield f'<tr><th scope="row">{_SECTIONS[name]}</th><td><pre>{text}</pre></td></tr>'
+    yield "</table>"
+
+
+def _run(report: Report) -> Iterator[str]:
+    if not report.intervals:
+        return
+    yield "<h2>The run</h2><p>Training was saved at intervals. Shaded ones were repeated.</p>"
+    yield _plot("Learning rate", report.overview.rates if report.overview else (), report)
+    updates = [(point.step, point.update) for point in report.curve]
+    yield _plot("Size of each update, on a sample of the weights", updates, report)
+    losses = [(point.step, point.loss) for point in report.curve]
+    yield _plot("Loss, as the prover logged it", losses, report)
+    yield (
+        "<h2>Repeated intervals</h2><p>An exact result equals the proof in every bit. Other "
+        "computers round differently, so a small error is honest. It must stay under the cap, "
+        "and each part of the model within a tolerance that the auditor measured.</p>"
+    )
+    headings = "Steps", "Chosen as", "Result", "Error", "Cap", "Tolerance used", "Loss", "Logged"
+    yield f'<table class="small"><tr>{"".join(f"<th>{h}</th>" for h in headings)}</tr>'
+    yield from map(_interval_row, report.intervals)
+    yield "</table>"
+
+
+def _details(report: Report) -> str:
+    ending = {True: ", and the run ended there", False: ", and the run had not ended", None: ""}
+    rows = [
+        ("Audited on", format_time(int(time.time()))),
+        ("Audited with", f"polstore {version('polstore')}"),
+        ("Proof (root)", report.root),
+        ("Run", report.run),
+        ("Steps", None if report.step is None else f"{report.step:,}{ending[report.final]}"),
+        *((f"Model {name}", f"SHA-256 {digest}") for name, digest in report.model_files.items()),
+        *report.compared.items(),
+        *(("The proof's dataset", digest) for digest in report.datasets),
+        ("Recipe", report.recipe),
+        ("Ledger key", report.log_key),
+        ("Policy", report.policy),
+        ("Seed, to repeat this audit", report.seed),
+        ("Bytes fetched", f"{report.bytes_fetched:,}"),
+    ]
+    return f"<h2>What was checked</h2>{_table(rows)}"
+
+
+def render(report: Report) -> str:
+    headline = report.verdict.capitalize()
+    if report.assurance:
+        headline += f": assurance {report.assurance}"
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width">',
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
         f"<title>Audit of a proof of training: {headline}</title><style>{_STYLE}</style>",
-        f'<h1>Audit of a proof of training</h1><div class="verdict {colour}">',
-        f"<b>{headline}</b><p>{meaning}</p>",
-        f"<p>{_text(_sentence(report.reason))}</p></div>",
-        "<h2>Findings</h2>",
-        _table(
-            [
-                (q, ({"lineage": None} | report.explanations).get(name, "Not reached."))
-                for name, q in _QUESTIONS.items()
-            ]
-        ),
+        "<h1>Audit of a proof of training</h1>",
+        _verdict(report, headline),
+        *_findings(report),
+        *_training(report),
+        *_run(report),
+        _details(report),
+        f"<h2>Words on this page</h2>{_table([*_WORDS.items()])}",
+        "</html>\n",
     ]
-    if report.to_raise:
-        remedies = [(f"The {each.who}", each.action) for each in report.to_raise]
-        parts.append(f"<h2>What would raise the assurance</h2>{_table(remedies)}")
-    if report.limits:
-        items = "".join(f"<li>{_text(limit)}</li>" for limit in report.limits)
-        parts.append(f"<h2>What this does not show</h2><ul>{items}</ul>")
-    if report.intervals:
-        headings = (
-            "Steps",
-            "Chosen as",
-            "Result",
-            "Error",
-            "Cap",
-            "Tolerance used",
-            "Loss",
-            "Logged",
-        )
-        parts += [
-            "<h2>The run</h2><p>Training was saved at intervals. Shaded ones were repeated.</p>",
-            _plot(
-                "Size of each update, on a sample of the weights",
-                [(p.step, p.update) for p in report.curve],
-                report,
-            ),
-            _plot(
-                "Loss, as the prover logged it", [(p.step, p.loss) for p in report.curve], report
-            ),
-            "<h2>Repeated intervals</h2><p>An exact result equals the proof in every bit. Other "
-            "computers round differently, so a small error is honest. It must stay under the cap, "
-            "and each part of the model within a tolerance that the auditor measured.</p>",
-            f'<table class="small"><tr>{"".join(f"<th>{h}</th>" for h in headings)}</tr>',
-            *map(_interval_row, report.intervals),
-            "</table>",
-        ]
-    details = [
-        *[("Proof (root)", report.root), ("Run", report.run), ("Steps", report.step)],
-        *[("Recipe", report.recipe), ("Ledger key", report.log_key), ("Policy", report.policy)],
-        *[
-            ("Seed, to repeat this audit", report.seed),
-            ("Bytes fetched", f"{report.bytes_fetched:,}"),
-        ],
-    ]
-    return "\n".join([*parts, "<h2>Details</h2>", _table(details), "</html>\n"])
+    return "\n".join(parts)

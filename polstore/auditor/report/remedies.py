@@ -47,6 +47,8 @@ def largest_part(counted: Counted) -> str:
     if freedom.is_source:
         return "the command and the source" if freedom.structure > freedom.numbers else "restarts"
     source, excess = "the command and the source", freedom.structure - freedom.for_structure
+    if freedom.bits - freedom.budget <= freedom.source - SOURCE.of(freedom.values):
+        return source
     sizes[source if 2 * freedom.source > freedom.structure else "the recipe's structure"] = excess
     sizes[source] = max(sizes[source], freedom.source - SOURCE.of(freedom.values))
     sizes["the length of the traces"] = freedom.for_excess_nodes
@@ -77,6 +79,17 @@ def _withheld(e: Evidence, asked: Options) -> str:
         f"the prover withheld {' and '.join(sorted({*lacking}))} that {len(lacking)} of the chosen "
         f"intervals need. {sending(asked) if asked.challenge else asking}"
     )
+
+
+def _other_recipe(e: Evidence, asked: Options) -> str:
+    text = f"you required the recipe `{asked.require_recipe}`, and this one is `{e.whose_recipe}`"
+    if asked.require_recipe == "yours":
+        return f"{text}. Give your own trainer with --source, or your own loss with --recipe."
+    if e.source:
+        return f"{text}: its trainer was run again, and has no graphs to compare."
+    if asked.recipe or asked.by_the_paper:
+        return f"{text}. Leave out --recipe and --policy."
+    return f"{text}: {e.departure}. Read it with `polstore show`, and drop --require-recipe."
 
 
 def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
@@ -120,6 +133,8 @@ def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
         case Need.STRICT_FREEDOM if e.counted:
             counted = about_freedom(e, e.counted)
             return f"--strict needs the prover's freedom within its budget. {counted}"
+        case Need.REQUIRED_RECIPE:
+            return _other_recipe(e, asked)
         case Need.REQUIRED_GRADE:
             ways = (
                 f"{each.who.capitalize()}: {each.action}" for each in to_raise(e, ruling, asked)
@@ -133,7 +148,7 @@ def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
 
 def why_not_verified(e: Evidence, ruling: Ruling, asked: Options) -> str:
     if (failed := first_to_fail(e)) is not e:
-        asked = replace(asked, model=None, require=None)
+        asked = replace(asked, model=None, require=None, require_recipe=None)
         own = rule(failed, asked)
         text = f"the parent proof {failed.root} is {own.verdict}: "
         text += why_not_verified(failed, own, asked)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
 from polstore.judge.description import tensors
@@ -12,21 +13,26 @@ from polstore.judge.description.series import Series
 from polstore.judge.description.tensors import Account, Origin, Shelf
 from polstore.judge.description.values import Values
 from polstore.proof import documents as d
+from polstore.standard.method import Standard
 from polstore.store.arrays import Array
 from polstore.store.canonical import digest_of
 
 MODEL, CONSTRUCTORS, NONCES = "numbers in the recipe", "numbers in the constructor", "nonces"
-GRAPH_ORDER = "the order of graphs"
+GRAPH_ORDER, STANDARD = "the order of graphs", "numbers in the hint"
 NONCE_BITS = 53
 
 
 class Fixed(NamedTuple):
-    """The optimizers' settings are no part of it. They are described with the steps."""
+    """The optimizers' settings are no part of it. They are described with the steps.
+
+    A `standard` recipe stands in for the graphs, and there are then none.
+    """
 
     header: d.Header
     recipe: d.Recipe
     graphs: Sequence[d.Graph]
     starts: Sequence[d.Start]
+    standard: Standard | None = None
 
     @property
     def names(self) -> list[str]:
@@ -92,6 +98,10 @@ def read(
             # The generator's fingerprint only words a failure.
             held = tuple(constants[at] for at in held)
             starts.append(d.Start(own, logged.generator, nodes, outputs, held))
+    standard = None
+    if signed.standard:
+        with reading.values(STANDARD, names) as values:
+            standard = msgspec.convert(values.value(), Standard)
     digests = {id(graph): digest_of(graph) for graph in distinct}
     recipe = d.Recipe(
         tuple(_slot(name, *slot) for name, slot in zip(names, slots, strict=True)),
@@ -107,6 +117,8 @@ def read(
     reading.require(
         (nonce, ranks, arithmetic) == (said.nonce, said.ranks, said.arithmetic)
         and types == [[array.dtype, [*array.shape]] for array in signed.constants]
-        and digest_of([recipe, starts]) == digest_of([bare.recipe, signed.starts])
+        and digest_of([recipe, starts, standard])
+        == digest_of([bare.recipe, signed.starts, signed.standard])
     )
-    return Fixed(header, recipe, graphs, starts), dict(zip(signed.constants, accounts, strict=True))
+    fixed = Fixed(header, recipe, graphs, starts, standard)
+    return fixed, dict(zip(signed.constants, accounts, strict=True))

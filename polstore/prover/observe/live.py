@@ -10,6 +10,7 @@ from torch import Tensor
 
 from polstore.proof import documents as d
 from polstore.prover.loading.position import Hint, Made
+from polstore.replay.checksums import Sums
 from polstore.store.arrays import Array
 
 
@@ -90,6 +91,7 @@ class LiveTrace:
     losses: list[Tensor]
     turn: int
     stream: int
+    flops: int
 
 
 class LiveUpdate(NamedTuple):
@@ -112,6 +114,8 @@ class LiveStep:
     turns: int = 0
     # Why its trace could not be written, if so.
     problem: str | None = None
+    # Of the state after it, if the run keeps checksums.
+    sums: Sums | None = None
 
     @property
     def fed(self) -> list[LivePass | LiveFeed]:

@@ -86,3 +86,13 @@ class LiveState:
         state.tensors.update(self.of_traced_optimizers() | self.carrying.tensors())
         self.groups.add_to(state)
         return state
+
+    def changing(self) -> dict[str, Tensor]:
+        """The trained weights, the buffers and the optimizers' state, each tensor once."""
+        tensors = {key: weight for key, weight in self._weights.items() if weight.requires_grad}
+        tensors.update(zip(self._buffer_keys, self.model.buffers().values(), strict=True))
+        for index, optimizer in enumerate(self._declared):
+            for parameter, field, value in own_state(optimizer) if optimizer else ():
+                if isinstance(value, Tensor) and (name := self._names.get(id(parameter))):
+                    tensors[d.optimizer_key(index, name, field)] = value
+        return tensors | self.of_traced_optimizers()

@@ -61,7 +61,7 @@ class Link:
         for listing in given.listings:
             put(listing)
         script = t.Script(put(given.trainer), put(given.machine))
-        return {"format": t.FORMAT, "script": put(script), "source": put(self.source)}
+        return {"script": put(script), "source": put(self.source)}
 
     def tell(self, root: str, store: Store) -> None:
         handover.ask(handover.Hello(root, store.backend.location))

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from polstore import limits
-from polstore.proof import data, seeds
+from polstore.proof import data, seeds, tokens
 from polstore.proof import documents as d
 from polstore.prover.loading.position import Rows
 from polstore.prover.observe.live import LiveFeed, LivePass
@@ -60,6 +60,7 @@ class BatchStorage:
         raws = [to_raw(tensor.contiguous()) for tensor in each.inputs]
         scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(tensors) :])
         batch, columns = d.Batch("", (*map(layout_of, tensors),), scalars), raws[: len(tensors)]
+        batch = replace(batch, tokens=tokens.count(columns))
         if found := self._recognizer.find(each.hints, tensors):
             each.made, picks = found
             if (made := each.made).can_be_made_again:

@@ -16,7 +16,7 @@ from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, earlier_proofs, open_destination, resolve_parent
-from polstore.prover import resume
+from polstore.prover import hinting, resume
 from polstore.prover.build import (
     built_portably,
     draw_nonce,
@@ -40,7 +40,7 @@ from polstore.prover.writing.timestamps import Stamps
 from polstore.replay.interval import describe
 from polstore.store.arrays import chunk_bytes_for
 from polstore.store.encryption import RunKey
-from polstore.store.objects import FORMAT, Location, Store, open_backend
+from polstore.store.objects import Location, Store, open_backend
 
 # Batches go to the background in lots, as waking it at each step would cost the loop more.
 _LOT_BYTES = 8 << 20
@@ -82,7 +82,7 @@ class Checkpoints(ExitStack):
         self._settings, self._warn = settings, warn
         self._snapshot = Snapshot(model.device)
         self.resumed: Proof | None = None
-        self.intervals, self.version = 0, FORMAT
+        self.intervals = 0
         self._stamps: Stamps | None = None
         self._in_flight: Future[None] | None = None
         self._lot: list[LivePass | LiveFeed] = []
@@ -90,6 +90,11 @@ class Checkpoints(ExitStack):
         own = {slot.name: slot.key for slot in model.slots}
         self._tied = {slot.key: own[slot.same_as] for slot in model.slots if slot.same_as}
         self._frozen: dict[str, tuple[int, int]] = {}
+
+    @property
+    def version(self) -> int:
+        """The format that the run is written in."""
+        return self.committer.version
 
     def _find_resumed(self, store: Store, recipe: d.Recipe) -> Proof | None:
         settings, loaded = self._settings, dict[int, d.Checkpoint]()
@@ -157,7 +162,7 @@ class Checkpoints(ExitStack):
         self.committer = Committer(store, header, writer, ranks, device, settings, self._warn)
         if root:
             proof = self.resumed = Proof(store, root)
-            self.intervals, self.version = proof.intervals, proof.tip.format
+            self.intervals = proof.intervals
             self.committer.go_on_from(proof)
             resume.restore_checkpoint(
                 proof, self._state, ranks, is_loaded=settings.resume == "loaded"
@@ -190,6 +195,7 @@ class Checkpoints(ExitStack):
         if not (writer.header.parent or self._settings.script):
             warn_of_unexplained_buffers(self._model, recipe)
         writer.header = replace(writer.header, starts=starts)
+        self.committer.hint = writer.store.put_document(hinting.hint_for(self._model))
         writer.add(d.Link(0, writer.store.put_document(first)))
 
     def _marks(self, names: Sequence[str]) -> dict[str, tuple[int, int]]:

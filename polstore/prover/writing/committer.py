@@ -8,8 +8,8 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 
+from polstore.proof import checksums, routes
 from polstore.proof import documents as d
-from polstore.proof import routes
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, private_store
 from polstore.prover import outlook, resume, selfcheck
@@ -17,7 +17,7 @@ from polstore.prover.build import put_constants
 from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.ranks import Ranks
 from polstore.prover.settings import Settings
-from polstore.prover.writing import shards
+from polstore.prover.writing import interval_log, shards
 from polstore.prover.writing.batch_storage import BatchStorage
 from polstore.prover.writing.journal import Journal, Work
 from polstore.prover.writing.traces import Templates
@@ -25,7 +25,7 @@ from polstore.recipe import checks
 from polstore.recipe.tensors import to_raws
 from polstore.store import canonical
 from polstore.store.arrays import Array, holds, lazy, make_arrays
-from polstore.store.objects import Store, digest_pieces
+from polstore.store.objects import NEWEST_FORMAT, Store, digest_pieces
 
 _STEP = attrgetter("step")
 
@@ -63,6 +63,9 @@ class Committer:
         self.storage = BatchStorage(header, ranks.rank, store, self.private or store, spool)
         self.first = self.last = d.Checkpoint({})
         self.root: str | None = None
+        # A resumed run keeps its format and its hint.
+        self.version = NEWEST_FORMAT
+        self.hint: str | None = None
         # The waypoints since the last checkpoint.
         self.route: list[d.Waypoint] = []
         self._device = device
@@ -74,6 +77,7 @@ class Committer:
         assert proof.recipe is not None
         self.last, self.root = proof.checkpoint(proof.tip.links[-1]), proof.root
         self.first = proof.checkpoint(proof.links[0])
+        self.version, self.hint = proof.tip.format, proof.tip.hint
         self.journal.graphs, self.journal.datasets = [*proof.recipe.graphs], [*proof.tip.datasets]
 
     def batches(self, passes: Sequence[LivePass | LiveFeed], ready: Any) -> None:
@@ -129,6 +133,13 @@ class Committer:
         if self._writer:
             self.route.append(d.Waypoint(step, self.store.put_document(checkpoint)))
 
+    def _put_log(self, log: d.Log, work: Work) -> str:
+        if self.version < NEWEST_FORMAT:
+            log = replace(log, steps=tuple(map(interval_log.without_counts, log.steps)))
+        elif sums := [step.sums.read() for step in work.steps if step.sums]:
+            log = replace(log, checksums=checksums.write(self.store, sums))
+        return self.store.put_document(log)
+
     def _put_resume(self, saved: tuple[Any, dict[str, Tensor]] | None) -> str | None:
         def write() -> tuple[Any, dict[str, Array]] | None:
             if saved is None:
@@ -164,12 +175,15 @@ class Committer:
             put, before = self.store.put_document, self._writer.tip
             if checkpoint:
                 state = put(checkpoint) if keep else canonical.digest_of(checkpoint)
-                self._writer.add(link := d.Link(step, state, put(log) if log else None, keep))
+                logged = self._put_log(log, work) if log else None
+                self._writer.add(link := d.Link(step, state, logged, keep))
                 if route := sorted((w for w in self.route if w.step < step), key=_STEP):
                     routes.write(self.store, link, route)
                 self.route = []
                 self.last = checkpoint
             fields: dict[str, object] = {
+                "format": self.version,
+                "hint": self.hint,
                 "recipe": put(self.journal.recipe),
                 "datasets": (*self.journal.datasets,),
                 "resume": for_resuming,

@@ -47,7 +47,7 @@ def _operations(
         elif isinstance(op, LiveTrace):
             graph, numbers, outcome = traced[op]
             loss = _finite(mean_loss(op.losses))
-            yield d.Traced(graph, numbers, loss, rank, op.turn, op.stream, outcome)
+            yield d.Traced(graph, numbers, loss, rank, op.turn, op.stream, outcome, op.flops)
         elif isinstance(op, LiveUpdate):
             groups = zip(op.settings, recipe.optimizers[op.optimizer].groups, strict=False)
             changed = (optimizers.differences(optimizers.to_settings(s), g) for s, g in groups)
@@ -102,3 +102,14 @@ def renumbered(step: d.Step, graphs: Sequence[int], datasets: Sequence[int]) -> 
         return op
 
     return replace(step, operations=tuple(map(moved, step.operations)))
+
+
+def without_counts(step: d.Step) -> d.Step:
+    """The step for a run that goes on in a format before 3, which has no FLOPs and no tokens."""
+
+    def bare(op: d.Operation) -> d.Operation:
+        if isinstance(op, d.Fed):
+            return replace(op, batch=replace(op.batch, tokens=None))
+        return replace(op, flops=None) if isinstance(op, d.Traced) else op
+
+    return replace(step, operations=tuple(map(bare, step.operations)))

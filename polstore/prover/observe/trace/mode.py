@@ -150,6 +150,8 @@ class Mode(TorchDispatchMode):
         tape.numbers.append((*numbers,))
         if self.notes_lines and (numbers or position is not None):
             tape.lines[index] = calling_line()
+        if op.flops:
+            tape.flops[index] = op.flops(args, kwargs or {}, result)
         if op.returns_arguments:
             return result
         if isinstance(result, Tensor):

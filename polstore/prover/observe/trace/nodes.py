@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from polstore.recipe import flops
 from polstore.recipe.trace import effects, program
 
 NUMBER = ...
@@ -52,6 +53,7 @@ class Operator:
         self.is_plain = self.is_plain_view = False
         self.is_fresh = not self.does.is_view
         self.dropout: tuple[int, str] | None = None
+        self.flops: flops.Formula | None = None
         # For calls that have no portable result: which those are, as in "in float64".
         self.undefined: str | None = None
 
@@ -92,6 +94,7 @@ def describe(function: Any) -> Operator:
     op.selects = op.does.is_view or (base in _SELECTING and not op.does.writes)
     rates = ((at, a.name) for at, a in enumerate(schema.arguments) if a.name in _DROPOUT)
     op.dropout = next(rates, None)
+    op.flops = flops.formula_for(function)
     if op.name == "aten.mkldnn_rnn_layer.default":
         op.special = None
     op.is_plain = op.accepted and not (op.special or op.selects or op.overwrites)

@@ -169,7 +169,8 @@ class Unsettled:
         tape, plan = self.tape, self.plan
         feeds, found = self._sources(sources)
         losses = [tape.captures[node] for node in plan.losses]
-        trace = LiveTrace(plan.form, plan.row(tape), found, losses, self.turn, stream)
+        flops = sum(count for node, count in tape.flops.items() if node in plan.position)
+        trace = LiveTrace(plan.form, plan.row(tape), found, losses, self.turn, stream, flops)
         self.step.operations = [*self.before, *feeds, trace, *self.updates]
         fresh = [feed for feed in feeds if not feed.is_queued]
         for feed in fresh:

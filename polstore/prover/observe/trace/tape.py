@@ -39,6 +39,7 @@ class Tape:
         # By node: shapes that come from data, values that were read, and copies of its tensor.
         self.facts: dict[int, Any] = {}
         self.lines: dict[int, str] = {}
+        self.flops: dict[int, int] = {}
         self.captures: dict[int, Any] = {}
         # By a tensor's id: itself, its node, and its address, which `.data =` can change.
         self.known: dict[int, tuple[weak[Tensor], int, int]] = holdings.known.copy()
@@ -167,7 +168,7 @@ class Tape:
     def truncate(self, length: int) -> None:
         """Drop the later nodes, and forget their tensors."""
         del self.nodes[length:], self.numbers[length:]
-        for by_node in (self.facts, self.captures):
+        for by_node in (self.facts, self.flops, self.captures):
             for node in [node for node in by_node if node >= length]:
                 del by_node[node]
         for by_id in (self.known, self.made):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from polstore.judge.survey import Survey
 from polstore.proof import documents as d
 from polstore.recipe.optimizers import KINDS
 from polstore.recipe.pieces import Floats
+from polstore.replay.momentum import Setting
 
 # For each field of state, the settings that can say what share of it each step keeps.
 _DECAYS = {
@@ -19,10 +19,17 @@ _DECAYS = {
 
 
 class Retention:
-    """`steps` are those of the kept checkpoints."""
+    """`setting` gives a group's setting at each of the run's `total` steps that updated it.
+    `steps` are those of the kept checkpoints."""
 
-    def __init__(self, recipe: d.Recipe, survey: Survey, steps: list[int]) -> None:
-        self._recipe, self._survey = recipe, survey
+    def __init__(
+        self,
+        recipe: d.Recipe,
+        setting: Setting,
+        total: int,
+        steps: list[int],
+    ) -> None:
+        self._recipe, self._setting, self._total = recipe, setting, total
         self._steps = np.array(steps) - steps[0]
         self._known: dict[tuple[int, int, str], Floats] = {}
 
@@ -42,8 +49,8 @@ class Retention:
 
     def _of(self, optimizer: int, group: int, name: str) -> Floats:
         if (optimizer, group, name) not in self._known:
-            logs = np.zeros(self._survey.steps + 1)
-            for step, value in self._survey.setting(optimizer, group, name):
+            logs = np.zeros(self._total + 1)
+            for step, value in self._setting(optimizer, group, name):
                 # At a momentum of exactly 0, torch leaves the buffer as it is.
                 if isinstance(value, int | float) and (value or name != "momentum"):
                     logs[step + 1] += np.log(min(max(value, 1e-30), 1))

@@ -1,0 +1,184 @@
+"""The first place where two runs part, from what their proofs say. Nothing is replayed."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+from msgspec import field
+
+from polstore.overview.differences import looks_like, named
+from polstore.proof import checksums
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof, Withheld
+from polstore.replay.notes import Fields
+
+Cause = Literal["start", "batch", "setting", "recipe", "seed", "arithmetic", "length", "unknown"]
+_DRAWS = ("dropout", "bernoulli", "rand", "normal", "uniform", "multinomial")
+
+
+class Parting(Fields, kw_only=True):
+    """`step` counts the steps taken when they first differ. Without checksums that may be known
+    only to lie after `last_equal`. `cause` is None if they do not part."""
+
+    cause: Cause | None = None
+    step: int | None = None
+    last_equal: int | None = None
+    tensors: list[str] = field(default_factory=list)
+    words: str = ""
+
+
+class _Step(NamedTuple):
+    proof: Proof
+    step: d.Step
+    environment: d.Environment
+    sums: Mapping[str, int]
+
+    @property
+    def batches(self) -> list[Any]:
+        return [(each.batch.digest, each.batch.scalars) for each in self.step.fed]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        assert self.proof.recipe is not None
+        found: dict[str, Any] = {}
+        if self.step.passes:  # A trace has these in its graph.
+            clips = (op for op in self.step.operations if isinstance(op, d.Clip))
+            found["the GradScaler's scale"] = self.step.scale
+            found["each loss's factor"] = [each.factor for each in self.step.passes]
+            found["clipping"] = [(clip.limit, clip.norm) for clip in clips]
+        for op in self.step.operations:
+            if isinstance(op, d.Update):
+                optimizer = self.proof.recipe.optimizers[op.optimizer]
+                for at, (group, changed) in enumerate(
+                    zip(optimizer.groups, op.settings, strict=False)
+                ):
+                    whose = f"{optimizer.kind}, group {at}"
+                    found |= {f"{k} of {whose}": v for k, v in (group.settings | changed).items()}
+        return found
+
+    @property
+    def graphs(self) -> list[d.Graph]:
+        return [self.proof.graphs[index] for index in self.step.graphs]
+
+    @property
+    def seeds(self) -> tuple[Any, ...] | None:
+        """What its draws derive from, if it has any."""
+        operators = (node.op for graph in self.graphs for node in graph.nodes)
+        if not any(op == "seed" or any(word in op for word in _DRAWS) for op in operators):
+            return None
+        header = self.proof.header
+        return header.signer, header.nonce, [each.seed for each in self.step.passes]
+
+
+def _steps(proof: Proof) -> Iterator[_Step]:
+    if not (proof.recipe and all(link.log for link in proof.links[1:])):
+        return
+    for log in proof.logs():
+        sums = checksums.read(proof.store, log) or [{}] * len(log.steps)
+        for step, own in zip(log.steps, sums, strict=True):
+            yield _Step(proof, step, log.environment, own)
+
+
+def _unequal(a: Proof, b: Proof, ours: d.Link, theirs: d.Link) -> list[str] | None:
+    """The tensors in which two checkpoints differ, if they were kept. None if they do not."""
+    if ours.state == theirs.state:
+        return None
+    try:
+        first, second = a.checkpoint(ours).arrays, b.checkpoint(theirs).arrays
+    except Withheld:
+        return []
+    return [key for key in {**first, **second} if first.get(key) != second.get(key)] or None
+
+
+def _in_the_logs(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
+    """A difference that is one in itself, whatever it did to the weights."""
+    are_alike = bool(ours.proof.script) == bool(theirs.proof.script)
+    if are_alike and ours.batches != theirs.batches:
+        return "batch", "they were fed different batches"
+    first, second = ours.settings, theirs.settings
+    for name, value in first.items():
+        if second.get(name, value) != value:
+            return "setting", f"{name} is {value} in the first, and {second[name]} in the second"
+    return None
+
+
+def _behind_the_state(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
+    """A difference that matters only if the states part: two graphs may compute the same."""
+    if ours.graphs != theirs.graphs or ours.settings.keys() != theirs.settings.keys():
+        return "recipe", "the steps computed different things, as `show --graph` prints them"
+    if [each.numbers for each in ours.step.traces] != [x.numbers for x in theirs.step.traces]:
+        return "setting", "their traces were given different numbers"
+    if ours.seeds != theirs.seeds:
+        return "seed", "their random draws have different seeds"
+    if ours.batches != theirs.batches:
+        return "unknown", "only one of them is a script's, so their batches cannot be compared"
+    return None
+
+
+def _only_arithmetic(ours: _Step, theirs: _Step) -> tuple[Cause, str]:
+    words = "the start, the batches and the settings were equal, so only the arithmetic differed"
+    for name in ours.environment.__struct_fields__:
+        first, second = getattr(ours.environment, name), getattr(theirs.environment, name)
+        if first != second:
+            return "arithmetic", f"{words}. They also differ in {name}: {first} and {second}"
+    if checksums.differing(ours.sums, theirs.sums):
+        words += f". It looks so: {looks_like(ours.sums, theirs.sums)}"
+    return "arithmetic", words
+
+
+def _parting(why: tuple[Cause, str], step: int, last_equal: int, tensors: list[str]) -> Parting:
+    where = (
+        f"in step {step:,}"
+        if last_equal == step - 1
+        else f"between steps {last_equal:,} and {step:,}"
+    )
+    which = f", in {named(tensors)}" if tensors else ""
+    words = f"The runs part {where}{which}: {why[1]}."
+    return Parting(cause=why[0], step=step, last_equal=last_equal, tensors=tensors, words=words)
+
+
+def _of_trainers(a: Proof, b: Proof) -> tuple[Cause, str]:
+    ours, theirs = a.trainer, b.trainer
+    if not (ours and theirs):
+        return "unknown", "a proof that logs no steps does not show why"
+    if [each.listing for each in ours.inputs] != [each.listing for each in theirs.inputs]:
+        return "batch", "their trainers had different inputs"
+    if (ours.command, ours.environment) != (theirs.command, theirs.environment):
+        return "setting", "their commands or variables differ"
+    contents = ({name: file.content for name, file in p.source.files.items()} for p in (a, b))
+    if next(contents) != next(contents):
+        return "recipe", "their sources differ"
+    if (a.header.signer, ours) != (b.header.signer, theirs):
+        return "seed", "their trainers were given different seeds"
+    return "arithmetic", "the trainers were started alike, so only the arithmetic differed"
+
+
+def compare(a: Proof, b: Proof) -> Parting:
+    first, second = ({link.step: link for link in proof.links} for proof in (a, b))
+    begin, end = a.links[0].step, min(a.step, b.step)
+    if begin in second and (keys := _unequal(a, b, first[begin], second[begin])) is not None:
+        words = f"The runs have different starts, in {named(keys)}."
+        return Parting(cause="start", step=begin, tensors=keys, words=words)
+    pairs = zip(_steps(a), _steps(b), strict=False) if begin in second else iter(())
+    last_equal, suspect = begin, None
+    common = sorted(step for step in first.keys() & second.keys() if step > begin)
+    for number in range(begin + 1, end + 1) if a.recipe and b.recipe else common:
+        pair, keys = next(pairs, None), None
+        if pair:
+            keys = checksums.differing(pair[0].sums, pair[1].sums) or None
+            if why := _in_the_logs(*pair):
+                return _parting(why, number, number - 1, keys or [])
+            suspect = suspect or _behind_the_state(*pair)
+        is_compared = bool(pair and pair[0].sums and pair[1].sums)
+        if keys is None and number in first and number in second:
+            keys, is_compared = _unequal(a, b, first[number], second[number]), True
+        if keys is not None:
+            why = suspect or (_only_arithmetic(*pair) if pair else _of_trainers(a, b))
+            return _parting(why, number, last_equal, keys)
+        if is_compared:
+            last_equal, suspect = number, None
+    if a.step == b.step == last_equal:
+        return Parting(last_equal=last_equal, words=f"The runs are equal in all {end:,} steps.")
+    words = (
+        f"The runs are equal up to step {last_equal:,}. They have {a.step:,} and {b.step:,} steps."
+    )
+    return Parting(cause="length", last_equal=last_equal, words=words)

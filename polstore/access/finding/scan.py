@@ -1,0 +1,108 @@
+"""Goes through all that a run was fed, a block at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from polstore.access.finding.matchers import Hit, Matcher
+from polstore.errors import Inconclusive
+from polstore.proof import data
+from polstore.proof import documents as d
+from polstore.proof.batches import Batches
+from polstore.proof.reader import Proof
+from polstore.store.arrays import Raw, lazy
+from polstore.store.backend import Progress
+
+_BLOCK_BYTES = 16 << 20
+
+
+class Sighting(NamedTuple):
+    """`step` counts from 1. The hit's row is that in the batch."""
+
+    hit: Hit
+    step: int
+    rank: int
+    dataset_row: int | None = None
+
+
+def blocks(column: Raw) -> Iterator[tuple[int, Raw]]:
+    """Each with the number of its first row."""
+    rows = column.shape[0]
+    size = column.nbytes // rows
+    stride = max(_BLOCK_BYTES // max(size, 1), 1)
+    for first in range(0, rows, stride):
+        end = min(first + stride, rows)
+        content = column.read(first * size, end * size)
+        yield first, Raw.of(column.dtype, (end - first, *column.shape[1:]), content)
+
+
+class Scan:
+    """A dataset is searched once, however many epochs it had. Of the run's `batches`, so many were
+    `unread`, for the reason `obstacle`."""
+
+    def __init__(
+        self,
+        proof: Proof,
+        matcher: Matcher,
+        fetched: Batches,
+        own: data.LocalRows | None,
+        progress: Progress,
+    ) -> None:
+        self._proof, self._matcher, self._fetched, self._own = proof, matcher, fetched, own
+        self._progress = progress
+        self.batches = self.unread = 0
+        self.obstacle: Inconclusive | None = None
+        self._in_datasets: dict[int, dict[int, list[Hit]] | None] = {}
+
+    def _columns(self, dataset: d.Dataset) -> Sequence[Raw] | None:
+        if self._own and self._own.digest == dataset.digest:
+            return self._own.columns
+        if self._proof.header.keep_data:
+            return [lazy(self._proof.store, array) for array in dict.fromkeys(dataset.columns)]
+        return None
+
+    def _search_dataset(self, index: int) -> dict[int, list[Hit]] | None:
+        """The hits by their row, or None if its rows are not at hand."""
+        dataset, found = self._proof.datasets[index], defaultdict[int, list[Hit]](list)
+        if (columns := self._columns(dataset)) is None:
+            return None
+        for column in columns:
+            for first, block in blocks(column):
+                self._progress("Searching the dataset", first, dataset.rows)
+                for hit in self._matcher.search(block):
+                    found[first + hit.row].append(hit)
+        return dict(found)
+
+    def _in_dataset(self, each: d.Fed) -> dict[int, list[Hit]] | None:
+        source = each.batch.source
+        if source is None or source.dataset >= len(self._proof.datasets):
+            return None
+        if source.dataset not in self._in_datasets:
+            self._in_datasets[source.dataset] = self._search_dataset(source.dataset)
+        return self._in_datasets[source.dataset]
+
+    def _in_batch(self, step: int, each: d.Fed) -> list[Sighting]:
+        proof, by_row = self._proof, self._in_dataset(each)
+        rows = data.indices(proof.header, proof.datasets, each) if each.batch.source else None
+        if by_row is not None and rows is not None:
+            return [
+                Sighting(hit._replace(row=place), step, each.rank, row)
+                for place, row in enumerate(rows)
+                for hit in by_row.get(row, ())
+            ]
+        hits = (hit for tensor in self._fetched.fetch(each) for hit in self._matcher.search(tensor))
+        return [Sighting(hit, step, each.rank, rows[hit.row] if rows else None) for hit in hits]
+
+    def __iter__(self) -> Iterator[Sighting]:
+        proof = self._proof
+        for index, log in enumerate(proof.logs()):
+            self._progress("Searching the steps", index, proof.intervals)
+            loose = [each for each in log.fed if not each.batch.source]
+            proof.store.prefetch(self._fetched.refs(loose))
+            for number, step in enumerate(log.steps, proof.links[index].step + 1):
+                for each in step.fed:
+                    self.batches += 1
+                    try:
+                        yield from self._in_batch(number, each)
+                    except Inconclusive as obstacle:
+                        self.unread, self.obstacle = self.unread + 1, self.obstacle or obstacle

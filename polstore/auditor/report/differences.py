@@ -1,0 +1,54 @@
+"""Puts into words where replays part from a proof."""
+
+from polstore.auditor.report.fields import Remedy, Report
+from polstore.overview.differences import named
+from polstore.replay.notes import Interval
+
+_SHOWN = 3
+_SAME_MACHINE = "the prover's kind of machine"
+
+
+def _sentence(interval: Interval) -> str:
+    text = f"Interval {interval.index} (steps {interval.first_step} to {interval.last_step})"
+    if (found := interval.first_difference) is None:
+        return (
+            f"{text} differs from its replay"
+            + f", most in {interval.tensor}" * bool(interval.tensor)
+            + "."
+        )
+    where = "differs" if found.step is None else f"first differs in step {found.step},"
+    hint = "It looks so: " if found.step is not None else ""
+    looks = found.looks_like if hint else found.looks_like[:1].upper() + found.looks_like[1:]
+    return f"{text} {where} in {named(found.tensors) or 'its state'}. {hint}{looks}."
+
+
+def _without_blame(text: str) -> str:
+    """Other intervals show that the auditor's machine computes as the prover's did."""
+    advice = (_SAME_MACHINE, "audit on the same", "no replay may be exact")
+    sentences = text.removesuffix(".").split(". ")
+    return ". ".join(s for s in sentences if not any(each in s for each in advice)) + "."
+
+
+def add_to(report: Report, differing: list[int]) -> None:
+    odd = [each for each in report.intervals if each.index in differing]
+    exact = sum(each.exact for each in report.intervals)
+    if not (exact and odd) and not any(each.first_difference for each in odd):
+        return
+    sentences = [*map(_sentence, odd[:_SHOWN])]
+    if len(odd) > _SHOWN:
+        sentences.append(f"So do the intervals {', '.join(str(x.index) for x in odd[_SHOWN:])}.")
+    if exact >= len(odd):
+        others = f"{exact} other intervals match" if exact > 1 else "Another interval matches"
+        sentences.append(f"{others} in every bit, so your machine is unlikely to be the cause.")
+        report.reason = _without_blame(report.reason)
+        for each in odd:
+            each.reason = each.reason and _without_blame(each.reason)
+        action = (
+            f"Explain why interval {odd[0].index} does not repeat, and train on from before it."
+        )
+        if any(_SAME_MACHINE in each.action for each in report.to_raise):
+            kept = [each for each in report.to_raise if _SAME_MACHINE not in each.action]
+            report.to_raise = [*kept, Remedy(who="prover", action=action)]
+    report.explanations["differs"] = " ".join(sentences)
+    if exact:
+        report.reason += f" {report.explanations['differs']}"

@@ -1,0 +1,111 @@
+"""Finds the generator that each first tensor was drawn from.
+
+Under `polstore.build` each draw has a seed of its own. Otherwise all come from torch's generator,
+whose stream is searched for a few of the tensor's values.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from polstore.proof import seeds
+from polstore.proof.reader import Proof
+from polstore.recipe import start
+from polstore.recipe.tensors import from_raw, read_tensor
+from polstore.standard.start import REACH, Draw, Draws, Source
+from polstore.store.arrays import Raw, lazy
+from polstore.store.canonical import digest_of
+
+# Torch turns this many uniform values into normal ones at a time.
+_GROUP = 16
+_BLOCK, _PROBED = 1 << 19, 8
+# Constructors often draw a tensor several times, and a script may draw for other ends first.
+_DRAWN_FOR_EACH, _DRAWN_BEFORE = 4, 1 << 20
+
+
+class _Probe(NamedTuple):
+    """Some `values` of a tensor from `offset` on, scaled back to a unit distribution."""
+
+    is_normal: bool
+    offset: int
+    values: Tensor
+    slack: float
+
+
+def _built(proof: Proof) -> Iterator[tuple[str, Source]]:
+    for program in proof.starts:
+        constants = [read_tensor(proof.store, array) for array in program.constants]
+        with Draws({}) as draws:
+            outputs = start.replay(program, proof.header.signer, constants)
+        for key, tensor in outputs.items():
+            for draw in draws.of(tensor)[-1:]:
+                yield key, Source(seeds.for_draw(proof.header.signer, program.nonce, draw.number))
+
+
+def _probe(raw: Raw, draw: Draw) -> _Probe | None:
+    """From the middle, since a constructor may blank the first row."""
+    if draw.operator not in ("normal_", "uniform_"):
+        return None
+    size, is_normal = math.prod(raw.shape), draw.operator == "normal_"
+    offset = max(size // 2 // _GROUP - 1, 0) * _GROUP
+    count, width = min(_PROBED, size), raw.nbytes // size
+    part = from_raw(Raw.of(raw.dtype, (count,), raw.read(offset * width, (offset + count) * width)))
+    # The mean and the deviation, or the bounds.
+    first = draw.arguments[0] if draw.arguments else 0.0
+    second = draw.arguments[1] if len(draw.arguments) > 1 else 1.0
+    values = (part.float() - first) / (second if is_normal else second - first)
+    return _Probe(is_normal, offset, values, max(4 * torch.finfo(part.dtype).eps, 1e-4))
+
+
+def _as_normal(uniform: Tensor) -> Tensor:
+    """For each place, the first value of a group that began there, by Box and Muller."""
+    half = _GROUP // 2
+    return (-2 * (1 - uniform[:-half]).log()).sqrt() * (2 * math.pi * uniform[half:]).cos()
+
+
+def _place_in(stream: Tensor, probe: _Probe) -> int | None:
+    places = ((stream[:_BLOCK] - probe.values[0]).abs() <= probe.slack).nonzero()[:, 0]
+    windows = stream[places[:, None] + torch.arange(len(probe.values))]
+    errors = (windows - probe.values).abs().amax(1)
+    return int(places[errors.argmin()]) if len(places) and errors.min() <= probe.slack else None
+
+
+def _searched(seed: int, probes: dict[str, _Probe], reach: int) -> Iterator[tuple[str, Source]]:
+    """Takes those that it finds out of `probes`."""
+    generator = torch.Generator().manual_seed(seed)
+    uniform = torch.rand(_GROUP, generator=generator, dtype=torch.float32)
+    for begin in range(0, reach, _BLOCK):
+        if not probes:
+            return
+        fresh = torch.rand(_BLOCK, generator=generator, dtype=torch.float32)
+        uniform = torch.cat([uniform[-_GROUP:], fresh])
+        normal = _as_normal(uniform)
+        for key, probe in [*probes.items()]:
+            place = _place_in(normal if probe.is_normal else uniform, probe)
+            if place is not None:
+                del probes[key]
+                yield key, Source(seed, begin + place - probe.offset)
+
+
+def _seeds(proof: Proof) -> list[int]:
+    found = []
+    if proof.started:
+        found.append(seeds.for_trainer(proof.header.signer, digest_of(proof.started)))
+    if proof.hint and proof.hint.seed.isdecimal():
+        found.append(int(proof.hint.seed) % 2**64)
+    return [*dict.fromkeys(found)]
+
+
+def find(proof: Proof, draws: Mapping[str, Draw]) -> dict[str, Source]:
+    found = {key: source for key, source in _built(proof) if key in draws} if draws else {}
+    arrays, probes = proof.checkpoint(proof.links[0]).arrays, {}
+    for key in draws.keys() - found.keys():
+        if probe := _probe(lazy(proof.store, arrays[key]), draws[key]):
+            probes[key] = probe
+    values = sum(math.prod(array.shape) for array in arrays.values())
+    for seed in _seeds(proof) if probes else ():
+        found.update(_searched(seed, probes, min(_DRAWN_FOR_EACH * values + _DRAWN_BEFORE, REACH)))
+    return found

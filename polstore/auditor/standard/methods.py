@@ -1,0 +1,101 @@
+"""Proposes how a run trained its model, from one step's graph and batch."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, get_args
+
+from msgspec.structs import replace
+
+from polstore.overview import graphs, losses
+from polstore.proof import documents as d
+from polstore.proof import tokens
+from polstore.proof.batches import Batches
+from polstore.proof.reader import Proof
+from polstore.standard import libraries
+from polstore.standard.method import Loss, Method, Role, batches_in
+from polstore.store.arrays import Raw
+
+Roles = tuple[Role, ...]
+
+
+def _roles_for_transformers(batch: Sequence[Raw]) -> Iterator[Roles]:
+    """Values tell most tensors apart. Of two that could be the input, either may be the labels."""
+    found = tokens.sequences(batch)
+    shape = max((rows.shape for rows in found.values()), default=None)
+    roles: list[Role] = ["labels"] * len(batch)
+    inputs = []
+    for place, rows in found.items():
+        if rows.shape != shape or rows.min() < 0:
+            continue
+        if tokens.is_binary(rows):
+            is_mask = tokens.is_mask(rows) and "attention_mask" not in roles
+            roles[place] = "attention_mask" if is_mask else "token_type_ids"
+        elif tokens.are_positions(rows):
+            roles[place] = "position_ids"
+        else:
+            inputs.append(place)
+    for place in inputs[:2]:
+        yield *roles[:place], "input_ids", *roles[place + 1 :]
+
+
+def _roles(hint: d.Hint, batch: Sequence[Raw]) -> list[Roles]:
+    if hint.library == "transformers":
+        return [*_roles_for_transformers(batch)]
+    if len(batch) != 2:
+        return [("input",)] if len(batch) == 1 else []
+    both: list[Roles] = [("input", "labels"), ("labels", "input")]
+    return both if batch[0].nbytes == batch[1].nbytes else [both[batch[0].nbytes < batch[1].nbytes]]
+
+
+def _losses(hint: d.Hint, terms: Sequence[losses.Term]) -> Iterator[tuple[Any, float]]:
+    """Each with its label smoothing."""
+    smoothing = losses.smoothing_of(terms)
+    if hint.library == "transformers":
+        if not smoothing and not any(term.name for term in terms):
+            yield "trl", 0.0
+        yield "own", smoothing
+    for name in dict.fromkeys(term.name for term in terms):
+        if name in get_args(Loss):
+            yield name, smoothing
+        # A model may end in the log-softmax itself.
+        if name == "cross_entropy" and "LogSoftmax" in dict(hint.modules).values():
+            yield "nll_loss", 0.0
+
+
+def _either(is_open: bool) -> list[bool]:
+    return [False, True] if is_open else [False]
+
+
+def _variants(
+    plain: Method, graph: d.Graph, hint: d.Hint, *, accumulates: bool
+) -> Iterator[Method]:
+    """The details that a graph does not show plainly, in every combination."""
+    is_torchs, is_causal = plain.loss not in ("own", "trl"), libraries.is_causal(hint)
+    divisions = ["batches", "full step", "no"] if accumulates else ["batches"]
+    autocast = graphs.autocast_in(graph)
+    choices: dict[str, Sequence[Any]] = {
+        "autocast": [autocast, None] if autocast else [None],
+        "is_loss_outside_autocast": _either(bool(autocast) and is_torchs),
+        "flattens": _either(hint.library == "torch.nn" and graphs.reshapes_its_input(graph)),
+        "masks_labels": _either("labels" not in plain.roles and "attention_mask" in plain.roles),
+        "uses_cache": _either(is_causal and plain.loss != "trl"),
+        "divided": divisions if is_torchs else ["labels", *divisions],
+        "counts_first_label": [False, True] if is_causal and not is_torchs else [True],
+    }
+    for chosen in product(*choices.values()):
+        yield replace(plain, **dict(zip(choices, chosen, strict=True)))
+
+
+def propose(proof: Proof, step: d.Step, batches: Batches) -> Iterator[Method]:
+    hint, parts = proof.hint, batches_in(step)
+    assert hint is not None
+    batch = [raw for part in parts[0] for raw in batches.fetch(part)]
+    graph = proof.graphs[step.graphs[0]]
+    modes: list[Any] = ["none", "all"]
+    if any("BatchNorm" in kind for _, kind in hint.modules):
+        modes.append("norms")
+    accumulates = len(batches_in(proof.log(0).steps[0])) > proof.header.ranks
+    named = [*_losses(hint, losses.terms_of(graph))]
+    for mode, roles, (loss, smoothing) in product(modes, _roles(hint, batch), named):
+        plain = Method(roles, loss, smoothing, evaluating=mode, clip=graphs.clip_in(graph))
+        yield from _variants(plain, graph, hint, accumulates=accumulates)

@@ -1,0 +1,195 @@
+"""Counts a recipe's FLOPs for the logged sizes, as `torch.utils.flop_counter` would.
+
+The graphs run on tensors without values. That fails for one whose sizes depend on its values, as in
+a mixture of experts.
+"""
+
+import logging
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from math import prod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from polstore.proof import documents as d
+from polstore.proof.reader import Proof
+from polstore.recipe import devices, flops
+from polstore.recipe.interpreter import Program
+from polstore.recipe.tensors import CPU, read_tensor, read_tensors, torch_dtype
+from polstore.recipe.trace.program import Trace
+from polstore.store.arrays import Array
+
+# So many sizes are counted for one graph, and so many in all.
+_SIZES, _COUNTS = 6, 24
+
+
+class Call(NamedTuple):
+    """A pass or a trace, with the batches that it takes."""
+
+    operation: d.Pass | d.Traced
+    batches: tuple[d.Batch, ...]
+
+    @property
+    def graph(self) -> Hashable:
+        has_backward = not isinstance(self.operation, d.Pass) or self.operation.factor is not None
+        return self.operation.graph, has_backward
+
+    @property
+    def sizes(self) -> tuple[tuple[d.Layout, ...], ...]:
+        return tuple(batch.tensors for batch in self.batches)
+
+
+class _Counter(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.total = 0
+
+    def __enter__(self) -> Self:
+        super().__enter__()  # type: ignore[no-untyped-call]
+        return self
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if formula := flops.formula_for(func):
+            self.total += formula(args, kwargs or {}, result)
+        return result
+
+
+def _blank(like: d.Layout | Array) -> Tensor:
+    return torch.zeros(like.shape, dtype=torch_dtype(like.dtype))
+
+
+class _World:
+    """A trace's world in which nothing is kept."""
+
+    def __init__(self, state: dict[str, Array], batches: Sequence[d.Batch]) -> None:
+        self._state, self._batches = state, batches
+
+    def state(self, key: str, strides: Sequence[int], *, host: bool = False) -> Tensor:
+        blank = _blank(self._state[key])
+        return blank.as_strided(blank.shape, strides) if strides else blank
+
+    def gradient(self, name: str) -> Tensor:
+        return _blank(self._state[f"model/{name}"])
+
+    def input(self, feed: int, position: int) -> Tensor:
+        return _blank(self._batches[feed].tensors[position])
+
+    def _ignore(self, *_: Any, **__: Any) -> None: ...
+
+    seed = assign = update = loss = _ignore
+
+
+@contextmanager
+def _without_values() -> Iterator[None]:
+    """Torch logs a traceback for every operator that it cannot run so."""
+    logger = logging.getLogger("torch._subclasses.fake_tensor")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with FakeTensorMode(allow_non_fake_inputs=True, allow_fallback_kernels=False):
+            yield
+    finally:
+        logger.disabled = was_disabled
+
+
+class _Counting:
+    def __init__(self, proof: Proof) -> None:
+        assert proof.recipe is not None
+        self._proof, self._recipe, self.counted = proof, proof.recipe, 0
+        last = next(link for link in reversed(proof.links) if link.kept)
+        self._state = proof.checkpoint(proof.links[0]).arrays | proof.checkpoint(last).arrays
+
+    def _trace(self, traced: d.Traced, batches: Sequence[d.Batch]) -> None:
+        graph = self._proof.graphs[traced.graph]
+        constants = [*map(_blank, graph.constants)]
+        running = Trace(graph, CPU).run(_World(self._state, batches), constants, traced.numbers)
+        with suppress(StopIteration):
+            gradients = next(running)
+            while True:
+                gradients = running.send(gradients)
+
+    def _pass(self, each: d.Pass, state: dict[str, Tensor], constants: list[Tensor]) -> None:
+        graph = self._proof.graphs[each.graph]
+        for slot in self._recipe.tensors:
+            if slot.role == "parameter" and slot.name in state and slot.name not in graph.frozen:
+                state[slot.name].requires_grad_(state[slot.name].is_floating_point())
+        inputs = [*map(_blank, each.batch.tensors), *(_blank(x) + 1 for x in each.batch.scalars)]
+        with torch.enable_grad():
+            loss = Program(graph, constants, CPU)(state, inputs)
+            if each.factor is not None:
+                loss.backward()
+
+    def _run(self, call: Call) -> int:
+        operation, store = call.operation, self._proof.store
+        if isinstance(operation, d.Traced):
+            with _without_values(), _Counter() as counter:
+                self._trace(operation, call.batches)
+            return counter.total
+        arrays = {s.name: self._state[s.key] for s in self._recipe.tensors if not s.same_as}
+        constants = self._proof.graphs[operation.graph].constants
+        with suppress(RuntimeError), _without_values(), _Counter() as counter:
+            blanks = {name: _blank(array) for name, array in arrays.items()}
+            self._pass(operation, blanks, [*map(_blank, constants)])
+            return counter.total
+        # A pass cannot branch on values, so any batch routes as many tokens as the real one.
+        state, held = read_tensors(store, arrays), [read_tensor(store, x) for x in constants]
+        with devices.Seeded([torch.default_generator], 0), _Counter() as counter:
+            self._pass(operation, state, held)
+        return counter.total
+
+    def count(self, call: Call) -> int | None:
+        self.counted += 1
+        try:
+            with devices.default_dtype(torch_dtype(self._recipe.default_dtype or "float32")):
+                return self._run(call)
+        except Exception:  # A graph may be hostile, and this count decides nothing.
+            return None
+
+
+def _terms(call: Call) -> list[float]:
+    """A network's work is a sum of these: it grows with the rows, with their length, and under
+    attention with its square."""
+    terms = np.zeros(4)
+    for batch in call.batches:
+        shape = max((layout.shape for layout in batch.tensors), key=prod, default=()) or (1,)
+        length = prod(shape[1:])
+        terms += 1, shape[0], shape[0] * length, shape[0] * length**2
+    return [*terms]
+
+
+def _of_one_graph(counting: _Counting, calls: Sequence[Call]) -> Sequence[int | None]:
+    """For calls of distinct sizes. Of many, a few are counted, and the rest follow from those."""
+    terms = np.array([*map(_terms, calls)])
+    by_size = np.argsort(terms[:, 2], kind="stable")
+    chosen = {int(by_size[round(at)]) for at in np.linspace(0, len(calls) - 1, _SIZES)}
+    # A last short batch is the only one with its number of rows.
+    chosen |= {int(terms[:, 1].argmin())}
+    counts = {}
+    for at in sorted(chosen):
+        if (count := counting.count(calls[at])) is None:
+            return [None] * len(calls)
+        counts[at] = count
+    scaled = terms / terms.max(axis=0).clip(1)
+    weights = np.linalg.lstsq(scaled[[*counts]], np.array([*counts.values()], float))[0]
+    return [counts.get(at, max(round(fitted), 0)) for at, fitted in enumerate(scaled @ weights)]
+
+
+def count(proof: Proof, calls: Sequence[Call]) -> list[int | None]:
+    """The FLOPs of each call, or None where the recipe does not tell. Common graphs come first."""
+    by_graph = defaultdict[Hashable, list[Call]](list)
+    for call in calls:
+        by_graph[call.graph].append(call)
+    counting, found = _Counting(proof), dict[Hashable, int | None]()
+    for graph, own in sorted(by_graph.items(), key=lambda item: -len(item[1])):
+        is_logged = isinstance(own[0].operation, d.Traced) and own[0].operation.flops is not None
+        if counting.counted < (_COUNTS if is_logged else 16 * _COUNTS):
+            distinct = {call.sizes: call for call in own}
+            counts = _of_one_graph(counting, [*distinct.values()])
+            found.update(zip(((graph, sizes) for sizes in distinct), counts, strict=True))
+    return [found.get((call.graph, call.sizes)) for call in calls]

@@ -1,0 +1,40 @@
+"""Says what a difference in the checksums of one step looks like."""
+
+from collections.abc import Mapping, Sequence
+
+from polstore.proof import checksums
+from polstore.proof import documents as d
+
+
+def named(keys: Sequence[str], shown: int = 3) -> str:
+    names = ", ".join(key.removeprefix("model/") for key in keys[:shown])
+    return names + f" and {len(keys) - shown:,} more" * (len(keys) > shown)
+
+
+def _owner(key: str) -> str:
+    is_state = key.startswith("optimizer/")
+    return d.split_optimizer_key(key)[1] if is_state else key.partition("/")[2]
+
+
+def looks_like(ours: Mapping[str, int], theirs: Mapping[str, int]) -> str:
+    """For checksums that differ, after a step that both began alike."""
+    keys = checksums.differing(ours, theirs)
+    if len({*map(_owner, keys)}) > 1:
+        return (
+            "many tensors changed at once, as after a fault in the forward or backward pass, "
+            "another batch, or kernels that round otherwise"
+        )
+    owner = _owner(keys[0])
+    moments = [key for key in keys if key.startswith("optimizer/")]
+    bit = checksums.flipped_bit(ours[keys[0]], theirs[keys[0]]) if len(keys) == 1 else None
+    if bit is not None:
+        return f"bit {bit} of one value of {named(keys)} flipped, as in faulty memory"
+    if not moments:
+        return f"{owner} alone changed, by an edit or through a fault in its gradient"
+    kept = [key for key in ours if _owner(key) == owner and key.startswith("optimizer/")]
+    if len(moments) == 1 and sum(not key.endswith("/step") for key in kept) > 1:
+        field = d.split_optimizer_key(moments[0])[2]
+        return (
+            f"a fault in the optimizer's {field} for {owner}, or a very small one in its gradient"
+        )
+    return f"a fault in the gradient of {owner} alone, or in its momentum"

@@ -1,0 +1,141 @@
+"""Finds out whether a model is a library's own, so that an auditor can build it from theirs."""
+
+import sys
+import warnings
+from contextlib import suppress
+from typing import Any, get_type_hints
+
+import msgspec
+import torch
+from msgspec.structs import replace
+from torch import nn
+from torch.utils._python_dispatch import _disable_current_modes
+
+from polstore import limits
+from polstore.proof import documents as d
+from polstore.recipe.model import Model
+from polstore.standard import layers, libraries
+from polstore.store import canonical
+
+
+def _is_from(module: nn.Module, package: str) -> bool:
+    return type(module).__module__.startswith(f"{package}.")
+
+
+def _shapes(module: nn.Module) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in module.state_dict().items()}
+
+
+def _of_layers(module: nn.Module) -> d.Hint | None:
+    described = layers.describe(module)
+    return described and d.Hint(library="torch.nn", name=described[0], settings=described[1])
+
+
+def _of_torchvision(module: nn.Module) -> d.Hint | None:
+    """Its models do not know their names, so each name of that class is tried."""
+    models, shapes = sys.modules["torchvision.models"], _shapes(module)
+    # The last tensor is the bias of the head.
+    settings = {"num_classes": [*shapes.values()][-1][0]}
+    for name in models.list_models(models):
+        builder = models.get_model_builder(name)
+        if get_type_hints(builder).get("return") is type(module):
+            # RegNets work out their sizes in tensors, which therefore need values.
+            with torch.device("cpu" if name.startswith("regnet") else "meta"):
+                if _shapes(builder(**settings)) == shapes:
+                    return d.Hint(library="torchvision", name=name, settings=settings)
+    return None
+
+
+def _of_timm(module: Any) -> d.Hint:
+    usual, parts = module.pretrained_cfg, [*module.modules()]
+    channels = next((each.in_channels for each in parts if isinstance(each, nn.Conv2d)), 3)
+    size = getattr(getattr(module, "patch_embed", None), "img_size", None)
+    drops = (each.drop_prob for each in parts if type(each).__name__ == "DropPath")
+    unusual = {
+        "in_chans": channels != 3 and channels,
+        "img_size": size and (*size,) != (*usual["input_size"][1:],) and [*size],
+        "drop_rate": getattr(module, "drop_rate", 0),
+        "drop_path_rate": round(max(drops, default=0), 6),
+    }
+    settings = {name: value for name, value in unusual.items() if value}
+    settings["num_classes"] = module.num_classes
+    return d.Hint(library="timm", name=usual["architecture"], settings=settings)
+
+
+def _changed_settings(configuration: Any) -> dict[str, Any]:
+    """The fewest that give this configuration again. Some follow from others unless given."""
+    kind, wanted = type(configuration), configuration.to_dict()
+    names = [
+        name
+        for name in kind().to_dict()
+        if name in wanted and name not in libraries.NOT_FOR_TRAINING and not name.startswith("_")
+    ]
+    settings: dict[str, Any] = {}
+    while True:
+        given = kind(**settings).to_dict()
+        odd = {name: wanted[name] for name in names if given.get(name) != wanted[name]}
+        if odd.keys() <= settings.keys():
+            return settings
+        settings |= odd
+
+
+def _lora_of(module: Any) -> dict[str, Any]:
+    configuration = module.active_peft_config
+    usual = type(configuration)()
+    settings = {name: getattr(configuration, name) for name in libraries.LORA_SETTINGS}
+    settings = {name: value for name, value in settings.items() if value != getattr(usual, name)}
+    targets = configuration.target_modules
+    is_pattern = isinstance(targets, str)
+    settings["target_modules"] = sorted(module.targeted_module_names if is_pattern else targets)
+    if saved := settings.get("modules_to_save"):
+        settings["modules_to_save"] = sorted({*saved})
+    return settings
+
+
+def _of_transformers(module: Any) -> d.Hint | None:
+    lora = None
+    if _is_from(module, "peft"):
+        if module.active_peft_config.peft_type != "LORA":
+            return None
+        module, lora = module.get_base_model(), _lora_of(module)
+    configuration, name = module.config, type(module).__name__
+    if not (task := libraries.task_of(configuration.model_type, name)):
+        return None
+    settings = {"model_type": configuration.model_type, **_changed_settings(configuration)}
+    if task == "SequenceClassification":
+        settings["num_labels"] = configuration.num_labels
+    for kernel in libraries.KERNELS:
+        if chosen := getattr(configuration, f"_{kernel}", None):
+            settings[kernel] = chosen
+    return d.Hint(library="transformers", name=name, settings=settings, lora=lora)
+
+
+def _recognise(module: nn.Module) -> d.Hint | None:
+    if _is_from(module, "transformers") or _is_from(module, "peft"):
+        return _of_transformers(module)
+    if _is_from(module, "timm"):
+        return _of_timm(module)
+    if _is_from(module, "torchvision"):
+        return _of_torchvision(module)
+    return _of_layers(module)
+
+
+def hint_for(model: Model) -> d.Hint:
+    """The model's modules, and its library if that is recognised. The loop sees no side effect."""
+    hint, seed = d.Hint(), str(torch.initial_seed())
+    # A model that only looks like a library's can fail in any way, and is then no library's.
+    with (
+        suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+        _disable_current_modes(),
+        torch.random.fork_rng(devices=[]),
+    ):
+        if found := _recognise(model.module):
+            plain = canonical.encode(msgspec.to_builtins(replace(found, seed=seed)))
+            hint = canonical.decode(plain, d.Hint, "the hint")
+    modules = tuple(
+        (name, type(module).__name__[: limits.NAME_LENGTH])
+        for name, module in model.modules.items()
+        if len(name) <= limits.NAME_LENGTH
+    )
+    return replace(hint, modules=modules)

@@ -1,0 +1,64 @@
+"""Keeps a library that follows a hostile hint from the network, and from building without end."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from torch.nn.modules import module
+
+from polstore.standard import Departs
+
+_OUTWARD = ("socket.connect", "socket.getaddrinfo", "socket.gethostbyname", "socket.sendto")
+
+
+class _Thread(threading.local):
+    is_offline = False
+
+
+_thread = _Thread()
+
+
+def _refuse_the_network(event: str, _: object) -> None:
+    if event in _OUTWARD and _thread.is_offline:
+        raise Departs("its model would download something")
+
+
+@cache
+def _listen() -> None:
+    """Python's audit hooks cannot be removed, so there is one for good."""
+    sys.addaudithook(_refuse_the_network)
+
+
+@contextmanager
+def offline() -> Iterator[None]:
+    """Only this thread is affected. Others may go on reading the store."""
+    _listen()
+    before, _thread.is_offline = _thread.is_offline, True
+    try:
+        yield
+    finally:
+        _thread.is_offline = before
+
+
+@contextmanager
+def at_most(parts: int) -> Iterator[None]:
+    """Stops a constructor once it has registered that many modules, parameters and buffers."""
+    thread, registered = threading.get_ident(), 0
+
+    def count(*_: Any) -> None:
+        nonlocal registered
+        registered += threading.get_ident() == thread
+        if registered > parts:
+            raise Departs("its hint describes a far larger model than the proof's")
+
+    with ExitStack() as stack:
+        for register in (
+            module.register_module_module_registration_hook,
+            module.register_module_parameter_registration_hook,
+            module.register_module_buffer_registration_hook,
+        ):
+            stack.callback(register(count).remove)
+        yield

@@ -1,0 +1,154 @@
+"""Whether a run is a standard one, as far as that shows without replaying an interval."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+
+from polstore.errors import Inconclusive, Rejected
+from polstore.options import Options
+from polstore.proof import documents as d
+from polstore.proof.batches import Batches
+from polstore.proof.data import LocalRows
+from polstore.proof.reader import Proof
+from polstore.recipe import devices
+from polstore.recipe.tensors import from_raw, read_tensor
+from polstore.standard import Departs, model, order, start, steps
+from polstore.standard.comparison import Comparison, Mismatch
+from polstore.standard.method import Method, Standard
+from polstore.store.arrays import Array, Raw
+
+_TRIES = 128
+
+
+class Finders(NamedTuple):
+    """Neither is trusted."""
+
+    # The ways in which the run may have trained its model, likeliest first.
+    methods: Callable[[Proof, d.Step, Batches], Iterable[Method]]
+    # The generator that each of some first tensors was drawn from.
+    sources: Callable[[Proof, Mapping[str, start.Draw]], Mapping[str, start.Source]]
+
+
+class Given(NamedTuple):
+    """What an audit has by now. The first tensors that are `inherited` come from a base or a
+    parent. `published` yields the other tensors that the auditor brought."""
+
+    asked: Options
+    batches: Batches
+    own: LocalRows | None
+    inherited: Collection[str]
+    published: Callable[[], Iterable[Raw]]
+    replayed: Collection[int]
+
+
+def _frozen(proof: Proof, recipe: d.Recipe, step: d.Step) -> tuple[str, ...]:
+    """The parameters that get no gradient in that step."""
+    if step.passes:
+        return proof.graphs[step.passes[0].graph].frozen
+    trained = set[str]()
+    for node in proof.graphs[step.traces[0].graph].nodes:
+        if node.op == "update":
+            groups = recipe.optimizers[node.args[0]].groups
+            names = (name for group in groups for name in group.parameters)
+            trained.update(name for name, given in zip(names, node.args[1], strict=False) if given)
+    own = (slot for slot in recipe.tensors if slot.role == "parameter" and not slot.same_as)
+    return tuple(slot.name for slot in own if slot.name not in trained)
+
+
+def _unpublished(proof: Proof, first: Mapping[str, Array], given: Given) -> dict[str, Array]:
+    """Those tensors that are none of the auditor's. A base may have been cast as it was loaded."""
+    by_shape: dict[tuple[int, ...], list[Raw]] = {}
+    for raw in given.published():
+        by_shape.setdefault(raw.shape, []).append(raw)
+
+    def is_published(array: Array) -> bool:
+        if not by_shape.get(array.shape):
+            return False
+        theirs = read_tensor(proof.store, array)
+        beginning = theirs.flatten()[:16]
+        for raw in by_shape[array.shape]:
+            front = raw.read(0, raw.nbytes // max(theirs.numel(), 1) * len(beginning))
+            begins_so = from_raw(Raw.of(raw.dtype, (len(beginning),), front)).to(theirs.dtype)
+            if begins_so.equal(beginning) and from_raw(raw).to(theirs.dtype).equal(theirs):
+                return True
+        return False
+
+    return {key: array for key, array in first.items() if not is_published(array)}
+
+
+def _require_usual_start(
+    proof: Proof, hint: d.Hint, recipe: d.Recipe, given: Given, finders: Finders
+) -> torch.nn.Module:
+    """Returns the library's model. Of torch's optimizers only Adagrad begins with any state."""
+    arrays = proof.checkpoint(proof.links[0]).arrays
+    own = {slot.key for slot in recipe.tensors}
+    for key in arrays.keys() - own - {*given.inherited}:
+        index, _, field = d.split_optimizer_key(key)
+        is_optimizers = key.startswith("optimizer/")
+        is_adagrads = is_optimizers and recipe.optimizers[int(index)].kind == "Adagrad"
+        values = read_tensor(proof.store, arrays[key]).unique() if is_adagrads else []
+        if len(values) != 1 or (field == "step" and values[0]):
+            raise Departs(f"it does not begin with fresh optimizers: see {key}")
+    keys = (slot.key for slot in recipe.tensors if not slot.same_as)
+    first = _unpublished(proof, {k: arrays[k] for k in keys if k not in given.inherited}, given)
+    is_portable = bool(proof.header.arithmetic and proof.starts)
+    constructor = start.Constructor(hint, recipe, is_portable=is_portable)
+    if odd := constructor.unusual(proof.store, first, lambda draws: finders.sources(proof, draws)):
+        remedy = "" if proof.starts else ". The prover can make the model with `polstore.build`"
+        raise Departs(
+            f"{odd[0].partition('/')[2]} starts neither as in {hint.library}'s {hint.name} nor as "
+            f"in a base of yours{remedy}"
+        )
+    return constructor.module
+
+
+def _first_to_match(
+    comparison: Comparison, tries: Iterator[Standard], module: torch.nn.Module
+) -> Standard:
+    mismatches = []
+    for standard in islice(tries, _TRIES):
+        try:
+            comparison.require_same(standard, module)
+        except Mismatch as mismatch:
+            mismatches.append(mismatch)
+        else:
+            return standard
+    no_loss = Mismatch("its batches or its loss are none of the listed ones")
+    raise max(mismatches, key=lambda each: each.passed, default=no_loss)
+
+
+def _examine(proof: Proof, given: Given, finders: Finders) -> Standard:
+    hint, recipe = proof.hint, proof.recipe
+    assert recipe is not None
+    if not (hint and hint.library):
+        raise Departs("its proof names no model of transformers, timm, torchvision or torch.nn")
+    logs = [*proof.logs()]
+    taken = [step for log in logs for step in log.steps]
+    steps.require_stock_optimizers(recipe)
+    steps.require_alike(taken)
+    steps.require_formulas(recipe, taken)
+    steps.require_plain_scaling(taken)
+    full_step = order.require_every_batch(proof, taken, given.batches, given.own)
+    model.require_fitting(hint, recipe)
+    module = _require_usual_start(proof, hint, recipe, given, finders)
+    device = devices.for_replay(given.asked.device, proof.header, logs[0].environment)
+    comparison = Comparison(proof, given.batches, device, given.asked, logs, given.replayed)
+    step = logs[min(given.replayed)].steps[0]
+    named = d.Hint((), hint.library, hint.name, hint.settings, hint.lora)
+    frozen, methods = _frozen(proof, recipe, step), finders.methods(proof, step, given.batches)
+    tries = (Standard(named, method, frozen, full_step) for method in methods)
+    return _first_to_match(comparison, tries, module)
+
+
+def examine(proof: Proof, given: Given, finders: Finders) -> Standard:
+    """Returns the recipe that the run's intervals must now be replayed with, or raises `Departs`.
+    Any other fault of the proof is left to the audit of its own graphs."""
+    try:
+        with devices.Seeded([torch.default_generator], None):
+            return _examine(proof, given, finders)
+    except (Inconclusive, Rejected) as error:
+        raise Departs(str(error).rstrip(".")) from None
+    except (LookupError, ValueError, TypeError, RuntimeError) as error:
+        raise Departs(f"it cannot be compared with one ({type(error).__name__})") from error

@@ -1,0 +1,67 @@
+"""The auditor's own model for a proof: built from its hint, and laid out as its recipe says."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+from polstore.errors import PolstoreError, first_line
+from polstore.proof import documents as d
+from polstore.recipe import devices
+from polstore.recipe.model import Model
+from polstore.recipe.tensors import torch_dtype
+from polstore.standard import Departs, confinement, libraries
+
+# A model may register this many modules and tensors for each of the proof's, and some more.
+_PARTS_FOR_EACH, _SPARE_PARTS = 16, 1024
+
+
+@contextmanager
+def in_a_library(doing: str) -> Iterator[None]:
+    """Whatever fails in there counts against no proof."""
+    try:
+        with confinement.offline(), warnings.catch_warnings(action="ignore"):
+            yield
+    except PolstoreError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"
+        raise Departs(f"{doing} fails with the libraries here ({cause})") from None
+
+
+def construct(hint: d.Hint, recipe: d.Recipe) -> nn.Module:
+    """Run the library's constructor."""
+    with (
+        in_a_library("building its model"),
+        confinement.at_most(_PARTS_FOR_EACH * len(recipe.tensors) + _SPARE_PARTS),
+        devices.default_dtype(torch_dtype(recipe.default_dtype or "float32")),
+    ):
+        return libraries.build(hint)
+
+
+def _outline(slot: d.Slot) -> tuple[str, str, tuple[int, ...], str | None]:
+    return slot.name, slot.role, slot.layout.shape, slot.same_as
+
+
+def require_like(module: nn.Module, hint: d.Hint, recipe: d.Recipe) -> None:
+    """Types may differ, since a model is often cast after it has been built."""
+    with in_a_library("building its model"):
+        ours = {*map(_outline, Model(module).slots)}
+    if odd := sorted(ours ^ {*map(_outline, recipe.tensors)}, key=str):
+        raise Departs(f"its tensor {odd[0][0]} is not as in {hint.library}'s {hint.name}")
+
+
+def require_fitting(hint: d.Hint, recipe: d.Recipe) -> None:
+    """Tries the hint without memory, so that it cannot ask for more than the proof's model has."""
+    if hint.library == "torchvision":  # Its sizes are fixed, and some are worked out in tensors.
+        largest = max(math.prod(slot.layout.shape) for slot in recipe.tensors)
+        classes = hint.settings.get("num_classes")
+        if not isinstance(classes, int) or classes > largest:
+            raise Departs("its hint describes a far larger model than the proof's")
+        return
+    with torch.device("meta"):
+        module = construct(hint, recipe)
+    require_like(module, hint, recipe)
