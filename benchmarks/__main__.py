@@ -13,6 +13,7 @@ NAMES = (
     "loading",
     "portable",
     "audit",
+    "questions",
     "run",
     "memory",
     "files",

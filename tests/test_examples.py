@@ -45,6 +45,8 @@ def test_the_readme_runs_from_top_to_bottom(become, grade):
         code for kind, code in blocks if kind == "sh" and "make " not in code and "pip " not in code
     ]
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    if grade == "replayable":
+        commands += re.findall(r"```sh\n(.*?)```", (PROJECT / "docs/review.md").read_text(), re.S)
     done = subprocess.run(
         ["bash", "-ec", "".join(commands)],
         capture_output=True,
@@ -53,6 +55,7 @@ def test_the_readme_runs_from_top_to_bottom(become, grade):
     )
     assert done.returncode == 0, done.stderr
     assert "verified: " in done.stdout and Path("report.html").exists()
+    assert "The recipe is standard" in done.stdout.splitlines()[0]
     assert grade in done.stdout.splitlines()[0] and "Give your copy" not in done.stdout
 
 

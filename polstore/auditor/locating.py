@@ -108,7 +108,9 @@ def annotate(
         odd = odd[:_UNASKED] if any(isinstance(r.outcome, Exact) for r in e.replayed) else ()
     if not (odd and proof.recipe):
         return e
-    device = devices.for_replay(asked.device, proof.header, proof.log(0).environment)
+    device = devices.for_replay(
+        "auto" if asked.ray else asked.device, proof.header, proof.log(0).environment
+    )
     own = code.load(asked.recipe) if asked.recipe else None
     found = {}
     for done, index in enumerate(odd):

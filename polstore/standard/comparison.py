@@ -17,7 +17,7 @@ from polstore.recipe.model import State
 from polstore.recipe.tensors import read_tensor
 from polstore.replay.interval import Replay, describe
 from polstore.replay.trainer import Trainer
-from polstore.standard import Departs, model
+from polstore.standard import Departs, is_in_the_store, model
 from polstore.standard.method import Standard, bare, batches_in
 from polstore.standard.trainer import StandardTrainer
 from polstore.store.arrays import Array
@@ -51,8 +51,8 @@ def _first_difference(ours: Mapping[str, Array], theirs: Mapping[str, Array]) ->
 
 
 class Comparison:
-    """Takes one step of each kind in both ways, from the proof's last checkpoint. There the
-    weights are as unlike their first values as they get, so that no term is still asleep."""
+    """Takes one step of each kind in both ways, from a late checkpoint. At the first,
+    weights that begin as zeros would leave some terms without effect."""
 
     def __init__(
         self,
@@ -66,7 +66,9 @@ class Comparison:
         assert proof.recipe is not None
         self._proof, self._recipe, self._batches = proof, proof.recipe, batches
         self._device, self._asked = device, asked
-        last = next(link for link in reversed(proof.links) if link.kept)
+        # The last replay starts from one, which is then fetched anyway.
+        kept = [link for link in proof.links[1 : max(replayed) + 1] if link.kept]
+        last = (kept or [link for link in proof.links if link.kept])[-1]
         self._checkpoint = proof.checkpoint(last)
         checks.check_checkpoint(self._recipe, self._checkpoint, last.step)
         # The batches of intervals that are replayed anyway come first, as they may be all there is.
@@ -135,6 +137,8 @@ class Comparison:
                     self._require_same(taken, trainer)
                     seen.add(kind)
         except (Inconclusive, Rejected) as error:
+            if is_in_the_store(error):
+                raise
             mismatch = Mismatch(str(error).rstrip("."))
             mismatch.passed = len(seen)
             raise mismatch from None

@@ -14,7 +14,7 @@ from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
 from polstore.recipe import devices
 from polstore.recipe.tensors import from_raw, read_tensor
-from polstore.standard import Departs, model, order, start, steps
+from polstore.standard import Departs, is_in_the_store, model, order, start, steps
 from polstore.standard.comparison import Comparison, Mismatch
 from polstore.standard.method import Method, Standard
 from polstore.store.arrays import Array, Raw
@@ -133,7 +133,9 @@ def _examine(proof: Proof, given: Given, finders: Finders) -> Standard:
     full_step = order.require_every_batch(proof, taken, given.batches, given.own)
     model.require_fitting(hint, recipe)
     module = _require_usual_start(proof, hint, recipe, given, finders)
-    device = devices.for_replay(given.asked.device, proof.header, logs[0].environment)
+    # A cluster's device may not be here.
+    name = "auto" if given.asked.ray else given.asked.device
+    device = devices.for_replay(name, proof.header, logs[0].environment)
     comparison = Comparison(proof, given.batches, device, given.asked, logs, given.replayed)
     step = logs[min(given.replayed)].steps[0]
     named = d.Hint((), hint.library, hint.name, hint.settings, hint.lora)
@@ -149,6 +151,8 @@ def examine(proof: Proof, given: Given, finders: Finders) -> Standard:
         with devices.Seeded([torch.default_generator], None):
             return _examine(proof, given, finders)
     except (Inconclusive, Rejected) as error:
+        if is_in_the_store(error):
+            raise
         raise Departs(str(error).rstrip(".")) from None
     except (LookupError, ValueError, TypeError, RuntimeError) as error:
         raise Departs(f"it cannot be compared with one ({type(error).__name__})") from error

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 const BASE: u64 = 0x9E37_79B9_7F4A_7C15;
 /// Bits of the filter for each window. Nearly every window of a text fails that one look-up.
-const FILTER_BITS: usize = 64;
+const FILTER_BITS: usize = 32;
 
 /// Fewer tokens in a row are often equal by chance.
 const UNCOMMON: usize = 8;
@@ -29,15 +29,21 @@ pub struct Passages {
 
 /// Calls `visit` with the position and the hash of each window.
 fn each_window(tokens: &[i64], window: usize, mut visit: impl FnMut(usize, u64)) {
+    let Some((first, rest)) = tokens.split_at_checked(window) else {
+        return;
+    };
+    let push = |hash: u64, change: u64| hash.wrapping_mul(BASE).wrapping_add(change);
     let leaving = BASE.wrapping_pow(window as u32);
-    let mut hash = 0u64;
-    for (at, &token) in tokens.iter().enumerate() {
-        let old = if at >= window { tokens[at - window] } else { 0 };
-        let change = (token as u64).wrapping_sub((old as u64).wrapping_mul(leaving));
-        hash = hash.wrapping_mul(BASE).wrapping_add(change);
-        if at + 1 >= window {
-            visit(at + 1 - window, hash);
-        }
+    let mut hash = first
+        .iter()
+        .fold(0, |hash, &token| push(hash, token as u64));
+    visit(0, hash);
+    for (at, (&old, &new)) in tokens.iter().zip(rest).enumerate() {
+        hash = push(
+            hash,
+            (new as u64).wrapping_sub((old as u64).wrapping_mul(leaving)),
+        );
+        visit(at + 1, hash);
     }
 }
 
@@ -75,6 +81,7 @@ impl Passages {
     }
 
     /// Adds the matches that begin at that position. Hashes only propose, and tokens decide.
+    #[cold]
     fn matches_at(&self, tokens: &[i64], row: usize, at: usize, hash: u64, out: &mut Vec<Match>) {
         for &(passage, from) in self.places.get(&hash).into_iter().flatten() {
             let wanted = &self.passages[passage];
@@ -103,9 +110,10 @@ impl Passages {
     }
 
     pub fn search(&self, tokens: &[i64], row: usize, out: &mut Vec<Match>) {
+        let filter = &self.filter[..];
         each_window(tokens, self.window, |at, hash| {
-            let (word, bits) = Self::in_filter(hash, self.filter.len());
-            if self.filter[word] & bits == bits {
+            let (word, bits) = Self::in_filter(hash, filter.len());
+            if filter[word] & bits == bits {
                 self.matches_at(tokens, row, at, hash, out);
             }
         });

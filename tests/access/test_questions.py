@@ -238,7 +238,6 @@ def test_the_page_says_all_that_the_terminal_does(page):
     assert [each for each in expected_on(page) if each not in text] == []
 
 
-@pytest.mark.slow
 def test_a_browser_shows_all_of_the_page(page, tmp_path):
     """What is printed has been laid out, so nothing in it is hidden or cut off."""
     quiet = ("--no-sandbox", "--disable-background-networking", "--disable-component-update")

@@ -10,6 +10,7 @@ from evaluation.parties import acting_as
 from polstore import disk, home, limits
 from polstore.judge import start
 from polstore.recipe import statistics
+from polstore.recipe.start import is_close
 from tests.auditor.editing import edited
 from tests.models import digits, loss_fn, mlp, sgd, train
 
@@ -76,8 +77,8 @@ def test_random_values_in_a_low_rank_order_pass_the_ks_test_and_fail_the_spectra
 def test_a_huge_value_in_the_start_makes_no_room_for_changing_the_others():
     built = torch.randn(1000, generator=torch.Generator().manual_seed(0))
     built[0] = 1e9
-    assert start.is_close(built, torch.nextafter(built, 2 * built))
-    assert not start.is_close(built, built + 0.01)
+    assert is_close(built, torch.nextafter(built, 2 * built))
+    assert not is_close(built, built + 0.01)
 
 
 @pytest.fixture

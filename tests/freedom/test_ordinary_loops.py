@@ -14,6 +14,7 @@ from torch.utils.data import TensorDataset
 import polstore
 from polstore.judge.budget import NUMBERS
 from polstore.proof import documents as d
+from polstore.proof.documents import Hint
 from polstore.proof.reader import Proof
 from polstore.recipe import denormals
 from polstore.store.objects import Store
@@ -121,7 +122,10 @@ def test_weights_that_keep_wandering_are_followed_however_many_intervals_that_ta
     assert "asks for 110 here" in remedy.action
 
 
-def test_stopping_early_is_free_and_each_skip_costs_its_bits():
+def test_stopping_early_is_free_and_each_skip_costs_its_bits(monkeypatch):
+    """Without a hint, as only the first of these runs could be described by one."""
+    monkeypatch.setattr("polstore.prover.hinting.hint_for", lambda _: Hint())
+
     def bits(name, takes):
         report = audit(train(200, takes=takes, size=4, name=name), strict=True)
         assert (report.assurance, report.claims.order) == ("complete", "seeded")

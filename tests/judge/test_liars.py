@@ -188,7 +188,8 @@ TEMPTED = {
 
 
 def test_every_finder_has_liars():
-    assert [*LIARS] == [*Finders._fields]
+    """Those of a standard recipe are in tests/standard/test_hints.py."""
+    assert [*LIARS, "standard"] == [*Finders._fields]
 
 
 def test_honest_finders_give_each_proof_its_grade(proofs, become):

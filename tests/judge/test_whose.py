@@ -135,7 +135,7 @@ def test_the_constructor_is_in_the_digest_and_in_the_listing(cli):
     digest, planted = audit(first).recipe, train(".polstore", backdoored)[0]
     assert digest == cli("show", first, "--json").json["recipe"]["digest"]
     report = audit(second, recipe_digest=digest)
-    assert report.claims.recipe == "custom" and "does not cover" not in report.reason
+    assert report.claims.recipe == "standard" and "does not cover" not in report.reason
     assert audit(planted, recipe_digest=digest).verdict == "rejected"
     assert 'model["3.bias"]<float32[] by [] from 7>' in (
         listing := cli("show", planted, "--graph").out

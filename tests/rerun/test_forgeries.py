@@ -231,7 +231,7 @@ def test_a_trainers_proof_cannot_pass_for_one_of_an_earlier_format(own):
     tip["format"] = 2
     own.root = sign(own.store, tip)
     report = own.audit()
-    assert report.verdict == "rejected" and "a trainer or a script in format 3" in report.reason
+    assert report.verdict == "rejected" and "a script or a hint needs format 3" in report.reason
 
 
 def test_a_required_digest_covers_the_source_and_a_child_cannot_build_on_a_rerun(own):

@@ -114,7 +114,7 @@ def test_a_copy_that_a_thief_signs_gets_other_batches(victim):
 
 
 def without_script(tip):
-    del tip.value["script"], tip.value["source"]
+    del tip.value["script"], tip.value["source"], tip.value["hint"]
     tip["format"] = 2
 
 

@@ -56,7 +56,7 @@ def test_no_code_runs_unless_the_auditor_asks_and_has_the_inputs(recorded, monke
 
 def test_other_commands_take_such_a_proof(recorded, cli):
     root, store = recorded.root, ("--store", recorded.store)
-    shown = cli("show", root, "--source", *store).out
+    shown = cli("show", root, "--source", "--graph", *store).out
     assert " train.py\n" in shown and "run.batches(loader)" in shown and "Trace 0" in shown
     assert "--rerun --input digits.csv" in cli("show", root, "--card", *store).out
     assert cli("export", root, "--source", "source", *store).code == 0

@@ -21,7 +21,7 @@ _UNCOMMON, _PIECE = 8, 4
 
 class Hit(NamedTuple):
     """A row has the sample from `begin` to `end`, as shares of its length. It `is_cut` if all that
-    lacks would lie outside the row, and `is_whole` if it is then enough to call the sample found."""
+    lacks would lie outside the row, and `is_whole` if the rest is enough to call it found."""
 
     sample: int
     row: int

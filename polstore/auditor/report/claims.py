@@ -106,6 +106,13 @@ def _recipe(report: Report, e: Evidence, asked: Options) -> None:
     report.claim("recipe", level, text)
 
 
+def _share(share: float) -> str:
+    """It is never rounded to none or to all."""
+    if share < 0.001:
+        return "under 0.1%"
+    return "over 99.9%" if 0.999 < share < 1 else f"{share:.1%}"
+
+
 def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -> None:
     counts = Counter[How]()
     for key, how in start.how.items():
@@ -133,9 +140,8 @@ def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -
         How.FILL: "are plain fills",
         How.LITERAL: "are set by hand",
     }
-    parts = (
-        f"{counts[how] / counts.total():.1%} {text}" for how, text in words.items() if counts[how]
-    )
+    shares = {how: counts[how] / counts.total() for how in words if counts[how]}
+    parts = (f"{_share(share)} {words[how]}" for how, share in shares.items())
     text = f"Of the first checkpoint's values, {'; '.join(parts)}."
     if (unused := [name for name in asked.base if name not in start.bases]) and not counts[
         How.PARENT

@@ -29,6 +29,17 @@ def _without_blame(text: str) -> str:
     return ". ".join(s for s in sentences if not any(each in s for each in advice)) + "."
 
 
+def _remedies(remedies: list[Remedy], odd: Interval) -> list[Remedy]:
+    """Only the prover can mend what another machine would not."""
+    kept = [each for each in remedies if _SAME_MACHINE not in each.action]
+    if len(kept) == len(remedies):
+        return remedies
+    findings = (each.action.partition(": ")[2] for each in remedies if each not in kept)
+    why = next((f": {text}" for text in findings if text), ".")
+    action = f"Train again from before interval {odd.index}, which does not repeat{why}"
+    return [*kept, Remedy(who="prover", action=action)]
+
+
 def add_to(report: Report, differing: list[int]) -> None:
     odd = [each for each in report.intervals if each.index in differing]
     exact = sum(each.exact for each in report.intervals)
@@ -43,12 +54,7 @@ def add_to(report: Report, differing: list[int]) -> None:
         report.reason = _without_blame(report.reason)
         for each in odd:
             each.reason = each.reason and _without_blame(each.reason)
-        action = (
-            f"Explain why interval {odd[0].index} does not repeat, and train on from before it."
-        )
-        if any(_SAME_MACHINE in each.action for each in report.to_raise):
-            kept = [each for each in report.to_raise if _SAME_MACHINE not in each.action]
-            report.to_raise = [*kept, Remedy(who="prover", action=action)]
+        report.to_raise = _remedies(report.to_raise, odd[0])
     report.explanations["differs"] = " ".join(sentences)
     if exact:
         report.reason += f" {report.explanations['differs']}"
