@@ -31,16 +31,25 @@ DataArgument = Annotated[
 
 
 @key.command("show")
-def key_show(store: StoreOption = DEFAULT_STORE, as_json: JsonOption = False) -> None:
+def key_show(
+    store: StoreOption = DEFAULT_STORE,
+    as_json: JsonOption = False,
+    pem: Annotated[
+        bool, typer.Option("--pem", help="Print only `signer`, as PEM, for cosign and the like.")
+    ] = False,
+) -> None:
     """Print your public keys, and the store's log key if there is a store.
 
     Auditors give `signer` to --signer and `log` to --log-key. A prover needs your `recipient` to
     grant you an encrypted proof. Those who trust your clock give `cosigner` to --cosigner.
     """
     from polstore.access.sharing import public_keys
+    from polstore.ledger.keys import as_pem
 
     keys = public_keys(store)
-    if as_json:
+    if pem:
+        say(as_pem(str(keys["signer"])))
+    elif as_json:
         say_json(keys)
     else:
         say_table(row for row in keys.items() if row[1])

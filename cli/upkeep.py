@@ -122,6 +122,9 @@ def push(
             metavar="ROOT", help="Only this proof, with its earlier roots and its parents."
         ),
     ] = None,
+    public: Annotated[
+        bool, typer.Option("--public", help="Let anyone read a new repository on the Hub.")
+    ] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
 ) -> None:
@@ -136,7 +139,9 @@ def push(
 
     source = Store.open(store, cached=False)
     with progress() as report:
-        result = push(source, url, root, report, lambda text: note(f"Warning: {text}"))
+        result = push(
+            source, url, root, report, lambda text: note(f"Warning: {text}"), is_public=public
+        )
     if as_json:
         say_json(asdict(result))
         return

@@ -44,11 +44,11 @@ def _lineage(source: Store, ledger: Ledger, entries: list[Entry], root: str | No
     return [chosen[position] for position in sorted(chosen)]
 
 
-def _open_target(destination: Location) -> Backend:
+def _open_target(destination: Location, *, is_public: bool) -> Backend:
     if os.fspath(destination).startswith("hf://"):
         from polstore.store.hub_client import HubUpload
 
-        return HubUpload(os.fspath(destination))
+        return HubUpload(os.fspath(destination), is_public=is_public)
     return open_backend(destination)
 
 
@@ -80,8 +80,10 @@ def push(
     root: str | None,
     progress: Progress,
     warn: Callable[[str], None],
+    *,
+    is_public: bool = False,
 ) -> Pushed:
-    target = Store(_open_target(destination), cached=False)
+    target = Store(_open_target(destination, is_public=is_public), cached=False)
     here, there = source.backend, target.backend
     there.require_writable()
     if there.location == here.location:

@@ -6,7 +6,7 @@ from functools import wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
-from polstore.auditor import cluster, diagnosis, lineage, locating
+from polstore.auditor import cluster, diagnosis, isolation, lineage, locating
 from polstore.auditor.data import fitting, mismatch
 from polstore.auditor.model.search import Search
 from polstore.auditor.report import claims, differences, remedies
@@ -14,6 +14,7 @@ from polstore.auditor.report.fields import Report
 from polstore.auditor.standard import draws, methods
 from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected, first_line
+from polstore.files.records import Records
 from polstore.freedom import encoder
 from polstore.judge.description.reading import undescribed
 from polstore.judge.evidence import Evidence
@@ -124,6 +125,7 @@ def _digests(brought: Brought, hearing: Hearing, asked: Options) -> dict[str, st
 
 
 def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
+    progress(isolation.OPENING, 0, 0)
     brought, is_kept = Brought(asked), asked.attest or asked.html
     files = attestations.digests(brought.model.published) if brought.model and is_kept else {}
     if not asked.ray:
@@ -145,7 +147,9 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
     share = None
     with suppress(Inconclusive, Rejected):  # An ancestor that is remembered may be gone by now.
         share = lineage.own_share(hearing.proof, evidence) if evidence.counted else None
-    report = claims.report(evidence, ruling, asked, brought.model, share)
+    is_compared = evidence.model and brought.model and brought.model.is_folder
+    hint = hearing.proof.hint if is_compared else None
+    report = claims.report(evidence, ruling, asked, brought.model, share, hint)
     report.model_files, report.reason = files, f"{report.reason} {cause}".strip()
     if not evidence.source:
         differences.add_to(report, locating.differing(evidence))
@@ -160,6 +164,12 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
         asking = f"{asked.challenge} asks for waypoints in {legs} of the legs."
         report.explanations["challenge"] = f"{asking} {remedies.sending(asked)}"
     if hearing.own and isinstance(remedies.leading_cause(evidence), NotOwn):
+        if isinstance(brought.data, Records) and brought.data.texts:
+            report.reason += (
+                f" Your table's {', '.join(brought.data.texts[:5])} holds text, and was left out: "
+                "numbering its words in sorted order did not give the run's values. Replace them "
+                "with the numbers that training used."
+            )
         with suppress(Inconclusive, Rejected):
             report.reason = (
                 f"{report.reason} {mismatch.explain(hearing.proof, hearing.own.columns)}".strip()

@@ -23,6 +23,8 @@ from polstore.store.objects import Location, Store
 # An inexact interval is replayed up to this often, and each replay has the whole time limit.
 _REPLAYS = 15
 _START_SECONDS = 120
+# The stage in which nothing of the proof has been read yet.
+OPENING = "Opening your files"
 
 
 def here(root: str, location: Location, options: Options, progress: Progress) -> Report:
@@ -102,6 +104,12 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
         child.kill()
         child.wait()
         ours.close()
+    if stage == OPENING:
+        given = filter(None, (options.model, options.data, *options.base, *options.input))
+        raise errors.UsageError(
+            f"the audit stopped while opening {', '.join(given) or 'your files'}: {cause}. Check "
+            "each of them, or raise --max-memory-gb."
+        )
     reason = (
         f"the audit stopped while {stage.lower()}: {cause}. The proof may be built to exhaust or "
         "crash an auditor. If you believe it is only large, raise --max-memory-gb or --max-seconds."

@@ -48,16 +48,19 @@ class _Recurrent(nn.Module):
 class Sample(NamedTuple):
     factory: Callable[[], nn.Module]
     is_traced: bool = True
-    is_narrow: bool = False
+    narrow: torch.dtype | None = None
     is_portable: bool = False
 
 
 SAMPLES = {
     "convolutions": Sample(_convolutions),
-    "convolutions, bfloat16, loss_fn": Sample(_convolutions, is_traced=False, is_narrow=True),
+    "convolutions, bfloat16, loss_fn": Sample(
+        _convolutions, is_traced=False, narrow=torch.bfloat16
+    ),
     "attention": Sample(lambda: _Attention(0.0)),
-    "attention, dropout, bfloat16": Sample(lambda: _Attention(0.1), is_narrow=True),
+    "attention, dropout, bfloat16": Sample(lambda: _Attention(0.1), narrow=torch.bfloat16),
     "attention, dropout, loss_fn": Sample(lambda: _Attention(0.1), is_traced=False),
+    "attention, float16, GradScaler": Sample(lambda: _Attention(0.0), narrow=torch.float16),
     "LSTM": Sample(_Recurrent),
     "convolutions, portable": Sample(_convolutions, is_portable=True),
     "attention, dropout, portable": Sample(lambda: _Attention(0.1), is_portable=True),
@@ -74,17 +77,19 @@ def _data() -> TensorDataset:
 
 def train(sample: Sample, store: Path, device: torch.device, *, deterministic: bool) -> str:
     def loss_fn(model: nn.Module, batch: list[Tensor]) -> Tensor:
-        with torch.autocast(device.type, torch.bfloat16, enabled=sample.is_narrow):
+        with torch.autocast(device.type, sample.narrow, enabled=bool(sample.narrow)):
             return F.cross_entropy(model(batch[0].to(device)), batch[1].to(device))
 
     model = build(sample.factory).to(device)
     optimizer = torch.optim.AdamW(model.parameters(), 1e-3)
     given = None if sample.is_traced else loss_fn
     settings: dict[str, Any] = {"deterministic": deterministic, "portable": sample.is_portable}
-    with record(store, model, optimizer, given, every=4, **settings) as run:
+    scaler = torch.amp.GradScaler(device.type, 256, enabled=sample.narrow == torch.float16)
+    with record(store, model, optimizer, given, every=4, scaler=scaler, **settings) as run:
         for batch in run.batches(_data(), _BATCH):
             optimizer.zero_grad()
-            (run.loss(batch) if given else loss_fn(model, batch)).backward()
-            optimizer.step()
+            scaler.scale(run.loss(batch) if given else loss_fn(model, batch)).backward()
+            scaler.step(optimizer)
+            scaler.update()
     assert run.root is not None
     return run.root

@@ -1,6 +1,5 @@
 """Finds the weights, and any optimizer state, in a checkpoint file or folder."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from polstore.errors import UsageError
-from polstore.files import pickles, reading, safetensors_format
+from polstore.files import formats, pickles, reading, safetensors_format
 from polstore.files.names import is_extra_state
 from polstore.store.arrays import Raw
 
@@ -23,7 +22,9 @@ _LOADERS = (
     ("adapter_model.safetensors", "adapter_model.bin"),
     ("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
 )
-CONFIG, ADAPTER_CONFIG = "config.json", "adapter_config.json"
+CONFIG, ADAPTER_CONFIG, MODULES = "config.json", "adapter_config.json", "modules.json"
+# They say how the weights beside them are loaded.
+_CONFIGS = (CONFIG, ADAPTER_CONFIG, MODULES)
 # The Trainer's, and Accelerate's.
 _OPTIMIZER_FILES = ("optimizer.pt", "optimizer.bin", *(f"optimizer_{n}.bin" for n in range(1, 16)))
 
@@ -38,6 +39,7 @@ class CheckpointFile(NamedTuple):
     optimizers: list[dict[int | str, dict[str, Raw | int | float]]]
     paths: tuple[Path, ...] = ()
     classes: tuple[str, ...] = ()
+    is_folder: bool = False
 
     def beside(self, name: str) -> Path | None:
         """The file of that name in the weights' folder, if there is one."""
@@ -46,7 +48,7 @@ class CheckpointFile(NamedTuple):
     @property
     def published(self) -> list[Path]:
         """The weights' files, and those beside them that say how to load them."""
-        return [*self.paths, *filter(None, map(self.beside, (CONFIG, ADAPTER_CONFIG)))]
+        return [*self.paths, *filter(None, map(self.beside, _CONFIGS))]
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -59,8 +61,7 @@ class CheckpointFile(NamedTuple):
         if (path := self.beside(name)) is None:
             return {}
         with reading.explaining_errors(path), suppress(ValueError, RecursionError):
-            reading.beginning(path)
-            if isinstance(found := json.loads(path.read_bytes()), dict):
+            if isinstance(found := reading.json_in(path), dict):
                 return found
         raise UsageError(f"{path} is not a JSON object. Copy it again.")
 
@@ -173,7 +174,7 @@ def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
 
 def _from_shards(index: Path) -> CheckpointFile:
     try:
-        places = {n: str(f) for n, f in json.loads(index.read_bytes())["weight_map"].items()}
+        places = {n: str(f) for n, f in reading.json_in(index)["weight_map"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise UsageError(f"{index} is not an index of shards: it has no weight_map.") from None
     if index.name in places.values() or any(file.endswith(".json") for file in places.values()):
@@ -198,6 +199,12 @@ def _from_file(path: Path, key: str | None) -> CheckpointFile:
         if key is not None:
             raise UsageError(f"{path} holds one state dict, so leave out :{key}.")
         return CheckpointFile(safetensors_format.read(path), [], (path,))
+    if (name := formats.name_of(path)) and not pickles.is_archive(path):
+        remedy = "Give the weights that it was made from, as safetensors or from torch.save."
+        raise UsageError(
+            f"{path} is in the format {name}, which cannot be compared or stored. "
+            f"{formats.remedy_for(name, remedy)}"
+        )
     return _from_pickle(path, key)
 
 
@@ -210,7 +217,8 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
     if found == [folder / ".metadata"]:
         return _from_pickle(folder, key)
     if len(found) != 1:
-        patterns = ("*.safetensors", "*.pt", "*.pth", "*.ckpt", "*.index.json", "checkpoint-*")
+        suffixes = ("safetensors", "pt", "pth", "ckpt", "index.json", "gguf", "onnx", "h5")
+        patterns = (*(f"*.{suffix}" for suffix in suffixes), "checkpoint-*")
         choices = found or sorted(path for pattern in patterns for path in folder.glob(pattern))
         # A pipeline has a folder for each of its models.
         choices = sorted({*choices, *(path.parent for path in folder.glob(f"*/{CONFIG}"))})
@@ -227,7 +235,7 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
     for path in filter(Path.exists, map(folder.joinpath, _OPTIMIZER_FILES)):
         reading.beginning(path)
         checkpoint.optimizers.extend(_optimizers_in(pickles.load(path).content))
-    return checkpoint
+    return checkpoint._replace(is_folder=True)
 
 
 def _files_of_one_model(names: list[str]) -> list[str]:
@@ -238,7 +246,7 @@ def _files_of_one_model(names: list[str]) -> list[str]:
             stem, _, ending = first.removesuffix(".index.json").rpartition(".")
             shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
             files += [first, *(shards if first.endswith(".json") else ())]
-    return files and [*files, *(name for name in (CONFIG, ADAPTER_CONFIG) if name in names)]
+    return files and [*files, *(name for name in _CONFIGS if name in names)]
 
 
 def read(reference: str | os.PathLike[str]) -> CheckpointFile:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polstore.files.records import Block, Records, as_raw
+from polstore.files.token_files import Windows
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import is_float
 
@@ -49,3 +50,40 @@ class Column(NamedTuple):
 
     def loses_nothing(self, table: Records) -> bool:
         return is_float(self.dtype) or table.is_whole(self.fields)
+
+
+class Padded(NamedTuple):
+    """A field whose rows have several lengths, each cut or padded to one. Or its mask."""
+
+    field: str
+    padding: int
+    is_on_the_left: bool
+    is_mask: bool
+    dtype: str
+    shape: tuple[int, ...]
+    # It may be taken again, as its own mask and as its own labels.
+    fields: tuple[str, ...] = ()
+
+    def read(self, table: Records) -> Raw:
+        def rows(start: int, end: int) -> Block:
+            values, lengths = table.ragged[self.field].take(start, end)
+            kept = np.minimum(lengths, length)[:, None]
+            places = np.arange(length) - (length - kept) * self.is_on_the_left
+            is_real: Block = (places >= 0) & (places < kept)
+            if self.is_mask:
+                return is_real
+            padded = np.full(is_real.shape, float(self.padding))
+            padded[is_real] = values[((np.cumsum(lengths) - lengths)[:, None] + places)[is_real]]
+            return padded
+
+        [length] = self.shape
+        return as_raw(self.dtype, (table.rows, length), rows)
+
+    def loses_nothing(self, table: Records) -> bool:
+        if self.field not in table.ragged or len(self.shape) != 1:
+            return False
+        return self.is_mask or is_float(self.dtype) or table.ragged[self.field].is_whole
+
+
+# One tensor of a batch, as it is read from a table.
+Reading = Column | Padded | Windows

@@ -15,13 +15,22 @@ from typing import IO
 import numpy as np
 
 from polstore.errors import UsageError, first_line
-from polstore.files import pickled_rows, pickles, reading, safetensors_format, tables
+from polstore.files import (
+    formats,
+    pickled_rows,
+    pickles,
+    reading,
+    safetensors_format,
+    tables,
+    token_files,
+)
 from polstore.files.records import Records, as_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 
 _FORMATS = (
-    "safetensors, .npz, .npy, .pt, Parquet, Arrow, CSV, a folder from `datasets`, or one of images"
+    "safetensors, .npz, .npy, .pt, Parquet, Arrow, CSV, JSON Lines, a .bin of tokens, a folder "
+    "from `datasets`, or one of images"
 )
 
 
@@ -86,19 +95,26 @@ def _pickled(path: Path, key: str | None) -> dict[str, Raw]:
     return _picked(path, pickled_rows.columns(content), key)
 
 
+def _is_bare(path: Path) -> bool:
+    """A token can look like the brace that begins a header. Its length cannot be one too."""
+    length = int.from_bytes(reading.beginning(path)[:8], "little")
+    return path.suffix.lower() in token_files.SUFFIXES and length > path.stat().st_size
+
+
 def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
     if path.is_dir():
         arrays = sorted(path.glob("*.npy"))
         return _npy_files(path, arrays, key) if arrays else tables.folder(path, key)
-    if safetensors_format.looks_like(path) and path.suffix not in tables.TEXT_SUFFIXES:
+    is_named_otherwise = path.suffix in (*tables.TEXT_SUFFIXES, ".json", ".jsonl")
+    if safetensors_format.looks_like(path) and not is_named_otherwise and not _is_bare(path):
         return _picked(path, safetensors_format.read(path), key)
     start = reading.beginning(path)
     if start.startswith(b"\x93NUMPY"):
         return _npy_files(path, [path], key)
-    if start.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            is_pickled = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return _pickled(path, key) if is_pickled else _npz(path, key)
+    if start.startswith(b"PK") and pickles.is_archive(path):
+        return _pickled(path, key)
+    if start.startswith(b"PK") and path.suffix.lower() not in (".xlsx", ".ods"):
+        return _npz(path, key)
     tables.require_whole(path, key)
     if start.startswith(b"PAR1"):
         return tables.parquet([path])
@@ -106,7 +122,15 @@ def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
         return tables.arrow(path)
     if path.suffix.lower() in tables.TEXT_SUFFIXES:
         return tables.csv(path)
-    raise ValueError("it is truncated, or in no format that is known here")
+    if name := formats.name_of(path):
+        remedy = formats.remedy_for(name, f"Save it as one of these: {_FORMATS}.")
+        raise UsageError(f"{path} is in the format {name}, which cannot be data. {remedy}")
+    if path.suffix.lower() in (".json", ".jsonl", ".ndjson") or start.lstrip()[:2] == b'{"':
+        return tables.json_records(path)
+    if path.suffix.lower() in token_files.SUFFIXES and not reading.is_text(start):
+        return token_files.Tokens(path)
+    kind = "plain text, and not rows of numbers" if reading.is_text(start) else "in no known format"
+    raise ValueError(f"it is {kind}" if start else "it is empty")
 
 
 def load(file: str | os.PathLike[str]) -> dict[str, Raw] | Records:

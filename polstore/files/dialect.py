@@ -32,6 +32,10 @@ def _delimiter(lines: Sequence[str]) -> str:
     return next(even, next(iter(splits), ","))
 
 
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
 def _are_numbers(cells: Sequence[str]) -> bool:
     return bool(cells) and all(map(_NUMBER.fullmatch, cells))
 

@@ -197,6 +197,14 @@ class Archive(inert.Unpickler):
         return storage
 
 
+def is_archive(path: Path) -> bool:
+    """Whether `torch.save` wrote it, whatever its name."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith("/data.pkl") for name in archive.namelist())
+
+
 def load(path: Path, blob: bytes | None = None) -> Loaded:
     """With `blob`, that is read in the file's place. A whole model gives its state dict."""
     read = File(path).read if blob is None else lambda start, end: blob[start:end]

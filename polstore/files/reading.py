@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import json
 import os
 import weakref
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from polstore import limits
 from polstore.errors import UsageError
 from polstore.store.arrays import Raw
 from polstore.store.backend import LFS_POINTER
@@ -36,6 +38,21 @@ def explaining_errors(path: Path) -> Iterator[None]:
         raise UsageError(
             f"cannot read {error.filename or path}: {error.strerror or error}. Check the path."
         ) from None
+    except RecursionError:
+        raise UsageError(f"cannot read {path}: it nests too deeply. Save it again.") from None
+    except MemoryError:
+        raise UsageError(
+            f"there is not enough memory to open {path}. Check that it is the right file, or "
+            "raise the limit on memory."
+        ) from None
+
+
+def json_in(path: Path) -> Any:
+    """Raises ValueError unless it is JSON. One over the limit is not read."""
+    beginning(path)
+    if path.stat().st_size > limits.DOCUMENT_BYTES:
+        raise UsageError(f"{path} is over the limit of {limits.DOCUMENT_BYTES} bytes for JSON.")
+    return json.loads(path.read_bytes())
 
 
 def beginning(path: Path) -> bytes:

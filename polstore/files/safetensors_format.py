@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
+from polstore import limits
 from polstore.errors import UsageError, first_line
 from polstore.files.reading import File, beginning
 from polstore.store.arrays import Raw, checked_nbytes
@@ -20,8 +22,23 @@ def looks_like(path: Path) -> bool:
     return beginning(path)[8:9] == b"{" or path.suffix == ".safetensors"
 
 
+def _require_within_limits(path: Path, file: File) -> None:
+    """Before the library maps the whole file. Whatever else is wrong, the library says."""
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        end = 8 + int.from_bytes(file.read(0, min(8, file.size)), "little")
+        entries = json.loads(file.read(8, end)) if end <= min(file.size, _HEADER_BYTES) else {}
+        for name, entry in entries.items():
+            first, last = entry.get("data_offsets", (0, 0))
+            if last - first > limits.TENSOR_BYTES:
+                raise UsageError(
+                    f"{name[:80]} in {path} is over the limit of {limits.TENSOR_BYTES} bytes for "
+                    "a tensor. Split it."
+                )
+
+
 def read(path: Path) -> dict[str, Raw]:
     file = File(path)
+    _require_within_limits(path, file)
     try:
         # The library checks the header, and that the tensors fill the file exactly.
         with safe_open(path, framework="numpy"):

@@ -2,19 +2,22 @@
 
 import codecs
 import io
+import json
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cache, partial
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from polstore import limits
 from polstore.errors import UsageError
 from polstore.files import dialect, reading
-from polstore.files.records import Block, Records
+from polstore.files.records import SEVERAL, Block, Part, Ragged, Records, Words
 
 TEXT_SUFFIXES = (".csv", ".tsv")
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
@@ -57,23 +60,38 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
 
 
-def _pixels(file: Path | IO[bytes]) -> Block:
-    """In RGB, as torchvision's ImageFolder has them."""
+def _pixels(file: Path) -> Block:
+    """In RGB and as stored, which is how torchvision's ImageFolder has them."""
     with _library("PIL.Image").open(file) as image:
         return np.asarray(image.convert("RGB"))
 
 
-def _pictures(cells: list[Any], folder: Path) -> Block | str:
+class _Pictures:
+    """Reads images as `datasets` does: turned upright, and in their own mode if `is_native`.
+    Training mostly converts them to RGB after that. `has_others` says if any was neither that nor
+    grey, which can be had from RGB again."""
+
+    def __init__(self, folder: Path, *, is_native: bool = False) -> None:
+        self.folder, self._is_native, self.has_others = folder, is_native, False
+
+    def pixels(self, file: Path | IO[bytes]) -> Block:
+        with _library("PIL.Image").open(file) as stored:
+            image = _library("PIL.ImageOps").exif_transpose(stored)
+            self.has_others |= image.mode not in ("RGB", "L")
+            return np.asarray(image if self._is_native else image.convert("RGB"))
+
+
+def _pictures(cells: list[Any], pictures: _Pictures) -> Block | str:
     """`datasets` keeps an image as its bytes or as its path, and a sound in the same way."""
     images = []
     for cell in (each or {} for each in cells):
         file: Path | IO[bytes] | None = io.BytesIO(cell.get("bytes") or b"")
         if not cell.get("bytes") and isinstance(name := cell.get("path"), str):
-            file = next(filter(os.path.isfile, (folder / name, Path(name))), None)
+            file = next(filter(os.path.isfile, (pictures.folder / name, Path(name))), None)
         if file is None:
             return f"names the file {name!r:.200}, which is not there"
         try:
-            images.append(_pixels(file))
+            images.append(pictures.pixels(file))
         except OSError:
             return "holds files that are not images"
     if len({image.shape for image in images}) > 1:
@@ -81,33 +99,63 @@ def _pictures(cells: list[Any], folder: Path) -> Block | str:
     return np.stack(images)
 
 
-def _numbers(column: Any, folder: Path) -> Block | str | None:
-    """An Arrow column's values, or what is wrong with them. None if they are text or the like."""
-    types, shape = _library("pyarrow").types, [len(column)]
+def _words(cells: list[Any]) -> Part:
+    """A column of text may be one of numbers with a dirty cell."""
+    words = ["" if cell is None else cell for cell in cells]
+    odd = [word for word in words if not dialect.is_number(word)]
+    if 2 * len(odd) < len(words):
+        return f"has the cell {odd[0][:40]!r} among its numbers" if odd else Words(words)
+    return Words(words)
+
+
+def _part(column: Any, pictures: _Pictures) -> Part | None:
+    """An Arrow column's values, or what is wrong with them. None for dates and the like."""
+    types, shape, lengths = _library("pyarrow").types, [len(column)], None
+    if types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if types.is_string(column.type) or types.is_large_string(column.type):
+        return _words(column.to_pylist())
     while True:
         column = getattr(column, "storage", column)
         if types.is_struct(column.type) and column.type.get_field_index("bytes") >= 0:
-            return _pictures(column.to_pylist(), folder)
+            return _pictures(column.to_pylist(), pictures)
         if not hasattr(column.type, "value_type") or types.is_dictionary(column.type):
             break
-        lengths = column.value_lengths().unique().to_pylist()
-        shape.append(lengths[0] if len(lengths) == 1 and lengths[0] is not None else -1)
+        if column.null_count:
+            return "has empty cells"
+        lengths = column.value_lengths().to_numpy()
+        shape.append(int(lengths[0]) if len({*lengths.tolist()}) == 1 else -1)
         column = column.flatten()
     if not any(
         test(column.type) for test in (types.is_integer, types.is_floating, types.is_boolean)
     ):
         return None
-    if column.null_count or -1 in shape:
-        return "has empty cells, or rows of several lengths"
+    if column.null_count:
+        return "has empty cells"
     values: Block = column.to_numpy(zero_copy_only=False)
+    if -1 in shape:
+        return Ragged(values, lengths) if len(shape) == 2 and lengths is not None else SEVERAL
     return values.reshape(shape)
 
 
-def _blocks(batches: Iterable[Any], folder: Path) -> Iterator[dict[str, Block | str]]:
+def _blocks(batches: Iterable[Any], pictures: _Pictures) -> Iterator[dict[str, Part]]:
+    """Two columns may have one name, and neither may get lost."""
     for batch in filter(len, batches):
-        pairs = zip(batch.schema.names, batch.columns, strict=True)
-        found = ((name or "(unnamed)", _numbers(column, folder)) for name, column in pairs)
-        yield {name: values for name, values in found if values is not None}
+        block: dict[str, Part] = {}
+        for place, (name, column) in enumerate(zip(batch.schema.names, batch.columns, strict=True)):
+            if (part := _part(column, pictures)) is not None:
+                name = name or "(unnamed)"
+                block[f"{name} ({place + 1})" if name in block else name] = part
+        yield block
+
+
+def _table(path: Path, folder: Path, batches: Callable[[], Iterable[Any]]) -> Records:
+    def as_stored() -> Records:
+        return Records(path, _blocks(batches(), _Pictures(folder, is_native=True)))
+
+    table = Records(path, _blocks(batches(), pictures := _Pictures(folder)))
+    table.otherwise = cache(as_stored) if pictures.has_others else None
+    return table
 
 
 def parquet(paths: list[Path]) -> Records:
@@ -118,21 +166,56 @@ def parquet(paths: list[Path]) -> Records:
             with _library("pyarrow.parquet").ParquetFile(path, **options) as file:
                 yield from file.iter_batches(_ROWS_AT_ONCE)
 
-    return Records(paths[0], _blocks(batches(), paths[0].parent))
+    return _table(paths[0], paths[0].parent, batches)
 
 
 def arrow(path: Path) -> Records:
     library, is_stream = _library("pyarrow"), reading.beginning(path).startswith(ARROW_STREAM)
-    with library.OSFile(str(path)) as file:
-        if is_stream:
-            batches = library.ipc.open_stream(file)
-        else:
-            reader = library.ipc.open_file(file)
-            batches = map(reader.get_batch, range(reader.num_record_batches))
-        parts = (
-            b.slice(at, _ROWS_AT_ONCE) for b in batches for at in range(0, len(b), _ROWS_AT_ONCE)
-        )
-        return Records(path, _blocks(parts, path.parent))
+
+    def batches() -> Iterator[Any]:
+        with library.OSFile(str(path)) as file:
+            if is_stream:
+                stored = library.ipc.open_stream(file)
+            else:
+                reader = library.ipc.open_file(file)
+                stored = map(reader.get_batch, range(reader.num_record_batches))
+            for batch in stored:
+                starts = range(0, len(batch), _ROWS_AT_ONCE)
+                yield from (batch.slice(at, _ROWS_AT_ONCE) for at in starts)
+
+    return _table(path, path.parent, batches)
+
+
+def _json_values(path: Path) -> Iterator[Any]:
+    """Whole numbers are read as floats, since a column of them may not stay one."""
+    is_wide = reading.beginning(path).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with path.open(encoding="utf-16" if is_wide else "utf-8-sig") as file:
+        lines = iter(partial(file.readline, limits.DOCUMENT_BYTES), "")
+        for number, line in enumerate(lines, 1):
+            try:
+                value = json.loads(line, parse_int=float) if line.strip() else []
+            except ValueError as error:
+                if number > 1 or not line.lstrip().startswith("["):
+                    raise ValueError(f"its line {number} is not JSON: {error}") from None
+                value = json.loads(json.dumps(reading.json_in(path)), parse_int=float)
+                file.read()
+            # A file may also be one list of records.
+            is_all = isinstance(value, list) and all(isinstance(each, dict) for each in value)
+            yield from value if is_all else [value if isinstance(value, dict) else {"row": value}]
+
+
+def json_records(path: Path) -> Records:
+    pyarrow, values = _library("pyarrow"), _json_values(path)
+
+    def batches() -> Iterator[Any]:
+        while rows := [*islice(values, _ROWS_AT_ONCE)]:
+            names = {name: None for row in rows for name in row}
+            try:
+                yield pyarrow.record_batch({n: [row.get(n) for row in rows] for n in names})
+            except pyarrow.ArrowException as error:
+                raise ValueError(f"a field of its JSON has several types: {error}") from None
+
+    return Records(path, _blocks(batches(), _Pictures(path.parent)), from_text=True)
 
 
 def csv(path: Path, has_header: bool | None = None) -> Records:
@@ -157,7 +240,8 @@ def csv(path: Path, has_header: bool | None = None) -> Records:
 
     # Types are guessed from the first rows, and a column of whole numbers may not stay one.
     whole = [field.name for field in opened({}).schema if pyarrow.types.is_integer(field.type)]
-    blocks = _blocks(opened(dict.fromkeys(whole, pyarrow.float64())), path.parent)
+    batches = opened(dict.fromkeys(whole, pyarrow.float64()))
+    blocks = _blocks(batches, _Pictures(path.parent))
     return Records(path, blocks, from_text=True, otherwise=otherwise)
 
 
@@ -169,8 +253,12 @@ def _saved_dataset(path: Path, split: str | None) -> Records:
         saved = saved[split]
     else:
         require_whole(path, split)
-    parts = saved.with_format("arrow").iter(_ROWS_AT_ONCE)
-    return Records(path, _blocks((batch for part in parts for batch in part.to_batches()), path))
+
+    def batches() -> Iterator[Any]:
+        for part in saved.with_format("arrow").iter(_ROWS_AT_ONCE):
+            yield from part.to_batches()
+
+    return _table(path, path, batches)
 
 
 def _images_in(folder: Path) -> Iterator[Path]:

@@ -90,6 +90,14 @@ def _difference(config: Mapping[str, Any], trained: Trained) -> str | None:
     return "adds random adapters to layers that had none" if more and not begun else None
 
 
+def stated_scale(metadata: Mapping[str, str]) -> float | None:
+    """As kohya's scripts put it into a file's header, if they do."""
+    try:
+        return float(metadata["ss_network_alpha"]) / float(metadata["ss_network_dim"])
+    except (KeyError, ValueError, ZeroDivisionError):
+        return None
+
+
 def from_header(text: str, prefix: str) -> dict[str, Any]:
     """Diffusers puts a config into the file's header, with the model's name before each key."""
     try:

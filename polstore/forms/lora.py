@@ -115,12 +115,20 @@ class Adapter:
         """As the file's loader would take them. Diffusers reads no config, but the file's header,
         and takes 1 where that says nothing."""
         prefixes = {found and found[0] for found in map(_OF_A_PIPELINE.match, file.weights)}
-        if file.beside(ADAPTER_CONFIG):
+        metadata, is_for_peft = file.metadata, file.beside(ADAPTER_CONFIG) is not None
+        if is_for_peft:
             self._require_config(file.settings(ADAPTER_CONFIG))
-        if None in prefixes and not any(".lora.up." in name for name in file.weights):
+            is_for_peft = file.paths[0].name.startswith("adapter_model.")
+        is_for_diffusers = None not in prefixes or any(".lora.up." in x for x in file.weights)
+        if (stated := adapter_config.stated_scale(metadata)) is not None and not all(
+            math.isclose(stated, usage.scale or stated) for usage in self._usages.values()
+        ):
+            raise Inconclusive(f"its metadata gives the scale {stated:g}, and the recipe another.")
+        if text := metadata.get("lora_adapter_metadata"):
+            for prefix in prefixes:
+                self._require_config(adapter_config.from_header(text, prefix or ""))
+        elif is_for_peft or not is_for_diffusers:
             return
-        if text := file.metadata.get("lora_adapter_metadata"):
-            self._require_config(adapter_config.from_header(text, prefixes.pop() or ""))
         elif other := {usage.scale for usage in self._usages.values()} - {0.0, 1.0}:
             raise Inconclusive(
                 f"diffusers would load it with the scale 1, and the recipe has {min(other):g}. "

@@ -53,7 +53,14 @@ def _nonce(nonce: int) -> str:
 def _model(signed: r.Fixed, graphs: Sequence[d.Graph], places: Mapping[Array, int]) -> Speller:
     speller, header, recipe = Speller(signed.names), signed.header, signed.recipe
     slots = [
-        (s.role, s.layout.dtype, s.layout.shape, s.layout.strides, s.same_as)
+        (
+            s.role,
+            s.layout.dtype,
+            s.layout.shape,
+            s.layout.strides,
+            s.same_as,
+            *[s.resized] * (s.resized > 0),
+        )
         for s in recipe.tensors
     ]
     optimizers = [

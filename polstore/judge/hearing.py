@@ -311,6 +311,9 @@ class Hearing:
             if asked.by_the_paper
             else plan.make(proof, way, retention, survey.curve, asked, seed)
         )
+        # Probes follow a tensor only in its last shape, so all that led to that is replayed.
+        early = (i for i, link in enumerate(proof.links[:-1]) if link.step < signed.recipe.resized)
+        chosen = chosen._replace(chosen=dict.fromkeys(early, "before a resizing") | chosen.chosen)
         self._note(plan=chosen)
         runs, delta = runs_for(proof, chosen.chosen), paper.delta() if asked.by_the_paper else None
         values = counting.earning_values(self.evidence, signed.recipe, way)

@@ -11,7 +11,7 @@ from polstore import limits
 from polstore.errors import Inconclusive, Rejected
 from polstore.files import names
 from polstore.files.checkpoint import CONFIG, CheckpointFile
-from polstore.forms import averages, comparison, lora, parts, pretrained
+from polstore.forms import averages, comparison, loading, lora, parts, pretrained, pruning
 from polstore.forms.comparison import Comparison, Outcome
 from polstore.forms.expected import Form, Tensors, are_alike, state_dict
 from polstore.judge import omissions
@@ -49,7 +49,8 @@ class Published:
     ) -> None:
         self.proof, self.file, self.name, self._bases = proof, file, name, bases
         self.first, self.last = map(proof.checkpoint, (proof.links[0], proof.links[-1]))
-        self.plain = Form("", partial(state_dict, proof))
+        self._pruned = pruning.Pruned(proof, partial(state_dict, proof))
+        self.plain = Form("", self._pruned.plain)
         # Why some form could not be tried.
         self.obstacles: list[str] = []
         self._found: list[Candidate] = []
@@ -86,7 +87,7 @@ class Published:
         yield self.plain
         made = [self.plain]
         own = parts.without_outsiders(self.plain, self.last.model())
-        for more in (own, self._adapted(), self._averaged()):
+        for more in (own, self._pruned.others(self.last), self._adapted(), self._averaged()):
             try:
                 for form in more:
                     made.append(form)
@@ -193,6 +194,8 @@ class Published:
                 f"{text} So few digits could fit another model too. Compare the file from "
                 "`polstore export`, and round that yourself."
             )
+        if self.file.is_folder:
+            loading.require_same_model(self.file, proof)
         if form.needs_base:
             text += self._about_the_base(form)
         if step != proof.step:

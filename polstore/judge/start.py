@@ -47,7 +47,7 @@ def in_order(recipe: d.Recipe, checkpoint: d.Checkpoint) -> dict[str, Array]:
 
 def outline(recipe: d.Recipe, first: d.Checkpoint, back: int) -> list[object]:
     """All of a start but its tensors' values. The recipe gives the types of the model's own."""
-    own = {slot.key for slot in recipe.tensors}
+    own = {slot.key for slot in recipe.tensors if not slot.resized}
     others = [(k, a.dtype, a.shape) for k, a in in_order(recipe, first).items() if k not in own]
     counts = [(key, first.values[key]) for key in sorted(first.values, key=Naming(recipe).of_key)]
     return [back, others, counts]

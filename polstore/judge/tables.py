@@ -4,7 +4,7 @@ from math import prod
 from typing import NamedTuple
 
 from polstore.errors import Inconclusive
-from polstore.files.conversions import Column
+from polstore.files.conversions import Reading
 from polstore.files.records import Records
 from polstore.proof.data import LocalRows
 from polstore.store.arrays import Raw
@@ -13,7 +13,7 @@ from polstore.store.arrays import Raw
 class TableReading(NamedTuple):
     """A proposal. Some files can be read as either of two tables. `words` are for the report."""
 
-    columns: tuple[Column, ...] = ()
+    columns: tuple[Reading, ...] = ()
     is_other_table: bool = False
     words: str = ""
 
@@ -29,7 +29,7 @@ def rows_of(loaded: dict[str, Raw] | Records, reading: TableReading) -> LocalRow
     single = [column for column in reading.columns if prod(column.shape) == 1]
     distinct = [*single, *({*reading.columns} - {*single})]
     fields = [name for column in distinct for name in column.fields]
-    is_known = len({*fields} & table.fields.keys()) == len(fields)
+    is_known = len({*fields} & {*table.fields, *table.classes}) == len(fields)
     if not (is_known and all(column.loses_nothing(table) for column in distinct)):
         raise Inconclusive("your table cannot be read in the way that the proof seems to need.")
     return LocalRows([column.read(table) for column in reading.columns])

@@ -39,6 +39,10 @@ def write(out: Path, files: Mapping[str, str], kind: str, predicate: Mapping[str
     envelope = {
         "payloadType": _PAYLOAD_TYPE.decode(),
         "payload": b64encode(payload).decode(),
-        "signatures": [{"keyid": keys.signer(), "sig": b64encode(signature).decode()}],
+        # Go's verifier, and so cosign, skips a signature unless it names the key in Go's way or not
+        # at all.
+        "signatures": [
+            {"keyid": name, "sig": b64encode(signature).decode()} for name in (keys.signer(), "")
+        ],
     }
     out.write_text(json.dumps(envelope) + "\n")

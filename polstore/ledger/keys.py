@@ -1,6 +1,7 @@
 """This user's signing keys, made on first use."""
 
 import re
+from base64 import b64encode
 
 from nacl.signing import SigningKey
 
@@ -32,6 +33,12 @@ def public_text(key: SigningKey) -> str:
 def signer() -> str:
     """This user's public key as a prover, which an auditor requires with `signer=`."""
     return public_text(signing_key())
+
+
+def as_pem(signer: str) -> str:
+    """The public key as other programs take it: RFC 8410's prefix for Ed25519, and its bytes."""
+    encoded = b64encode(bytes.fromhex("302a300506032b6570032100" + signer.partition(":")[2]))
+    return f"-----BEGIN PUBLIC KEY-----\n{encoded.decode()}\n-----END PUBLIC KEY-----"
 
 
 def parse_signer(text: str) -> str:

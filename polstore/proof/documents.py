@@ -53,12 +53,16 @@ def is_dense(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
 
 
 class Slot(Document, frozen=True):
-    """One of the model's tensors. A `transient` buffer is left out of the model's state dict."""
+    """One of the model's tensors. A `transient` buffer is left out of the model's state dict.
+
+    One that was `resized` has its layout from that step on, and any shape before.
+    """
 
     name: Name
     role: Literal["parameter", "buffer", "transient"]
     layout: Layout
     same_as: Name | None = None
+    resized: Count = 0
 
     @property
     def key(self) -> str:
@@ -120,6 +124,11 @@ class Recipe(Document, frozen=True):
     default_dtype: Literal["float64", "float16", "bfloat16"] | None = None
 
     @property
+    def resized(self) -> int:
+        """The step from which all tensors have their last shapes."""
+        return max((slot.resized for slot in self.tensors), default=0)
+
+    @property
     def trained(self) -> set[str]:
         return {name for o in self.optimizers for group in o.groups for name in group.parameters}
 
@@ -145,7 +154,8 @@ class Hint(Document, frozen=True):
     """How an auditor could build the model from a `library` of their own. Nothing trusts it.
 
     `name` and `settings` are the library's. `seed` is that of torch's generator when recording
-    began. `modules` has each module's name and class, for `polstore show`.
+    began. `modules` has each module's name and class, for `polstore show`. `configs` are those of
+    its modules, as `save_pretrained` would write them.
     """
 
     modules: tuple[tuple[Text, Text], ...] = ()
@@ -154,6 +164,7 @@ class Hint(Document, frozen=True):
     settings: dict[Name, Any] = {}  # noqa: RUF012
     lora: dict[Name, Any] | None = None
     seed: Text = ""
+    configs: tuple[dict[str, Any], ...] = ()
 
 
 # The data

@@ -1,5 +1,6 @@
 """Finds out whether a model is a library's own, so that an auditor can build it from theirs."""
 
+import json
 import sys
 import warnings
 from contextlib import suppress
@@ -120,6 +121,22 @@ def _recognise(module: nn.Module) -> d.Hint | None:
     return _of_layers(module)
 
 
+def _configs(model: Model) -> tuple[dict[str, Any], ...]:
+    """Those of transformers and diffusers, without the path that each was loaded from."""
+    found = {}
+    for module in model.modules.values():
+        if hasattr(type(module), "save_pretrained") and not _is_from(module, "peft"):
+            with suppress(Exception):
+                writer = module if hasattr(module, "to_json_string") else module.config
+                config = json.loads(writer.to_json_string(), object_hook=_without_paths)
+                found[canonical.encode(config)] = config
+    return tuple(found.values())
+
+
+def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in config.items() if name != "_name_or_path"}
+
+
 def hint_for(model: Model) -> d.Hint:
     """The model's modules, and its library if that is recognised. The loop sees no side effect."""
     hint, seed = d.Hint(), str(torch.initial_seed())
@@ -138,4 +155,10 @@ def hint_for(model: Model) -> d.Hint:
         for name, module in model.modules.items()
         if len(name) <= limits.NAME_LENGTH
     )
-    return replace(hint, modules=modules)
+    return replace(hint, modules=modules, configs=_configs(model))
+
+
+def with_present_configs(hint: d.Hint, model: Model) -> d.Hint:
+    """A config may change on the way, as its vocabulary does when embeddings are resized."""
+    later = [config for config in _configs(model) if config not in hint.configs]
+    return replace(hint, configs=(*hint.configs, *later))

@@ -9,6 +9,7 @@ from torch import nn
 
 from polstore import errors, private
 from polstore.errors import PolstoreError, Unavailable, UsageError, first_line
+from polstore.prover import side_group
 from polstore.store.objects import Store
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ class Ranks:
         self._group: Any = None
         if (self.replicated or self.sharded) and dist.get_world_size() > 1:
             self.rank, self.count = dist.get_rank(), dist.get_world_size()
-            self._group = dist.new_group(backend="gloo")
+            self._group = side_group.join()
             if self.sharded and next(model.parameters()).is_cpu:
                 self._require_a_true_mean()
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from msgspec.structs import replace
 from torch import Tensor
+from torch.nn.modules import module
 
 from polstore.arithmetic import known_answers
 from polstore.errors import NotReplayable, UsageError
@@ -103,6 +104,7 @@ class Recorder:
             checkpoints.open(location, self.recipe())
             self.checkpoints, header = checkpoints, checkpoints.committer.header
             self._keeps_checksums = self._wants_checksums()
+            self._follow_resizing(stack)
             script_seed = settings.script.seed if settings.script else None
             seed_of = header.signer, header.nonce or 0
             self.position = Position(seed_of, ranks, self._submit, script_seed)
@@ -115,6 +117,14 @@ class Recorder:
             )
             stack.enter_context(observer).start(state, checkpoints, self.position, self._scaler)
             self._stack, self.phase = stack.pop_all(), Phase.OPEN
+
+    def _follow_resizing(self, stack: ExitStack) -> None:
+        self._state.may_resize = self.checkpoints.version > 2
+        for register in (
+            module.register_module_module_registration_hook,
+            module.register_module_parameter_registration_hook,
+        ):
+            stack.callback(register(self._state.note_registration).remove)
 
     def _wants_checksums(self) -> bool:
         """Unless the user decides, they are kept where they cost little. One rank has them all."""

@@ -3,10 +3,11 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
@@ -29,6 +30,26 @@ from polstore.replay.trainer import put_optimizer_state
 _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 
 
+class _Nested(NamedTuple):
+    """An object inside a state dict, such as a scheduler in a scheduler. The script makes it again,
+    and it gets back its own `state`. An optimizer or a function has none here."""
+
+    state: Any
+
+
+def _with_own_objects(saved: Any, own: Any) -> Any:
+    """The saved state dict, with the objects that the script's own one has in those places."""
+    if isinstance(saved, _Nested):
+        if saved.state is not None:
+            own.load_state_dict(_with_own_objects(saved.state, own.state_dict()))
+        return own
+    if type(saved) is dict and isinstance(own, Mapping):
+        return {key: _with_own_objects(item, own.get(key)) for key, item in saved.items()}
+    if type(saved) in (list, tuple) and type(own) is type(saved) and len(own) == len(saved):
+        return type(saved)(map(_with_own_objects, saved, own))
+    return saved
+
+
 def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     """Python values as JSON, with their tensors moved to `tensors`. Nothing is pickled."""
     if isinstance(value, Tensor | np.ndarray):
@@ -45,6 +66,12 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
         return {"number": json.dumps(value)}
     if value is None or isinstance(value, bool | str):
         return value
+    if isinstance(value, torch.optim.Optimizer):
+        return {"left": None}
+    if hasattr(value, "state_dict") and hasattr(value, "load_state_dict"):
+        return {"nested": _pack(value.state_dict(), tensors)}
+    if callable(value):
+        return {"left": None}
     raise UsageError(
         f"a state_dict in state= holds a {type(value).__name__}, which cannot be stored. "
         "Keep it to tensors and plain values."
@@ -60,6 +87,8 @@ def _unpack(value: Any, tensors: Mapping[str, Tensor]) -> Any:
     if kind in ("dict", "counter"):
         pairs = {_unpack(key, tensors): _unpack(item, tensors) for key, item in content}
         return pairs if kind == "dict" else Counter(pairs)
+    if kind in ("nested", "left"):
+        return _Nested(_unpack(content, tensors))
     if kind == "number":
         return json.loads(content)
     return _CONTAINERS[kind](_unpack(item, tensors) for item in content)
@@ -114,6 +143,7 @@ def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, 
         "things": {name: thing.state_dict() for name, thing in things.items()},
         "groups": groups,
         "traced": {i: _beside_the_checkpoint(o, live.model) for i, o in live.traced.items()},
+        "frozen": [*live.model.frozen()],
         "places": places,
         "python": (python[0], np.array(python[1], np.uint32), python[2]),
         "numpy": numpy,
@@ -136,6 +166,43 @@ def _places_in(state: Mapping[str, Any]) -> dict[str, list[int]]:
     return places
 
 
+def _is_same_model(theirs: d.Recipe, ours: d.Recipe) -> bool:
+    """A buffer that the run resized gets its shape back. A parameter must have it already."""
+
+    def fits(recorded: d.Slot, own: d.Slot) -> bool:
+        if recorded.resized and recorded.role != "parameter":
+            own = replace(own, layout=replace(recorded.layout, dtype=own.layout.dtype))
+        return replace(recorded, resized=0) == own
+
+    is_as_long = len(theirs.tensors) == len(ours.tensors)
+    is_alike = is_as_long and all(map(fits, theirs.tensors, ours.tensors))
+    return is_alike and theirs.default_dtype == ours.default_dtype
+
+
+def _has_same_groups(theirs: d.Recipe, ours: d.Recipe) -> bool:
+    """Groups that the run added on its way are added again."""
+
+    def fits(recorded: d.Optimizer, own: d.Optimizer) -> bool:
+        first = [group.parameters for group in recorded.groups[: len(own.groups)]]
+        return recorded.kind == own.kind and first == [group.parameters for group in own.groups]
+
+    is_as_long = len(theirs.optimizers) == len(ours.optimizers)
+    return is_as_long and all(map(fits, theirs.optimizers, ours.optimizers))
+
+
+def _grow_as_the_run_did(recipe: d.Recipe, state: LiveState) -> None:
+    model = state.model
+    for slot in recipe.tensors:
+        if slot.resized and not slot.same_as:
+            if (tensor := model.tensors()[slot.name]).shape != slot.layout.shape:
+                tensor.resize_(slot.layout.shape)
+            state.note_resizing(slot.name, slot.resized)
+    for optimizer, recorded in zip(state.optimizers, recipe.optimizers, strict=True):
+        for group in recorded.groups[len(optimizer.param_groups) :]:
+            parameters = [model.parameters[name].requires_grad_() for name in group.parameters]
+            optimizer.add_param_group({"params": parameters})
+
+
 def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
     header = proof.header
     recorded = {
@@ -148,11 +215,9 @@ def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
     theirs = proof.recipe
     if header.nonce is None or theirs is None:
         odd.append("`polstore run`" if proof.trainer else "`polstore commit`")
-    elif (theirs.tensors, theirs.default_dtype) != (recipe.tensors, recipe.default_dtype):
+    elif not _is_same_model(theirs, recipe):
         odd.append("another model")
-    elif [(o.kind, [g.parameters for g in o.groups]) for o in theirs.optimizers] != [
-        (o.kind, [g.parameters for g in o.groups]) for o in recipe.optimizers
-    ]:
+    elif not _has_same_groups(theirs, recipe):
         odd.append("other optimizers or parameter groups")
     if odd:
         raise UsageError(
@@ -169,7 +234,7 @@ def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
     changed = {
         f"{name}={value}"
         for ours, theirs in zip(described, proof.recipe.optimizers, strict=True)
-        for group, first in zip(ours.groups, theirs.groups, strict=True)
+        for group, first in zip(ours.groups, theirs.groups, strict=False)
         for name, value in differences(group.settings, first).items()
     }
     if changed:
@@ -190,6 +255,7 @@ def loadable(checkpoint: d.Checkpoint) -> d.Checkpoint:
 
 def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loaded: bool) -> None:
     assert proof.recipe is not None
+    _grow_as_the_run_did(proof.recipe, state)
     model, trained_by = state.model, state.optimizers
     checkpoint, live = proof.checkpoint(proof.tip.links[-1]), model.tensors()
     state.watch_groups(proof.recipe.optimizers)
@@ -253,7 +319,9 @@ def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int)
             f"has {sorted(things)}. Pass the same ones."
         )
     for name, thing in things.items():
-        thing.load_state_dict(state["things"][name])
+        thing.load_state_dict(_with_own_objects(state["things"][name], thing.state_dict()))
+    for name in {*live.model.frozen()} - {*state.get("frozen", live.model.frozen())}:
+        live.model.parameters[name].requires_grad_()
     device = live.model.device
     for index, kept in state.get("traced", {}).items():
         kept = tree_map_only(Tensor, lambda tensor: tensor.to(device), kept)

@@ -148,7 +148,7 @@ class Trained:
         parameters = self.model.parameters
         is_stock = optimizers.is_stock(optimizer) and type(optimizer).__name__ in self._declared
         if is_stock or not (as_code or self.may_trace):
-            return optimizers.describe(optimizer, parameters)
+            return optimizers.describe(optimizer, parameters, self.model.former)
         kind = type(optimizer.own if isinstance(optimizer, HandWritten) else optimizer)
         if as_code:
             groups = optimizers.describe_groups(optimizer, parameters)

@@ -181,7 +181,8 @@ def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> N
     slots = {slot.name: slot for slot in recipe.tensors}
     for slot in recipe.tensors:
         array = checkpoint.arrays.get(slot.key)
-        if array is None or (array.dtype, array.shape) != (slot.layout.dtype, slot.layout.shape):
+        shape = array.shape if array and step < slot.resized else slot.layout.shape
+        if array is None or (array.dtype, array.shape) != (slot.layout.dtype, shape):
             raise Damaged(f"the checkpoint at step {step} lacks the recipe's tensor {slot.name}.")
         if slot.same_as and array != checkpoint.arrays.get(slots[slot.same_as].key):
             raise Damaged(
@@ -210,7 +211,7 @@ def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> N
         fields, array = trained.get((index, name), ()), checkpoint.arrays.get(key)
         fits = key.startswith("optimizer/") and (fields is None or field in fields)
         if fits and fields and array:
-            shape = slots[name].layout.shape
+            shape = checkpoint.arrays[slots[name].key].shape
             if field in ("row_var", "col_var"):
                 fits = math.prod(array.shape) <= math.prod(shape)
             else:

@@ -83,6 +83,9 @@ def promises_to_repeat(device: torch.device) -> bool:
 def repeating(*, strict: bool) -> Iterator[None]:
     """Kernels that give the same bits each time. If `strict`, one that cannot raises an error."""
     mode = _C._get_deterministic_algorithms(), _C._get_deterministic_algorithms_warn_only()
+    if strict and torch.__version__ < "2.10":
+        # Without it, those versions refuse every product on a GPU. It counts only before the first.
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     with ExitStack() as stack:
         for switch in _ASKING_TO_REPEAT:
             _switch(stack, switch, True)

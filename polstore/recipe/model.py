@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor, nn
 
 from polstore.errors import NotReplayable
@@ -65,6 +66,8 @@ class Model:
         self.modules = {clean_name(n): m for n, m in self.module.named_modules()}
         self.slots: list[Slot] = []
         self.parameters: dict[str, Tensor] = {}
+        # By their ids, parameters that were replaced. An optimizer may still hold them.
+        self.former: dict[int, tuple[str, Tensor]] = {}
         self.owners: dict[str, tuple[nn.Module, str]] = {}
         first_name: dict[int, str] = {}
         for prefix, module in self.module.named_modules(remove_duplicate=False):
@@ -112,6 +115,33 @@ class Model:
             self.owners[name] = module, attribute
             if is_parameter:
                 self.parameters[name] = tensor
+
+    def take_up_replacements(self) -> bool:
+        """Follows each name whose parameter has given way to another, as an output layer's does
+        when embeddings are resized. Returns whether there was any."""
+        live = {clean_name(name): each for name, each in self.module.named_parameters()}
+        present = {*map(id, live.values())}
+        replaced = {
+            name: former
+            for name, former in self.parameters.items()
+            if name in live and id(former) not in present
+        }
+        self.modules = {clean_name(n): m for n, m in self.module.named_modules()}
+        for name in replaced:
+            owner, _, attribute = name.rpartition(".")
+            self.parameters[name], self.owners[name] = live[name], (self.modules[owner], attribute)
+            self.former[id(replaced[name])] = name, replaced[name]
+        return bool(replaced)
+
+    def note_resizing(self, name: str, step: int) -> None:
+        """That tensor has its present shape from that step on."""
+        layout = layout_of(self.tensors()[name])
+        self.slots[:] = [
+            replace(slot, layout=layout, resized=step)
+            if name in (slot.name, slot.same_as)
+            else slot
+            for slot in self.slots
+        ]
 
     def buffers(self) -> dict[str, Tensor]:
         return {name: holder[key] for name, (holder, key) in self._buffers.items()}  # type: ignore[misc]

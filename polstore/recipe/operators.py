@@ -102,7 +102,7 @@ unsafe_split_with_sizes _upsample_nearest_exact1d _upsample_nearest_exact3d _val
 _weight_norm_interface
 fractional_max_pool2d fake_quantize_per_channel_affine_cachemask
 fake_quantize_per_tensor_affine_cachemask _fake_quantize_per_tensor_affine_cachemask_tensor_qparams
-_fused_moving_avg_obs_fq_helper
+_fused_moving_avg_obs_fq_helper _fused_adam _fused_adamw _fused_sgd
 """
 # Each of these has a kernel of its own for its gradient, with "_backward" after its name.
 _DIFFERENTIATED = """

@@ -124,7 +124,11 @@ def own_state(optimizer: torch.optim.Optimizer) -> Iterator[tuple[Any, str, Any]
                 yield parameter, field, value
 
 
-def describe(optimizer: torch.optim.Optimizer, parameters: Mapping[str, Tensor]) -> Optimizer:
+def describe(
+    optimizer: torch.optim.Optimizer,
+    parameters: Mapping[str, Tensor],
+    former: Mapping[int, tuple[str, Tensor]] | None = None,
+) -> Optimizer:
     kind = type(optimizer).__name__
     if not is_stock(optimizer):
         try:
@@ -137,7 +141,7 @@ def describe(optimizer: torch.optim.Optimizer, parameters: Mapping[str, Tensor])
             f"torch.optim's {', '.join(KINDS)}; or record with capture=False, after which an "
             "auditor must read your code and run it with `verify --recipe FILE.py:NAME`."
         )
-    return Optimizer(kind, describe_groups(optimizer, parameters))
+    return Optimizer(kind, describe_groups(optimizer, parameters, former=former))
 
 
 def describe_groups(
@@ -145,8 +149,9 @@ def describe_groups(
     parameters: Mapping[str, Tensor],
     *,
     with_settings: bool = True,
+    former: Mapping[int, tuple[str, Tensor]] | None = None,
 ) -> tuple[Group, ...]:
-    names = {id(tensor): name for name, tensor in parameters.items()}
+    names = {id(tensor): name for name, tensor in (*(former or {}).values(), *parameters.items())}
     if any(id(p) not in names for group in optimizer.param_groups for p in group["params"]):
         raise NotReplayable(
             "the optimizer trains a tensor that is not a parameter of the model. Register it on "

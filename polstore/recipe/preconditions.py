@@ -235,7 +235,24 @@ def _fourier(a: Any) -> bool:
 def _observed(a: Any) -> bool:
     kept = a.running_min, a.running_max, a.scale, a.zero_point
     count = a.self.shape[a.ch_axis] if a.per_row_fake_quant else 1
-    return _each_has(count, *kept) and all(tensor.is_contiguous() for tensor in kept)
+    # While they are empty, the kernel resizes all four itself.
+    is_new = a.per_row_fake_quant and not (a.running_min.numel() or a.running_max.numel())
+    return (is_new or _each_has(count, *kept)) and all(tensor.is_contiguous() for tensor in kept)
+
+
+def _updated(a: Any) -> bool:
+    """A fused update walks through each parameter's tensors as if they lay alike in memory."""
+    names = ("grads", "exp_avgs", "exp_avg_sqs", "max_exp_avg_sqs", "momentum_buffer_list")
+    lists = [a.self, *filter(None, (getattr(a, name, None) for name in names))]
+    steps = getattr(a, "state_steps", None)
+    if len({*map(len, lists)}) > 1 or (steps is not None and len(steps) != len(a.self)):
+        return False
+    scalars = *(steps or ()), *(getattr(a, name, None) for name in ("grad_scale", "found_inf"))
+    return _each_has(1, *scalars) and all(
+        len({(each.dtype, each.shape, each.stride()) for each in own}) == 1
+        and is_dense((*own[0].shape,), own[0].stride())
+        for own in zip(*lists, strict=True)
+    )
 
 
 def _sparse(a: Any) -> bool:
@@ -259,6 +276,7 @@ PRECONDITIONS: dict[str, Callable[[Any], bool]] = {
     "fractional_max_pool2d": lambda a: _within(a.random_samples, 1),
     "fractional_max_pool2d_backward": _pooled(2),
     "_fused_moving_avg_obs_fq_helper": _observed,
+    **{f"_fused_{name}{end}": _updated for name in ("adam", "adamw", "sgd") for end in ("", "_")},
     "native_batch_norm": _batch_norm,
     "_native_batch_norm_legit": _batch_norm,
     "native_batch_norm_backward": _batch_norm_backward,

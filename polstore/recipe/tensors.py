@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from polstore.errors import Inconclusive, UsageError
 from polstore.proof.documents import Layout, is_dense, usual_strides
@@ -147,9 +148,16 @@ def is_finite(tensor: Tensor) -> bool:
 
 
 def slices(*tensors: Tensor | None) -> Iterator[list[Tensor]]:
-    """The tensors side by side as float64, a part at a time. A missing one counts as zeros."""
+    """The tensors side by side as float64, a part at a time. A missing one counts as zeros, and so
+    do the values that one lacks until it is resized."""
     flat = [None if tensor is None else plain(tensor).reshape(-1) for tensor in tensors]
     for at in range(0, max(len(t) for t in flat if t is not None), _SLICE):
-        parts = [None if t is None else as_numbers(t[at : at + _SLICE]) for t in flat]
-        present = next(part for part in parts if part is not None)
-        yield [torch.zeros_like(present) if part is None else part for part in parts]
+        parts = [
+            torch.zeros(0, device=CPU) if t is None else as_numbers(t[at : at + _SLICE])
+            for t in flat
+        ]
+        length = max(map(len, parts))
+        yield [
+            part if len(part) == length else pad(part.double(), (0, length - len(part)))
+            for part in parts
+        ]

@@ -104,6 +104,7 @@ class Replay:
         recipe = trainer.recipe
         self.trained = {f"model/{name}" for name in recipe.trained}
         self._tied = {slot.key for slot in recipe.tensors if slot.same_as}
+        self._resized = {slot.key for slot in recipe.tensors if slot.resized}
         # Two optimizers' steps on one weight can cancel, and leave only a magnified error.
         uses = Counter(n for o in recipe.optimizers for g in o.groups for n in g.parameters)
         self._shared = {name for name, count in uses.items() if count > 1}
@@ -171,7 +172,8 @@ class Replay:
         part: tolerance.Part = "weights" if key in self.trained else "buffers"
         part = "optimizer state" if key.startswith(("optimizer/", "group/")) else part
         present = [tensor for tensor in (before, end, theirs) if tensor is not None]
-        if len({(tensor.dtype, tensor.shape) for tensor in present}) > 1:
+        alike = present[1:] if key in self._resized and len(present) == 3 else present
+        if len({(tensor.dtype, tensor.shape) for tensor in alike}) > 1:
             return Measure(key, part, 1, 0, 1, 0, discrete=True)
         update = error = norm = 0.0
         for a, b, c in slices(before, end, theirs):

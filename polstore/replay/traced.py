@@ -59,7 +59,7 @@ class _World:
     ) -> None:
         self._recipe, self._names, self._device = traces.recipe, traces.names, traces.device
         self._held, self._batches, self._seed_of, self._updates = held, batches, seed_of, updates
-        self._leads = logged.rank == 0
+        self._leads, self._resized = logged.rank == 0, traces.resized
         # What `state` gives: tensors as they were when the trace began.
         self._began: dict[str, Tensor] = {}
         self._assigned: set[str] = set()
@@ -77,7 +77,8 @@ class _World:
             self._held.others[key] = tensor
             return
         old = self._held.tensors[name]
-        if (tensor.dtype, tensor.shape, tensor.layout) != (old.dtype, old.shape, old.layout):
+        shape = tensor.shape if name in self._resized else old.shape
+        if (tensor.dtype, tensor.shape, tensor.layout) != (old.dtype, shape, old.layout):
             raise ValueError(f"{name} is given a tensor of another type")
         old.data = tensor.to(self._device)
 
@@ -191,6 +192,7 @@ class Traces:
     ) -> None:
         self._header, self._graphs, self.recipe, self.device = header, graphs, recipe, device
         self.names = {slot.key: slot.name for slot in recipe.tensors if not slot.same_as}
+        self.resized = {slot.name for slot in recipe.tensors if slot.resized}
         self.trace = cache(
             lambda index: Trace(graphs[index], device, is_portable=bool(header.arithmetic))
         )

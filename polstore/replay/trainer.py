@@ -121,7 +121,9 @@ class Trainer:
             self.store, {k: a for k, a in checkpoint.arrays.items() if k not in keys}
         )
         for slot in self._slots:
-            tensor = placed(loaded.pop(slot.key), slot.layout.strides, self.device)
+            tensor = loaded.pop(slot.key)
+            strides = slot.layout.strides if tensor.shape == slot.layout.shape else ()
+            tensor = placed(tensor, strides, self.device)
             if self._code:
                 tensor = self._code.adopt(slot.name, tensor)
             elif slot.role == "parameter":

@@ -10,6 +10,8 @@ from polstore.standard import Departs, settings
 def require_stock_optimizers(recipe: d.Recipe) -> None:
     if odd := next((each for each in recipe.optimizers if each.traced or each.group_state), None):
         raise Departs(f"its optimizer, {odd.kind}, is not one of torch's")
+    if recipe.resized:
+        raise Departs(f"its tensors change their shapes in step {recipe.resized}")
     trained = [name for each in recipe.optimizers for g in each.groups for name in g.parameters]
     if len(trained) != len({*trained}):
         raise Departs("two optimizers train the same weights")

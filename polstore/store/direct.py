@@ -16,6 +16,7 @@ _DIRECT = getattr(os, "O_DIRECT", 0)
 _SECTOR = 4096
 # Page-aligned blocks that no write is using.
 _spare: list[mmap.mmap] = []
+os.register_at_fork(after_in_child=_spare.clear)
 
 
 def _set_direct(descriptor: int, on: bool) -> None:
@@ -50,7 +51,9 @@ def _filled(block: mmap.mmap, parts: Sequence[Bytes]) -> Iterator[memoryview]:
 
 
 def _new_block() -> mmap.mmap:
-    block = mmap.mmap(-1, BLOCK, flags=mmap.MAP_PRIVATE)
+    """open(2) warns that a fork may corrupt a direct write from private memory, and a loader forks
+    its workers at any time. So it is shared, and no child uses its parent's."""
+    block = mmap.mmap(-1, BLOCK, flags=mmap.MAP_SHARED)
     with suppress(AttributeError, OSError):
         block.madvise(mmap.MADV_HUGEPAGE)
     return block

@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
+from urllib3 import BaseHTTPResponse as Response
+
 from polstore.errors import UsageError
+from polstore.store import http
 from polstore.store.web import WebBackend
 
 _ADDRESS = re.compile(r"hf://(datasets/)?([\w.-]+/[\w.-]+)(?:@([^/]+))?(?:/(.*))?")
@@ -66,6 +69,18 @@ class HubBackend(WebBackend):
         super().__init__(f"{endpoint()}/{repository}/resolve/{revision}/{quote(where.path)}")
         self.location = self.address = url.rstrip("/")
         self._private = {"Authorization": f"Bearer {token}"} if (token := _token()) else {}
+
+    def _send(self, method: str, url: str, headers: dict[str, str]) -> tuple[Response, str]:
+        """The Hub refuses a token that has expired even where it would need none."""
+        had_token = bool(self._private)
+        response, final = super()._send(method, url, headers)
+        if response.status != 401 or not had_token:
+            return response, final
+        http.discard(response)
+        response, final = self._client.send(method, url, headers, {})
+        if response.status not in (401, 403):
+            self._private = {}
+        return response, final
 
     def _refusal(self) -> UsageError:
         return UsageError(

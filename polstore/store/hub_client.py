@@ -46,10 +46,23 @@ def _explained(doing: str) -> Iterator[None]:
         raise Unavailable(f"cannot {doing}: {first_line(error).rstrip('.')}. {remedy}") from None
 
 
+def _reader(where: Address) -> hub.HfApi:
+    """Without the user's token if the Hub refuses that, since a public repository needs none."""
+    api = hub.HfApi(endpoint())
+    if hub.get_token() and not hub.constants.HF_HUB_OFFLINE:
+        try:
+            api.repo_info(where.repository, revision=where.revision, repo_type=where.kind)
+        except errors.HfHubHTTPError as error:
+            if error.response.status_code == 401:
+                return hub.HfApi(endpoint(), token=False)
+    return api
+
+
 def download(url: str, choose: Callable[[list[str]], list[str]]) -> Path:
     """The file or folder at that address. Of a folder's files, `choose` says which to fetch."""
-    where, api = Address.parse(url), hub.HfApi(endpoint())
+    where = Address.parse(url)
     with _explained(f"fetch {url}"):
+        api = _reader(where)
         about = api.repo_info(where.repository, revision=where.revision, repo_type=where.kind)
         names = [each.rfilename for each in getattr(about, "siblings", None) or ()]
         if where.path not in names:
@@ -76,11 +89,12 @@ def _for_a_trainer(names: list[str]) -> list[str]:
 def snapshot(url: str) -> tuple[Path, set[str]]:
     """A repository's folder in the Hub's own cache, where a trainer finds it too, and those of
     its files that count. The folder's name is the revision."""
-    where, api = Address.parse(url), hub.HfApi(endpoint())
+    where = Address.parse(url)
     if where.path:
         raise UsageError(f"an input is a whole repository. Leave /{where.path} out of {url}.")
     which = {"repo_type": where.kind, "revision": where.revision}
     with _explained(f"fetch {url}"):
+        api = _reader(where)
         if hub.constants.HF_HUB_OFFLINE:
             folder = Path(api.snapshot_download(where.repository, **which))  # type: ignore[call-overload]
             names = [str(path.relative_to(folder)) for path in folder.rglob("*")]
@@ -94,9 +108,10 @@ class HubUpload(HubBackend):
     """Writes wait in a temporary folder, and go up in few commits, the ledger's head last.
 
     Each commit names its parent, so that the Hub refuses it if anyone else has written meanwhile.
+    A proof holds the data, so a new repository is private unless it `is_public`.
     """
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, *, is_public: bool = False) -> None:
         super().__init__(url)
         self._api, where = hub.HfApi(endpoint()), self.where
         self._prefix = f"{where.path}/" if where.path else ""
@@ -108,7 +123,9 @@ class HubUpload(HubBackend):
             try:
                 self._parent = self._newest()
             except errors.RepositoryNotFoundError:
-                self._api.create_repo(where.repository, repo_type=where.kind, exist_ok=True)
+                self._api.create_repo(
+                    where.repository, private=not is_public, repo_type=where.kind, exist_ok=True
+                )
                 self._parent = self._newest()
             self._there = self._files()
 

@@ -300,10 +300,10 @@ class Store:
             raise self._damaged(key, "it has the wrong length")
 
     def _missing(self, key: str) -> Missing:
-        hints = "" if self.layout.version == 1 else ", or the index does not lead to it"
+        hints = "" if self.layout.version == 1 else ", or its pack or the index is damaged"
         return Missing(
-            f"{key} in {self.backend.location} is missing{hints}. "
-            "Ask the prover for a whole copy of the store."
+            f"{key} in {self.backend.location} is missing{hints}. The store's owner can find the "
+            "cause with `polstore check`, and mend it with --repair-from COPY."
         )
 
     def _damaged(self, key: str, problem: str) -> Damaged:

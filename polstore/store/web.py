@@ -39,7 +39,7 @@ class WebBackend(Backend):
         login = {"Authorization": http.basic(parts.username, parts.password)}
         self._private = login if parts.username else {}
         self._client = http.Client(self.count_request)
-        # Where packs were redirected to, and those that came whole.
+        # Where each pack was found, and those that came whole.
         self._moved: dict[str, str] = {}
         self._whole: dict[str, IO[bytes]] = {}
         self._ignores_ranges: bool | None = None
@@ -59,18 +59,24 @@ class WebBackend(Backend):
                 f"cannot read {key} at {self.location}: {http.cause(error)}. {remedy}"
             ) from None
 
+    def _send(self, method: str, url: str, headers: dict[str, str]) -> tuple[Response, str]:
+        return self._client.send(method, url, headers, self._private)
+
     def _open(self, method: str, key: str, spans: Sequence[Span] = ()) -> Response | None:
         headers = {"Cache-Control": "no-cache"} if changes(key) else {}
         if spans:
             headers["Range"] = "bytes=" + ",".join(f"{at}-{at + n - 1}" for at, n in spans)
-        if spans and (moved := self._moved.get(key)):
-            response, _ = self._client.send(method, moved, headers, {})
+        url = f"{self._base}/{quote(key)}{self._query}"
+        if spans and (moved := self._moved.get(key, url)) != url:
+            is_ours = urlsplit(moved)[:2] == urlsplit(url)[:2]
+            response, _ = self._client.send(
+                method, moved, headers, self._private if is_ours else {}
+            )
             if response.status in (200, 206):
                 return response
             http.discard(response)  # Such an address is often signed for a short time.
-        url = f"{self._base}/{quote(key)}{self._query}"
-        response, final = self._client.send(method, url, headers, self._private)
-        if spans and urlsplit(final).netloc != urlsplit(url).netloc:
+        response, final = self._send(method, url, headers)
+        if spans:
             self._moved[key] = final
         if response.status == 200 or (spans and response.status in (206, 416)):
             return response
@@ -180,12 +186,15 @@ class WebBackend(Backend):
         return found
 
     def get_spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
-        if self._ignores_ranges is False:
+        # An object's first read finds out where it lies, and the others wait for that.
+        if self._ignores_ranges is False and key in self._moved:
             return self._call(key, partial(self._spans, key, spans))
         with self._lock:
             alone = self._downloading[key]
         with alone:
-            return self._call(key, partial(self._spans, key, spans))
+            if self._ignores_ranges is not False or key not in self._moved:
+                return self._call(key, partial(self._spans, key, spans))
+        return self._call(key, partial(self._spans, key, spans))
 
     def forget(self, key: str) -> None:
         with self._lock:

@@ -3,6 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from polstore.proof import documents as d
 from polstore.recipe.trace import neutral
@@ -132,3 +133,99 @@ def test_gru_cell():
 def test_a_view_that_only_the_provers_layout_allowed():
     turned = torch.arange(6).view(2, 3).T
     assert function_for(d.Node("aten.view.default"), 0)(turned, [6]).tolist() == [0, 3, 1, 4, 2, 5]
+
+
+def test_flash_attention_on_rows_of_several_lengths():
+    query, key, value = inputs = leaves(*[(8, 2, 4)] * 3)
+    ends = torch.tensor([0, 3, 8], dtype=torch.int32)
+    shared = {"query": query, "key": key, "value": value, "cum_seq_q": ends, "cum_seq_k": ends}
+    shared |= {"dropout_p": 0.0, "is_causal": True}
+    rows = (
+        F.scaled_dot_product_attention(*(x[a:b].transpose(0, 1) for x in inputs), is_causal=True)
+        for a, b in ((0, 3), (3, 8))
+    )
+    assert_like(
+        call("_flash_attention_forward", **shared)[0],
+        torch.cat([row.transpose(0, 1) for row in rows]),
+        lambda g: call("_flash_attention_backward", **shared, grad_out=g),
+        inputs,
+    )
+
+
+def test_grid_sampler_ctc_loss_and_scaled_product():
+    images, grid = inputs = leaves((2, 3, 4, 4), (2, 5, 5, 2))
+    assert_like(
+        call("cudnn_grid_sampler", self=images, grid=grid),
+        F.grid_sample(images, grid, align_corners=True),
+        lambda g: call("cudnn_grid_sampler_backward", self=images, grid=grid, grad_output=g),
+        inputs,
+    )
+    log_probs, targets = leaves((6, 2, 4))[0].log_softmax(2), torch.tensor([1, 2, 3]).int()
+    lengths = {"input_lengths": [6, 6], "target_lengths": [1, 2], "blank": 0}
+    losses, gradient = call(
+        "_cudnn_ctc_loss", log_probs=log_probs, targets=targets, **lengths, zero_infinity=False
+    )
+    wanted = F.ctc_loss(log_probs, targets.long(), **lengths, reduction="none")
+    assert_like(losses, wanted, lambda g: [gradient * g[None, :, None]], [log_probs])
+    a, b = (each.detach().to(torch.float8_e4m3fn) for each in leaves((16, 32), (16, 32)))
+    given = a, b.T, torch.tensor(0.5), torch.tensor(3.0)
+    torch.testing.assert_close(
+        neutral.STAND_INS["_scaled_mm"](*given, None, None, torch.float32),
+        torch._scaled_mm(*given, out_dtype=torch.float32),
+    )
+
+
+def test_miopens_batch_norm():
+    x, weight, bias = inputs = leaves((4, 3, 5, 5), 3, 3)
+    shared = {"input": x, "weight": weight, "epsilon": 1e-5}
+    out, mean, scale = call(
+        "miopen_batch_norm", **shared, bias=bias, training=True, exponential_average_factor=0.1
+    )
+    saved = {"save_mean": mean, "save_var": scale}
+    assert_like(
+        out,
+        F.batch_norm(x, None, None, weight, bias, True),
+        lambda g: call("miopen_batch_norm_backward", **shared, **saved, grad_output=g),
+        inputs,
+    )
+
+
+def test_half_precision_that_a_gpu_widens_in_one_kernel():
+    def run(name, *args):
+        return function_for(d.Node(f"aten.{name}"), 0)(*args)
+
+    x, y = (each.detach().half() for each in leaves((4, 4), (4, 4)))
+    out = run("_softmax.default", x, 1, True)
+    assert out.equal(x.float().softmax(1))
+    assert run("_softmax_backward_data.default", out, out, 1, torch.float16).dtype == torch.float16
+    assert run("mm.dtype", x, y, torch.float32).equal(x.float() @ y.float())
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.made = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        self.made.append((func.__name__.partition(".")[0], args, kwargs or {}, result))
+        return result
+
+
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_cpus_own_kernels_have_stand_ins_that_give_what_they_give(bias):
+    lstm, [x] = torch.nn.LSTM(4, 4, bias=bias, bidirectional=True), leaves((5, 2, 4))
+    with Calls() as calls:
+        heads = lstm(x)[0].unflatten(2, (2, 4))
+        F.scaled_dot_product_attention(
+            heads, heads, heads, is_causal=True
+        ).square().sum().backward()
+    met = [each for each in calls.made if each[0] in neutral.OF_A_CPU]
+    assert {name for name, *_ in met} == {*neutral.OF_A_CPU}
+    for name, args, kwargs, results in met:
+        with torch.no_grad():
+            given = neutral.OF_A_CPU[name](*args, **kwargs)
+        for place, (ours, theirs) in enumerate(zip(given, results, strict=True)):
+            is_a_bias = name == "mkldnn_rnn_layer_backward" and place in (3, 4)
+            if ours is not None and (bias or not is_a_bias):
+                torch.testing.assert_close(ours, theirs)

@@ -3,15 +3,18 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, product
 from math import prod
 from typing import NamedTuple
 
+import numpy as np
+
 from polstore.errors import Inconclusive
-from polstore.files.conversions import SCALES, Column
+from polstore.files.conversions import SCALES, Column, Padded, Reading
 from polstore.files.records import Records
+from polstore.files.token_files import TYPES, Tokens, Windows
 from polstore.judge.tables import TableReading
-from polstore.proof import data
+from polstore.proof import data, tokens
 from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
@@ -30,7 +33,7 @@ class _Selection(NamedTuple):
 
 
 class _Column(NamedTuple):
-    proposed: Column
+    proposed: Reading
     how: str
     is_usual: bool = True
 
@@ -60,6 +63,8 @@ def _usual(table: Records, count: int) -> Iterator[_Selection]:
             if _is_colour(table, name):
                 yield _Selection((name,), name, "in grey")
             yield _Selection((name,), name, "by its first channel")
+    for name in table.classes if count == 1 else ():
+        yield _Selection((name,), f"{name}, with its words numbered in sorted order,")
     scalars = _scalars(table)
     for first in range(len(scalars) - count + 1 if count > 1 else 0):
         fields = scalars[first : first + count]
@@ -78,6 +83,31 @@ def _unusual(table: Records, count: int) -> Iterator[_Selection]:
         for first in range(max(gap - count + 1, 0), min(gap, len(scalars) - count)):
             fields = scalars[first:gap] + scalars[gap + 1 : first + count + 1]
             yield _Selection(fields, f"{fields[0]} to {fields[-1]} without {scalars[gap]}")
+
+
+def _padded(table: Records, like: d.Layout, paddings: Sequence[int]) -> Iterator[_Column]:
+    shape = like.shape[1:]
+    for name, is_left in product(table.ragged if len(shape) == 1 else (), (False, True)):
+        side = "on the left" if is_left else "on the right"
+        for padding in paddings:
+            column = Padded(name, padding, is_left, False, like.dtype, shape)
+            yield _Column(column, f"{name} padded {side} with {padding} to {shape[0]}")
+        yield _Column(Padded(name, 0, is_left, True, like.dtype, shape), f"the mask of {name}")
+
+
+def _windows(table: Tokens, like: Sequence[d.Layout]) -> Iterator[list[_Column]]:
+    """An input, and perhaps its labels. Rows may follow each other, or begin at every token."""
+    shape = like[0].shape[1:]
+    if len(shape) != 1 or len(like) > 2:
+        return
+    shifts = [(0,)] if len(like) == 1 else [(0, 1), (0, 0)]
+    for own, stride, kind in product(shifts, (shape[0], shape[0] + 1, shape[0] - 1, 1), TYPES):
+        reach = shape[0] + own[-1]
+        columns = [Windows(kind, stride, reach, at, like[0].dtype, shape) for at in own]
+        is_fit = all(column.loses_nothing(table) for column in columns)
+        if is_fit and columns[0].read(table).nbytes * (stride == 1) <= _BYTES:
+            how = f"a row of {shape[0]} every {stride} of its {np.dtype(kind).name} tokens"
+            yield [_Column(column, how + ", one further on" * column.shift) for column in columns]
 
 
 def _columns(table: Records, like: d.Layout, taken: set[str], unusual: bool) -> Iterator[_Column]:
@@ -105,21 +135,31 @@ def _copies(chosen: Sequence[_Column], like: d.Layout) -> Iterator[_Column]:
 
 
 def _readings(
-    table: Records, like: Sequence[d.Layout], unusual: bool, chosen: Sequence[_Column] = ()
+    table: Records,
+    like: Sequence[d.Layout],
+    paddings: Sequence[int],
+    unusual: bool,
+    chosen: Sequence[_Column] = (),
 ) -> Iterator[list[_Column]]:
     if not like:
         yield [*chosen]
         return
     taken = {name for column in chosen for name in column.proposed.fields}
     columns = islice(_columns(table, like[0], taken, unusual), _READINGS)
-    for column in chain(columns, _copies(chosen, like[0]) if unusual else ()):
-        yield from _readings(table, like[1:], unusual, [*chosen, column])
+    copies = _copies(chosen, like[0]) if unusual else ()
+    for column in chain(columns, _padded(table, like[0], paddings), copies):
+        yield from _readings(table, like[1:], paddings, unusual, [*chosen, column])
 
 
-def _candidates(table: Records, like: Sequence[d.Layout], tries: int) -> Iterator[list[_Column]]:
+def _candidates(
+    table: Records, like: Sequence[d.Layout], paddings: Sequence[int], tries: int
+) -> Iterator[list[_Column]]:
     """The unusual ones have tries of their own, so that neither kind crowds the other out."""
-    yield from islice(_readings(table, like, unusual=False), tries)
-    wider = islice(_readings(table, like, unusual=True), 8 * _READINGS)
+    if isinstance(table, Tokens):
+        yield from _windows(table, like)
+        return
+    yield from islice(_readings(table, like, paddings, unusual=False), tries)
+    wider = islice(_readings(table, like, paddings, unusual=True), 8 * _READINGS)
     yield from islice((r for r in wider if not all(each.is_usual for each in r)), tries)
 
 
@@ -132,6 +172,16 @@ def _known_rows(proof: Proof, fed: d.Fed) -> tuple[set[bytes], bool]:
     return {*data.each_row(batches.row_table(fed) or data.row_digests(batches.fetch(fed)))}, False
 
 
+def _paddings(proof: Proof, fed: d.Fed) -> list[int]:
+    """The usual ones, and the commonest value at each end of the first batch's rows."""
+    found = [0, tokens.IGNORED]
+    with suppress(Inconclusive):
+        batch = Batches(proof.store, proof.header, proof.datasets).fetch(fed)
+        for rows, end in product(tokens.sequences(batch).values(), (-1, 0)):
+            found.append(Counter(rows[:, end].tolist()).most_common(1)[0][0])
+    return [*dict.fromkeys(map(int, found))]
+
+
 def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_Column]]:
     """With the number of its rows that were found in the proof."""
     like = sorted(fed.batch.tensors, key=lambda layout: -layout.nbytes)
@@ -141,8 +191,10 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
     rows = min(table.rows, _PROBED_ROWS) if is_dataset else table.rows
     tries = min(max(_BYTES * fed.batch.rows // max(rows * fed.batch.nbytes, 1), 8), _READINGS)
     best, most = list[_Column](), 0
-    for reading in _candidates(table, like, tries):
-        heads = [e.proposed.read(table)._replace(shape=(rows, *e.proposed.shape)) for e in reading]
+    for reading in _candidates(table, like, _paddings(proof, fed) if table.ragged else (), tries):
+        heads = [each.proposed.read(table) for each in reading]
+        rows = min(heads[0].shape[0], _PROBED_ROWS) if is_dataset else heads[0].shape[0]
+        heads = [each._replace(shape=(rows, *each.shape[1:])) for each in heads]
         if (found := sum(row in known for row in data.each_row(data.row_digests(heads)))) > most:
             best, most = reading, found
         if most >= min(rows, len(known)):

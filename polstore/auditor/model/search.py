@@ -5,7 +5,7 @@ from itertools import count, takewhile
 from math import prod
 
 from polstore.auditor.model import blends
-from polstore.errors import Inconclusive, Rejected
+from polstore.errors import Damaged, Inconclusive, Rejected
 from polstore.files.checkpoint import ADAPTER_CONFIG, CONFIG
 from polstore.forms import comparison, lora
 from polstore.forms.comparison import Comparison
@@ -94,6 +94,20 @@ class Search:
 
     def run(self) -> Match:
         """Raises if there is none, and says what the file looks like instead."""
+        try:
+            return self._search()
+        except Rejected as difference:
+            logs = self._proof.logs() if all(link.log for link in self._proof.links[1:]) else ()
+            if isinstance(difference, Damaged) or not (
+                broken := next((log.broken for log in logs if log.broken), None)
+            ):
+                raise
+            raise Inconclusive(
+                f"{self._name} cannot be compared, since the recorder lost track of the model: "
+                f"{broken}"
+            ) from None
+
+    def _search(self) -> Match:
         published, last = self._published, (self._proof.intervals,)
         published.require_little_extra_state()
         tried = []

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from polstore.auditor.report import remedies, reruns, standard
 from polstore.auditor.report.fields import Ancestor, Report
 from polstore.errors import Rejected
-from polstore.files.checkpoint import CheckpointFile
+from polstore.files.checkpoint import CONFIG, CheckpointFile
 from polstore.files.names import is_extra_state
+from polstore.forms import loading
 from polstore.judge.choice.sample import CONFIDENCE
 from polstore.judge.evidence import (
     Evidence,
@@ -25,6 +26,7 @@ from polstore.judge.evidence import (
 from polstore.judge.verdict import Need, Ruling
 from polstore.ledger.statements import format_time
 from polstore.options import Options
+from polstore.proof.documents import Hint
 from polstore.replay.notes import Interval
 
 
@@ -54,7 +56,9 @@ def _signed(report: Report, e: Evidence, signed: Signed, asked: Options) -> None
         )
 
 
-def _model(report: Report, found: ModelIs, file: CheckpointFile) -> None:
+def _model(
+    report: Report, e: Evidence, found: ModelIs, file: CheckpointFile, hint: Hint | None
+) -> None:
     report.model_step, report.explanations["model"] = found.step, found.words
     if any(map(is_extra_state, file.weights)):
         report.limits.append("The model file's _extra_state is no part of the training.")
@@ -65,7 +69,13 @@ def _model(report: Report, found: ModelIs, file: CheckpointFile) -> None:
             f"The model file leaves out buffers that training never changed, such as "
             f"{found.rebuilt[0]}. Its loader must make them as the proof's constructor did."
         )
-    if configs := [path.name for path in file.published if path not in file.paths]:
+    if file.is_folder and loading.is_checked(file, hint):
+        if not e.standard:
+            report.limits.append(
+                f"The model's {CONFIG} is the one that the proof names. Only a standard recipe "
+                "shows that the steps computed with it."
+            )
+    elif configs := [path.name for path in file.published if path not in file.paths]:
         report.limits.append(
             f"Only weights were compared. {' and '.join(configs)} could load them into another "
             "architecture than the one that was trained."
@@ -354,14 +364,19 @@ def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
 
 
 def report(
-    e: Evidence, ruling: Ruling, asked: Options, file: CheckpointFile | None, share: float | None
+    e: Evidence,
+    ruling: Ruling,
+    asked: Options,
+    file: CheckpointFile | None,
+    share: float | None,
+    hint: Hint | None = None,
 ) -> Report:
     made = Report(root=e.root, policy=asked.policy, verdict=ruling.verdict, seed=e.seed)
     made.log_key, made.recipe, made.curve = e.log_key, e.recipe_digest, [*e.curve]
     if e.signed:
         _signed(made, e, e.signed, asked)
     if e.model and file:
-        _model(made, e.model, file)
+        _model(made, e, e.model, file, hint)
     if e.recipe:
         _recipe(made, e, asked)
         made.claim("start", "unexplained", "Nothing shows where the first weights came from.")

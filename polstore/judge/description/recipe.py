@@ -52,8 +52,8 @@ class Fixed(NamedTuple):
         return self._replace(recipe=replace(self.recipe, optimizers=tuple(optimizers)))
 
 
-def _slot(name: str, role: Any, dtype: str, shape: Any, strides: Any, twin: str) -> d.Slot:
-    return d.Slot(name, role, d.Layout(dtype, tuple(shape), tuple(strides)), twin)
+def _slot(name: str, role: Any, dtype: str, shape: Any, strides: Any, *rest: Any) -> d.Slot:
+    return d.Slot(name, role, d.Layout(dtype, tuple(shape), tuple(strides)), *rest)
 
 
 def _optimizer(kind: str, groups: Any, is_traced: bool, has_group_state: bool) -> d.Optimizer:

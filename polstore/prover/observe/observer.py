@@ -124,7 +124,9 @@ class Observer(ExitStack):
 
     def _make_follower(self, state: LiveState, position: Position) -> None:
         device, ranks, checkpoints = self._model.device, self._ranks, self._checkpoints
-        stream = ranks.first_like(bytes(torch.get_rng_state().numpy()))
+        # Ranks draw alike only if all their generators do. Many scripts seed only a GPU's by rank.
+        states = (bytes(each.get_state().numpy()) for each in devices.generators(device))
+        stream = ranks.first_like(b"".join(states))
         seed_of = partial(seeds.for_traced_draw, *position.seed_of)
         draws = Draws(device, lambda step, place: seed_of(step, stream, place))
         first = checkpoints.committer.first.model().values()

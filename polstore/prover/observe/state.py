@@ -35,8 +35,9 @@ class LiveState:
         self.watch_groups(described)
         self.carrying = Carrying(model.parameters.values())
         self._slots = {slot.key: slot for slot in model.slots if not slot.same_as}
-        self._names = {id(tensor): name for name, tensor in model.parameters.items()}
-        self._weights = {f"model/{name}": tensor for name, tensor in model.parameters.items()}
+        self._index_weights()
+        # Formats before 3 cannot say that a tensor was resized.
+        self.may_resize = self._may_have_changed = False
         self._buffer_keys = [key for key in self._slots if key not in self._weights]
 
     def watch_groups(self, described: Sequence[d.Optimizer]) -> None:
@@ -44,8 +45,21 @@ class LiveState:
         pairs = enumerate(zip(self.optimizers, described, strict=True))
         self.groups = GroupState({index: own for index, (own, said) in pairs if said.group_state})
 
+    def note_registration(self, *_: object) -> None:
+        """Some module somewhere has been given a parameter or a module."""
+        self._may_have_changed = True
+
     def weights(self) -> dict[str, Tensor]:
+        if self._may_have_changed and self.may_resize:
+            self._may_have_changed = False
+            if self.model.take_up_replacements():
+                self._index_weights()
         return self._weights
+
+    def _index_weights(self) -> None:
+        parameters = self.model.parameters
+        self._names = {id(tensor): name for name, tensor in parameters.items()}
+        self._weights = {f"model/{name}": tensor for name, tensor in parameters.items()}
 
     def of_traced_optimizers(self) -> dict[str, Tensor]:
         """Their tensors, however nested. Their plain numbers are in the traces' slots."""
@@ -64,7 +78,7 @@ class LiveState:
     def on_tape(self, *, carried: bool = True) -> dict[str, Tensor]:
         """All that a trace may read and change. A declared optimizer's state is its own."""
         buffers = dict(zip(self._buffer_keys, self.model.buffers().values(), strict=True))
-        tensors = self._weights | buffers | self.of_traced_optimizers()
+        tensors = self.weights() | buffers | self.of_traced_optimizers()
         return tensors | self.carrying.tensors() if carried else tensors
 
     def is_of_a_declared_optimizer(self, places: Iterable[Place]) -> bool:
@@ -75,11 +89,20 @@ class LiveState:
         )
         return any(id(tensor.untyped_storage()) in storages for tensor in dense)
 
-    def has_changed_type(self, key: str) -> bool:
+    def note_resizing(self, name: str, step: int) -> None:
+        self.model.note_resizing(name, step)
+        self._slots = {slot.key: slot for slot in self.model.slots if not slot.same_as}
+
+    def follow_shape(self, key: str, step: int) -> bool:
+        """Notes if that tensor has another shape after that step. False if that cannot be said."""
         if (slot := self._slots.get(key)) is None:
-            return False
+            return True
         tensor = self.model.tensors()[slot.name]
-        return (dtype_name(tensor.dtype), tensor.shape) != (slot.layout.dtype, slot.layout.shape)
+        if dtype_name(tensor.dtype) != slot.layout.dtype:
+            return False
+        if tensor.shape != slot.layout.shape and self.may_resize:
+            self.note_resizing(slot.name, step)
+        return tensor.shape == self._slots[key].layout.shape
 
     def gather(self) -> State:
         state = self.model.state(self._declared)

@@ -34,6 +34,8 @@ from polstore.store.arrays import Raw, lazy, make_arrays
 from polstore.store.objects import Location, Store, digest_pieces
 
 _ANY_SIZE = "any"
+_CLIPPED = "They replay exactly if gradients are clipped to a norm of {0}. Log clip_norm as {0}."
+_USUAL_LIMITS = (1.0, 0.5, 0.1, 0.25, 5.0, 2.0, 10.0, 0.3, 0.05, 0.01)
 _USUAL_CAUSES = (
     "Likely causes: lr or another setting differs from the recipe's and is not in the step log; "
     "clipping is not logged as clip_norm; indices are other rows of --data; the recipe's loss_fn "
@@ -312,6 +314,22 @@ class Training:
         self._notes["probe"] = earlier.intervals + 1 if goes_on else later
         return found
 
+    def _unlogged_clipping(self, earlier: Proof, log: d.Log, end: d.Checkpoint) -> float | None:
+        """The usual limit under which a log without any clipping gives the checkpoint, if one does.
+        Clipped steps are shorter, and would look like those of a rate that was rounded up."""
+
+        def clipped(step: d.Step, limit: float) -> d.Step:
+            first = next(at for at, op in enumerate(step.operations) if isinstance(op, d.Update))
+            before, after = step.operations[:first], step.operations[first:]
+            return replace(step, operations=(*before, d.Clip(limit), *after))
+
+        if any(isinstance(op, d.Clip) for step in log.steps for op in step.operations):
+            return None
+        start = earlier.checkpoint(earlier.tip.links[-1])
+        logs = [replace(log, steps=(*(clipped(s, x) for s in log.steps),)) for x in _USUAL_LIMITS]
+        tries = zip(_USUAL_LIMITS, self._replays(earlier, logs), strict=True)
+        return next((limit for limit, each in tries if selfcheck.is_exact(each, start, end)), None)
+
     def _replay(
         self,
         earlier: Proof,
@@ -330,8 +348,10 @@ class Training:
         with selfcheck.replaying(trainer.device):
             exact = (at for at, each in enumerate(replays) if selfcheck.is_exact(each, start, end))
             finding, self._log = selfcheck.Finding(True), logs[(found := next(exact, None)) or 0]
-            may_be_rounding = False
+            may_be_rounding, limit = False, None
             if found is None:
+                limit = self._unlogged_clipping(earlier, log, end)
+                doubt = doubt if limit is None else _CLIPPED.format(limit)
                 replay, cap = replays[0], tolerance.cap_for(earlier.tip.format)
                 finding = selfcheck.judge(replay, start, (), claimed, cap)
                 # The first interval has vouched for the recipe, and a later one may be chaotic.
@@ -339,7 +359,7 @@ class Training:
                     outcome = replay.calibrate(start, replay.run(start), claimed, 0, cap)
                     is_chaotic = outcome.judgement.drift > tolerance.FLOORS["weights"]
                     is_undecided = outcome.finite and not outcome.forged
-                    may_be_rounding = is_undecided and (is_chaotic or not doubt)
+                    may_be_rounding = is_undecided and (is_chaotic or not doubt) and not limit
         self._notes["threads"] = self._log.environment.threads
         lacking = trainer.state().tensors.keys() - end.arrays.keys()
         causes = {
@@ -349,6 +369,7 @@ class Training:
             "forward pass, and log that as seed.": trainer.drew
             and any(each.seed is None for each in logged),
             f"Line {cut} of {self._steps} may still be being written. End it with a newline.": cut,
+            _CLIPPED.format(limit): limit,
             f"{doubt or ''} {_USUAL_CAUSES}": True,
         }
         if cut and not finding.exact:

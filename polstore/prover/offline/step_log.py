@@ -181,7 +181,7 @@ class StepLog:
             for row in (row for row in own if _may_be_rounded(row.fields.get(name))):
                 return (
                     f"{self._path}, line {row.line} gives {name} as {row.fields[name]}, which "
-                    "may be rounded. Log all of its digits."
+                    "may be rounded. Log all of its digits, unless it was just that."
                 )
         return None
 

@@ -7,7 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
+from polstore.prover.selfcheck import say
+
 T = TypeVar("T")
+# In seconds.
+PATIENCE = 15.0
 # Batches waiting to be written may take this much memory. Then the loop waits for the store.
 _WAITING_BYTES = 64 << 20
 
@@ -18,8 +22,8 @@ class Worker:
     If it is `inline`, each job runs at once in the caller's thread.
     """
 
-    def __init__(self, *, inline: bool = False) -> None:
-        self._inline = inline
+    def __init__(self, location: str, *, inline: bool = False) -> None:
+        self._location, self._inline = location, inline
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = (
             queue.SimpleQueue()
         )
@@ -43,11 +47,21 @@ class Worker:
             self._run(*job)
             del job
 
+    def wait_for(self, future: Future[Any]) -> None:
+        """Says why training stands still, at first soon and then ever more seldom."""
+        waited = 0.0
+        while not wait([future], waited or PATIENCE).done:
+            waited += waited or PATIENCE
+            say(
+                f"training has waited {waited:.0f} s for a write to {self._location}. If that "
+                "store has stalled, POLSTORE_TIMEOUT sets when a request is given up."
+            )
+
     def submit(self, job: Callable[[], T], nbytes: int = 0) -> Future[T]:
         while self._waiting and (
             self._waiting[0][0].done() or sum(size for _, size in self._waiting) > _WAITING_BYTES
         ):
-            wait([self._waiting.popleft()[0]])
+            self.wait_for(self._waiting.popleft()[0])
         future = Future[T]()
         self._waiting.append((future, nbytes))
         if self._inline:

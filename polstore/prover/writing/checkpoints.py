@@ -179,7 +179,7 @@ class Checkpoints(ExitStack):
             self._stamps = Stamps(address, settings.timestamp, settings.timestamp_every, self._warn)
         self._frozen = self._marks(self._model.frozen())
         # Only the CPU's and CUDA's tensors may be read from another thread. MPS is not safe for it.
-        self.worker = Worker(inline=self._model.device.type not in ("cpu", "cuda"))
+        self.worker = Worker(store.backend.location, inline=device.type not in ("cpu", "cuda"))
         # After an error, a rank's peers may never come to the meeting that it waits for.
         self.callback(self.worker.close, 60 if ranks.count > 1 else None)
 
@@ -195,7 +195,7 @@ class Checkpoints(ExitStack):
         if not (writer.header.parent or self._settings.script):
             warn_of_unexplained_buffers(self._model, recipe)
         writer.header = replace(writer.header, starts=starts)
-        self.committer.hint = writer.store.put_document(hinting.hint_for(self._model))
+        self.committer.hint = hinting.hint_for(self._model)
         writer.add(d.Link(0, writer.store.put_document(first)))
 
     def _marks(self, names: Sequence[str]) -> dict[str, tuple[int, int]]:
@@ -234,6 +234,7 @@ class Checkpoints(ExitStack):
 
     def wait(self) -> None:
         if self._in_flight:
+            self.worker.wait_for(self._in_flight)
             self._in_flight.result()
 
     def make_room(self) -> None:
@@ -264,6 +265,8 @@ class Checkpoints(ExitStack):
         keep = not may_drop or self.intervals % self._settings.keep_every == 0
         if final:
             self._snapshot.release()
+        if self.committer.hint and (final or work.recipe.resized):
+            self.committer.hint = hinting.with_present_configs(self.committer.hint, self._model)
         frozen = self._still_frozen(work)
         taken = None if changed else self._take(frozen, aside=not final, again=final)
         return Due(step, taken, work, keep, final, fence(self._model.device))

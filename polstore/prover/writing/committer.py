@@ -65,7 +65,7 @@ class Committer:
         self.root: str | None = None
         # A resumed run keeps its format and its hint.
         self.version = NEWEST_FORMAT
-        self.hint: str | None = None
+        self.hint: d.Hint | None = None
         # The waypoints since the last checkpoint.
         self.route: list[d.Waypoint] = []
         self._device = device
@@ -77,7 +77,7 @@ class Committer:
         assert proof.recipe is not None
         self.last, self.root = proof.checkpoint(proof.tip.links[-1]), proof.root
         self.first = proof.checkpoint(proof.links[0])
-        self.version, self.hint = proof.tip.format, proof.tip.hint
+        self.version, self.hint = proof.tip.format, proof.hint
         self.journal.graphs, self.journal.datasets = [*proof.recipe.graphs], [*proof.tip.datasets]
 
     def batches(self, passes: Sequence[LivePass | LiveFeed], ready: Any) -> None:
@@ -183,7 +183,7 @@ class Committer:
                 self.last = checkpoint
             fields: dict[str, object] = {
                 "format": self.version,
-                "hint": self.hint,
+                "hint": self.hint and put(self.hint),
                 "recipe": put(self.journal.recipe),
                 "datasets": (*self.journal.datasets,),
                 "resume": for_resuming,

@@ -3,6 +3,7 @@
 import mmap
 import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -35,6 +36,13 @@ def _unpin(runtime: Any, address: int, _held_until_now: mmap.mmap) -> None:
     runtime.cudaHostUnregister(address)
 
 
+def _clear_the_last_error(device: torch.device) -> None:
+    """CUDA keeps a failed call's error until someone asks, and torch asks after its next kernel.
+    That must be ours, and not the loop's."""
+    with suppress(RuntimeError):
+        torch.ones(1, device=device)
+
+
 class Snapshot:
     """One copy of the state, in buffers that every checkpoint reuses.
 
@@ -54,7 +62,9 @@ class Snapshot:
             return torch.empty(like.shape, dtype=like.dtype, device=CPU)
         memory = torch.frombuffer(pages := mmap.mmap(-1, size), dtype=torch.uint8)
         runtime, address = torch.cuda.cudart(), memory.data_ptr()
-        if not int(runtime.cudaHostRegister(address, size, _PORTABLE)):
+        if int(runtime.cudaHostRegister(address, size, _PORTABLE)):
+            _clear_the_last_error(self._device)
+        else:
             self._unpin[key] = weakref.finalize(self, _unpin, runtime, address, pages)
         return memory.view(like.dtype).view(like.shape)
 

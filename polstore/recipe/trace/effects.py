@@ -11,7 +11,7 @@ from polstore.recipe import operators
 # They share memory with their first argument, though no schema says so.
 _UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
 # In training, these only collect their running statistics, though no schema says that they write.
-_NORMS = ("native_batch_norm", "cudnn_batch_norm")
+_NORMS = ("native_batch_norm", "cudnn_batch_norm", "miopen_batch_norm")
 _STATISTICS, _TRAINING = (3, 4), 5
 # Where each says whether it is in training. One always is.
 _NORM_CALLS = {
@@ -19,6 +19,8 @@ _NORM_CALLS = {
     "aten.native_batch_norm_backward.default": 7,
     "aten.cudnn_batch_norm.default": _TRAINING,
     "aten.cudnn_batch_norm_backward.default": None,
+    "aten.miopen_batch_norm.default": _TRAINING,
+    "aten.miopen_batch_norm_backward.default": None,
 }
 # Each value of their result is one value of an argument, or a function of a few.
 _MOVES = """
@@ -27,6 +29,7 @@ eq fill flip ge gt huber_loss_backward le lift_fresh_copy lt masked_fill mse_los
 roll select_backward select_scatter slice_backward slice_scatter smooth_l1_loss_backward stack
 _to_copy tril triu where
 """
+_UPDATES = ("_fused_adam", "_fused_adamw", "_fused_sgd")
 # The same, for their first argument alone. The others say which values.
 _PICKS = "embedding gather index index_select masked_select take"
 
@@ -72,7 +75,7 @@ def of(op: Any) -> Effects:
     is_view = name in _UNDECLARED_VIEWS or bool(op.is_view and not writes)
     single = name.removeprefix("_foreach_")
     is_reduction = single in ("max", "min") and "other" not in (each.name for each in arguments)
-    is_elementwise = (
+    is_elementwise = name in _UPDATES or (
         is_view or single in _MOVES.split() or (_is_pointwise(single) and not is_reduction)
     )
     return Effects(is_view, writes, name in _NORMS, is_elementwise, name in _PICKS.split())

@@ -28,7 +28,7 @@ def refs(value: Any) -> Iterator[int]:
 
 def _effects(node: d.Node) -> effects.Effects:
     if node.op in neutral.FUNCTIONS:
-        return effects.Effects(is_norm=node.op == "aten.cudnn_batch_norm.default")
+        return effects.Effects(is_norm=node.op.endswith("_batch_norm.default"))
     op = effects.accepted(node.op)
     return effects.of(op) if op else effects.Effects(is_elementwise=node.op not in ("size", "seed"))
 

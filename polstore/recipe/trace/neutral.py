@@ -1,15 +1,23 @@
-"""A GPU's own kernels. On that kind of device they run as they are, and on any other as plain
+"""Kernels that only one kind of device has. There they run as they are, and on any other as plain
 operators that give the same up to rounding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from polstore.recipe import devices
 from polstore.recipe.guards import guarded
+from polstore.recipe.trace import rare_kernels
 
 _aten = torch.ops.aten
+_SOFTMAXES = ("aten._softmax.default", "aten._log_softmax.default")
+_SOFTMAX_GRADIENTS = (
+    "aten._softmax_backward_data.default",
+    "aten._log_softmax_backward_data.default",
+)
+_PRODUCTS = ("mm", "addmm", "bmm", "baddbmm")
 
 
 def _batch_norm(*args: Any) -> tuple[Tensor, ...]:
@@ -137,6 +145,28 @@ STAND_INS: dict[str, Callable[..., Any]] = {
     "_thnn_fused_lstm_cell_backward_impl": _lstm_cell_backward,
     "_thnn_fused_gru_cell": _gru_cell,
     "_thnn_fused_gru_cell_backward": _gru_cell_backward,
+    **rare_kernels.OF_A_GPU,
+}
+
+
+def _cpu_attention(
+    query: Tensor, key: Tensor, value: Tensor, dropout: Any = 0.0, causal: Any = False, **named: Any
+) -> tuple[Any, ...]:
+    mask, scale = named.get("attn_mask"), named.get("scale")
+    return _attend(query, key, value, mask, dropout, causal, scale), None
+
+
+def _cpu_attention_backward(gradient: Tensor, *args: Any, **named: Any) -> Any:
+    def attend(*given: Tensor) -> tuple[Tensor]:
+        return _cpu_attention(*given, *args[5:], **named)[:1]
+
+    return rare_kernels.gradients(attend, args[:3], [gradient])
+
+
+OF_A_CPU: dict[str, Callable[..., Any]] = {
+    _ATTENTION.format("flash") + "_for_cpu": _cpu_attention,
+    _ATTENTION.format("flash") + "_for_cpu_backward": _cpu_attention_backward,
+    **rare_kernels.OF_A_CPU,
 }
 
 
@@ -152,12 +182,58 @@ def tolerant_view(view: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return call
 
 
-def _on_any_device(name: str) -> Callable[..., Any]:
+def _device_of(args: Any) -> str:
+    return next(arg for arg in args if isinstance(arg, Tensor)).device.type
+
+
+def _on_any_device(name: str, variant: str) -> Callable[..., Any]:
+    """An older GPU or another maker's lacks some of these. A backward kernel then fails too, as a
+    stand-in has saved nothing for it."""
+
     def call(*args: Any, **kwargs: Any) -> Any:
-        is_cuda = next(arg for arg in args if isinstance(arg, Tensor)).is_cuda
-        return (getattr(_aten, name).default if is_cuda else STAND_INS[name])(*args, **kwargs)
+        if _device_of(args) == "cuda":
+            try:
+                return getattr(getattr(_aten, name), variant)(*args, **kwargs)
+            except (RuntimeError, AttributeError) as error:
+                if devices.is_out_of_memory(error):
+                    raise
+        return STAND_INS[name](*args, **kwargs)
 
     return call
 
 
-FUNCTIONS = {f"aten.{name}.default": _on_any_device(name) for name in STAND_INS}
+def _widened(name: str, run: Callable[..., Any], args: Sequence[Any]) -> Any:
+    """A GPU can take half precision and give float32 in one kernel. None for any other call."""
+    if name in _SOFTMAXES and args[2]:
+        return run(args[0].float(), args[1], False)
+    if name in _SOFTMAX_GRADIENTS and args[3] != args[0].dtype:
+        return run(*args[:3], args[0].dtype).to(args[3])
+    return None
+
+
+def anywhere(op: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` runs that operator, which some devices lack in some or all of its uses."""
+    base, variant = op.__name__.split(".")
+
+    def of_a_cpu(*args: Any, **kwargs: Any) -> Any:
+        return (function if _device_of(args) == "cpu" else OF_A_CPU[base])(*args, **kwargs)
+
+    def softmax(*args: Any) -> Any:
+        found = None if _device_of(args) == "cuda" else _widened(str(op), function, args)
+        return function(*args) if found is None else found
+
+    def product(*args: Any, **kwargs: Any) -> Any:
+        if _device_of(args) == "cuda":
+            return function(*args, **kwargs)
+        *factors, dtype = args
+        return op.overloadpacket.default(*(each.to(dtype) for each in factors), **kwargs)
+
+    if base in OF_A_CPU:
+        return of_a_cpu
+    if str(op) in (*_SOFTMAXES, *_SOFTMAX_GRADIENTS):
+        return softmax
+    return product if base in _PRODUCTS and variant == "dtype" else function
+
+
+FUNCTIONS = {f"aten.{name}.default": _on_any_device(name, "default") for name in STAND_INS}
+FUNCTIONS["aten._cudnn_ctc_loss.Tensor"] = _on_any_device("_cudnn_ctc_loss", "Tensor")

@@ -119,7 +119,9 @@ def function_for(
         raise operators.unaccepted(node.op)
     if node.op in _RESHAPING:
         return neutral.tolerant_view(op)
-    return guarded(op, portable.function_for(op) if is_portable else None)
+    return (
+        guarded(op, portable.function_for(op)) if is_portable else neutral.anywhere(op, guarded(op))
+    )
 
 
 def is_accepted(name: str) -> bool:

@@ -1,6 +1,7 @@
 """Tells a listener of the calls in its own thread that no operator shows: a loader's, backward
 passes and `tolist`. Torch's functions are replaced only while someone listens."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,12 +23,23 @@ _listeners: list[tuple[int, Any]] = []
 _lock, _patches = threading.Lock(), ExitStack()
 
 
+def _forget_listeners() -> None:
+    """A forked child has its parent's thread id, and is no part of the loop."""
+    global _lock
+    _lock = threading.Lock()
+    _listeners.clear()
+    _patches.close()
+
+
+os.register_at_fork(after_in_child=_forget_listeners)
+
+
 def _replacement(method: str, original: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(original)
     def call(*args: Any, **kwargs: Any) -> Any:
         inner, thread = original, threading.get_ident()
-        for own, listener in _listeners:
-            if own == thread:
+        for own, listener in (*_listeners,):
+            if own == thread or listener.works_for_the_loop():
                 inner = partial(getattr(listener, method), inner)
         return inner(*args, **kwargs)
 
@@ -50,6 +62,6 @@ def told_to(listener: Any) -> Iterator[None]:
         yield
     finally:
         with _lock:
-            _listeners.remove(entry)
+            _listeners[:] = [each for each in _listeners if each is not entry]
             if not _listeners:
                 _patches.close()

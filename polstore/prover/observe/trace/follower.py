@@ -17,6 +17,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from polstore import limits
 from polstore.prover import selfcheck
@@ -211,6 +212,11 @@ class Follower(ExitStack):
         self._fetched_at = len(self._tracer.tape.nodes) if torch.is_grad_enabled() else 0
 
     # Calls
+
+    def works_for_the_loop(self) -> bool:
+        """Whether this is a thread of autograd's, which runs a GPU's backward pass and its hooks.
+        Torch gives such a thread the loop's modes."""
+        return self._tracer.mode in _get_current_dispatch_mode_stack()
 
     def around_loader(self, original: Callable[..., Any], loader: Any) -> Any:
         if not (self.loader_line or self._tracer.mode.pauses) and torch.is_grad_enabled():

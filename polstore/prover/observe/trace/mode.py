@@ -205,6 +205,12 @@ class Mode(TorchDispatchMode):
     def _skip(self, op: Operator, args: Any, kwargs: Any) -> Any:
         return op.call(*args, **kwargs)
 
+    def _lift(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """`torch.tensor` has made it, and moved it to its device, out of sight."""
+        if not args[0].is_cpu and address_of(args[0]):
+            self._sources.copies.spelled.add(args[0].untyped_storage())
+        return op.call(*args, **kwargs)
+
     def _add(self, op: Operator, args: Any, kwargs: Any) -> Any:
         if kwargs or (spare := summing.spare_summand(args, self._unshared)) is None:
             return self._write(op, args, kwargs)
@@ -213,6 +219,16 @@ class Mode(TorchDispatchMode):
     def _empty(self, op: Operator, args: Any, kwargs: Any) -> Any:
         """Each batch norm makes a tensor with no values, which nothing needs a name for."""
         return op.call(*args, **kwargs) if args[0] == [0] else self._write(op, args, kwargs)
+
+    def _observe(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """At its first call, a quantizer's kernel resizes its buffers to a value a channel."""
+        buffers = op.does.written(args, kwargs)
+        before = [(self.tape.name(each), each.shape) for each in buffers]
+        result = self._write(op, args, kwargs)
+        for buffer, (node, shape) in zip(buffers, before, strict=True):
+            if buffer.shape != shape:
+                self.tape.register(buffer, node, is_fresh=True)
+        return result
 
     def _pin(self, op: Operator, args: Any, kwargs: Any) -> Any:
         """To a replay that is just a copy."""

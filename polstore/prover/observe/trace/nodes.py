@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 from polstore.recipe import flops
-from polstore.recipe.trace import effects, program
+from polstore.recipe.trace import effects, neutral, program
 
 NUMBER = ...
 
@@ -68,11 +68,15 @@ def _special(function: Any, base: str) -> str | None:
         return "add"
     if function is torch.ops.aten.empty.memory_format:
         return "empty"
+    if base == "_fused_moving_avg_obs_fq_helper":
+        return "observe"
     if base == "_pin_memory":
         return "pin"
-    if base == "lift_fresh" or base.startswith(("_assert", "is_", "sym_", "record_stream")):
+    if base == "lift_fresh":
+        return "lift"
+    if base.startswith(("_assert", "is_", "sym_", "record_stream")):
         return "skip" if not effects.is_composite(function) else "decompose"
-    if effects.is_composite(function):
+    if effects.is_composite(function) and str(function) not in neutral.FUNCTIONS:
         return "decompose"
     if torch.Tag.inplace_view in function.tags:
         return "reshape"

@@ -122,6 +122,8 @@ class Copies:
         self._by_values: dict[Hashable, Captured] = {}
         self._of_weights: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
         self._steps_with_new_constants: set[int] = set()
+        # Those of `torch.tensor(..., device=...)`.
+        self.spelled: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
 
     def is_weight(self, tensor: Tensor) -> bool:
         """Whether it is another model's parameter, also if that has been detached."""
@@ -149,9 +151,13 @@ class Copies:
         if (captured := self._unchanged(tensor, place, version)) is None:
             is_weight = self.is_weight(tensor)
             # Another model's weights are copied once, so they need no pinned memory.
-            copy = contiguous_copy(tensor) if tensor.is_cpu or not is_weight else tensor.cpu()
+            # What the loop has just spelled out came from the host, so a GPU is not busy with it.
+            is_spelled = tensor.untyped_storage() in self.spelled and tensor.nbytes <= _SMALL_BYTES
+            is_known = tensor.is_cpu or is_spelled
+            waits = not tensor.is_cpu and (is_weight or is_spelled)
+            copy = tensor.cpu().contiguous() if waits else contiguous_copy(tensor)
             captured = Captured(copy, is_weight)
-            if tensor.is_cpu and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
+            if is_known and copy.nbytes <= _SMALL_BYTES and not captured.is_weight:
                 values = copy.dtype, copy.shape, bytes(memory_of(copy))
                 captured = self._by_values.setdefault(values, captured)
             captured.was_held |= self.is_held(tensor)

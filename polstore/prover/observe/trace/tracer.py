@@ -232,7 +232,7 @@ class Tracer:
     # A step's end
 
     def _check_types(self, keys: Sequence[str]) -> None:
-        for key in filter(self._state.has_changed_type, keys):
+        for key in (k for k in keys if not self._state.follow_shape(k, self.sources.step + 1)):
             self._owner.problem(
                 f"{key.partition('/')[2]} changed its type or shape. Convert the model before or "
                 "after the `with` block."
