@@ -125,6 +125,9 @@ class Recorder:
             module.register_module_parameter_registration_hook,
         ):
             stack.callback(register(self._state.note_registration).remove)
+        stack.callback(
+            module.register_module_buffer_registration_hook(self._state.note_buffer).remove
+        )
 
     def _wants_checksums(self) -> bool:
         """Unless the user decides, they are kept where they cost little. One rank has them all."""

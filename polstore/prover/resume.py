@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from msgspec.structs import replace
 from torch import Tensor
+from torch.nn.utils import prune
 from torch.utils._pytree import tree_map_only
 
 from polstore.errors import UsageError
@@ -132,6 +133,18 @@ def _beside_the_checkpoint(optimizer: Any, model: Model) -> dict[str, Any]:
     return {"parameters": by_name, "others": others}
 
 
+def _later_masks(model: Model) -> list[tuple[str, str, Tensor]]:
+    """What `torch.nn.utils.prune` has masked during the run: the module, its weight, the mask."""
+    return [
+        (path, name.removesuffix("_mask"), mask)
+        for path, module in model.modules.items()
+        for name, mask in module.named_buffers(recurse=False)
+        if name.endswith("_mask")
+        and f"{path}.{name}".lstrip(".") not in model.owners
+        and prune.is_pruned(module)
+    ]
+
+
 def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, dict[str, Tensor]]:
     python, numpy, _ = seeding.random_state()
     groups = [
@@ -144,6 +157,7 @@ def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, 
         "groups": groups,
         "traced": {i: _beside_the_checkpoint(o, live.model) for i, o in live.traced.items()},
         "frozen": [*live.model.frozen()],
+        "masks": _later_masks(live.model),
         "places": places,
         "python": (python[0], np.array(python[1], np.uint32), python[2]),
         "numpy": numpy,
@@ -323,6 +337,8 @@ def restore(proof: Proof, things: Mapping[str, Any], live: LiveState, rank: int)
     for name in {*live.model.frozen()} - {*state.get("frozen", live.model.frozen())}:
         live.model.parameters[name].requires_grad_()
     device = live.model.device
+    for path, name, mask in state.get("masks", ()):
+        prune.custom_from_mask(live.model.modules[path], name, mask.to(device))
     for index, kept in state.get("traced", {}).items():
         kept = tree_map_only(Tensor, lambda tensor: tensor.to(device), kept)
         live.traced[index].state.update(kept["others"])

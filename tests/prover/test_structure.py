@@ -173,14 +173,16 @@ def test_a_resized_run_verifies_on_other_kernels():
 def test_a_pruned_model_verifies_only_with_its_masks(when):
     class Early(Job):
         def make(self):
-            model, optimizer, _ = super().make()
-            Prunes().change(model, optimizer)
-            return model, optimizer, []
+            def pruned():
+                Prunes().change(model := mlp(), None)
+                return model
+
+            model = polstore.build(pruned)
+            return model, torch.optim.Adam(model.parameters(), 0.01), []
 
     root, model = (Prunes if when == "during" else Early)().run("pruned", 1)
-    files = {"masked": model.state_dict()}
     unmasked = model[1].weight_orig.detach().clone()
-    files["masked"] = {name: tensor.clone() for name, tensor in files["masked"].items()}
+    files = {"masked": {name: tensor.clone() for name, tensor in model.state_dict().items()}}
     prune.remove(model[1], "weight")
     files |= {
         "removed": model.state_dict(),

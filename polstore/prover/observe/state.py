@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from polstore.proof import documents as d
 from polstore.prover.observe.trace.carrying import Carrying
@@ -39,6 +39,9 @@ class LiveState:
         # Formats before 3 cannot say that a tensor was resized.
         self.may_resize = self._may_have_changed = False
         self._buffer_keys = [key for key in self._slots if key not in self._weights]
+        self._modules = {*map(id, model.modules.values())}
+        self._first_buffers = {(id(module), name) for module, name in model.owners.values()}
+        self._gained: dict[tuple[int, str], Tensor] = {}
 
     def watch_groups(self, described: Sequence[d.Optimizer]) -> None:
         self.groups.close()
@@ -48,6 +51,20 @@ class LiveState:
     def note_registration(self, *_: object) -> None:
         """Some module somewhere has been given a parameter or a module."""
         self._may_have_changed = True
+
+    def note_buffer(self, module: nn.Module, name: str, buffer: Tensor | None) -> None:
+        """Some module somewhere is being given a buffer."""
+        if torch.compiler.is_compiling():
+            return
+        place = id(module), name
+        is_gained = id(module) in self._modules and place not in self._first_buffers
+        if is_gained and buffer is not None and buffer.layout == torch.strided:
+            self._gained[place] = buffer
+
+    def gained_buffers(self) -> list[Tensor]:
+        """Those that the model did not begin with, and has been given since the last call."""
+        gained, self._gained = self._gained, {}
+        return [*gained.values()]
 
     def weights(self) -> dict[str, Tensor]:
         if self._may_have_changed and self.may_resize:

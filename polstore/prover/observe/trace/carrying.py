@@ -85,9 +85,15 @@ class Carrying:
         weights = self._shapes[place.shape] or (self._bytes[size] if is_flat else 0)
         return sizes[size] < _COPIES_OF_A_WEIGHT * max(weights, self._bytes[size]) * bool(weights)
 
-    def extend(self, tape: Tape, analysis: Analysis, state: Mapping[str, Tensor]) -> bool:
+    def extend(
+        self,
+        tape: Tape,
+        analysis: Analysis,
+        state: Mapping[str, Tensor],
+        gained: Collection[Tensor],
+    ) -> bool:
         """At a step's end, keep what later steps may read, and return whether any is new. The
-        `state` is held already."""
+        `state` is held already. The model has `gained` buffers, such as a pruning mask."""
         kept = analysis.slice.kept if analysis.has_earlier else ()
         earlier = ((node, tape.captures.get(node)) for node in kept)
         again = [
@@ -95,6 +101,9 @@ class Carrying:
             for node, each in earlier
             if isinstance(each, FromEarlier) and (each.again or analysis.is_written(node))
         ]
+        if gained:
+            made = {id(weak()) for weak, _, _ in tape.made.values()}
+            again += [Place.of(t) for t in gained if id(t.untyped_storage()) in made]
         copies = [*self._copies(tape, analysis)] if analysis.copies else []
         if not again and not copies:
             return False

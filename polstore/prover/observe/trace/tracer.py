@@ -246,7 +246,7 @@ class Tracer:
         self._check_types(tape.sync(tensors, is_whole=True))
         plan = self._plan(tape)
         # Keeping one tensor keeps the nodes that change it, and those may read another.
-        while carrying.extend(tape, plan.analysis, held):
+        while carrying.extend(tape, plan.analysis, held, state.gained_buffers()):
             tensors = held | carrying.tensors()
             tape.sync(tensors, is_whole=False)
             plan = self._plan(tape)
