@@ -83,6 +83,10 @@ class Follower(ExitStack):
             patch(self, replicated, "_sync_module_buffers", unseen)
         self.callback(self._tracer.mode.leave)
         if self._listens:
+            hook = nn.modules.module.register_module_parameter_registration_hook(
+                self._making_a_layer
+            )
+            self.callback(hook.remove)
             self._tracer.mode.go_on()
 
     # Between logged passes
@@ -96,6 +100,11 @@ class Follower(ExitStack):
         ):
             self.take_over()
         return tracer.is_tracing
+
+    def _making_a_layer(self, *_: object) -> None:
+        """It may join the model, as when embeddings are resized, so its draws need seeds."""
+        if threading.get_ident() == self._thread and not self._tracer.mode.pauses:
+            self._tracer.mode.seeding = True
 
     def look_away(self) -> None:
         self._tracer.mode.pause()
