@@ -5,7 +5,7 @@ RUST := Cargo.toml Cargo.lock rust/Cargo.toml $(shell find rust/src -name '*.rs'
 # Test binaries are built against the Python that the extension is.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
-.PHONY: setup demo test test-all lint mutants bench paper arm
+.PHONY: setup demo test test-all test-oldest lint mutants bench paper arm gpu
 
 setup: .venv/.built
 
@@ -31,15 +31,17 @@ setup: .venv/.built
 demo: .venv/.demo
 	$(BIN)/polstore demo
 
-# The tests' S3 server. Without it they skip.
-$(BIN)/weed: | .venv/.created
+# The tests' S3 server, and another verifier of attestations. Without them those tests skip.
+$(BIN)/weed: PACKAGE := seaweedfs=4.18
+$(BIN)/cosign: PACKAGE := cosign=3.0.4
+$(BIN)/weed $(BIN)/cosign: | .venv/.created
 	@if command -v micromamba >/dev/null; then \
-		micromamba create --quiet --yes --prefix $(abspath .venv/seaweedfs) \
-			--override-channels --channel conda-forge seaweedfs=4.18 \
-		&& ln -sf ../seaweedfs/bin/weed $@; \
+		micromamba create --quiet --yes --prefix $(abspath .venv/tools/$(@F)) \
+			--override-channels --channel conda-forge $(PACKAGE) \
+		&& ln -sf ../tools/$(@F)/bin/$(@F) $@; \
 	fi
 
-test: setup $(BIN)/weed
+test: setup $(BIN)/weed $(BIN)/cosign
 	cargo test --quiet
 	@# Many tests start a Python of their own, which would otherwise compile all of polstore anew.
 	$(BIN)/python -m compileall -q polstore cli tests evaluation
@@ -49,6 +51,18 @@ test: setup $(BIN)/weed
 
 test-all:
 	ALL_TESTS=1 $(MAKE) test
+
+# The tests on the oldest torch that pyproject.toml allows, in an environment of their own.
+OLDEST := $(shell sed -n 's/.*"torch>=\(.*\)".*/\1/p' pyproject.toml)
+.venv/oldest/.built: .venv/.created pyproject.toml $(RUST)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet 'pip>=25.1'
+	$(@D)/bin/pip install --quiet --group dev --editable '.[$(EXTRAS)]' 'torch==$(OLDEST).*'
+	@touch $@
+
+test-oldest: .venv/oldest/.built $(BIN)/weed $(BIN)/cosign
+	PATH=$(abspath .venv/oldest/bin):$$PATH:$(abspath $(BIN)) \
+		pytest --numprocesses logical --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -70,3 +84,6 @@ paper: setup
 
 arm: setup
 	$(BIN)/python -m evaluation.portable arm
+
+gpu: setup
+	$(BIN)/python -m evaluation.gpu $(ARGS)

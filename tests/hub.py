@@ -48,10 +48,13 @@ class Hub(WebServer):
         if request.key.startswith("upload/"):
             (self.cdn.folder / request.key[7:]).write_bytes(request.body)
             return request.reply(200)
-        if not is_known and (self.is_private or request.command == "POST"):
+        has_token = "Authorization" in request.headers
+        if not is_known and (has_token or self.is_private or request.command == "POST"):
             return request.reply(401, b"{}")
         if request.key == "api/repos/create":
+            asked = json.loads(request.body)
             self.exists = True
+            self.is_private = asked.get("private") or asked.get("visibility") == "private"
             return self._json(request, {"url": f"{self.url}/{NAME}"})
         if not self.exists or NAME not in request.key:
             return request.reply(404, b"{}", headers={"X-Error-Code": "RepoNotFound"})

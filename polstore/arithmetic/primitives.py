@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from polstore import torch_private
 from polstore.arithmetic import Undefined, fast, reference
 from polstore.arithmetic.reference import Rates, Window
 
@@ -39,7 +40,7 @@ def require(holds: Any, what: str) -> None:
 def _path(*tensors: Tensor) -> Any:
     """A dispatch mode would not see what the fast path writes."""
     is_plain = all(t.is_cpu and t.data_ptr() and not t.is_neg() for t in tensors)
-    is_watched = torch._C._len_torch_dispatch_stack()
+    is_watched = torch_private.count_modes()
     return fast if is_plain and not (is_watched or os.environ.get(REFERENCE)) else reference
 
 

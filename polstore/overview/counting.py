@@ -14,8 +14,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
@@ -24,6 +22,7 @@ from polstore.recipe.interpreter import Program
 from polstore.recipe.tensors import CPU, read_tensor, read_tensors, torch_dtype
 from polstore.recipe.trace.program import Trace
 from polstore.store.arrays import Array
+from polstore.torch_private import FakeTensorMode, TorchDispatchMode
 
 # So many sizes are counted for one graph, and so many in all.
 _SIZES, _COUNTS = 6, 24

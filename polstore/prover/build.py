@@ -12,7 +12,6 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, UsageError
@@ -23,6 +22,7 @@ from polstore.recipe.model import Model
 from polstore.recipe.tensors import as_numbers, to_raw, torch_dtype
 from polstore.store.arrays import Array, holds, make_arrays
 from polstore.store.objects import Store
+from polstore.torch_private import NormBase, without_modes
 
 P = ParamSpec("P")
 M = TypeVar("M", bound=nn.Module)
@@ -43,7 +43,7 @@ _built: WeakKeyDictionary[nn.Module, tuple[_Constructor, dict[str, Any]]] = Weak
 def draw_nonce() -> int:
     """From torch's own generator, so that a seeded script stays repeatable. It is no draw of a
     constructor that is being followed, as an auditor's --recipe is."""
-    with _disable_current_modes():
+    with without_modes():
         return int(torch.randint(2**53, (), device="cpu"))
 
 
@@ -228,7 +228,7 @@ def warn_of_unexplained_buffers(model: Model, recipe: d.Recipe) -> None:
     sizes = {}
     for name, buffer in model.buffers().items():
         module = model.owners[name][0]
-        is_norm = isinstance(module, nn.modules.batchnorm._NormBase)
+        is_norm = isinstance(module, NormBase)
         if module not in _built and not is_norm and _is_computed(buffer):
             sizes[name] = buffer.numel()
     if sum(sizes.values()) > limits.literals(recipe.weights):

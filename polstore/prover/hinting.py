@@ -10,13 +10,13 @@ import msgspec
 import torch
 from msgspec.structs import replace
 from torch import nn
-from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore import limits
 from polstore.proof import documents as d
 from polstore.recipe.model import Model
 from polstore.standard import layers, libraries
 from polstore.store import canonical
+from polstore.torch_private import without_modes
 
 
 def _is_from(module: nn.Module, package: str) -> bool:
@@ -144,7 +144,7 @@ def hint_for(model: Model) -> d.Hint:
     with (
         suppress(Exception),
         warnings.catch_warnings(action="ignore"),
-        _disable_current_modes(),
+        without_modes(),
         torch.random.fork_rng(devices=[]),
     ):
         if found := _recognise(model.module):

@@ -46,6 +46,10 @@ _FLUSHES = (
     "the processor now flushes denormal numbers to zero, which portable arithmetic does not. Call "
     "torch.set_flush_denormal(False)."
 )
+_REPLACED = (
+    "a parameter that had optimizer state was replaced. End this run, and record the changed model "
+    "with parent=run.root."
+)
 _GREW = (
     "the optimizer trains a tensor that the model did not have at the start. End this run, and "
     "record the changed model with parent=run.root."
@@ -157,11 +161,14 @@ class Recorder:
 
     def recipe(self) -> d.Recipe:
         """Groups that were added meanwhile join it. The others keep their first settings."""
+        problem = _REPLACED if self._state.has_orphaned_state else None
+        self._state.has_orphaned_state = False
         try:
             now = self._trained.describe(as_code=not self._settings.capture)
         except NotReplayable:
-            self.problem(_GREW)
-            now = self._described
+            now, problem = self._described, _GREW
+        if problem:
+            self.problem(problem)
         self._described = tuple(
             replace(old, groups=old.groups + new.groups[len(old.groups) :])
             for old, new in zip(self._described, now, strict=True)

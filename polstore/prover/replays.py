@@ -6,8 +6,6 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from torch.utils._python_dispatch import _disable_current_modes
-
 from polstore import limits
 from polstore.errors import NotReplayable
 from polstore.proof import documents as d
@@ -24,6 +22,7 @@ from polstore.recipe.model import State
 from polstore.replay import legs, tolerance
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.trainer import Trainer
+from polstore.torch_private import without_modes
 
 T = TypeVar("T")
 # A leg whose trial went this far is cut afterwards, if it can be made again.
@@ -89,7 +88,7 @@ class Replays:
             fetch = Batches(store, header, datasets, None, committer.private, load).fetch
             with (
                 if_memory_allows(what),
-                observer.rehearsing() if self._uncaptured else _disable_current_modes(),
+                observer.rehearsing() if self._uncaptured else without_modes(),
                 selfcheck.borrowed(self._state, self._uncaptured) as code,
                 selfcheck.replaying(device),
             ):

@@ -10,7 +10,6 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 from torch.nn.utils import prune
-from torch.utils._pytree import tree_map_only
 
 from polstore.errors import UsageError
 from polstore.proof import documents as d
@@ -27,6 +26,7 @@ from polstore.recipe.model import Model
 from polstore.recipe.optimizers import differences
 from polstore.recipe.tensors import read_tensor, read_tensors
 from polstore.replay.trainer import put_optimizer_state
+from polstore.torch_private import tree_map_only
 
 _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from polstore import torch_private
 from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
 from polstore.prover.observe.state import LiveState
@@ -64,7 +65,7 @@ def borrowed(state: LiveState, loss_fn: Any) -> Iterator[Code | None]:
             tensor.data = data
             if tensor.is_leaf:
                 tensor.requires_grad_(requires_grad).grad = gradient
-        torch._C._autograd._unsafe_set_version_counter((*tensors,), (*(each[3] for each in saved),))
+        torch_private.set_version_counters((*tensors,), (*(each[3] for each in saved),))
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
+from polstore import torch_private
+
 OPERATOR = "aten.scaled_dot_product_attention.default"
 # With this word, a mask that hides nothing or only the future is left out.
 LEAN = "lean"
@@ -21,11 +23,11 @@ _KERNELS = {
     "math": SDPBackend.MATH,
     "cudnn": SDPBackend.CUDNN_ATTENTION,
 }
-_IS_ENABLED = {name: getattr(torch._C, f"_get_{name}_sdp_enabled") for name in _KERNELS}
+_IS_ENABLED = {name: torch_private.getter(f"{name}_sdp_enabled") for name in _KERNELS}
 
 
 def _in_order() -> tuple[str, ...]:
-    order = torch._C._get_sdp_priority_order()
+    order = torch_private.attention_order()
     enabled = [name for name, is_enabled in _IS_ENABLED.items() if is_enabled()]
     return (*sorted(enabled, key=lambda name: order.index(_KERNELS[name].value)),)
 

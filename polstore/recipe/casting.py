@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from polstore.recipe.trace.effects import is_composite
+from polstore.torch_private import OpOverload, tree_leaves, tree_map_only
 
 # The accepted operators whose arguments CUDA casts: to the narrow type, to float32, or to the
 # widest among them.
@@ -59,7 +59,7 @@ class _AsOnCuda(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         given = args, kwargs or {}
-        if not (isinstance(func, torch._ops.OpOverload) and torch.is_autocast_enabled(self._kind)):
+        if not (isinstance(func, OpOverload) and torch.is_autocast_enabled(self._kind)):
             return func(*args, **given[1])
         name = func.__name__.partition(".")[0]
         dtype = _type_for(name, given, torch.get_autocast_dtype(self._kind))

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 import torch
 
+from polstore import torch_private
 from polstore.arithmetic.known_answers import flushes_denormals
 
 HERE, IN_WORKERS = "flush_denormal", "flush_denormal_in_workers"
@@ -18,7 +19,7 @@ _HARD_PAUSE = 2
 def _workers_flush() -> bool:
     if (threads := torch.get_num_threads()) == 1:
         return False
-    with torch._C._DisableTorchDispatch():
+    with torch_private.without_dispatch():
         smallest = torch.ones(threads * _SHARE, dtype=torch.int32, device="cpu").view(torch.float32)
         return not (smallest * 2).view(torch.int32)[-1].item()
 

@@ -7,6 +7,7 @@ from functools import cache
 
 import torch
 
+from polstore import torch_private
 from polstore.errors import UsageError
 from polstore.proof.documents import Environment, Header
 from polstore.recipe.tensors import CPU, to_raw
@@ -47,7 +48,7 @@ def generators(device: torch.device) -> list[torch.Generator]:
         index = torch.cuda.current_device() if device.index is None else device.index
         found.append(torch.cuda.default_generators[index])
     elif device.type == "mps":
-        found.append(torch.mps._get_default_mps_generator())
+        found.append(torch_private.mps_generator())
     return found
 
 

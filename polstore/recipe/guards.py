@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from polstore.recipe.preconditions import PRECONDITIONS
+from polstore.torch_private import tree_leaves
 
 UNINITIALISED = "empty empty_like empty_permuted empty_strided new_empty new_empty_strided"
 

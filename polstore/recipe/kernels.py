@@ -8,11 +8,10 @@ from typing import Any
 
 import torch
 
-from polstore import limits
+from polstore import limits, torch_private
 from polstore.proof.documents import Environment
 from polstore.recipe import attention, denormals, devices, precision
 
-_C = torch._C
 BENCHMARK, STRICT = "cudnn_benchmark", "strictly_deterministic"
 # By the names that torch's getters and setters have, with their usual values.
 _SWITCHES = {
@@ -29,13 +28,13 @@ _ASKING_TO_REPEAT = ("cudnn_deterministic", "mkldnn_deterministic")
 
 
 def _is_on(switch: str) -> bool:
-    found = getattr(_C, f"_get_{switch}")()
+    found = torch_private.getter(switch)()
     return bool(found[0] if isinstance(found, tuple) else found)
 
 
 def _switch(stack: ExitStack, switch: str, on: bool) -> None:
     if _is_on(switch) != on:
-        before, setter = getattr(_C, f"_get_{switch}")(), getattr(_C, f"_set_{switch}")
+        before, setter = torch_private.getter(switch)(), torch_private.setter(switch)
         stack.callback(setter, *before if isinstance(before, tuple) else [before])
         setter(on)
 
@@ -49,7 +48,7 @@ def _workspace(device: torch.device) -> int | None:
 
 def is_strict() -> bool:
     """With `warn_only`, attention's backward pass on a GPU keeps its faster way, which varies."""
-    return _C._get_deterministic_algorithms() and not _C._get_deterministic_algorithms_warn_only()
+    return torch_private.is_deterministic() and not torch_private.determinism_only_warns()
 
 
 def settings() -> tuple[int, dict[str, Any], dict[str, bool]]:
@@ -75,14 +74,14 @@ def environment(device: torch.device, version: int = 2) -> Environment:
 def promises_to_repeat(device: torch.device) -> bool:
     """Whether torch's settings make every kernel give the same bits each time."""
     if device.type == "cpu":
-        return _C._get_deterministic_algorithms()
+        return bool(torch_private.is_deterministic())
     return device.type == "cuda" and is_strict() and not _is_on(BENCHMARK)
 
 
 @contextmanager
 def repeating(*, strict: bool) -> Iterator[None]:
     """Kernels that give the same bits each time. If `strict`, one that cannot raises an error."""
-    mode = _C._get_deterministic_algorithms(), _C._get_deterministic_algorithms_warn_only()
+    mode = torch_private.is_deterministic(), torch_private.determinism_only_warns()
     if strict and torch.__version__ < "2.10":
         # Without it, those versions refuse every product on a GPU. It counts only before the first.
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
@@ -91,8 +90,8 @@ def repeating(*, strict: bool) -> Iterator[None]:
             _switch(stack, switch, True)
         _switch(stack, BENCHMARK, False)
         # The public switch imports the whole compiler, which takes seconds.
-        stack.callback(_C._set_deterministic_algorithms, mode[0], warn_only=mode[1])
-        _C._set_deterministic_algorithms(True, warn_only=not strict)
+        stack.callback(torch_private.set_deterministic, mode[0], warn_only=mode[1])
+        torch_private.set_deterministic(True, warn_only=not strict)
         if strict and (compiler := sys.modules.get("torch._inductor.config")):
             stack.enter_context(compiler.patch(deterministic=True))
         stack.enter_context(filling_fresh_memory(False))
@@ -102,12 +101,12 @@ def repeating(*, strict: bool) -> Iterator[None]:
 @contextmanager
 def filling_fresh_memory(fill: bool) -> Iterator[None]:
     """Some kernels leave parts of their results unwritten, which a trace could then read."""
-    before = _C._get_deterministic_fill_uninitialized_memory()
-    _C._set_deterministic_fill_uninitialized_memory(fill)
+    before = torch_private.fills_new_memory()
+    torch_private.set_filling_of_new_memory(fill)
     try:
         yield
     finally:
-        _C._set_deterministic_fill_uninitialized_memory(before)
+        torch_private.set_filling_of_new_memory(before)
 
 
 def threads_for(recorded: Environment, asked: int | None) -> int:
@@ -159,7 +158,7 @@ def as_export_expects() -> Iterator[None]:
     with ExitStack() as stack:
         for word in ("tf32", "ieee"):
             try:
-                _C._get_cudnn_allow_tf32()
+                torch_private.cudnn_allows_tf32()
                 break
             except RuntimeError:
                 precision.set_until_closed(stack, "convolution", word)

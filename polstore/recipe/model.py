@@ -116,9 +116,9 @@ class Model:
             if is_parameter:
                 self.parameters[name] = tensor
 
-    def take_up_replacements(self) -> bool:
+    def take_up_replacements(self) -> list[Tensor]:
         """Follows each name whose parameter has given way to another, as an output layer's does
-        when embeddings are resized. Returns whether there was any."""
+        when embeddings are resized. Returns those that gave way."""
         live = {clean_name(name): each for name, each in self.module.named_parameters()}
         present = {*map(id, live.values())}
         replaced = {
@@ -131,7 +131,7 @@ class Model:
             owner, _, attribute = name.rpartition(".")
             self.parameters[name], self.owners[name] = live[name], (self.modules[owner], attribute)
             self.former[id(replaced[name])] = name, replaced[name]
-        return bool(replaced)
+        return [*replaced.values()]
 
     def note_resizing(self, name: str, step: int) -> None:
         """That tensor has its present shape from that step on."""

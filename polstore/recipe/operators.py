@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from polstore import torch_private
 from polstore.errors import Inconclusive
 from polstore.recipe.guards import UNINITIALISED, guarded
 
@@ -179,7 +180,7 @@ def overload(name: str, accepted: frozenset[str] = IN_TRACES) -> Any:
             if packet is not None and variant in packet.overloads():
                 op = getattr(packet, variant)
                 # TorchScript gives the same names to functions on strings, lists and dicts.
-                return op if torch._C._dispatch_has_kernel(op.name()) else None
+                return op if torch_private.has_any_kernel(op.name()) else None
     return None
 
 

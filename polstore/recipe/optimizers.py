@@ -157,6 +157,9 @@ def describe_groups(
             "the optimizer trains a tensor that is not a parameter of the model. Register it on "
             "the model, and make the optimizer after the model is complete."
         )
+    held = {id(p) for group in optimizer.param_groups for p in group["params"]}
+    if len({names[each] for each in held}) < len(held):
+        raise NotReplayable("the optimizer trains both a parameter and the one that replaced it.")
     return tuple(
         Group(
             tuple(names[id(p)] for p in group["params"]),

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from polstore import torch_private
 from polstore.proof.documents import is_dense
 
 
@@ -137,7 +138,7 @@ def _ctc_backward(a: Any) -> Any:
     lengths = a.input_lengths, a.target_lengths
     if not _ctc(a):
         return False
-    loss, alpha = torch._ctc_loss(a.log_probs, a.targets, *lengths, a.blank)
+    loss, alpha = torch_private.ctc_loss(a.log_probs, a.targets, *lengths, a.blank)
     return (
         a.log_alpha.shape == alpha.shape
         and a.grad.shape == a.neg_log_likelihood.shape == loss.shape
@@ -256,7 +257,7 @@ def _updated(a: Any) -> bool:
 
 
 def _sparse(a: Any) -> bool:
-    torch._validate_sparse_coo_tensor_args(a.indices, a.values, a.size, a.is_coalesced)
+    torch_private.check_sparse(a.indices, a.values, a.size, a.is_coalesced)
     return True
 
 

@@ -10,8 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from polstore import limits
 from polstore.errors import Inconclusive
@@ -20,6 +18,7 @@ from polstore.proof.documents import Node, Recipe, Start
 from polstore.recipe import arguments, devices, operators, portable
 from polstore.recipe.guards import guarded
 from polstore.recipe.tensors import CPU, as_numbers, dtype_name, torch_dtype
+from polstore.torch_private import TorchDispatchMode, tree_leaves
 
 # A tensor from outside the constructor that is larger than this is not carried along as a literal.
 _CONSTANT_ELEMENTS = 256

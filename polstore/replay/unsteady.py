@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from polstore.errors import Inconclusive
 from polstore.proof import documents as d
 from polstore.recipe.guards import UNINITIALISED
 from polstore.replay.interval import Replay
+from polstore.torch_private import TorchDispatchMode, tree_leaves, tree_map_only
 
 
 def _differ(one: Any, other: Any) -> bool:

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from polstore.proof.tokens import IGNORED
 from polstore.standard import Departs, libraries
 from polstore.standard.method import Method, Standard
+from polstore.torch_private import BatchNorm
 
 # Calls the model, under autocast if the method has that.
 Forward = Callable[..., Any]
@@ -21,7 +22,7 @@ def prepare(model: Any, standard: Standard) -> None:
     model.train(method.evaluating != "all")
     if method.evaluating == "norms":
         for module in model.modules():
-            if isinstance(module, nn.modules.batchnorm._BatchNorm):
+            if isinstance(module, BatchNorm):
                 module.eval()
     inner = model.get_base_model() if standard.hint.lora else model
     if standard.hint.library == "transformers":

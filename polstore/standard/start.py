@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from polstore.proof import documents as d
 from polstore.recipe import devices, portable
@@ -20,6 +18,7 @@ from polstore.recipe.tensors import read_tensor
 from polstore.standard import Departs, model
 from polstore.store.arrays import Array
 from polstore.store.objects import Store
+from polstore.torch_private import TorchDispatchMode, tree_leaves
 
 # A generator is followed through this many values at most.
 REACH = 1 << 28

@@ -10,7 +10,6 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
 from torch.func import functional_call
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from polstore.arithmetic import Undefined, table
 from polstore.proof import documents as d
@@ -25,6 +24,7 @@ from polstore.standard.method import Standard, batches_in
 from polstore.standard.start import Constructor
 from polstore.store.arrays import Raw
 from polstore.store.objects import Store
+from polstore.torch_private import TorchDispatchMode, without_modes
 
 _DROPOUT = ("dropout_p", "dropout")
 
@@ -115,7 +115,7 @@ class StandardTrainer(Trainer):
         return super()._run_pass(number, each, fetch)
 
     def _update(self, operation: d.Update, scaler: Any) -> None:
-        with _disable_current_modes():
+        with without_modes():
             super()._update(operation, scaler)
 
     def count_labels(self, batches: Sequence[Sequence[Raw]]) -> int:

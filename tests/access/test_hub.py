@@ -123,3 +123,25 @@ def test_training_into_the_hub_and_a_wrong_address_are_refused(hub, cli):
         commit(URL)
     result = cli("log", "--store", "hf://model")
     assert result.code == 2 and "OWNER/REPO" in result.err
+
+
+@pytest.mark.parametrize("options", [(), ("--public",)])
+def test_a_new_repository_is_private_unless_asked(hub, cli, monkeypatch, options):
+    commit(".polstore")
+    assert cli("push", URL, *options).code == 0
+    monkeypatch.delenv("HF_TOKEN")
+    assert (cli("log", "--store", URL).code == 0) == bool(options)
+
+
+def test_a_stale_token_reads_a_public_repository_and_each_pack_is_resolved_once(
+    hub, cli, become, monkeypatch
+):
+    root, model = models.train(".polstore")
+    hub.add({"model.safetensors": save(model.state_dict())})
+    assert cli("push", URL).code == 0
+    become("stranger")
+    monkeypatch.setenv("HF_TOKEN", "hf_expired")
+    hub.requests.clear()
+    assert polstore.verify(root, URL, model=URL, all=True).verdict == "verified"
+    resolved = [count for path, count in hub.requests.items() if "/packs/" in path]
+    assert {*resolved} == {1} and hub.cdn.requests.total() > len(resolved)

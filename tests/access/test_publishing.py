@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ from securesystemslib.signer import SSlibKey
 
 import polstore
 from tests import models
+from tests.environment import tool
 
 FILES = ("model/model.safetensors", "model/config.json")
 
@@ -59,6 +61,21 @@ def test_a_prover_attests_the_files_of_their_model(root, cli):
     Path("out.json").write_text(json.dumps(envelope | {"payload": "e30="}))
     with pytest.raises(VerificationError):
         opened("out.json", polstore.signer())
+
+
+def test_cosign_accepts_an_attestation_for_that_model_and_key_alone(root, cli, become):
+    assert cli("attest", root, "out.json", "--model", "model").code == 0
+
+    def is_accepted(file):
+        Path("key.pem").write_text(cli("key", "show", "--pem").out)
+        offline = tool("bwrap", "bubblewrap"), "--dev-bind", "/", "/", "--unshare-net"
+        cosign = tool("cosign"), "verify-blob-attestation", "--insecure-ignore-tlog"
+        given = "--key", "key.pem", "--signature", "out.json", "--type", "slsaprovenance1"
+        return subprocess.run([*offline, *cosign, *given, file]).returncode == 0
+
+    assert is_accepted(FILES[0]) and not is_accepted("other.pt")
+    become("stranger")
+    assert not is_accepted(FILES[0])
 
 
 def test_nobody_attests_another_model_or_anothers_proof(root, cli, become):

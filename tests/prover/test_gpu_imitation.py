@@ -399,7 +399,7 @@ def test_a_snapshot_pins_exactly_its_size_and_unpins_it(monkeypatch):
 
 
 def test_an_inline_worker_reads_tensors_on_the_loops_own_thread():
-    worker = Worker(inline=True)
+    worker = Worker("store", inline=True)
     assert worker.submit(threading.get_ident).result() == threading.get_ident()
     worker.close()
 

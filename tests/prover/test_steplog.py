@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -205,6 +206,21 @@ def test_a_later_interval_that_is_spelled_wrong_is_refused_at_once(cli, spell, c
     assert cli("commit", "3.pt", "--step", 3, "--steps", "steps.jsonl").code == 0
     result = cli("commit", "6.pt", "--step", 6, "--steps", "steps.jsonl")
     assert result.code == 2 and cause in result.err
+
+
+def test_clipping_that_the_log_leaves_out_is_named(cli):
+    def clipping(model, optimizer, step):
+        torch.save(model.state_dict(), f"{step}.pt")
+        if not step:
+            clip = partial(torch.nn.utils.clip_grad_norm_, [*model.parameters()], 0.5)
+            optimizer.register_step_pre_hook(lambda *_: clip() and None)
+
+    logged = checkpoint_files.train(PLAIN_SGD, 3, schedule=False, save=clipping)
+    checkpoint_files.write_log(each | {"lr": 0.1} for each in logged)
+    assert cli("commit", "0.pt", *FIRST).code == 0
+    result = cli("commit", "3.pt", "--step", 3, *FIRST, *LATER)
+    assert result.code == 2 and "Log clip_norm as 0.5" in result.err, result.err
+    assert "rounded" not in result.err
 
 
 def slowed(cli, rate, spell):

@@ -161,6 +161,19 @@ def test_all_intervals_up_to_a_resizing_are_replayed():
     assert report and {0, 1} <= {each.index for each in report.intervals}, report.reason
 
 
+def test_a_loss_fn_may_have_its_model_resized():
+    model, optimizer, _ = (job := Resizes()).make()
+    with polstore.record("proofs", model, optimizer, job.loss, every=4) as run:
+        for batch in run.batches(job.data, 32):
+            if run.step == CHANGE:
+                job.change(model)
+            optimizer.zero_grad()
+            run.loss(batch).backward()
+            optimizer.step()
+    report = polstore.verify(run.root, "proofs", all=True, exact=True)
+    assert report.verdict == "verified", report.reason
+
+
 @pytest.mark.slow
 def test_a_resized_run_verifies_on_other_kernels():
     others = {"ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE"}

@@ -491,13 +491,45 @@ def new_head(model, optimizer):
     optimizer.add_param_group({"params": model[3].parameters()})
 
 
+def swapped_head(model, optimizer):
+    model[3] = nn.Linear(32, 10)
+    optimizer.param_groups[0]["params"] = [*model.parameters()]
+
+
+@pytest.mark.parametrize("is_trained", [False, True])
+def test_a_head_without_optimizer_state_may_be_replaced(audit, is_trained):
+    model = polstore.build(mlp)
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    with record(model, optimizer) as run:
+        for x, y in loader():
+            if run.step == 2 and is_trained:
+                swapped_head(model, optimizer)
+            elif run.step == 2:
+                model[3] = nn.Linear(32, 10)
+            optimizer.zero_grad()
+            F.cross_entropy(model(x), y).backward()
+            optimizer.step()
+    torch.save(model.state_dict(), "model.pt")
+    assert audit(run.root, model=os.path.abspath("model.pt"))
+
+
+def new_layer(model, optimizer):
+    model.append(nn.Linear(10, 10))
+    optimizer.add_param_group({"params": model[4].parameters()})
+
+
 def without_momentum(model, optimizer):
     optimizer.state[model[3].weight]["momentum_buffer"].data.zero_()
 
 
 @pytest.mark.parametrize(
     ("meddle", "cause"),
-    [(new_head, "did not have at the start"), (without_momentum, "optimizer's state changed")],
+    [
+        (new_head, "did not have at the start"),
+        (swapped_head, "was replaced"),
+        (new_layer, "did not have at the start"),
+        (without_momentum, "optimizer's state changed"),
+    ],
 )
 def test_what_a_trace_cannot_hold_later_on_is_a_break_and_the_run_goes_on(audit, meddle, cause):
     def after(run, model):

@@ -12,8 +12,7 @@ from enum import IntEnum
 from functools import cache
 from typing import Any
 
-import torch
-
+from polstore import torch_private
 from polstore.judge.description.bits import Bits
 from polstore.proof import documents as d
 from polstore.recipe import arguments, optimizers
@@ -74,7 +73,7 @@ def vocabulary() -> tuple[str, ...]:
     words = {*_OWN_WORDS.split(), *DTYPES, *optimizers.KINDS, *optimizers.SETTINGS}
     for _, fields in optimizers.KINDS.values():
         words.update(f"optimizer/0/{NAME}/{field}" for field in fields)
-    for name in torch._C._dispatch_get_all_op_names():
+    for name in torch_private.operator_names():
         if name.startswith("aten::"):
             words.add(f"aten.{name[6:]}" if "." in name else f"aten.{name[6:]}.default")
     return "", *sorted(words)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable
@@ -18,6 +17,7 @@ from polstore.recipe import batch as batches
 from polstore.recipe.model import Model
 from polstore.recipe.tensors import dtype_name
 from polstore.recipe.trace import flow
+from polstore.torch_private import tree_leaves
 
 Made = tuple[d.Graph, list[Tensor]]
 # Makes the graph for a batch, given that batch and its leaves.

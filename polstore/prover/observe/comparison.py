@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from polstore import torch_private
 from polstore.prover.observe.catalogue import Catalogue
 from polstore.prover.observe.families import Call
 from polstore.recipe import attention, devices
@@ -148,7 +149,7 @@ class Comparer:
             switch(modes, buffers)
             for weight, values in saved:
                 weight.data.copy_(values)
-            torch._C._autograd._unsafe_set_version_counter(tuple(w for w, _ in saved), versions)
+            torch_private.set_version_counters(tuple(w for w, _ in saved), versions)
 
     def call_again(self, call: Call, run: Callable[[Any], Any]) -> None:
         with self._as_at(call):

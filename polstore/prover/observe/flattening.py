@@ -13,6 +13,7 @@ from polstore.proof.documents import Node
 from polstore.recipe import arguments, operators
 from polstore.recipe.interpreter import SCOPES
 from polstore.recipe.model import Model
+from polstore.torch_private import OpOverload, tree_leaves, tree_unflatten
 
 WAYS_OUT = (
     "Ways out: express it in tensor operations (torch.where in place of `if`); move it out of "
@@ -38,7 +39,7 @@ class Unaccepted(Exception):
 
 
 def _name_of(target: Any) -> str:
-    if isinstance(target, torch._ops.OpOverload):
+    if isinstance(target, OpOverload):
         return str(_CHECKED.get(str(target), target))
     name = getattr(target, "__name__", str(target))
     return "getitem" if target is getitem else f"number.{name}"
@@ -122,14 +123,14 @@ class _Flattener:
         needed: set[int] = set()
         for index, (op, args, kwargs, source) in reversed(list(enumerate(self._nodes))):
             target: Any = source.target if source else None
-            has_effect = isinstance(target, torch._ops.OpOverload) and (
+            has_effect = isinstance(target, OpOverload) and (
                 target._schema.is_mutable
                 or torch.Tag.nondeterministic_seeded in target.tags
                 or operators.writes(op)
             )
             if index in needed or has_effect or op in (*SCOPES, "end", "assign", "return"):
                 needed.add(index)
-                found = torch.utils._pytree.tree_leaves([list(args), dict(kwargs)])
+                found = tree_leaves([list(args), dict(kwargs)])
                 needed.update(leaf.node for leaf in found if isinstance(leaf, _Result))
         return sorted(needed)
 
@@ -184,7 +185,7 @@ def flatten(
             given.append(flat.emit("constant", tensor, kwargs=place(tensor)))
     if dtype := ambient_autocast(model.device.type):
         flat.begin("autocast", dtype)
-    loss, assigned = torch.utils._pytree.tree_unflatten(
+    loss, assigned = tree_unflatten(
         flat.walk(program.graph_module, given), program.call_spec.out_spec
     )
     for name, value in assigned.items():

@@ -7,9 +7,8 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd import Variable
 
-from polstore import private
+from polstore import private, torch_private
 from polstore.proof import documents as d
 from polstore.prover.observe import watch
 from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
@@ -178,13 +177,13 @@ class Hooks(ExitStack):
         if not self._reached:
             self._look_at_gradients()
             marks = None if self._distributed else watch.gradients(self._parameters)
-            Variable._execution_engine.queue_callback(partial(self._after_backward, marks))
+            torch_private.queue_after_backward(partial(self._after_backward, marks))
         self._reached.append((each, each.factor))
         each.factor = factor.detach() if each.factor is None else each.factor + factor.detach()
 
     def _after_backward(self, before: Any) -> None:
         if before is None:  # The ranks' reduction ends in a callback that was queued after this.
-            Variable._execution_engine.queue_callback(partial(self._after_backward, ()))
+            torch_private.queue_after_backward(partial(self._after_backward, ()))
             return
         reached, self._reached = self._reached, []
         if (now := watch.gradients(self._parameters)) != before:

@@ -13,11 +13,11 @@ from unittest import mock
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from polstore.prover import selfcheck
 from polstore.prover.ranks import is_synchronised
 from polstore.recipe import kernels
+from polstore.torch_private import tree_map_only
 
 Forward = Callable[..., Any]
 _RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from polstore.errors import UsageError
 from polstore.proof import documents as d
@@ -38,6 +37,7 @@ from polstore.prover.writing import shards
 from polstore.prover.writing.checkpoints import Checkpoints
 from polstore.recipe import devices
 from polstore.replay import trainer
+from polstore.torch_private import without_modes
 
 
 def _no_loss(*_: Any) -> Any:
@@ -170,7 +170,7 @@ class Observer(ExitStack):
     def rehearsing(self) -> Iterator[None]:
         """For calls of loss_fn that are not the loop's. No other run or profiler may see them."""
         with (
-            _disable_current_modes(),
+            without_modes(),
             without_effects(self._loss_fn, self._model.module),
             self._owner.rehearsal(),
         ):

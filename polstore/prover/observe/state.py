@@ -38,6 +38,8 @@ class LiveState:
         self._index_weights()
         # Formats before 3 cannot say that a tensor was resized.
         self.may_resize = self._may_have_changed = False
+        # Whether an optimizer had state for a parameter that was replaced. No replay can drop that.
+        self.has_orphaned_state = False
         self._buffer_keys = [key for key in self._slots if key not in self._weights]
         self._modules = {*map(id, model.modules.values())}
         self._first_buffers = {(id(module), name) for module, name in model.owners.values()}
@@ -69,8 +71,11 @@ class LiveState:
     def weights(self) -> dict[str, Tensor]:
         if self._may_have_changed and self.may_resize:
             self._may_have_changed = False
-            if self.model.take_up_replacements():
+            if replaced := self.model.take_up_replacements():
                 self._index_weights()
+                states = [getattr(optimizer, "state", {}) for optimizer in self.optimizers]
+                if any(state.get(former) for state in states for former in replaced):
+                    self.has_orphaned_state = True
         return self._weights
 
     def _index_weights(self) -> None:

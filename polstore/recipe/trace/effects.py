@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from polstore import torch_private
 from polstore.recipe import operators
 
 # They share memory with their first argument, though no schema says so.
@@ -83,7 +84,7 @@ def of(op: Any) -> Effects:
 
 def is_composite(op: Any) -> bool:
     """Whether it only calls other operators. It may then return an argument unannounced."""
-    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    has_kernel = torch_private.has_kernel_for
     return bool(
         has_kernel(op.name(), "CompositeImplicitAutograd") and not has_kernel(op.name(), "CPU")
     )

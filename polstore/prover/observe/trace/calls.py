@@ -9,12 +9,14 @@ from functools import partial, wraps
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, dataloader
+from torch.utils.data import DataLoader
+
+from polstore import torch_private
 
 # By the name of the listener's method that runs each: it gets the original, and the arguments.
 _CALLS: list[tuple[str, Any, str]] = [
     ("around_loader", DataLoader, "__iter__"),
-    ("around_delivery", dataloader._BaseDataLoaderIter, "__next__"),
+    ("around_delivery", torch_private.LoaderIterator, "__next__"),
     ("around_backward", torch.autograd, "backward"),
     ("around_scaling", torch.amp.GradScaler, "scale"),
     ("around_tolist", torch.Tensor, "tolist"),

@@ -17,9 +17,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
-from polstore import limits
+from polstore import limits, torch_private
 from polstore.prover import selfcheck
 from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
@@ -36,6 +35,7 @@ from polstore.prover.trained import HandWritten
 from polstore.prover.users_code import calling_line
 from polstore.recipe import optimizers
 from polstore.replay.traced import SCALING
+from polstore.torch_private import current_modes
 
 
 class Follower(ExitStack):
@@ -225,7 +225,7 @@ class Follower(ExitStack):
     def works_for_the_loop(self) -> bool:
         """Whether this is a thread of autograd's, which runs a GPU's backward pass and its hooks.
         Torch gives such a thread the loop's modes."""
-        return self._tracer.mode in _get_current_dispatch_mode_stack()
+        return self._tracer.mode in current_modes()
 
     def around_loader(self, original: Callable[..., Any], loader: Any) -> Any:
         if not (self.loader_line or self._tracer.mode.pauses) and torch.is_grad_enabled():
@@ -281,7 +281,7 @@ class Follower(ExitStack):
         tracer = self._tracer
         if self._is_updating:
             self.recover()
-        if tracer.mode.pauses or torch._C._current_graph_task_id() >= 0:
+        if tracer.mode.pauses or torch_private.current_graph_task_id() >= 0:
             return original(*args, **kwargs)
         outputs = args[0] if args else kwargs.get("tensors")
         if not self.takes_over() and (

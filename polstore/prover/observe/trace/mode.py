@@ -9,9 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from polstore import torch_private
 from polstore.arithmetic import Undefined, table
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace import ordering, summing
@@ -23,8 +22,8 @@ from polstore.prover.observe.trace.tape import Tape
 from polstore.prover.users_code import calling_line, users_line
 from polstore.recipe import devices
 from polstore.recipe.trace import neutral
+from polstore.torch_private import TorchDispatchMode, tree_leaves
 
-_C = torch._C
 _IDENTITY = attrgetter("_cdata")
 _aten = torch.ops.aten
 # A GPU's fused kernels, which a portable trace holds as the plain operators that they stand for.
@@ -43,10 +42,10 @@ os.register_at_fork(after_in_child=_pause_all)
 def _is_written_in_python(op: Operator, device: str) -> bool:
     """Such an operator's body can be traced. A compiled one's writes to memory would go unseen."""
     name = op.function.name()
-    if name.partition(".")[0] in torch._library.custom_ops.OPDEFS:
+    if name.partition(".")[0] in torch_private.CUSTOM_OPERATORS:
         return True
     keys = (device.upper(), "CompositeExplicitAutograd")
-    return any(f"{name.replace('::', '/')}/{key}" in torch.library._impls for key in keys)
+    return any(f"{name.replace('::', '/')}/{key}" in torch_private.PYTHON_KERNELS for key in keys)
 
 
 class Mode(TorchDispatchMode):
@@ -77,23 +76,23 @@ class Mode(TorchDispatchMode):
     def pause(self) -> None:
         self.pauses += 1
         if self._is_pushed:
-            depth = _C._len_torch_dispatch_stack()
-            if depth and _C._get_dispatch_stack_at(depth - 1) is self:
-                _C._pop_torch_dispatch_stack(None)
+            depth = torch_private.count_modes()
+            if depth and torch_private.mode_at(depth - 1) is self:
+                torch_private.pop_mode(None)
                 self._is_pushed = False
 
     def go_on(self) -> None:
         self.pauses -= 1
         if not self.pauses and not self._is_pushed:
-            _C._push_on_torch_dispatch_stack(self)
+            torch_private.push_mode(self)
             self._is_pushed = True
 
     def leave(self) -> None:
         """For good, even if another mode has been entered since."""
         self.pauses += 1
-        stack = [_C._pop_torch_dispatch_stack(None) for _ in range(_C._len_torch_dispatch_stack())]
+        stack = [torch_private.pop_mode(None) for _ in range(torch_private.count_modes())]
         for other in (each for each in reversed(stack) if each is not self):
-            _C._push_on_torch_dispatch_stack(other)
+            torch_private.push_mode(other)
         self._is_pushed = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -242,14 +241,14 @@ class Mode(TorchDispatchMode):
         return self._by_value(op, args, kwargs, args[:1] if op.name.count("_.") else ())
 
     def _inside(self, action: Callable[[], Any]) -> Any:
-        _C._push_on_torch_dispatch_stack(self)
+        torch_private.push_mode(self)
         try:
             return action()
         finally:
-            _C._pop_torch_dispatch_stack(None)
+            torch_private.pop_mode(None)
 
     def _decompose(self, op: Operator, args: Any, kwargs: Any) -> Any:
-        key = _C.DispatchKey.CompositeImplicitAutograd
+        key = torch_private.DispatchKey.CompositeImplicitAutograd
         return self._inside(lambda: op.function._op_dk(key, *args, **kwargs))
 
     def _open(self, op: Operator, args: Any, kwargs: Any) -> Any:
@@ -260,7 +259,7 @@ class Mode(TorchDispatchMode):
         if not _is_written_in_python(op, device):
             self._note_line(op)
             return self._write(op, args, kwargs)
-        keys = _C.DispatchKeySet(getattr(_C.DispatchKey, device.upper()))
+        keys = torch_private.DispatchKeySet(getattr(torch_private.DispatchKey, device.upper()))
         return self._inside(lambda: op.function.redispatch(keys, *args, **kwargs))
 
     def _reshape(self, op: Operator, args: Any, kwargs: Any) -> Any:
@@ -312,7 +311,4 @@ class Mode(TorchDispatchMode):
 
 
 # Under a function that the loop has compiled, dynamo would try to compile the mode too.
-_SKIP = _C._dynamo.eval_frame._FrameAction.SKIP
-_C._dynamo.eval_frame.set_code_exec_strategy(
-    Mode.__torch_dispatch__.__code__, _C._dynamo.eval_frame._FrameExecStrategy(_SKIP, _SKIP)
-)
+torch_private.never_compile(Mode.__torch_dispatch__)

@@ -14,6 +14,7 @@ import torch
 
 from polstore.recipe import flops
 from polstore.recipe.trace import effects, neutral, program
+from polstore.torch_private import HigherOrderOperator
 
 NUMBER = ...
 
@@ -84,7 +85,7 @@ def _special(function: Any, base: str) -> str | None:
 
 
 def describe(function: Any) -> Operator:
-    if isinstance(function, torch._ops.HigherOrderOperator):
+    if isinstance(function, HigherOrderOperator):
         op = Operator(f"torch's {function.name()}", accepted=False)
         op.function = op.call = function
         return op

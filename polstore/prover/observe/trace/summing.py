@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from polstore import torch_private
 from polstore.proof.documents import is_dense
+from polstore.torch_private import TorchDispatchMode, without_modes
 
 _LEAST_BYTES = 1 << 18
 # Their formulas add nothing, so an addition while one of them runs is autograd's own.
@@ -22,7 +23,7 @@ _NODES = {
 
 def _owners(args: Sequence[Any], position: int) -> tuple[int, int, int]:
     """How often the tensor is held by Python and by torch, and its memory by any tensor."""
-    of_memory = torch._C._storage_Use_Count(args[position].untyped_storage()._cdata)
+    of_memory = torch_private.storage_use_count(args[position].untyped_storage()._cdata)
     return sys.getrefcount(args[position]), args[position]._use_count(), of_memory
 
 
@@ -30,7 +31,7 @@ class _Probe(TorchDispatchMode):
     owners: Sequence[tuple[int, int, int]] = ()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.ops.aten.add.Tensor and torch._C._current_autograd_node():
+        if func is torch.ops.aten.add.Tensor and torch_private.current_autograd_node():
             self.owners = [_owners(args, position) for position in (0, 1)]
         return func(*args, **kwargs or {})
 
@@ -38,7 +39,7 @@ class _Probe(TorchDispatchMode):
 @cache
 def owners_when_unshared() -> Sequence[tuple[int, int, int]]:
     """The counts for two gradients that nothing else holds. They depend on torch's version."""
-    with _disable_current_modes(), torch.inference_mode(False), torch.enable_grad():
+    with without_modes(), torch.inference_mode(False), torch.enable_grad():
         leaf = torch.ones(2, device="cpu", requires_grad=True)
         total = (leaf.relu() + leaf.relu()).sum()
         with (probe := _Probe()):  # type: ignore[no-untyped-call]
@@ -54,7 +55,7 @@ def spare_summand(args: Sequence[Any], unshared: Sequence[tuple[int, int, int]])
         or args[1].nbytes < _LEAST_BYTES
     ):
         return None
-    node = torch._C._current_autograd_node()
+    node = torch_private.current_autograd_node()
     if node is None or node.name() not in _NODES or torch.is_grad_enabled():
         return None
     if type(args[0]) is not Tensor or args[0].layout != torch.strided:
