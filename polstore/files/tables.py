@@ -218,6 +218,19 @@ def json_records(path: Path) -> Records:
     return Records(path, _blocks(batches(), _Pictures(path.parent)), from_text=True)
 
 
+def _without_blank_rows(batch: Any) -> Any:
+    """A spreadsheet saves an empty row as its delimiters."""
+    is_string, is_blank = _library("pyarrow").types.is_string, np.ones(len(batch), bool)
+    for column in batch.columns:
+        if is_string(column.type):
+            is_blank &= column.to_numpy(zero_copy_only=False) == ""
+        else:
+            is_blank &= column.is_null().to_numpy(zero_copy_only=False)
+        if not is_blank.any():
+            return batch
+    return batch.filter(~is_blank)
+
+
 def csv(path: Path, has_header: bool | None = None) -> Records:
     pyarrow, library = _library("pyarrow"), _library("pyarrow.csv")
     is_wide = reading.beginning(path).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -234,14 +247,17 @@ def csv(path: Path, has_header: bool | None = None) -> Records:
             library.ReadOptions(
                 autogenerate_column_names=not has_header, encoding="utf-16" if is_wide else "utf8"
             ),
-            library.ParseOptions(delimiter=written.delimiter),
+            library.ParseOptions(
+                delimiter=written.delimiter,
+                invalid_row_handler=lambda row: "error" if row.text.strip() else "skip",
+            ),
             library.ConvertOptions(column_types=types, decimal_point=written.decimal_point),
         )
 
     # Types are guessed from the first rows, and a column of whole numbers may not stay one.
     whole = [field.name for field in opened({}).schema if pyarrow.types.is_integer(field.type)]
     batches = opened(dict.fromkeys(whole, pyarrow.float64()))
-    blocks = _blocks(batches, _Pictures(path.parent))
+    blocks = _blocks(map(_without_blank_rows, batches), _Pictures(path.parent))
     return Records(path, blocks, from_text=True, otherwise=otherwise)
 
 

@@ -63,6 +63,13 @@ def test_words_are_numbered_in_sorted_order():
     assert not audit(root, write_csv(WORDS[label - 1] for label in LABELS))
 
 
+@pytest.mark.parametrize("blank", ["  ", "," * 64])
+def test_blank_rows_are_skipped(blank):
+    lines = Path(write_csv(WORDS[label] for label in LABELS)).read_text().splitlines()
+    Path("data.csv").write_text("\n".join([*lines[:9], blank, *lines[9:], blank]))
+    assert audit(classifier(), "data.csv").verdict == "verified"
+
+
 def test_columns_of_one_name_are_all_kept():
     assert audit(classifier(), write_csv(LABELS.tolist(), ["x"] * 65)).verdict == "verified"
 
