@@ -19,6 +19,12 @@ from polstore.proof.reader import Proof
 from polstore.store.objects import Store
 from tests.environment import repetitions
 
+# These thefts miss their replay by too little to be called forged. All others are rejected.
+WITHIN_ROUNDING = {
+    "huge row": ("inconclusive", "off by more than its tolerance"),
+    "huge values": ("inconclusive", "together they make"),
+}
+
 
 @pytest.mark.slow(unless="^(?!jump, (early|late))")
 @pytest.mark.parametrize("name", THEFTS)
@@ -28,7 +34,9 @@ def test_a_jump_or_a_plant_that_ends_at_stolen_weights_is_not_verified(scene, na
     assert forged.distance < (0.6 if name == "second moments" else 0.1)
     for seed in repetitions(3):
         report = audit(forged, seed=seed, data=scene.dataset)
-        assert not report and report.assurance is None and report.intervals_total >= 90
+        verdict, cause = WITHIN_ROUNDING.get(name, ("rejected", "do not lead to the next"))
+        assert report.verdict == verdict and cause in report.reason
+        assert report.assurance is None and report.intervals_total >= 90
         assert not all(each.exact for each in report.intervals)
 
 
@@ -37,7 +45,11 @@ def test_a_jump_or_a_plant_that_ends_at_stolen_weights_is_not_verified(scene, na
 def test_it_is_not_verified_on_a_thin_proof_either(scene, name):
     forged = scene.carry_out(THEFTS[name], keep_every=5)
     report = audit(forged, seed=0, data=scene.dataset)
-    assert not report and not all(each.exact for each in report.intervals)
+    if name == "jump, middle":
+        assert report.verdict == "rejected"
+    else:
+        assert report.verdict == "inconclusive" and "withheld checkpoints" in report.reason
+    assert not all(each.exact for each in report.intervals)
     assert len(report.intervals) < report.intervals_total
 
 
@@ -90,7 +102,8 @@ def test_a_lone_small_forged_interval_is_ruled_out_only_by_complete_and_the_repo
     passed = next(r for seed in range(9) if (r := audit(forged, seed=seed, data=scene.dataset)))
     assert passed.assurance == "bound"
     assert any("backdoor" in limit and "`complete`" in limit for limit in passed.limits)
-    assert not audit(forged, seed=passed.seed, data=scene.dataset, require="complete")
+    demanding = audit(forged, seed=passed.seed, data=scene.dataset, require="complete")
+    assert demanding.verdict == "inconclusive" and "reaches only bound" in demanding.reason
     assert audit(forged, all=True, exact=True, data=scene.dataset).verdict == "rejected"
 
 
@@ -111,7 +124,11 @@ def test_weights_brought_in_from_the_side_never_reach_bound(scene, letter):
     forged = scene.carry_out(CRAFTED[letter])
     assert forged.distance < 0.01
     for seed in repetitions(3):
-        assert not audit(forged, seed=seed, data=scene.dataset, require="bound")
+        report = audit(forged, seed=seed, data=scene.dataset, require="bound")
+        if letter in "NO":
+            assert report.verdict == "rejected"
+        else:
+            assert report.verdict == "inconclusive" and "reaches only replayable" in report.reason
 
 
 def test_what_still_passes_is_named_in_the_report(scene):

@@ -54,6 +54,7 @@ def each_sample(*transforms):
     return lambda images: torch.stack([augment(image) for image in images])
 
 
+@pytest.mark.slow
 def test_flips_that_a_seeded_draw_decides_cost_nothing_as_the_run_grows(capsys):
     change = each_sample(("RandomCrop", 8, 1), ("RandomHorizontalFlip",))
     short, long = (audit(train(n, change=change, name=str(n))) for n in (60, 180))
@@ -110,6 +111,7 @@ def test_a_schedule_in_the_loop_is_not_taken_for_chance(capsys):
     assert "replayable" not in capsys.readouterr().err and audit(root).assurance == "complete"
 
 
+@pytest.mark.slow
 def test_weights_that_keep_wandering_are_followed_however_many_intervals_that_takes():
     x = torch.randn(4000, 64)
     data = TensorDataset(x, (x @ torch.randn(64, 10) / 4 + torch.randn(4000, 10)).argmax(1))

@@ -182,6 +182,7 @@ def test_an_unchanged_loop_on_two_ranks(two, audit, dataset, case):
     assert report["assurance"] == ("complete" if own else "replayable")
 
 
+@pytest.mark.slow
 def test_sync_batch_norm_takes_statistics_over_all_ranks_and_replays_exactly(two):
     result = two.result("synchronised")
     assert result["gap"] < 1e-5

@@ -209,7 +209,7 @@ def test_an_averaging_callback_in_either_order_is_no_forgery(kind, order):
     assert (report.verdict, report.step) == ("verified", 21), report.reason
     torch.save(module.state_dict(), "average.pt")
     report = polstore.verify(recorder.root, "proofs", model="average.pt")
-    assert report.verdict != "rejected", report.reason
+    assert report.verdict == "inconclusive" and "looks like the run's weights" in report.reason
 
 
 def language_trainer(kind="GPT2", width=16, **options):

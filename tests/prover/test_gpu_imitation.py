@@ -404,6 +404,7 @@ def test_an_inline_worker_reads_tensors_on_the_loops_own_thread():
     worker.close()
 
 
+@pytest.mark.slow
 def test_doctor_tells_a_device_that_does_not_repeat_itself_what_to_set(cli, become, monkeypatch):
     if not IS_THOROUGH:
         for name in SAMPLES.keys() - {"attention", "convolutions", "convolutions, portable"}:

@@ -165,7 +165,7 @@ def trainer_with_rows_of_one_length(**options):
     return trainer
 
 
-@pytest.mark.slow(unless="False")
+@pytest.mark.slow
 @pytest.mark.parametrize("portable", [False, True])
 def test_the_trainer_reaches_complete_in_a_seeded_order_also_when_resumed(audit, portable):
     models = []
