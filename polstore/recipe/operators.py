@@ -165,10 +165,38 @@ def _on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+# The arguments that may be strings. Each picks one of a few ways, or is an equation.
+_CHOICES = frozenset(
+    [
+        "approximate",
+        "driver",
+        "equation",
+        "indexing",
+        "interpolation",
+        "mode",
+        "norm",
+        "ord",
+        "p",
+        "pad_mode",
+        "padding",
+        "reduce",
+        "rounding_mode",
+        "side",
+        "UPLO",
+    ]
+)
+
+
 def _getitem(values: Any, index: Any, /) -> Any:
     if not isinstance(values, tuple | list) or not isinstance(index, int):
         raise ValueError("only an operator's results can be indexed")
     return values[index]
+
+
+def _takes_free_text(op: Any) -> bool:
+    """As the variants for named dimensions do, which older versions of torch have."""
+    texts = (each.name for each in op._schema.arguments if "str" in str(each.type))
+    return not _CHOICES.issuperset(texts)
 
 
 @cache
@@ -180,7 +208,8 @@ def overload(name: str, accepted: frozenset[str] = IN_TRACES) -> Any:
             if packet is not None and variant in packet.overloads():
                 op = getattr(packet, variant)
                 # TorchScript gives the same names to functions on strings, lists and dicts.
-                return op if torch_private.has_any_kernel(op.name()) else None
+                is_real = torch_private.has_any_kernel(op.name())
+                return op if is_real and not _takes_free_text(op) else None
     return None
 
 

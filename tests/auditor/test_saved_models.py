@@ -7,7 +7,7 @@ from collections import OrderedDict
 import peft
 import pytest
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import nn
 
 import polstore
@@ -106,6 +106,13 @@ def test_an_adapter_under_the_names_of_diffusers_needs_the_scale_that_it_would_l
         save_file(tensors, "lora.safetensors", alpha and {"lora_adapter_metadata": header})
         return polstore.verify(root, "store", model="lora.safetensors")
 
+    def stated(scale):
+        metadata = {"ss_network_alpha": str(4 * scale), "ss_network_dim": "4"}
+        save_file(load_file("lora.safetensors"), "stated.safetensors", metadata)
+        return polstore.verify(root, "store", model="stated.safetensors")
+
+    saved()
+    assert "metadata gives the scale 8" in stated(8).reason
     assert saved(alpha) and "scales to_q by 4" in saved(16).reason
     for report in (saved(), saved(names=("lora_A", "lora_B"))):
         assert report if alpha == 4 else "would load it with the scale 1" in report.reason

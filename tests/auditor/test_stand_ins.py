@@ -79,6 +79,7 @@ def test_attention(kind, causal):
         call(name, **shared | {"dropout_p": 0.1})
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="this torch has no such kernel for CUDA")
 def test_rms_norm():
     x, weight = inputs = leaves((2, 3, 4), 4)
     shared = {"input": x, "normalized_shape": [4], "weight": weight}

@@ -44,6 +44,9 @@ class Launched:
                     process.terminate()
 
     def result(self, case, rank=0):
+        if "fsdp" in case and torch.__version__ < "2.9":
+            assert "Upgrade torch" in (self.folder / "output").read_text()
+            pytest.skip("this torch's FSDP sums gradients on CPUs, and is refused")
         file = self.folder / f"{case}.{rank}.json"
         assert file.exists(), (self.folder / "output").read_text()[-5000:]
         return json.loads(file.read_text())

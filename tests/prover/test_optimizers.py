@@ -51,7 +51,8 @@ def test_no_first_order_optimizer_of_torch_is_left_out():
         for n, v in vars(torch.optim).items()
         if isinstance(v, type) and issubclass(v, torch.optim.Optimizer)
     }
-    assert kinds - {"Optimizer", "LBFGS"} == KINDS.keys()
+    later = {"Muon"} if torch.__version__ < "2.9" else set()
+    assert kinds - {"Optimizer", "LBFGS"} == KINDS.keys() - later
 
 
 def test_several_optimizers_and_sparse_gradients(audit):
@@ -86,6 +87,7 @@ def test_optimizers_that_take_turns(audit):
     audit(run.root)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="this torch's Adagrad takes no later group")
 def test_a_group_added_later_starts_from_the_constructors_accumulator(audit):
     model = start()
     model[1].requires_grad_(False)
