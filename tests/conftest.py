@@ -29,7 +29,17 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Importing and exporting with torch make many objects, and little garbage.
 gc.set_threshold(200_000)
 
-SLOWEST = ("test_thefts.py", "test_forgeries.py", "test_runs.py", "test_traces.py")
+SLOWEST = (
+    "test_thefts.py",
+    "test_forgeries.py",
+    "test_runs.py",
+    "test_traces.py",
+    "test_examples.py",
+    "test_scripts.py",
+    "test_distributed.py",
+    "test_cluster.py",
+    "test_wheel.py",
+)
 ISOLATED = ("test_command.py", "test_hostile.py", "test_cluster.py", "test_examples.py")
 
 

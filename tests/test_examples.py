@@ -92,6 +92,7 @@ def test_fine_tuning_distilgpt2(example, cli):
     assert report["claims"]["start"] == "base"
 
 
+@pytest.mark.slow
 def test_the_owner_drops_every_cheating_worker_and_gains_by_it(example, become):
     # The order of the data derives from a worker's key, and the accuracy from that order.
     for side in ("with", "without"):

@@ -88,6 +88,7 @@ def test_a_copy_with_its_seeds_stripped_is_not_called_the_thiefs_own_and_fails_s
     assert audit(forged, seed=0, intervals=2, strict=True).verdict == "inconclusive"
 
 
+@pytest.mark.slow(unless="^S")
 @pytest.mark.parametrize(
     ("letter", "outcome", "cause"),
     [("R", "inconclusive", "together they make"), ("S", "rejected", "misses its weights")],

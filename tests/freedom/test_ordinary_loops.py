@@ -73,6 +73,7 @@ def test_nor_does_any_other_branch_on_such_a_draw():
     assert long.freedom_bits < short.freedom_bits + 50
 
 
+@pytest.mark.slow
 def test_a_branch_that_the_prover_decides_costs_its_bit():
     def change(x):
         return 1 - x if random.random() < 0.5 else x
@@ -124,6 +125,7 @@ def test_weights_that_keep_wandering_are_followed_however_many_intervals_that_ta
     assert "asks for 110 here" in remedy.action
 
 
+@pytest.mark.slow
 def test_stopping_early_is_free_and_each_skip_costs_its_bits(monkeypatch):
     """Without a hint, as only the first of these runs could be described by one."""
     monkeypatch.setattr("polstore.prover.hinting.hint_for", lambda _: Hint())

@@ -64,6 +64,7 @@ def test_random_transforms_do_not_depend_on_the_number_of_workers(audit):
     audit(runs[1].root, strict=True, expect="inconclusive")
 
 
+@pytest.mark.slow
 def test_randomness_from_numpy_is_not_taken_for_a_fixed_dataset(audit):
     dataset = Transformed(lambda image: image * (1 + (np.random.rand() < 0.01)))
     run = loop(batches=lambda run: run.batches(dataset, 32))

@@ -70,6 +70,7 @@ def test_a_sample_is_bound_and_reruns_both_ends_and_some_pairs():
     assert folder.audit(intervals=2).assurance == "replayable"
 
 
+@pytest.mark.slow
 def test_a_trainer_that_resumes_inexactly_is_told_so_and_only_all_can_audit_it():
     folder = Folder("p", FORGETS).record("--steps", 24)
     report = folder.audit(intervals=1)

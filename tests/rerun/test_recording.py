@@ -186,6 +186,7 @@ def test_what_others_read_once_the_run_is_under_way_is_no_source():
     assert [*folder.proof.source.files] == ["evaluation.py", "train.py"]
 
 
+@pytest.mark.slow
 def test_deterministic_reaches_torch_and_cannot_be_undone_by_benchmark_mode():
     script = (
         "import torch; torch.backends.cudnn.benchmark = True; "

@@ -115,6 +115,7 @@ done
 """
 
 
+@pytest.mark.slow
 def test_a_shell_loop_commits_with_just_the_path_and_reaches_complete():
     folder = Folder("p", checkpoints=None, resume=None).record(command=["sh", "-c", LOOP])
     assert folder.steps == [1, 2, 3]

@@ -208,7 +208,7 @@ def changed(definitions, changes):
     return {"torch.manual_seed(0)": f"{definitions}\ntorch.manual_seed(0)"} | changes
 
 
-@pytest.mark.slow(unless="copied ahead")
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_any_loader_reaches_bound_in_a_sample(way):
     folder = ScriptFolder("p", changed(*WAYS[way]) | {"every=5": "every=2"}).record()
