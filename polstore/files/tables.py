@@ -103,8 +103,8 @@ def _words(cells: list[Any]) -> Part:
     """A column of text may be one of numbers with a dirty cell."""
     words = ["" if cell is None else cell for cell in cells]
     odd = [word for word in words if not dialect.is_number(word)]
-    if 2 * len(odd) < len(words):
-        return f"has the cell {odd[0][:40]!r} among its numbers" if odd else Words(words)
+    if odd and 2 * len(odd) < len(words):
+        return f"has the cell {odd[0][:40]!r} among its numbers"
     return Words(words)
 
 
@@ -186,10 +186,14 @@ def arrow(path: Path) -> Records:
     return _table(path, path.parent, batches)
 
 
+def _encoding(path: Path) -> str:
+    is_wide = reading.beginning(path).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return "utf-16" if is_wide else "utf-8-sig"
+
+
 def _json_values(path: Path) -> Iterator[Any]:
     """Whole numbers are read as floats, since a column of them may not stay one."""
-    is_wide = reading.beginning(path).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    with path.open(encoding="utf-16" if is_wide else "utf-8-sig") as file:
+    with path.open(encoding=_encoding(path)) as file:
         lines = iter(partial(file.readline, limits.DOCUMENT_BYTES), "")
         for number, line in enumerate(lines, 1):
             try:
@@ -233,8 +237,8 @@ def _without_blank_rows(batch: Any) -> Any:
 
 def csv(path: Path, has_header: bool | None = None) -> Records:
     pyarrow, library = _library("pyarrow"), _library("pyarrow.csv")
-    is_wide = reading.beginning(path).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    with path.open(encoding="utf-16" if is_wide else "utf-8-sig", errors="replace") as file:
+    encoding = _encoding(path)
+    with path.open(encoding=encoding, errors="replace") as file:
         written = dialect.of([file.readline(), file.readline(), *file.readlines(_SAMPLE)])
     otherwise = None
     if has_header is None:
@@ -245,7 +249,8 @@ def csv(path: Path, has_header: bool | None = None) -> Records:
         return library.open_csv(
             path,
             library.ReadOptions(
-                autogenerate_column_names=not has_header, encoding="utf-16" if is_wide else "utf8"
+                autogenerate_column_names=not has_header,
+                encoding="utf-16" if encoding == "utf-16" else "utf8",
             ),
             library.ParseOptions(
                 delimiter=written.delimiter,

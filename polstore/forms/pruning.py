@@ -3,7 +3,8 @@
 Its steps compute with each weight times its mask. So the weights alone are another model.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 from torch import Tensor
 
@@ -40,13 +41,15 @@ def _products(graph: d.Graph) -> Iterator[tuple[Mask, Mask]]:
                 yield from ((first, second), (second, first))
 
 
-def _masks(proof: Proof, checkpoint: d.Checkpoint) -> dict[str, Array]:
+def _masks(
+    proof: Proof, checkpoint: d.Checkpoint, products: Sequence[tuple[Mask, Mask]]
+) -> dict[str, Array]:
     """By each parameter's name: the tensor of its shape that some step multiplies it by, if that
     is no parameter itself and has only zeros and ones."""
     slots = proof.recipe.tensors if proof.recipe else ()
     parameters = {slot.key: slot.name for slot in slots if slot.role == "parameter"}
     found = {}
-    for weight, mask in (pair for graph in proof.graphs for pair in _products(graph)):
+    for weight, mask in products:
         array = checkpoint.arrays.get(mask) if isinstance(mask, str) else mask
         if not isinstance(weight, str) or weight not in parameters or mask in parameters:
             continue
@@ -97,9 +100,13 @@ class Pruned:
     def __init__(self, proof: Proof, state_dict: Callable[[d.Checkpoint], Tensors]) -> None:
         self._proof, self._state_dict = proof, state_dict
 
+    @cached_property
+    def _all_products(self) -> list[tuple[Mask, Mask]]:
+        return [pair for graph in self._proof.graphs for pair in _products(graph)]
+
     def _masks(self, checkpoint: d.Checkpoint) -> dict[str, Array]:
         try:
-            return _masks(self._proof, checkpoint)
+            return _masks(self._proof, checkpoint, self._all_products)
         except (LookupError, ValueError, TypeError, StopIteration):
             raise Inconclusive("the proof's graphs are malformed.") from None
 
