@@ -8,11 +8,15 @@ import sys
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import polstore
+from polstore.overview import work
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
 from tests.environment import IS_THOROUGH, PROJECT
+from tests.models import digits, loss_fn
+from tests.prover.ranks_script import net
 
 SCRIPT = ("-m", "tests.prover.ranks_script")
 TRACED = ("traced", *("traced_no_sync", "traced_clipping", "traced_statistics") * IS_THOROUGH)
@@ -108,6 +112,14 @@ def test_two_ranks_make_one_proof_that_one_process_replays_exactly(two, audit):
     assert [each.rank for each in passes] == [0, 1] and passes[0].batch.digest != passes[
         1
     ].batch.digest
+
+
+def test_work_is_counted_over_all_ranks(two):
+    with FlopCounterMode(display=False) as one_epoch:
+        loss_fn(net(), digits().tensors).backward()
+    found = work.of(Proof(Store.open(two.folder / "ddp"), two.result("ddp")["root"]))
+    assert found.samples == 2 * len(digits())
+    assert found.flops == pytest.approx(2 * one_epoch.get_total_flops(), rel=0.01)
 
 
 def test_the_state_is_written_once_and_ranks_meet_only_at_checkpoints_and_the_first_trial(two):
