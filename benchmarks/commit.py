@@ -28,8 +28,8 @@ from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, earlier_proofs, open_destination
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import read_tensors, to_raws
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import read_tensors, to_raws
 from polstore.store.arrays import make_arrays
 from polstore.store.objects import Store, digest_pieces
 

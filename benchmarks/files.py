@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from benchmarks.measure import POLSTORE, process, scratch
-from polstore.files.safetensors_format import Virtual
+from polstore.files.checkpoints.safetensors_format import Virtual
 from polstore.store.arrays import Raw
 
 

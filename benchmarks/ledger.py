@@ -14,7 +14,7 @@ from functools import partial
 from polstore.ledger import keys, statements, writer
 from polstore.ledger.reader import Ledger
 from polstore.store import canonical
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 from polstore.store.objects import open_backend
 
 SIZES = (1_000, 100_000)

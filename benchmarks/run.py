@@ -12,7 +12,7 @@ import numpy as np
 from blake3 import blake3
 
 from benchmarks.measure import POLSTORE, bytes_in, process, scratch, seconds
-from polstore.files import safetensors_format
+from polstore.files.checkpoints import safetensors_format
 from polstore.rerun import inputs
 from polstore.store.arrays import Raw
 

@@ -15,7 +15,7 @@ from evaluation.forger import Forger, fill
 from evaluation.forgeries import Forged, Forgery, Scene, with_weights
 from evaluation.reweighting import Padded, classifier, signed, trained
 from polstore.proof import documents as d
-from polstore.recipe.tensors import to_raws
+from polstore.recipe.state.tensors import to_raws
 from polstore.store.arrays import make_arrays
 
 _MAGNIFIED = 4096

@@ -18,9 +18,10 @@ from polstore.proof import documents as d
 from polstore.proof.writer import Writer, open_destination
 from polstore.prover.build import draw_nonce, put_constants, put_starts
 from polstore.prover.observe.export import capture
-from polstore.recipe import kernels, optimizers
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import CPU, layout_of, to_raw, to_raws
+from polstore.recipe.kernels import switches
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import CPU, layout_of, to_raw, to_raws
 from polstore.replay.trainer import Trainer
 from polstore.store import canonical
 from polstore.store.arrays import Raw, make_arrays
@@ -159,7 +160,7 @@ class Forger:
             make_arrays(to_raws(state.tensors), self.header.chunk_bytes, sink), state.values
         )
         digest = self.store.put_document(found) if kept else canonical.digest_of(found)
-        log = self.store.put_document(d.Log(tuple(self._steps), kernels.environment(CPU)))
+        log = self.store.put_document(d.Log(tuple(self._steps), switches.environment(CPU)))
         self.links.append(d.Link(self.number, digest, log, kept))
         if self._route:
             routes.write(self.store, self.links[-1], self._route)

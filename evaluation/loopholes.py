@@ -15,7 +15,7 @@ from polstore.ledger import keys
 from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import start
+from polstore.recipe.start import constructor
 from polstore.replay import tolerance
 from polstore.store.objects import Store
 
@@ -172,7 +172,7 @@ def start_spelled_by_reference(scene: Scene) -> Forger:
         return with_weights(torch.cat([cells[index] for index in nearest]))
 
     # The prover's own tools would refuse to record it.
-    with mock.patch.object(start, "check"):
+    with mock.patch.object(constructor, "check"):
         forger = scene.forger(polstore.build(factory))
     forger.train(INTERVALS, 1)
     return forger

@@ -28,6 +28,7 @@ import pytest
 
 PROJECT = Path(__file__).parents[1]
 TESTS = [f"tests/{n}" for n in ("judge", "auditor", "freedom", "ledger", "release", "rerun")]
+_MUTATED = ("judge", "progress")
 _OF_THE_EVIDENCE = ("verdict", "evidence", "survey", "memory", "start", "recipes", "omissions")
 _OBJECTING = ("self._object(", "self._disorders.add(", "raise ")
 # The quickest tests that make a check bite are tried: this many of the judge's own, and of others.
@@ -101,7 +102,8 @@ def _copy_with_switches(folder: Path) -> list[str]:
         shutil.copy(PROJECT / name, folder)
     (folder / "polstore" / "switches.py").write_text(_SWITCH)
     names = []
-    for file in sorted((folder / "polstore" / "judge").rglob("*.py")):
+    files = [file for part in _MUTATED for file in (folder / "polstore" / part).rglob("*.py")]
+    for file in sorted(files):
         switches = _Switches(tree := ast.parse(file.read_text()), file)
         names += [name for name, _ in switches.checks.values()]
         if switches.checks:

@@ -11,7 +11,7 @@ from unittest import mock
 from blake3 import blake3
 
 from polstore import home
-from polstore.recipe import kernels
+from polstore.recipe.kernels import switches
 
 
 @contextmanager
@@ -27,5 +27,5 @@ def with_other_kernels(module: str, function: str, folder: Path) -> None:
     code = f"import sys, pathlib, {module} as m; m.{function}(pathlib.Path(sys.argv[1]))"
     command = [sys.executable, "-c", code, str(folder.resolve())]
     subprocess.run(
-        command, check=True, env=os.environ | kernels.others(), cwd=Path(__file__).parents[1]
+        command, check=True, env=os.environ | switches.others(), cwd=Path(__file__).parents[1]
     )

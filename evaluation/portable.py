@@ -18,7 +18,7 @@ from evaluation import tasks
 from evaluation.parties import acting_as
 from evaluation.tasks import REAL_TASKS, Task
 from polstore.arithmetic.primitives import REFERENCE
-from polstore.recipe import kernels
+from polstore.recipe.kernels import switches
 
 _PROJECT = Path(__file__).parents[1]
 
@@ -80,7 +80,10 @@ def audit(root: str, store: Path, settings: dict[str, str], python: str = sys.ex
 
 
 def on_other_kernels(folder: Path, names: Sequence[str], steps: int = 120) -> None:
-    ways = {"the fast path": kernels.others(), "the reference": kernels.others() | {REFERENCE: "1"}}
+    ways = {
+        "the fast path": switches.others(),
+        "the reference": switches.others() | {REFERENCE: "1"},
+    }
     for name in names or MODELS:
         root, losses = record(MODELS[name], folder / "store", steps)
         print(f"{name}: {steps} steps, the loss from {losses[0]:.2f} to {losses[-1]:.2f}")

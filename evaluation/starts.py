@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from evaluation import tasks
 from examples.resnet20 import ResNet20
 from polstore.judge import start
-from polstore.recipe import statistics
+from polstore.recipe.start import statistics
 
 SCHEMES: dict[str, Callable[[Tensor], object] | None] = {
     "torch's default": None,

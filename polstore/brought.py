@@ -6,10 +6,11 @@ from contextlib import suppress
 from functools import cached_property
 
 from polstore.errors import UsageError
-from polstore.files import checkpoint, dataset
+from polstore.files.checkpoints import weights
+from polstore.files.datasets import sources
 from polstore.ledger import witnesses
 from polstore.options import Options
-from polstore.recipe import resizing
+from polstore.recipe.start import resizing
 from polstore.rerun import inputs
 from polstore.store.arrays import Array, Raw, make_arrays
 from polstore.store.canonical import digest_of
@@ -19,9 +20,9 @@ class Brought:
     """They are opened before the audit begins, so that a slip there does not waste it."""
 
     def __init__(self, asked: Options) -> None:
-        self.model = checkpoint.read(asked.model) if asked.model else None
-        self.bases = {file: checkpoint.read(file) for file in asked.base}
-        self.data = dataset.load(asked.data) if asked.data else None
+        self.model = weights.read(asked.model) if asked.model else None
+        self.bases = {file: weights.read(file) for file in asked.base}
+        self.data = sources.load(asked.data) if asked.data else None
         self.inputs = [inputs.read(given) for given in asked.input]
         self.trust = witnesses.Trust(asked.cosigner, asked.tsa_cert)
 
@@ -36,7 +37,7 @@ class Brought:
             yield from base.weights.values()
         for each in self.inputs:
             with suppress(UsageError):
-                yield from checkpoint.read(each.path).weights.values() if each.has_tensors else ()
+                yield from weights.read(each.path).weights.values() if each.has_tensors else ()
 
     def base_tensors(self, likes: Iterable[Array] = ()) -> list[tuple[str, Raw]]:
         """Each with its file, by name. Layer 10 follows layer 9, as it does in a model. Then come

@@ -3,14 +3,15 @@
 import os
 from pathlib import Path
 
-from polstore.store import index, layouts, packs
+from polstore.store import layouts
 from polstore.store.objects import Store, open_backend
+from polstore.store.packs import index, pack_file
 
 
 def _packs(store):
     for folder in layouts.folders(store.backend):
-        listed = [*packs.listed(store.backend, folder)]
-        for contents in packs.read_each(store.backend, folder, listed):
+        listed = [*pack_file.listed(store.backend, folder)]
+        for contents in pack_file.read_each(store.backend, folder, listed):
             whole = Path(store.backend.location, contents.pack.key(folder)).read_bytes()
             held = {name: whole[at : at + n] for name, (at, n) in contents.table.items()}
             yield folder, contents.pack, held
@@ -38,7 +39,7 @@ def replace(location, key, data):
     for folder, pack, held in [*_packs(store)]:
         if folder == layouts.folder_of(key) and name in held:
             objects = [each for each in (held | {name: data}).items() if each[1] is not None]
-            contents, parts = packs.assemble(objects)
+            contents, parts = pack_file.assemble(objects)
             if objects:
                 store.backend.put(contents.pack.key(folder), *parts)
             os.unlink(Path(location, pack.key(folder)))

@@ -12,10 +12,10 @@ from polstore.ledger import reader
 from polstore.proof import inventory
 from polstore.proof.reader import Locked, Proof
 from polstore.store import layouts, scratch
-from polstore.store.backend import LeaseCheck, Progress
+from polstore.store.backends.interface import LeaseCheck, Progress
 from polstore.store.layouts import folder_of
 from polstore.store.objects import Ref, Store
-from polstore.store.repacking import Repacking
+from polstore.store.packs.repacking import Repacking
 
 # Files of any other name are not ours to remove.
 _STAGED = re.compile(r"tmp/[0-9a-f]{24}")

@@ -10,8 +10,8 @@ from pathlib import Path
 from polstore.access import models, tree
 from polstore.access.mount import read_model
 from polstore.errors import Damaged, Unavailable, UsageError
-from polstore.files import saved
-from polstore.files.safetensors_format import Virtual
+from polstore.files.checkpoints import saved
+from polstore.files.checkpoints.safetensors_format import Virtual
 from polstore.proof.reader import Proof
 from polstore.store.arrays import Array, Raw, lazy
 

@@ -15,11 +15,12 @@ from polstore.ledger.reader import Ledger
 from polstore.proof import inventory
 from polstore.proof.inventory import Batcher, Need
 from polstore.proof.reader import Locked, Proof
-from polstore.store import index, scratch
-from polstore.store.backend import Bytes, Progress
-from polstore.store.finder import Finder
+from polstore.store import scratch
+from polstore.store.backends.interface import Bytes, Progress
 from polstore.store.layouts import Packs, folder_of
 from polstore.store.objects import Ref, Store
+from polstore.store.packs import index
+from polstore.store.packs.lookup import Finder
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from polstore.files import state_dicts
+from polstore.files.checkpoints import state_dicts
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.store.arrays import Array, Raw

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def read_model(proof: Proof, step: int | None) -> dict[str, "Tensor"]:
     link = proof.link_at(step)
-    from polstore.recipe.tensors import from_raw, read_tensors
+    from polstore.recipe.state.tensors import from_raw, read_tensors
 
     if not proof.trainer:
         return read_tensors(proof.store, proof.checkpoint(link).model())

@@ -11,7 +11,7 @@ from polstore.ledger.reader import Ledger
 from polstore.ledger.statements import format_time
 from polstore.overview import work
 from polstore.proof.reader import Proof
-from polstore.store.hub import Address
+from polstore.store.backends.hub import Address
 from polstore.store.objects import Store
 
 _PROVENANCE = "https://slsa.dev/provenance/v1"
@@ -24,7 +24,8 @@ def _named(name: str, digest: str) -> dict[str, Any]:
 def attest(store: Store, root: str, model: str, out: Path) -> str:
     """Raises unless the model is the proof's. Returns in words what it is."""
     from polstore.auditor.model.search import Search  # Only now, since it loads torch.
-    from polstore.files import checkpoint, reading
+    from polstore.files import reading
+    from polstore.files.checkpoints import weights
     from polstore.forms import saved
     from polstore.judge.model import Published
 
@@ -36,7 +37,7 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
             f"only its prover, {proof.header.signer}, can attest this proof. An auditor signs a "
             "verdict with `polstore verify --attest FILE`."
         )
-    files = attestations.digests((file := checkpoint.read(model)).published)
+    files = attestations.digests((file := weights.read(model)).published)
     inputs = [_named("dataset", dataset.digest) for dataset in proof.datasets]
     if proof.started:
         inputs += [_named(f"input {each.path}", each.listing) for each in proof.started.inputs]

@@ -10,7 +10,7 @@ from polstore.ledger import reader, witnesses, writer
 from polstore.ledger.reader import Entry, Ledger
 from polstore.proof.reader import Proof
 from polstore.store import scratch
-from polstore.store.backend import Backend, Progress
+from polstore.store.backends.interface import Backend, Progress
 from polstore.store.objects import Location, Store, open_backend
 
 
@@ -46,7 +46,7 @@ def _lineage(source: Store, ledger: Ledger, entries: list[Entry], root: str | No
 
 def _open_target(destination: Location, *, is_public: bool) -> Backend:
     if os.fspath(destination).startswith("hf://"):
-        from polstore.store.hub_client import HubUpload
+        from polstore.store.backends.hub_library import HubUpload
 
         return HubUpload(os.fspath(destination), is_public=is_public)
     return open_backend(destination)

@@ -41,7 +41,7 @@ def grant(store: Store, root: str, to: str) -> Proof:
 
 
 def dataset_digest(file: Path) -> str:
-    from polstore.files import dataset
+    from polstore.files.datasets import sources
     from polstore.proof.data import LocalRows
 
-    return LocalRows(list(dataset.read(file).values())).digest
+    return LocalRows(list(sources.read(file).values())).digest

@@ -11,9 +11,9 @@ from polstore.proof import documents as d
 from polstore.proof import inventory, routes
 from polstore.proof.inventory import Need
 from polstore.proof.reader import Locked, Proof
-from polstore.store import packs
-from polstore.store.backend import Bytes, Progress
+from polstore.store.backends.interface import Bytes, Progress
 from polstore.store.objects import Ref, Store
+from polstore.store.packs import pack_file
 from polstore.store.scratch import Names
 
 _UNCHECKED_AT_ONCE = 32
@@ -25,7 +25,7 @@ class Transfer:
     def __init__(self, source: Store, target: Store, there: Names, progress: Progress) -> None:
         self._source, self._target, self._there, self._progress = source, target, there, progress
         self.objects = self.bytes = self._total = 0
-        target.layout.pack_bytes = packs.BYTES
+        target.layout.pack_bytes = pack_file.BYTES
 
     def _count(self, sent: Sequence[Bytes]) -> None:
         self.objects += len(sent)

@@ -9,8 +9,8 @@ from typing import Any
 from urllib.parse import quote
 
 from polstore.access import models
-from polstore.files import saved
-from polstore.files.safetensors_format import Virtual
+from polstore.files.checkpoints import saved
+from polstore.files.checkpoints.safetensors_format import Virtual
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.store import canonical

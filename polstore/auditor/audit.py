@@ -14,7 +14,7 @@ from polstore.auditor.report.fields import Report
 from polstore.auditor.standard import draws, methods
 from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected, first_line
-from polstore.files.records import Records
+from polstore.files.datasets.records import Records
 from polstore.freedom import encoder
 from polstore.judge.description.reading import undescribed
 from polstore.judge.evidence import Evidence
@@ -27,12 +27,12 @@ from polstore.overview import sections, work
 from polstore.proof import challenge
 from polstore.proof.batches import NotOwn
 from polstore.proof.reader import Proof, Withheld, WithheldBatches
-from polstore.recipe import devices
+from polstore.recipe.kernels import devices
 from polstore.rerun.script import batches_of
 from polstore.rerun.setup import Grounds
 from polstore.standard import examination
 from polstore.store.arrays import Array
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 from polstore.store.objects import Store
 
 P = ParamSpec("P")

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from polstore import private
 from polstore.errors import PolstoreError, Unavailable, UsageError, first_line
-from polstore.files import dataset
+from polstore.files.datasets import sources
 from polstore.judge.checker import Checker, Terms
 from polstore.judge.evidence import Replayed
 from polstore.judge.tables import TableReading, rows_of
@@ -50,7 +50,7 @@ def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
             _open.clear()
             store = Store.open(job.location)
             proof = Proof(store.under(job.key), job.root).up_to(job.intervals)
-            own = rows_of(dataset.load(job.options.data), job.reading) if job.options.data else None
+            own = rows_of(sources.load(job.options.data), job.reading) if job.options.data else None
             _open[token] = store, Checker(proof, job.options, own, job.terms)
         store, checker = _open[token]
         intervals = list(checker.check_runs([run]))

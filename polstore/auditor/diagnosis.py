@@ -11,7 +11,7 @@ from polstore.rerun import machine
 from polstore.rerun.intervals import Differs, Outcome, Reruns
 from polstore.rerun.script import OtherBatch, Script
 from polstore.rerun.stage import Failed
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 
 # These come first in a list of packages that differ.
 _NUMERICAL = ("torch", "jax", "numpy", "triton", "transformers", "nvidia", "python")

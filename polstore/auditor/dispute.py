@@ -8,15 +8,15 @@ from typing import Any
 from polstore.auditor.report.fields import Report
 from polstore.auditor.verify import verify
 from polstore.errors import Inconclusive, Rejected
-from polstore.files import checkpoint as checkpoint_files
-from polstore.files import state_dicts
-from polstore.files.checkpoint import CheckpointFile
+from polstore.files.checkpoints import state_dicts
+from polstore.files.checkpoints import weights as checkpoint_files
+from polstore.files.checkpoints.weights import CheckpointFile
 from polstore.forms import saved
 from polstore.judge.model import Published
 from polstore.ledger.reader import Ledger
 from polstore.options import reaches
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import from_raw, slices
+from polstore.recipe.state.tensors import from_raw, slices
 from polstore.replay.notes import Fields
 from polstore.store.arrays import Array
 from polstore.store.objects import Location, Store

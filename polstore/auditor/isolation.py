@@ -17,7 +17,7 @@ from polstore import errors
 from polstore.auditor.report.fields import Report
 from polstore.errors import Damaged, Missing, PolstoreError, first_line
 from polstore.options import Options
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 from polstore.store.objects import Location, Store
 
 # An inexact interval is replayed up to this often, and each replay has the whole time limit.

@@ -7,7 +7,7 @@ from itertools import groupby
 from polstore.judge.counting import published
 from polstore.judge.evidence import Evidence
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import read_tensor, slices
+from polstore.recipe.state.tensors import read_tensor, slices
 
 
 def _distance(stretch: Sequence[Proof], keys: Container[str] | None) -> float:

@@ -13,15 +13,16 @@ from polstore.overview import differences
 from polstore.proof import checksums
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof, Withheld
-from polstore.recipe import code, devices
-from polstore.recipe.model import State
-from polstore.recipe.tensors import read_tensor, slices
+from polstore.recipe import code
+from polstore.recipe.kernels import devices
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.tensors import read_tensor, slices
 from polstore.replay.checksums import Sums
 from polstore.replay.interval import Replay
 from polstore.replay.notes import Difference
 from polstore.replay.runs import runs_for
 from polstore.replay.trainer import Trainer
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 
 # Without --locate, only so many intervals are replayed again.
 _UNASKED = 3

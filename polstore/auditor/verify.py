@@ -8,7 +8,7 @@ from polstore.auditor.options import parse
 from polstore.auditor.report import attestation, page
 from polstore.auditor.report.fields import Report
 from polstore.errors import UsageError
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 from polstore.store.objects import Location
 
 

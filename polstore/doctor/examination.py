@@ -19,8 +19,8 @@ from polstore.arithmetic import known_answers
 from polstore.auditor.verify import verify
 from polstore.doctor.samples import SAMPLES, train
 from polstore.errors import first_line
-from polstore.recipe import attention, devices, kernels
-from polstore.store.backend import Progress
+from polstore.recipe.kernels import attention, devices, switches
+from polstore.store.backends.interface import Progress
 
 EXACT, TOLERANCE = "exact", "within tolerance"
 _ABLE = "it passes the known-answer test"
@@ -67,7 +67,7 @@ class Diagnosis(msgspec.Struct):
 
 
 def _machine(device: torch.device) -> dict[str, str]:
-    environment = kernels.environment(device)
+    environment = switches.environment(device)
     name = torch.backends.cpu.get_cpu_capability()
     if device.type == "cuda":
         name = (
@@ -105,7 +105,7 @@ def _audit(root: str, store: Path, device: str) -> Replayed:
 def _on_other_kernels(roots: list[str], store: Path) -> list[Replayed]:
     """Torch picks its kernels as it loads, so that takes another process."""
     command = [sys.executable, "-P", "-m", __name__, str(store), *roots]
-    done = subprocess.run(command, env=os.environ | kernels.others(), capture_output=True)
+    done = subprocess.run(command, env=os.environ | switches.others(), capture_output=True)
     if done.returncode:
         cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         return [Replayed("failed", reason=cause or f"exit code {done.returncode}")] * len(roots)
@@ -145,7 +145,7 @@ def _advice(rows: list[Row], device: torch.device) -> Iterator[str]:
         yield "With dropout, an auditor needs your kind of GPU, unless you pass portable=True."
     elif all(each.is_verified for each in elsewhere):
         yield "Another machine can verify all of these."
-    if device.type == "cuda" and "tf32" in kernels.settings()[1].values():
+    if device.type == "cuda" and "tf32" in switches.settings()[1].values():
         yield (
             "TF32 is on, which makes a replay on a CPU coarser. To switch it off, set "
             'torch.backends.cudnn.conv.fp32_precision = "ieee", and the same for '

@@ -23,7 +23,7 @@ from polstore.rerun import sandbox, setup
 from polstore.rerun.intervals import Reruns
 from polstore.rerun.job import Job
 from polstore.rerun.places import SEED, Disk
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 from polstore.store.objects import Store
 
 

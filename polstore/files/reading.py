@@ -13,7 +13,7 @@ from typing import IO, Any
 from polstore import limits
 from polstore.errors import UsageError
 from polstore.store.arrays import Raw
-from polstore.store.backend import LFS_POINTER
+from polstore.store.backends.interface import LFS_POINTER
 
 
 def file_and_key(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from polstore.files import names
+from polstore.files.checkpoints import names
 from polstore.forms.expected import Expected, Tensors
-from polstore.recipe.tensors import from_raw, slices
+from polstore.recipe.state.tensors import from_raw, slices
 from polstore.store.arrays import Array, Raw, make_arrays
 
 # What older files call some tensors. transformers and diffusers read them so, and write them too.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import read_tensor
+from polstore.recipe.state.tensors import read_tensor
 from polstore.store.arrays import Array
 from polstore.store.objects import Store
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from polstore.errors import Inconclusive, UsageError
 from polstore.files import reading
-from polstore.files.checkpoint import CONFIG, MODULES, CheckpointFile
+from polstore.files.checkpoints.weights import CONFIG, MODULES, CheckpointFile
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 

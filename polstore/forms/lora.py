@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from polstore.errors import Inconclusive
-from polstore.files.checkpoint import ADAPTER_CONFIG, CheckpointFile
+from polstore.files.checkpoints.weights import ADAPTER_CONFIG, CheckpointFile
 from polstore.forms import adapter_config, comparison
 from polstore.forms.expected import Expected, Tensors, within_rounding
 from polstore.proof import documents as d
-from polstore.recipe.tensors import from_raw, to_raw, torch_dtype
+from polstore.recipe.state.tensors import from_raw, to_raw, torch_dtype
 from polstore.recipe.trace.flow import refs
 from polstore.store.arrays import Array, Raw, holds
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from polstore.errors import Inconclusive, first_line
-from polstore.files import names
+from polstore.files.checkpoints import names
 from polstore.forms.expected import Expected, Tensors
 from polstore.store.arrays import Array
 

@@ -12,7 +12,7 @@ from polstore.errors import Inconclusive
 from polstore.forms.expected import Expected, Form, Tensors, stored
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import read_tensor
+from polstore.recipe.state.tensors import read_tensor
 from polstore.recipe.trace.flow import refs
 from polstore.store.arrays import Array
 

@@ -9,16 +9,16 @@ from functools import partial
 from typing import NamedTuple
 
 from polstore.errors import Inconclusive, Rejected
-from polstore.files import saved, state_dicts
-from polstore.files.checkpoint import ADAPTER_CONFIG, CONFIG, CheckpointFile
-from polstore.files.saved import Files
-from polstore.files.state_dicts import StateDict
+from polstore.files.checkpoints import saved, state_dicts
+from polstore.files.checkpoints.saved import Files
+from polstore.files.checkpoints.state_dicts import StateDict
+from polstore.files.checkpoints.weights import ADAPTER_CONFIG, CONFIG, CheckpointFile
 from polstore.forms import comparison
 from polstore.forms.comparison import Comparison
 from polstore.forms.expected import Expected, Tensors
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import from_raw, slices
+from polstore.recipe.state.tensors import from_raw, slices
 from polstore.store.arrays import Raw
 
 # A model that is nearer than this to the last checkpoint may be from a few steps later.

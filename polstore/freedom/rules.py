@@ -16,7 +16,7 @@ from polstore.judge.description.rules import (
     Weighing,
     claimed_overflows,
 )
-from polstore.recipe.tensors import as_numbers, from_raw
+from polstore.recipe.state.tensors import as_numbers, from_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 

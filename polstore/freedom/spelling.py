@@ -10,7 +10,7 @@ from polstore.freedom.code import Code, fixed, of_bytes, whole
 from polstore.judge.description import values as v
 from polstore.judge.description.values import NAME, NUMBER, Cursor, Packing, Place, Tag
 from polstore.proof import documents as d
-from polstore.recipe import arguments
+from polstore.recipe.operators import arguments
 
 _NEAR = 15
 

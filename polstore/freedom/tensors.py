@@ -14,7 +14,7 @@ from polstore.freedom.series import Encoder
 from polstore.freedom.spelling import packed
 from polstore.judge.budget import NUMBERS
 from polstore.judge.description.tensors import Origin, Shelf, pattern
-from polstore.recipe.tensors import as_numbers, from_raw
+from polstore.recipe.state.tensors import as_numbers, from_raw
 from polstore.store.arrays import Array, Raw, lazy
 from polstore.store.dtypes import DTYPES, is_float
 from polstore.store.objects import Store

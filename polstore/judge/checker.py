@@ -15,9 +15,10 @@ from polstore.options import Options
 from polstore.proof import documents as d
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
-from polstore.recipe import checks, code, devices, kernels
-from polstore.recipe.model import State
-from polstore.recipe.tensors import is_finite
+from polstore.recipe import checks, code
+from polstore.recipe.kernels import devices, switches
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.tensors import is_finite
 from polstore.replay import tolerance
 from polstore.replay.distances import distances
 from polstore.replay.interval import Claimed, Replay, describe
@@ -238,6 +239,6 @@ class Checker:
         if self._options.exact:
             raise Inconclusive(
                 "it is within tolerance but not exact, and you asked for --exact. "
-                + kernels.how_to_be_exact(recorded)
+                + switches.how_to_be_exact(recorded)
             )
         return outcome

@@ -9,11 +9,11 @@ from polstore.judge.description.reading import CONSTANTS, SET_BY_HAND, Length, P
 from polstore.judge.description.recipe import Fixed
 from polstore.judge.description.tensors import Account, Origin
 from polstore.judge.evidence import Counted, Evidence, How
+from polstore.progress.way import Way
 from polstore.proof import documents as d
 from polstore.proof import seeds
-from polstore.recipe.naming import Naming
+from polstore.recipe.state.naming import Naming
 from polstore.recipe.trace.length import distinct_nodes
-from polstore.recipe.way import Way
 from polstore.store.arrays import Array
 
 # The names of some parts.

@@ -6,7 +6,7 @@ A wrong answer can make an audit inconclusive or lower its grade, and can do no 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from polstore.files.records import Records
+from polstore.files.datasets.records import Records
 from polstore.judge.description.columns import Columns, Table
 from polstore.judge.description.reading import Description, Parts
 from polstore.judge.description.recipe import Fixed

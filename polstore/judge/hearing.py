@@ -12,11 +12,10 @@ from msgspec.structs import replace
 from polstore import limits
 from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected, UsageError, first_line
-from polstore.files.records import Records
-from polstore.judge import counting, ledger, memory, recipes, start, steering, tables
+from polstore.files.datasets.records import Records
+from polstore.judge import counting, ledger, memory, plan, recipes, start, steering, tables
 from polstore.judge.budget import NUMBERS
 from polstore.judge.checker import Checker, Terms
-from polstore.judge.choice import plan
 from polstore.judge.description import recipe, steps
 from polstore.judge.description.columns import Table
 from polstore.judge.description.reading import Length, Parts, Reading
@@ -39,10 +38,10 @@ from polstore.judge.rehearing import Rehearing, agreed, require_sealed
 from polstore.judge.survey import Survey
 from polstore.ledger import pins
 from polstore.options import Options
+from polstore.progress import roles
+from polstore.progress.way import Way
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
-from polstore.recipe import roles
-from polstore.recipe.way import Way
 from polstore.replay import momentum
 from polstore.replay.retention import Retention
 from polstore.replay.runs import runs_for
@@ -53,7 +52,7 @@ from polstore.standard import Departs
 from polstore.standard.examination import Given, examine
 from polstore.standard.method import bare, log_for
 from polstore.store.arrays import Array
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 from polstore.store.objects import Store
 
 # Has runs of intervals checked by `Checker`s on other machines.

@@ -10,8 +10,9 @@ from polstore.judge.evidence import Near
 from polstore.proof import documents as d
 from polstore.proof import routes
 from polstore.proof.reader import Proof
-from polstore.recipe import flow, optimizers
-from polstore.recipe.model import State
+from polstore.recipe.exported import reach
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.live_model import State
 from polstore.replay import legs, momentum, pulls, tolerance
 from polstore.replay.interval import Claimed, Outcome, Replay, describe
 from polstore.replay.notes import Interval
@@ -45,7 +46,7 @@ class Inexact:
 
     @cached_property
     def _carried(self) -> set[str]:
-        return flow.carried_state(self._recipe, self._proof.graphs)
+        return reach.carried_state(self._recipe, self._proof.graphs)
 
     def _stored(self, checkpoint: d.Checkpoint) -> Claimed:
         return Claimed.stored(self._proof.store, checkpoint)
@@ -59,7 +60,7 @@ class Inexact:
         )
         differing = (key for key, a in claimed.arrays.items() if reached.arrays.get(key) != a)
         loose = [key for key in differing if key in self._carried or key.startswith(custom)]
-        if not loose and not custom and flow.writes_weights(self._recipe, self._proof.graphs):
+        if not loose and not custom and reach.writes_weights(self._recipe, self._proof.graphs):
             return ["a trace's own change to the weights"]
         return ["an optimizer that is not torch's"] if custom and not loose else loose
 

@@ -6,7 +6,7 @@ from polstore.ledger import witnesses
 from polstore.ledger.reader import Ledger
 from polstore.options import Options
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import is_finite, read_tensor
+from polstore.recipe.state.tensors import is_finite, read_tensor
 from polstore.store.dtypes import is_float
 
 

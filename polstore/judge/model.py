@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from polstore import limits
 from polstore.errors import Inconclusive, Rejected
-from polstore.files import names
-from polstore.files.checkpoint import CONFIG, CheckpointFile
+from polstore.files.checkpoints import names
+from polstore.files.checkpoints.weights import CONFIG, CheckpointFile
 from polstore.forms import averages, comparison, loading, lora, parts, pretrained, pruning
 from polstore.forms.comparison import Comparison, Outcome
 from polstore.forms.expected import Form, Tensors, are_alike, state_dict

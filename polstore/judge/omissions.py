@@ -7,7 +7,8 @@ from polstore.errors import Inconclusive
 from polstore.forms.expected import Form, Tensors
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import checks, flow
+from polstore.recipe import checks
+from polstore.recipe.exported import reach
 from polstore.store.arrays import Array
 
 WHOLE = "Compare the whole, as `polstore export` gives it."
@@ -20,7 +21,7 @@ def _read(proof: Proof) -> set[str]:
     checks.check_recipe(recipe, proof.graphs)
     graphs = [graph for graph in proof.graphs if not graph.code]
     named = {str(n.args[0]) for graph in graphs for n in graph.nodes if n.op == "state" and n.args}
-    read = flow.carried_state(recipe, graphs) | flow.statistics(recipe, graphs)
+    read = reach.carried_state(recipe, graphs) | reach.statistics(recipe, graphs)
     trained = recipe.trained
     for slot in recipe.tensors:
         is_weight = slot.name in trained and not named.isdisjoint((slot.name, slot.key))

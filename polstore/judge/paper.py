@@ -6,14 +6,14 @@ from collections import defaultdict
 import torch
 
 from polstore.errors import Inconclusive, UsageError
-from polstore.judge.choice import sample
+from polstore.judge import sample
 from polstore.judge.evidence import Plan
 from polstore.judge.survey import Survey
 from polstore.options import Options
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.recipe import checks
-from polstore.recipe.tensors import read_tensors
+from polstore.recipe.state.tensors import read_tensors
 from polstore.replay.distances import distances
 
 

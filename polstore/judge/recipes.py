@@ -8,9 +8,10 @@ from polstore.judge.description.tensors import Account, Origin
 from polstore.judge.evidence import Holds, How, StartExplained
 from polstore.options import Options
 from polstore.proof.reader import Proof
-from polstore.recipe import checks, code, start
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import CPU, read_tensor
+from polstore.recipe import checks, code
+from polstore.recipe.start import constructor
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import CPU, read_tensor
 from polstore.recipe.trace import intrusion
 from polstore.store.arrays import Array
 
@@ -70,7 +71,9 @@ def own_code(proof: Proof, fixed: Fixed, explained: StartExplained, reference: s
     """The auditor's code must give every loss, and build the tensors that the prover made."""
     if len(fixed.starts) > 1 or not all(graph.code for graph in fixed.graphs):
         return None
-    seeding = start.Tracer(fixed.header.signer, fixed.starts[0].nonce) if fixed.starts else None
+    seeding = (
+        constructor.Tracer(fixed.header.signer, fixed.starts[0].nonce) if fixed.starts else None
+    )
     ours = Model(code.load(reference, seeding).model).state([]).tensors
     first = proof.checkpoint(proof.links[0]).arrays
     for slot in fixed.recipe.tensors:
@@ -79,7 +82,7 @@ def own_code(proof: Proof, fixed: Fixed, explained: StartExplained, reference: s
             if slot.key not in ours or ours[slot.key].shape != theirs.shape:
                 return None
             built = ours[slot.key].detach().to(CPU, theirs.dtype)
-            is_rounded = explained.is_rounded and start.is_close(built, theirs)
+            is_rounded = explained.is_rounded and constructor.is_close(built, theirs)
             if not (built.equal(theirs) or is_rounded):
                 return None
     return Holds()

@@ -7,27 +7,26 @@ from typing import NamedTuple
 
 from polstore.brought import Brought
 from polstore.errors import Inconclusive, Rejected
-from polstore.files import saved, state_dicts
+from polstore.files.checkpoints import saved, state_dicts
 from polstore.forms import saved as saved_models
-from polstore.judge import steering
+from polstore.judge import plan, steering
 from polstore.judge.budget import Freedom
-from polstore.judge.choice import plan
 from polstore.judge.counting import THREAD_BITS
 from polstore.judge.description.reading import Parts
 from polstore.judge.evidence import Counted, Exact, Missed, ModelIs, Replayed, SourceRan, Tie
 from polstore.judge.recipes import OtherRecipe
 from polstore.options import Options
+from polstore.progress.way import Way
 from polstore.proof import seeds
 from polstore.proof import trainers as t
 from polstore.proof.reader import Proof
-from polstore.recipe.way import Way
 from polstore.replay.notes import Interval, Point
 from polstore.replay.runs import contiguous
 from polstore.rerun import reseeding, roles, setup
 from polstore.rerun.inputs import Local
 from polstore.rerun.intervals import Outcome, Reruns
 from polstore.rerun.job import Job
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 from polstore.store.canonical import digest_of
 
 

@@ -15,9 +15,17 @@ from polstore.judge.description.tensors import PATTERNS, Account, Item, Origin, 
 from polstore.judge.evidence import How, StartExplained
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import portable, start, statistics
-from polstore.recipe.naming import Naming
-from polstore.recipe.tensors import CPU, as_numbers, from_raw, read_tensor, to_raw, torch_dtype
+from polstore.recipe.kernels import portable
+from polstore.recipe.start import constructor, statistics
+from polstore.recipe.state.naming import Naming
+from polstore.recipe.state.tensors import (
+    CPU,
+    as_numbers,
+    from_raw,
+    read_tensor,
+    to_raw,
+    torch_dtype,
+)
 from polstore.store.arrays import Array, Raw, holds, lazy, make_arrays
 from polstore.store.canonical import encode
 from polstore.store.dtypes import DTYPES
@@ -91,7 +99,7 @@ class Start:
         constants = [self._tensor(array) for array in program.constants]
         try:
             header = self._fixed.header
-            return start.replay(
+            return constructor.replay(
                 program, header.signer, constants, is_portable=bool(header.arithmetic)
             )
         except PolstoreError:
@@ -100,7 +108,7 @@ class Start:
             raise Inconclusive(f"the start cannot be rebuilt here: {first_line(error)}.") from error
 
     def from_seed(self) -> None:
-        start.check(self._fixed.starts, self._recipe)
+        constructor.check(self._fixed.starts, self._recipe)
         if (version := self._fixed.header.arithmetic) and self._fixed.starts:
             portable.require_able(version, CPU)
         trained = {f"model/{name}" for name in self._recipe.trained}
@@ -124,14 +132,14 @@ class Start:
     def _require_close(self, program: d.Start, key: str, built: Tensor, array: Array) -> None:
         ours, theirs = as_numbers(built), as_numbers(claimed := self._tensor(array))
         factorises = any(node.op.startswith("aten.linalg_") for node in program.nodes)
-        if start.is_close(built, claimed):
+        if constructor.is_close(built, claimed):
             self.rounded = True
         elif factorises and (ours - theirs).norm() < ours.norm() / 4:
             raise Inconclusive(
                 f"{key} rebuilds from its seed only roughly, as an ill-conditioned orthogonal "
                 "draw can. Audit on the prover's kind of machine."
             )
-        elif program.generator != start.generator():
+        elif program.generator != constructor.generator():
             raise Inconclusive(
                 f"{key} does not rebuild from its seed, but this torch does not draw like the "
                 "prover's. Audit with the prover's version."
@@ -187,7 +195,7 @@ class Start:
         for key, raw in zip(keys, made, strict=True) if len(made) == len(keys) else ():
             if (array := self.left.get(key)) and raw[:2] == (array.dtype, array.shape):
                 is_same = holds(array, raw)
-                if is_same or start.is_close(from_raw(raw), self._tensor(array)):
+                if is_same or constructor.is_close(from_raw(raw), self._tensor(array)):
                     self.rounded |= not is_same
                     self._explain(key, How.SCRIPT)
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from polstore.judge.choice.sample import LEVELS
 from polstore.judge.evidence import Near, Steering
+from polstore.judge.sample import LEVELS
 
 
 def shares(pulls: Sequence[float], chances: Sequence[float]) -> Steering:

@@ -4,8 +4,8 @@ from math import prod
 from typing import NamedTuple
 
 from polstore.errors import Inconclusive
-from polstore.files.conversions import Reading
-from polstore.files.records import Records
+from polstore.files.datasets.conversions import Reading
+from polstore.files.datasets.records import Records
 from polstore.proof.data import LocalRows
 from polstore.store.arrays import Raw
 

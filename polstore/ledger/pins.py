@@ -5,7 +5,7 @@ from polstore.errors import Inconclusive, Missing, PolstoreError, Rejected
 from polstore.ledger.notes import Head, Verifier
 from polstore.ledger.reader import Ledger
 from polstore.store import canonical
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 from polstore.store.objects import open_backend
 
 

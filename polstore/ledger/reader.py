@@ -12,7 +12,7 @@ from polstore.ledger import merkle, statements
 from polstore.ledger.notes import Head, Verifier
 from polstore.ledger.statements import Statement
 from polstore.ledger.tiles import ENTRIES, ENTRY_BYTES, WIDTH, Tiles, levels, tile_key
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 
 KEY = "ledger/key"
 HEAD = "ledger/checkpoint"

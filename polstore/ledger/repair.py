@@ -5,7 +5,7 @@ from contextlib import suppress
 from polstore.errors import Damaged, Missing, UsageError
 from polstore.ledger.reader import HEAD, KEY, Ledger, read_head, read_key, sequence_key
 from polstore.ledger.tiles import ENTRY_BYTES, Tiles, pack, tile_key
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 
 
 def _holds(backend: Backend, key: str, content: bytes) -> bool:

@@ -5,7 +5,7 @@ from functools import partial
 
 from polstore.errors import Damaged, Missing
 from polstore.ledger import merkle
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 
 WIDTH = 256
 ENTRIES = "entries"

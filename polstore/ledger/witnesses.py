@@ -17,7 +17,7 @@ from polstore.ledger import keys, pins, rfc3161
 from polstore.ledger.notes import COSIGNER, Head, Verifier
 from polstore.ledger.reader import Ledger
 from polstore.store import canonical
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 
 _FORKED = "a witness saw a head that this ledger does not extend"
 

@@ -14,7 +14,7 @@ from polstore.ledger import keys, merkle, pins, statements
 from polstore.ledger.notes import Head, Note, Signer
 from polstore.ledger.reader import HEAD, KEY, Ledger, index_key, read_key, sequence_key
 from polstore.ledger.tiles import ENTRIES, ENTRY_BYTES, WIDTH, Level, Tiles, pack, tile_key
-from polstore.store.backend import Backend
+from polstore.store.backends.interface import Backend
 
 _MIRROR = "ledger/mirror"
 

@@ -17,9 +17,10 @@ from torch import Tensor
 
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import devices, flops
-from polstore.recipe.interpreter import Program
-from polstore.recipe.tensors import CPU, read_tensor, read_tensors, torch_dtype
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.kernels import devices
+from polstore.recipe.operators import flops
+from polstore.recipe.state.tensors import CPU, read_tensor, read_tensors, torch_dtype
 from polstore.recipe.trace.program import Trace
 from polstore.store.arrays import Array
 from polstore.torch_private import FakeTensorMode, TorchDispatchMode

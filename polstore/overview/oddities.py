@@ -31,11 +31,11 @@ def _written(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> Iterator[str]:
     traces = [graph for graph in graphs if graph.traced]
     if not traces:
         return
-    from polstore.recipe import flow  # Only now, since it loads torch.
+    from polstore.recipe.exported import reach
 
     if own := next((each for each in recipe.optimizers if each.traced), None):
         yield f"The weights are written by {own.kind}, which is not one of torch's optimizers."
-    elif written := flow.written_parameters(recipe, traces):
+    elif written := reach.written_parameters(recipe, traces):
         yield f"Weights are written outside an optimizer: {_some(written)}."
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from polstore.errors import BreakWarning, NotReplayable
 from polstore.prover.users_code import in_users_code
-from polstore.recipe import devices
+from polstore.recipe.kernels import devices
 
 
 @contextmanager

@@ -17,9 +17,10 @@ from polstore import limits
 from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.ledger import keys
 from polstore.proof import documents as d
-from polstore.recipe import resizing, sinusoids, start
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import as_numbers, to_raw, torch_dtype
+from polstore.recipe.start import constructor as constructors
+from polstore.recipe.start import resizing, sinusoids
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import as_numbers, to_raw, torch_dtype
 from polstore.store.arrays import Array, holds, make_arrays
 from polstore.store.objects import Store
 from polstore.torch_private import NormBase, without_modes
@@ -47,7 +48,7 @@ def draw_nonce() -> int:
         return int(torch.randint(2**53, (), device="cpu"))
 
 
-class _Tracer(start.Tracer):
+class _Tracer(constructors.Tracer):
     """Also notes where loaded values were copied to the beginning of a larger tensor."""
 
     def __init__(self, signer: str, nonce: int) -> None:
@@ -147,7 +148,7 @@ def built_portably(model: Model) -> dict[str, Tensor]:
 
     for (nonce, nodes, constants), views in _claimed(model):
         program = d.Start(nonce, "", nodes, {k.partition("/")[2]: v for k, v in views.items()})
-        rebuild = partial(start.replay, program, keys.signer(), constants)
+        rebuild = partial(constructors.replay, program, keys.signer(), constants)
         unchanged = [name for name, values in rebuild().items() if has(name, values)]
         try:
             again = rebuild(is_portable=True)
@@ -188,8 +189,10 @@ def put_starts(
     """Store how `build` made the model, for the tensors in `first` that are as it left them."""
     programs, changed = [], []
     for (nonce, nodes, constants), views in _claimed(model):
-        program = d.Start(nonce, start.generator(), nodes, views, put_constants(constants, store))
-        built = start.replay(program, keys.signer(), constants, is_portable=is_portable)
+        program = d.Start(
+            nonce, constructors.generator(), nodes, views, put_constants(constants, store)
+        )
+        built = constructors.replay(program, keys.signer(), constants, is_portable=is_portable)
         same = {
             key: views[key]
             for key, tensor in built.items()
@@ -199,7 +202,7 @@ def put_starts(
         if same:
             programs.append(replace(program, outputs=same))
     try:
-        start.check(programs, recipe)
+        constructors.check(programs, recipe)
     except Inconclusive as problem:
         warnings.warn(f"polstore: the start is not recorded, because {problem}", stacklevel=2)
         return ()

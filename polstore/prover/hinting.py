@@ -13,7 +13,7 @@ from torch import nn
 
 from polstore import limits
 from polstore.proof import documents as d
-from polstore.recipe.model import Model
+from polstore.recipe.state.live_model import Model
 from polstore.standard import layers, libraries
 from polstore.store import canonical
 from polstore.torch_private import without_modes

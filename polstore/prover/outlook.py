@@ -18,7 +18,7 @@ from polstore.proof import documents as d
 from polstore.prover.loading import seeding
 from polstore.prover.loading.loaders import Adopted
 from polstore.prover.script.link import Link
-from polstore.recipe.naming import Naming
+from polstore.recipe.state.naming import Naming
 from polstore.recipe.trace.length import distinct_nodes
 from polstore.rerun.job import Job
 from polstore.store.canonical import digest_of

@@ -12,7 +12,7 @@ from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.proof import documents as d
 from polstore.prover.observe.hooks import patch
 from polstore.prover.trained import Trained
-from polstore.recipe import kernels, portable
+from polstore.recipe.kernels import portable, switches
 
 
 def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
@@ -42,7 +42,7 @@ def portably(trained: Trained, described: Sequence[d.Optimizer]) -> Iterator[Non
             weights.data = weights.data.clone()
     with ExitStack() as stack:
         # Torch then builds attention and recurrent layers from operators that have a definition.
-        stack.enter_context(kernels.without("cudnn_enabled", "mkldnn_enabled"))
+        stack.enter_context(switches.without("cudnn_enabled", "mkldnn_enabled"))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         for optimizer, said in zip(trained.optimizers, described, strict=True):
             if not said.traced:

@@ -34,7 +34,7 @@ from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
 from polstore.prover.writing.checkpoints import Checkpoints, Due
 from polstore.prover.writing.journal import Work
-from polstore.recipe import kernels
+from polstore.recipe.kernels import switches
 from polstore.replay.checksums import Sums
 from polstore.store.objects import Location
 
@@ -98,8 +98,8 @@ class Recorder:
                 stack.enter_context(portably(trained, self._described))
             # On a GPU only strictness would do, which may stop a run. That is the user's choice.
             if settings.deterministic or (settings.keep_every > 1 and device.type == "cpu"):
-                is_strict = settings.deterministic or kernels.is_strict()
-                stack.enter_context(kernels.repeating(strict=is_strict))
+                is_strict = settings.deterministic or switches.is_strict()
+                stack.enter_context(switches.repeating(strict=is_strict))
             stack.enter_context(layers.recordable(trained.wrapped, observer))
             state = self._state = LiveState(trained.model, trained.optimizers, self._described)
             stack.callback(lambda: state.groups.close())
@@ -239,7 +239,7 @@ class Recorder:
             self.look_back()
 
     def _work(self) -> Work:
-        environment = kernels.environment(self._trained.model.device, self.checkpoints.version)
+        environment = switches.environment(self._trained.model.device, self.checkpoints.version)
         graphs, edited = self.observer.graphs, self.observer.edited
         steps, known, checks = [*self.steps], [*graphs.all], [*graphs.pending]
         return Work(steps, self.recipe(), known, environment, self.alarms.broken, checks, edited)

@@ -18,7 +18,7 @@ from polstore.prover.observe.state import LiveState
 from polstore.prover.ranks import Ranks
 from polstore.prover.writing.checkpoints import Checkpoints
 from polstore.prover.writing.journal import Work
-from polstore.recipe.model import State
+from polstore.recipe.state.live_model import State
 from polstore.replay import legs, tolerance
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.trainer import Trainer

@@ -21,10 +21,10 @@ from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
 from polstore.prover.selfcheck import say
 from polstore.prover.writing import shards
-from polstore.recipe import devices
-from polstore.recipe.model import Model
-from polstore.recipe.optimizers import differences
-from polstore.recipe.tensors import read_tensor, read_tensors
+from polstore.recipe.kernels import devices
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.optimizers import differences
+from polstore.recipe.state.tensors import read_tensor, read_tensors
 from polstore.replay.trainer import put_optimizer_state
 from polstore.torch_private import tree_map_only
 

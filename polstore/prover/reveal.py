@@ -17,8 +17,8 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
 from polstore.proof.writer import private_store
-from polstore.recipe import devices
-from polstore.recipe.model import State
+from polstore.recipe.kernels import devices
+from polstore.recipe.state.live_model import State
 from polstore.replay import legs
 from polstore.replay.interval import Claimed, Replay, describe
 from polstore.replay.runs import runs_for

@@ -16,7 +16,7 @@ from polstore.prover.ranks import lost_peer
 from polstore.prover.recorder import Phase, Recorder
 from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
-from polstore.recipe import optimizers
+from polstore.recipe.state import optimizers
 from polstore.store.objects import Location
 
 

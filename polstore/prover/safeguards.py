@@ -13,7 +13,7 @@ from polstore.prover.replays import Replays
 from polstore.prover.settings import Settings
 from polstore.prover.writing.batch_storage import BatchStorage
 from polstore.prover.writing.journal import Work
-from polstore.recipe import kernels
+from polstore.recipe.kernels import switches
 from polstore.replay.tolerance import LEG_CAP
 
 _CAUSES = (
@@ -62,9 +62,9 @@ class Safeguards:
                 self._ranks.count > 2
             ),
             "With cudnn.benchmark, kernels are chosen by timing. deterministic=True switches that "
-            "off.": environment.switches.get(kernels.BENCHMARK),
+            "off.": environment.switches.get(switches.BENCHMARK),
             "This device may not repeat itself. Try deterministic=True.": not (
-                kernels.promises_to_repeat(self._device)
+                switches.promises_to_repeat(self._device)
             ),
         }
         return next((text for text, applies in causes.items() if applies), "")
@@ -150,7 +150,7 @@ class Safeguards:
 
     def note_step(self) -> None:
         if self._settings.keep_every > 1:
-            now = kernels.settings(), kernels.promises_to_repeat(self._device)
+            now = switches.settings(), switches.promises_to_repeat(self._device)
             self._kernels += [now] * (now not in self._kernels)
 
     def _can_be_made_again(self) -> bool:

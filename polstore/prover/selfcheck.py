@@ -13,8 +13,8 @@ from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
 from polstore.prover.observe.state import LiveState
 from polstore.recipe import checks
-from polstore.recipe.casting import autocast
 from polstore.recipe.code import Code
+from polstore.recipe.kernels.casting import autocast
 from polstore.replay import legs, unsteady
 from polstore.replay.interval import Claimed, Replay, describe
 

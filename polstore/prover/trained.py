@@ -12,8 +12,8 @@ from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.prover.observe.watch import has_hooks
 from polstore.prover.ranks import is_sharded, is_synchronised
-from polstore.recipe import optimizers
-from polstore.recipe.model import Model, unwrap
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.live_model import Model, unwrap
 
 # Where wrappers keep the optimizer that does the work. Those of frameworks add nothing to it.
 _INNER = ("optimizer", "base_optimizer", "_base_optimizer")

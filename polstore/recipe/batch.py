@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from polstore.errors import NotReplayable
-from polstore.recipe import arguments
+from polstore.recipe.operators import arguments
 
 _PLAIN = (str, bytes, int, float, type(None))
 _FORM = attrgetter("dtype", "shape")

@@ -7,9 +7,11 @@ from itertools import zip_longest
 from polstore import limits
 from polstore.errors import Damaged, Inconclusive
 from polstore.proof import documents as d
-from polstore.recipe import arguments, attention, optimizers, portable
-from polstore.recipe.interpreter import Program
-from polstore.recipe.tensors import CPU
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.kernels import attention, portable
+from polstore.recipe.operators import arguments
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.tensors import CPU
 from polstore.recipe.trace.program import Trace
 
 

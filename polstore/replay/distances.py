@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from polstore.recipe.tensors import slices
+from polstore.recipe.state.tensors import slices
 
 
 def distances(pairs: Iterator[tuple[Tensor, Tensor]]) -> dict[str, float]:

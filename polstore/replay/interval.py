@@ -13,9 +13,9 @@ from torch import Tensor
 
 from polstore.errors import Inconclusive, PolstoreError, first_line
 from polstore.proof import documents as d
-from polstore.recipe import kernels
-from polstore.recipe.model import State
-from polstore.recipe.tensors import CPU, plain, read_tensor, slices, to_raws
+from polstore.recipe.kernels import switches
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.tensors import CPU, plain, read_tensor, slices, to_raws
 from polstore.replay import tolerance
 from polstore.replay.tolerance import Measure
 from polstore.replay.trainer import Fetch, Trainer
@@ -141,7 +141,7 @@ class Replay:
                 self.trainer.load(start)
             if prepare:
                 prepare(self.trainer.state())
-            with kernels.like(
+            with switches.like(
                 self.log.environment, self.trainer.device, self._threads, repeat=repeat
             ):
                 for number, step in enumerate(self.log.steps, self.first_step):
@@ -199,8 +199,8 @@ class Replay:
 
     def sensitivity(self, start: d.Checkpoint, claimed: Claimed) -> float:
         """The error that an auditor with other kernels may expect, if `claimed` is honest."""
-        with kernels.like(self.log.environment, self.trainer.device, self._threads):
-            is_coarse = self.trainer.is_narrow or kernels.has_coarse_products(self.trainer.device)
+        with switches.like(self.log.environment, self.trainer.device, self._threads):
+            is_coarse = self.trainer.is_narrow or switches.has_coarse_products(self.trainer.device)
         error = self._wandered(start, claimed, _COARSE_NUDGE if is_coarse else _FORESEEING_NUDGE)
         # Coarse noise can tip training to either side of a ridge, and only one side is far away.
         if is_coarse and _NOTABLE < error < tolerance.LEG_CAP:
@@ -287,7 +287,7 @@ class Replay:
     def _rethreaded(self) -> list["Replay"]:
         """Some kernels add up a part for each thread in half precision, which no nudge shows."""
         recorded = self.log.environment
-        own = kernels.threads_for(recorded, self._threads)
+        own = switches.threads_for(recorded, self._threads)
         if self.trainer.device != CPU or not self.trainer.autocasts or own == recorded.threads:
             return []
         given = self.trainer, self._fetch, self.log, self.first_step

@@ -11,8 +11,8 @@ from torch import Tensor
 from polstore.errors import Damaged
 from polstore.proof import documents as d
 from polstore.recipe import checks
-from polstore.recipe.model import State
-from polstore.recipe.tensors import CPU, plain, slices, to_raws
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.tensors import CPU, plain, slices, to_raws
 from polstore.replay import tolerance
 from polstore.replay.interval import Claimed, Replay
 from polstore.store.arrays import make_arrays

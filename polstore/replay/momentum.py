@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from polstore.proof import documents as d
-from polstore.recipe.model import State
-from polstore.recipe.optimizers import KINDS
-from polstore.recipe.tensors import CPU, plain
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.optimizers import KINDS
+from polstore.recipe.state.tensors import CPU, plain
 from polstore.replay.interval import Claimed
 
 # For each field that is a momentum, the setting that says how much of it a step keeps.

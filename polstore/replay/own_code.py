@@ -7,13 +7,14 @@ from torch import Tensor
 
 from polstore.errors import UsageError
 from polstore.proof import documents as d
-from polstore.recipe import attention, optimizers
 from polstore.recipe import batch as batches
-from polstore.recipe.casting import autocast
 from polstore.recipe.code import Code
-from polstore.recipe.groups import GroupState
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import torch_dtype
+from polstore.recipe.kernels import attention
+from polstore.recipe.kernels.casting import autocast
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.param_groups import GroupState
+from polstore.recipe.state.tensors import torch_dtype
 
 
 class OwnCode:

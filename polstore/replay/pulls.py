@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from polstore.recipe.tensors import slices
+from polstore.recipe.state.tensors import slices
 
 # With fewer changed signs than this between the first weights and the last, they are noise.
 _FEWEST_FLIPS = 256

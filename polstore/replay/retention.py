@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from polstore.progress.pieces import Floats
 from polstore.proof import documents as d
-from polstore.recipe.optimizers import KINDS
-from polstore.recipe.pieces import Floats
+from polstore.recipe.state.optimizers import KINDS
 from polstore.replay.momentum import Setting
 
 # For each field of state, the settings that can say what share of it each step keeps.

@@ -13,9 +13,9 @@ from polstore.errors import Damaged
 from polstore.proof import documents as d
 from polstore.proof import seeds
 from polstore.proof.documents import usual_strides
-from polstore.recipe import devices
-from polstore.recipe.kernels import filling_fresh_memory
-from polstore.recipe.tensors import CPU, from_raw, placed, read_tensor
+from polstore.recipe.kernels import devices
+from polstore.recipe.kernels.switches import filling_fresh_memory
+from polstore.recipe.state.tensors import CPU, from_raw, placed, read_tensor
 from polstore.recipe.trace.program import Gradients, Trace
 from polstore.store.arrays import Raw
 from polstore.store.objects import Store

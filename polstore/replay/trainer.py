@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from polstore.arithmetic import optimizers as portable_updates
 from polstore.proof import documents as d
 from polstore.proof import seeds
-from polstore.recipe import devices, optimizers, portable
 from polstore.recipe.code import Code
-from polstore.recipe.interpreter import Program
-from polstore.recipe.model import State, gather_state
-from polstore.recipe.tensors import placed, read_tensor, read_tensors, torch_dtype
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.kernels import devices, portable
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.live_model import State, gather_state
+from polstore.recipe.state.tensors import placed, read_tensor, read_tensors, torch_dtype
 from polstore.replay.own_code import OwnCode
 from polstore.replay.traced import Fetch as Fetch
 from polstore.replay.traced import Held, Traces, inputs_of

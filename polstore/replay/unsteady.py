@@ -8,7 +8,7 @@ from torch import Tensor
 
 from polstore.errors import Inconclusive
 from polstore.proof import documents as d
-from polstore.recipe.guards import UNINITIALISED
+from polstore.recipe.operators.guards import UNINITIALISED
 from polstore.replay.interval import Replay
 from polstore.torch_private import TorchDispatchMode, tree_leaves, tree_map_only
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from polstore.files import saved
-from polstore.files.anatomy import Anatomy
-from polstore.files.saved import Files
+from polstore.files.checkpoints import saved
+from polstore.files.checkpoints.anatomy import Anatomy
+from polstore.files.checkpoints.saved import Files
 from polstore.store import canonical
 from polstore.store.arrays import Array, Raw, make_arrays
 

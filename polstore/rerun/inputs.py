@@ -129,9 +129,9 @@ def read(given: str) -> Local:
     """`given` is a file, a folder, or hf://OWNER/REPO, which is fetched if need be."""
     revision, only = None, None
     if given.startswith(HUB):
-        from polstore.store import hub_client
+        from polstore.store.backends import hub_library
 
-        path, only = hub_client.snapshot(given)
+        path, only = hub_library.snapshot(given)
         revision = path.name
     else:
         path = Path(given).expanduser().resolve()

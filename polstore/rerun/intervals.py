@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from itertools import count, islice
 
 from polstore.errors import Inconclusive, UsageError
-from polstore.files import saved
-from polstore.files.saved import Files
+from polstore.files.checkpoints import saved
+from polstore.files.checkpoints.saved import Files
 from polstore.proof.reader import Proof
 from polstore.rerun.comparing import Comparison, Form, compare
 from polstore.rerun.saves import Offer, Saving
 from polstore.rerun.setup import Setup
 from polstore.rerun.stage import Stopped
 from polstore.store.arrays import Raw
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 
 # So many of the auditor's own first checkpoints show what the prover's must look like.
 _FORMS = 3

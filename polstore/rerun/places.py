@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from polstore import limits
 from polstore.errors import UsageError
-from polstore.files.anatomy import Torn, dissect
+from polstore.files.checkpoints.anatomy import Torn, dissect
+from polstore.files.checkpoints.saved import Files
 from polstore.files.reading import File
-from polstore.files.saved import Files
 from polstore.store.arrays import Raw
 
 STEP, SEED, CHECKPOINT = "{step}", "{seed}", "{checkpoint}"

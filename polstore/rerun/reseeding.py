@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from polstore.errors import Inconclusive, UsageError
-from polstore.files.saved import Files, in_strides
+from polstore.files.checkpoints.saved import Files, in_strides
+from polstore.progress.pieces import Piece, content_of, pieces
+from polstore.progress.way import Way
 from polstore.proof import data, seeds
 from polstore.proof import documents as d
-from polstore.recipe.pieces import Piece, content_of, pieces
-from polstore.recipe.way import Way
 from polstore.rerun.intervals import Reruns
 from polstore.rerun.script import Script
 from polstore.rerun.setup import is_plain
-from polstore.store.backend import Bytes
+from polstore.store.backends.interface import Bytes
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
 

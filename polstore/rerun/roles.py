@@ -7,11 +7,11 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from polstore.files import saved, state_dicts
-from polstore.files.state_dicts import StateDict
+from polstore.files.checkpoints import saved, state_dicts
+from polstore.files.checkpoints.state_dicts import StateDict
+from polstore.progress.roles import Roles
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.roles import Roles
 from polstore.store.dtypes import is_float
 
 _STATISTICS = re.compile(r"(running|moving)_(mean|var(iance)?)$")

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from polstore.files.anatomy import Torn
-from polstore.files.saved import Files
+from polstore.files.checkpoints.anatomy import Torn
+from polstore.files.checkpoints.saved import Files
 from polstore.proof import trainers as t
 from polstore.rerun import handover
 from polstore.rerun.pausing import Pauser

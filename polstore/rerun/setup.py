@@ -22,7 +22,7 @@ from polstore.rerun.inputs import HUB, Local
 from polstore.rerun.job import Job, listed_variables
 from polstore.rerun.places import CHECKPOINT, SEED, Disk
 from polstore.rerun.sandbox import Mount
-from polstore.store.hub import Address
+from polstore.store.backends.hub import Address
 from polstore.store.objects import Store
 
 _PLAIN_RESUME = re.compile(rf"((--?)?[A-Za-z_.-]{{1,40}}[ =])?{re.escape(CHECKPOINT)}")

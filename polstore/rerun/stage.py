@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from polstore.errors import Inconclusive, printable
-from polstore.files import saved as saved_files
+from polstore.files.checkpoints import saved as saved_files
 from polstore.proof import trainers as t
 from polstore.rerun import handover, machine, sandbox
 from polstore.rerun.job import folders_above

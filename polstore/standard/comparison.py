@@ -13,8 +13,8 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
 from polstore.recipe import checks
-from polstore.recipe.model import State
-from polstore.recipe.tensors import read_tensor
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.tensors import read_tensor
 from polstore.replay.interval import Replay, describe
 from polstore.replay.trainer import Trainer
 from polstore.standard import Departs, is_in_the_store, model

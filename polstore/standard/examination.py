@@ -12,8 +12,8 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
-from polstore.recipe import devices
-from polstore.recipe.tensors import from_raw, read_tensor
+from polstore.recipe.kernels import devices
+from polstore.recipe.state.tensors import from_raw, read_tensor
 from polstore.standard import Departs, is_in_the_store, model, order, start, steps
 from polstore.standard.comparison import Comparison, Mismatch
 from polstore.standard.method import Method, Standard

@@ -10,9 +10,9 @@ from torch import nn
 
 from polstore.errors import PolstoreError, first_line
 from polstore.proof import documents as d
-from polstore.recipe import devices
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import torch_dtype
+from polstore.recipe.kernels import devices
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import torch_dtype
 from polstore.standard import Departs, confinement, libraries
 
 # A model may register this many modules and tensors for each of the proof's, and some more.

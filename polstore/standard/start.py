@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from polstore.proof import documents as d
-from polstore.recipe import devices, portable
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import read_tensor
+from polstore.recipe.kernels import devices, portable
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import read_tensor
 from polstore.standard import Departs, model
 from polstore.store.arrays import Array
 from polstore.store.objects import Store

@@ -14,9 +14,9 @@ from torch.func import functional_call
 from polstore.arithmetic import Undefined, table
 from polstore.proof import documents as d
 from polstore.proof import seeds
-from polstore.recipe import devices
-from polstore.recipe.casting import autocast
-from polstore.recipe.tensors import from_raw, torch_dtype
+from polstore.recipe.kernels import devices
+from polstore.recipe.kernels.casting import autocast
+from polstore.recipe.state.tensors import from_raw, torch_dtype
 from polstore.replay.traced import mean_loss
 from polstore.replay.trainer import Fetch, Loss, Trainer
 from polstore.standard import libraries, losses, model

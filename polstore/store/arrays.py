@@ -7,7 +7,7 @@ from math import isqrt, prod
 from typing import Any, NamedTuple
 
 from polstore import limits
-from polstore.store.backend import Bytes
+from polstore.store.backends.interface import Bytes
 from polstore.store.canonical import Count, Digest, Document
 from polstore.store.dtypes import DTYPES, zarr_type
 from polstore.store.objects import ChunkSink, Piece, Ref, Store, allocate, digest_pieces

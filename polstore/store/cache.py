@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from polstore import disk, home
 from polstore.store import canonical
-from polstore.store.network import setting
+from polstore.store.backends.network import setting
 
 
 class Cache:

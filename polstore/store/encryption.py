@@ -12,7 +12,7 @@ from nacl.secret import Aead
 from polstore import home
 from polstore.errors import UsageError
 from polstore.store import canonical
-from polstore.store.backend import Backend, Bytes
+from polstore.store.backends.interface import Backend, Bytes
 
 OVERHEAD = Aead.NONCE_SIZE + Aead.MACBYTES
 

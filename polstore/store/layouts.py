@@ -12,11 +12,11 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from polstore.errors import Damaged
-from polstore.store import index, packs
-from polstore.store.backend import Backend, Bytes, Span
-from polstore.store.hints import Place
-from polstore.store.packs import Pack
-from polstore.store.shelf import Shelf
+from polstore.store.backends.interface import Backend, Bytes, Span
+from polstore.store.packs import index, pack_file
+from polstore.store.packs.appending import Shelf
+from polstore.store.packs.hints import Place
+from polstore.store.packs.pack_file import Pack
 
 R = TypeVar("R")
 # By folder, the packs that one process hands to another.
@@ -169,7 +169,7 @@ class Packs(Layout):
             shelf.finish(place.pack)
             self.backend.check_size(key, place.span[1], limit)
             file = place.pack.key(folder_of(key))
-            fetch = partial(packs.read_span, self.backend, file, place.span)
+            fetch = partial(pack_file.read_span, self.backend, file, place.span)
             return self.backend.checked(file, fetch, check)
 
         return shelf.finder.search(_name(key), use, optional=optional)
@@ -234,7 +234,9 @@ class Packs(Layout):
         return shelf.add(named, pack_bytes=self.pack_bytes)
 
     def listing(self, folder: str) -> Iterator[tuple[str, int]]:
-        for contents in packs.read_each(self.backend, folder, packs.listed(self.backend, folder)):
+        for contents in pack_file.read_each(
+            self.backend, folder, pack_file.listed(self.backend, folder)
+        ):
             for name, (_, length) in contents.table.items() if contents.is_sound else ():
                 yield key_for(folder, name.hex()), length
 
@@ -261,6 +263,6 @@ class Packs(Layout):
 
     def adopt_strays(self, folder: str) -> None:
         named = self.shelf(folder).finder.named_packs()
-        strays = (pack for pack in packs.listed(self.backend, folder) if pack.name not in named)
-        for each in packs.read_each(self.backend, folder, strays):
+        strays = (pack for pack in pack_file.listed(self.backend, folder) if pack.name not in named)
+        for each in pack_file.read_each(self.backend, folder, strays):
             self.shelf(folder).adopt([each.pack] * each.is_sound)

@@ -14,7 +14,7 @@ from typing import Protocol
 
 from polstore.errors import Unavailable
 from polstore.store import canonical
-from polstore.store.backend import LeaseCheck
+from polstore.store.backends.interface import LeaseCheck
 
 # A dead writer only delays `gc`, while a dead `gc` holds up every writer.
 SECONDS = {"write": 3600.0, "gc": 120.0}

@@ -14,11 +14,11 @@ from urllib.parse import unquote, urlsplit
 from polstore import _native, limits
 from polstore.errors import Damaged, Missing, Unavailable, UsageError
 from polstore.store import canonical
-from polstore.store.backend import MARKER, Backend, Bytes
+from polstore.store.backends.interface import MARKER, Backend, Bytes
+from polstore.store.backends.local_folder import LocalBackend
 from polstore.store.cache import Cache
 from polstore.store.encryption import OVERHEAD, RunKey
 from polstore.store.layouts import Fetch, Files, Layout, Packs, key_for
-from polstore.store.local import LocalBackend
 from polstore.store.prefetch import Prefetcher
 
 T = TypeVar("T")
@@ -69,14 +69,14 @@ def open_backend(location: Location) -> Backend:
     if "://" not in text:
         return LocalBackend(text)
     if text.startswith("hf://"):
-        from polstore.store.hub import HubBackend
+        from polstore.store.backends.hub import HubBackend
 
         return HubBackend(text)
     if text.startswith(("http://", "https://")):
-        from polstore.store.web import WebBackend
+        from polstore.store.backends.web_server import WebBackend
 
         return WebBackend(text)
-    from polstore.store.remote import RemoteBackend
+    from polstore.store.backends.bucket import RemoteBackend
 
     return RemoteBackend(text)
 

@@ -19,8 +19,8 @@ import torch
 import polstore
 from polstore.errors import Unavailable
 from polstore.store import objects
+from polstore.store.backends.bucket import RemoteBackend
 from polstore.store.objects import Store, open_backend
-from polstore.store.remote import RemoteBackend
 from tests import models
 from tests.access.faults import failing
 from tests.access.proofs import commit, commits

@@ -8,7 +8,7 @@ from huggingface_hub import constants
 from safetensors.torch import save
 
 import polstore
-from polstore.store import hub_client
+from polstore.store.backends import hub_library
 from tests import models
 from tests.access.proofs import commit
 from tests.hub import NAME, TOKEN, Hub
@@ -72,7 +72,7 @@ def test_a_later_push_sends_only_what_is_new(hub, cli):
 
 
 def test_a_large_push_goes_in_several_commits_and_the_head_in_the_last(hub, cli, monkeypatch):
-    monkeypatch.setattr(hub_client, "_COMMIT_FILES", 2)
+    monkeypatch.setattr(hub_library, "_COMMIT_FILES", 2)
     made = commit(".polstore")
     assert cli("push", URL).code == 0
     *earlier, last = hub.commits

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from polstore.errors import Unavailable, UsageError
-from polstore.store import packs
-from polstore.store.local import LocalBackend
+from polstore.store.backends.local_folder import LocalBackend
+from polstore.store.packs import pack_file
 from tests import objects
 from tests.access.proofs import commit, files
 from tests.servers import WebServer, s3_url
@@ -90,7 +90,7 @@ def test_pushing_to_another_provers_store_needs_its_log_key(cli, become):
 
 def test_an_interrupted_push_shows_no_root_and_resumes(cli, monkeypatch):
     roots, room = commit(".polstore"), [None] * 3
-    monkeypatch.setattr(packs, "OBJECTS", 2)
+    monkeypatch.setattr(pack_file, "OBJECTS", 2)
 
     def limited(write):
         def call(backend, key, *data):

@@ -113,7 +113,7 @@ def test_flops_agree_with_torchs_counter(name, way):
 
 
 def test_an_audit_counts_for_itself_and_lists_ancestors_apart(cli, monkeypatch):
-    from polstore.recipe import flops
+    from polstore.recipe.operators import flops
 
     models = []
     parent = record(epochs=1, after_update=lambda model, *_: models.append(model))

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from polstore.arithmetic import Undefined, known_answers, operators, optimizers, primitives, table
-from polstore.recipe import kernels
+from polstore.recipe.kernels import switches
 from tests.arithmetic import samples
 from tests.arithmetic.samples import DRAWS, SAMPLES, Portably, aten
 
@@ -50,7 +50,7 @@ def test_the_digests_are_the_golden_ones_on_both_paths(monkeypatch):
 @pytest.mark.slow
 def test_and_on_other_kernels():
     command = sys.executable, "-m", samples.__name__
-    settings = os.environ | kernels.others() | {primitives.REFERENCE: "1"}
+    settings = os.environ | switches.others() | {primitives.REFERENCE: "1"}
     assert json.loads(subprocess.check_output(command, env=settings, cwd=HERE.parents[1])) == GOLDEN
 
 

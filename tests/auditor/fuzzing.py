@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_u
 
 from polstore.arithmetic.operators import DEFINED
 from polstore.proof import documents as d
-from polstore.recipe import kernels
-from polstore.recipe.tensors import CPU
+from polstore.recipe.kernels import switches
+from polstore.recipe.state.tensors import CPU
 from polstore.recipe.trace import program
 
 
@@ -177,7 +177,7 @@ def fuzz(calls, names, numbers, is_portable):
     """Returns how many of the altered calls ran."""
     resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
     ran = 0
-    with kernels.like(kernels.environment(CPU), CPU, 1), kernels.filling_fresh_memory(True):
+    with switches.like(switches.environment(CPU), CPU, 1), switches.filling_fresh_memory(True):
         for number in numbers:
             rng, name = random.Random(number), names[number % len(names)]
             leaves, structure = tree_flatten(

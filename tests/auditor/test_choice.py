@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import polstore
-from polstore.judge.choice import progress, sample
-from polstore.judge.choice.probes import Inherited, Probes, Track
+from polstore.judge import sample
+from polstore.progress import shares
+from polstore.progress.probes import Inherited, Probes, Track
 from tests.auditor.editing import edited
 
 SIZE = 600
@@ -23,7 +24,7 @@ def wandering(total, seed=0):
 
 def measured(path, carried=(), **state):
     probes = Probes([Track(np.array(path), np.ones(SIZE), state)], list(carried), set(), [])
-    return progress.measure(probes, len(path) - 1)
+    return shares.measure(probes, len(path) - 1)
 
 
 def plan(found, seed, cap=None, keep_every=1):

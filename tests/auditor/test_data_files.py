@@ -17,7 +17,7 @@ from torchvision import transforms
 from torchvision.datasets import ImageFolder
 
 import polstore
-from polstore.files import dataset
+from polstore.files.datasets import sources
 from polstore.proof.data import LocalRows
 from tests.models import digits, loss_fn, mlp, sgd
 
@@ -244,7 +244,7 @@ def test_labels_may_be_a_copy_of_the_input_and_nothing_else(is_copy):
 def test_a_split_that_is_not_there_is_refused(name, write):
     write()
     with pytest.raises(polstore.UsageError, match=r"nothing in \S+ has \w+ in its name"):
-        dataset.read(name)
+        sources.read(name)
 
 
 @pytest.mark.parametrize(
@@ -257,7 +257,7 @@ def test_a_split_that_is_not_there_is_refused(name, write):
 )
 def test_a_first_line_of_numbers_and_text_is_told_from_a_header(text, rows):
     Path("a.csv").write_text(text)
-    assert dataset.load("a.csv").rows == rows
+    assert sources.load("a.csv").rows == rows
 
 
 def test_normalised_images_are_pointed_out():
@@ -303,7 +303,7 @@ def test_a_dataset_is_never_whole_in_memory(name):
     }[name]()
     tracemalloc.start()
     try:
-        rows = LocalRows([*dataset.read(name).values()])
+        rows = LocalRows([*sources.read(name).values()])
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -335,4 +335,4 @@ def test_a_dataset_is_never_whole_in_memory(name):
 def test_what_cannot_be_read_names_its_cause(name, write, cause):
     write(name)
     with pytest.raises(polstore.UsageError, match=cause):
-        dataset.read(name)
+        sources.read(name)

@@ -6,8 +6,8 @@ from polstore.proof.batches import Batches
 from polstore.proof.documents import Graph
 from polstore.proof.reader import Proof
 from polstore.prover.observe.export import capture
-from polstore.recipe.interpreter import Program
-from polstore.recipe.model import Model
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.state.live_model import Model
 from polstore.replay.trainer import Trainer
 from polstore.store.objects import Store
 from tests.auditor.editing import edited

@@ -12,8 +12,9 @@ import polstore
 from polstore import limits
 from polstore.errors import Damaged
 from polstore.proof.documents import Node
-from polstore.recipe import arguments, operators
-from polstore.recipe.tensors import CPU
+from polstore.recipe.operators import accepted as operators
+from polstore.recipe.operators import arguments
+from polstore.recipe.state.tensors import CPU
 from polstore.store.objects import Store, open_backend
 from tests.auditor.editing import Document, before_return, edited, graph_nodes, leaves, passes
 from tests.models import train

@@ -12,9 +12,9 @@ from polstore.access.summary import graph_lines
 from polstore.errors import PolstoreError
 from polstore.proof import documents as d
 from polstore.recipe import checks
-from polstore.recipe.flow import carried_state
-from polstore.recipe.naming import Naming
-from polstore.recipe.tensors import CPU
+from polstore.recipe.exported.reach import carried_state
+from polstore.recipe.state.naming import Naming
+from polstore.recipe.state.tensors import CPU
 from polstore.recipe.trace import flow, intrusion
 from polstore.recipe.trace.length import distinct_nodes
 from polstore.recipe.trace.program import Trace

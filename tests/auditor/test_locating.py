@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 import polstore
-from polstore.recipe.tensors import memory_of
+from polstore.recipe.state.tensors import memory_of
 from tests.models import convnet, digits, mlp
 from tests.standard.runs import record
 

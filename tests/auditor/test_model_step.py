@@ -11,7 +11,7 @@ import polstore
 from polstore.proof import documents as d
 from polstore.proof import routes
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import read_tensors
+from polstore.recipe.state.tensors import read_tensors
 from polstore.store.objects import Store
 from tests import models
 from tests.auditor.editing import edited

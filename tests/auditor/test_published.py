@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save_file
 from torch.utils.data import TensorDataset
 
 import polstore
-from polstore.files import checkpoint
+from polstore.files.checkpoints import weights
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -322,7 +322,7 @@ def test_a_folder_with_weights_for_another_loader_too_is_refused():
     torch.save(theirs.state_dict() | {"model": ours.state_dict()}, "nested/pytorch_model.bin")
     for folder in ("distributed", "diffusers", "nested"):
         with pytest.raises(polstore.UsageError, match=r"not the folder of one model|outside it"):
-            checkpoint.read(folder)
+            weights.read(folder)
 
 
 def test_a_folder_that_loads_other_files_than_are_compared_is_refused():
@@ -336,4 +336,4 @@ def test_a_folder_that_loads_other_files_than_are_compared_is_refused():
     Path("adapted/adapter_config.json").write_text("{}")
     for folder in ("shards", "named", "adapted"):
         with pytest.raises(polstore.UsageError, match=r"another folder|other weights"):
-            checkpoint.read(folder)
+            weights.read(folder)

@@ -9,8 +9,8 @@ from evaluation import starts
 from evaluation.parties import acting_as
 from polstore import disk, home, limits
 from polstore.judge import start
-from polstore.recipe import statistics
-from polstore.recipe.start import is_close
+from polstore.recipe.start import statistics
+from polstore.recipe.start.constructor import is_close
 from tests.auditor.editing import edited
 from tests.models import digits, loss_fn, mlp, sgd, train
 

@@ -15,7 +15,7 @@ from torch.utils.data import TensorDataset
 
 import polstore
 from polstore import limits
-from polstore.files import dataset
+from polstore.files.datasets import sources
 from tests import models
 
 IMAGES, LABELS = models.digits(64).tensors
@@ -123,7 +123,7 @@ def test_a_tables_images_are_turned_upright_as_datasets_does():
     parquet.write_table(pa.table({"image": [cell]}), "data.parquet")
     expected = np.asarray(datasets.Image().decode_example(cell))
     assert expected.shape == (3, 2, 3)
-    assert np.array_equal(dataset.load("data.parquet").take(["image"], 0, 1)[0], expected)
+    assert np.array_equal(sources.load("data.parquet").take(["image"], 0, 1)[0], expected)
 
 
 @pytest.mark.parametrize(

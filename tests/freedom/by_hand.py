@@ -10,7 +10,7 @@ from evaluation import tasks
 from evaluation.forger import Forger
 from evaluation.reweighting import classifier
 from polstore.proof import documents as d
-from polstore.recipe.tensors import CPU, layout_of, to_raws
+from polstore.recipe.state.tensors import CPU, layout_of, to_raws
 from polstore.replay.trainer import Trainer
 from polstore.store.arrays import make_arrays
 

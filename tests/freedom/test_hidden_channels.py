@@ -17,8 +17,9 @@ from evaluation.forger import Forger
 from evaluation.reweighting import classifier, trained
 from polstore.judge.description.recipe import Fixed
 from polstore.proof import documents as d
-from polstore.recipe import kernels, operators
-from polstore.recipe.tensors import CPU
+from polstore.recipe.kernels import switches
+from polstore.recipe.operators import accepted
+from polstore.recipe.state.tensors import CPU
 from polstore.replay.trainer import Trainer
 from polstore.store.canonical import digest_of
 from tests.freedom.by_hand import Author, Nodes, hardest_audit
@@ -227,7 +228,7 @@ def bits_of_logs(part, logs, recipe):
 
 
 def test_the_choice_of_kernels_in_each_interval_is_counted():
-    recipe, usual = Author().recipe, kernels.environment(CPU)
+    recipe, usual = Author().recipe, switches.environment(CPU)
     machines = [replace(usual, switches={"mkldnn_enabled": coin}) for coin in flipping_coins()]
     assert bits_of_logs("machines", [d.Log((d.Step(()),), m) for m in machines], recipe) > 1900
 
@@ -235,13 +236,13 @@ def test_the_choice_of_kernels_in_each_interval_is_counted():
 def test_a_setting_that_is_left_out_is_not_one_of_zero():
     adam = d.Optimizer("Adam", (d.Group(("1.weight",), {"lr": 0.1}),))
     updates = [d.Update(({"betas": [0, 0]} if coin else {},)) for coin in flipping_coins()]
-    log = d.Log(tuple(d.Step((update,)) for update in updates), kernels.environment(CPU))
+    log = d.Log(tuple(d.Step((update,)) for update in updates), switches.environment(CPU))
     recipe = replace(Author().recipe, optimizers=(adam,))
     assert bits_of_logs("optimizer settings", [log], recipe) > 1900
 
 
 def colliding_operators():
-    names = [f"aten.{name}.default" for name in sorted(operators.ATEN)]
+    names = [f"aten.{name}.default" for name in sorted(accepted.ATEN)]
     checksums = {}
     for name in names:
         if (other := checksums.setdefault(zlib.crc32(name.encode()) & 0x1FFF, name)) != name:

@@ -16,7 +16,7 @@ from polstore.judge.budget import NUMBERS
 from polstore.proof import documents as d
 from polstore.proof.documents import Hint
 from polstore.proof.reader import Proof
-from polstore.recipe import denormals
+from polstore.recipe.kernels import denormals
 from polstore.store.objects import Store
 from tests.freedom.decoding import decoded_steps
 from tests.models import digits, mlp

@@ -21,7 +21,7 @@ from polstore.forms.expected import Form, state_dict
 from polstore.judge.omissions import require_harmless
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import CPU
+from polstore.recipe.state.tensors import CPU
 from polstore.replay.trainer import Trainer
 from polstore.store.objects import Store
 from tests.freedom.by_hand import Author, Nodes, hardest_audit

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 import polstore
 from polstore.auditor import audit
 from polstore.errors import Inconclusive
-from polstore.files import dataset
-from polstore.files.conversions import Column
+from polstore.files.datasets import sources
+from polstore.files.datasets.conversions import Column
 from polstore.judge import memory
 from polstore.judge.evidence import Disorder
 from polstore.judge.model import Match
@@ -24,8 +24,8 @@ from polstore.proof import documents as d
 from polstore.proof import endorsements
 from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof
-from polstore.recipe.start import is_close
-from polstore.recipe.tensors import to_raw
+from polstore.recipe.start.constructor import is_close
+from polstore.recipe.state.tensors import to_raw
 from polstore.store.objects import Store
 from tests.auditor.editing import edited, passes
 from tests.models import digits, loss_fn, mlp, sgd, train
@@ -227,7 +227,7 @@ def test_a_break_is_found_also_outside_the_sample(outcome):
 
 def test_a_table_is_read_without_loss_and_no_single_field_twice():
     Path("table.csv").write_text("x,y\n0.5,1\n1.5,0\n")
-    table, label = dataset.load("table.csv"), Column(("y",), "", 0, "int64", ())
+    table, label = sources.load("table.csv"), Column(("y",), "", 0, "int64", ())
     assert rows_of(table, TableReading((Column(("x",), "", 0, "float32", ()), label))).digest
     for other in (label, Column(("x",), "", 0, "int64", ())):
         with pytest.raises(Inconclusive, match="cannot be read in the way"):

@@ -16,7 +16,7 @@ from polstore.judge.description.reading import Parts, Reading
 from polstore.options import Options
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe import arguments
+from polstore.recipe.operators import arguments
 from polstore.store.objects import Store
 from tests.models import train
 

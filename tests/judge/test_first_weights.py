@@ -18,7 +18,7 @@ from polstore.judge.description.tensors import Origin
 from polstore.judge.start import Start
 from polstore.options import Options
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import to_raw
+from polstore.recipe.state.tensors import to_raw
 from polstore.store.objects import Store
 from tests.freedom.by_hand import Author, Nodes, hardest_audit
 from tests.judge.test_whose import OWN_CODE

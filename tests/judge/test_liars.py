@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 import polstore
 from polstore.auditor import audit
-from polstore.files.conversions import Column
+from polstore.files.datasets.conversions import Column
 from polstore.freedom import encoder, rules
 from polstore.freedom.code import signed, whole
 from polstore.freedom.tensors import Choice, Sources

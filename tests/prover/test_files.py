@@ -21,8 +21,8 @@ from torch import nn
 
 import polstore
 from polstore import UsageError
-from polstore.files import checkpoint
-from polstore.recipe.tensors import from_raw
+from polstore.files.checkpoints import weights as checkpoint
+from polstore.recipe.state.tensors import from_raw
 from tests.models import convnet, digits, mlp, train
 from tests.prover.test_commit import Code
 

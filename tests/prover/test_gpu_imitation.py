@@ -24,8 +24,9 @@ from polstore.proof.reader import Proof
 from polstore.prover.observe import layers
 from polstore.prover.writing.background import Worker
 from polstore.prover.writing.snapshot import Snapshot
-from polstore.recipe import casting, kernels, operators
-from polstore.recipe.interpreter import Program
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.kernels import casting, switches
+from polstore.recipe.operators import accepted
 from polstore.store.objects import Store
 from tests import chaos
 from tests.environment import IS_THOROUGH
@@ -84,7 +85,7 @@ def test_the_cause_is_named_and_the_run_verifies_there_and_on_a_cpu(traced, caps
 @pytest.mark.parametrize("traced", [False, True])
 def test_deterministic_makes_it_exact_for_the_length_of_the_block(traced, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
-    before, inside = kernels.settings(), []
+    before, inside = switches.settings(), []
 
     def look(_):
         is_lenient = torch.is_deterministic_algorithms_warn_only_enabled()
@@ -94,13 +95,13 @@ def test_deterministic_makes_it_exact_for_the_length_of_the_block(traced, monkey
         root = chaos.train(traced=traced, deterministic=True, at_step=look, steps=6)
         assert polstore.verify(root, "store", exact=True)
     assert set(inside) == {(False, False)}
-    assert kernels.settings() == before and not torch.are_deterministic_algorithms_enabled()
+    assert switches.settings() == before and not torch.are_deterministic_algorithms_enabled()
 
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_a_replay_is_as_strict_as_the_prover_was_since_that_chooses_attentions_kernel(strict):
     root, seen = chaos.train(steps=2, deterministic=strict), set()
-    with imitation.gpu(tf32=False, repeats=lambda: not seen.add(kernels.is_strict())):
+    with imitation.gpu(tf32=False, repeats=lambda: not seen.add(switches.is_strict())):
         assert polstore.verify(root, "store", exact=True)
     assert seen == {strict}
 
@@ -137,7 +138,7 @@ def test_a_checkpoint_is_kept_if_its_interval_cannot_be_made_again():
 
 
 def test_every_checkpoint_is_kept_on_a_device_that_promises_nothing(monkeypatch, capsys):
-    monkeypatch.setattr(kernels, "promises_to_repeat", lambda _: False)
+    monkeypatch.setattr(switches, "promises_to_repeat", lambda _: False)
     assert all(kept(chaos.train(every=4, keep_every=3, steps=12)))
     assert "needs deterministic=True" in capsys.readouterr().err
 
@@ -163,10 +164,10 @@ def test_cublas_gets_the_provers_workspace_for_the_replay(monkeypatch):
         return sizes[-1]
 
     monkeypatch.setattr(torch.backends.cuda, "cublas_workspace_size", workspace)
-    monkeypatch.setattr(kernels.devices, "fingerprint", str)
-    environment = kernels.environment(gpu := torch.device("cuda"))
+    monkeypatch.setattr(switches.devices, "fingerprint", str)
+    environment = switches.environment(gpu := torch.device("cuda"))
     sizes.append(8192)
-    with kernels.like(environment, gpu, None):
+    with switches.like(environment, gpu, None):
         assert sizes[-1] == 4096
     assert sizes[-1] == 8192
 
@@ -310,7 +311,7 @@ def test_the_lists_for_autocast_are_those_in_torchs_header():
     def listed(*macros):
         bodies = (header.split(f"#define AT_FORALL_{m}(_)")[1].split("\n\n")[0] for m in macros)
         names = {name for body in bodies for name in re.findall(r"_\((?:ADD_NS\()?(\w+)", body)}
-        return names & operators.ATEN
+        return names & accepted.ATEN
 
     assert {*casting.NARROWED.split()} == listed("LOWER_PRECISION_FP")
     assert {*casting.WIDENED.split()} == listed("FP32", "FP32_SET_OPT_DTYPE") | {"norm"}

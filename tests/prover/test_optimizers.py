@@ -6,8 +6,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from polstore.proof.documents import Group, Optimizer
-from polstore.recipe.optimizers import KINDS, build
-from polstore.recipe.tensors import CPU
+from polstore.recipe.state.optimizers import KINDS, build
+from polstore.recipe.state.tensors import CPU
 from tests.models import sgd
 from tests.prover.loops import logged, loop, plain_step, start
 

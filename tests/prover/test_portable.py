@@ -17,9 +17,9 @@ from polstore import BreakWarning, NotReplayable, UsageError, testing
 from polstore.arithmetic import primitives, reference
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer
-from polstore.recipe import kernels
-from polstore.recipe.model import State
-from polstore.recipe.tensors import read_tensors
+from polstore.recipe.kernels import switches
+from polstore.recipe.state.live_model import State
+from polstore.recipe.state.tensors import read_tensors
 from polstore.replay.legs import put_state
 from polstore.store.objects import Store
 from tests.models import convnet, digits, loss_fn, mlp, sgd, train
@@ -47,7 +47,7 @@ def test_an_unchanged_model_verifies_exactly_by_the_reference_on_other_kernels(n
         data = torch.utils.data.TensorDataset(images, digits().tensors[1])
         chosen = chosen._replace(task=chosen.task._replace(data=lambda: data))
     root, _ = portable.record(chosen, store := Path("proofs").absolute(), steps=4)
-    assert "exact" in portable.audit(root, store, kernels.others() | {primitives.REFERENCE: "1"})
+    assert "exact" in portable.audit(root, store, switches.others() | {primitives.REFERENCE: "1"})
 
 
 @pytest.mark.slow(unless="mixup|lbfgs")
@@ -66,11 +66,11 @@ def test_an_unchanged_loop_verifies_exactly_or_is_told_why_not(name, monkeypatch
 
 
 def test_a_run_reaches_complete_and_leaves_torch_as_it_was(audit, dataset, cli):
-    before, model = kernels.settings(), start(convnet)
+    before, model = switches.settings(), start(convnet)
     optimizer = torch.optim.AdamW(model.parameters())
     run = loop(model, optimizer, portable=True)
     assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
-    assert kernels.settings() == before and "_init_group" not in vars(optimizer)
+    assert switches.settings() == before and "_init_group" not in vars(optimizer)
     assert torch.backends.cuda.flash_sdp_enabled()
     assert "portable, version 1" in cli("show", run.root, "--store", "proofs").out
 

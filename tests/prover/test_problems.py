@@ -12,7 +12,7 @@ import polstore
 from polstore import BreakWarning, NotReplayable, Unavailable, UsageError
 from polstore.prover.writing import background, checkpoints
 from polstore.store import layouts
-from polstore.store.local import LocalBackend
+from polstore.store.backends.local_folder import LocalBackend
 from tests.models import convnet, digits, loss_fn, mlp, sgd
 from tests.prover.loops import logged, loop, plain_step, start
 

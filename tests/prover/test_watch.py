@@ -10,7 +10,7 @@ from torch import nn
 
 from polstore import BreakWarning
 from polstore.prover.observe import watch
-from polstore.recipe.model import Model
+from polstore.recipe.state.live_model import Model
 from tests.models import sgd
 from tests.prover.loops import logged, loop, plain_step, start
 

@@ -12,11 +12,11 @@ import torch.distributed.checkpoint as dcp
 from safetensors.torch import save_file
 
 from polstore.errors import Inconclusive
-from polstore.files import saved, state_dicts
-from polstore.files.anatomy import Torn
+from polstore.files.checkpoints import saved, state_dicts
+from polstore.files.checkpoints.anatomy import Torn
 from polstore.proof import documents as d
 from polstore.proof import trainers as t
-from polstore.recipe.tensors import from_raw
+from polstore.recipe.state.tensors import from_raw
 from polstore.rerun.comparing import compare
 from polstore.rerun.places import Disk
 from polstore.store.arrays import make_arrays

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from safetensors.numpy import load_file
 
 import polstore
-from polstore.files import saved
+from polstore.files.checkpoints import saved
 from polstore.judge.rehearing import Rehearing
 from polstore.ledger import keys
 from polstore.proof import documents as d

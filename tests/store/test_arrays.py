@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polstore.errors import Damaged, Missing, UsageError
-from polstore.recipe.tensors import dtype_name, memory_of, read_tensors, to_raws
+from polstore.recipe.state.tensors import dtype_name, memory_of, read_tensors, to_raws
 from polstore.store import canonical
 from polstore.store.arrays import Array, Grid, Raw, Reader, make_arrays
 from polstore.store.dtypes import DTYPES

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from polstore.errors import UsageError
-from polstore.store.credentials import client_options
+from polstore.store.backends.credentials import client_options
 from tests.access.proofs import commit
 from tests.servers import KEYS, WebServer, s3_url, seaweed
 

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 from polstore import disk
-from polstore.store import direct, leases
+from polstore.store import leases
+from polstore.store.backends import direct_writes
 from polstore.store.objects import open_backend
 from tests.access.proofs import commit, commits, files
 from tests.environment import tool
@@ -142,7 +143,7 @@ def test_lfs_pointers_are_named_and_no_sign_of_forgery(cli, where, layout):
 @pytest.mark.parametrize("refusal", [None, "at once", "when written"])
 def test_a_large_file_is_whole_with_or_without_direct_writes(monkeypatch, refusal):
     def write(descriptor, data, real=os.write):
-        if fcntl.fcntl(descriptor, fcntl.F_GETFL) & direct._DIRECT:
+        if fcntl.fcntl(descriptor, fcntl.F_GETFL) & direct_writes._DIRECT:
             failing(errno.EINVAL)()
         return real(descriptor, data[:1_000_001])
 
@@ -153,7 +154,11 @@ def test_a_large_file_is_whole_with_or_without_direct_writes(monkeypatch, refusa
         monkeypatch.setattr(
             *((os, "write", write) if "written" in refusal else (fcntl, "fcntl", control))
         )
-    for sizes in ([8, 5 << 20, 0, 3 << 20, 77], [direct.BLOCK], [direct.BLOCK - 1, 4097]):
+    for sizes in (
+        [8, 5 << 20, 0, 3 << 20, 77],
+        [direct_writes.BLOCK],
+        [direct_writes.BLOCK - 1, 4097],
+    ):
         parts = [memoryview(os.urandom(size)) for size in sizes]
         open_backend("store").put("file", *parts)
         assert Path("store/file").read_bytes() == b"".join(parts)

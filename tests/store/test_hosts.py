@@ -11,7 +11,7 @@ from urllib.request import urlopen
 import pytest
 
 from polstore.errors import UsageError
-from polstore.store import credentials
+from polstore.store.backends import credentials
 from polstore.store.objects import open_backend
 from tests.access.proofs import commit, commits
 from tests.servers import KEYS, Server, WebServer, s3_url, seaweed

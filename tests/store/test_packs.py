@@ -10,8 +10,9 @@ import pytest
 from safetensors.numpy import load_file
 
 from polstore.errors import Damaged, Missing
-from polstore.store import canonical, hints, index
+from polstore.store import canonical
 from polstore.store.objects import Piece, Ref, Store, open_backend
+from polstore.store.packs import hints, index
 from tests import objects
 from tests.access.proofs import commit, files, flip, state
 from tests.fixtures.test_fixtures import unpack

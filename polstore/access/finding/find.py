@@ -14,8 +14,8 @@ from polstore.access.finding.scan import Scan, Sighting
 from polstore.auditor.data import fitting
 from polstore.brought import Brought
 from polstore.errors import Inconclusive, UsageError
-from polstore.files import dataset
-from polstore.files.records import Records
+from polstore.files.datasets import sources
+from polstore.files.datasets.records import Records
 from polstore.judge import memory, rehearing, tables
 from polstore.options import Grade, Options
 from polstore.overview.work import takes_tokens
@@ -26,7 +26,7 @@ from polstore.replay.notes import Fields
 from polstore.rerun import inputs
 from polstore.rerun.script import Script, batches_of
 from polstore.rerun.setup import Grounds
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 
 Answer = Literal["yes", "no", "cannot tell"]
 # So many places are listed for each sample. Its steps are all listed.
@@ -94,7 +94,7 @@ def _matcher(proof: Proof, wanted: Wanted) -> tuple[Matcher, str]:
     if not wanted.tokenizer:
         if wanted.texts or wanted.column or Path(wanted.file or "").suffix.lower() == ".txt":
             raise UsageError("text needs the run's --tokenizer: a model's folder or name.")
-        loaded = dataset.load(wanted.file or "")
+        loaded = sources.load(wanted.file or "")
         return matchers.of_rows(loaded, takes_tokens=takes_tokens(proof)), "rows"
     given, what = [*wanted.texts], "texts"
     if wanted.file:

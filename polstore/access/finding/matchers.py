@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from polstore import _native
 from polstore.errors import UsageError
-from polstore.files.records import Records
+from polstore.files.datasets.records import Records
 from polstore.proof import data, tokens
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES

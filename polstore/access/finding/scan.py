@@ -11,7 +11,7 @@ from polstore.proof import documents as d
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
 from polstore.store.arrays import Raw, lazy
-from polstore.store.backend import Progress
+from polstore.store.backends.interface import Progress
 
 _BLOCK_BYTES = 16 << 20
 

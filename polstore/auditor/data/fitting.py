@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from polstore.errors import Inconclusive
-from polstore.files.conversions import SCALES, Column, Padded, Reading
-from polstore.files.records import Records
-from polstore.files.token_files import TYPES, Tokens, Windows
+from polstore.files.datasets.conversions import SCALES, Column, Padded, Reading
+from polstore.files.datasets.records import Records
+from polstore.files.datasets.token_files import TYPES, Tokens, Windows
 from polstore.judge.tables import TableReading
 from polstore.proof import data, tokens
 from polstore.proof import documents as d

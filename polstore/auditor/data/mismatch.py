@@ -9,10 +9,10 @@ from torch import Tensor
 
 from polstore.auditor.data.fitting import first_batch
 from polstore.errors import Inconclusive
-from polstore.files.conversions import luminance
+from polstore.files.datasets.conversions import luminance
 from polstore.proof.batches import Batches
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import from_raw
+from polstore.recipe.state.tensors import from_raw
 from polstore.store.arrays import Raw
 
 _VALUES_AT_ONCE = 1 << 22

@@ -10,7 +10,7 @@ from torch import Tensor
 from polstore.forms.expected import Form, Tensors, are_alike
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.tensors import as_numbers, from_raw
+from polstore.recipe.state.tensors import as_numbers, from_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import is_float
 

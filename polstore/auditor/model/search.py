@@ -6,7 +6,7 @@ from math import prod
 
 from polstore.auditor.model import blends
 from polstore.errors import Damaged, Inconclusive, Rejected
-from polstore.files.checkpoint import ADAPTER_CONFIG, CONFIG
+from polstore.files.checkpoints.weights import ADAPTER_CONFIG, CONFIG
 from polstore.forms import comparison, lora
 from polstore.forms.comparison import Comparison
 from polstore.forms.expected import Tensors

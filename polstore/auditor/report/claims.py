@@ -8,10 +8,9 @@ from msgspec.structs import replace
 from polstore.auditor.report import remedies, reruns, standard
 from polstore.auditor.report.fields import Ancestor, Report
 from polstore.errors import Rejected
-from polstore.files.checkpoint import CONFIG, CheckpointFile
-from polstore.files.names import is_extra_state
+from polstore.files.checkpoints.names import is_extra_state
+from polstore.files.checkpoints.weights import CONFIG, CheckpointFile
 from polstore.forms import loading
-from polstore.judge.choice.sample import CONFIDENCE
 from polstore.judge.evidence import (
     Evidence,
     Fed,
@@ -23,6 +22,7 @@ from polstore.judge.evidence import (
     Signed,
     StartExplained,
 )
+from polstore.judge.sample import CONFIDENCE
 from polstore.judge.verdict import Need, Ruling
 from polstore.ledger.statements import format_time
 from polstore.options import Options

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from polstore.proof import seeds
 from polstore.proof.reader import Proof
-from polstore.recipe import start
-from polstore.recipe.tensors import from_raw, read_tensor
+from polstore.recipe.start import constructor
+from polstore.recipe.state.tensors import from_raw, read_tensor
 from polstore.standard.start import REACH, Draw, Draws, Source
 from polstore.store.arrays import Raw, lazy
 from polstore.store.canonical import digest_of
@@ -39,7 +39,7 @@ def _built(proof: Proof) -> Iterator[tuple[str, Source]]:
     for program in proof.starts:
         constants = [read_tensor(proof.store, array) for array in program.constants]
         with Draws({}) as draws:
-            outputs = start.replay(program, proof.header.signer, constants)
+            outputs = constructor.replay(program, proof.header.signer, constants)
         for key, tensor in outputs.items():
             for draw in draws.of(tensor)[-1:]:
                 yield key, Source(seeds.for_draw(proof.header.signer, program.nonce, draw.number))

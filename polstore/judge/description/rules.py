@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polstore.judge.description.bits import Bits, Floats, narrowed
-from polstore.recipe.tensors import as_numbers, from_raw
+from polstore.recipe.state.tensors import as_numbers, from_raw
 from polstore.store.arrays import Raw
 
 # A sequence is counted whole, or without the token that has no label. The last counts rows.

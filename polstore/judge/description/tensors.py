@@ -12,7 +12,7 @@ from torch import Tensor
 from polstore.judge.description.reading import Reading
 from polstore.judge.description.series import Series
 from polstore.judge.description.values import unpacked
-from polstore.recipe.tensors import CPU, from_raw, to_raw, torch_dtype
+from polstore.recipe.state.tensors import CPU, from_raw, to_raw, torch_dtype
 from polstore.store.arrays import Array, Raw, lazy, make_arrays
 from polstore.store.dtypes import is_float
 from polstore.store.objects import Store

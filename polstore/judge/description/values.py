@@ -15,7 +15,8 @@ from typing import Any
 from polstore import torch_private
 from polstore.judge.description.bits import Bits
 from polstore.proof import documents as d
-from polstore.recipe import arguments, optimizers
+from polstore.recipe.operators import arguments
+from polstore.recipe.state import optimizers
 from polstore.recipe.trace.flow import SOURCES
 from polstore.store.dtypes import DTYPES
 

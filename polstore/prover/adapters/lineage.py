@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 from polstore.prover.observe.recipes import LossFunction
 from polstore.prover.record import record
 from polstore.prover.run import Run
-from polstore.recipe.model import unwrap
+from polstore.recipe.state.live_model import unwrap
 from polstore.store.objects import Location, open_backend
 
 # For each model, the store and the root of its last recording.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from polstore.files import state_dicts
-from polstore.files.saved import Files
+from polstore.files.checkpoints import state_dicts
+from polstore.files.checkpoints.saved import Files
 from polstore.judge.budget import SOURCE
 from polstore.proof import trainers as t
 from polstore.rerun.job import Job

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from polstore import home
 from polstore.errors import UsageError
-from polstore.files import saved
+from polstore.files.checkpoints import saved
 from polstore.proof import trainers as t
 from polstore.proof.reader import Proof
 from polstore.proof.writer import earlier_proofs

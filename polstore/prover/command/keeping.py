@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 
-from polstore.files import saved
+from polstore.files.checkpoints import saved
 from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof import trainers as t

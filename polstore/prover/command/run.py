@@ -16,8 +16,8 @@ from msgspec.structs import replace
 
 from polstore import home
 from polstore.errors import first_line
-from polstore.files import saved
-from polstore.files.anatomy import Torn
+from polstore.files.checkpoints import saved
+from polstore.files.checkpoints.anatomy import Torn
 from polstore.files.reading import Changed
 from polstore.ledger import keys
 from polstore.proof import seeds

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from polstore.files.anatomy import Torn
-from polstore.files.saved import Files
+from polstore.files.checkpoints.anatomy import Torn
+from polstore.files.checkpoints.saved import Files
 from polstore.rerun.places import STEP, Disk, Sighting, Stamp
 
 # How many seconds a checkpoint's files must stay as they are: if none is open for writing, if the

@@ -14,7 +14,7 @@ from polstore import disk, home
 from polstore.proof.data import LocalRows
 from polstore.prover.loading.seeding import random_state, seeded
 from polstore.recipe import batch as batches
-from polstore.recipe.tensors import to_raw
+from polstore.recipe.state.tensors import to_raw
 from polstore.store.arrays import Raw
 
 Job = tuple[int, list[int]]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from polstore.proof import data
 from polstore.recipe import batch as batches
-from polstore.recipe.tensors import to_raw
+from polstore.recipe.state.tensors import to_raw
 from polstore.store.canonical import digest
 from polstore.store.dtypes import DTYPES
 

@@ -12,10 +12,12 @@ from polstore.prover.build import put_constants
 from polstore.prover.observe.export import Reading, capture
 from polstore.prover.observe.flattening import ambient_autocast
 from polstore.prover.observe.recipes import LossFunction
-from polstore.recipe import attention, checks, operators
 from polstore.recipe import batch as batches
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import dtype_name
+from polstore.recipe import checks
+from polstore.recipe.kernels import attention
+from polstore.recipe.operators import accepted
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import dtype_name
 from polstore.recipe.trace import flow
 from polstore.torch_private import tree_leaves
 
@@ -78,7 +80,7 @@ def _written(graph: d.Graph) -> set[str]:
     sources: list[str | None] = []
     written = set()
     for node in graph.nodes:
-        first, op = next(flow.refs(node.args[:1]), None), operators.overload(node.op)
+        first, op = next(flow.refs(node.args[:1]), None), accepted.overload(node.op)
         source = None if first is None else sources[first]
         if source and op and op._schema.is_mutable:
             written.add(source)
@@ -114,9 +116,9 @@ class Catalogue:
         except Inconclusive as problem:
             hint = "If they are part of the batch, pass them as tensors."
             raise NotReplayable(f"{problem} {hint}") from None
-        if graph.nodes and not any(operators.draws(node.op) for node in graph.nodes):
+        if graph.nodes and not any(accepted.draws(node.op) for node in graph.nodes):
             self.never_draw.add(len(known))
-        if graph.nodes and not any(operators.writes(node.op) for node in graph.nodes):
+        if graph.nodes and not any(accepted.writes(node.op) for node in graph.nodes):
             self.never_write.add(len(known))
         self.written |= _written(graph)
         self.all.append((graph, constants))

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from polstore import torch_private
 from polstore.prover.observe.catalogue import Catalogue
 from polstore.prover.observe.families import Call
-from polstore.recipe import attention, devices
 from polstore.recipe import batch as batches
-from polstore.recipe.casting import autocast
-from polstore.recipe.interpreter import Program
-from polstore.recipe.model import Model
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.kernels import attention, devices
+from polstore.recipe.kernels.casting import autocast
+from polstore.recipe.state.live_model import Model
 
 _BUFFERS_DIFFER = (
     "the captured graph leaves other buffers than loss_fn. A Python value, such as BatchNorm's "

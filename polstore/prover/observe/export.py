@@ -17,9 +17,9 @@ from polstore.errors import NotReplayable, first_line
 from polstore.prover.observe.flattening import ATTENTION, WAYS_OUT, Captured, Unaccepted, flatten
 from polstore.prover.observe.recipes import LossFunction
 from polstore.prover.users_code import users_line
-from polstore.recipe import attention, devices, kernels
 from polstore.recipe import batch as batches
-from polstore.recipe.model import Model
+from polstore.recipe.kernels import attention, devices, switches
+from polstore.recipe.state.live_model import Model
 from polstore.store.objects import FORMAT
 
 
@@ -62,7 +62,7 @@ def _leaving_no_trace(model: Model) -> Iterator[None]:
             warnings.catch_warnings(action="ignore"),
             redirect_stderr(io.StringIO()),
             torch.compiler.set_stance("force_eager"),
-            kernels.as_export_expects(),
+            switches.as_export_expects(),
         ):
             yield
     finally:

@@ -12,9 +12,9 @@ from torch import Tensor
 from polstore import limits
 from polstore.errors import NotReplayable
 from polstore.prover.observe.flattening import ambient_autocast
-from polstore.recipe import attention
 from polstore.recipe import batch as batches
-from polstore.recipe.model import Model
+from polstore.recipe.kernels import attention
+from polstore.recipe.state.live_model import Model
 
 # Python numbers in a batch become inputs if the loss allows it. Otherwise the graph fixes them.
 _LIFTS: tuple[tuple[type, ...], ...] = ((float, int), (float,), ())

@@ -10,9 +10,9 @@ from torch import Tensor, fx, nn
 
 from polstore.errors import NotReplayable
 from polstore.proof.documents import Node
-from polstore.recipe import arguments, operators
-from polstore.recipe.interpreter import SCOPES
-from polstore.recipe.model import Model
+from polstore.recipe.exported.interpreter import SCOPES
+from polstore.recipe.operators import accepted, arguments
+from polstore.recipe.state.live_model import Model
 from polstore.torch_private import OpOverload, tree_leaves, tree_unflatten
 
 WAYS_OUT = (
@@ -126,7 +126,7 @@ class _Flattener:
             has_effect = isinstance(target, OpOverload) and (
                 target._schema.is_mutable
                 or torch.Tag.nondeterministic_seeded in target.tags
-                or operators.writes(op)
+                or accepted.writes(op)
             )
             if index in needed or has_effect or op in (*SCOPES, "end", "assign", "return"):
                 needed.add(index)
@@ -144,7 +144,7 @@ class _Flattener:
             return {"ref": numbers[value.node]}
 
         for op, args, kwargs, source in (self._nodes[index] for index in numbers):
-            if source and operators.find(op) is None:
+            if source and accepted.find(op) is None:
                 raise Unaccepted(op)
             if op == "constant":
                 constants.append(args[0].detach().clone())

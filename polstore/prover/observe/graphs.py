@@ -25,8 +25,8 @@ from polstore.prover.observe.families import Call, Families
 from polstore.prover.observe.fingerprint import Fingerprint
 from polstore.prover.observe.recipes import Check, Choice, Forward, LossFunction, Rehearsal
 from polstore.recipe import batch as batches
-from polstore.recipe import devices
-from polstore.recipe.model import Model, unwrap
+from polstore.recipe.kernels import devices
+from polstore.recipe.state.live_model import Model, unwrap
 
 OnProblem = Callable[[str, NotReplayable | None], None]
 _NOTHING = nullcontext()

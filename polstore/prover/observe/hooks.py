@@ -14,7 +14,7 @@ from polstore.prover.observe import watch
 from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
 from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.state import LiveState
-from polstore.recipe import optimizers
+from polstore.recipe.state import optimizers
 
 
 def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:

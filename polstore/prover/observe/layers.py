@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from polstore.prover import selfcheck
 from polstore.prover.ranks import is_synchronised
-from polstore.recipe import kernels
+from polstore.recipe.kernels import switches
 from polstore.torch_private import tree_map_only
 
 Forward = Callable[..., Any]
@@ -60,7 +60,7 @@ class LayerByLayer(TorchFunctionMode):
 
 def _recurrent(recorder: Recorder, forward: Forward, *args: Any, **kwargs: Any) -> Any:
     """A trace takes torch's own cells, since no other device could run cuDNN's."""
-    with kernels.without("cudnn_enabled") if recorder.is_tracing else LayerByLayer():
+    with switches.without("cudnn_enabled") if recorder.is_tracing else LayerByLayer():
         return forward(*args, **kwargs)
 
 

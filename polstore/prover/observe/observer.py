@@ -35,7 +35,7 @@ from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
 from polstore.prover.writing import shards
 from polstore.prover.writing.checkpoints import Checkpoints
-from polstore.recipe import devices
+from polstore.recipe.kernels import devices
 from polstore.replay import trainer
 from polstore.torch_private import without_modes
 

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from polstore.proof import documents as d
 from polstore.prover.observe.trace.carrying import Carrying
 from polstore.prover.observe.trace.places import Place
-from polstore.recipe.groups import GroupState
-from polstore.recipe.model import Model, State
-from polstore.recipe.optimizers import own_state
-from polstore.recipe.tensors import dtype_name
+from polstore.recipe.state.live_model import Model, State
+from polstore.recipe.state.optimizers import own_state
+from polstore.recipe.state.param_groups import GroupState
+from polstore.recipe.state.tensors import dtype_name
 
 
 def _tensors_in(value: Any, path: str) -> Iterator[tuple[str, Tensor]]:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from polstore.proof.documents import is_dense
-from polstore.recipe.model import Model
-from polstore.recipe.optimizers import own_state
-from polstore.recipe.tensors import memory_of
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.optimizers import own_state
+from polstore.recipe.state.tensors import memory_of
 
 _WINDOW = 64
 _VERSION = attrgetter("_version")

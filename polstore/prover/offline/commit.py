@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polstore.errors import UsageError
-from polstore.files import checkpoint as checkpoint_files
+from polstore.files.checkpoints import weights as checkpoint_files
 from polstore.ledger import keys
 from polstore.proof import documents as d
 from polstore.proof import routes

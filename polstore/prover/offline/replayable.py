@@ -11,8 +11,8 @@ from torch import Tensor
 
 from polstore import limits
 from polstore.errors import Damaged, Inconclusive, NotReplayable, UsageError, first_line
-from polstore.files import dataset as dataset_files
-from polstore.files.checkpoint import CheckpointFile
+from polstore.files.checkpoints.weights import CheckpointFile
+from polstore.files.datasets import sources as dataset_files
 from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
@@ -23,10 +23,12 @@ from polstore.prover.observe.export import Reading, capture
 from polstore.prover.observe.flattening import WAYS_OUT
 from polstore.prover.offline import saved_state
 from polstore.prover.offline.step_log import Logged, StepLog
-from polstore.recipe import checks, code, devices, kernels, optimizers
-from polstore.recipe.interpreter import Program
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import from_raw, read_tensor, to_raw
+from polstore.recipe import checks, code
+from polstore.recipe.exported.interpreter import Program
+from polstore.recipe.kernels import devices, switches
+from polstore.recipe.state import optimizers
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import from_raw, read_tensor, to_raw
 from polstore.replay import legs, tolerance
 from polstore.replay.interval import Claimed, Replay
 from polstore.replay.trainer import Trainer
@@ -232,7 +234,7 @@ class Training:
         logged = self._step_log.steps(earlier.step, step, self._recipe, self._rows[1])
         device = devices.choose("auto", self._notes["device"])
         environment = replace(
-            kernels.environment(device, earlier.tip.format), threads=self._notes["threads"]
+            switches.environment(device, earlier.tip.format), threads=self._notes["threads"]
         )
         self._log = d.Log(tuple(map(self._step, logged)), environment)
         selfcheck.require_accepted(

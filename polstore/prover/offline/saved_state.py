@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from polstore.errors import UsageError
-from polstore.files import names
-from polstore.files.checkpoint import CheckpointFile
+from polstore.files.checkpoints import names
+from polstore.files.checkpoints.weights import CheckpointFile
 from polstore.proof import documents as d
 from polstore.store.arrays import Raw
 from polstore.store.objects import Location

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from polstore.errors import UsageError
-from polstore.files import table
+from polstore.files.datasets import text_rows
 from polstore.proof import documents as d
 
 _OF_A_PASS = ("seed", "clip_norm", "loss_factor")
@@ -138,14 +138,14 @@ class StepLog:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._rows: dict[int, list[table.Row]] = {}
-        for row in table.read(path, required=("step", "indices"), lists=("indices",)):
+        self._rows: dict[int, list[text_rows.Row]] = {}
+        for row in text_rows.read(path, required=("step", "indices"), lists=("indices",)):
             row = row._replace(fields={k: v for k, v in row.fields.items() if v is not None})
             try:
                 step = _whole_number("step", row.fields.get("step"), 0, 2**63)
             except ValueError as problem:
                 if row.whole:
-                    raise table.at_line(path, row.line, str(problem)) from None
+                    raise text_rows.at_line(path, row.line, str(problem)) from None
             else:
                 self._rows.setdefault(step, []).append(row)
 
@@ -208,6 +208,8 @@ class StepLog:
                         )
                 except ValueError as problem:
                     unfinished = "" if row.whole else " The line may still be being written."
-                    raise table.at_line(self._path, row.line, f"{problem}{unfinished}") from None
+                    raise text_rows.at_line(
+                        self._path, row.line, f"{problem}{unfinished}"
+                    ) from None
             found.append(versions[0])
         return found

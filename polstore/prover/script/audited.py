@@ -11,7 +11,7 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor
 
-from polstore.files.safetensors_format import Virtual
+from polstore.files.checkpoints.safetensors_format import Virtual
 from polstore.prover.build import draw_nonce
 from polstore.prover.loading import loaders, marks
 from polstore.prover.loading.makers import Marked
@@ -19,7 +19,7 @@ from polstore.prover.loading.position import Position
 from polstore.prover.ranks import Ranks
 from polstore.prover.script import held, link
 from polstore.prover.trained import Trained
-from polstore.recipe.tensors import to_raw
+from polstore.recipe.state.tensors import to_raw
 from polstore.rerun import handover
 
 # A script may pass this many epochs with no batches on its way to a loader that it makes later.

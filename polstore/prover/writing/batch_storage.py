@@ -12,7 +12,7 @@ from polstore.proof import documents as d
 from polstore.prover.loading.position import Rows
 from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.writing.loaded import Recognizer, Spool
-from polstore.recipe.tensors import layout_of, to_raw
+from polstore.recipe.state.tensors import layout_of, to_raw
 from polstore.store.arrays import Array
 from polstore.store.objects import Piece, Store, digest_pieces
 

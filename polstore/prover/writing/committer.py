@@ -22,7 +22,7 @@ from polstore.prover.writing.batch_storage import BatchStorage
 from polstore.prover.writing.journal import Journal, Work
 from polstore.prover.writing.traces import Templates
 from polstore.recipe import checks
-from polstore.recipe.tensors import to_raws
+from polstore.recipe.state.tensors import to_raws
 from polstore.store import canonical
 from polstore.store.arrays import Array, holds, lazy, make_arrays
 from polstore.store.objects import NEWEST_FORMAT, Store, digest_pieces

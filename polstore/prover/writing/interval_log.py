@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from polstore.proof import documents as d
 from polstore.prover.observe.live import LiveFeed, LivePass, LiveStep, LiveTrace, LiveUpdate
-from polstore.recipe import optimizers
+from polstore.recipe.state import optimizers
 from polstore.replay.traced import mean_loss
 
 # For each trace: the number of its graph, what goes into the slots, and its checksum.

@@ -12,8 +12,8 @@ from polstore import private
 from polstore.errors import NotReplayable
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
-from polstore.recipe.model import Model
-from polstore.recipe.tensors import dtype_name, from_raw
+from polstore.recipe.state.live_model import Model
+from polstore.recipe.state.tensors import dtype_name, from_raw
 from polstore.store.arrays import INLINE_BYTES, Array, Grid, Raw, lazy, pieces
 from polstore.store.objects import ChunkSink, Store
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from polstore.recipe.tensors import CPU, plain
+from polstore.recipe.state.tensors import CPU, plain
 
 _PORTABLE = 1
 # Smaller tensors are not worth pages of their own, and are copied while the loop waits.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from polstore import torch_private
-from polstore.recipe import operators
+from polstore.recipe.operators.accepted import overload
 
 # They share memory with their first argument, though no schema says so.
 _UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
@@ -93,7 +93,7 @@ def is_composite(op: Any) -> bool:
 @cache
 def accepted(name: str) -> Any:
     """The ATen operator that a trace may call by that name, or None."""
-    op = operators.overload(name)
+    op = overload(name)
     return None if op is None or is_composite(op) or torch.Tag.inplace_view in op.tags else op
 
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from polstore.proof import documents as d
-from polstore.recipe.naming import Name, Naming
+from polstore.recipe.state.naming import Name, Naming
 from polstore.recipe.trace import flow
 
 # A node counts if it ends a run of this many that have not come in that order before.

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from polstore.recipe import devices
-from polstore.recipe.guards import guarded
+from polstore.recipe.kernels import devices
+from polstore.recipe.operators.guards import guarded
 from polstore.recipe.trace import rare_kernels
 
 _aten = torch.ops.aten

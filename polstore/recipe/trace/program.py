@@ -10,10 +10,11 @@ from torch import Tensor
 from polstore import limits
 from polstore.errors import Damaged
 from polstore.proof import documents as d
-from polstore.recipe import arguments, operators, portable
-from polstore.recipe.guards import guarded
-from polstore.recipe.interpreter import Call, Ref
-from polstore.recipe.tensors import CPU
+from polstore.recipe.exported.interpreter import Call, Ref
+from polstore.recipe.kernels import portable
+from polstore.recipe.operators import accepted, arguments
+from polstore.recipe.operators.guards import guarded
+from polstore.recipe.state.tensors import CPU
 from polstore.recipe.trace import effects, flow, neutral
 
 Gradients = list[Tensor | None]
@@ -112,11 +113,11 @@ def function_for(
             raise arguments.malformed([node.op, *node.args])
         return None
     if node.op == "getitem" or node.op.startswith("number."):
-        return operators.require(node.op)
+        return accepted.require(node.op)
     if node.op in _FUNCTIONS or (node.op in neutral.FUNCTIONS and not is_portable):
         return _FUNCTIONS.get(node.op) or neutral.FUNCTIONS[node.op]
     if (op := effects.accepted(node.op)) is None:
-        raise operators.unaccepted(node.op)
+        raise accepted.unaccepted(node.op)
     if node.op in _RESHAPING:
         return neutral.tolerant_view(op)
     return (
@@ -153,7 +154,7 @@ class Trace:
         self.slots = 0
         for index, node in enumerate(graph.nodes):
             function = function_for(node, len(graph.constants), is_portable=is_portable)
-            if operators.draws(node.op) and not flow.is_seeded(graph.nodes, index):
+            if accepted.draws(node.op) and not flow.is_seeded(graph.nodes, index):
                 raise Damaged(f"a trace in the proof draws with {node.op}, and gives it no seed.")
             args, kwargs = arguments.decode_all(node, self._named, device)
             self._calls.append(Call(node.op, function, args, kwargs, []))

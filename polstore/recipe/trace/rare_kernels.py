@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from polstore.recipe.guards import guarded
+from polstore.recipe.operators.guards import guarded
 
 _aten = torch.ops.aten
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from polstore.recipe import devices
+from polstore.recipe.kernels import devices
 
 # This many draws of earlier steps are remembered, at least.
 _REMEMBERED = 1 << 15

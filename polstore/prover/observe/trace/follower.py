@@ -33,7 +33,7 @@ from polstore.prover.observe.trace.tracer import Tracer
 from polstore.prover.ranks import Ranks
 from polstore.prover.trained import HandWritten
 from polstore.prover.users_code import calling_line
-from polstore.recipe import optimizers
+from polstore.recipe.state import optimizers
 from polstore.replay.traced import SCALING
 from polstore.torch_private import current_modes
 

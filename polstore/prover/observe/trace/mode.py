@@ -20,7 +20,7 @@ from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tape import Tape
 from polstore.prover.users_code import calling_line, users_line
-from polstore.recipe import devices
+from polstore.recipe.kernels import devices
 from polstore.recipe.trace import neutral
 from polstore.torch_private import TorchDispatchMode, tree_leaves
 

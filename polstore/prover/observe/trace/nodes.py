@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from polstore.recipe import flops
+from polstore.recipe.operators import flops
 from polstore.recipe.trace import effects, neutral, program
 from polstore.torch_private import HigherOrderOperator
 

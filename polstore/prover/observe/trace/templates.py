@@ -16,7 +16,7 @@ from polstore.proof import documents as d
 from polstore.prover.observe.live import Row
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.slicing import Form
-from polstore.recipe import arguments
+from polstore.recipe.operators import arguments
 from polstore.recipe.trace.program import checksum
 from polstore.store.arrays import Array
 

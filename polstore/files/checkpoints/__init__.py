@@ -1,0 +1,1 @@
+"""Reads the checkpoint files that other programs write, without running code from them."""

@@ -1,0 +1,265 @@
+"""Finds the weights, and any optimizer state, in a checkpoint file or folder."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from polstore.errors import UsageError
+from polstore.files import formats, reading
+from polstore.files.checkpoints import pickles, safetensors_format
+from polstore.files.checkpoints.names import is_extra_state
+from polstore.store.arrays import Raw
+
+MODEL_KEYS = {"model", "state_dict", "net", "network", "model_state_dict", "model_state"}
+MODEL_KEYS |= {"module", "weights", "params", "net_state_dict"}
+# For each library that loads a folder, the files that it looks for, the preferred ones first.
+_LOADERS = (
+    (
+        *("model.safetensors", "model.safetensors.index.json"),
+        *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+    ),
+    ("adapter_model.safetensors", "adapter_model.bin"),
+    ("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
+)
+CONFIG, ADAPTER_CONFIG, MODULES = "config.json", "adapter_config.json", "modules.json"
+# They say how the weights beside them are loaded.
+_CONFIGS = (CONFIG, ADAPTER_CONFIG, MODULES)
+# The Trainer's, and Accelerate's.
+_OPTIMIZER_FILES = ("optimizer.pt", "optimizer.bin", *(f"optimizer_{n}.bin" for n in range(1, 16)))
+
+
+class CheckpointFile(NamedTuple):
+    """`optimizers` has, for each one, each parameter's state by its position or its name.
+
+    `paths` are the files that hold the weights, and `classes` what else their pickles name.
+    """
+
+    weights: dict[str, Raw]
+    optimizers: list[dict[int | str, dict[str, Raw | int | float]]]
+    paths: tuple[Path, ...] = ()
+    classes: tuple[str, ...] = ()
+    is_folder: bool = False
+
+    def beside(self, name: str) -> Path | None:
+        """The file of that name in the weights' folder, if there is one."""
+        return path if self.paths and (path := self.paths[0].with_name(name)).is_file() else None
+
+    @property
+    def published(self) -> list[Path]:
+        """The weights' files, and those beside them that say how to load them."""
+        return [*self.paths, *filter(None, map(self.beside, _CONFIGS))]
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What the header of a safetensors file says."""
+        is_safetensors = self.paths and safetensors_format.looks_like(self.paths[0])
+        return safetensors_format.metadata(self.paths[0]) if is_safetensors else {}
+
+    def settings(self, name: str) -> dict[str, Any]:
+        """What such a JSON file says. Empty if there is none."""
+        if (path := self.beside(name)) is None:
+            return {}
+        with reading.explaining_errors(path), suppress(ValueError, RecursionError):
+            if isinstance(found := reading.json_in(path), dict):
+                return found
+        raise UsageError(f"{path} is not a JSON object. Copy it again.")
+
+
+def _dicts(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Mapping[Any, Any]]]:
+    """Every dict in a loaded file with its path, not looking inside optimizers."""
+    if isinstance(value, Mapping):
+        yield path, value
+    if depth < 3 and isinstance(value, Mapping | list | tuple) and not _is_optimizer(value):
+        for key, child in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _dicts(child, f"{path}.{key}".lstrip("."), depth + 1)
+
+
+def _is_optimizer(value: Any) -> bool:
+    return isinstance(value, Mapping) and "param_groups" in value
+
+
+def _is_plain(value: Any, depth: int = 0) -> bool:
+    """A number, a text or a list of those, as scripts put beside their weights."""
+    if type(value) in (list, tuple):
+        return depth < 2 and all(_is_plain(each, depth + 1) for each in value)
+    return value is None or isinstance(value, int | float | str)
+
+
+def _odd_entry(loaded: Any) -> str:
+    """For a message: what keeps a dict of mostly tensors from being a state dict."""
+    if isinstance(loaded, Mapping) and any(isinstance(each, Raw) for each in loaded.values()):
+        for name, value in loaded.items():
+            if not (isinstance(value, Raw) or _is_plain(value)):
+                return f", since its entry {str(name)[:80]!r} is no plain tensor"
+    return ""
+
+
+def _weight_beside(loaded: Any, chosen: Mapping[str, Any]) -> str | None:
+    """A tensor at a file's top that is named like a model's, and not like a script's own."""
+    top = loaded.items() if isinstance(loaded, Mapping) else ()
+    tensors = (str(name) for name, value in top if isinstance(value, Raw))
+    return next((name for name in tensors if "." in name or name in chosen), None)
+
+
+def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
+    def is_weights(found: Mapping[Any, Any]) -> bool:
+        if any(isinstance(each, dict | list | tuple) for each in getattr(found, "args", ())):
+            return False  # It was made with items that do not show here.
+        named_values = ((k, v) for k, v in found.items() if not is_extra_state(str(k)))
+        is_flat = found is loaded and not any(isinstance(v, dict) for v in found.values())
+        values = [v for _, v in named_values if not (is_flat and _is_plain(v))]
+        named = all(isinstance(name, str) for name in found)
+        return named and bool(values) and all(isinstance(value, Raw) for value in values)
+
+    choices = {path: found for path, found in _dicts(loaded) if is_weights(found)}
+    places = [*map(str, range(len(loaded)))] if type(loaded) in (list, tuple) else []
+    if key is None and len(places) > 1 and [*choices] == places:
+        # They are named as `record` names a list of models.
+        pairs = ((f"{place}.{name}", t) for place in places for name, t in choices[place].items())
+        return {name: tensor for name, tensor in pairs if isinstance(tensor, Raw)}
+    if key is None and "" not in choices:
+        usual = [path for path in choices if MODEL_KEYS.issuperset(path.split(".")[-1:])]
+        # A copy with the same names, such as an average of the weights, is as likely to be meant.
+        alike = [p for p in choices if any(choices[p].keys() == choices[u].keys() for u in usual)]
+        candidates = alike or list(choices)
+        key = candidates[0] if len(candidates) == 1 else None
+        choices = {path: choices[path] for path in candidates}
+        if key and (beside := _weight_beside(loaded, choices[key])):
+            raise UsageError(
+                f"{file} holds a state dict at {key}, and {beside[:80]} outside it, which another "
+                f"loader would take. Name the one that you mean as {file}:{key}, or save it alone."
+            )
+    elif key is None:
+        key = ""
+    if key is not None and key in choices:
+        return {name: t for name, t in choices[key].items() if isinstance(t, Raw)}
+    if not choices:
+        raise UsageError(
+            f"{file} holds no state dict{_odd_entry(loaded)}. Save `model.state_dict()` in it, and "
+            "not a model among other things. Call dequantize() on any quantized tensors."
+        )
+    raise UsageError(
+        f"{file} holds {'no state dict at ' + key if key else 'several state dicts'}. "
+        f"Name one of its choices: {', '.join(f'{file}:{path}' for path in choices)}"
+    )
+
+
+def _optimizers_in(loaded: Any) -> list[dict[int | str, dict[str, Raw | int | float]]]:
+    return [
+        {
+            parameter: {
+                str(field): value
+                for field, value in fields.items()
+                if isinstance(value, Raw | int | float)
+            }
+            for parameter, fields in found.get("state", {}).items()
+            if isinstance(fields, Mapping)
+        }
+        for _, found in _dicts(loaded)
+        if _is_optimizer(found) and isinstance(found.get("state", {}), Mapping)
+    ]
+
+
+def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
+    if path.is_dir():
+        from polstore.files.checkpoints import distributed
+
+        loaded, paths = distributed.load(path), (path / ".metadata", *sorted(path.glob("*.distcp")))
+    else:
+        loaded, paths = pickles.load(path), (path,)
+    weights = _choose_weights(path, loaded.content, key)
+    return CheckpointFile(weights, _optimizers_in(loaded.content), paths, loaded.classes)
+
+
+def _from_shards(index: Path) -> CheckpointFile:
+    try:
+        places = {n: str(f) for n, f in reading.json_in(index)["weight_map"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise UsageError(f"{index} is not an index of shards: it has no weight_map.") from None
+    if index.name in places.values() or any(file.endswith(".json") for file in places.values()):
+        raise UsageError(f"{index} lists another index as a shard.")
+    if any(Path(file).name != file or not file for file in places.values()):
+        raise UsageError(f"{index} lists a shard in another folder. They must lie beside it.")
+    shards = {file: _from_file(index.with_name(file), None).weights for file in {*places.values()}}
+    if lacking := [name for name, file in places.items() if name not in shards[file]]:
+        raise UsageError(f"{index} lists {lacking[0]}, which {places[lacking[0]]} does not hold.")
+    unlisted = ((n, file) for file in shards for n in shards[file] if places.get(n) != file)
+    for name, file in unlisted:
+        raise UsageError(f"{file} holds {name}, which {index} does not list there.")
+    paths = index, *map(index.with_name, sorted(shards))
+    return CheckpointFile({name: shards[file][name] for name, file in places.items()}, [], paths)
+
+
+def _from_file(path: Path, key: str | None) -> CheckpointFile:
+    is_safetensors = safetensors_format.looks_like(path)
+    if path.suffix == ".json":
+        return _from_shards(path)
+    if is_safetensors:
+        if key is not None:
+            raise UsageError(f"{path} holds one state dict, so leave out :{key}.")
+        return CheckpointFile(safetensors_format.read(path), [], (path,))
+    if (name := formats.name_of(path)) and not pickles.is_archive(path):
+        remedy = "Give the weights that it was made from, as safetensors or from torch.save."
+        raise UsageError(
+            f"{path} is in the format {name}, which cannot be compared or stored. "
+            f"{formats.remedy_for(name, remedy)}"
+        )
+    return _from_pickle(path, key)
+
+
+def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
+    found = []
+    for names in (*_LOADERS, (".metadata",)):
+        own = [folder / name for name in names if (folder / name).exists()]
+        # Hugging Face folders often hold the same weights in both formats.
+        found += [path for path in own if "safetensors" in path.name] or own
+    if found == [folder / ".metadata"]:
+        return _from_pickle(folder, key)
+    if len(found) != 1:
+        suffixes = ("safetensors", "pt", "pth", "ckpt", "index.json", "gguf", "onnx", "h5")
+        patterns = (*(f"*.{suffix}" for suffix in suffixes), "checkpoint-*")
+        choices = found or sorted(path for pattern in patterns for path in folder.glob(pattern))
+        # A pipeline has a folder for each of its models.
+        choices = sorted({*choices, *(path.parent for path in folder.glob(f"*/{CONFIG}"))})
+        listed = f"Name one of: {', '.join(map(str, choices[:20]))}" if choices else "Name a file."
+        raise UsageError(f"{folder} is not the folder of one model. {listed}")
+    checkpoint = _from_file(found[0], key)
+    # Whoever loads this folder must get the very weights that are compared.
+    named = checkpoint.settings(CONFIG).get("transformers_weights") or found[0].name
+    if named != found[0].name or (checkpoint.beside(ADAPTER_CONFIG) and "adapter" not in named):
+        raise UsageError(
+            f"the configs in {folder} would load other weights than {found[0].name}. Name the file "
+            "that you mean."
+        )
+    for path in filter(Path.exists, map(folder.joinpath, _OPTIMIZER_FILES)):
+        reading.beginning(path)
+        checkpoint.optimizers.extend(_optimizers_in(pickles.load(path).content))
+    return checkpoint._replace(is_folder=True)
+
+
+def _files_of_one_model(names: list[str]) -> list[str]:
+    """What each library would load. Of the same weights in several formats, that is only one."""
+    files = []
+    for own in _LOADERS:
+        for first in [name for name in own if name in names][:1]:
+            stem, _, ending = first.removesuffix(".index.json").rpartition(".")
+            shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
+            files += [first, *(shards if first.endswith(".json") else ())]
+    return files and [*files, *(name for name in _CONFIGS if name in names)]
+
+
+def read(reference: str | os.PathLike[str]) -> CheckpointFile:
+    """`reference` is a file or a folder, or FILE:KEY for one of several state dicts in it. A
+    file or a folder may also be on the Hub."""
+    if os.fspath(reference).startswith("hf://"):
+        from polstore.store.backends import hub_library
+
+        reference = hub_library.download(os.fspath(reference), _files_of_one_model)
+    path, key = reading.file_and_key(reference)
+    with reading.explaining_errors(path):
+        checkpoint = _from_folder(path, key) if path.is_dir() else _from_file(path, key)
+    if not checkpoint.weights:
+        raise UsageError(f"{path} holds no tensors. Save `model.state_dict()` in it.")
+    return checkpoint

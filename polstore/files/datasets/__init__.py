@@ -1,0 +1,1 @@
+"""Reads the dataset files that people have: arrays, tables, token files and images."""

@@ -1,0 +1,78 @@
+"""A bare file of tokens, as nanoGPT and llm.c keep them. It names neither a type nor rows."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from polstore.errors import UsageError
+from polstore.files.datasets.records import Block, Records, as_raw
+from polstore.files.reading import File
+from polstore.store.arrays import Raw
+
+SUFFIXES = (".bin", ".tok", ".tokens")
+TYPES = ("<u2", "<u4", "<i8", "u1")
+# llm.c puts so many bytes before its tokens, and begins them with one of these numbers.
+_HEADER_BYTES, _MARKS = 1024, (20240520, 20240801)
+
+
+class Tokens(Records):
+    """It has no fields. Its rows are `Windows`."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._file = path, File(path)
+        self.fields, self.ragged, self.classes, self.faults = {}, {}, {}, {}
+        self.otherwise, self.rows, self.texts = None, 0, []
+        mark = int.from_bytes(self._file.read(0, min(4, self._file.size)), "little")
+        self._first = _HEADER_BYTES if mark in _MARKS else 0
+
+    def count(self, kind: str) -> int:
+        return (self._file.size - self._first) // np.dtype(kind).itemsize
+
+    def span(self, kind: str, start: int, end: int) -> Block:
+        width = np.dtype(kind).itemsize
+        content = self._file.read(self._first + start * width, self._first + end * width)
+        return np.frombuffer(content, kind)
+
+    def columns(self) -> dict[str, Raw]:
+        raise UsageError(
+            f"{self._path} is a bare file of tokens, and no way to cut it into rows gives the "
+            "run's batches. Check that it is the right file, or save the rows as .npy."
+        )
+
+
+class Windows(NamedTuple):
+    """One row every `stride` tokens. Each is `shape` long, and begins `shift` tokens into its
+    `reach`: a language model's labels are its input, one token on."""
+
+    kind: str
+    stride: int
+    reach: int
+    shift: int
+    dtype: str
+    shape: tuple[int, ...]
+    fields: tuple[str, ...] = ()
+
+    def rows(self, table: Tokens) -> int:
+        return (table.count(self.kind) - self.reach) // self.stride + 1
+
+    def read(self, table: Records) -> Raw:
+        assert isinstance(table, Tokens)
+
+        def rows(start: int, end: int) -> Block:
+            first = start * self.stride + self.shift
+            tokens = table.span(self.kind, first, first + (end - 1 - start) * self.stride + length)
+            return np.lib.stride_tricks.sliding_window_view(tokens, length)[:: self.stride]
+
+        [length] = self.shape
+        return as_raw(self.dtype, (self.rows(table), length), rows)
+
+    def loses_nothing(self, table: Records) -> bool:
+        """Whether it takes every token of such a file in turn."""
+        if not (isinstance(table, Tokens) and self.kind in TYPES and len(self.shape) == 1):
+            return False
+        fits = (
+            self.shift in (0, 1) and self.shape[0] + self.shift <= self.reach <= self.shape[0] + 1
+        )
+        is_wide = np.dtype(self.dtype).itemsize >= np.dtype(self.kind).itemsize
+        return fits and is_wide and 0 < self.stride <= self.reach and self.rows(table) > 0

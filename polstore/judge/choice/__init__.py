@@ -1,1 +1,0 @@
-"""Choosing which intervals to replay."""

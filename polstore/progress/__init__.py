@@ -1,0 +1,1 @@
+"""Measures how much of a run's change in the weights each part of the run made."""

@@ -1,0 +1,238 @@
+"""The progress rule: whatever else a forger does, the weights must get from the start to the end.
+
+This gives each span between kept checkpoints its share of that way, by several measures. A share
+is never divided by a total that the forger can raise, so decoys make an audit dearer but no weaker.
+It takes what the probes saw, and returns numbers.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from polstore.progress.pieces import Floats
+from polstore.progress.probes import Inherited, Probes, Track
+
+# A span that moves more than this share of the whole way is always replayed.
+LARGE = 0.25
+# With fewer changed signs than this, they are noise.
+_FEWEST_FLIPS = 48
+# Honest runs stray now and then, and come back after long. Such stretches are left out of the
+# draws, the longest first, as far as they make no more than this share of the way.
+_LONG, _EXCUSED = 4, 1 / 8
+# Measures that honest noise can inflate are cut to these totals.
+_UNDOING, _UNKNOWN_STATE = 0.25, 1.0
+_HANDED_ON = 1 / 6
+
+
+class Approach(NamedTuple):
+    """How the least distance so far to the last weights falls, in one view of the weights.
+
+    Span i lowers it by `shares[i]`, and ends a stretch that began with span `since[i]`.
+    """
+
+    shares: Floats
+    since: np.ndarray
+    excused: float
+
+
+class Progress(NamedTuple):
+    """For each span: its `shares` of the way by the reason for counting them, and its raw size."""
+
+    certain: dict[int, str]
+    shares: dict[str, Floats]
+    approaches: list[Approach]
+    sizes: Floats
+
+
+def _norms(rows: Floats) -> Floats:
+    norms: Floats = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    return norms
+
+
+def _ratio(parts: Floats, wholes: Floats) -> Floats:
+    return np.divide(parts, wholes, out=np.zeros_like(parts), where=wholes != 0)
+
+
+def _raw(track: Track) -> Floats:
+    return track.values * np.sqrt(track.weights)
+
+
+def _direction(track: Track) -> Floats:
+    raw = _raw(track)
+    return _ratio(raw, _norms(raw)[:, None]) * math.sqrt(track.weights.sum())
+
+
+def _typical(track: Track) -> Floats:
+    """In units of the track's typical way, and cut off beyond, so that each value counts alike."""
+    gaps = track.values - track.values[-1]
+    moved = np.abs(gaps[0][gaps[0] != 0])
+    if not len(moved):
+        return np.zeros(gaps.shape)
+    typical: Floats = np.clip(gaps / np.median(moved), -3, 3)
+    return typical
+
+
+def _along(points: Floats) -> Floats:
+    """Each span's movement along the straight way, forward or back, as a share of it."""
+    way = points[-1] - points[0]
+    positions = points @ way
+    return np.abs(np.diff(positions)) / (way @ way) if way.any() else np.zeros(len(points) - 1)
+
+
+def _approach(distances: Floats, counting: np.ndarray | bool = True) -> Approach:
+    """Given each checkpoint's distance to the last. Only `counting` spans get a share."""
+    shares = -np.diff(np.minimum.accumulate(distances / distances[0]))
+    ends = np.flatnonzero(shares > 0)
+    since = np.arange(len(shares))
+    since[ends] = np.concatenate([[0], ends[:-1] + 1])
+    shares = np.where(counting, shares, 0)
+    excused = 0.0
+    for end in sorted(ends, key=lambda end: since[end] - end):
+        if end - since[end] >= _LONG and excused + shares[end] <= _EXCUSED:
+            excused += shares[end]
+            shares[end] = 0
+    return Approach(shares, since, excused)
+
+
+def _undoing(points: Floats, along: Floats) -> Floats:
+    """How much of the coming progress each span prepares, by undoing its sideways part in advance.
+
+    Real steps can make all the progress, if forged ones keep them on course.
+    """
+    # Only the angles between moves count here, and a part of the values shows those.
+    points = np.ascontiguousarray(points[:, :: points.shape[1] // 2048 + 1])
+    moves, done = np.diff(points, axis=0), np.concatenate([[0], np.cumsum(along)])
+    found, horizon = np.zeros(len(moves)), 1
+    while horizon < len(moves):
+        ends = np.minimum(np.arange(1, len(points)) + horizon, len(moves))
+        ahead = points[ends] - points[1:]
+        undone = _ratio(-np.einsum("ij,ij->i", moves, ahead), _norms(ahead) ** 2).clip(0, 1)
+        found = np.maximum(found, undone**2 * (done[ends] - done[1:]))
+        horizon *= 4
+    return found
+
+
+class _Measured(NamedTuple):
+    """The spans in one view of the weights: each one's size and progress, as shares of the way."""
+
+    sizes: Floats
+    along: Floats
+    approach: Approach
+    undoing: Floats
+
+
+def _by_distance(points: Floats) -> _Measured | None:
+    distances = _norms(points - points[-1])
+    if not distances[0]:
+        return None
+    along, sizes = _along(points), _norms(np.diff(points, axis=0)) / distances[0]
+    return _Measured(sizes, along, _approach(distances), _undoing(points, along))
+
+
+def _by_direction(tracks: Sequence[Track]) -> _Measured | None:
+    # A tensor that starts at zero has no direction at first, and one that only shrinks keeps it.
+    turning = [_direction(track) for track in tracks if track.values[0].any()]
+    turning = [points for points in turning if not np.allclose(points[0], points[-1], 1e-5, 0)]
+    return _by_distance(np.hstack(turning)) if turning else None
+
+
+def _by_signs(tracks: Sequence[Track]) -> _Measured | None:
+    """Values near zero flicker, which is no progress. So a span counts by the signs that it
+    settles for good, or by all that it turns if they agree beyond chance."""
+    signs = np.sign(np.hstack([track.values for track in tracks]))
+    weights = np.concatenate([track.weights for track in tracks])
+    wrong = signs != signs[-1]
+    if wrong[0].sum() < _FEWEST_FLIPS:
+        return None
+    way, turned = weights[wrong[0]].sum(), np.diff(wrong.astype(np.float32), axis=0)
+    last_wrong = len(signs) - 1 - wrong[::-1, wrong[0]].argmax(axis=0)
+    settled = np.bincount(last_wrong, weights[wrong[0]], len(turned))
+
+    def agree(turns: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(turns.sum(axis=1)) > 2 * np.sqrt(np.abs(turns).sum(axis=1)))
+
+    on_the_way = turned[:, wrong[0]]
+    together = np.where(agree(on_the_way), np.abs(on_the_way @ weights[wrong[0]]), 0)
+    approach = _approach(wrong @ weights, agree(turned))
+    sizes = np.abs(turned) @ weights / way
+    return _Measured(sizes, np.maximum(settled, together) / way, approach, np.zeros(len(turned)))
+
+
+def _retained(state: Inherited) -> Floats:
+    """How much of the state outlasts each span: what the logs say, or more if it shows so."""
+    before, after = state.values[:-1], state.values[1:]
+    if state.squares:
+        seen = np.quantile(np.where(before > 0, _ratio(after, before), 1), 0.1, axis=1)
+    else:
+        seen = _ratio(np.einsum("ij,ij->i", before, after), _norms(before) ** 2)
+    logged = 0 if state.retention is None else state.retention
+    retained: Floats = np.maximum(seen.clip(0, 1), logged)
+    return retained
+
+
+def _origins(state: Inherited, progress: Floats) -> Floats:
+    """Hands each span's progress back to the earlier spans that made the state it inherited."""
+    values, retained = state.values, _retained(state)
+    added = values[1:] - retained[:, None] * values[:-1]
+    if state.squares:  # A step divides by each value, so the smallest count as much as any.
+        worth = _ratio(np.ones_like(values), values) / np.maximum((values > 0).sum(1), 1)[:, None]
+    else:
+        worth = _ratio(values, _norms(values)[:, None] ** 2)
+    # A child proof may go on with the last state, so whatever made that is owed a share too.
+    found, owed = np.zeros(len(progress)), _HANDED_ON * worth[-1]
+    for span in reversed(range(len(progress))):
+        found[span] = np.abs(added[span]) @ owed if state.squares else abs(added[span] @ owed)
+        owed = retained[span] * owed + progress[span] * worth[span]
+    return found if state.retention is not None else _cut_to(found, _UNKNOWN_STATE)
+
+
+def _cut_to(shares: Floats, total: float) -> Floats:
+    return shares * min(1, total / (shares.sum() or 1))
+
+
+def _own_progress(track: Track) -> Floats:
+    along = _along(_raw(track))
+    if signs := _by_signs([track]):
+        along = np.maximum(along, signs.along)
+    return _cut_to(along, 1)
+
+
+def _inherited(probes: Probes, along: Floats) -> Floats:
+    """Each span's share of the progress that later spans made with state from it."""
+    found = [np.zeros(len(along))]
+    for field in {field for track in probes.tracks for field in track.state}:
+        tracks = [track for track in probes.tracks if field in track.state]
+        found.append(np.mean([_origins(t.state[field], _own_progress(t)) for t in tracks], axis=0))
+    found += [_origins(state, _cut_to(along, 1)) for state in probes.carried]
+    for track, spans in probes.jumped:
+        # Enough that a span which made all of the state is certain to be replayed.
+        jump = np.isin(np.arange(len(along)), [*spans]) / 4
+        found += [_origins(state, jump) for state in track.state.values()]
+    largest: Floats = np.max(found, axis=0)
+    return largest
+
+
+def measure(probes: Probes, spans: int) -> Progress:
+    certain = dict.fromkeys(sorted(probes.jumps), "a jump in one tensor")
+    views: list[_Measured] = []
+    along = sizes = undoing = np.zeros(spans)
+    with np.errstate(all="ignore"):
+        if tracks := probes.tracks:
+            raw = np.hstack([*map(_raw, tracks)])
+            found = _by_distance(raw), _by_direction(tracks), _by_signs(tracks)
+            views, sizes = [view for view in found if view], _norms(np.diff(raw, axis=0))
+            along = _along(np.hstack([*map(_typical, tracks)]))
+        for view in views:
+            along, undoing = np.maximum(along, view.along), np.maximum(undoing, view.undoing)
+            for span in np.flatnonzero(view.sizes > LARGE).tolist():
+                certain.setdefault(span, "a large move")
+        shares = {
+            "progress": np.max([along, *(view.approach.shares for view in views)], axis=0),
+            "state that made progress": _inherited(probes, along),
+            "preparing progress": _cut_to(undoing, _UNDOING),
+        }
+    # What cannot be measured is replayed.
+    shares = {why: np.nan_to_num(values, nan=1, posinf=1) for why, values in shares.items()}
+    return Progress(certain, shares, [view.approach for view in views], sizes)

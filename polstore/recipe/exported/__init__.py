@@ -1,0 +1,1 @@
+"""Exported losses: running their graphs, and finding which tensors can reach the weights."""

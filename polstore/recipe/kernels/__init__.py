@@ -1,0 +1,1 @@
+"""The devices and torch settings that decide which kernels run, and so a result's last bits."""

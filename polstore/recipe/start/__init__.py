@@ -1,0 +1,1 @@
+"""How a model's first weights were made, and how to make them again."""

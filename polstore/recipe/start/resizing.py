@@ -1,0 +1,44 @@
+"""Embeddings with more or fewer rows than a base has. Each new row is the mean of the old ones."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polstore.recipe.state.tensors import from_raw, to_raw, torch_dtype
+from polstore.store.arrays import Array, Raw
+from polstore.store.dtypes import is_float
+
+
+def mean_row(rows: Tensor) -> Tensor:
+    """Summed in float64, so that every machine rounds it alike."""
+    values = rows.detach().cpu().to(torch.promote_types(rows.dtype, torch.float32)).numpy()
+    return torch.as_tensor(values.mean(0, dtype=np.float64), device="cpu").to(rows.dtype)
+
+
+def _resized(base: Raw, like: Array) -> Raw:
+    @cache
+    def whole() -> Raw:
+        old = from_raw(base).to(torch_dtype(like.dtype))[: like.shape[0]]
+        added = mean_row(old).expand(like.shape[0] - len(old), *old.shape[1:])
+        return to_raw(torch.cat([old, added]))
+
+    return Raw(like.dtype, like.shape, lambda start, end: whole().read(start, end))
+
+
+def _could_become(base: Raw, like: Array) -> bool:
+    if not (base.shape and like.shape and is_float(base.dtype) and is_float(like.dtype)):
+        return False
+    fewer, more = sorted((base.shape[0], like.shape[0]))
+    return base.shape[1:] == like.shape[1:] and more <= 2 * fewer
+
+
+def variants(bases: Sequence[tuple[str, Raw]], likes: Iterable[Array]) -> Iterator[tuple[str, Raw]]:
+    """The bases' tensors, resized to each shape among `likes` that none of them has."""
+    known = {raw.shape for _, raw in bases}
+    for like in {
+        (each.dtype, each.shape): each for each in likes if each.shape not in known
+    }.values():
+        yield from ((file, _resized(raw, like)) for file, raw in bases if _could_become(raw, like))

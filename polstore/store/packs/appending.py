@@ -1,0 +1,110 @@
+"""Adds objects to a folder of packs, in the order in which they come."""
+
+import threading
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, wait
+
+from polstore.store.backends.interface import Backend, Bytes
+from polstore.store.packs import index, pack_file
+from polstore.store.packs.index import Index, Tidying
+from polstore.store.packs.lookup import Finder
+from polstore.store.packs.pack_file import Pack
+
+_PACKS_IN_FLIGHT, _UNNAMED_PACKS = 2, 64
+
+
+class Shelf:
+    """An object is durable once `sync` has returned. Until then only this shelf knows of it."""
+
+    def __init__(self, backend: Backend, folder: str) -> None:
+        self._backend, self._folder, self.finder = backend, folder, Finder(backend, folder)
+        self._lock = threading.RLock()
+        self.waiting: dict[bytes, Bytes] = {}
+        self._waiting_bytes = 0
+        # The packs that the index does not name yet, and the writes of those that are ours.
+        self._unnamed: list[Pack] = []
+        self._writes: dict[str, Future[None]] = {}
+        self._relies_on_others = False
+
+    def finish(self, pack: Pack) -> None:
+        """Wait until it is written, if it is one of ours."""
+        if write := self._writes.get(pack.name):
+            write.result()
+
+    def _seal(self) -> Future[None]:
+        contents, parts = pack_file.assemble([*self.waiting.items()])
+        write = self._backend.ahead.submit(
+            self._backend.put, contents.pack.key(self._folder), *parts
+        )
+        self._writes[contents.pack.name] = write
+        self._unnamed.append(contents.pack)
+        self.finder.add_own(contents)
+        self.waiting, self._waiting_bytes = {}, 0
+        return write
+
+    def add(self, objects: Sequence[tuple[bytes, Bytes]], *, pack_bytes: int) -> list[Future[None]]:
+        """Their memory is in use until the writes that this returns have ended. Nearly a pack's
+        worth is written at once, and less is copied and waits for more."""
+        is_enough, writes = sum(len(data) for _, data in objects) >= 0.75 * pack_bytes, []
+        with self._lock:
+            if len(self._unnamed) >= _UNNAMED_PACKS:
+                self._name_packs()
+            for name, data in objects:
+                is_full = self._waiting_bytes + len(data) > (
+                    pack_file.BYTES if is_enough else pack_bytes
+                )
+                if self.waiting and (is_full or len(self.waiting) >= pack_file.OBJECTS):
+                    writes.append(self._seal())
+                self.waiting[name] = data if is_enough else bytes(data)
+                self._waiting_bytes += len(data)
+            if is_enough:
+                return [*writes, self._seal()]
+            for earlier in [*self._writes.values()][:-_PACKS_IN_FLIGHT] if writes else ():
+                earlier.result()
+        return []
+
+    def rely_on_others(self) -> None:
+        """Another writer has stored an object of ours, and may have died before its `sync`."""
+        self._relies_on_others = True
+
+    def adopt(self, found: Iterable[Pack]) -> None:
+        """Packs that another process has written, for the next `sync` to name."""
+        with self._lock:
+            for pack in found:
+                if len(self._unnamed) >= _UNNAMED_PACKS:
+                    self._name_packs()
+                self._backend.rely_on(pack.key(self._folder))
+                if contents := self.finder.contents_of(pack):
+                    self.finder.add_own(contents)
+                self._unnamed.append(pack)
+
+    def _written(self) -> list[Pack]:
+        wait(self._writes.values())
+        for write in self._writes.values():
+            write.result()
+        return self._unnamed
+
+    def hand_over(self) -> list[Pack]:
+        """Write what waits, and leave it to another process to name the packs."""
+        with self._lock:
+            if self.waiting:
+                self._seal()
+            written, self._unnamed, self._writes = self._written(), [], {}
+            self.finder.forget_own({pack.name for pack in written})
+        return written
+
+    def _name_packs(self) -> None:
+        backend, folder, finder, written = self._backend, self._folder, self.finder, self._written()
+        for first in range(0, len(written) or 1, _UNNAMED_PACKS):
+            named = index.change(backend, folder, Index((*written[first:][:_UNNAMED_PACKS],)))
+            finder.take_up(named)
+            finder.take_up(Tidying(backend, folder, finder.contents_of).run(named))
+        finder.forget_own({pack.name for pack in written})
+        self._unnamed, self._writes, self._relies_on_others = [], {}, False
+
+    def sync(self) -> None:
+        with self._lock:
+            if self.waiting:
+                self._seal()
+            if self._unnamed or self._relies_on_others:
+                self._name_packs()

@@ -1,0 +1,200 @@
+"""A folder's index: the one file that names its packs, so that a reader needs no listing.
+
+It names the newest packs itself, and older ones through files of hints. Writers merge what is
+small, so that there are never many of either. All of it can be made again from the packs.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from polstore import limits
+from polstore.errors import Damaged, Unavailable
+from polstore.store import canonical
+from polstore.store.backends.interface import Backend
+from polstore.store.packs import hints, pack_file
+from polstore.store.packs.hints import HintFile, Hints
+from polstore.store.packs.pack_file import Contents, Pack
+
+T = TypeVar("T", Pack, HintFile)
+# A pack with fewer bytes and objects than these is small.
+_SMALL_BYTES, _SMALL_OBJECTS = 4 << 20, 1 << 10
+# With more than these, something is merged: small packs, other packs, and unfilled files of hints.
+_SMALL_PACKS, _LARGE_PACKS, _HINT_FILES = 10, 10, 3
+
+
+class Index(canonical.Document, frozen=True):
+    """Both are oldest first."""
+
+    packs: tuple[Pack, ...] = ()
+    hints: tuple[HintFile, ...] = ()
+
+    @property
+    def files(self) -> list[Pack | HintFile]:
+        return [*self.packs, *self.hints]
+
+    @property
+    def count(self) -> int:
+        return sum(pack.count for pack in self.packs) + sum(file.count for file in self.hints)
+
+
+def key(folder: str) -> str:
+    return f"{folder}/index"
+
+
+def _decode(raw: bytes) -> Index:
+    return canonical.decode(raw, Index, "an index")
+
+
+def read(backend: Backend, folder: str, *, optional: bool = True) -> Index | None:
+    """None if it is absent or damaged."""
+    with suppress(Damaged):
+        return backend.get_checked(key(folder), limits.NOTE_BYTES, _decode, optional=optional)
+    return None
+
+
+def _put_hints(
+    backend: Backend, folder: str, made: Iterable[tuple[HintFile, bytes]]
+) -> list[HintFile]:
+    files = []
+    for file, content in made:
+        backend.put(file.key(folder), content)
+        files.append(file)
+    return files
+
+
+def made_from(backend: Backend, folder: str, listed: Sequence[Pack]) -> Index:
+    """An index of those packs, whose files of hints are durable."""
+    contents = pack_file.read_each(backend, folder, listed)
+    if len(listed) <= _SMALL_PACKS:
+        return Index(tuple(each.pack for each in contents))
+    files = _put_hints(backend, folder, hints.build(contents))
+    backend.sync()
+    return Index(hints=(*files,))
+
+
+def _joined(before: Sequence[T], gone: set[str], added: Sequence[T]) -> tuple[T, ...]:
+    by_name = {each.name: each for each in before if each.name not in gone}
+    return tuple((by_name | {each.name: each for each in added}).values())
+
+
+def change(
+    backend: Backend,
+    folder: str,
+    new: Index,
+    old: Index | None = None,
+) -> Index:
+    """Adds what is `new`, in place of what is `old`, and returns the result. Others may do the same
+    meanwhile. A lost index is first made again."""
+    result, gone = Index(), {each.name for each in (old or Index()).files}
+
+    def changed(raw: bytes | None) -> bytes | None:
+        nonlocal result
+        before = None
+        with suppress(Damaged):
+            before = None if raw is None else _decode(raw)
+        if before is None:
+            own = {pack.name for pack in new.packs} | gone
+            others = [pack for pack in pack_file.listed(backend, folder) if pack.name not in own]
+            before = made_from(backend, folder, others)
+        result = Index(
+            _joined(before.packs, gone, new.packs), _joined(before.hints, gone, new.hints)
+        )
+        return None if (encoded := canonical.encode(result)) == raw else encoded
+
+    backend.sync()
+    backend.update(key(folder), changed)
+    return result
+
+
+def rebuild(backend: Backend, folder: str) -> None:
+    old = read(backend, folder)
+    change(backend, folder, made_from(backend, folder, [*pack_file.listed(backend, folder)]), old)
+
+
+def _to_merge(files: Sequence[T]) -> list[T]:
+    """The smallest, as far as each is no larger than those before it together. So a byte is
+    rewritten only a few times. They keep their order."""
+    chosen, total = set[T](), 0
+    for file in sorted(files, key=lambda each: each.size):
+        if len(chosen) >= max(len(files) // 2, 2) and file.size > total:
+            break
+        chosen.add(file)
+        total += file.size
+    return [file for file in files if file in chosen]
+
+
+class Tidying:
+    """Each step makes its new file durable and names it, and only then removes the old ones.
+
+    `contents_of` gives a pack's, or None if another writer has merged it by now.
+    """
+
+    def __init__(
+        self, backend: Backend, folder: str, contents_of: Callable[[Pack], Contents | None]
+    ) -> None:
+        self._backend, self._folder, self._contents_of = backend, folder, contents_of
+
+    def _replace(self, old: Index, new: Index, *, remove: bool = True) -> Index:
+        result = change(self._backend, self._folder, new, old)
+        for file in old.files if remove else ():
+            self._backend.delete(file.key(self._folder))
+        return result
+
+    def _objects_in(self, pack: Pack) -> dict[bytes, memoryview]:
+        """The old pack is about to be removed, so a fault on the way must not go unnoticed."""
+        if (contents := self._contents_of(pack)) is None:
+            return {}
+        fetch = partial(self._backend.get, pack.key(self._folder), contents.pack.size)
+        whole = fetch()
+        if whole is not None and (
+            len(whole) != contents.pack.size
+            or (self._backend.remote and fetch() not in (None, whole))
+        ):
+            raise Unavailable(f"{pack.key(self._folder)} changed as it was read. Try again.")
+        view, table = memoryview(whole or b""), contents.table if whole else {}
+        return {name: view[offset:][:length] for name, (offset, length) in table.items()}
+
+    def _merge_packs(self, chosen: Sequence[Pack]) -> Index:
+        """Of two copies of an object that differ, either may be damaged. So a pack with the second
+        stays."""
+        objects, taken = dict[bytes, memoryview](), []
+        for pack in chosen:
+            own = self._objects_in(pack)
+            if all(objects.get(name, data) == data for name, data in own.items()):
+                objects |= own
+                taken.append(pack)
+        (merged, *_), parts = pack_file.assemble([*objects.items()])
+        self._backend.put(merged.key(self._folder), *parts)
+        return self._replace(Index((*taken,)), Index((merged,)))
+
+    def _fold(self, chosen: Sequence[Pack]) -> Index:
+        made = hints.build(filter(None, map(self._contents_of, chosen)))
+        files = _put_hints(self._backend, self._folder, made)
+        return self._replace(Index((*chosen,)), Index(hints=(*files,)), remove=False)
+
+    def _merge_hints(self, index: Index, chosen: Sequence[HintFile]) -> Index:
+        builder = hints.Builder()
+        for file in chosen:
+            if (opened := Hints.open(self._backend, self._folder, file, whole=True)) is None:
+                return index
+            builder.add_all(opened)
+        files = _put_hints(self._backend, self._folder, [builder.finish()])
+        return self._replace(Index(hints=(*chosen,)), Index(hints=(*files,)))
+
+    def _is_small(self, pack: Pack) -> bool:
+        """A damaged pack is left as it is."""
+        if pack.size >= _SMALL_BYTES or pack.count >= _SMALL_OBJECTS:
+            return False
+        return (contents := self._contents_of(pack)) is None or contents.is_sound
+
+    def run(self, index: Index) -> Index:
+        if len(small := [*filter(self._is_small, index.packs)]) > _SMALL_PACKS:
+            index = self._merge_packs(_to_merge(small))
+        if len(large := [pack for pack in index.packs if not self._is_small(pack)]) > _LARGE_PACKS:
+            index = self._fold(large)
+        unfilled = [file for file in index.hints if file.count < hints.ENTRIES // 4]
+        if len(unfilled) > _HINT_FILES:
+            index = self._merge_hints(index, _to_merge(unfilled))
+        return index
