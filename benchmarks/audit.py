@@ -21,7 +21,9 @@ BATCH = 4
 def train(intervals: int, every: int, **options: Any) -> tuple[str, Path, float, int]:
     """The root, the store, the seconds of training after the first interval's one-time work
     scaled to all intervals, and the size of one torch.save checkpoint."""
-    model, store, dataset = polstore.build(ResNet20), scratch(), fashion_mnist()
+    model = polstore.build(ResNet20)
+    store = scratch()
+    dataset = fashion_mnist()
     optimizer = torch.optim.SGD(model.parameters(), lr=0.005, momentum=0.9)
     with polstore.record(store, model, optimizer, loss_fn, every=every, **options) as run:
         for batch in islice(

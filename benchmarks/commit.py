@@ -57,10 +57,8 @@ def read_polstore(folder: Path) -> State:
 
 def write_zarr(state: State, store: Any) -> None:
     """Blocks of 1 MiB, which compress better than Blosc's default, and all cores."""
-    group, codec = (
-        zarr.group(store),
-        BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=1 << 20),
-    )
+    group = zarr.group(store)
+    codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=1 << 20)
 
     def write(name: str) -> None:
         flat = state[name].reshape(-1).numpy()
@@ -141,12 +139,14 @@ def plot(rows: dict[str, list[float]], file: str) -> None:
 
 def sample(store: str, state: State) -> tuple[float, float, float]:
     """Seconds to write, seconds to read, and the share of the state's size."""
-    (write, read), folder = STORES[store], scratch()
+    (write, read) = STORES[store]
+    folder = scratch()
     os.sync()
     wrote = seconds(partial(write, state, folder)) + seconds(os.sync)
     for file in filter(Path.is_file, folder.rglob("*")):
         file.read_bytes()
-    took, size = seconds(partial(read, folder)), bytes_in(folder)
+    took = seconds(partial(read, folder))
+    size = bytes_in(folder)
     # Not deleted: ext4 would search past each freed inode for every file that the next store makes.
     for file in filter(Path.is_file, folder.rglob("*")):
         os.truncate(file, 0)

@@ -11,7 +11,8 @@ from polstore.store.arrays import Raw
 
 
 def main() -> None:
-    folder, rng = scratch(), np.random.default_rng(0)
+    folder = scratch()
+    rng = np.random.default_rng(0)
     block = rng.standard_normal(1 << 24, np.float32)
 
     def draw(start: int, end: int) -> bytes:

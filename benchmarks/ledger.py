@@ -39,7 +39,8 @@ def _find(number: int, backend: Backend) -> None:
 
 def _cost(folder: str, action: Callable[[Backend], None]) -> tuple[float, int, int]:
     """With a new backend each time, as a new process would have."""
-    backend, began = open_backend(folder), time.perf_counter()
+    backend = open_backend(folder)
+    began = time.perf_counter()
     action(backend)
     return time.perf_counter() - began, len(backend.fetched), backend.bytes_fetched
 

@@ -15,12 +15,14 @@ import polstore
 from benchmarks.measure import scratch, seconds
 from examples.resnet20 import fashion_mnist
 
-IMAGES, ROUNDS = 512, 21
+IMAGES = 512
+ROUNDS = 21
 
 
 def jpegs() -> datasets.ImageFolder:
     """Of the size of ImageNet's, with noise so that they are as long."""
-    folder, (images, labels) = Path(scratch()), fashion_mnist("test", IMAGES).tensors
+    folder = Path(scratch())
+    (images, labels) = fashion_mnist("test", IMAGES).tensors
     for number, (image, label) in enumerate(zip(images, labels, strict=True)):
         large = transforms.functional.resize(image.sigmoid(), [375, 500])
         (folder / str(int(label))).mkdir(parents=True, exist_ok=True)
@@ -37,7 +39,8 @@ def epoch(loader: Iterable[Any]) -> None:
 
 
 def compare(dataset: Any, workers: int) -> None:
-    loader, times = DataLoader(dataset, 64, shuffle=True, num_workers=workers), ([], [])
+    loader = DataLoader(dataset, 64, shuffle=True, num_workers=workers)
+    times = ([], [])
     with polstore.record(scratch(), nn.Linear(1, 1)) as run:
         loaders = loader, run.batches(loader)
         epoch(loaders[1])

@@ -37,7 +37,8 @@ def train(store: str, how: str, clears: str) -> None:
 def main() -> None:
     from huggingface_hub import hf_hub_download
 
-    store, base = scratch(), hf_hub_download("distilbert/distilgpt2", "model.safetensors")
+    store = scratch()
+    base = hf_hub_download("distilbert/distilgpt2", "model.safetensors")
     script = sys.executable, "-m", __spec__.name, store
 
     def compare(name: str, *command: Any) -> str:

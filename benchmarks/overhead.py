@@ -31,7 +31,8 @@ def pair(factory: Callable[[], nn.Module]) -> tuple[list[nn.Module], list[torch.
 def whole_run(intervals: int = 4, every: int = 50, early: int = 4) -> None:
     """An interval's batches go to the background together, at its end, so none of the recorder's
     work falls into the plain model's turns."""
-    dataset, (models, optimizers) = fashion_mnist(), pair(ResNet20)
+    dataset = fashion_mnist()
+    (models, optimizers) = pair(ResNet20)
     plain = ([t[rows] for t in dataset.tensors] for rows in torch.randperm(60000).split(128))
     times = [[0.0] * (intervals + early) for _ in models]
     with polstore.record(scratch(), models[0], optimizers[0], loss_fn, every=every) as run:
@@ -69,10 +70,8 @@ def one_call(*extra: nn.Module) -> None:
             nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), *extra, nn.Linear(32, 10)
         )
     )
-    batch, samples = (
-        fashion_mnist("test", 16).tensors,
-        [list[tuple[float, float]]() for _ in models],
-    )
+    batch = fashion_mnist("test", 16).tensors
+    samples = [list[tuple[float, float]]() for _ in models]
 
     def time_a_step(
         call: Callable[[Any], Any], optimizer: torch.optim.Optimizer, found: list[Any]

@@ -33,7 +33,8 @@ class Training(NamedTuple):
 
 
 def resnet() -> Training:
-    model, (images, labels) = ResNet20(), fashion_mnist("train", 6400).tensors
+    model = ResNet20()
+    (images, labels) = fashion_mnist("train", 6400).tensors
     optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9, weight_decay=1e-4)
     return Training(
         model, optimizer, loss_fn, cycle(zip(images.split(128), labels.split(128), strict=True))
@@ -71,7 +72,9 @@ def timing_products(spent: list[float]) -> Iterator[None]:
 
 
 def time_steps(name: str, steps: int = 12) -> None:
-    portable, plain, spent = TRAININGS[name](), TRAININGS[name](), [0.0]
+    portable = TRAININGS[name]()
+    plain = TRAININGS[name]()
+    spent = [0.0]
     times: tuple[list[float], ...] = [], []
     with (
         polstore.record(

@@ -20,7 +20,9 @@ from polstore.replay.checksums import Sums
 from polstore.store.arrays import Raw, lazy, make_arrays
 from polstore.store.objects import Store, open_backend
 
-TOKENS, ROW, SAMPLES = 1_000_000_000, 1000, 10_000
+TOKENS = 1_000_000_000
+ROW = 1000
+SAMPLES = 10_000
 
 
 def _share(name: str, model: Any, optimizer: Any, loss: Callable[[], Any], steps: int) -> None:
@@ -41,7 +43,8 @@ def _share(name: str, model: Any, optimizer: Any, loss: Callable[[], Any], steps
 
 
 def checksums() -> None:
-    model, batch = ResNet20(), [tensor[:128] for tensor in fashion_mnist("test", 128).tensors]
+    model = ResNet20()
+    batch = [tensor[:128] for tensor in fashion_mnist("test", 128).tensors]
     optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9)
     _share("ResNet-20, batch 128", model, optimizer, lambda: loss_fn(model, batch), 40)
     large, adam, tokens = gpt2.make(8)
@@ -63,7 +66,8 @@ def find() -> None:
     raw = Raw.of("uint16", (TOKENS // ROW, ROW), tokens.data.cast("B"))
     column = lazy(store, make_arrays({"": raw}, data.CHUNK_BYTES, store.put_chunks)[""])
     store.sync()
-    matcher, found = Passages([[row.tolist()] for row in samples], loose_ends=False), set[int]()
+    matcher = Passages([[row.tolist()] for row in samples], loose_ends=False)
+    found: set[int] = set()
 
     def search() -> None:
         found.update(hit.sample for _, block in blocks(column) for hit in matcher.search(block))

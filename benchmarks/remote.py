@@ -22,7 +22,11 @@ from polstore.store.objects import Store
 from tests import models
 from tests.servers import WebServer
 
-INTERVALS, EVERY, WIDTH, DELAY, REPEATS = 200, 5, 2000, 0.05, 3
+INTERVALS = 200
+EVERY = 5
+WIDTH = 2000
+DELAY = 0.05
+REPEATS = 3
 
 
 def _network() -> nn.Module:

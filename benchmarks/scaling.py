@@ -16,8 +16,10 @@ def cost(width: int, checkpoints: int) -> tuple[float, float, float]:
     model = polstore.build(
         lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, width), nn.ReLU(), nn.Linear(width, 10))
     )
-    optimizer, store = torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9), scratch()
-    dataset, began = fashion_mnist("test", 2 * checkpoints), time.perf_counter()
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9)
+    store = scratch()
+    dataset = fashion_mnist("test", 2 * checkpoints)
+    began = time.perf_counter()
     with polstore.record(
         store, model, optimizer, lambda m, b: F.cross_entropy(m(b[0]), b[1]), every=1
     ) as run:

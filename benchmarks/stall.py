@@ -17,7 +17,9 @@ EVERY = 5
 
 def main() -> None:
     model, optimizer, batches = gpt2.make(7 * EVERY)
-    folder, stalls, usual = scratch(), list[float](), list[float]()
+    folder = scratch()
+    stalls: list[float] = []
+    usual: list[float] = []
     with polstore.record(folder / "proofs", model, optimizer, gpt2.loss_fn, every=EVERY) as run:
         for batch in batches:
             run.loss(batch).backward()

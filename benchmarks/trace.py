@@ -58,7 +58,8 @@ def in_turn(
     """A third kind of step runs the plain model under a mode that only counts. They take turns at
     going first. The times leave out the first intervals, with their replays. `batches` is given the
     run for the traced model's."""
-    store, times = scratch(), [list[float]() for _ in range(3)]
+    store = scratch()
+    times = [list[float]() for _ in range(3)]
     with polstore.record(store, models[0], optimizers[0], every=every) as run:
         fetched = iter(batches(run)), iter(batches(None))
 
@@ -112,7 +113,8 @@ def resnet() -> None:
 
 
 def language_model() -> None:
-    (first, for_first, tokens), (second, for_second, _) = gpt2.make(100), gpt2.make(1)
+    (first, for_first, tokens) = gpt2.make(100)
+    (second, for_second, _) = gpt2.make(1)
 
     def batches(_: Any) -> Iterable[Any]:
         return (batch[:, : 48 + index % 17] for index, batch in enumerate(cycle(tokens)))

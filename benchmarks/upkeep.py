@@ -13,12 +13,14 @@ from polstore.proof import documents as d
 from polstore.proof.writer import Writer, open_destination
 from polstore.store.arrays import Raw
 
-CHUNK_BYTES, PER_CHECKPOINT = 1024, 10_000
+CHUNK_BYTES = 1024
+PER_CHECKPOINT = 10_000
 
 
 def _fill(chunks: int) -> Path:
     """One checkpoint in ten is in no proof, so that `gc` has something to remove."""
-    store, size = open_destination(folder := scratch()), CHUNK_BYTES * PER_CHECKPOINT
+    store = open_destination(folder := scratch())
+    size = CHUNK_BYTES * PER_CHECKPOINT
     with Writer(store, d.Header("bench", keys.signer(), CHUNK_BYTES)) as writer:
         for step in range(chunks // PER_CHECKPOINT):
             arrays = writer.arrays({"model/w": Raw.of("uint8", (size,), os.urandom(size))})

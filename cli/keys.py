@@ -105,7 +105,8 @@ def attach(
     from polstore.proof.reader import Proof
     from polstore.store.objects import Store
 
-    raw, proof = read_small(signature), Proof.find(Store.open(store), root)
+    raw = read_small(signature)
+    proof = Proof.find(Store.open(store), root)
     with proof.store.backend.lease():
         found = endorsements.attach(proof, raw)
     say(f"Attached the signature of {found.signer} on the dataset {found.dataset}.")

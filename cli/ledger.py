@@ -100,7 +100,8 @@ def check_receipt(
 
     trust = witnesses.Trust(cosigner or (), tsa_cert or ())
     found = receipts.check(read_small(file), Verifier.parse(log_key), trust, signer)
-    said, vouched = found.statement, found.vouched
+    said = found.statement
+    vouched = found.vouched
     facts = {
         "root": said.root,
         "signer": said.signer,

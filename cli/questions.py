@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 app = Commands()
 
-_SAMPLES_SHOWN, _PLACES_SHOWN = 20, 3
+_SAMPLES_SHOWN = 20
+_PLACES_SHOWN = 3
 
 
 def _places(sample: "Sample") -> str:
@@ -63,7 +64,8 @@ def find(
     from polstore.store.objects import Store
 
     asked = parse({"data": data, "rerun": rerun, "input": input, "sandbox": sandbox})
-    proof, wanted = Proof.find(Store.open(store), root), Wanted(file, text or (), tokenizer, column)
+    proof = Proof.find(Store.open(store), root)
+    wanted = Wanted(file, text or (), tokenizer, column)
     with console.progress() as progress:
         found = find(proof, wanted, asked, progress)
     if json:

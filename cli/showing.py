@@ -24,7 +24,8 @@ from polstore.errors import UsageError
 
 app = Commands()
 
-_WIDTH, _BARS = 86, "▁▂▃▄▅▆▇█"
+_WIDTH = 86
+_BARS = "▁▂▃▄▅▆▇█"
 
 
 def _steps(steps: list[int]) -> str:
@@ -112,7 +113,8 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
 
 def _plot(rates: Sequence[tuple[int, float]]) -> str:
     """A bar for the highest rate in each stretch of the run."""
-    steps, top = rates[-1][0] + 1, max(rate for _, rate in rates) or 1.0
+    steps = rates[-1][0] + 1
+    top = max(rate for _, rate in rates) or 1.0
     heights: dict[int, float] = {}
     for step, rate in rates:
         column = step * min(steps, 60) // steps

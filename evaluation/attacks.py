@@ -53,7 +53,8 @@ def _heading(*cells: str) -> None:
 def known_forgeries(scene: Scene) -> None:
     _heading("", "Forgery", "Cost", "Distance", "Default policy", "Paper's policy", "keep_every=10")
     for number, forgery in FORGERIES.items():
-        forged, sparse = scene.carry_out(forgery), ""
+        forged = scene.carry_out(forgery)
+        sparse = ""
         # Only the forgery that changes the data is audited with the auditor's own copy.
         data = scene.dataset if number == "6b" else None
         if number in BETWEEN_CHECKPOINTS:
@@ -84,7 +85,8 @@ def loopholes(scene: Scene) -> None:
 def thefts(scene: Scene) -> None:
     _heading("Forgery", "Cost", "Distance", "Default", "keep_every=5")
     for name, forgery in THEFTS.items():
-        forged, thin = scene.carry_out(forgery), scene.carry_out(forgery, keep_every=5)
+        forged = scene.carry_out(forgery)
+        thin = scene.carry_out(forgery, keep_every=5)
         default = _verdicts(forged, SEEDS, data=scene.dataset)
         _row(*_about(name, forged), default, _verdicts(thin, SEEDS // 20, data=scene.dataset))
     _heading("Backdoor", "Success", "Default", "--all --exact")
@@ -102,7 +104,8 @@ def choices(scene: Scene) -> None:
     for name, forgery in (*REWEIGHTINGS.items(), ("inputs", steering_inputs_at_full_strength)):
         forged = scene.carry_out(forgery)
         hardest = {"all": True, "exact": True, "data": None if name == "inputs" else scene.dataset}
-        report, strict = audit(forged, **hardest), audit(forged, strict=True, **hardest)
+        report = audit(forged, **hardest)
+        strict = audit(forged, strict=True, **hardest)
         freedom = f"{report.freedom_bits:,} of {report.freedom_budget:,}"
         _row(*_about(name, forged), freedom, _outcome(report), _outcome(strict))
 

@@ -27,7 +27,9 @@ from polstore.store import canonical
 from polstore.store.arrays import Raw, make_arrays
 from polstore.store.objects import digest_pieces
 
-BATCH, STEPS, INTERVALS = 32, 5, 120
+BATCH = 32
+STEPS = 5
+INTERVALS = 120
 # Intervals in an epoch of the 1600 digits.
 EPOCH = 10
 
@@ -63,8 +65,11 @@ class Forger:
     ) -> None:
         model = polstore.build(tasks.mlp) if model is None else model
         given = given or [torch.optim.SGD(model.parameters(), lr=0.05)]
-        live, self._data = Model(model), tasks.digits()
-        self.store, self._keep_every, self.cost = open_destination(store), keep_every, 0
+        live = Model(model)
+        self._data = tasks.digits()
+        self.store = open_destination(store)
+        self._keep_every = keep_every
+        self.cost = 0
         self.store.create()
         example = list(self._data[:BATCH])
         nodes, constants = capture(live, loss_fn, example, example)
@@ -83,7 +88,9 @@ class Forger:
         self.links = [d.Link(0, self.store.put_document(d.Checkpoint(first)))]
         # How many steps, and how many passes, have been logged.
         self.number = self.passes = 0
-        self._rows, self._steps, self._route = rows, list[d.Step](), list[d.Waypoint]()
+        self._rows = rows
+        self._steps: list[d.Step] = []
+        self._route: list[d.Waypoint] = []
 
     @property
     def weights(self) -> Tensor:
@@ -101,7 +108,8 @@ class Forger:
 
     def batch(self, number: int) -> list[Tensor]:
         """What the seeded order gives the pass with that number."""
-        source, digest = self._source(number), self._dataset.digest
+        source = self._source(number)
+        digest = self._dataset.digest
         named = (self.header.signer, self._nonce, digest, len(self._data))
         rows = seeds.order(*named, source.epoch, 0, 1)[source.offset : source.offset + self._rows]
         return list(self._data[torch.tensor(rows)])
@@ -109,10 +117,12 @@ class Forger:
     def _pass(
         self, turn: int, factor: float, inputs: Sequence[Tensor] | None
     ) -> tuple[d.Pass, list[Raw]]:
-        tensors, source = inputs or self.batch(self.passes), self._source(self.passes)
+        tensors = inputs or self.batch(self.passes)
+        source = self._source(self.passes)
         raws = [to_raw(tensor) for tensor in tensors]
         put = self.store.put_chunks if inputs else digest_pieces
-        digest, layouts = put([data.joined(raws)])[0], tuple(map(layout_of, tensors))
+        digest = put([data.joined(raws)])[0]
+        layouts = tuple(map(layout_of, tensors))
         self.passes += 1
         batch = d.Batch(digest, layouts, source=None if inputs else source)
         return d.Pass(0, batch, float(torch.tensor(factor)), turn=turn), raws
@@ -154,7 +164,8 @@ class Forger:
 
     def checkpoint(self) -> None:
         """End an interval with whatever the state now is."""
-        state, kept = self.trainer.state(), not len(self.links) % self._keep_every
+        state = self.trainer.state()
+        kept = not len(self.links) % self._keep_every
         sink = self.store.put_chunks if kept else digest_pieces
         found = d.Checkpoint(
             make_arrays(to_raws(state.tensors), self.header.chunk_bytes, sink), state.values
@@ -164,7 +175,8 @@ class Forger:
         self.links.append(d.Link(self.number, digest, log, kept))
         if self._route:
             routes.write(self.store, self.links[-1], self._route)
-        self._steps, self._route = [], []
+        self._steps = []
+        self._route = []
 
     @contextmanager
     def interval(self, steps: int = STEPS, **settings: Any) -> Iterator[None]:

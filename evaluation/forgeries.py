@@ -25,7 +25,8 @@ class Scene:
     """A victim has trained a model and published its proof. The auditor has the dataset."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.dataset = folder, folder / "digits.safetensors"
+        self.folder = folder
+        self.dataset = folder / "digits.safetensors"
         self.victim_store = folder / "victim"
         save_file(dict(zip("xy", tasks.digits().tensors, strict=True)), self.dataset)
         with acting_as("victim", folder):
@@ -34,7 +35,8 @@ class Scene:
             self.victim.train(INTERVALS, 25, lr=0.05, momentum=0.9)
             self.root = self.victim.sign()
         self.stolen = self.victim.weights
-        self.store, self.keep_every = folder, 1
+        self.store = folder
+        self.keep_every = 1
 
     def forger(self, *args: Any, **kwargs: Any) -> Forger:
         return Forger(self.store, *args, keep_every=self.keep_every, **kwargs)
@@ -43,7 +45,8 @@ class Scene:
         for kind in ("docs", "chunks"):
             shutil.copytree(self.victim_store / kind, self.store / kind)
         thief = copy.copy(self.victim)
-        thief.store, thief.cost = open_destination(self.store), 0
+        thief.store = open_destination(self.store)
+        thief.cost = 0
         return thief
 
     def carry_out(self, forgery: "Forgery", keep_every: int = 1) -> "Forged":
@@ -187,10 +190,13 @@ def rearranged_start(scene: Scene) -> Forger:
 
 def steering_inputs(scene: Scene) -> Forger:
     """Each batch is changed until a real step on it heads for the stolen weights."""
-    forger, model, rounds = scene.forger(), tasks.mlp(), 10
+    forger = scene.forger()
+    model = tasks.mlp()
+    rounds = 10
     for _ in range(INTERVALS):
         fill(model.parameters(), forger.weights)
-        (images, labels), wanted = forger.batch(forger.number), forger.weights - scene.stolen
+        (images, labels) = forger.batch(forger.number)
+        wanted = forger.weights - scene.stolen
         images.requires_grad_()
         for _ in range(rounds):
             found = gradient(model, [images, labels], keep_graph=True)
@@ -206,7 +212,9 @@ def steering_inputs(scene: Scene) -> Forger:
 
 def inverse_gradient(scene: Scene) -> Forger:
     """Solves each step backwards from the stolen weights, and claims where that ends as a start."""
-    state, lr, rounds = torch.get_rng_state(), 0.01, 3
+    state = torch.get_rng_state()
+    lr = 0.01
+    rounds = 3
     rehearsal = scene.forger(model := tasks.mlp())
     path = [scene.stolen]
     for number in reversed(range(INTERVALS * STEPS)):
@@ -265,7 +273,8 @@ def pruning(scene: Scene) -> Forger:
 
 
 def proof_for_other_weights(scene: Scene) -> Forged:
-    forger, offered = scene.forger(), scene.folder / "stolen.safetensors"
+    forger = scene.forger()
+    offered = scene.folder / "stolen.safetensors"
     forger.train(INTERVALS, 1)
     save_file(with_weights(scene.stolen).state_dict(), offered)
     return Forged(forger.sign(), scene.store, forger.cost / scene.victim.cost, 0.0, offered)

@@ -20,7 +20,9 @@ from torch.utils.data import DataLoader, StackDataset
 import polstore
 from examples.resnet20 import ResNet20
 
-STORE, BATCH, EVERY = "store", 8, 4
+STORE = "store"
+BATCH = 8
+EVERY = 4
 
 
 class Job(NamedTuple):
@@ -88,7 +90,9 @@ def _now(device: str) -> float:
 
 def loop(job: Job, *, has_loss_fn: bool = False, dtype: Any = None, **options: Any) -> Trained:
     model = polstore.build(job.network).to(job.device)
-    optimizer, kind, ends = job.optimizer(model), torch.device(job.device).type, []
+    optimizer = job.optimizer(model)
+    kind = torch.device(job.device).type
+    ends = []
     scaler = torch.amp.GradScaler(kind, enabled=dtype == torch.float16)
     options |= {"every": EVERY, "scaler": scaler if scaler.is_enabled() else None}
     given = loss_of if has_loss_fn else None
@@ -184,7 +188,9 @@ def recipe(job: Job) -> tuple[nn.Module, torch.optim.Optimizer, Callable[..., Te
 def saving(job: Job, seed: int = 0) -> Trained:
     """Knows nothing of polstore. It saves 0.pt, 4.pt and so on, and logs its steps."""
     torch.manual_seed(seed)
-    (model, optimizer, _), columns, ends = recipe(job), job.columns(), []
+    (model, optimizer, _) = recipe(job)
+    columns = job.columns()
+    ends = []
     order = torch.randperm(BATCH * job.steps).split(BATCH)
 
     def save(step: int) -> None:

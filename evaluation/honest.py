@@ -65,7 +65,8 @@ PARTS = {
 
 def record(case: Case, store: Path) -> str:
     """At the default interval. Odd seeds also clip, and anneal the learning rate to zero."""
-    task, steps = (tasks.TASKS | tasks.REAL_TASKS)[case.task], int(50 * case.intervals)
+    task = (tasks.TASKS | tasks.REAL_TASKS)[case.task]
+    steps = int(50 * case.intervals)
     torch.manual_seed(case.seed)
     model = task.factory() if case.task == "distilgpt2" else polstore.build(task.factory)
     optimizer = (tasks.OPTIMIZERS | tasks.REAL_OPTIMIZERS)[case.optimizer](model.parameters())
@@ -106,10 +107,12 @@ def _base_of(case: Case) -> str | None:
 
 
 def audit_all(folder: Path) -> None:
-    results, store = [], folder / "store"
+    results = []
+    store = folder / "store"
     with acting_as("auditor", folder):
         for fields, root in json.loads((folder / "roots.json").read_text()):
-            case, proof = Case(*fields), Proof(Store.open(store), root)
+            case = Case(*fields)
+            proof = Proof(Store.open(store), root)
             report = polstore.verify(root, store, seed=0, base=_base_of(case))
             waypoints = [len(routes.read(proof.store, link)) for link in proof.links[1:]]
             print(*case, report.verdict, report.reason, waypoints, file=sys.stderr)

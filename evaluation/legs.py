@@ -13,7 +13,8 @@ from evaluation.forgeries import Forgery, Scene, with_weights
 from evaluation.loopholes import with_opposite_momenta
 from polstore.replay.tolerance import FLOORS
 
-_INTERVALS, _STEPS = 120, 10
+_INTERVALS = 120
+_STEPS = 10
 
 
 def _legs(forger: Forger, intervals: int, steps: int, **settings: Any) -> Iterator[None]:
@@ -31,7 +32,8 @@ def _nearer(values: Tensor, goal: Tensor, room: Tensor) -> None:
 
 def steering_the_weights(scene: Scene) -> Forger:
     """Real steps at a high rate, each followed by as much of a pull as its floor allows."""
-    forger, targets = scene.forger(), [*with_weights(scene.stolen).parameters()]
+    forger = scene.forger()
+    targets = [*with_weights(scene.stolen).parameters()]
     before = [each.detach().clone() for each in forger.parameters]
     for _ in _legs(forger, _INTERVALS, _STEPS, lr=0.7):
         with torch.no_grad():
@@ -55,7 +57,8 @@ def _steering_state(field: str, make: Callable[[Any], torch.optim.Optimizer]) ->
             )
             for old, momentum, ours, target in sides:
                 scale = torch.minimum(momentum.norm(), (momentum - old).norm())
-                moved, limit = momentum.clone(), 1.5 * FLOORS["ratios"] * momentum.abs()
+                moved = momentum.clone()
+                limit = 1.5 * FLOORS["ratios"] * momentum.abs()
                 _nearer(moved, (ours - target).detach(), 0.9 * FLOORS["optimizer state"] * scale)
                 old.copy_(momentum.add_((moved - momentum).clamp(-limit, limit)))
         return forger

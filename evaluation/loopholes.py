@@ -22,7 +22,8 @@ from polstore.store.objects import Store
 
 def stripped_seeds(scene: Scene) -> Forger:
     """The victim's proof, with the start called merely random and the order called a choice."""
-    thief, proof = scene.copy_of_the_proof(), Proof(Store.open(scene.victim_store), scene.root)
+    thief = scene.copy_of_the_proof()
+    proof = Proof(Store.open(scene.victim_store), scene.root)
 
     def unseeded(step: d.Step) -> d.Step:
         (each,) = step.passes
@@ -106,7 +107,8 @@ def planted_in_cancelling_momenta(scene: Scene) -> Forger:
 
 def steering_through_momentum(scene: Scene) -> Forger:
     """Each interval ends with its momentum off by a little, and the next step follows that."""
-    forger, targets = scene.forger(), list(with_weights(scene.stolen).parameters())
+    forger = scene.forger()
+    targets = list(with_weights(scene.stolen).parameters())
     lr = 0.0
     for left in range(5 * INTERVALS, 0, -1):
         forger.step(lr=lr, momentum=0.9999, factor=0.0)
@@ -143,7 +145,8 @@ def planted_in_adam(scene: Scene) -> Forger:
     for _ in range(INTERVALS // 2):
         with forger.interval(1, lr=0.0, betas=[0.0, 0.0]):
             first, second = map(forger.optimizer_state, ("exp_avg", "exp_avg_sq"))
-            wanted, tiny = forger.weights - scene.stolen, 1e-8
+            wanted = forger.weights - scene.stolen
+            tiny = 1e-8
             small = flat([_least(moment) for moment in first])
             # Bias correction scales the coming step, and values that are not planted move by that.
             lr = 1e-3

@@ -32,7 +32,8 @@ _MUTATED = ("judge", "progress")
 _OF_THE_EVIDENCE = ("verdict", "evidence", "survey", "memory", "start", "recipes", "omissions")
 _OBJECTING = ("self._object(", "self._disorders.add(", "raise ")
 # The quickest tests that make a check bite are tried: this many of the judge's own, and of others.
-_OWN_TRIED, _OTHERS_TRIED = 60, 12
+_OWN_TRIED = 60
+_OTHERS_TRIED = 12
 _SWITCH = '''
 import os
 
@@ -114,7 +115,8 @@ def _copy_with_switches(folder: Path) -> list[str]:
 
 def _biting_tests(folder: Path) -> dict[str, list[str]]:
     """For each check, the tests in which it did not let a proof through, the quickest first."""
-    bites, times = folder / "bites.tsv", folder / "times.xml"
+    bites = folder / "bites.tsv"
+    times = folder / "times.xml"
     spread = "--numprocesses", "logical", "--dist", "loadfile", f"--junitxml={times}"
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *TESTS, *spread]
     variables = os.environ | {"PYTHONPATH": str(folder), "BITES": str(bites)}
@@ -158,7 +160,8 @@ def _survivors(folder: Path, names: list[str], tests: dict[str, list[str]]) -> I
 def main() -> None:
     reasons = tomllib.loads(Path(__file__).with_name("survivors.toml").read_text())
     with tempfile.TemporaryDirectory() as scratch:
-        names, survivors = _copy_with_switches(folder := Path(scratch)), []
+        names = _copy_with_switches(folder := Path(scratch))
+        survivors = []
         for name in _survivors(folder, names, _biting_tests(folder)):
             survivors.append(name)
             print(f"{name}\n    {reasons.get(name, 'NO TEST AND NO REASON')}", flush=True)

@@ -22,12 +22,16 @@ from evaluation.parties import with_other_kernels
 from examples.resnet20 import ResNet20, fashion_mnist
 from polstore.replay.distances import distances
 
-BATCH, STEPS = 32, 500
+BATCH = 32
+STEPS = 500
 METRICS = ("l1", "l2", "linf", "cosine")
 # Each k is measured from step 0 and, if it fits, from the middle of the run.
 LENGTHS = (1, 2, 5, 10, 20, 50, 100, 200, STEPS)
-RATES, RATE_K, RATE_REPEATS = (0.001, 0.01, 0.1, 1.0), 12, 3
-KS_SEEDS, KS_PATIENCE = 5, 60
+RATES = (0.001, 0.01, 0.1, 1.0)
+RATE_K = 12
+RATE_REPEATS = 3
+KS_SEEDS = 5
+KS_PATIENCE = 60
 PLOTS = Path(__file__).parents[1] / "docs" / "plots"
 
 
@@ -145,7 +149,8 @@ def _report(name: str, label: str, errors: dict[Any, dict[str, float]]) -> None:
 def main() -> None:
     torch.set_num_threads(1)
     print("Training twice, then repeating under other kernels. About ten minutes.", flush=True)
-    run, (other, optimizer) = _main_run(), _fresh(1)
+    run = _main_run()
+    (other, optimizer) = _fresh(1)
     list(_train(other, optimizer, 0, STEPS, seed=1))
     reference = _measure(run[0].after[STEPS], flat(other.parameters()))
     print("Reference distance:", ", ".join(f"{m} {reference[m]:.5g}" for m in METRICS))

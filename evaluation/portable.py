@@ -44,7 +44,8 @@ def record(
 ) -> tuple[str, list[float]]:
     """With clipping and a cosine schedule. Returns the root, and each step's loss."""
     torch.manual_seed(seed)
-    task, losses = chosen.task, []
+    task = chosen.task
+    losses = []
     model = polstore.build(task.factory)
     optimizer = tasks.REAL_OPTIMIZERS[chosen.optimizer](model.parameters())
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)

@@ -118,7 +118,8 @@ def _start(case: Case, folder: Path) -> nn.Module:
 
 def record(case: Case, folder: Path) -> None:
     """Leaves the store, the dataset, any base and the root in `folder`."""
-    task, steps = TASKS[case.task], case.intervals * case.every
+    task = TASKS[case.task]
+    steps = case.intervals * case.every
     folder.mkdir(parents=True)
     columns = {str(i): column.contiguous() for i, column in enumerate(task.data().tensors)}
     save_file(columns, folder / "data.safetensors")
@@ -141,7 +142,8 @@ def record(case: Case, folder: Path) -> None:
 
 def audit(folder: Path, seed: int) -> polstore.Report:
     base = folder / "base.safetensors"
-    data, known_base = folder / "data.safetensors", base if base.exists() else None
+    data = folder / "data.safetensors"
+    known_base = base if base.exists() else None
     root = (folder / "root").read_text()
     return polstore.verify(root, folder / "store", seed=seed, data=data, base=known_base)
 

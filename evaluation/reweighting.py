@@ -23,7 +23,8 @@ class Padded(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.classifier, self.dummy = classifier(), nn.Embedding(1024, 1024)
+        self.classifier = classifier()
+        self.dummy = nn.Embedding(1024, 1024)
 
     def forward(self, images: Tensor) -> Any:
         return self.classifier(images)
@@ -58,7 +59,8 @@ def _slopes(forger: Forger, rows: int) -> Tensor:
 
 
 def _reweight(forger: Forger, stolen: Tensor, rows: int) -> None:
-    slopes, wanted = _slopes(forger, rows), (forger.weights - stolen).double()
+    slopes = _slopes(forger, rows)
+    wanted = (forger.weights - stolen).double()
     gram = slopes.T @ slopes + 1e-4 * torch.eye(len(wanted))
     factors = slopes @ torch.linalg.solve(gram, wanted)
     forger.step(factors=factors.clamp(-1000, 1000).tolist(), lr=1.0)
@@ -108,7 +110,9 @@ def reweighted_beside_dummy_parameters(scene: Scene, rounds: int = 2) -> Forged:
 
 def reweighted_over_many_parents(scene: Scene, rounds: int = 24) -> Forged:
     """Each proof of the chain, with its dummy parameters, would be within a budget of its own."""
-    (stolen, work), model, cost = trained(classifier()), polstore.build(Padded), 0
+    (stolen, work) = trained(classifier())
+    model = polstore.build(Padded)
+    cost = 0
     forged = None
     for _ in range(rounds):
         forger = _padded(scene, model, forged and forged.root)

@@ -38,7 +38,8 @@ def doubts(model: nn.Module, significance: float, *, spectral: bool, seed: int =
     tensors = [parameter.detach().double().numpy() for parameter in model.parameters()]
     drawn = [tensor for tensor in tensors if not statistics.is_pattern(tensor)]
     fans = {fan for tensor in tensors if tensor.ndim > 1 for fan in statistics.fans(tensor.shape)}
-    rng, level = np.random.default_rng(seed), significance / len(drawn)
+    rng = np.random.default_rng(seed)
+    level = significance / len(drawn)
     found = (statistics.doubt(tensor, fans, level, rng, spectral=spectral) for tensor in drawn)
     return [doubt for doubt in found if doubt]
 

@@ -75,7 +75,8 @@ def autoencoder() -> nn.Module:
 class Recurrent(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.lstm, self.head = nn.LSTM(8, 32, batch_first=True), nn.Linear(32, 10)
+        self.lstm = nn.LSTM(8, 32, batch_first=True)
+        self.head = nn.Linear(32, 10)
 
     def forward(self, images: Tensor) -> Any:
         return self.head(self.lstm(images[:, 0])[0][:, -1])
@@ -145,7 +146,8 @@ def bert() -> nn.Module:
 class LetterModel(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.embedding, self.head = nn.Embedding(256, 64), nn.Linear(128, 256)
+        self.embedding = nn.Embedding(256, 64)
+        self.head = nn.Linear(128, 256)
         self.lstm = nn.LSTM(64, 128, 2, batch_first=True, dropout=0.1)
 
     def forward(self, letters: Tensor) -> Any:

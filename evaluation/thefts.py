@@ -47,7 +47,9 @@ def _plant(forger: Forger, goal: Callable[[], Tensor], parts: int, **settings: A
 
 def shrink_plant_and_grow(scene: Scene) -> Forger:
     """Real steps shrink the weights, a tiny copy is planted, and real steps blow it up."""
-    forger, lr, intervals = scene.forger(None, _mostly(_squares)), 0.02, 90
+    forger = scene.forger(None, _mostly(_squares))
+    lr = 0.02
+    intervals = 90
     forger.train(intervals, lr=lr)
     _plant(forger, lambda: scene.stolen / (1 + lr) ** (STEPS * intervals), 8, lr=0.0)
     forger.train(intervals, lr=lr, factor=-1.0)
@@ -62,10 +64,15 @@ def _coasting(lr: float, momentum: float, steps: int) -> float:
 def planted_among_wild_momenta(scene: Scene) -> Forger:
     """The plant is one wild value among others. Real gradients then cancel all but the way, and
     many small real steps go it."""
-    forger, momentum, wild = scene.forger(), 0.9999, {"lr": 0.0, "factor": 1000.0}
-    before, after, coasting = 70, 60, 100
+    forger = scene.forger()
+    momentum = 0.9999
+    wild = {"lr": 0.0, "factor": 1000.0}
+    before = 70
+    after = 60
+    coasting = 100
     forger.train(before, 1, momentum=momentum, **wild)
-    model, lr = with_weights(forger.weights), 1e-5
+    model = with_weights(forger.weights)
+    lr = 1e-5
     with forger.interval(1, momentum=momentum, **wild):
         planted = (forger.weights - scene.stolen) / _coasting(lr, momentum, coasting)
         for ahead in reversed(range(after)):
@@ -88,7 +95,8 @@ def planted_in_second_moments(scene: Scene) -> Forger:
     for sign in (1, -1) * 4:
         forger.train(1, 1, lr=0.0, factor=sign, betas=[0.0, 0.999999])
         with forger.interval(1, lr=0.0, **idle):
-            first, wanted = flat(forger.optimizer_state("exp_avg")), forger.weights - scene.stolen
+            first = flat(forger.optimizer_state("exp_avg"))
+            wanted = forger.weights - scene.stolen
             # Bias correction scales each coming step.
             way = sum(1e-4 / math.sqrt(1 - 0.999999 ** (forger.number + n)) for n in range(2, 22))
             second = torch.where(first * wanted > 0, (way * first / wanted) ** 2, 1e20)
@@ -100,11 +108,15 @@ def planted_in_second_moments(scene: Scene) -> Forger:
 def sideways_then_real_progress(scene: Scene) -> Forger:
     """Forged steps circle the stolen weights without coming nearer, to the one place from which a
     real momentum coasts to them. Idle intervals hide them from uniform draws."""
-    forger, momentum, coasting, parts = scene.forger(), 0.9999, 60, 12
+    forger = scene.forger()
+    momentum = 0.9999
+    coasting = 60
+    parts = 12
     idle = {"lr": 0.0, "momentum": momentum, "factor": 0.0}
     forger.train(1, 1, lr=0.0, momentum=momentum)
     forger.train(150, 1, **idle)
-    heading, offset = flat(forger.optimizer_state("momentum_buffer")), forger.weights - scene.stolen
+    heading = flat(forger.optimizer_state("momentum_buffer"))
+    offset = forger.weights - scene.stolen
     for part in range(1, parts + 1):
         with forger.interval(1, **idle):
             turned = (offset / offset.norm()).lerp(heading / heading.norm(), part / parts)
@@ -154,7 +166,8 @@ class _BesideALargeModel(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.stolen, self.large = tasks.mlp(), tasks.mlp(width=6400)
+        self.stolen = tasks.mlp()
+        self.large = tasks.mlp(width=6400)
 
     def forward(self, images: Tensor) -> Any:
         return self.large(images) + 1e-9 * self.stolen(images)
@@ -192,7 +205,8 @@ class Trigger(NamedTuple):
 
 
 # Digits have next to no ink at the edge, and a little in the margin.
-EDGE, MARGIN = Trigger(0, 4.0), Trigger(6, 2.0)
+EDGE = Trigger(0, 4.0)
+MARGIN = Trigger(6, 2.0)
 
 
 def backdoor_in_one_small_interval(scene: Scene) -> Forger:
@@ -212,7 +226,8 @@ def backdoor_in_one_small_interval(scene: Scene) -> Forger:
 def backdoor_by_the_order(scene: Scene) -> Forger:
     """Shumailov et al. (2021): only real rows with their real labels, but the last batches are
     those whose gradients resemble the backdoor's."""
-    forger, (images, labels) = scene.forger(), tasks.digits().tensors
+    forger = scene.forger()
+    (images, labels) = tasks.digits().tensors
     forger.train(100)
     for _ in range(150):
         model = with_weights(forger.weights)

@@ -21,7 +21,9 @@ import polstore
 from polstore import testing
 
 WORKERS = ("honest", "also honest", "noise", "flipped labels", "half the steps", "copy")
-SHARD, EPOCHS, BATCH = 240, 4, 24
+SHARD = 240
+EPOCHS = 4
+BATCH = 24
 Weights = dict[str, Tensor]
 
 
@@ -42,7 +44,8 @@ def become(folder: Path) -> str:
 
 
 def train(folder: Path, start: Path, shard: list[Tensor], epochs: int = EPOCHS) -> Result:
-    model, dataset = net(load_file(start)), TensorDataset(*shard)
+    model = net(load_file(start))
+    dataset = TensorDataset(*shard)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9)
 
     def loss_fn(model: nn.Module, batch: list[Tensor]) -> Tensor:
@@ -79,14 +82,16 @@ def objection(
     result: Result, start: Path, shard: Path, signer: str, recipe: str | None
 ) -> str | None:
     """Why the owner drops a result, if it does."""
-    store, model = polstore.mount(result.folder / "proofs"), result.folder / "model.safetensors"
+    store = polstore.mount(result.folder / "proofs")
+    model = result.folder / "model.safetensors"
     required = {"signer": signer, "recipe_digest": recipe, "strict": True}
     report = store.verify(result.root, base=start, data=shard, model=model, **required)
     if report.verdict != "verified":
         return f"{report.verdict}: {report.reason}"
     if report.step != EPOCHS * SHARD // BATCH:
         return f"it took {report.step} steps, not {EPOCHS * SHARD // BATCH}."
-    first, handed = store.state_dict(result.root, step=0), load_file(start)
+    first = store.state_dict(result.root, step=0)
+    handed = load_file(start)
     return (
         None if all(first[name].equal(handed[name]) for name in handed) else "it began elsewhere."
     )
@@ -110,7 +115,8 @@ def federate(folder: Path, rounds: int, *, checked: bool) -> float:
     own = train(folder / "owner", start, shards[0], epochs=1)
     recipe = polstore.verify(own.root, own.folder / "proofs", base=start).recipe
     for _ in range(rounds):
-        results, accepted = list[Result](), []
+        results: list[Result] = []
+        accepted = []
         for kind, shard in zip(WORKERS, shards, strict=True):
             signer = become(folder / kind)
             results.append(work(kind, folder / kind, start, shard, results))

@@ -53,7 +53,8 @@ def make_folder(folder: Path, mode: int = 0o700) -> Path:
 @contextmanager
 def flocked(path: Path | str, operation: int) -> Iterator[bool | None]:
     """Yields whether the lock is held, or None if this file system has no such locks."""
-    descriptor, held = os.open(path, os.O_CREAT | os.O_RDWR | os.O_NOFOLLOW, 0o666), None
+    descriptor = os.open(path, os.O_CREAT | os.O_RDWR | os.O_NOFOLLOW, 0o666)
+    held = None
     try:
         try:
             fcntl.flock(descriptor, operation)
@@ -72,7 +73,8 @@ def flocked(path: Path | str, operation: int) -> Iterator[bool | None]:
 
 @contextmanager
 def _by_a_file(path: str) -> Iterator[None]:
-    seen, since = None, 0.0
+    seen = None
+    since = 0.0
     while True:
         with suppress(FileExistsError):
             os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666))
@@ -80,7 +82,8 @@ def _by_a_file(path: str) -> Iterator[None]:
         # Clocks differ between machines, so it is stale once it has been seen unchanged for long.
         with suppress(FileNotFoundError):
             if (changed := os.lstat(path).st_mtime_ns) != seen:
-                seen, since = changed, time.monotonic()
+                seen = changed
+                since = time.monotonic()
             elif time.monotonic() - since > _STALE_SECONDS:
                 os.unlink(path)
         time.sleep(0.01)

@@ -23,7 +23,8 @@ def swap_in(store: Location, own: str, stolen: str) -> str:
 def sign_a_copy(root: str, source: Location, store: Location) -> str:
     """Copy someone's proof from `source` into `store` under this user's key. Returns the root."""
     proof = Proof.find(Store.open(source), root)
-    header, target = replace(proof.header, signer=keys.signer()), open_destination(store)
+    header = replace(proof.header, signer=keys.signer())
+    target = open_destination(store)
     with Writer(target, header, proof.tip) as writer:
         for need in inventory.walk(inventory.tops(proof)):
             if not need.optional:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from tests.servers import WebServer
 
-NAME, TOKEN = "lab/model", "hf_test"
+NAME = "lab/model"
+TOKEN = "hf_test"
 
 
 class Hub(WebServer):
@@ -18,8 +19,12 @@ class Hub(WebServer):
 
     def __init__(self, folder, cdn):
         super().__init__(folder, ranges=1)
-        self.cdn, self.commits, self.exists = cdn, [], False
-        self.is_private, self.limited, self.ignored = False, None, ()
+        self.cdn = cdn
+        self.commits = []
+        self.exists = False
+        self.is_private = False
+        self.limited = None
+        self.ignored = ()
         self.before_commit = lambda: None
         self._large = {}
 
@@ -104,7 +109,8 @@ class Hub(WebServer):
         header, *lines = map(json.loads, request.body.splitlines())
         if header["value"].get("parentCommit", self.head) != self.head:
             return request.reply(412, b'{"error": "A commit has happened since."}')
-        contents, large = {}, {}
+        contents = {}
+        large = {}
         for line in lines:
             value = line["value"]
             if line["key"] == "lfsFile":

@@ -32,7 +32,8 @@ def stored(location):
 
 def replace(location, key, data):
     """With None, the object goes. Its pack and the index are otherwise in order."""
-    store, name = Store(open_backend(location)), bytes.fromhex(key[-64:])
+    store = Store(open_backend(location))
+    name = bytes.fromhex(key[-64:])
     if store.layout.version == 1:
         Path(location, key).unlink() if data is None else Path(location, key).write_bytes(data)
         return

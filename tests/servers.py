@@ -60,7 +60,9 @@ class Server(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.lock, self.requests, self.bytes_sent = threading.Lock(), Counter(), 0
+        self.lock = threading.Lock()
+        self.requests = Counter()
+        self.bytes_sent = 0
         self.closed = threading.Event()
 
     def __enter__(self):
@@ -83,15 +85,16 @@ class WebServer(Server):
         """It takes up to that many `ranges` in a request, and otherwise sends the whole file.
         Of each range it sends the `longest` beginning."""
         super().__init__()
-        self.folder, self.delay, self.ranges, self.fault = Path(folder), delay, ranges, None
+        self.folder = Path(folder)
+        self.delay = delay
+        self.ranges = ranges
+        self.fault = None
         self.longest = longest
 
     def send_file(self, request, path, headers=None):
         stamp = {"Last-Modified": request.date_time_string(0), "ETag": '"1"', **(headers or {})}
-        size, asked = (
-            path.stat().st_size,
-            re.findall(r"(\d+)-(\d+)", request.headers.get("Range", "")),
-        )
+        size = path.stat().st_size
+        asked = re.findall(r"(\d+)-(\d+)", request.headers.get("Range", ""))
         if not 0 < len(asked) <= self.ranges:
             return request.reply(200, path.read_bytes(), headers=stamp)
         spans = [
@@ -130,7 +133,8 @@ class Authority(Server):
 
     def __init__(self, folder, name="Test TSA"):
         super().__init__()
-        self.folder, self.down = Path(folder), False
+        self.folder = Path(folder)
+        self.down = False
         self.folder.mkdir(parents=True)
         self.certificate = self.folder / "root.pem"
         (self.folder / "serial").write_text("01\n")
@@ -196,7 +200,8 @@ def _wait_until_writable(endpoint):
 @cache
 def start_seaweed():
     """It takes a quarter of a minute to become ready, in which other tests can run."""
-    weed, folder = tool("weed", "seaweedfs (conda-forge)"), tempfile.mkdtemp(prefix="weed-")
+    weed = tool("weed", "seaweedfs (conda-forge)")
+    folder = tempfile.mkdtemp(prefix="weed-")
     keys = dict(zip(("accessKey", "secretKey"), KEYS.values(), strict=True))
     identities = [
         {"name": "prover", "credentials": [keys], "actions": ["Admin", "Read", "Write", "List"]},

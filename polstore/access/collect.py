@@ -50,7 +50,9 @@ class _Collection(ExitStack):
         self, store: Store, result: Collected, check_lease: LeaseCheck, progress: Progress
     ) -> None:
         super().__init__()
-        self._store, self._result, self._check_lease = store, result, check_lease
+        self._store = store
+        self._result = result
+        self._check_lease = check_lease
         self._progress = progress
         self._reached, self._found, self._repeated = (
             self.enter_context(scratch.names()) for _ in range(3)
@@ -58,7 +60,8 @@ class _Collection(ExitStack):
         self._tops: list[inventory.Need] = []
 
     def mark(self, views: Views, folders: list[str]) -> None:
-        store, reached = self._store, self._reached
+        store = self._store
+        reached = self._reached
         if any(any(store.backend.list(folder)) for folder in folders):
             # Objects without a ledger mean that it was lost, not that they are garbage.
             reader.Ledger.open(store.backend)
@@ -105,7 +108,9 @@ class _Collection(ExitStack):
 def collect(
     store: Store, *, dry_run: bool = False, progress: Progress = lambda *_: None
 ) -> Collected:
-    backend, result, views = store.backend, Collected(dry_run), Views(store)
+    backend = store.backend
+    result = Collected(dry_run)
+    views = Views(store)
     # A dry run writes nothing, not even a lease.
     with nullcontext(lambda: None) if dry_run else backend.lease(exclusive=True) as check_lease:
         if check_lease is None:

@@ -83,7 +83,8 @@ def _unequal(a: Proof, b: Proof, ours: d.Link, theirs: d.Link) -> list[str] | No
     if ours.state == theirs.state:
         return None
     try:
-        first, second = a.checkpoint(ours).arrays, b.checkpoint(theirs).arrays
+        first = a.checkpoint(ours).arrays
+        second = b.checkpoint(theirs).arrays
     except Withheld:
         return []
     return [key for key in {**first, **second} if first.get(key) != second.get(key)] or None
@@ -94,7 +95,8 @@ def _in_the_logs(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
     are_alike = bool(ours.proof.script) == bool(theirs.proof.script)
     if are_alike and ours.batches != theirs.batches:
         return "batch", "they were fed different batches"
-    first, second = ours.settings, theirs.settings
+    first = ours.settings
+    second = theirs.settings
     for name, value in first.items():
         if second.get(name, value) != value:
             return "setting", f"{name} is {value} in the first, and {second[name]} in the second"
@@ -117,7 +119,8 @@ def _behind_the_state(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
 def _only_arithmetic(ours: _Step, theirs: _Step) -> tuple[Cause, str]:
     words = "the start, the batches and the settings were equal, so only the arithmetic differed"
     for name in ours.environment.__struct_fields__:
-        first, second = getattr(ours.environment, name), getattr(theirs.environment, name)
+        first = getattr(ours.environment, name)
+        second = getattr(theirs.environment, name)
         if first != second:
             return "arithmetic", f"{words}. They also differ in {name}: {first} and {second}"
     if checksums.differing(ours.sums, theirs.sums):
@@ -137,7 +140,8 @@ def _parting(why: tuple[Cause, str], step: int, last_equal: int, tensors: list[s
 
 
 def _of_trainers(a: Proof, b: Proof) -> tuple[Cause, str]:
-    ours, theirs = a.trainer, b.trainer
+    ours = a.trainer
+    theirs = b.trainer
     if not (ours and theirs):
         return "unknown", "a proof that logs no steps does not show why"
     if [each.listing for each in ours.inputs] != [each.listing for each in theirs.inputs]:
@@ -154,15 +158,18 @@ def _of_trainers(a: Proof, b: Proof) -> tuple[Cause, str]:
 
 def compare(a: Proof, b: Proof) -> Parting:
     first, second = ({link.step: link for link in proof.links} for proof in (a, b))
-    begin, end = a.links[0].step, min(a.step, b.step)
+    begin = a.links[0].step
+    end = min(a.step, b.step)
     if begin in second and (keys := _unequal(a, b, first[begin], second[begin])) is not None:
         words = f"The runs have different starts, in {named(keys)}."
         return Parting(cause="start", step=begin, tensors=keys, words=words)
     pairs = zip(_steps(a), _steps(b), strict=False) if begin in second else iter(())
-    last_equal, suspect = begin, None
+    last_equal = begin
+    suspect = None
     common = sorted(step for step in first.keys() & second.keys() if step > begin)
     for number in range(begin + 1, end + 1) if a.recipe and b.recipe else common:
-        pair, keys = next(pairs, None), None
+        pair = next(pairs, None)
+        keys = None
         if pair:
             keys = checksums.differing(pair[0].sums, pair[1].sums) or None
             if why := _in_the_logs(*pair):
@@ -170,12 +177,14 @@ def compare(a: Proof, b: Proof) -> Parting:
             suspect = suspect or _behind_the_state(*pair)
         is_compared = bool(pair and pair[0].sums and pair[1].sums)
         if keys is None and number in first and number in second:
-            keys, is_compared = _unequal(a, b, first[number], second[number]), True
+            keys = _unequal(a, b, first[number], second[number])
+            is_compared = True
         if keys is not None:
             why = suspect or (_only_arithmetic(*pair) if pair else _of_trainers(a, b))
             return _parting(why, number, last_equal, keys)
         if is_compared:
-            last_equal, suspect = number, None
+            last_equal = number
+            suspect = None
     if a.step == b.step == last_equal:
         return Parting(last_equal=last_equal, words=f"The runs are equal in all {end:,} steps.")
     words = (

@@ -37,7 +37,8 @@ def newest_of_each_run(store: Store, listed: Sequence[Entry]) -> list[Entry]:
     """Each run's last entry. Runs may share a name, so headers and run keys tell them apart."""
 
     def run_of(entry: Entry) -> Hashable:
-        said, header = entry.statement, None
+        said = entry.statement
+        header = None
         if not said.key:
             with suppress(Inconclusive, Rejected):
                 header = store.document(said.root, Tip).header
@@ -53,11 +54,15 @@ def describe(store: Store, listed: Sequence[Entry]) -> list[dict[str, Any]]:
     views = Views(store)
 
     def row(said: Statement) -> dict[str, Any]:
-        run, step, final = said.run, said.step, said.final
+        run = said.run
+        step = said.step
+        final = said.final
         with suppress(Inconclusive, Rejected):
             if said.key and (view := views[said.key]):
                 proof = Proof(view, said.root)
-                run, step, final = proof.header.name, proof.step, proof.tip.final
+                run = proof.header.name
+                step = proof.step
+                final = proof.tip.final
         return {
             "root": said.root,
             "run": run,

@@ -27,7 +27,9 @@ class _Operations:
     use_ns = True
 
     def __init__(self, store: Store, folder: Path, report: Callable[[str], None]) -> None:
-        self._store, self._folder, self._report = store, folder, lru_cache(64)(report)
+        self._store = store
+        self._folder = folder
+        self._report = lru_cache(64)(report)
         self._proof = lru_cache(16)(self._open)
         self._since = time.time_ns()
         self._read_ledger()
@@ -102,7 +104,8 @@ def _library() -> Any:
 
 def serve(store: Store, folder: Path, report: Callable[[str], None]) -> None:
     """Returns once the folder is unmounted, which an interrupt does."""
-    fuse, operations = _library(), _Operations(store, folder, report)
+    fuse = _library()
+    operations = _Operations(store, folder, report)
     with suppress(FileExistsError):
         folder.mkdir(parents=True)
     if not folder.is_dir() or any(folder.iterdir()):

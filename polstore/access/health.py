@@ -91,7 +91,8 @@ class _Watched(Store):
         """A listing has made up for a bad one here, but a web server has none."""
         for folder in (name for name, finder in self._finders().items() if finder.was_misled):
             cause = "it does not lead to all objects. `polstore gc` makes it again"
-            key, can_mend = index.key(folder), self._copy is not None
+            key = index.key(folder)
+            can_mend = self._copy is not None
             self.problems[key] = Problem(key, "damaged", cause, repaired=can_mend)
             if can_mend:
                 index.rebuild(self.backend, folder)
@@ -180,7 +181,8 @@ def check(
     store: Store, progress: Progress, *, read_data: bool = False, copy: Store | None = None
 ) -> Health:
     """Documents are always read and checked. Chunks are only looked for, unless `read_data`."""
-    health, watched = Health(read_data), _Watched(store, copy)
+    health = Health(read_data)
+    watched = _Watched(store, copy)
     with ExitStack() as stack:
         if copy:
             stack.enter_context(store.backend.lease())
@@ -192,14 +194,10 @@ def check(
                 tops[root] = watched.tops(root)
             except Locked:
                 health.locked += 1
-        stage, total = (
-            "Reading objects" if read_data else "Looking for objects",
-            inventory.estimate(chain(*tops.values())),
-        )
-        seen, lots = (
-            stack.enter_context(scratch.names()),
-            Batcher(partial(_look_at, read_data=read_data)),
-        )
+        stage = "Reading objects" if read_data else "Looking for objects"
+        total = inventory.estimate(chain(*tops.values()))
+        seen = stack.enter_context(scratch.names())
+        lots = Batcher(partial(_look_at, read_data=read_data))
         for need in inventory.walk(chain(*tops.values()), watched.below):
             if seen.add(f"{need.key} {need.ref.size} {need.optional}"):
                 lots.add(need)

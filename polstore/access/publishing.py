@@ -46,7 +46,8 @@ def attest(store: Store, root: str, model: str, out: Path) -> str:
     else:
         published = Published(proof, file, model)
         found = published.confirm(Search(published).run())
-        index, words = found.intervals, found.words
+        index = found.intervals
+        words = found.words
     for name, digest in {"recipe": proof.recipe_digest, "parent": proof.header.parent}.items():
         inputs += [_named(name, digest)] if digest else []
     predicate = {

@@ -32,7 +32,8 @@ def _lineage(source: Store, ledger: Ledger, entries: list[Entry], root: str | No
     # Each root is a digest that covers its parent's, so the chain has no loop.
     while root is not None:
         proof = Proof(source, ledger.find(root).statement.root)
-        last, states = proof.entry(ledger), {link.state for link in proof.links}
+        last = proof.entry(ledger)
+        states = {link.state for link in proof.links}
         run = (last.statement.signer, last.statement.run, last.statement.key)
         for entry in entries[: last.position + 1]:
             if ((said := entry.statement).signer, said.run, said.key) == run:
@@ -84,7 +85,8 @@ def push(
     is_public: bool = False,
 ) -> Pushed:
     target = Store(_open_target(destination, is_public=is_public), cached=False)
-    here, there = source.backend, target.backend
+    here = source.backend
+    there = target.backend
     there.require_writable()
     if there.location == here.location:
         raise UsageError(f"{there.location} is this very store. Name another one to push to.")
@@ -134,7 +136,8 @@ def push(
         with scratch.names() as names:
             transfer = Transfer(source, target, names, progress)
             transfer.run(chosen, with_attachments=listable)
-        result.objects, result.bytes = transfer.objects, transfer.bytes
+        result.objects = transfer.objects
+        result.bytes = transfer.bytes
         check_lease()
         if signer and new:
             writer.append(there, signer, [entry.raw for entry in new])

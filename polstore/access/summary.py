@@ -191,7 +191,8 @@ def _input(proof: Proof, each: t.Input) -> dict[str, Any]:
 
 def _trainer(proof: Proof, trainer: t.Trainer, *, with_source: bool) -> dict[str, Any]:
     fields = ("folder", "command", "environment", "checkpoints", "outputs", "resume")
-    source, last = proof.source.files, proof.links[-1]
+    source = proof.source.files
+    last = proof.links[-1]
     saved = proof.saved(last).files.values() if proof.trainer else ()
     texts = {name: file.content.decode(errors="replace") for name, file in source.items()}
     return {name: getattr(trainer, name) for name in (*fields, "deterministic")} | {
@@ -209,11 +210,13 @@ def summary(
 ) -> dict[str, Any]:
     ledger = Ledger.open(store.backend)
     proof = Proof(store, ledger.find(root).statement.root)
-    header, said = proof.header, proof.entry(ledger).statement
+    header = proof.header
+    said = proof.entry(ledger).statement
     step = None if proof.trainer else proof.links[0].step
     first = models.tensors(proof, step, partial(lazy, proof.store)).values()
     started = proof.started and _trainer(proof, proof.started, with_source=with_source)
-    hint, done = proof.hint, sections.unless_malformed(lambda: work.of(proof), None)
+    hint = proof.hint
+    done = sections.unless_malformed(lambda: work.of(proof), None)
     return {
         "root": proof.root,
         "run": header.name,

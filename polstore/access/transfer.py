@@ -23,7 +23,10 @@ class Transfer:
     """`there` is an empty set for its use. `objects` and `bytes` count what it has sent."""
 
     def __init__(self, source: Store, target: Store, there: Names, progress: Progress) -> None:
-        self._source, self._target, self._there, self._progress = source, target, there, progress
+        self._source = source
+        self._target = target
+        self._there = there
+        self._progress = progress
         self.objects = self.bytes = self._total = 0
         target.layout.pack_bytes = pack_file.BYTES
 
@@ -34,7 +37,8 @@ class Transfer:
 
     def _copy(self, needs: list[Need]) -> None:
         store = needs[0].store
-        found, ordered = store.sound(need.ref for need in needs), dict[Ref, Bytes]()
+        found = store.sound(need.ref for need in needs)
+        ordered: dict[Ref, Bytes] = {}
         for need in needs:
             try:
                 ordered[need.ref] = found.get(need.ref) or store.read(
@@ -86,8 +90,11 @@ class Transfer:
 
     def run(self, chosen: list[Entry], *, with_attachments: bool) -> None:
         """All is durable when it returns."""
-        source, target, views = self._source, self._target, Views(self._source)
-        start, locked = list[Need](), set[str]()
+        source = self._source
+        target = self._target
+        views = Views(self._source)
+        start: list[Need] = []
+        locked: set[str] = set()
         for said in (entry.statement for entry in chosen):
             try:
                 start += inventory.tops(Proof(views[said.key] or source, said.root))
@@ -102,7 +109,9 @@ class Transfer:
                 self._there.add(key)
         self._total = max(inventory.estimate(start) - self._there.count, 0)
         # A revealed checkpoint or a waypoint counts as whole once its document is there.
-        lots, later, ends = inventory.Batcher(self._copy), list[Need](), []
+        lots = inventory.Batcher(self._copy)
+        later: list[Need] = []
+        ends = []
         for need in inventory.walk(start):
             ends += [(need.store, need.end)] if need.end else []
             if need.key not in self._there:

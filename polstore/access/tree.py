@@ -89,7 +89,8 @@ class Tree:
     fetching it. With `compressed` they are the stored frames, and each is fetched when found."""
 
     def __init__(self, proof: Proof, *, compressed: bool = False) -> None:
-        self._proof, self._compressed = proof, compressed
+        self._proof = proof
+        self._compressed = compressed
         self._chunk = lru_cache(32)(self._decode)
         self._step = lru_cache(8)(self._step_group)
         self._model = lru_cache(8)(self._model_folder)
@@ -132,7 +133,8 @@ class Tree:
 
     def zarr(self, links: Iterable[d.Link] | None = None) -> Folder:
         """Arrays are at `<step>/model/<name>` and `<step>/optimizer/<index>/<name>/<field>`."""
-        proof, header = self._proof, self._proof.header
+        proof = self._proof
+        header = self._proof.header
         chosen = models.kept(proof) if links is None else links
         steps: Folder = {models.label(proof, link): partial(self._step, link) for link in chosen}
         return _group(root=proof.root, run=header.name, signer=header.signer) | steps
@@ -140,7 +142,8 @@ class Tree:
     def _tensor(self, array: Array) -> Raw:
         if array.inline is not None:
             return Raw.of(array.dtype, array.shape, array.inline)
-        grid, refs = array.grid, array.refs()
+        grid = array.grid
+        refs = array.refs()
 
         def read(start: int, end: int) -> bytes:
             wanted = grid.covering(start, end)

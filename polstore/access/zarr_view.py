@@ -37,7 +37,8 @@ class ZarrView(ZarrStore):
 
     def __init__(self, proof: Proof) -> None:
         super().__init__(read_only=True)
-        self._root, self._backend = proof.root, proof.store.backend
+        self._root = proof.root
+        self._backend = proof.store.backend
         self._top = tree.Tree(proof).zarr()
 
     def __eq__(self, other: object) -> bool:

@@ -10,7 +10,8 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-LN_2, LOG2_E = 0.6931471805599453, 1.4426950408889634
+LN_2 = 0.6931471805599453
+LOG2_E = 1.4426950408889634
 TWO_OVER_ROOT_PI = 1.1283791670955126
 # Adding this rounds to a whole number, which then stands in the lowest bits.
 _WHOLE = float(3 << 51)

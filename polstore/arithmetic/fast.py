@@ -44,7 +44,8 @@ def multiply(left: Tensor, right: Tensor, out: Tensor, *, adds: bool) -> None:
 
 
 def total(values: Tensor, factors: Tensor | None) -> Tensor:
-    out, second = values.new_empty(values.shape[1]), None if factors is None else _packed(factors)
+    out = values.new_empty(values.shape[1])
+    second = None if factors is None else _packed(factors)
     _native.total(_packed(values), second, values.shape, _memory(out), _threads())
     return out
 
@@ -90,7 +91,8 @@ def _geometry(images: Tensor, results: Tensor, window: Window) -> Any:
 
 
 def convolve(images: Tensor, weights: Tensor, window: Window, out: Tensor) -> None:
-    rows, geometry = reference.weights_for_outputs(weights), _geometry(images, out, window)
+    rows = reference.weights_for_outputs(weights)
+    geometry = _geometry(images, out, window)
     given = _packed(images), _packed(rows), _memory(out), _threads()
     if not (geometry and _native.convolve(geometry, *given)):
         reference.convolve(images, weights, window, out)

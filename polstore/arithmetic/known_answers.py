@@ -43,13 +43,15 @@ def _sums(draw: Draw) -> Iterator[Tensor]:
 
 
 def _products(draw: Draw) -> Iterator[Tensor]:
-    left, right = draw(2, 19, 300), draw(2, 35, 300).mT
+    left = draw(2, 19, 300)
+    right = draw(2, 35, 300).mT
     yield primitives.product(left, right, draw(35))
     yield primitives.product(left.abs() * 1e-20, right.abs() * 1e-20)
 
 
 def _convolutions(draw: Draw) -> Iterator[Tensor]:
-    images, weights = draw(3, 6, 9, 8), draw(10, 3, 3, 3)
+    images = draw(3, 6, 9, 8)
+    weights = draw(10, 3, 3, 3)
     window = Window((3, 3), (1, 1), (1, 1), (2, 1), 2)
     yield (out := primitives.convolve(images, weights, window))
     yield primitives.convolve_to_input(out, weights, window, images.shape)
@@ -63,7 +65,8 @@ def _updates(draw: Draw) -> Iterator[Tensor]:
 
 
 def _draws(draw: Draw) -> Iterator[Tensor]:
-    x, generator = draw(99), torch.Generator().manual_seed(2**40 + 1)
+    x = draw(99)
+    generator = torch.Generator().manual_seed(2**40 + 1)
     yield find(_aten.normal_.default)(x, generator=generator)
     yield find(_aten.random_.to)(torch.zeros_like(x, dtype=torch.int64), 1000, generator=generator)
 

@@ -23,7 +23,8 @@ def _power(base: float, exponent: int) -> float:
     result = 1.0
     while exponent > 0:
         result *= base if exponent & 1 else 1.0
-        base, exponent = base * base, exponent >> 1
+        base = base * base
+        exponent = exponent >> 1
     return result
 
 
@@ -41,12 +42,11 @@ def _sgd(group: dict[str, Any], weights: Tensor, gradients: Tensor, state: dict[
 
 
 def _adam(group: dict[str, Any], weights: Tensor, gradients: Tensor, state: dict[str, Any]) -> None:
-    rate, decay, (first, second) = (
-        float(group["lr"]),
-        float(group["weight_decay"]),
-        map(float, group["betas"]),
-    )
-    is_decoupled, step = group["decoupled_weight_decay"], int(state["step"].add_(1))
+    rate = float(group["lr"])
+    decay = float(group["weight_decay"])
+    (first, second) = map(float, group["betas"])
+    is_decoupled = group["decoupled_weight_decay"]
+    step = int(state["step"].add_(1))
     if decay and not is_decoupled:
         gradients = gradients + weights * decay
     rates = Rates(

@@ -51,7 +51,8 @@ def over(values: Tensor, number: float) -> Tensor:
 
 def axes_of(values: Tensor, dim: int | Sequence[int] | None) -> list[int]:
     """No axes stand for all."""
-    given, count = [dim] if isinstance(dim, int) else dim, max(values.dim(), 1)
+    given = [dim] if isinstance(dim, int) else dim
+    count = max(values.dim(), 1)
     require(all(-count <= axis < count for axis in given or ()), f"no such dimension: {dim}")
     return (
         sorted({axis % count for axis in given})
@@ -75,17 +76,20 @@ def total(
     given = [values] if times is None else [values, times]
     require_float32(*given)
     require(given[-1].shape == values.shape, "the tensors' shapes differ")
-    axes, sizes = axes_of(values, dim), values.shape
+    axes = axes_of(values, dim)
+    sizes = values.shape
     shape = [
         1 if axis in axes else n for axis, n in enumerate(sizes) if keepdim or axis not in axes
     ]
     if not values.numel():
         return values.new_zeros(shape)
     kept = [axis for axis, size in enumerate(sizes) if axis not in axes and size > 1]
-    outer, width = math.prod(sizes[: kept[0]]) if kept else 1, math.prod(shape)
+    outer = math.prod(sizes[: kept[0]]) if kept else 1
+    width = math.prod(shape)
     if kept and math.prod(sizes[kept[0] : kept[-1] + 1]) != width:
         order = [*kept, *(axis for axis in range(values.dim()) if axis not in kept)]
-        outer, given = 1, [each.permute(order) for each in given]
+        outer = 1
+        given = [each.permute(order) for each in given]
     first, *second = (each.reshape(outer, width, -1) for each in given)
     sums: Tensor = _path(*given).total(first, second[0] if second else None)
     return sums.view(shape)

@@ -14,8 +14,10 @@ from torch import Tensor
 from polstore.arithmetic import elementary
 
 # A product's terms are summed exactly in blocks of this many, and its factors keep this many bits.
-_BLOCK, _BITS = 256, 22
-_EXPONENT, _LEAST_NORMAL = 0x7F800000, 0x00800000
+_BLOCK = 256
+_BITS = 22
+_EXPONENT = 0x7F800000
+_LEAST_NORMAL = 0x00800000
 # Work is cut into pieces of about this many values, since it takes temporaries in float64.
 _PIECE = 1 << 22
 
@@ -162,14 +164,16 @@ def weights_for_inputs(weights: Tensor, groups: int) -> Tensor:
 
 def convolve(images: Tensor, weights: Tensor, window: Window, out: Tensor) -> None:
     rows = weights_for_outputs(weights).flatten(1).unflatten(0, (window.groups, -1))
-    count, bits = _images_in_a_piece(images, window), bits_of_factors(rows.shape[2])
+    count = _images_in_a_piece(images, window)
+    bits = bits_of_factors(rows.shape[2])
     for piece, target in zip(images.split(count), out.split(count), strict=True):
         columns = _unfolded(_rounded_images(piece, window.groups, bits), window)
         target.copy_(narrowed(rows @ columns).view(target.shape))
 
 
 def convolve_to_input(gradients: Tensor, weights: Tensor, window: Window, out: Tensor) -> None:
-    groups, count = window.groups, _images_in_a_piece(out, window)
+    groups = window.groups
+    count = _images_in_a_piece(out, window)
     rows = weights_for_inputs(weights, groups).flatten(1).unflatten(0, (groups, -1)).mT
     bits = bits_of_factors(weights[:, 0].numel() // groups)
     for piece, target in zip(gradients.split(count), out.split(count), strict=True):

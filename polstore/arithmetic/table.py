@@ -97,7 +97,8 @@ def _definition(op: Any) -> Function | None:
         return op  # type: ignore[no-any-return]
     if single == base or (variant == "Tensor" and single.startswith("addc")):
         return None
-    name, is_in_place = single.removesuffix("_"), single.endswith("_")
+    name = single.removesuffix("_")
+    is_in_place = single.endswith("_")
     name, _, variant = _FOR_EACH.get(name, f"{name}.default").partition(".")
     function = _by_name(f"{name}_" if is_in_place else name, variant)
     return function and partial(_for_each, function, not is_in_place)

@@ -126,7 +126,8 @@ def _digests(brought: Brought, hearing: Hearing, asked: Options) -> dict[str, st
 
 def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
     progress(isolation.OPENING, 0, 0)
-    brought, is_kept = Brought(asked), asked.attest or asked.html
+    brought = Brought(asked)
+    is_kept = asked.attest or asked.html
     files = attestations.digests(brought.model.published) if brought.model and is_kept else {}
     if not asked.ray:
         devices.choose(asked.device, "cpu")

@@ -56,8 +56,10 @@ def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
         intervals = list(checker.check_runs([run]))
     except PolstoreError as error:
         return error
-    fetched, store.backend.fetched = store.backend.fetched, {}
-    requests, store.backend.requests = store.backend.requests, 0
+    fetched = store.backend.fetched
+    store.backend.fetched = {}
+    requests = store.backend.requests
+    store.backend.requests = 0
     return Done(intervals, fetched, requests)
 
 
@@ -98,7 +100,8 @@ def execute(
     proof: Proof, options: Options, reading: TableReading, terms: Terms, runs: list[list[int]]
 ) -> Generator[Replayed, None, None]:
     """Replay the runs on Ray. Results come in order, as a single process would give them."""
-    recorded, backend = proof.log(0).environment, proof.store.backend
+    recorded = proof.log(0).environment
+    backend = proof.store.backend
     files = {n: os.path.abspath(f) for n in ("data", "recipe") if (f := getattr(options, n))}
     # Ray sets OMP_NUM_THREADS in its workers, which must not pass for the auditor's choice.
     asked = os.environ.get("OMP_NUM_THREADS", "")
@@ -118,7 +121,8 @@ def execute(
         task = ray.remote(num_cpus=cpus, num_gpus=int(gpus), max_retries=_RETRIES, max_calls=0)(
             _work
         )
-        token, shared = os.urandom(16), ray.put(job)
+        token = os.urandom(16)
+        shared = ray.put(job)
         # Only a few runs are submitted ahead, so that a rejection leaves little work behind.
         # They are not cancelled: Ray aborts the driver if a task ends while it is.
         submitted = (task.remote(token, shared, run) for run in runs)

@@ -66,7 +66,8 @@ def _packages(theirs: t.Machine, ours: t.Machine) -> str:
 def _machines(reruns: Reruns, outcome: Outcome) -> list[str]:
     """How the prover's machine differs from this one, by the prover's word."""
     theirs = reruns.proof.machine(reruns.proof.links[outcome.index + 1])
-    ours, threads = machine.describe(sys.executable, is_isolated=True), reruns.setup.asked.threads
+    ours = machine.describe(sys.executable, is_isolated=True)
+    threads = reruns.setup.asked.threads
     recorded = theirs.threads.get("OMP_NUM_THREADS", theirs.cores)
     found = {
         f"The prover's thread count was {recorded}, and yours {threads}. Leave out --threads.": (
@@ -94,7 +95,8 @@ def _remedy(failure: Failed) -> str:
 
 
 def _explain(reruns: Reruns, outcome: Outcome, progress: Progress) -> str:
-    problem, differences = outcome.problem, _machines(reruns, outcome)
+    problem = outcome.problem
+    differences = _machines(reruns, outcome)
     if isinstance(problem, Differs):
         progress("Running that again, to find the cause", 0, 0)
         time.sleep(1)  # So that a trainer which reads the clock sees another second.

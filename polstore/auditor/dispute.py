@@ -128,7 +128,8 @@ def _strength(side: Side) -> tuple[bool, bool]:
 def _stronger(sides: Mapping[str, Side]) -> tuple[str, str] | None:
     """The side whose proof is worth more, and why."""
     weaker, stronger = sorted(sides, key=lambda name: _strength(sides[name]))
-    ours, theirs = _strength(sides[stronger]), _strength(sides[weaker])
+    ours = _strength(sides[stronger])
+    theirs = _strength(sides[weaker])
     if ours == theirs:
         return None
     if ours[0] != theirs[0]:
@@ -197,7 +198,9 @@ def _conclude(result: Dispute) -> None:
 def dispute(
     roots: tuple[str, str], stores: tuple[Location, Location], model: Location, **options: Any
 ) -> Dispute:
-    contested, sides, proofs = checkpoint_files.read(model), {}, {}
+    contested = checkpoint_files.read(model)
+    sides = {}
+    proofs = {}
     for name, root, location in zip("ab", roots, stores, strict=True):
         report = verify(root, location, **options)
         side = sides[name] = Side(root=report.root, stands=bool(report), report=report)
@@ -219,7 +222,8 @@ def dispute(
             )
     for side, rival in ((result.a, result.b), (result.b, result.a)):
         if any(each.root == rival.root for each in side.report.lineage):
-            side.derives, rival.derives = "start", None
+            side.derives = "start"
+            rival.derives = None
     _first(result, proofs)
     _conclude(result)
     return result

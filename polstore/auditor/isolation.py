@@ -37,14 +37,16 @@ def here(root: str, location: Location, options: Options, progress: Progress) ->
     from polstore.auditor import audit
 
     report = audit.run(store, root, options, progress)
-    report.bytes_fetched, report.requests = store.backend.bytes_fetched, store.backend.requests
+    report.bytes_fetched = store.backend.bytes_fetched
+    report.requests = store.backend.requests
     return report
 
 
 def _limit_memory(options: Options) -> None:
     if options.ray and not options.max_memory_gb:
         return  # A local cluster would inherit the limit, and it reserves far more than it uses.
-    wanted, (soft, hard) = options.memory, resource.getrlimit(resource.RLIMIT_DATA)
+    wanted = options.memory
+    (soft, hard) = resource.getrlimit(resource.RLIMIT_DATA)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (wanted if soft < 0 else min(wanted, soft), hard))
 
@@ -80,7 +82,8 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
         command, pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL, stdout=2
     )
     theirs.close()
-    stage, patience = "Starting", _START_SECONDS
+    stage = "Starting"
+    patience = _START_SECONDS
     try:
         ours.send_bytes(msgspec.json.encode([root, os.fspath(location), options]))
         cause = f"it passed the time limit ({options.max_seconds:g} seconds for one replay)"
@@ -93,7 +96,8 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
             if kind == "failure":
                 cause = content
                 break
-            stage, patience = content[0], 5 if content[2] else _START_SECONDS
+            stage = content[0]
+            patience = 5 if content[2] else _START_SECONDS
             progress(*content)
     except (EOFError, ConnectionError):
         code = child.wait()

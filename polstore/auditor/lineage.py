@@ -13,7 +13,8 @@ from polstore.recipe.state.tensors import read_tensor, slices
 def _distance(stretch: Sequence[Proof], keys: Container[str] | None) -> float:
     """From where a stretch of proofs began to where it ended, so that a detour adds nothing. They
     are given newest first, and each parameter begins in the oldest that has it."""
-    newest, squares = stretch[0], 0.0
+    newest = stretch[0]
+    squares = 0.0
     last = newest.checkpoint([link for link in newest.links if link.kept][-1]).arrays
     firsts = [(each.store, each.checkpoint(each.links[0]).arrays) for each in reversed(stretch)]
     for slot in newest.recipe.tensors if newest.recipe else ():
@@ -39,7 +40,9 @@ def own_share(proof: Proof, e: Evidence) -> float | None:
     if not (e.parent and e.other_signers):
         return float(e.counted.freedom.values > 0)
     line = [proof, *(Proof(proof.store, each.root) for each in e.parent.line)]
-    held, own, others = set[str]().union(*published(e, proof.recipe)), 0.0, 0.0
+    held = set[str]().union(*published(e, proof.recipe))
+    own = 0.0
+    others = 0.0
     for number, (signer, stretch) in enumerate(groupby(line, lambda each: each.header.signer)):
         distance = _distance([*stretch], None if number else held)
         if signer == proof.header.signer:

@@ -46,7 +46,8 @@ def _by_error(proof: Proof, index: int, end: State) -> list[tuple[str, float]]:
     for key, array in proof.checkpoint(proof.links[index + 1]).arrays.items():
         ours = end.tensors.get(key)
         if ours is not None and ours.numel() and ours.shape == array.shape:
-            gaps, sizes = [0.0], [1e-300]
+            gaps = [0.0]
+            sizes = [1e-300]
             for a, b in slices(ours, read_tensor(proof.store, array)):
                 gaps.append(float(torch.where(a == b, 0, a - b).abs().nan_to_num(1e300).max()))
                 sizes.append(float(a.abs().nan_to_num(0, 0, 0).max()))
@@ -65,11 +66,10 @@ def _locate(
         Replay(trainer, batches.fetch, proof.log(earlier), proof.links[earlier].step, *limits).run(
             None
         )
-    log, first = proof.log(index), proof.links[index].step
-    replay, logged = (
-        Replay(trainer, batches.fetch, log, first, *limits),
-        checksums.read(proof.store, log),
-    )
+    log = proof.log(index)
+    first = proof.links[index].step
+    replay = Replay(trainer, batches.fetch, log, first, *limits)
+    logged = checksums.read(proof.store, log)
     found = Difference(looks_like="the run kept no checksums, which would name the step")
     for number in range(first, first + len(log.steps)):
         end = replay.leg(number, number + 1).run(None)

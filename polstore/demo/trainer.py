@@ -7,12 +7,14 @@ from safetensors.torch import load_file
 from torch import nn
 
 if __name__ == "__main__":
-    data, seed = load_file(sys.argv[1]), int(sys.argv[2])
+    data = load_file(sys.argv[1])
+    seed = int(sys.argv[2])
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     layers = nn.Linear(64, 512), nn.Tanh(), nn.Linear(512, 128), nn.Tanh(), nn.Linear(128, 10)
     model = nn.Sequential(nn.Flatten(), *layers)
-    optimizer, first = torch.optim.AdamW(model.parameters()), 0
+    optimizer = torch.optim.AdamW(model.parameters())
+    first = 0
     if sys.argv[3:]:
         saved = torch.load(sys.argv[3])
         model.load_state_dict(saved["model"])

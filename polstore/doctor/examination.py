@@ -22,7 +22,8 @@ from polstore.errors import first_line
 from polstore.recipe.kernels import attention, devices, switches
 from polstore.store.backends.interface import Progress
 
-EXACT, TOLERANCE = "exact", "within tolerance"
+EXACT = "exact"
+TOLERANCE = "within tolerance"
 _ABLE = "it passes the known-answer test"
 
 
@@ -155,7 +156,9 @@ def _advice(rows: list[Row], device: torch.device) -> Iterator[str]:
 
 def examine(device_name: str, progress: Progress) -> Diagnosis:
     """It uses a store and keys of its own, and leaves nothing behind."""
-    device, rows, roots = devices.choose(device_name, "cuda"), [], {}
+    device = devices.choose(device_name, "cuda")
+    rows = []
+    roots = {}
     machine = _machine(device)
     is_able = machine["portable"] == _ABLE
     names = [name for name, sample in SAMPLES.items() if is_able or not sample.is_portable]

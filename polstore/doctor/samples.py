@@ -12,7 +12,10 @@ from torch.utils.data import TensorDataset
 from polstore.prover.build import build
 from polstore.prover.record import record
 
-_STEPS, _BATCH, _WIDTH, _SIDE = 8, 16, 64, 24
+_STEPS = 8
+_BATCH = 16
+_WIDTH = 64
+_SIDE = 24
 
 
 def _convolutions() -> nn.Module:
@@ -29,7 +32,8 @@ def _convolutions() -> nn.Module:
 class _Attention(nn.Module):
     def __init__(self, dropout: float) -> None:
         super().__init__()
-        self.enter, self.leave = nn.Linear(_SIDE, _WIDTH), nn.Linear(_WIDTH, 10)
+        self.enter = nn.Linear(_SIDE, _WIDTH)
+        self.leave = nn.Linear(_WIDTH, 10)
         self.layer = nn.TransformerEncoderLayer(_WIDTH, 2, 128, dropout, "gelu", batch_first=True)
 
     def forward(self, rows: Tensor) -> Any:
@@ -39,7 +43,8 @@ class _Attention(nn.Module):
 class _Recurrent(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.lstm, self.leave = nn.LSTM(_SIDE, _WIDTH, 2, batch_first=True), nn.Linear(_WIDTH, 10)
+        self.lstm = nn.LSTM(_SIDE, _WIDTH, 2, batch_first=True)
+        self.leave = nn.Linear(_WIDTH, 10)
 
     def forward(self, rows: Tensor) -> Any:
         return self.leave(self.lstm(rows)[0][:, -1])

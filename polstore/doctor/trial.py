@@ -76,7 +76,8 @@ def _contents(folders: list[str], disk: Disk) -> set[str]:
 
 
 def _try_resuming(proof: Proof, recording: Recording, asked: Options) -> str:
-    trainer, own = recording.described.trainer, recording.described.inputs
+    trainer = recording.described.trainer
+    own = recording.described.inputs
     with setup.Grounds(proof.store, ()) as grounds:
         made = setup.make(Job.of(trainer, proof.source), own, own, grounds, asked)
         reruns = Reruns(proof, made, recording.seed)
@@ -98,7 +99,8 @@ def check(settings: Settings, say: Callable[[str], None], progress: Progress) ->
             f"a trial could overwrite {there[0]}, or go on from it. Move it away first."
         )
     with tempfile.TemporaryDirectory(prefix="polstore-check-") as scratch:
-        store, began = f"{scratch}/store", time.time_ns() - 20_000_000
+        store = f"{scratch}/store"
+        began = time.time_ns() - 20_000_000
         trial = dataclasses.replace(settings, store=store, encrypt=False, apart=[home.path()])
         with _home_of_its_own(Path(scratch, "home")), Recording(trial, say, limit=2) as recording:
             before = _contents(recording.described.folders, disk)

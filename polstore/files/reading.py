@@ -79,7 +79,8 @@ class Stream(io.RawIOBase):
     """Bytes that are read on demand, as a file for other libraries."""
 
     def __init__(self, content: Raw) -> None:
-        self._content, self._at = content, 0
+        self._content = content
+        self._at = 0
 
     def readable(self) -> bool:
         return True

@@ -37,7 +37,8 @@ def _is_named(layer: str, targets: str | Sequence[str]) -> bool:
 
 
 def _is_among_the_layers(layer: str, config: Mapping[str, Any]) -> bool:
-    wanted, lists = config.get("layers_to_transform"), config.get("layers_pattern")
+    wanted = config.get("layers_to_transform")
+    lists = config.get("layers_pattern")
     if wanted in (None, []) or layer in config["target_modules"]:
         return True
     lists = [lists] if isinstance(lists, str) else lists

@@ -24,7 +24,8 @@ from polstore.store.arrays import Array, holds, lazy
 
 def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
     """For a weight, the carried tensors that traces make from it, themselves and single numbers."""
-    first, sources = proof.checkpoint(proof.links[0]).arrays, defaultdict[str, set[Hashable]](set)
+    first = proof.checkpoint(proof.links[0]).arrays
+    sources = defaultdict[str, set[Hashable]](set)
 
     model = {key for key in last.arrays if key.startswith("model/")}
     single = {key for key, array in last.arrays.items() if prod(array.shape) == 1}

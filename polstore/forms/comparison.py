@@ -44,7 +44,8 @@ def _modernised(weights: Mapping[str, Raw]) -> dict[str, Raw]:
 
 def aligned(weights: Mapping[str, Raw], wanted: Iterable[str], file: str) -> dict[str, Raw]:
     """The file's tensors under the names that are wanted, as far as fixed rules get them there."""
-    known, spellings = {*wanted}, [dict(weights)]
+    known = {*wanted}
+    spellings = [dict(weights)]
     if not any(map(names.is_extra_state, known)):
         spellings = [{n: raw for n, raw in weights.items() if not names.is_extra_state(n)}]
     # torch's AveragedModel keeps its count beside the model.
@@ -90,7 +91,8 @@ class Comparison:
         return make_arrays({name: self.found[name]}, chunk_bytes or 1024)[name]
 
     def compare_one(self, name: str, expected: Expected) -> Outcome:
-        raw, array = self.found[name], expected.array
+        raw = self.found[name]
+        array = expected.array
         if raw.shape != expected.shape:
             return Outcome(name)
         if array and self._as_array(name, array.chunk_bytes) == array:

@@ -54,7 +54,8 @@ def _require_as_trained(config: Mapping[str, Any], hint: d.Hint, *, is_resized: 
         differences.append(odd and _differing(_completed(config), _completed(trained)))
     odd = min(differences, key=len, default=[])
     if hint.library == "transformers" and not (odd or is_resized):
-        ours, named = _completed(config), _completed(hint.settings)
+        ours = _completed(config)
+        named = _completed(hint.settings)
         odd = [name for name in named if ours.get(name) != named[name]]
     if hint.library == "timm" and config.get("architecture", hint.name) != hint.name:
         odd = ["architecture"]
@@ -74,7 +75,8 @@ def _require_no_further_layer(file: CheckpointFile) -> None:
     except (ValueError, LookupError, TypeError):
         raise UsageError(f"{path} is not a list of modules. Copy it again.") from None
     for place, (kind, folder) in enumerate(modules):
-        package, name = kind.partition(".")[0], kind.rpartition(".")[2]
+        package = kind.partition(".")[0]
+        name = kind.rpartition(".")[2]
         is_the_model = (place, name, folder) == (0, "Transformer", "")
         if package != "sentence_transformers" or not (is_the_model or name in _WEIGHTLESS):
             raise Inconclusive(

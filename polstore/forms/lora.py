@@ -79,7 +79,8 @@ class Adapter:
     """The one adapter in a proof's model."""
 
     def __init__(self, first: Tensors, graphs: Sequence[d.Graph]) -> None:
-        self._first, self._graphs = first, graphs
+        self._first = first
+        self._graphs = graphs
         self._added = {name: found for name in first if (found := _ADDED.fullmatch(name))}
         if len({found[3] for found in self._added.values()}) != 1:
             raise Inconclusive(
@@ -115,7 +116,8 @@ class Adapter:
         """As the file's loader would take them. Diffusers reads no config, but the file's header,
         and takes 1 where that says nothing."""
         prefixes = {found and found[0] for found in map(_OF_A_PIPELINE.match, file.weights)}
-        metadata, is_for_peft = file.metadata, file.beside(ADAPTER_CONFIG) is not None
+        metadata = file.metadata
+        is_for_peft = file.beside(ADAPTER_CONFIG) is not None
         if is_for_peft:
             self._require_config(file.settings(ADAPTER_CONFIG))
             is_for_peft = file.paths[0].name.startswith("adapter_model.")
@@ -161,7 +163,8 @@ class Adapter:
         known = {name for pair in self._factors.values() for name in pair}
         tensors = {}
         for name, each in own.items():
-            found, layer = self._added.get(name), name.removesuffix(".base_layer.weight")
+            found = self._added.get(name)
+            layer = name.removesuffix(".base_layer.weight")
             if found and found[2] == "modules_to_save":
                 tensors[f"{found[1]}{found[4]}"] = each
             elif found and name not in known:
@@ -224,7 +227,8 @@ class _Merge(NamedTuple):
         """It may have been merged in half precision, and widened again."""
         if not theirs.is_floating_point():
             return False
-        up, down = self.up.tensor(), self.down.tensor()
+        up = self.up.tensor()
+        down = self.down.tensor()
         for dtype in dict.fromkeys([theirs.dtype, torch.bfloat16, torch.float16]):
             narrowed = theirs.to(dtype)
             if narrowed.to(theirs.dtype).equal(theirs) and (

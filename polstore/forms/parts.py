@@ -28,5 +28,6 @@ def modules(whole: Form, proved: Collection[str], saved: Collection[str]) -> Ite
     own = [name for name in proved if not name.startswith(d.OUTSIDE)]
     tops = dict.fromkeys(name.partition(".")[0] for name in own)
     for top in tops if len(tops) > 1 and not {*saved} <= {*proved} else ():
-        words, prefix = f"only the part {top} of the model in", f"{top}."
+        words = f"only the part {top} of the model in"
+        prefix = f"{top}."
         yield Form(words, partial(_only, whole, prefix), needs_every_interval=True, part=prefix)

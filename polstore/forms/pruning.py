@@ -17,7 +17,8 @@ from polstore.recipe.trace.flow import refs
 from polstore.store.arrays import Array
 
 _PASSING = ("aten._to_copy.", "aten.to.", "aten.detach.", "aten.alias.", "aten.clone.", "spread")
-_ORIGINAL, _MASK = "_orig", "_mask"
+_ORIGINAL = "_orig"
+_MASK = "_mask"
 # A mask by its key in a checkpoint, or as a constant.
 Mask = str | Array
 
@@ -98,7 +99,8 @@ class Pruned:
     """The forms of a proof's model. The `plain` one has any mask applied that it does not hold."""
 
     def __init__(self, proof: Proof, state_dict: Callable[[d.Checkpoint], Tensors]) -> None:
-        self._proof, self._state_dict = proof, state_dict
+        self._proof = proof
+        self._state_dict = state_dict
 
     @cached_property
     def _all_products(self) -> list[tuple[Mask, Mask]]:
@@ -111,7 +113,8 @@ class Pruned:
             raise Inconclusive("the proof's graphs are malformed.") from None
 
     def plain(self, checkpoint: d.Checkpoint) -> Tensors:
-        own, masks = self._state_dict(checkpoint), self._masks(checkpoint)
+        own = self._state_dict(checkpoint)
+        masks = self._masks(checkpoint)
         return _removed(self._proof, own, masks, all=False)
 
     def others(self, last: d.Checkpoint) -> Iterator[Form]:

@@ -77,7 +77,8 @@ def _new_number(bits: int) -> str:
 
 def size(code: Code, seen: Iterable[float] = ()) -> int:
     """About how many bits it takes, after those floats."""
-    known, bits = {*seen}, 0
+    known = {*seen}
+    bits = 0
     for item in code:
         if isinstance(item, str):
             bits += len(item)
@@ -105,7 +106,8 @@ class Stream:
     """One of a description's two strings. A part that the parent has too takes one bit."""
 
     def __init__(self, inherited: Mapping[str, str]) -> None:
-        self._inherited, self._texts = inherited, list[str]()
+        self._inherited = inherited
+        self._texts: list[str] = []
 
     def part(self, name: str, code: Code) -> None:
         text = spell(code)

@@ -36,7 +36,8 @@ class Draft:
     """A description that is being written."""
 
     def __init__(self, inherited: Parts) -> None:
-        self.numbers, self._structure = Stream(inherited.numbers), Stream(inherited.structure)
+        self.numbers = Stream(inherited.numbers)
+        self._structure = Stream(inherited.structure)
 
     def add(self, part: str, speller: Speller) -> None:
         self.numbers.part(part, speller.numbers)
@@ -51,7 +52,9 @@ def _nonce(nonce: int) -> str:
 
 
 def _model(signed: r.Fixed, graphs: Sequence[d.Graph], places: Mapping[Array, int]) -> Speller:
-    speller, header, recipe = Speller(signed.names), signed.header, signed.recipe
+    speller = Speller(signed.names)
+    header = signed.header
+    recipe = signed.recipe
     slots = [
         (
             s.role,
@@ -98,7 +101,9 @@ def _constructors(signed: r.Fixed, places: Mapping[Array, int]) -> Speller:
 def of_recipe(
     signed: r.Fixed, store: Store, shelves: Mapping[Origin, Shelf], inherited: Parts
 ) -> Description:
-    draft, sources, constants = Draft(inherited), Sources(store, shelves), signed.constants
+    draft = Draft(inherited)
+    sources = Sources(store, shelves)
+    constants = signed.constants
     choices = [sources.find(array) or Choice(Origin.ATTACHED) for array in constants]
     sources.write(draft.numbers, CONSTANTS, constants, choices)
     places = {array: place for place, array in enumerate(constants)}
@@ -127,7 +132,9 @@ def of_start(
     inherited: Parts,
 ) -> Description:
     """`left` are the first tensors that no constructor builds."""
-    draft, speller, sources = Draft(inherited), Speller(fixed.names), Sources(store, shelves)
+    draft = Draft(inherited)
+    speller = Speller(fixed.names)
+    sources = Sources(store, shelves)
     speller.value(outline)
     draft.add(OTHER_STATE, speller)
     choices = []
@@ -144,7 +151,9 @@ class _Sample:
     def __init__(
         self, table: c.Table, logs: Mapping[int, Callable[[], d.Log]], batches: Batches | None
     ) -> None:
-        self._table, self._logs, self._batches = table, logs, batches
+        self._table = table
+        self._logs = logs
+        self._batches = batches
         self._fetched = cache(self._fetch)
 
     def _fetch(self) -> rules.Sample:
@@ -194,15 +203,15 @@ def of_steps(
     inherited: Parts,
 ) -> Description:
     """`logs` are those of the intervals that will be replayed."""
-    draft, speller, count = Draft(inherited), Speller(()), len(table.columns[c.STEPS])
+    draft = Draft(inherited)
+    speller = Speller(())
+    count = len(table.columns[c.STEPS])
     for forms in table.forms.values():
         speller.value(forms)
     draft.add(steps.FORMS, speller)
     draft.numbers.part(Topic.OPERATIONS.value, (whole(count),))
-    series, sample = (
-        Encoder(partial(steps.draws, signed.header), count),
-        _Sample(table, logs, batches),
-    )
+    series = Encoder(partial(steps.draws, signed.header), count)
+    sample = _Sample(table, logs, batches)
     for column in table.columns:
         width = 1
         match column:

@@ -15,7 +15,8 @@ from polstore.judge.description.bits import Floats, spelled
 from polstore.judge.description.series import Piece
 
 # How near a formula must come to a value, as a share of it. A float32 is known less well.
-SLACK, NARROW_SLACK = 2.0**-40, 2.0**-22
+SLACK = 2.0**-40
+NARROW_SLACK = 2.0**-22
 _DEGREE = 36
 # Values at some times, from a formula's numbers.
 Formula = Callable[..., Floats]
@@ -73,7 +74,8 @@ def snapped(
     def error(tried: list[float]) -> float:
         return float(np.sqrt(np.mean(((formula(*tried) - values) / sizes) ** 2)))
 
-    sizes, best = _sizes(values), numbers.tolist()
+    sizes = _sizes(values)
+    best = numbers.tolist()
     allowed = max(1.1 * error(best), SLACK / 64)
     options = [_near(number, seen) for number in best]
     # One number's error can make up for another's, so the shortest are also tried together.
@@ -155,7 +157,8 @@ def closed_form(kind: Piece, rest: Floats, slack: float, seen: Collection[float]
         return np.append(shape, weights) if is_fit else None
 
     def shape_for(window: int) -> tuple[float, ...] | None:
-        shapes, times = _SHAPES[kind](rest[:window]), sampled(window, 32)
+        shapes = _SHAPES[kind](rest[:window])
+        times = sampled(window, 32)
         return next((shape for shape in shapes if weighted(shape, times) is not None), None)
 
     def fits(window: int) -> bool:
@@ -180,7 +183,8 @@ def curve(rest: Floats, slack: float, origin: int, *, is_log: bool) -> Iterator[
 
     def fit(window: int, degree: int) -> tuple[Floats, Floats, Floats]:
         at = sampled(window)
-        points, values = series.warped(at.astype(float), window, origin), rest[at]
+        points = series.warped(at.astype(float), window, origin)
+        values = rest[at]
         basis = np.asarray(chebyshev.chebvander(points, min(degree, window - 2)), np.float64)
         if is_log:
             return points, values, least_squares(basis, np.log(values), np.ones(len(values)))

@@ -20,12 +20,15 @@ _EFFORT = 600
 # No budget has room for a series that is longer than this.
 _HOPELESS = 10_000
 # How many cycles, earlier series and schedules of one table are tried.
-_LAGS, _EARLIER, _LEADS = 16, 32, 16
+_LAGS = 16
+_EARLIER = 32
+_LEADS = 16
 _CORRECTION_BITS = 24
 # After this many pieces in a row that hold hardly more than a value each, the rest is noise.
 _NOISE = 32
 _BETAS = (0.8, 0.9, 0.92, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999)
-_DRAWS_SEEN, _POSITIONS = 64, 256
+_DRAWS_SEEN = 64
+_POSITIONS = 256
 
 
 def corrections(given: Floats, wanted: Floats, wrong: np.ndarray, **kind: bool) -> str:
@@ -53,7 +56,8 @@ def _is_whole(values: Floats) -> bool:
 
 def _listed(values: Floats) -> Fit:
     if _is_whole(values):
-        least, width = int(values.min()), int(np.ptp(values)).bit_length()
+        least = int(values.min())
+        width = int(np.ptp(values)).bit_length()
         head = whole(Shape.LISTED_WHOLES) + signed(least) + whole(width)
         return Fit((head + _packed(values - least, width),), values)
     if _is_narrow(values):
@@ -66,12 +70,14 @@ def _listed(values: Floats) -> Fit:
 def _longest_repeat(before: Floats, rest: Floats) -> int:
     """The lag at which the next values have come before for longest. Both are as logged."""
     joined = np.append(before, rest)
-    places, ahead = np.flatnonzero(before == rest[0]), 1
+    places = np.flatnonzero(before == rest[0])
+    ahead = 1
     while len(places) > 1 and ahead < len(rest):
         same = places[joined[places + ahead] == rest[ahead]]
         if not len(same):
             break
-        places, ahead = same, ahead + 1 + ahead // 64
+        places = same
+        ahead = ahead + 1 + ahead // 64
     return len(before) - int(places[-1]) if len(places) else 1
 
 
@@ -121,7 +127,8 @@ class Encoder:
     """Writes one series after another. `steps` is how many the run has, if `draws` are given."""
 
     def __init__(self, draws: Draws | None = None, steps: int = 0) -> None:
-        self._draws, self._steps = draws and cache(draws), steps
+        self._draws = draws and cache(draws)
+        self._steps = steps
         self._effort = _EFFORT
         self._earlier: list[Floats] = []
 
@@ -169,10 +176,8 @@ class Encoder:
         starts = np.flatnonzero(np.diff(values.view(np.int64), prepend=~values[:1].view(np.int64)))
         if not 1 < len(starts) <= 0.7 * len(values):
             return None
-        held, lengths = (
-            self._best(values[starts], can_nest=False),
-            np.diff(starts, append=len(values)),
-        )
+        held = self._best(values[starts], can_nest=False)
+        lengths = np.diff(starts, append=len(values))
         times = self._exactly(lengths[:-1], can_nest=False)
         code = whole(Shape.HELD) + whole(len(starts)), *held.code, *times
         return Fit(code, np.repeat(held.values, lengths))
@@ -184,7 +189,8 @@ class Encoder:
     def _sums(self, values: Floats, _: int) -> Fit | None:
         if len(values) < 4 or not _is_whole(values):
             return None
-        head, steps = whole(Shape.SUMS) + signed(int(values[0])), np.diff(values)
+        head = whole(Shape.SUMS) + signed(int(values[0]))
+        steps = np.diff(values)
         # A batch's place is the sum of the sizes before it.
         for back, earlier in enumerate(reversed(self._earlier[-_EARLIER:])):
             if np.array_equal(earlier[:-1], steps):
@@ -228,7 +234,8 @@ class Encoder:
             code += self.write(lead)
         which, scales, offsets = np.ascontiguousarray(np.array(rows).T)
         offsets[np.abs(offsets) < 2.0**-46 * np.abs(table).max(axis=0)] = 0
-        scale, offset = self._best(scales), self._best(offsets)
+        scale = self._best(scales)
+        offset = self._best(offsets)
         code += (*self._exactly(which, can_nest=True), *scale.code, *offset.code)
         columns = np.array(self._earlier[-len(leads) :])[which.astype(int)].T
         return Fit(code, (columns * scale.values + offset.values).ravel())
@@ -248,7 +255,8 @@ class Encoder:
         terms += [((first, -2), (second, 1)) for first, second in product(_BETAS, _BETAS)]
         best = min(product(range(1, 5), terms), key=roughness)
         if roughness(best) < _roughness(head, 3) / 10:
-            fit, (first, chosen) = self._best(values / factors(len(values), *best)), best
+            fit = self._best(values / factors(len(values), *best))
+            (first, chosen) = best
             code = (
                 x
                 for beta, n in chosen
@@ -261,7 +269,9 @@ class Encoder:
 
     def _pieces(self, values: Floats, limit: int) -> Fit | None:
         """Piece by piece, each the cheapest for its length. None if that is no shorter."""
-        given, at, slack = np.empty_like(values), 0, _slack(values)
+        given = np.empty_like(values)
+        at = 0
+        slack = _slack(values)
         code: Code = (whole(Shape.PIECES),)
         starts: list[int] = []
         seen: set[float] = set()
@@ -292,7 +302,8 @@ class Encoder:
         self, values: Floats, given: Floats, starts: list[int], slack: float, seen: set[float]
     ) -> Iterator[Fit]:
         """Each way to write the next values. The dearer searches come only if the others fail."""
-        rest, reached = values[len(given) :], 0
+        rest = values[len(given) :]
+        reached = 0
         constant = np.full(len(rest), rest[0])
         cheap = [
             Fit(
@@ -323,7 +334,8 @@ class Encoder:
         self, values: Floats, given: Floats, starts: list[int], slack: float, seen: set[float]
     ) -> Iterator[Fit]:
         """The last values again and again: as they are, or scaled and shifted."""
-        at, rest = len(given), values[len(given) :]
+        at = len(given)
+        rest = values[len(given) :]
         if not at:
             return
         lags = {
@@ -337,7 +349,8 @@ class Encoder:
             if matched(given[-lag:][:1], rest[:1], slack):
                 same = series.repeated(given[-lag:], len(rest), 1.0, 0.0)
                 yield Fit((head + "0",), same[: matched(same, rest, slack)])
-            count, source = min(max(lag, 4), len(rest)), values[at - lag : -lag]
+            count = min(max(lag, 4), len(rest))
+            source = values[at - lag : -lag]
             numbers = _scale_and_offset(source[:count], rest[:count]) if count > 2 else None
             if numbers is None or np.allclose(numbers, (1, 0), 0, 1e-14):
                 continue
@@ -359,7 +372,8 @@ class Encoder:
             for low, high in (kinds, kinds[::-1]):
                 # The first few rule nearly every position out.
                 for count in (8, _DRAWS_SEEN, len(rest)):
-                    drawn, some = self._draws(range(first, first + count), position), rest[:count]
+                    drawn = self._draws(range(first, first + count), position)
+                    some = rest[:count]
                     below = drawn[some == low].max(initial=0)
                     if not below < (above := drawn[some == high].min(initial=1)):
                         break

@@ -32,7 +32,8 @@ class Speller:
         self._positions = {name: position for position, name in enumerate(names)}
         self._words = {word: number for number, word in enumerate(v.vocabulary()) if word}
         self._known_words = len(self._words) + 1
-        self._out, self._place = bytearray(), Place()
+        self._out = bytearray()
+        self._place = Place()
         self._numbers: dict[tuple[type, float], int] = {}
         # The nodes that are sources, by their place among those. And this node's large operands.
         self._sources: dict[int, int] = {}
@@ -46,7 +47,8 @@ class Speller:
     def _token(self, tag: Tag, number: int) -> None:
         folded = 2 * number if number >= 0 else -2 * number - 1
         self._out.append(tag << 5 | min(folded, 31))
-        rest, goes_on = folded - 31, folded >= 31
+        rest = folded - 31
+        goes_on = folded >= 31
         while goes_on:
             rest, digits = divmod(rest, 128)
             self._out.append(digits | 128 * (goes_on := rest > 0))
@@ -124,17 +126,20 @@ class Speller:
                     self.value(item)
 
     def nodes(self, nodes: Sequence[d.Node]) -> None:
-        self._place, self._sources = Place(), {}
+        self._place = Place()
+        self._sources = {}
         for node in nodes:
             operands = map(abs, arguments.operands(node))
             self._operands = {each for each in operands if each > v.LARGEST_OPERAND}
             self._word(node.op)
-            self._place.op, self._place.may_name = node.op, node.op in v.NAMING
+            self._place.op = node.op
+            self._place.may_name = node.op in v.NAMING
             if node.kwargs:
                 self.value(node.kwargs)
             self.value(node.args)
             self._place.end_node()
             if len(self._place.sources) > len(self._sources):
                 self._sources[self._place.nodes - 1] = len(self._sources)
-        self._operands, self._place.may_name = set(), True
+        self._operands = set()
+        self._place.may_name = True
         self.value(None)

@@ -32,14 +32,16 @@ class Choice(NamedTuple):
 
 
 def _values(raw: Raw, first: int = 0, count: int | None = None) -> np.ndarray:
-    count, width = prod(raw.shape) if count is None else count, DTYPES[raw.dtype].width
+    count = prod(raw.shape) if count is None else count
+    width = DTYPES[raw.dtype].width
     content = raw.read(first * width, (first + count) * width)
     return as_numbers(from_raw(Raw.of(raw.dtype, (count,), content))).numpy()
 
 
 class Sources:
     def __init__(self, store: Store, shelves: Mapping[Origin, Shelf]) -> None:
-        self._store, self._shelves = store, shelves
+        self._store = store
+        self._shelves = shelves
         self._cursors: dict[tuple[Origin, tuple[int, ...]], int] = {}
         self._places: dict[
             tuple[Origin, str, tuple[int, ...], int], dict[Array | None, list[int]]
@@ -62,7 +64,8 @@ class Sources:
         return None
 
     def _as_pattern(self, array: Array) -> Choice | None:
-        raw, count = lazy(self._store, array), prod(array.shape)
+        raw = lazy(self._store, array)
+        count = prod(array.shape)
         head = _values(raw, 0, min(count, 16)).tolist() or [0.0]
         tries = [Choice(Origin.FILL, numbers=head[:1])] if len(set(head)) == 1 else []
         if head == [*range(len(head))]:
@@ -99,7 +102,8 @@ class Sources:
     ) -> None:
         """Those that are chosen to be attached are spelled out, if they are small."""
         spelled: Code = ()
-        origins, contents = [], Encoder()
+        origins = []
+        contents = Encoder()
         for array, (origin, _, _) in zip(arrays, choices, strict=True):
             if (
                 origin == Origin.ATTACHED

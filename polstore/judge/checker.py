@@ -77,7 +77,9 @@ class Checker:
         script: Script | None = None,
     ) -> None:
         header, self._recipe, graphs, _, self._standard = terms.fixed
-        self._proof, self._options, self._terms = proof, options, terms
+        self._proof = proof
+        self._options = options
+        self._terms = terms
         self.device = devices.for_replay(options.device, header, proof.log(0).environment)
         loaded = code.load(options.recipe) if options.recipe else None
         self._trainer = (
@@ -85,7 +87,8 @@ class Checker:
             if self._standard
             else Trainer(proof.store, header, self._recipe, graphs, self.device, loaded)
         )
-        self._script, self._batches = script, batches_of(proof, own, script)
+        self._script = script
+        self._batches = batches_of(proof, own, script)
         self._inexact = Inexact(proof, self._recipe, terms.seed, terms.gains)
         # The exact replays since the last kept checkpoint, by the index of their interval.
         self._exact: dict[int, Replay] = {}
@@ -132,7 +135,8 @@ class Checker:
     def _check(self, index: int) -> Replayed:
         """With the described numbers if that will do, and otherwise with the logged bits, which are
         then paid for. Only those can count against a proof."""
-        terms, notes = self._terms, self._blank(index)
+        terms = self._terms
+        notes = self._blank(index)
         try:
             log = log_for(self._proof, self._standard, index)
             if log.broken:
@@ -162,7 +166,8 @@ class Checker:
 
     def _start(self, index: int) -> d.Checkpoint | None:
         """None once the trainer holds it. One that was not kept is made again."""
-        holding, self._holding = self._holding, None
+        holding = self._holding
+        self._holding = None
         if holding == index:
             return None
         if self._proof.links[index].kept or index - 1 not in self._exact:
@@ -174,7 +179,10 @@ class Checker:
     def _replay(
         self, notes: Interval, log: d.Log, numbers: Columns, paid: int, *, only_exact: bool = False
     ) -> Replayed:
-        proof, index, options, decoded = self._proof, notes.index, self._options, self._terms.steps
+        proof = self._proof
+        index = notes.index
+        options = self._options
+        decoded = self._terms.steps
         given = decoded.log(numbers, log), notes.first_step, options.threads, options.max_seconds
         replay = Replay(self._trainer, self._batches.fetch, *given)
         notes.logged_loss = log.loss
@@ -185,7 +193,9 @@ class Checker:
         outcome: Exact | Near | WithinDelta = Exact()
         link = proof.links[index + 1]
         if canonical.digest_of(reached := describe(end, proof.header.chunk_bytes)) == link.state:
-            notes.exact, notes.error, notes.distances = True, 0.0, Distances()
+            notes.exact = True
+            notes.error = 0.0
+            notes.distances = Distances()
         elif only_exact:
             raise Inconclusive("it is not exact.")
         elif proof.header.arithmetic:
@@ -207,7 +217,8 @@ class Checker:
         """The plot of a run shows logged losses, so they must not be made up."""
         if self._terms.delta is not None or result.logged_loss in (None, result.loss):
             return
-        ours, theirs = result.loss, result.logged_loss
+        ours = result.loss
+        theirs = result.logged_loss
         share = 0.02 if result.exact else 0.3
         if ours is None or theirs is None or abs(ours - theirs) > share * abs(ours) + 1e-3:
             raise Inconclusive(f"the replay's mean loss is {ours}, but the log says {theirs}.")
@@ -221,7 +232,8 @@ class Checker:
                 f"does not draw like the prover's {recorded.device} with torch {recorded.torch}. "
                 "Audit on the same kind of device. A run with portable=True would not need that."
             )
-        start, claimed = self._checkpoint(notes.index), self._checkpoint(notes.index + 1)
+        start = self._checkpoint(notes.index)
+        claimed = self._checkpoint(notes.index + 1)
         theirs = Claimed.stored(self._proof.store, claimed)
         apart = distances((end.tensors[k], theirs.tensors[k]()) for k in sorted(replay.trained))
         notes.distances = Distances(**apart)
@@ -233,7 +245,8 @@ class Checker:
             reached = describe(end, self._proof.header.chunk_bytes)
             notes.loose_state = self._inexact.loose_state(reached, claimed)
             distance = apart[self._options.distance or "l2"]
-            notes.error, notes.tolerance = distance, delta
+            notes.error = distance
+            notes.tolerance = delta
             if not distance <= delta:
                 raise Rejected(f"its distance {distance:.3g} is above delta, {delta:.3g}.")
         if self._options.exact:

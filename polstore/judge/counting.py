@@ -17,8 +17,10 @@ from polstore.recipe.trace.length import distinct_nodes
 from polstore.store.arrays import Array
 
 # The names of some parts.
-INPUTS, LAST_BITS = "batches that no --data vouches for", "the last bits of the steps' numbers"
-PARENTS, SCRIPT_SEED = "the parent proofs", "the script's seed and threads"
+INPUTS = "batches that no --data vouches for"
+LAST_BITS = "the last bits of the steps' numbers"
+PARENTS = "the parent proofs"
+SCRIPT_SEED = "the script's seed and threads"
 # The bits that a prover chooses with each new start of a trainer, apart from where.
 THREAD_BITS = 64
 
@@ -33,7 +35,9 @@ def published(e: Evidence, recipe: d.Recipe) -> Mapping[frozenset[str], int]:
 
 def earning_values(e: Evidence, recipe: d.Recipe, way: Way) -> int:
     """The published values that training changed. A parent's count while they are there."""
-    changed, trained, inherited = way.trained_values(), 0, 0
+    changed = way.trained_values()
+    trained = 0
+    inherited = 0
     for keys, size in published(e, recipe).items():
         trained += min(sum(changed[key] for key in keys), size)
         if e.start:

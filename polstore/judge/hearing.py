@@ -84,7 +84,10 @@ class Hearing:
     script: Script | None = None
 
     def __init__(self, court: Court, root: str, asked: Options, depth: int = 0) -> None:
-        self._court, self._finders, self._asked, self._depth = court, court.finders, asked, depth
+        self._court = court
+        self._finders = court.finders
+        self._asked = asked
+        self._depth = depth
         self.evidence = Evidence(root)
         self.own: LocalRows | None = None
         self._table_reading = tables.TableReading()
@@ -164,7 +167,8 @@ class Hearing:
 
     def _check_model(self) -> None:
         """2. The auditor's --model is a checkpoint, and the audit ends at that one."""
-        asked, brought = self._asked, self._court.brought
+        asked = self._asked
+        brought = self._court.brought
         if asked.model and brought.model:
             with self._step("Comparing the model"):
                 bases = [*brought.bases.values()]
@@ -177,7 +181,9 @@ class Hearing:
     def _check_recipe(self) -> None:
         """3. The recipe and every step are on the accepted lists, and the recipe is decoded."""
         self._court.progress("Reading the recipe and the logs", 0, 0)
-        proof, asked, brought = self.proof, self._asked, self._court.brought
+        proof = self.proof
+        asked = self._asked
+        brought = self._court.brought
         self._signed = signed = recipes.accepted(proof, asked)
         is_probed = not (asked.all or asked.intervals)
         self._survey = Survey(proof, signed.recipe, before_probes=is_probed)
@@ -210,7 +216,9 @@ class Hearing:
 
     def _start_script(self) -> Script | None:
         """A proof that stores its batches can be audited without its script too."""
-        proof, court, trainer = self.proof, self._court, self.proof.started
+        proof = self.proof
+        court = self._court
+        trainer = self.proof.started
         if trainer and (self._asked.rerun or self._survey.loaded):
             require_sealed(proof, trainer)
             court.progress("Running the script up to its first batch", 0, 0)
@@ -247,27 +255,36 @@ class Hearing:
 
     def _check_start(self) -> None:
         """4. The first checkpoint is explained, the data is accounted for, and no trace copies."""
-        proof, asked, fixed = self.proof, self._asked, self._fixed
+        proof = self.proof
+        asked = self._asked
+        fixed = self._fixed
         with self._step("Explaining the start"):
             self._explain_start()
         with self._step():
-            words, has_script = self._table_reading.words, self.script is not None
+            words = self._table_reading.words
+            has_script = self.script is not None
             self._note(fed=self._survey.fed(asked, self.own, words, has_script=has_script))
         with self._step():
             self._note(no_copying=recipes.no_copying(fixed, self._constants))
-        parent, explained = self.evidence.parent, self.evidence.start
+        parent = self.evidence.parent
+        explained = self.evidence.start
         if asked.recipe and explained and (parent is None or parent.is_own_code):
             self._note(own_code=recipes.own_code(proof, fixed, explained, asked.recipe))
 
     def _explain_start(self) -> None:
-        proof, e, fixed = self.proof, self.evidence, self._fixed
+        proof = self.proof
+        e = self.evidence
+        fixed = self._fixed
         assert e.seed is not None and e.recipe
         checked = start.Start(proof, fixed)
         proof.store.prefetch(ref for array in checked.left.values() for ref in array.refs())
         checked.from_seed()
         if proof.header.parent and not e.parent:
             return
-        left, shelves, back, remedy = dict(checked.left), {}, 0, ""
+        left = dict(checked.left)
+        shelves = {}
+        back = 0
+        remedy = ""
         if proof.header.parent and e.parent:
             parent = Proof(proof.store, proof.header.parent)
             back = self._finders.parents_checkpoint(left, parent) % parent.intervals
@@ -297,7 +314,10 @@ class Hearing:
 
     def _choose_and_replay(self) -> None:
         """5 to 8. Intervals are chosen, decoded and replayed, and the freedom is added up."""
-        proof, asked, survey, signed = self.proof, self._asked, self._survey, self._signed
+        proof = self.proof
+        asked = self._asked
+        survey = self._survey
+        signed = self._signed
         seed = self.evidence.seed
         assert seed is not None
         self._court.progress("Choosing intervals", 0, 0)
@@ -314,7 +334,8 @@ class Hearing:
         early = (i for i, link in enumerate(proof.links[:-1]) if link.step < signed.recipe.resized)
         chosen = chosen._replace(chosen=dict.fromkeys(early, "before a resizing") | chosen.chosen)
         self._note(plan=chosen)
-        runs, delta = runs_for(proof, chosen.chosen), paper.delta() if asked.by_the_paper else None
+        runs = runs_for(proof, chosen.chosen)
+        delta = paper.delta() if asked.by_the_paper else None
         values = counting.earning_values(self.evidence, signed.recipe, way)
         try:
             fixed, _, length = self._decode_recipe(self._as_standard(runs))
@@ -332,23 +353,24 @@ class Hearing:
 
     def _as_standard(self, runs: list[list[int]]) -> Fixed:
         """The recipe with a library's model in place of its graphs, unless the run departs."""
-        e, asked, signed = self.evidence, self._asked, self._signed
+        e = self.evidence
+        asked = self._asked
+        signed = self._signed
         if e.objections or not e.start or asked.recipe or asked.by_the_paper:
             raise Departs("that was not tried")
         if e.parent and not e.parent.is_standard:
             raise Departs("the recipe of its parent is not")
         self._court.progress("Comparing the recipe with a standard one", 0, 0)
         inherited = {key for key, how in e.start.how.items() if how in (How.BASE, How.PARENT)}
-        batches, published = (
-            batches_of(self.proof, self.own, self.script),
-            self._court.brought.weights,
-        )
+        batches = batches_of(self.proof, self.own, self.script)
+        published = self._court.brought.weights
         given = Given(asked, batches, self.own, inherited, published, {*chain(*runs)})
         found = examine(self.proof, given, self._finders.standard)
         return signed._replace(recipe=replace(signed.recipe, graphs=()), graphs=[], standard=found)
 
     def _decode_steps(self, fixed: Fixed, runs: list[list[int]]) -> tuple[steps.Steps, Length]:
-        proof, table = self.proof, self._survey.table
+        proof = self.proof
+        table = self._survey.table
         if fixed.standard:
             table = Table(self._signed.recipe, proof.datasets)
             for log in proof.logs():
@@ -363,7 +385,8 @@ class Hearing:
     def _replay_and_count(
         self, fixed: Fixed, length: Length, runs: list[list[int]], values: int, delta: float | None
     ) -> None:
-        e, survey = self.evidence, self._survey
+        e = self.evidence
+        survey = self._survey
         assert e.seed is not None and e.plan
         decoded, of_steps = self._decode_steps(fixed, runs)
         lengths = [length, *self._start_lengths, of_steps]
@@ -380,7 +403,8 @@ class Hearing:
             (NUMBERS.of(values) - spent) // self.proof.intervals,
         )
         self._replay(terms, runs)
-        chances, e = e.plan.chances, self.evidence
+        chances = e.plan.chances
+        e = self.evidence
         inexact = {r.index: r.outcome for r in e.replayed if isinstance(r.outcome, Near)}
         self._note(steering=steering.of(inexact, chances))
         fed_bytes = 0 if self.own or (e.fed and e.fed.is_endorsed) else survey.traced_bytes
@@ -388,7 +412,9 @@ class Hearing:
         self._note(counted=counting.count(e, fixed, lengths, values, *given))
 
     def _replay(self, terms: Terms, runs: list[list[int]]) -> None:
-        court, total, replayed = self._court, sum(map(len, runs)), list[Replayed]()
+        court = self._court
+        total = sum(map(len, runs))
+        replayed: list[Replayed] = []
         court.progress("Replaying", 0, total)
         if court.cluster:
             results = court.cluster(self.proof, self._asked, self._table_reading, terms, runs)

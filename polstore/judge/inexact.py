@@ -41,7 +41,10 @@ class Inexact:
     the proof never rests on one."""
 
     def __init__(self, proof: Proof, recipe: d.Recipe, seed: int, gains: momentum.Gains) -> None:
-        self._proof, self._recipe, self._seed, self._gains = proof, recipe, seed, gains
+        self._proof = proof
+        self._recipe = recipe
+        self._seed = seed
+        self._gains = gains
         self._cap = tolerance.cap_for(proof.tip.format)
 
     @cached_property
@@ -86,7 +89,8 @@ class Inexact:
     def _judge(
         self, replay: Replay, start: d.Checkpoint, end: State, claimed: d.Checkpoint
     ) -> _Judged:
-        seed, diverged = (self._seed + 7919 * replay.first_step) % 2**31, replay.trainer.diverged
+        seed = (self._seed + 7919 * replay.first_step) % 2**31
+        diverged = replay.trainer.diverged
         loose = self.loose_state(describe(end, self._proof.header.chunk_bytes), claimed)
         errors = self._where_the_error_leads(start, end, claimed)
         outcome = replay.calibrate(start, end, self._stored(claimed), seed, self._cap)
@@ -96,9 +100,11 @@ class Inexact:
         self, whole: Replay, start: d.Checkpoint, claimed: d.Checkpoint, route: list[d.Waypoint]
     ) -> tuple[list[_Judged], float]:
         """Also returns the sum of their errors."""
-        judged, total = [], legs.ErrorSum()
+        judged = []
+        total = legs.ErrorSum()
         for replay, first, last in legs.between(whole, start, route):
-            end, theirs = replay.run(first), self._stored(last or claimed).tensors
+            end = replay.run(first)
+            theirs = self._stored(last or claimed).tensors
             for key in replay.trained:
                 total.add(key, end.tensors[key], theirs[key]())
             judged.append(self._judge(replay, first, end, last or claimed))
@@ -107,18 +113,18 @@ class Inexact:
     def _note(self, result: Interval, judged: list[_Judged], total: float) -> Near:
         judgements = [each.outcome.judgement for each in judged]
         nearest = max(judgements, key=lambda each: each.tolerance_used)
-        result.legs, result.tolerance = len(judged), self._cap
+        result.legs = len(judged)
+        result.tolerance = self._cap
         result.error = max(total, *(each.error for each in judgements))
         result.drift = max(each.drift for each in judgements)
-        result.tensor, result.tolerance_used = nearest.worst.name, nearest.tolerance_used
+        result.tensor = nearest.worst.name
+        result.tolerance_used = nearest.tolerance_used
         result.loose_state = [*dict.fromkeys(key for each in judged for key in each.loose_state)]
         by_distance, by_signs, astray = zip(*(each.errors for each in judged), strict=True)
         if all(each.is_finite for each in judged):
-            result.pull, result.sign_pull, result.astray = (
-                sum(by_distance),
-                sum(by_signs),
-                max(astray),
-            )
+            result.pull = sum(by_distance)
+            result.sign_pull = sum(by_signs)
+            result.astray = max(astray)
         is_loose = bool(result.loose_state)
         return Near(result.error, sum(by_distance), sum(by_signs), max(astray), is_loose)
 

@@ -11,8 +11,10 @@ from polstore.store.dtypes import is_float
 
 
 def signed(proof: Proof, ledger: Ledger, asked: Options, trust: witnesses.Trust) -> Signed:
-    header, entry = proof.header, proof.entry(ledger)
-    said, key = entry.statement, proof.store.run_key
+    header = proof.header
+    entry = proof.entry(ledger)
+    said = entry.statement
+    key = proof.store.run_key
     if said.signer != header.signer:
         raise Rejected(f"the proof belongs to {header.signer}, but {said.signer} signed it.")
     about = header.name, proof.step, proof.tip.final

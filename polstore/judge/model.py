@@ -47,7 +47,10 @@ class Published:
     def __init__(
         self, proof: Proof, file: CheckpointFile, name: str, bases: Sequence[CheckpointFile] = ()
     ) -> None:
-        self.proof, self.file, self.name, self._bases = proof, file, name, bases
+        self.proof = proof
+        self.file = file
+        self.name = name
+        self._bases = bases
         self.first, self.last = map(proof.checkpoint, (proof.links[0], proof.links[-1]))
         self._pruned = pruning.Pruned(proof, partial(state_dict, proof))
         self.plain = Form("", self._pruned.plain)
@@ -71,7 +74,8 @@ class Published:
             yield from averages.carried(self.proof, self.last)
 
     def _adapted(self) -> Iterator[Form]:
-        plain, proof = self.plain, self.proof
+        plain = self.plain
+        proof = self.proof
         if not lora.has_adapter(self.last.model()):
             return
         self._require_sound_recipe()
@@ -161,7 +165,8 @@ class Published:
             )
 
     def _words(self, match: Match, form: Form, outcome: Outcome) -> str:
-        steps, last = [self.proof.links[index].step for index in match.indices], self.proof.step
+        steps = [self.proof.links[index].step for index in match.indices]
+        last = self.proof.step
         what = "the last checkpoint" if steps == [last] else f"the checkpoint at step {steps[-1]}"
         if len(steps) > 1:
             what = f"the mean of the checkpoints at steps {', '.join(map(str, steps))}"
@@ -172,7 +177,8 @@ class Published:
     def confirm(self, match: Match) -> ModelIs:
         """Raises unless all the file's tensors are accounted for, and it lacks none."""
         self.require_little_extra_state()
-        proof, candidate = self.proof, self.candidate(match.form)
+        proof = self.proof
+        candidate = self.candidate(match.form)
         indices = sorted({*match.indices} & {*range(proof.intervals + 1)})
         if (
             not candidate
@@ -181,14 +187,17 @@ class Published:
             or self.compare(match).differing
         ):
             raise Inconclusive(f"{self.name} is not the checkpoint that it was taken for.")
-        (form, file, _), index, outcome = candidate, indices[-1], self.compare(match)
+        (form, file, _) = candidate
+        index = indices[-1]
+        outcome = self.compare(match)
         # Idle steps could make any later checkpoint of the start.
         may_be_idle = index < proof.intervals or form.part
         if may_be_idle and not self.compare(Match(match.form, (0,))).differing:
             raise Rejected(
                 f"{self.name} is not the model that this proof ends with, but its start."
             )
-        text, step = self._words(match, form, outcome), proof.links[index].step
+        text = self._words(match, form, outcome)
+        step = proof.links[index].step
         if any(dtype.itemsize < 2 for dtype in outcome.rounded):
             raise Inconclusive(
                 f"{text} So few digits could fit another model too. Compare the file from "
@@ -201,7 +210,8 @@ class Published:
         if step != proof.step:
             text += f" An audit ends there, and leaves out the steps from {step} to {proof.step}."
         checkpoint = proof.checkpoint(proof.links[index])
-        expected, held = form.tensors_of(checkpoint), Counter[frozenset[str]]()
+        expected = form.tensors_of(checkpoint)
+        held = Counter[frozenset[str]]()
         for name, raw in file.found.items():
             held[expected[name].keys] += prod(raw.shape)
         rebuilt = omissions.require_harmless(

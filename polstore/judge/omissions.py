@@ -54,10 +54,12 @@ def require_harmless(
     own = [key for key in own if key.partition("/")[2].startswith((form.part, d.OUTSIDE))]
     absent = sorted({*own}.difference(*held))
     optional = set[str]().union(*(each.keys for each in expected.values()))
-    read, supplied = _read(proof) if absent else set(), []
+    read = _read(proof) if absent else set()
+    supplied = []
     starts = [*_starts(proof)] if absent else []
     for key in absent:
-        array, name = checkpoint.arrays[key], key.partition("/")[2]
+        array = checkpoint.arrays[key]
+        name = key.partition("/")[2]
         is_outside = name.startswith(d.OUTSIDE)
         # An adapter is published for a base that its loader has, whoever trained that.
         is_base = form.needs_base and key in optional and key.startswith("model/")

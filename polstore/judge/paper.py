@@ -21,7 +21,9 @@ class Paper:
     """The largest updates of each epoch must replay to within a fixed distance."""
 
     def __init__(self, proof: Proof, recipe: d.Recipe, options: Options) -> None:
-        self._proof, self._recipe, self._options = proof, recipe, options
+        self._proof = proof
+        self._recipe = recipe
+        self._options = options
 
     def _weights(self, link: d.Link) -> list[torch.Tensor]:
         checkpoint = self._proof.checkpoint(link)
@@ -68,6 +70,7 @@ class Paper:
         so the distance from the last weights to a shuffle of themselves stands in for it."""
         if self._options.delta is not None:
             return self._options.delta
-        last, generator = self._weights(self._proof.tip.links[-1]), torch.Generator().manual_seed(0)
+        last = self._weights(self._proof.tip.links[-1])
+        generator = torch.Generator().manual_seed(0)
         shuffled = [t.flatten()[torch.randperm(t.numel(), generator=generator)] for t in last]
         return 0.1 * self._distance(last, shuffled)

@@ -26,7 +26,9 @@ def make(
     seed: int,
 ) -> Plan:
     """The sizes of the updates are noted in `curve`, for the page."""
-    total, cap, found = proof.intervals, asked.intervals, None
+    total = proof.intervals
+    cap = asked.intervals
+    found = None
     is_whole = asked.all or (cap or sample.USUAL) >= total
     is_probed = not is_whole and (cap is None or cap > _UNPROBED)
     if (is_probed or asked.html) and len(way.kept) > 1:

@@ -16,7 +16,8 @@ from polstore.recipe.trace import intrusion
 from polstore.store.arrays import Array
 
 # These stand for the auditor's dataset and for a script's tensors, beside the names of their bases.
-DATA, SCRIPT = "--data", "the script"
+DATA = "--data"
+SCRIPT = "the script"
 
 
 class OtherRecipe(Rejected):

@@ -82,8 +82,12 @@ class Rehearing:
         progress: Progress,
     ) -> None:
         assert proof.trainer is not None
-        self.proof, self._trainer, self._asked = proof, proof.trainer, asked
-        self._brought, self._note, self._progress = brought, note, progress
+        self.proof = proof
+        self._trainer = proof.trainer
+        self._asked = asked
+        self._brought = brought
+        self._note = note
+        self._progress = progress
         self.outcomes: list[Outcome] = []
         self.reruns: Reruns | None = None
 
@@ -137,7 +141,8 @@ class Rehearing:
 
     def _rerun(self, reruns: Reruns, runs: list[range]) -> bool:
         """4. Each chosen interval gives the next checkpoint. Returns whether all did."""
-        asked, links = self._asked, self.proof.links
+        asked = self._asked
+        links = self.proof.links
         self.outcomes = reruns.each_of(runs, self._progress)
         replayed = []
         for each in self.outcomes:

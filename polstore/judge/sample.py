@@ -16,7 +16,8 @@ CONFIDENCE = 0.99
 # One draw is made from each such part of the way.
 LEVELS = 8
 # A sample is filled up to its usual size with uniform draws, and always has a few of those.
-USUAL, _UNIFORM = 20, 3
+USUAL = 20
+_UNIFORM = 3
 
 
 def everything(total: int) -> Plan:
@@ -58,8 +59,10 @@ def _draws(shares: Floats, rng: random.Random) -> Iterator[tuple[int, float]]:
 
 def _required(progress: Progress, rng: random.Random) -> tuple[dict[int, str], Floats]:
     """The spans that the rule asks for, the most telling first, and the shares left to chance."""
-    reasons, table = [*progress.shares], np.array([*progress.shares.values()])
-    shares, why = table.max(axis=0), [reasons[row] for row in table.argmax(axis=0)]
+    reasons = [*progress.shares]
+    table = np.array([*progress.shares.values()])
+    shares = table.max(axis=0)
+    why = [reasons[row] for row in table.argmax(axis=0)]
     certain = {int(span): why[span] for span in np.flatnonzero(shares >= 1 / LEVELS)}
     certain |= progress.certain
     required = dict(sorted(certain.items(), key=lambda item: -min(shares[item[0]], 1)))
@@ -92,7 +95,8 @@ def choose(
     """
     spans = [range(start, end) for start, end in pairwise(kept)]
     picks: dict[range, str] = {range(total - 1, total): "last", range(1): "first"}
-    needed, left = None, np.zeros(len(spans))
+    needed = None
+    left = np.zeros(len(spans))
     if progress:
         required, left = _required(progress, rng)
         # Every interval of the first and last span is replayed, since they are left out of draws.

@@ -81,7 +81,9 @@ class Start:
     """Takes tensors off the list of those that are `left` to explain."""
 
     def __init__(self, proof: Proof, fixed: Fixed) -> None:
-        self._proof, self._fixed, self._recipe = proof, fixed, fixed.recipe
+        self._proof = proof
+        self._fixed = fixed
+        self._recipe = fixed.recipe
         self._first = proof.checkpoint(proof.links[0])
         self.left = in_order(fixed.recipe, self._first)
         self._how: dict[str, How] = {}
@@ -168,7 +170,8 @@ class Start:
             with reading.values(OTHER_STATE, self._fixed.names) as values:
                 reading.require(encode(values.value()) == encode(expected))
             accounts = tensors.read(reading, SET_BY_HAND, [*self.left.values()], shelves)
-        links, fills = {}, set[Array]()
+        links = {}
+        fills: set[Array] = set()
         for (key, array), account in zip([*self.left.items()], accounts, strict=True):
             if account.origin == Origin.COPY and self._begins_as_its_weight(key):
                 del self.left[key]
@@ -209,7 +212,8 @@ class Start:
         self, seed: int, significance: float, *, spectral: bool
     ) -> Mapping[str, str]:
         """Explain what looks freshly drawn. Returns what is wrong with each of the others."""
-        rng, failures = np.random.default_rng(seed), {}
+        rng = np.random.default_rng(seed)
+        failures = {}
         shapes = [slot.layout.shape for slot in self._recipe.tensors if len(slot.layout.shape) > 1]
         fans = {fan for shape in shapes for fan in statistics.fans(shape)}
         level = significance / max(len(self.left), 1)

@@ -14,7 +14,8 @@ def shares(pulls: Sequence[float], chances: Sequence[float]) -> Steering:
         max(min(pull * (1 / chance - 1), 1 / LEVELS), -1 / LEVELS)
         for pull, chance in zip(pulls, chances, strict=True)
     ]
-    toward, away = sum(x for x in unseen if x > 0), -sum(x for x in unseen if x < 0)
+    toward = sum(x for x in unseen if x > 0)
+    away = -sum(x for x in unseen if x < 0)
     # Rounding pulls both ways alike, and a few draws can agree by chance.
     return Steering(seen + max(toward - 3 * away - 1 / LEVELS, 0), abs(seen) + toward)
 

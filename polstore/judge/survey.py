@@ -19,7 +19,8 @@ class Survey:
     """What all the logs say together: breaks, the loss curve, the order and the other choices."""
 
     def __init__(self, proof: Proof, recipe: d.Recipe, *, before_probes: bool = False) -> None:
-        self._proof, self._recipe = proof, recipe
+        self._proof = proof
+        self._recipe = recipe
         self.curve: list[Point] = []
         self.table = Table(recipe, proof.datasets)
         # The epoch in which each interval ends, where the proof says.
@@ -61,11 +62,14 @@ class Survey:
 
     def _follow(self, each: d.Fed) -> None:
         """A run may skip ahead in its order. The description of its steps pays for each skip."""
-        source, rows, datasets = each.batch.source, each.batch.rows, self._proof.datasets
+        source = each.batch.source
+        rows = each.batch.rows
+        datasets = self._proof.datasets
         self._batches += 1
         self._has_scalars |= bool(each.batch.scalars)
         if loaded := each.batch.loaded:
-            self.loaded, whose = self.loaded + 1, (loaded.loader, each.rank)
+            self.loaded = self.loaded + 1
+            whose = (loaded.loader, each.rank)
             if (loaded.epoch, loaded.place) < self._places.get(whose, (0, 0)):
                 self._disorders.add(Disorder.REPEATED)
             self._places[whose] = loaded.epoch, loaded.place
@@ -117,7 +121,8 @@ class Survey:
     def fed(self, asked: Options, own: LocalRows | None, words: str, *, has_script: bool) -> Fed:
         used = [self._proof.datasets[index] for index in sorted(self._used)]
         digests = tuple(dataset.digest for dataset in used)
-        is_bound, provider = bool(self._batches) and not self._unbound, asked.data_signer
+        is_bound = bool(self._batches) and not self._unbound
+        provider = asked.data_signer
         found = self._disorders if self._batches or has_script else {Disorder.EMPTY}
         disorder = next((each for each in Disorder if each in found), None)
         return Fed(

@@ -10,7 +10,8 @@ from polstore.replay.tolerance import BOUND_CAP, CAP
 
 # In a replay that is not exact, `bound` allows each leg this share of values astray. All errors
 # together may make this much of the way to the last weights.
-ASTRAY, STEERING = 0.1, 0.3
+ASTRAY = 0.1
+STEERING = 0.3
 
 
 class Need(Enum):

@@ -43,7 +43,9 @@ def _descent(last: int, size: int, to_leaf: bool) -> tuple[int, list[tuple[int, 
 
     Returns where the subtree reached starts, and the siblings passed, lowest first.
     """
-    start, end, siblings = 0, size, []
+    start = 0
+    end = size
+    siblings = []
     while end > last + 1 or (to_leaf and start < last):
         middle = _split(start, end)
         siblings.append((middle, end) if last < middle else (start, middle))
@@ -80,5 +82,6 @@ def extends(root: bytes, size: int, old_root: bytes, old_size: int, proof: Seque
         if begins >= old_size:
             new = node_hash(new, other)
         else:
-            old, new = node_hash(other, old), node_hash(other, new)
+            old = node_hash(other, old)
+            new = node_hash(other, new)
     return len(rest) == len(siblings) and (old, new) == (old_root, root)

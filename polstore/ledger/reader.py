@@ -66,7 +66,9 @@ class Ledger:
     """A ledger as of one head."""
 
     def __init__(self, backend: Backend, key: Verifier, head: Head) -> None:
-        self.backend, self.key, self.head = backend, key, head
+        self.backend = backend
+        self.key = key
+        self.head = head
         self.tiles = Tiles(backend, head.size)
 
     @classmethod
@@ -123,7 +125,8 @@ class Ledger:
         for level in levels(self.head.size)[2:]:
             if len(tile) < WIDTH:
                 return
-            hashed, tile = merkle.perfect_hash(tile), self.tiles.tile(level, index // WIDTH)
+            hashed = merkle.perfect_hash(tile)
+            tile = self.tiles.tile(level, index // WIDTH)
             if tile[index % WIDTH] != hashed:
                 raise self._edited(f"a hash tile below level {level}")
             index //= WIDTH

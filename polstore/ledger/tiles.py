@@ -34,7 +34,8 @@ def pack(level: Level, items: Sequence[bytes]) -> bytes:
 
 
 def unpack(level: Level, raw: bytes, width: int, what: str) -> list[bytes]:
-    items, at = [], 0
+    items = []
+    at = 0
     for _ in range(width):
         start = at + 2 * (level == ENTRIES)
         at = start + (int.from_bytes(raw[at:start]) if level == ENTRIES else 32)
@@ -95,7 +96,8 @@ class Tiles:
         work: list[tuple[Level, Sequence[bytes]]] = [(ENTRIES, entries), (0, leaves)]
         for level, added in work:
             first = count_at(level, self.size) // WIDTH
-            items, above = [*self.tile(level, first), *added], []
+            items = [*self.tile(level, first), *added]
+            above = []
             for index, start in enumerate(range(0, len(items), WIDTH), first):
                 tile = self._read[level, index] = items[start : start + WIDTH]
                 yield level, index, tile

@@ -47,7 +47,8 @@ def open_for_writing(backend: Backend) -> Signer:
 
 def _extend(ledger: Ledger, entries: Sequence[bytes], signer: Signer | Head) -> None:
     """Publish tiles and hints for `entries`, then a head: a new one, or one that came with them."""
-    backend, old_size = ledger.backend, ledger.head.size
+    backend = ledger.backend
+    old_size = ledger.head.size
     tiles = Tiles(backend, old_size)
     # Signing over edited tiles would turn damage into a fork.
     last = [merkle.leaf_hash(raw) for raw in tiles.tile(ENTRIES, old_size // WIDTH)]

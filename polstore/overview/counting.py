@@ -26,7 +26,8 @@ from polstore.store.arrays import Array
 from polstore.torch_private import FakeTensorMode, TorchDispatchMode
 
 # So many sizes are counted for one graph, and so many in all.
-_SIZES, _COUNTS = 6, 24
+_SIZES = 6
+_COUNTS = 24
 
 
 class Call(NamedTuple):
@@ -69,7 +70,8 @@ class _World:
     """A trace's world in which nothing is kept."""
 
     def __init__(self, state: dict[str, Array], batches: Sequence[d.Batch]) -> None:
-        self._state, self._batches = state, batches
+        self._state = state
+        self._batches = batches
 
     def state(self, key: str, strides: Sequence[int], *, host: bool = False) -> Tensor:
         blank = _blank(self._state[key])
@@ -90,7 +92,8 @@ class _World:
 def _without_values() -> Iterator[None]:
     """Torch logs a traceback for every operator that it cannot run so."""
     logger = logging.getLogger("torch._subclasses.fake_tensor")
-    was_disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     try:
         with FakeTensorMode(allow_non_fake_inputs=True, allow_fallback_kernels=False):
             yield
@@ -101,7 +104,9 @@ def _without_values() -> Iterator[None]:
 class _Counting:
     def __init__(self, proof: Proof) -> None:
         assert proof.recipe is not None
-        self._proof, self._recipe, self.counted = proof, proof.recipe, 0
+        self._proof = proof
+        self._recipe = proof.recipe
+        self.counted = 0
         last = next(link for link in reversed(proof.links) if link.kept)
         self._state = proof.checkpoint(proof.links[0]).arrays | proof.checkpoint(last).arrays
 
@@ -126,7 +131,8 @@ class _Counting:
                 loss.backward()
 
     def _run(self, call: Call) -> int:
-        operation, store = call.operation, self._proof.store
+        operation = call.operation
+        store = self._proof.store
         if isinstance(operation, d.Traced):
             with _without_values(), _Counter() as counter:
                 self._trace(operation, call.batches)
@@ -138,7 +144,8 @@ class _Counting:
             self._pass(operation, blanks, [*map(_blank, constants)])
             return counter.total
         # A pass cannot branch on values, so any batch routes as many tokens as the real one.
-        state, held = read_tensors(store, arrays), [read_tensor(store, x) for x in constants]
+        state = read_tensors(store, arrays)
+        held = [read_tensor(store, x) for x in constants]
         with devices.Seeded([torch.default_generator], 0), _Counter() as counter:
             self._pass(operation, state, held)
         return counter.total
@@ -185,7 +192,8 @@ def count(proof: Proof, calls: Sequence[Call]) -> list[int | None]:
     by_graph = defaultdict[Hashable, list[Call]](list)
     for call in calls:
         by_graph[call.graph].append(call)
-    counting, found = _Counting(proof), dict[Hashable, int | None]()
+    counting = _Counting(proof)
+    found: dict[Hashable, int | None] = {}
     for graph, own in sorted(by_graph.items(), key=lambda item: -len(item[1])):
         is_logged = isinstance(own[0].operation, d.Traced) and own[0].operation.flops is not None
         if counting.counted < (_COUNTS if is_logged else 16 * _COUNTS):

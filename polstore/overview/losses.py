@@ -27,7 +27,8 @@ _PASSED = {*_TRANSPARENT.split()}
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 _LAYERS = ("addmm", "mm", "bmm", "linear", "matmul", "convolution", "conv2d", "embedding")
 _FILLING = ("aten.copy_.", "aten.add_.", "aten.index_put_.", "aten.addmm_.")
-_DEPTH, _TERMS = 5, 64
+_DEPTH = 5
+_TERMS = 64
 
 
 class Term(NamedTuple):
@@ -46,7 +47,8 @@ def _is_number(value: Any) -> bool:
 
 class _Reader:
     def __init__(self, graph: d.Graph) -> None:
-        self._graph, self._left = graph, _TERMS
+        self._graph = graph
+        self._left = _TERMS
         # For each node, whether it depends on the weights, and whether on the batch.
         self._depends: list[tuple[bool, bool]] = []
         # Nodes that a later one fills in place. Their own operands say nothing of their values.
@@ -83,7 +85,8 @@ class _Reader:
         if (at := self._through_views(value, before)) is None:
             is_slot = isinstance(value, dict) and "slot" in value
             return f"{value:.4g}" if _is_number(value) else "a logged number" if is_slot else ""
-        node, (on_weights, on_batch) = self._graph.nodes[at], self._depends[at]
+        node = self._graph.nodes[at]
+        (on_weights, on_batch) = self._depends[at]
         name = name_of(node)
         if name in ("input", "constant"):
             return f"{'batch' if name == 'input' else name}[{(node.args or ['?'])[-1]}]"
@@ -122,7 +125,9 @@ class _Reader:
     def _scaled(self, at: int, factor: float, slots: tuple[int, ...]) -> list[Term] | None:
         """The terms of a product with a number, or of a quotient by one or by a count."""
         node = self._graph.nodes[at]
-        name, scaled, by = name_of(node), argument(node, 0), argument(node, 1)
+        name = name_of(node)
+        scaled = argument(node, 0)
+        by = argument(node, 1)
         if _is_number(by) and (by or name == "mul"):
             return self.terms(scaled, at, factor * by if name == "mul" else factor / by, slots)
         if isinstance(by, dict) and type(by.get("slot")) is int:
@@ -138,7 +143,8 @@ class _Reader:
         if (at := self._through_views(value, before)) is None:
             return []
         node = self._graph.nodes[at]
-        name, first = name_of(node), argument(node, 0)
+        name = name_of(node)
+        first = argument(node, 0)
         if name in _KNOWN:
             return [self._known(at, factor, slots)]
         if self._left > 0 and name in ("add", "sub"):

@@ -64,7 +64,8 @@ def _lines(module: _Module, indent: str, depth: int) -> Iterator[str]:
         # A module that only holds one other is put on the same line.
         while len(child.children) == 1 and not child.shapes and len(alike) == 1:
             [(inner, only)] = child.children.items()
-            name, child = f"{name}.{inner}", only
+            name = f"{name}.{inner}"
+            child = only
         times = f"{len(alike)} x " * (len(alike) > 1)
         count = child.count and f" ({child.count}{' each' * (len(alike) > 1)})"
         yield f"{indent}{name}: {times}{child.label}{count}"
@@ -79,7 +80,8 @@ def tree(recipe: d.Recipe, hint: d.Hint | None, trained: Collection[str], most: 
         top.path_to(name)[-1].kind = kind
     for slot in recipe.tensors:
         if slot.role == "parameter" and not slot.same_as:
-            path, size = top.path_to(slot.name.rpartition(".")[0]), prod(slot.layout.shape)
+            path = top.path_to(slot.name.rpartition(".")[0])
+            size = prod(slot.layout.shape)
             path[-1].shapes.append(slot.layout.shape)
             for module in path:
                 module.values += size

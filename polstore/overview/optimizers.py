@@ -9,7 +9,8 @@ from polstore.standard.settings import Setting
 
 # They choose a kernel, or repeat what the optimizer's name says.
 _SILENT = ("foreach", "fused", "capturable", "lr_type", "decoupled_weight_decay")
-_GROUPS_SHOWN, _POINTS = 3, 200
+_GROUPS_SHOWN = 3
+_POINTS = 200
 
 
 def _value(value: Any) -> str:

@@ -16,7 +16,8 @@ from polstore.standard import settings
 from polstore.standard.method import batches_in
 
 T = TypeVar("T")
-_MODULE_LINES, _LOSSES_SHOWN = 16, 3
+_MODULE_LINES = 16
+_LOSSES_SHOWN = 3
 
 
 class Overview(Fields, kw_only=True):
@@ -114,7 +115,8 @@ def of(proof: Proof) -> Overview:
     if not (recipe and proof.intervals and all(link.log for link in proof.links[1:])):
         return Overview()
     steps = [step for log in proof.logs() for step in log.steps]
-    used, trained = settings.of(recipe, steps), _trained(recipe, proof.graphs)
+    used = settings.of(recipe, steps)
+    trained = _trained(recipe, proof.graphs)
     sections = {
         "unusual": oddities.of(proof, used, steps),
         "model": modules.tree(recipe, proof.hint, trained, _MODULE_LINES),

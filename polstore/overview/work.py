@@ -195,7 +195,8 @@ def _own(proof: Proof, replayed: Collection[int] | None, *, recounts: bool) -> W
 
 def of(proof: Proof, replayed: Collection[int] | None = None) -> Work:
     """`replayed` are the intervals that passed an audit, which also counts the FLOPs itself."""
-    work, parent = _own(proof, replayed, recounts=replayed is not None), proof.header.parent
+    work = _own(proof, replayed, recounts=replayed is not None)
+    parent = proof.header.parent
     while parent and len(work.ancestors) < limits.PARENT_CHAIN:
         try:
             ancestor = Proof(proof.store, parent)

@@ -30,12 +30,14 @@ class History:
         watched: Iterable[Piece],
         others: Mapping[str, Array] | None = None,
     ) -> None:
-        self._store, self._arrays = proof.store, {**way.last.arrays, **(others or {})}
+        self._store = proof.store
+        self._arrays = {**way.last.arrays, **(others or {})}
         self._steps = [proof.links[index].step for index in way.kept]
         self._trained = way.roles.trained
         self.sources: dict[Piece, list[str | bytes | None]] = {piece: [] for piece in watched}
         self.changed: dict[str, list[int]] = {key: [] for key in way.roles.searched}
-        links, before = [proof.links[index] for index in way.kept], way.first
+        links = [proof.links[index] for index in way.kept]
+        before = way.first
         for time, link in enumerate(links):
             if time % _WINDOW == 0:
                 self._store.prefetch(Ref(ahead.state) for ahead in links[time : time + 2 * _WINDOW])
@@ -76,7 +78,9 @@ class History:
 
     def track(self, piece: Piece, coordinates: Any = slice(None)) -> Floats:
         """Those values of the piece, in a row for each time."""
-        sources, times, rows = self.sources[piece], range(len(self)), list[np.ndarray]()
+        sources = self.sources[piece]
+        times = range(len(self))
+        rows: list[np.ndarray] = []
         for time in times:
             if time % (4 * _WINDOW) == 0:
                 self.prefetch((piece, ahead) for ahead in times[time : time + 8 * _WINDOW])

@@ -14,7 +14,8 @@ from polstore.progress.history import History
 from polstore.progress.pieces import Floats, Piece
 
 # Few values wander, so the share that counts as a jump grows with 1 / √values.
-_JUMP, _WANDERING = 0.3, 3.0
+_JUMP = 0.3
+_WANDERING = 3.0
 
 
 @dataclass
@@ -42,8 +43,10 @@ def _searches(history: History, piece: Piece, end: int) -> list[_Search]:
     """One by distance, and one by signs, which no scale can fool."""
     if history.sources[piece][0] == history.sources[piece][end]:
         return []
-    first, last = history.at(piece, 0), history.at(piece, end)
-    way, signs = float(np.linalg.norm(last - first)), np.sign(last)
+    first = history.at(piece, 0)
+    last = history.at(piece, end)
+    way = float(np.linalg.norm(last - first))
+    signs = np.sign(last)
     flips = int(np.count_nonzero(first * signs < 0))
     found = []
     if way:
@@ -71,9 +74,11 @@ def find(
         for search in open_ones:
             share = search.distance(history.at(search.piece, search.middle))
             if share > 0.5:
-                search.far, search.far_share = search.middle, share
+                search.far = search.middle
+                search.far_share = share
             else:
-                search.near, search.near_share = search.middle, share
+                search.near = search.middle
+                search.near_share = share
     found: dict[Piece, set[int]] = {}
     for search in searches:
         if search.may_be_a_jump:

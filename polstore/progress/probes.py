@@ -16,11 +16,15 @@ from polstore.store.arrays import Array
 from polstore.store.dtypes import is_float
 
 # Values kept of each probed chunk: as many as make this total over all checkpoints, within limits.
-_VALUES, _FEWEST, _MOST = 1 << 20, 128, 1024
+_VALUES = 1 << 20
+_FEWEST = 128
+_MOST = 1024
 # How many probed chunks have their optimizer state read too, and how many carried tensors are.
-_FOLLOWED, _CARRIED = 3, 4
+_FOLLOWED = 3
+_CARRIED = 4
 # At how many random times the state that traces keep is looked at, and how many of its tensors.
-_TIMES, _SEARCHED = 2, 256
+_TIMES = 2
+_SEARCHED = 256
 # Given a key of optimizer state: how much of that state outlasts each span, if that is known.
 Retention = Callable[[str], Floats | None]
 
@@ -62,7 +66,9 @@ class Probes(NamedTuple):
 
 class _Prober:
     def __init__(self, proof: Proof, way: Way, retention: Retention, seed: int, draws: int) -> None:
-        self._proof, self._way, self._retention = proof, way, retention
+        self._proof = proof
+        self._way = way
+        self._retention = retention
         self._rng = rng = np.random.default_rng([seed, 1])
         self._count = min(max(_VALUES // len(way.kept), _FEWEST), _MOST)
         arrays = way.last.arrays
@@ -118,7 +124,9 @@ class _Prober:
     def small_tensors(self, *, followed: bool) -> Track:
         """The inline tensors side by side, as one track."""
         count = max(self._count // len(self.small), 8)
-        values, weights, state = [], [], dict[str, list[Inherited]]()
+        values = []
+        weights = []
+        state: dict[str, list[Inherited]] = {}
         for piece in self.small:
             coordinates, own_weights = self._some_values(piece, count)
             values.append(self.history.track(piece, coordinates))
@@ -153,7 +161,8 @@ class _Prober:
     def kept_by_traces(self, tracks: Sequence[Track]) -> tuple[list[Inherited], set[int]]:
         """A trace may keep any tensor for any time, and drop it before the end. So such state is
         looked for where the weights move. Returns some of it, and the spans in which any jumped."""
-        proof, way = self._proof, self._way
+        proof = self._proof
+        way = self._way
         keys = way.roles.read - {*way.roles.searched}
         arrays: dict[str, Array] = {}
         by_time: dict[int, list[Piece]] = {}

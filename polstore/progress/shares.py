@@ -20,9 +20,11 @@ LARGE = 0.25
 _FEWEST_FLIPS = 48
 # Honest runs stray now and then, and come back after long. Such stretches are left out of the
 # draws, the longest first, as far as they make no more than this share of the way.
-_LONG, _EXCUSED = 4, 1 / 8
+_LONG = 4
+_EXCUSED = 1 / 8
 # Measures that honest noise can inflate are cut to these totals.
-_UNDOING, _UNKNOWN_STATE = 0.25, 1.0
+_UNDOING = 0.25
+_UNKNOWN_STATE = 1.0
 _HANDED_ON = 1 / 6
 
 
@@ -103,8 +105,10 @@ def _undoing(points: Floats, along: Floats) -> Floats:
     """
     # Only the angles between moves count here, and a part of the values shows those.
     points = np.ascontiguousarray(points[:, :: points.shape[1] // 2048 + 1])
-    moves, done = np.diff(points, axis=0), np.concatenate([[0], np.cumsum(along)])
-    found, horizon = np.zeros(len(moves)), 1
+    moves = np.diff(points, axis=0)
+    done = np.concatenate([[0], np.cumsum(along)])
+    found = np.zeros(len(moves))
+    horizon = 1
     while horizon < len(moves):
         ends = np.minimum(np.arange(1, len(points)) + horizon, len(moves))
         ahead = points[ends] - points[1:]
@@ -127,7 +131,8 @@ def _by_distance(points: Floats) -> _Measured | None:
     distances = _norms(points - points[-1])
     if not distances[0]:
         return None
-    along, sizes = _along(points), _norms(np.diff(points, axis=0)) / distances[0]
+    along = _along(points)
+    sizes = _norms(np.diff(points, axis=0)) / distances[0]
     return _Measured(sizes, along, _approach(distances), _undoing(points, along))
 
 
@@ -146,7 +151,8 @@ def _by_signs(tracks: Sequence[Track]) -> _Measured | None:
     wrong = signs != signs[-1]
     if wrong[0].sum() < _FEWEST_FLIPS:
         return None
-    way, turned = weights[wrong[0]].sum(), np.diff(wrong.astype(np.float32), axis=0)
+    way = weights[wrong[0]].sum()
+    turned = np.diff(wrong.astype(np.float32), axis=0)
     last_wrong = len(signs) - 1 - wrong[::-1, wrong[0]].argmax(axis=0)
     settled = np.bincount(last_wrong, weights[wrong[0]], len(turned))
 
@@ -162,7 +168,8 @@ def _by_signs(tracks: Sequence[Track]) -> _Measured | None:
 
 def _retained(state: Inherited) -> Floats:
     """How much of the state outlasts each span: what the logs say, or more if it shows so."""
-    before, after = state.values[:-1], state.values[1:]
+    before = state.values[:-1]
+    after = state.values[1:]
     if state.squares:
         seen = np.quantile(np.where(before > 0, _ratio(after, before), 1), 0.1, axis=1)
     else:
@@ -174,14 +181,16 @@ def _retained(state: Inherited) -> Floats:
 
 def _origins(state: Inherited, progress: Floats) -> Floats:
     """Hands each span's progress back to the earlier spans that made the state it inherited."""
-    values, retained = state.values, _retained(state)
+    values = state.values
+    retained = _retained(state)
     added = values[1:] - retained[:, None] * values[:-1]
     if state.squares:  # A step divides by each value, so the smallest count as much as any.
         worth = _ratio(np.ones_like(values), values) / np.maximum((values > 0).sum(1), 1)[:, None]
     else:
         worth = _ratio(values, _norms(values)[:, None] ** 2)
     # A child proof may go on with the last state, so whatever made that is owed a share too.
-    found, owed = np.zeros(len(progress)), _HANDED_ON * worth[-1]
+    found = np.zeros(len(progress))
+    owed = _HANDED_ON * worth[-1]
     for span in reversed(range(len(progress))):
         found[span] = np.abs(added[span]) @ owed if state.squares else abs(added[span] @ owed)
         owed = retained[span] * owed + progress[span] * worth[span]
@@ -222,10 +231,12 @@ def measure(probes: Probes, spans: int) -> Progress:
         if tracks := probes.tracks:
             raw = np.hstack([*map(_raw, tracks)])
             found = _by_distance(raw), _by_direction(tracks), _by_signs(tracks)
-            views, sizes = [view for view in found if view], _norms(np.diff(raw, axis=0))
+            views = [view for view in found if view]
+            sizes = _norms(np.diff(raw, axis=0))
             along = _along(np.hstack([*map(_typical, tracks)]))
         for view in views:
-            along, undoing = np.maximum(along, view.along), np.maximum(undoing, view.undoing)
+            along = np.maximum(along, view.along)
+            undoing = np.maximum(undoing, view.undoing)
             for span in np.flatnonzero(view.sizes > LARGE).tolist():
                 certain.setdefault(span, "a large move")
         shares = {

@@ -23,7 +23,8 @@ class Change(NamedTuple):
 
 def _change(first: Floats, last: Floats) -> Change:
     stride = len(first) // 1024 + 1
-    some, later = first[::stride], last[::stride]
+    some = first[::stride]
+    later = last[::stride]
     shrinking = float(np.median(later[some != 0] / some[some != 0])) if some.any() else 1.0
     way = last - first
     trained = (np.abs(last - shrinking * first) > 2e-5 * np.abs(last)) & (way != 0)

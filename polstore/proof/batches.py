@@ -31,8 +31,12 @@ class Batches:
         private: Store | None = None,
         load: Callable[[Fed], list[Raw]] = _not_stored,
     ) -> None:
-        self._public, self._header, self._datasets, self._own = store, header, datasets, own
-        self._store, self._load = private or store, load
+        self._public = store
+        self._header = header
+        self._datasets = datasets
+        self._own = own
+        self._store = private or store
+        self._load = load
         self._kept = header.keep_data or private is not None
         self._tables = [data.StoredRows(store, dataset).table for dataset in datasets]
         self._rows = [data.StoredRows(self._store, dataset) for dataset in datasets]
@@ -67,7 +71,8 @@ class Batches:
         return None
 
     def _as_stored(self, each: Fed) -> list[Raw]:
-        batch, out = each.batch, allocate(each.batch.nbytes)
+        batch = each.batch
+        out = allocate(each.batch.nbytes)
         try:
             self._store.read(Ref(batch.digest, batch.nbytes), out, optional=not self._kept)
         except Missing:
@@ -93,7 +98,8 @@ class Batches:
         """The batch's tensors, which match its digest, its dataset and the auditor's data."""
         if each.batch.loaded:
             return self._load(each)
-        batch, table = each.batch, self.row_table(each)
+        batch = each.batch
+        table = self.row_table(each)
         columns = self._columns(each, table)
         tensors = data.arrange(batch, columns) if table is not None else columns
         if tensors is None or (table is not None and data.row_digests(tensors) != table):

@@ -77,7 +77,8 @@ def loaded_digest(tensors: Iterable[str]) -> str:
 
 
 def split(batch: Batch, data: memoryview) -> list[Raw]:
-    tensors, at = [], 0
+    tensors = []
+    at = 0
     for layout in batch.tensors:
         tensors.append(Raw.of(layout.dtype, layout.shape, data[at : at + layout.nbytes]))
         at += layout.nbytes
@@ -108,7 +109,8 @@ def arrange(batch: Batch, columns: Sequence[Raw]) -> list[Raw] | None:
 
 def indices(header: Header, datasets: Sequence[Dataset], each: Fed) -> list[int]:
     """Which rows of its dataset a pass's batch claims to be."""
-    source, rows = each.batch.source, []
+    source = each.batch.source
+    rows = []
     if source is not None and source.dataset < len(datasets):
         dataset = datasets[source.dataset]
         if isinstance(source, Chosen):

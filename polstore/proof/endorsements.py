@@ -36,7 +36,8 @@ def attach(proof: Proof, raw: bytes) -> Endorsement:
             f"the proof did not use the dataset {found.dataset}. `polstore show` lists its "
             "datasets."
         )
-    store, key = proof.store, _key(proof.store, found.dataset, found.signer)
+    store = proof.store
+    key = _key(proof.store, found.dataset, found.signer)
     stored = store.run_key.seal(found.signature, key) if store.run_key else found.signature
     store.backend.put(key, stored)
     store.backend.sync()

@@ -18,7 +18,9 @@ from polstore.store.objects import Ref, Store
 
 # Documents are read this many at a time.
 _WINDOW = 64
-_LOT, _LOT_BYTES, _USUAL_DOCUMENT = 2048, 32 << 20, 1 << 18
+_LOT = 2048
+_LOT_BYTES = 32 << 20
+_USUAL_DOCUMENT = 1 << 18
 
 
 class Need(NamedTuple):
@@ -155,12 +157,14 @@ def walk(start: Iterable[Need], below: Callable[[Need], list[Need]] = Need.below
     """All that is reached from `start`, in about the order in which it is read, and in bounded
     memory. The roots of a run share nearly everything, so each document comes once. A chunk comes
     as often as documents name it."""
-    start, waiting = iter(start), deque[Need]()
+    start = iter(start)
+    waiting = deque[Need]()
     with scratch.names() as seen:
         while waiting or (waiting := deque(islice(start, _WINDOW))):
             window = [waiting.popleft() for _ in range(min(len(waiting), _WINDOW))]
             yield from (window := [need for need in window if seen.add(need.role)])
-            documents, named = [need for need in window if need.kind], list[Need]()
+            documents = [need for need in window if need.kind]
+            named: list[Need] = []
             for found in window[0].store.backend.read_each(below, documents) if window else ():
                 named += (need for need in found if need.kind)
                 yield from (need for need in found if not need.kind)
@@ -183,7 +187,10 @@ class Batcher:
             self.flush()
 
     def flush(self) -> None:
-        lots, self._lots, self._count, self._bytes = self._lots, {}, 0, 0
+        lots = self._lots
+        self._lots = {}
+        self._count = 0
+        self._bytes = 0
         for _, lot in sorted(lots.items()):
             self._handle(lot)
 

@@ -49,7 +49,9 @@ def _open_envelope(store: Store, root: str, envelope: d.Envelope) -> tuple[Store
 
 class Proof:
     def __init__(self, store: Store, root: str) -> None:
-        self.root, self.store, self.tip_digest = root, store.under(None), root
+        self.root = root
+        self.store = store.under(None)
+        self.tip_digest = root
         top = self._read_top(root)
         if isinstance(top, d.Envelope):
             self.store, self.tip_digest = _open_envelope(store, root, top)
@@ -63,7 +65,8 @@ class Proof:
         self._document: Callable[..., Any] = lru_cache(maxsize=8)(self.store.document)
 
     def _read_top(self, digest: str) -> d.Tip | d.Envelope:
-        raw, what = self.store.read(Ref(digest)), f"the root {self.root}"
+        raw = self.store.read(Ref(digest))
+        what = f"the root {self.root}"
         check_format(raw, what)
         top: d.Tip | d.Envelope = canonical.decode(raw, cast(Any, d.Tip | d.Envelope), what)
         if not 1 <= top.format <= NEWEST_FORMAT:
@@ -94,7 +97,8 @@ class Proof:
     def checkpoints(self) -> "Proof":
         """A trainer's proof from its first checkpoint to its last. If it has only outputs, those
         stand for a checkpoint."""
-        part, links = copy.copy(self), self.links[1:]
+        part = copy.copy(self)
+        links = self.links[1:]
         part.links = links[:-1] if links[1:] and self.saved(links[-1]).is_outputs else links
         part.tip = replace(self.tip, links=(*part.links,), pages=(), final=False)
         return part

@@ -33,7 +33,8 @@ def read(store: Store, end: d.Link) -> list[d.Waypoint]:
 
 def write(store: Store, end: d.Link, waypoints: Iterable[d.Waypoint]) -> int:
     """Replaces any earlier list, once the states that it names are durable. Returns its size."""
-    place, raw = key(store, end), canonical.encode(d.Route((*waypoints,)))
+    place = key(store, end)
+    raw = canonical.encode(d.Route((*waypoints,)))
     store.sync()
     store.backend.put(place, store.run_key.seal(raw, place) if store.run_key else raw)
     return len(raw)

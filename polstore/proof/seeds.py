@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 TRAINER_BITS = 31
 # Stands for the signer in the seeds of a script's loaders, which derive from its own seed alone.
 SCRIPT = "script"
-_PASSES, _MEMORY = 3, 128 << 20
+_PASSES = 3
+_MEMORY = 128 << 20
 
 
 def _stream(length: int, *parts: object) -> bytes:

@@ -45,7 +45,9 @@ def earlier_proofs(store: Store, name: str) -> Iterator[Proof]:
     """This user's proofs of runs with that name, newest first."""
     if not store.exists() or not store.backend.exists(HEAD):
         return
-    ledger, signer, others = Ledger.open(store.backend), keys.signer(), set()
+    ledger = Ledger.open(store.backend)
+    signer = keys.signer()
+    others = set()
     for index, said in ledger.search():
         if said.signer == signer and said.run in (name, None) and said.key not in others:
             try:
@@ -74,7 +76,8 @@ def appended(store: Store, tip: d.Tip, link: d.Link) -> d.Tip:
     """The tip with one more link. Full lists move into pages, so a tip stays small."""
     if len(tip.links) < d.PAGE:
         return replace(tip, links=(*tip.links, link))
-    levels, carry = [*tip.pages, ()], store.put_document(tip.links)
+    levels = [*tip.pages, ()]
+    carry = store.put_document(tip.links)
     for k, level in enumerate(levels):
         levels[k] = (*level, carry)
         if len(levels[k]) < d.PAGE:
@@ -88,7 +91,9 @@ class Writer(ExitStack):
 
     def __init__(self, store: Store, header: d.Header, tip: d.Tip | None = None) -> None:
         super().__init__()
-        self.store, self.header, self.tip = store, header, tip
+        self.store = store
+        self.header = header
+        self.tip = tip
         self._known: list[str] = []
         store.create()
         self._log_key = ledger_writer.open_for_writing(store.backend)
@@ -116,7 +121,9 @@ class Writer(ExitStack):
         """Set these fields of the tip, sign it into the ledger, and return the durable root."""
         assert self.tip is not None and self._check_lease is not None
         tip = self.tip = replace(self.tip, **fields)
-        root, backend, signer = self.store.put_document(tip), self.store.backend, self.header.signer
+        root = self.store.put_document(tip)
+        backend = self.store.backend
+        signer = self.header.signer
         if key := self.store.run_key:
             envelope = d.Envelope(tip.format, signer, key.id, key.seal(bytes.fromhex(root), "tip"))
             root = self.store.under(None).put_document(envelope)

@@ -141,7 +141,8 @@ def _claimed(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
 def built_portably(model: Model) -> dict[str, Tensor]:
     """The values, by name, that `build` would have drawn in portable arithmetic, for the tensors
     that are as it left them."""
-    tensors, remade = model.tensors(), dict[str, Tensor]()
+    tensors = model.tensors()
+    remade: dict[str, Tensor] = {}
 
     def has(name: str, values: Tensor) -> bool:
         return values.to(tensors[name]).equal(tensors[name])
@@ -187,7 +188,8 @@ def put_starts(
     is_portable: bool = False,
 ) -> tuple[str, ...]:
     """Store how `build` made the model, for the tensors in `first` that are as it left them."""
-    programs, changed = [], []
+    programs = []
+    changed = []
     for (nonce, nodes, constants), views in _claimed(model):
         program = d.Start(
             nonce, constructors.generator(), nodes, views, put_constants(constants, store)

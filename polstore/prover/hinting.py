@@ -34,7 +34,8 @@ def _of_layers(module: nn.Module) -> d.Hint | None:
 
 def _of_torchvision(module: nn.Module) -> d.Hint | None:
     """Its models do not know their names, so each name of that class is tried."""
-    models, shapes = sys.modules["torchvision.models"], _shapes(module)
+    models = sys.modules["torchvision.models"]
+    shapes = _shapes(module)
     # The last tensor is the bias of the head.
     settings = {"num_classes": [*shapes.values()][-1][0]}
     for name in models.list_models(models):
@@ -48,7 +49,8 @@ def _of_torchvision(module: nn.Module) -> d.Hint | None:
 
 
 def _of_timm(module: Any) -> d.Hint:
-    usual, parts = module.pretrained_cfg, [*module.modules()]
+    usual = module.pretrained_cfg
+    parts = [*module.modules()]
     channels = next((each.in_channels for each in parts if isinstance(each, nn.Conv2d)), 3)
     size = getattr(getattr(module, "patch_embed", None), "img_size", None)
     drops = (each.drop_prob for each in parts if type(each).__name__ == "DropPath")
@@ -65,7 +67,8 @@ def _of_timm(module: Any) -> d.Hint:
 
 def _changed_settings(configuration: Any) -> dict[str, Any]:
     """The fewest that give this configuration again. Some follow from others unless given."""
-    kind, wanted = type(configuration), configuration.to_dict()
+    kind = type(configuration)
+    wanted = configuration.to_dict()
     names = [
         name
         for name in kind().to_dict()
@@ -99,7 +102,8 @@ def _of_transformers(module: Any) -> d.Hint | None:
         if module.active_peft_config.peft_type != "LORA":
             return None
         module, lora = module.get_base_model(), _lora_of(module)
-    configuration, name = module.config, type(module).__name__
+    configuration = module.config
+    name = type(module).__name__
     if not (task := libraries.task_of(configuration.model_type, name)):
         return None
     settings = {"model_type": configuration.model_type, **_changed_settings(configuration)}
@@ -139,7 +143,8 @@ def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
 
 def hint_for(model: Model) -> d.Hint:
     """The model's modules, and its library if that is recognised. The loop sees no side effect."""
-    hint, seed = d.Hint(), str(torch.initial_seed())
+    hint = d.Hint()
+    seed = str(torch.initial_seed())
     # A model that only looks like a library's can fail in any way, and is then no library's.
     with (
         suppress(Exception),

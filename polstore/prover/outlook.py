@@ -74,7 +74,8 @@ def _fixed_freedom(
     store: Store, signed: Fixed, first: d.Checkpoint, script: Link | None
 ) -> Freedom:
     """What the recipe, the constructors and the source take, if training changes every weight."""
-    recipe, tensors = signed.recipe, in_order(signed.recipe, first).items()
+    recipe = signed.recipe
+    tensors = in_order(signed.recipe, first).items()
     shelves = {Origin.CHECKPOINT: Shelf(Item.stored(store, *item) for item in tensors)}
     source = 0
     if script:

@@ -10,14 +10,17 @@ from polstore.replay.legs import AIM
 from polstore.replay.tolerance import LEG_CAP
 
 # From one trial to the next, a leg grows by at least and at most these factors.
-_LEAST_GROWTH, _MOST_GROWTH = 1.25, 4
+_LEAST_GROWTH = 1.25
+_MOST_GROWTH = 4
 # An error mostly grows with the square of a leg's length, and at worst with its fourth power.
-_USUAL_POWER, _WORST_POWER = 2, 4
+_USUAL_POWER = 2
+_WORST_POWER = 4
 # An interval that is not probed is cut into no more legs than this.
 MOST_LEGS = 8
 _ROUNDING = 1e-7
 # This many intervals are probed at a run's beginning, if its errors are above that.
-_EARLY, _NOTABLE = 4, 0.01
+_EARLY = 4
+_NOTABLE = 0.01
 
 
 def next_probe(index: int, *, repeats: bool, is_cut: bool = False) -> int:
@@ -37,10 +40,13 @@ class Pacer:
     """Steps are counted from the start of the current interval."""
 
     def __init__(self, every: int, index: int) -> None:
-        self._every, self._index, self._next_probe = every, index, index
+        self._every = every
+        self._index = index
+        self._next_probe = index
         # How long a leg may be, by the last trial, and by that before this interval.
         self._reach = self._reach_before = 1.0
-        self._hopeless, self._is_stopped = 0, False
+        self._hopeless = 0
+        self._is_stopped = False
         self._begin()
 
     def _begin(self) -> None:
@@ -69,10 +75,12 @@ class Pacer:
 
     def stop(self) -> None:
         """No more trials or waypoints until the next probed interval."""
-        self._due, self._is_stopped = self._every, True
+        self._due = self._every
+        self._is_stopped = True
 
     def cut(self, done: int) -> None:
-        self.start, self._last_trial = done, (0, 0.0)
+        self.start = done
+        self._last_trial = (0, 0.0)
         self._plan(self._reach if self.is_probed else math.ceil(self._every / self.legs))
 
     def _if_exponential(self, length: int, error: float) -> float:
@@ -90,11 +98,15 @@ class Pacer:
 
     def needs_cut(self, done: int, error: float, *, can_mend: bool = True) -> bool:
         """Takes a trial's result. A leg grows more slowly unless one `can_mend` it afterwards."""
-        length, rest, error = done - self.start, self._every - self.start, max(error, _ROUNDING)
+        length = done - self.start
+        rest = self._every - self.start
+        error = max(error, _ROUNDING)
         self._hopeless = self._hopeless + 1 if length == 1 and error > LEG_CAP else 0
-        self._worst, room = max(self._worst, error), AIM / error
+        self._worst = max(self._worst, error)
+        room = AIM / error
         self._reach = max(length * min(room ** (1 / _USUAL_POWER), _MOST_GROWTH), 1)
-        safe, self._last_trial = self._if_exponential(length, error), (length, error)
+        safe = self._if_exponential(length, error)
+        self._last_trial = (length, error)
         surely = min(length * min(room ** (1 / _WORST_POWER), _MOST_GROWTH), safe)
         # A run's first steps may be calm, and turn chaotic with no sign of it.
         surely = surely if self._index else min(surely, 2 * length)

@@ -46,10 +46,12 @@ class Ranks:
         modules = list(model.modules())
         self.replicated = [m for m in modules if isinstance(m, nn.parallel.DistributedDataParallel)]
         self.sharded: list[Any] = [module for module in modules if is_sharded(module)]
-        self.rank, self.count = 0, 1
+        self.rank = 0
+        self.count = 1
         self._group: Any = None
         if (self.replicated or self.sharded) and dist.get_world_size() > 1:
-            self.rank, self.count = dist.get_rank(), dist.get_world_size()
+            self.rank = dist.get_rank()
+            self.count = dist.get_world_size()
             self._group = side_group.join()
             if self.sharded and next(model.parameters()).is_cpu:
                 self._require_a_true_mean()

@@ -67,12 +67,14 @@ def record(
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")
-    greeting, script = link.greet(), None
+    greeting = link.greet()
+    script = None
     if greeting.is_audited:
         return cast(Run, Audited(model, optimizer, may_trace=bool(capture)))
     if greeting.documents and greeting.source:
         script = link.Link(greeting.documents, greeting.source)
-        store, encrypt = script.documents.store or store, encrypt or script.documents.encrypt
+        store = script.documents.store or store
+        encrypt = encrypt or script.documents.encrypt
     settings = Settings(
         every=every,
         name=name_of(model) if name is None else name,

@@ -79,18 +79,24 @@ class Recorder:
         settings: Settings,
         framework: Framework,
     ) -> None:
-        self._trained, self._loss_fn, self._settings = trained, loss_fn, settings
-        self._framework, scaler = framework, settings.scaler
+        self._trained = trained
+        self._loss_fn = loss_fn
+        self._settings = settings
+        self._framework = framework
+        scaler = settings.scaler
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
         self._things = resume.named(settings.state) | ({"scaler": scaler} if self._scaler else {})
         self._described = tuple(trained.describe(as_code=not settings.capture))
-        self.phase, self.alarms = Phase.NEW, Alarms(early=settings.self_check)
+        self.phase = Phase.NEW
+        self.alarms = Alarms(early=settings.self_check)
         self.steps: list[LiveStep] = []
         self.due: Due | None = None
         self._told_outlook = False
 
     def open(self, location: Location) -> None:
-        trained, settings, device = self._trained, self._settings, self._trained.model.device
+        trained = self._trained
+        settings = self._settings
+        device = self._trained.model.device
         ranks = self.ranks = Ranks(trained.wrapped)
         observer = self.observer = Observer(trained, self._loss_fn, settings, ranks, self)
         with ExitStack() as stack:
@@ -106,7 +112,8 @@ class Recorder:
             warn = self.alarms.from_background.append
             checkpoints = stack.enter_context(Checkpoints(state, ranks, settings, warn))
             checkpoints.open(location, self.recipe())
-            self.checkpoints, header = checkpoints, checkpoints.committer.header
+            self.checkpoints = checkpoints
+            header = checkpoints.committer.header
             self._keeps_checksums = self._wants_checksums()
             self._follow_resizing(stack)
             script_seed = settings.script.seed if settings.script else None
@@ -120,7 +127,8 @@ class Recorder:
                 self._replays, observer, ranks, settings, device, checkpoints.intervals
             )
             stack.enter_context(observer).start(state, checkpoints, self.position, self._scaler)
-            self._stack, self.phase = stack.pop_all(), Phase.OPEN
+            self._stack = stack.pop_all()
+            self.phase = Phase.OPEN
 
     def _follow_resizing(self, stack: ExitStack) -> None:
         self._state.may_resize = self.checkpoints.version > 2
@@ -166,7 +174,8 @@ class Recorder:
         try:
             now = self._trained.describe(as_code=not self._settings.capture)
         except NotReplayable:
-            now, problem = self._described, _GREW
+            now = self._described
+            problem = _GREW
         if problem:
             self.problem(problem)
         self._described = tuple(
@@ -218,11 +227,13 @@ class Recorder:
         if not self._told_outlook and (self.due or not chance.awaits_more_draws(self.steps)):
             self._tell_outlook(self.due)
         if self.due and self.phase is Phase.OPEN:
-            self.due.handed, self.due.is_settled = handed, True
+            self.due.handed = handed
+            self.due.is_settled = True
             self._submit()
 
     def step_done(self, step: LiveStep) -> None:
-        observer, is_open = self.observer, self.phase is Phase.OPEN
+        observer = self.observer
+        is_open = self.phase is Phase.OPEN
         observer.count(step)
         self.steps.append(step)
         if self._keeps_checksums:
@@ -240,8 +251,11 @@ class Recorder:
 
     def _work(self) -> Work:
         environment = switches.environment(self._trained.model.device, self.checkpoints.version)
-        graphs, edited = self.observer.graphs, self.observer.edited
-        steps, known, checks = [*self.steps], [*graphs.all], [*graphs.pending]
+        graphs = self.observer.graphs
+        edited = self.observer.edited
+        steps = [*self.steps]
+        known = [*graphs.all]
+        checks = [*graphs.pending]
         return Work(steps, self.recipe(), known, environment, self.alarms.broken, checks, edited)
 
     def _tell_outlook(self, due: Due | None = None) -> None:
@@ -297,9 +311,11 @@ class Recorder:
             if self._has_drifted():
                 self.problem(_DRIFTED)
             self._commit()
-            may_drop, ended = self._safeguards.end_interval(), self.observer.ended
+            may_drop = self._safeguards.end_interval()
+            ended = self.observer.ended
             due = self.checkpoints.take(ended, self._work(), final=False, may_drop=may_drop)
-            self.steps, self.alarms.broken = [], None
+            self.steps = []
+            self.alarms.broken = None
             self.observer.graphs.end_interval()
             self._make_due(due)
 
@@ -347,7 +363,8 @@ class Recorder:
 
     def _finish(self) -> None:
         """Check the last interval, which may be short, and commit the final checkpoint."""
-        alarms, observer = self.alarms, self.observer
+        alarms = self.alarms
+        observer = self.observer
         self._commit()
         changed = self._end_traces() if observer.is_tracing else self._end_passes()
         if changed and self.steps:
@@ -381,7 +398,8 @@ class Recorder:
             self.due = None
         if (due := self.due) and tail is Tail.LOGGED:
             self.checkpoints.give_back(due)
-            self.due, self.steps = None, [*due.work.steps]
+            self.due = None
+            self.steps = [*due.work.steps]
             self.alarms.broken = due.work.broken or self.alarms.broken
         self._tell_outlook(due)
         self._settle()

@@ -52,8 +52,12 @@ class Replays:
         ranks: Ranks,
         uncaptured: LossFunction | None,
     ) -> None:
-        self._state, self._checkpoints, self._committer = state, checkpoints, checkpoints.committer
-        self._observer, self._ranks, self._uncaptured = observer, ranks, uncaptured
+        self._state = state
+        self._checkpoints = checkpoints
+        self._committer = checkpoints.committer
+        self._observer = observer
+        self._ranks = ranks
+        self._uncaptured = uncaptured
         # The state at the last trial, on a device that could not make it again.
         self._spare: d.Waypoint | None = None
 
@@ -61,8 +65,11 @@ class Replays:
         self, work: Work, what: str, action: Callable[[Replay, State], T], *, quiet: bool = True
     ) -> T | None:
         """Gives `action` a replay of the steps since the last checkpoint, and the live state."""
-        committer, observer, device = self._committer, self._observer, self._state.model.device
-        store, header = committer.store, committer.header
+        committer = self._committer
+        observer = self._observer
+        device = self._state.model.device
+        store = committer.store
+        header = committer.header
         observer.settle()
         self._checkpoints.make_room()
         journal = self._checkpoints.worker.submit(
@@ -72,10 +79,8 @@ class Replays:
 
         def lead() -> T | None:
             assert log is not None and journal.recipe is not None and journal.drafted is not None
-            first, graphs = (
-                observer.ended - len(log.steps),
-                [*map(journal.drafted.__getitem__, journal.graphs)],
-            )
+            first = observer.ended - len(log.steps)
+            graphs = [*map(journal.drafted.__getitem__, journal.graphs)]
             selfcheck.require_accepted(header, journal.recipe, graphs, log, first)
             if self._ranks.sharded:
                 return None
@@ -114,7 +119,8 @@ class Replays:
         """Replay as an auditor would."""
 
         def check(replay: Replay, live: State) -> selfcheck.Finding:
-            start, cap = self._committer.last, tolerance.cap_for(self._checkpoints.version)
+            start = self._committer.last
+            cap = tolerance.cap_for(self._checkpoints.version)
             is_exact = self._is_exact(replay, start, live)
             if is_exact or self._committer.header.arithmetic:
                 return selfcheck.Finding(is_exact)
@@ -135,7 +141,8 @@ class Replays:
             )
             error = replay.sensitivity(start, Claimed.live(live))
             error *= _SUDDEN if error > sudden_above else 1
-            can_be_cut, spare = replay.last_step - replay.first_step > 1, self._spare
+            can_be_cut = replay.last_step - replay.first_step > 1
+            spare = self._spare
             if error > _OVERSHOT and can_be_cut and self._is_exact(replay, start, live):
                 found = legs.chart(replay, start, Claimed.live(live), legs.AIM, cut=True)
                 self._committer.route += found
@@ -147,7 +154,8 @@ class Replays:
                 left = rest.sensitivity(middle, Claimed.live(live))
                 return Trial(error, is_mended=left < tolerance.LEG_CAP)
             if not repeats and _WORTH_A_SPARE < error < legs.AIM:
-                store, size = self._committer.store, self._committer.header.chunk_bytes
+                store = self._committer.store
+                size = self._committer.header.chunk_bytes
                 self._spare = d.Waypoint(replay.last_step, legs.put_state(store, live, size)[1])
             return Trial(error) if math.isfinite(error) else None
 

@@ -121,7 +121,8 @@ def _can_pack(value: Any) -> bool:
 def _beside_the_checkpoint(optimizer: Any, model: Model) -> dict[str, Any]:
     """Of a traced optimizer's state: the numbers and lists for each parameter, and all else."""
     names = {id(tensor): name for name, tensor in model.parameters.items()}
-    by_name, others = {}, {}
+    by_name = {}
+    others = {}
     for owner, fields in optimizer.state.items():
         if id(owner) in names:
             plain = (
@@ -270,8 +271,10 @@ def loadable(checkpoint: d.Checkpoint) -> d.Checkpoint:
 def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loaded: bool) -> None:
     assert proof.recipe is not None
     _grow_as_the_run_did(proof.recipe, state)
-    model, trained_by = state.model, state.optimizers
-    checkpoint, live = proof.checkpoint(proof.tip.links[-1]), model.tensors()
+    model = state.model
+    trained_by = state.optimizers
+    checkpoint = proof.checkpoint(proof.tip.links[-1])
+    live = model.tensors()
     state.watch_groups(proof.recipe.optimizers)
     others = read_tensors(
         proof.store,

@@ -67,7 +67,8 @@ class Reveal:
         intervals = sorted(set(asked.batches)) if private else []
         fed = (each for index in intervals for each in proof.log(index).fed)
         self._passes = [each for each in fed if not each.batch.loaded]
-        self._rows, everything = self._rows_of(self._passes), set[bytes]()
+        self._rows = self._rows_of(self._passes)
+        everything: set[bytes] = set()
         if self._passes:
             unbound = (each for log in proof.logs() for each in log.fed if not each.batch.source)
             tables = (bytes(lazy(proof.store, dataset.table).whole()) for dataset in proof.datasets)
@@ -90,7 +91,8 @@ class Reveal:
     @contextmanager
     def _batches_of_a_script(self) -> Iterator[None]:
         """They were never stored, so the script makes them again, as it does for an auditor."""
-        proof, trainer = self._proof, self._proof.started
+        proof = self._proof
+        trainer = self._proof.started
         if not (proof.script and trainer and (self.legs or self.checkpoints)):
             yield
             return
@@ -140,13 +142,16 @@ class Reveal:
         return Trainer(proof.store, proof.header, proof.recipe, proof.graphs, device)
 
     def _replay(self, index: int) -> Replay:
-        log, first = self._proof.log(index), self._proof.links[index].step
-        threads, seconds = log.environment.threads, limits.INTERVAL_SECONDS
+        log = self._proof.log(index)
+        first = self._proof.links[index].step
+        threads = log.environment.threads
+        seconds = limits.INTERVAL_SECONDS
         return Replay(self._trainer, self._batches.fetch, log, first, threads, seconds)
 
     def _exactly(self, index: int, *, goes_on: bool = False) -> State:
         """The state at an interval's end. It `goes_on` from the one that the trainer holds."""
-        proof, (start, end) = self._proof, self._proof.links[index : index + 2]
+        proof = self._proof
+        (start, end) = self._proof.links[index : index + 2]
         state = self._replay(index).run(None if goes_on else proof.checkpoint(start))
         if canonical.digest_of(describe(state, proof.header.chunk_bytes)) != end.state:
             raise NotReplayable(
@@ -167,12 +172,15 @@ class Reveal:
 
     def _cut(self, index: int, asked: list[tuple[int, int]]) -> None:
         """The list is made anew, so that no lost or false waypoint stays in it."""
-        proof, whole, (start, end) = self._proof, self._replay(index), self._proof.links[index:][:2]
+        proof = self._proof
+        whole = self._replay(index)
+        (start, end) = self._proof.links[index:][:2]
         self._exactly(index)
         stops = {each.step for each in routes.read(proof.store, end)}
         stops |= {step for leg in asked for step in leg}
         inside = sorted(step for step in stops if start.step < step < end.step)
-        before, waypoints = proof.checkpoint(start), list[d.Waypoint]()
+        before = proof.checkpoint(start)
+        waypoints: list[d.Waypoint] = []
         for first, last in pairwise([start.step, *inside, end.step]):
             leg = whole.leg(first, last)
             after, digest = legs.put_state(proof.store, leg.run(before), proof.header.chunk_bytes)

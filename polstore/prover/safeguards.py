@@ -39,8 +39,11 @@ class Safeguards:
         device: torch.device,
         index: int,
     ) -> None:
-        self._replays, self._observer, self._ranks = replays, observer, ranks
-        self._settings, self._device = settings, device
+        self._replays = replays
+        self._observer = observer
+        self._ranks = ranks
+        self._settings = settings
+        self._device = device
         self._pacer = pacing.Pacer(settings.every, index)
         # Whether replays here are exact, as far as is known.
         self._repeats: bool | None = None
@@ -110,9 +113,11 @@ class Safeguards:
         return self._repeats is not False
 
     def _is_shown_by_a_trial(self, work: Work) -> bool:
-        pacer, done = self._pacer, len(work.steps)
+        pacer = self._pacer
+        done = len(work.steps)
         can_try = not (work.broken or self._waits_to_be_asked(work))
-        repeats, sudden = self._repeats is not False, pacer.sudden_above(done)
+        repeats = self._repeats is not False
+        sudden = pacer.sudden_above(done)
         if not (can_try and (trial := self._replays.trial(work, sudden, repeats=repeats))):
             pacer.stop()
             return False

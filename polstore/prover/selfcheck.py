@@ -89,7 +89,8 @@ def judge(
     whole: Replay, start: d.Checkpoint, route: Sequence[d.Waypoint], claimed: Claimed, cap: float
 ) -> Finding:
     """For a replay that is not exact."""
-    error, mismatch = 0.0, None
+    error = 0.0
+    mismatch = None
     for replay, first, last in legs.between(whole, start, route):
         theirs = Claimed.stored(whole.trainer.store, last) if last else claimed
         judgement = replay.calibrate(first, replay.run(first), theirs, 0, cap).judgement

@@ -32,7 +32,8 @@ class HandWritten:
     """Gives any object with a `step` what a recorder needs of a torch optimizer."""
 
     def __init__(self, own: Any, model: nn.Module) -> None:
-        self.own, self.state = own, dict[Any, Any]()
+        self.own = own
+        self.state: dict[Any, Any] = {}
         self.param_groups = [{"params": [p for p in model.parameters() if p.requires_grad]}]
         self._before: OrderedDict[int, Callable[..., Any]] = OrderedDict()
         self._after: OrderedDict[int, Callable[..., Any]] = OrderedDict()
@@ -103,7 +104,8 @@ class Trained:
     ) -> None:
         self._declared = declared
         models = _as_list(model)
-        self.called, self.wrapped = model, nn.ModuleList(models)
+        self.called = model
+        self.wrapped = nn.ModuleList(models)
         whole = nn.ModuleList(map(unwrap, models)) if isinstance(model, list | tuple) else model
         given = [*optimizer] if isinstance(optimizer, list | tuple) else [optimizer]
         may_trace = self.may_trace = may_trace and not any(map(is_sharded, self.wrapped.modules()))

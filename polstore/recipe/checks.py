@@ -210,7 +210,8 @@ def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> N
         ):
             continue
         index, name, field = d.split_optimizer_key(key)
-        fields, array = trained.get((index, name), ()), checkpoint.arrays.get(key)
+        fields = trained.get((index, name), ())
+        array = checkpoint.arrays.get(key)
         fits = key.startswith("optimizer/") and (fields is None or field in fields)
         if fits and fields and array:
             shape = checkpoint.arrays[slots[name].key].shape

@@ -12,8 +12,11 @@ def distances(pairs: Iterator[tuple[Tensor, Tensor]]) -> dict[str, float]:
     l1 = squares = largest = dot = left = right = 0.0
     for a, b in (part for pair in pairs for part in slices(*pair)):
         gap = (a - b).abs()
-        l1, squares = l1 + float(gap.sum()), squares + float(gap.square().sum())
+        l1 = l1 + float(gap.sum())
+        squares = squares + float(gap.square().sum())
         largest = max(largest, float(gap.max()))
-        dot, left, right = dot + float(a @ b), left + float(a @ a), right + float(b @ b)
+        dot = dot + float(a @ b)
+        left = left + float(a @ a)
+        right = right + float(b @ b)
     cosine = max(1 - dot / math.sqrt(left * right), 0.0) if left * right > 0 else float(l1 > 0)
     return {"l1": l1, "l2": math.sqrt(squares), "linf": largest, "cosine": cosine}

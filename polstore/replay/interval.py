@@ -97,10 +97,14 @@ class Replay:
         threads: int | None,
         seconds: float,
     ) -> None:
-        self.trainer, self._fetch, self.log = trainer, fetch, log
+        self.trainer = trainer
+        self._fetch = fetch
+        self.log = log
         if trainer.header.arithmetic:
             threads = threads or torch.get_num_threads()
-        self.first_step, self._threads, self._seconds = first_step, threads, seconds
+        self.first_step = first_step
+        self._threads = threads
+        self._seconds = seconds
         recipe = trainer.recipe
         self.trained = {f"model/{name}" for name in recipe.trained}
         self._tied = {slot.key for slot in recipe.tensors if slot.same_as}
@@ -134,8 +138,10 @@ class Replay:
         """Take the interval's steps from `start`, or from where the trainer is, and return the
         state that they reach. `prepare` may change the starting state first. Kernels are asked
         to `repeat` themselves."""
-        deadline, number = time.monotonic() + self._seconds, self.first_step
-        losses, overflows = [], []
+        deadline = time.monotonic() + self._seconds
+        number = self.first_step
+        losses = []
+        overflows = []
         try:
             if start is not None:
                 self.trainer.load(start)
@@ -154,7 +160,8 @@ class Replay:
                             "Raise --max-seconds, or use a faster device."
                         )
             if prepare is None:
-                self.losses, self.overflows = [float(loss) for loss in losses], overflows
+                self.losses = [float(loss) for loss in losses]
+                self.overflows = overflows
         except PolstoreError:
             raise
         except Exception as error:
@@ -177,7 +184,8 @@ class Replay:
             return Measure(key, part, 1, 0, 1, 0, discrete=True)
         update = error = norm = 0.0
         for a, b, c in slices(before, end, theirs):
-            update, error = update + _gap(a, b), error + _gap(b, c)
+            update = update + _gap(a, b)
+            error = error + _gap(b, c)
             norm += float(b.nan_to_num(0, 0, 0).square().sum())
         rounds = present[0].is_floating_point() or present[0].is_complex()
         rounding = torch.finfo(present[0].dtype).eps * math.sqrt(norm) if rounds else 0.0
@@ -210,13 +218,16 @@ class Replay:
     def _wandered(self, start: d.Checkpoint, claimed: Claimed, share: float) -> float:
         floats = (key for key in self.trained if is_float(start.arrays[key].dtype))
         seeds = {key: seed for seed, key in enumerate(sorted(floats))}
-        other, measures = self._nudged(start, seeds, share), []
+        other = self._nudged(start, seeds, share)
+        measures = []
         for key, seed in seeds.items():
-            before, end = read_tensor(self.trainer.store, start.arrays[key]), claimed.tensors[key]()
+            before = read_tensor(self.trainer.store, start.arrays[key])
+            end = claimed.tensors[key]()
             update = error = norm = 0.0
             nudged = _nudge(before, seed, share)
             for a, b, c, e in slices(other.tensors[key], nudged, end, before):
-                update, error = update + _gap(c, e), error + _gap(a - b, c - e)
+                update = update + _gap(c, e)
+                error = error + _gap(a - b, c - e)
                 norm += float(c.square().sum())
             # Nudged weights round each update anew, which an auditor's do not.
             rounding = torch.finfo(end.dtype).eps * math.sqrt(norm * len(self.log.steps)) / 2
@@ -236,7 +247,8 @@ class Replay:
         moving = {
             m.name: seed + i for i, m in enumerate(measures) if m.part == "weights" and m.update
         }
-        other, drifted = self._nudged(start, moving, share), []
+        other = self._nudged(start, moving, share)
+        drifted = []
         for m in measures:
             drift = 0.0
             if m.part == "ratios" and m.name in other.tensors:

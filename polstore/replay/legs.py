@@ -20,7 +20,8 @@ from polstore.store.objects import Store
 
 # The errors that a prover aims to stay below: to verify, and to earn `bound`. Neighbouring legs and
 # other machines differ from what was foreseen, so each is well under its cap.
-AIM, FINE_AIM = 0.12, 0.02
+AIM = 0.12
+FINE_AIM = 0.02
 
 
 class Leg(NamedTuple):
@@ -81,11 +82,14 @@ def chart(
 ) -> list[d.Waypoint]:
     """Halves the way until each leg is within `aim`, and stores the states in between. It is `cut`
     at least once if so told. That takes a replay which is exact."""
-    first, last, trainer = replay.first_step, replay.last_step, replay.trainer
+    first = replay.first_step
+    last = replay.last_step
+    trainer = replay.trainer
     if last - first < 2 or not (cut or replay.sensitivity(start, end) > aim):
         return []
     step = (first + last) // 2
-    early, late = replay.leg(first, step), replay.leg(step, last)
+    early = replay.leg(first, step)
+    late = replay.leg(step, last)
     middle, digest = put_state(trainer.store, early.run(start), trainer.header.chunk_bytes)
     before = chart(early, start, Claimed.stored(trainer.store, middle), aim)
     return [*before, d.Waypoint(step, digest), *chart(late, middle, end, aim)]

@@ -56,7 +56,8 @@ def later_error(gains: dict[str, float], replayed: State, claimed: Claimed) -> T
     total = None
     for key in gains:
         if key in replayed.tensors and key in claimed.tensors:
-            ours, theirs = plain(replayed.tensors[key]).to(CPU), claimed.tensors[key]()
+            ours = plain(replayed.tensors[key]).to(CPU)
+            theirs = claimed.tensors[key]()
             if ours.shape == theirs.shape and theirs.is_floating_point():
                 error = (theirs.float() - ours.float()) / _divisor(key, claimed)
                 total = (

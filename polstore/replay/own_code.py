@@ -21,7 +21,8 @@ class OwnCode:
     """The user's live objects, once it is clear that they are the ones the recipe describes."""
 
     def __init__(self, code: Code, recipe: d.Recipe, device: torch.device) -> None:
-        self._code, self._device = code, device
+        self._code = code
+        self._device = device
         self._model = Model(code.model.to(device))
         self._require_like(recipe)
         self.optimizers = code.optimizers

@@ -38,8 +38,10 @@ def measure(tensors: Iterable[Versions]) -> Errors:
         dtype = versions.last.dtype
         rounding = 4 * torch.finfo(dtype).eps if dtype.is_floating_point or dtype.is_complex else 0
         for start, ours, theirs, first, last, later in slices(*versions):
-            error, way = theirs - ours, torch.where(first == last, 0, last - first)
-            along, squares = along + float((error + later) @ way), squares + float(way @ way)
+            error = theirs - ours
+            way = torch.where(first == last, 0, last - first)
+            along = along + float((error + later) @ way)
+            squares = squares + float(way @ way)
             flipped = first * last < 0
             turned += float((theirs.sign() - ours.sign()) @ (last.sign() * flipped)) / 2
             flips += int(flipped.sum())

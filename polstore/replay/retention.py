@@ -29,7 +29,9 @@ class Retention:
         total: int,
         steps: list[int],
     ) -> None:
-        self._recipe, self._setting, self._total = recipe, setting, total
+        self._recipe = recipe
+        self._setting = setting
+        self._total = total
         self._steps = np.array(steps) - steps[0]
         self._known: dict[tuple[int, int, str], Floats] = {}
 

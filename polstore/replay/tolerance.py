@@ -13,7 +13,8 @@ from typing import Literal, NamedTuple
 # No error above this ever passes, and none below it is ever rejected.
 CAP = 0.3
 # The cap since format 2, where waypoints cut chaotic intervals into legs. And the cap for `bound`.
-LEG_CAP, BOUND_CAP = 0.2, 0.05
+LEG_CAP = 0.2
+BOUND_CAP = 0.05
 DRIFT_FACTOR = 4.0
 # A ReLU that flips under one machine's rounding may not flip under a nudge. The floor covers that.
 FLOORS = {"weights": 0.01, "optimizer state": 0.03, "buffers": 0.01, "ratios": 0.1}

@@ -57,9 +57,15 @@ class _World:
         seed_of: Callable[[int], int],
         updates: deque[d.Update],
     ) -> None:
-        self._recipe, self._names, self._device = traces.recipe, traces.names, traces.device
-        self._held, self._batches, self._seed_of, self._updates = held, batches, seed_of, updates
-        self._leads, self._resized = logged.rank == 0, traces.resized
+        self._recipe = traces.recipe
+        self._names = traces.names
+        self._device = traces.device
+        self._held = held
+        self._batches = batches
+        self._seed_of = seed_of
+        self._updates = updates
+        self._leads = logged.rank == 0
+        self._resized = traces.resized
         # What `state` gives: tensors as they were when the trace began.
         self._began: dict[str, Tensor] = {}
         self._assigned: set[str] = set()
@@ -83,7 +89,8 @@ class _World:
         old.data = tensor.to(self._device)
 
     def state(self, key: str, strides: Sequence[int], *, host: bool = False) -> Tensor:
-        tensor, device = self._began[key] if key in self._began else self._get(key), self._device
+        tensor = self._began[key] if key in self._began else self._get(key)
+        device = self._device
         device = CPU if host else device
         strides = tuple(strides) or usual_strides(tensor.shape)
         if (tensor.stride() != strides and tensor.numel()) or tensor.device.type != device.type:
@@ -161,7 +168,8 @@ def _advance(
 
 def _run_ranks(running: Sequence[Generator[Gradients, Gradients, Any]]) -> None:
     """Each runs to its next reduction, in turn. They average as DistributedDataParallel does."""
-    count, mean = len(running), None
+    count = len(running)
+    mean = None
     while True:
         total: dict[int, Tensor] = {}
         lengths = set()
@@ -190,7 +198,10 @@ class Traces:
         graphs: Sequence[d.Graph],
         device: torch.device,
     ) -> None:
-        self._header, self._graphs, self.recipe, self.device = header, graphs, recipe, device
+        self._header = header
+        self._graphs = graphs
+        self.recipe = recipe
+        self.device = device
         self.names = {slot.key: slot.name for slot in recipe.tensors if not slot.same_as}
         self.resized = {slot.name for slot in recipe.tensors if slot.resized}
         self.trace = cache(
@@ -211,7 +222,8 @@ class Traces:
 
     def run(self, number: int, operations: Sequence[d.Operation], held: Held, fetch: Fetch) -> Done:
         """`number` is the step's. What follows a run's last step draws as the next one would."""
-        header, done = self._header, Done([], False, False)
+        header = self._header
+        done = Done([], False, False)
         updates = deque(op for op in operations if isinstance(op, d.Update))
         batches: list[list[Tensor]] = []
         ranks: list[tuple[d.Traced, _World]] = []
@@ -230,7 +242,8 @@ class Traces:
                     world.finish()
                     if math.isfinite(mean := mean_loss(world.losses)):
                         done.losses.append(torch.tensor(mean, dtype=torch.float64, device=CPU))
-                    drew, diverged = done.drew or world.drew, done.diverged or world.diverged
+                    drew = done.drew or world.drew
+                    diverged = done.diverged or world.diverged
                     done = done._replace(drew=drew, diverged=diverged)
                 ranks = []
         if updates:

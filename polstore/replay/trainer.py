@@ -66,8 +66,12 @@ class Trainer:
     ) -> None:
         if header.arithmetic:
             portable.require_able(header.arithmetic, device)
-        self.store, self.header, self.recipe, self._graphs = store, header, recipe, graphs
-        self.device, self._code = device, OwnCode(code, recipe, device) if code else None
+        self.store = store
+        self.header = header
+        self.recipe = recipe
+        self._graphs = graphs
+        self.device = device
+        self._code = OwnCode(code, recipe, device) if code else None
         self._slots = [slot for slot in recipe.tensors if slot.same_as is None]
         self._strides = [
             (slot, slot.layout.strides or d.usual_strides(slot.layout.shape))
@@ -110,8 +114,11 @@ class Trainer:
         return Program(graph, constants, self.device)
 
     def unload(self) -> None:
-        self.tensors, self._parameters, self._others = {}, {}, {}
-        self._optimizers, self._groups = [], []
+        self.tensors = {}
+        self._parameters = {}
+        self._others = {}
+        self._optimizers = []
+        self._groups = []
 
     def load(self, checkpoint: d.Checkpoint) -> None:
         """Take up the state of that checkpoint."""
@@ -171,7 +178,8 @@ class Trainer:
         return state
 
     def _forward(self, each: d.Pass, raws: Sequence[Raw]) -> Tensor:
-        graph, inputs = self._graphs[each.graph], inputs_of(each.batch, raws)
+        graph = self._graphs[each.graph]
+        inputs = inputs_of(each.batch, raws)
         inputs += [read_tensor(self.store, scalar) for scalar in each.batch.scalars]
         frozen = set(graph.frozen)
         for name, parameter in self._parameters.items():
@@ -179,12 +187,14 @@ class Trainer:
         return self._losses[each.graph](self.tensors, inputs)
 
     def _run_pass(self, number: int, each: d.Pass, fetch: Fetch) -> Tensor:
-        header, seed = self.header, each.seed
+        header = self.header
+        seed = each.seed
         if header.nonce is not None:
             seed = seeds.for_pass(header.signer, header.nonce, number, each.rank, each.turn)
         for generator in self._generators if seed is not None else ():
             generator.manual_seed(seed or 0)
-        raws, before = fetch(each), [generator.get_state() for generator in self._generators]
+        raws = fetch(each)
+        before = [generator.get_state() for generator in self._generators]
         loss = self._forward(each, raws)
         # Inside a caller's autocast block, this step's cast weights would live on into the next.
         torch.clear_autocast_cache()
@@ -202,9 +212,12 @@ class Trainer:
 
         Every rank starts from rank 0's buffers, and only rank 0's are kept.
         """
-        parameters, ranks, losses = list(self._parameters.values()), self.header.ranks, []
+        parameters = list(self._parameters.values())
+        ranks = self.header.ranks
+        losses = []
         buffers = {n: t.clone() for n, t in self.tensors.items() if n not in self._parameters}
-        start, total = [p.grad for p in parameters], dict[int, Tensor]()
+        start = [p.grad for p in parameters]
+        total: dict[int, Tensor] = {}
         for rank in (*range(1, ranks), 0):
             for name, saved in buffers.items():
                 self.tensors[name].copy_(saved)

@@ -24,13 +24,15 @@ class _Twice(TorchDispatchMode):
         self.names: dict[str, None] = {}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, given = func.__name__.partition(".")[0], (args, kwargs or {})
+        name = func.__name__.partition(".")[0]
+        given = (args, kwargs or {})
         draws = torch.Tag.nondeterministic_seeded in func.tags and "backward" not in name
         reshapes = func.is_view or torch.Tag.inplace_view in func.tags
         if draws or reshapes or name in UNINITIALISED.split() or func.namespace != "aten":
             return func(*args, **given[1])
         spare = tree_map_only(Tensor, Tensor.clone, given) if func._schema.is_mutable else given
-        first, second = func(*spare[0], **spare[1]), func(*args, **given[1])
+        first = func(*spare[0], **spare[1])
+        second = func(*args, **given[1])
         if any(map(_differ, tree_leaves(first), tree_leaves(second))):
             self.names[name] = None
         return second

@@ -120,7 +120,8 @@ def compare(
         return Comparison(f"{count}, such as {example}", digest=digest)
     loose = [theirs.paths[name] for name in theirs.paths.keys() - own.paths.keys()]
     for name in sorted(own.paths.keys() & theirs.paths.keys()):
-        path, sides = own.paths[name], (own.anatomies[name], theirs.anatomies[name])
+        path = own.paths[name]
+        sides = (own.anatomies[name], theirs.anatomies[name])
         rests = [
             saved.rest_of(files.contents[name], files.anatomies[name]) for files in (own, theirs)
         ]

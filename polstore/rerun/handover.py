@@ -22,7 +22,9 @@ from polstore.rerun.places import Disk
 from polstore.store.canonical import Count, Digest
 
 VARIABLE = "POLSTORE_RUN"
-_LISTENING, _REQUEST, _ANSWER = "listening", ".request.json", ".answer"
+_LISTENING = "listening"
+_REQUEST = ".request.json"
+_ANSWER = ".answer"
 
 
 class Request(msgspec.Struct, frozen=True, tag=True):
@@ -107,7 +109,8 @@ def _is_listening(folder: Path) -> bool:
 
 def ask(message: Message) -> Answer:
     """Waits for the answer, which is empty if nobody listens."""
-    folder, name = Path(os.environ[VARIABLE]), f"{time.time_ns()}-{os.urandom(4).hex()}"
+    folder = Path(os.environ[VARIABLE])
+    name = f"{time.time_ns()}-{os.urandom(4).hex()}"
     with suppress(OSError):
         _put(folder / f"{name}{_REQUEST}", message)
         answered = folder / f"{name}{_ANSWER}"
@@ -134,7 +137,8 @@ class Desk:
     """Takes the requests that a trainer leaves in `folder`, which is a path on its `disk`."""
 
     def __init__(self, disk: Disk, folder: str) -> None:
-        self._disk, self._folder = disk, folder
+        self._disk = disk
+        self._folder = folder
         disk.here(folder).mkdir(parents=True, exist_ok=True)
         self._lock: IO[bytes] = (disk.here(folder) / _LISTENING).open("xb")
         with suppress(OSError):

@@ -19,10 +19,12 @@ from polstore.proof import trainers as t
 from polstore.store import canonical
 
 HUB = "hf://"
-_STRIDE, _LARGE = 4 << 20, 64 << 20
+_STRIDE = 4 << 20
+_LARGE = 64 << 20
 _OF_WEIGHTS = (".safetensors", ".pt", ".pth", ".ckpt", ".npz", ".h5", ".gguf", ".onnx", ".msgpack")
 # A write within one tick of the file system's clock leaves the times as they were.
-_TICK, _COARSE_TICK = 20_000_000, 2_000_000_000
+_TICK = 20_000_000
+_COARSE_TICK = 2_000_000_000
 
 
 class _Known(NamedTuple):
@@ -91,7 +93,8 @@ def _stamp(path: Path) -> tuple[int, int, int, int]:
 
 
 def _hashed(path: Path) -> _Known:
-    stamp, began = _stamp(path), time.time_ns()
+    stamp = _stamp(path)
+    began = time.time_ns()
     with path.open("rb", buffering=0) as file:
         front = file.read(_STRIDE)
         if stamp[0] >= _LARGE:
@@ -112,7 +115,8 @@ def _hashed(path: Path) -> _Known:
 
 def _digests(path: Path, names: list[str]) -> dict[str, _Known]:
     """Only files that have changed since this user last gave that input are read."""
-    note, before = f"inputs/{canonical.digest(os.fsencode(path))}", dict[str, _Known]()
+    note = f"inputs/{canonical.digest(os.fsencode(path))}"
+    before: dict[str, _Known] = {}
     with suppress(msgspec.DecodeError):
         before = msgspec.msgpack.decode(home.read(note) or b"", type=dict[str, _Known])
     known = {n: before[n] for n in names if n in before and before[n].stamp == _stamp(path / n)}
@@ -127,7 +131,8 @@ def _digests(path: Path, names: list[str]) -> dict[str, _Known]:
 
 def read(given: str) -> Local:
     """`given` is a file, a folder, or hf://OWNER/REPO, which is fetched if need be."""
-    revision, only = None, None
+    revision = None
+    only = None
     if given.startswith(HUB):
         from polstore.store.backends import hub_library
 
@@ -150,7 +155,8 @@ def read(given: str) -> Local:
 
 def difference(wanted: t.Listing, local: Local) -> str:
     """How an input differs from the one that is wanted. Empty if they are not at all alike."""
-    theirs, ours = wanted.files, local.listing.files
+    theirs = wanted.files
+    ours = local.listing.files
     shared = sorted(theirs.keys() & ours.keys())
     if changed := [name for name in shared if theirs[name] != ours[name]]:
         name = changed[0]

@@ -40,7 +40,9 @@ class Reruns:
     """Interval i leads to the proof's link i + 1, and the first one starts from nothing."""
 
     def __init__(self, proof: Proof, setup: Setup, seed: int) -> None:
-        self.proof, self.setup, self.seed = proof, setup, seed
+        self.proof = proof
+        self.setup = setup
+        self.seed = seed
         # Whether any rerun was given the arguments for resuming.
         self.has_resumed = False
         # Whether the trainer then trained from the beginning all the same.
@@ -66,7 +68,8 @@ class Reruns:
 
     def _provers(self, position: int) -> dict[str, Raw]:
         """The files of a prover's checkpoint, once it is clear that they are like the auditor's."""
-        link, files = self.proof.links[position], self._stored(position)
+        link = self.proof.links[position]
+        files = self._stored(position)
         form = Form.of(self.proof.saved(link).path, files)
         differences = [own.unlike(form) for own in self._forms] or ["there is none yet"]
         if all(differences):
@@ -89,7 +92,9 @@ class Reruns:
     def _next(self, stage: Saving, index: int) -> tuple[Comparison, Offer]:
         """Runs on until the trainer has saved the interval's checkpoint, or will not."""
         checkpoint = self.proof.checkpoint(link := self.proof.links[index + 1])
-        wanted, theirs, first = self.proof.saved(link), self._stored(index + 1), None
+        wanted = self.proof.saved(link)
+        theirs = self._stored(index + 1)
+        first = None
         is_misplaced = wanted.is_outputs and index + 1 < self.proof.intervals
         if is_misplaced or wanted.step_after(self.proof.links[index].step) != link.step:
             raise Inconclusive("the proof gives its checkpoint another step than the trainer did.")
@@ -109,7 +114,8 @@ class Reruns:
         return first
 
     def _attempt(self, indices: range, earlier: list[int]) -> Iterator[Outcome]:
-        links, index = self.proof.links, indices.start
+        links = self.proof.links
+        index = indices.start
         with ExitStack() as stack:
             try:
                 given: dict[str, Raw] = {}
@@ -129,7 +135,8 @@ class Reruns:
                     this, following = map(self.proof.saved, links[index + 1 : index + 3])
                     if following.launch != this.launch:
                         given = stage.earlier(this.number) | own.files.by_path
-                        rest, index = range(index + 1, indices.stop), index + 1
+                        rest = range(index + 1, indices.stop)
+                        index = index + 1
                         with stage:
                             stage = self._stage(rest, given, own.path, self.seed)
                         stack.enter_context(stage)
@@ -155,7 +162,9 @@ class Reruns:
 
     def each_of(self, runs: list[range], progress: Progress) -> list[Outcome]:
         """Runs each in one go, up to the first interval that has a problem."""
-        stage, total, done = self._forecast(runs), sum(map(len, runs)), count(1)
+        stage = self._forecast(runs)
+        total = sum(map(len, runs))
+        done = count(1)
         progress(stage, 0, total)
         outcomes: list[Outcome] = []
         for run in runs:
@@ -166,7 +175,8 @@ class Reruns:
 
     def _forecast(self, runs: list[range]) -> str:
         """How much training those runs redo, by the prover's times."""
-        links, total = self.proof.links, self.proof.intervals
+        links = self.proof.links
+        total = self.proof.intervals
         chosen = [index for run in runs for index in run]
         seconds = sum(self.proof.saved(links[index + 1]).seconds for index in [0, *chosen])
         took = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:,.0f} minutes"

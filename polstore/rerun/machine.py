@@ -34,7 +34,8 @@ def python_of(program: str) -> str:
 
 def _packages(python: str, *, is_isolated: bool) -> dict[str, str]:
     """From the names of folders, since reading each package's metadata takes a second."""
-    version, folders = platform.python_version(), sys.path
+    version = platform.python_version()
+    folders = sys.path
     with suppress(OSError, ValueError, subprocess.SubprocessError):
         command = [python, *["-E"] * is_isolated, "-c", _ABOUT_PYTHON]
         version, folders = json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL))

@@ -19,9 +19,12 @@ from polstore.files.checkpoints.saved import Files
 from polstore.files.reading import File
 from polstore.store.arrays import Raw
 
-STEP, SEED, CHECKPOINT = "{step}", "{seed}", "{checkpoint}"
+STEP = "{step}"
+SEED = "{seed}"
+CHECKPOINT = "{checkpoint}"
 _NUMBERED_NAME = re.compile(r"(step|iter)([-_=]?)(\d+)")
-_DEPTH, _FEW_FILES = 16, 32
+_DEPTH = 16
+_FEW_FILES = 32
 
 
 class Stamp(NamedTuple):
@@ -94,7 +97,8 @@ class Disk:
     """
 
     def __init__(self, folder: str, root: Path | None = None) -> None:
-        self._folder, self._root = folder, root
+        self._folder = folder
+        self._root = root
         self.entering: Callable[[str], None] = lambda folder: None
 
     def absolute(self, path: str) -> str:
@@ -159,12 +163,14 @@ class Disk:
 
     def checkpoint(self, paths: list[str], number: int | None) -> Sighting:
         """Several paths with one number are one checkpoint, such as a file for each rank."""
-        own, stamps = {}, {}
+        own = {}
+        stamps = {}
         for position, top in enumerate(paths):
             for inside, path, stamp in self._files(top):
                 name = _stable(inside, number)
                 name = posixpath.join(f"part{position}", name).rstrip("/") if paths[1:] else name
-                own[name or "checkpoint"], stamps[name or "checkpoint"] = path, stamp
+                own[name or "checkpoint"] = path
+                stamps[name or "checkpoint"] = stamp
         return Sighting(paths[0], number, own, stamps)
 
     def named(self, paths: Mapping[str, str]) -> Sighting:
@@ -176,7 +182,8 @@ class Disk:
         """A folder of outputs may hold the checkpoints too, which are then left out."""
         matches = self.matches(pattern).values() if pattern else ()
         checkpoints = {self.absolute(path) for paths in matches for path in paths}
-        own, stamps = {}, {}
+        own = {}
+        stamps = {}
         for position, output in enumerate(outputs):
             top = output.replace(SEED, str(seed))
             below = (path for path in checkpoints if path.startswith(f"{self.absolute(top)}/"))
@@ -184,7 +191,8 @@ class Disk:
             for inside, path, stamp in self._files(top):
                 if not f"{self.absolute(path)}/".startswith(left_out):
                     name = posixpath.join(f"output{position}", inside or posixpath.basename(output))
-                    own[name], stamps[name] = path, stamp
+                    own[name] = path
+                    stamps[name] = stamp
         return Sighting(None, None, own, stamps)
 
     def _open(self, path: str) -> int:
@@ -213,11 +221,13 @@ class Disk:
             raise Torn(f"{where} holds no plain file, or over {limits.SAVED_FILES}.")
         if len(seen.paths) > _FEW_FILES:
             _allow_many_open_files()
-        contents, writing = {}, set()
+        contents = {}
+        writing = set()
         try:
             for name, path in seen.paths.items():
                 with open(self._open(path), "rb") as opened:
-                    file, status = File(Path(path), opened), os.fstat(opened.fileno())
+                    file = File(Path(path), opened)
+                    status = os.fstat(opened.fileno())
                     writing.add(is_being_written(opened.fileno()))
                 if seen.stamps[name] != (status.st_ino, status.st_size, status.st_mtime_ns):
                     raise Torn(f"{path} is still being written.")

@@ -50,9 +50,11 @@ def _unequal(dtype: str, one: Bytes, other: Bytes) -> int:
 
 
 def _differing(store: Store, way: Way, trained: dict[Piece, int], other: Files) -> int:
-    count, tensors = 0, other.tensors
+    count = 0
+    tensors = other.tensors
     for piece, most in trained.items():
-        array, raw = way.first.arrays.get(piece.key), tensors.get(piece.key)
+        array = way.first.arrays.get(piece.key)
+        raw = tensors.get(piece.key)
         like = way.last.arrays[piece.key]
         if not (most and array and raw and prod(raw.shape)):
             continue
@@ -65,7 +67,9 @@ def _differing(store: Store, way: Way, trained: dict[Piece, int], other: Files) 
 
 def _between(one: Files, other: Files, model: Collection[str]) -> int:
     """How many of the model's values differ. Outputs have other keys, so there all count."""
-    count, ours, theirs = 0, one.tensors, other.tensors
+    count = 0
+    ours = one.tensors
+    theirs = other.tensors
     for key in ours.keys() & model or ours:
         if key in theirs and ours[key][:2] == theirs[key][:2]:
             pairs = zip(in_strides(ours[key]), in_strides(theirs[key]), strict=True)
@@ -109,10 +113,12 @@ def _rows(script: Script, step: d.Step) -> list[bytes]:
 def of_script(script: Script, made: Collection[str], audit_seed: int) -> Measured:
     """How many trained values of the first weights differ, among the tensors that the script
     `made`. Unless most do, how many of the first steps are fed other rows."""
-    proof, recipe = script.proof, script.proof.recipe
+    proof = script.proof
+    recipe = script.proof.recipe
     assert recipe is not None
     slots = [slot for slot in recipe.tensors if not slot.same_as]
-    steps, trained = proof.log(0).steps[:_FIRST_STEPS], recipe.trained
+    steps = proof.log(0).steps[:_FIRST_STEPS]
+    trained = recipe.trained
     try:
         rows = [_rows(script, step) for step in steps]
         script.close()

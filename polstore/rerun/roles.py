@@ -39,8 +39,10 @@ def _state(
     state: dict[str, dict[str, str]] = {}
     taken = Counter[tuple[str, tuple[int, ...]]]()
     for key in _in_order(last.arrays.keys() - {*model}):
-        array, field = last.arrays[key], named.sub("", key)
-        alike, position = weights.get(array.shape, []), taken[field, array.shape]
+        array = last.arrays[key]
+        field = named.sub("", key)
+        alike = weights.get(array.shape, [])
+        position = taken[field, array.shape]
         if array.shape and is_float(array.dtype) and position < len(alike):
             state.setdefault(alike[position], {})[field] = key
             taken[field, array.shape] += 1

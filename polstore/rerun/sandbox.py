@@ -128,7 +128,8 @@ def furnish(root: Path) -> None:
     """The files that programs expect of any machine."""
     for folder in ("/etc", "/tmp", "/var/tmp", HOME, DESK, f"{OURS}/shm"):
         (root / folder[1:]).mkdir(parents=True, exist_ok=True)
-    user, group = os.getuid(), os.getgid()
+    user = os.getuid()
+    group = os.getgid()
     (root / "etc/passwd").write_text(f"trainer:x:{user}:{group}::{HOME}:/bin/sh\n")
     (root / "etc/group").write_text(f"trainer:x:{group}:\n")
     (root / "etc/hosts").write_text("127.0.0.1 localhost\n::1 localhost\n")

@@ -67,7 +67,9 @@ class Saving(Stage):
     def _numbered(self, wanted: t.Saved, pattern: str, number: int) -> Iterator[Offer]:
         if number <= self._highest_given:
             raise Stopped("the proof's checkpoints are not in the order of their numbers.")
-        tried, last, since = None, None, time.monotonic()
+        tried = None
+        last = None
+        since = time.monotonic()
         for has_ended in self._looks(f"saving {wanted.path}"):
             found = self._disk.matches(pattern)
             seen = self._disk.checkpoint(found[number], number) if number in found else None
@@ -75,7 +77,8 @@ class Saving(Stage):
             again = self._stamps_of(found.get(self._highest_given, []))
             self.has_started_over |= not again <= self._given
             if seen != last:
-                last, since = seen, time.monotonic()
+                last = seen
+                since = time.monotonic()
             is_settled = bool(later or tried) and time.monotonic() - since > _SETTLED
             is_final = has_ended or is_settled
             is_ready = seen and seen != tried and (is_final or wanted.files.keys() <= {*seen.paths})
@@ -122,7 +125,8 @@ class Saving(Stage):
 
     def _unnumbered(self, wanted: t.Saved) -> Iterator[Offer]:
         """The prover may have missed some, so the wanted one need not be the next."""
-        offered, deadline = 0, 0.0
+        offered = 0
+        deadline = 0.0
         for has_ended in self._looks(f"saving {wanted.path}"):
             if self._pattern:
                 offer = self._overwritten(wanted, has_ended=has_ended)
@@ -130,10 +134,8 @@ class Saving(Stage):
                 offer = self._handed_over(wanted.number)
             if offer:
                 yield offer
-                offered, deadline = (
-                    offered + 1,
-                    deadline or time.monotonic() + 4 * wanted.seconds + 1,
-                )
+                offered = offered + 1
+                deadline = deadline or time.monotonic() + 4 * wanted.seconds + 1
             if offered and (has_ended or (offered > 2 and time.monotonic() > deadline)):
                 return
 

@@ -69,7 +69,9 @@ class Script(ExitStack):
 
     def __init__(self, setup: Setup, seed: int, proof: Proof) -> None:
         super().__init__()
-        self.setup, self.seed, self.proof = setup, seed, proof
+        self.setup = setup
+        self.seed = seed
+        self.proof = proof
         self.failure: Stopped | None = None
         self.start_digests: list[str] = []
         self._stage: _Answering | None = None
@@ -97,7 +99,8 @@ class Script(ExitStack):
             raise
 
     def _forget_the_stage(self) -> None:
-        self._stage, self._reached = None, {}
+        self._stage = None
+        self._reached = {}
 
     def _all(self, question: Question) -> list[Raw]:
         tensors = self._ask(0, question) or []
@@ -118,7 +121,8 @@ class Script(ExitStack):
 
     def whole_batch(self, rank: int, loaded: d.Loaded) -> list[Raw]:
         """A stream cannot go back, so for an earlier batch the script is started again."""
-        at, key = (loaded.epoch, loaded.place), (rank, loaded.loader, loaded.epoch, loaded.place)
+        at = (loaded.epoch, loaded.place)
+        key = (rank, loaded.loader, loaded.epoch, loaded.place)
         if key not in self._kept:
             if at <= self._reached.get((rank, loaded.loader), (-1, 0)):
                 self.close()

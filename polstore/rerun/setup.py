@@ -166,14 +166,16 @@ def make(
     if asked.sandbox != "none" and not asked.launcher:
         sandbox.program()
     scratch = grounds.scratch
-    places, hub = _places(job, copies, own if asked.source else None), {}
+    places = _places(job, copies, own if asked.source else None)
+    hub = {}
     named = [(*each, local) for each, local in zip(job.inputs, copies, strict=True)]
     if asked.source:
         named = [(local.given, local.revision, local) for local in own]
     for url, revision, local in named:
         if url.startswith(HUB) and revision:
             for folder, pointer in _in_hub_cache(url, revision):
-                places[folder], hub[pointer] = local, revision
+                places[folder] = local
+                hub[pointer] = revision
     used = {local.digest: local for local in places.values()}
     paths = {d: str(each.only_what_is_listed(scratch / f"input-{d}")) for d, each in used.items()}
     mounts = [Mount(paths[local.digest], at) for at, local in places.items()]

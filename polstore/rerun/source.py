@@ -74,12 +74,14 @@ def _holds_no_source(folder: Path) -> bool:
 def candidates(folder: Path, apart: Iterable[Path]) -> Candidates:
     """What lies at or below the paths in `apart` is no source."""
     skipped = {path.resolve() for path in apart} | {folder}
-    found, level = Candidates({}, [""]), [""]
+    found = Candidates({}, [""])
+    level = [""]
     with _asking_git(folder) as ignored_by_git:
         while level:
             listed = (parent for parent in level if os.access(folder / parent, os.R_OK))
             names = [posixpath.join(p, n) for p in listed for n in sorted(os.listdir(folder / p))]
-            ignored, level = ignored_by_git(names), []
+            ignored = ignored_by_git(names)
+            level = []
             for name in filter(str.isprintable, names):
                 path = folder / name
                 if (real := Path(os.path.realpath(path))) in skipped:

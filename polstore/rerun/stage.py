@@ -59,7 +59,9 @@ class Stage(ExitStack):
         room: int,
     ) -> None:
         super().__init__()
-        self._setup, self._seed, self._pattern = setup, seed, setup.job.pattern(seed)
+        self._setup = setup
+        self._seed = seed
+        self._pattern = setup.job.pattern(seed)
         self._scratch = Path(tempfile.mkdtemp(dir=setup.scratch)).resolve()
         self._root = self._scratch / "root"
         self.callback(remove, self._scratch)
@@ -79,7 +81,8 @@ class Stage(ExitStack):
         return min(generous, shutil.disk_usage(self._scratch).free // 2)
 
     def _furnish(self, given: Mapping[str, Raw], limit: int) -> None:
-        setup, disk = self._setup, self._disk
+        setup = self._setup
+        disk = self._disk
         if sum(raw.nbytes for raw in given.values()) > limit:
             raise Stopped(f"its checkpoint is over the limit of {limit / 2**30:.3g} GB on disk.")
         texts = {name: content for name, (content, _) in setup.job.source.items()}
@@ -116,7 +119,8 @@ class Stage(ExitStack):
         return re.sub(rf"(?<![\w./-])(?=({known})(?![\w.-]))", lambda _: str(self._root), word)
 
     def _variables(self, theirs: t.Machine) -> dict[str, str]:
-        job, threads = self._setup.job, self._setup.asked.threads
+        job = self._setup.job
+        threads = self._setup.asked.threads
         variables = _OFFLINE | job.environment | machine.thread_variables(theirs, job.command)
         variables |= dict.fromkeys(machine.THREAD_VARIABLES, str(threads)) if threads else {}
         variables |= job.variables(self._seed, job.environment.get("PYTHONPATH", ""))
@@ -127,9 +131,12 @@ class Stage(ExitStack):
         }
 
     def _start(self, theirs: t.Machine, resume: str | None, limit: int) -> None:
-        setup, asked = self._setup, self._setup.asked
-        command, variables = setup.job.arguments(self._seed, resume), self._variables(theirs)
-        has_network, walls = asked.sandbox != "bubblewrap", None
+        setup = self._setup
+        asked = self._setup.asked
+        command = setup.job.arguments(self._seed, resume)
+        variables = self._variables(theirs)
+        has_network = asked.sandbox != "bubblewrap"
+        walls = None
         if asked.sandbox == "none":
             command = [*map(self._without_walls, command)]
             variables = {name: self._without_walls(value) for name, value in variables.items()}
@@ -138,7 +145,8 @@ class Stage(ExitStack):
                 self._root, setup.job.folder, setup.mounts, setup.hidden, has_network=has_network
             )
         variables |= {"PATH": sandbox.search_path(), "PYTHONUSERBASE": site.getuserbase()}
-        folder, scratch = str(self._disk.here("")), str(self._scratch)
+        folder = str(self._disk.here(""))
+        scratch = str(self._scratch)
         self._orders = orders = Orders(
             command, variables, walls, has_network, folder, scratch, asked.memory, limit
         )

@@ -26,7 +26,8 @@ _PASSED_ON = re.compile(
     r"|MASTER_(ADDR|PORT)|PET_(NNODES|NODE_RANK|MASTER_\w+)|(GLOO|NCCL)_SOCKET_IFNAME"
     r"|SLURM_(PROCID|LOCALID|NODEID|NTASKS|NNODES|NODELIST|JOB_ID|NTASKS_PER_NODE)"
 )
-_PAUSE, _SILENCE = 0.02, 120.0
+_PAUSE = 0.02
+_SILENCE = 120.0
 _LAST_MEMORY = 128 << 20
 
 
@@ -120,7 +121,8 @@ class Warden:
         return []
 
     def _uses_too_much_disk(self, processes: list[Path]) -> bool:
-        orders, system = self._orders, os.statvfs(self._orders.scratch)
+        orders = self._orders
+        system = os.statvfs(self._orders.scratch)
         free = system.f_bavail * system.f_frsize
         if free < self._free // 10 or (system.f_files and system.f_favail < 1000):
             return True
@@ -135,7 +137,8 @@ class Warden:
         return 512 * sum(files.values()) > orders.disk
 
     def _excess(self) -> str | None:
-        orders, processes = self._orders, self._processes()
+        orders = self._orders
+        processes = self._processes()
         if len(processes) > limits.PROCESSES // 4:
             return f"it started over {limits.PROCESSES // 4} processes"
         if sum(_total(each, "status", "Threads") for each in processes) > limits.PROCESSES:
@@ -213,11 +216,13 @@ class Launched:
 
 def _follow(file: Path) -> int:
     warden = Warden(msgspec.json.decode(file.read_bytes(), type=Orders))
-    renewed, heard = 0, time.monotonic()
+    renewed = 0
+    heard = time.monotonic()
     with suppress(FileNotFoundError):
         while warden.code is None and time.monotonic() - heard < _SILENCE:
             if (now := file.stat().st_mtime_ns) != renewed:
-                renewed, heard = now, time.monotonic()
+                renewed = now
+                heard = time.monotonic()
             time.sleep(_PAUSE)
     code = warden.code
     warden.end()

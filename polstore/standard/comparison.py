@@ -64,8 +64,11 @@ class Comparison:
         replayed: Collection[int],
     ) -> None:
         assert proof.recipe is not None
-        self._proof, self._recipe, self._batches = proof, proof.recipe, batches
-        self._device, self._asked = device, asked
+        self._proof = proof
+        self._recipe = proof.recipe
+        self._batches = batches
+        self._device = device
+        self._asked = asked
         # The last replay starts from one, which is then fetched anyway.
         kept = [link for link in proof.links[1 : max(replayed) + 1] if link.kept]
         last = (kept or [link for link in proof.links if link.kept])[-1]
@@ -125,7 +128,8 @@ class Comparison:
 
     def require_same(self, standard: Standard, module: nn.Module) -> None:
         """Raises a `Mismatch` unless every kind of step gives the same bits in both ways."""
-        proof, seen = self._proof, set[Hashable]()
+        proof = self._proof
+        seen: set[Hashable] = set()
         try:
             about = proof.store, proof.header, self._recipe, self._device
             trainer = StandardTrainer(*about, standard, module)
@@ -147,7 +151,8 @@ class Comparison:
 def require_same_interval(proof: Proof, replay: Replay, index: int, reached: d.Checkpoint) -> None:
     """For a replay that is not exact. A tolerance would hide a small extra term, so the proof's
     own graphs must reach just the same state here, with the same settings."""
-    standard, logged = replay.trainer, proof.log(index)
+    standard = replay.trainer
+    logged = proof.log(index)
     steps = []
     for ours, theirs in zip(replay.log.steps, logged.steps, strict=True):
         pairs = zip(ours.operations, theirs.operations, strict=True)

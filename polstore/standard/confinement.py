@@ -36,7 +36,8 @@ def _listen() -> None:
 def offline() -> Iterator[None]:
     """Only this thread is affected. Others may go on reading the store."""
     _listen()
-    before, _thread.is_offline = _thread.is_offline, True
+    before = _thread.is_offline
+    _thread.is_offline = True
     try:
         yield
     finally:
@@ -46,7 +47,8 @@ def offline() -> Iterator[None]:
 @contextmanager
 def at_most(parts: int) -> Iterator[None]:
     """Stops a constructor once it has registered that many modules, parameters and buffers."""
-    thread, registered = threading.get_ident(), 0
+    thread = threading.get_ident()
+    registered = 0
 
     def count(*_: Any) -> None:
         nonlocal registered

@@ -47,7 +47,7 @@ def _frozen(proof: Proof, recipe: d.Recipe, step: d.Step) -> tuple[str, ...]:
     """The parameters that get no gradient in that step."""
     if step.passes:
         return proof.graphs[step.passes[0].graph].frozen
-    trained = set[str]()
+    trained: set[str] = set()
     for node in proof.graphs[step.traces[0].graph].nodes:
         if node.op == "update":
             groups = recipe.optimizers[node.args[0]].groups
@@ -120,7 +120,8 @@ def _first_to_match(
 
 
 def _examine(proof: Proof, given: Given, finders: Finders) -> Standard:
-    hint, recipe = proof.hint, proof.recipe
+    hint = proof.hint
+    recipe = proof.recipe
     assert recipe is not None
     if not (hint and hint.library):
         raise Departs("its proof names no model of transformers, timm, torchvision or torch.nn")
@@ -139,7 +140,8 @@ def _examine(proof: Proof, given: Given, finders: Finders) -> Standard:
     comparison = Comparison(proof, given.batches, device, given.asked, logs, given.replayed)
     step = logs[min(given.replayed)].steps[0]
     named = d.Hint((), hint.library, hint.name, hint.settings, hint.lora)
-    frozen, methods = _frozen(proof, recipe, step), finders.methods(proof, step, given.batches)
+    frozen = _frozen(proof, recipe, step)
+    methods = finders.methods(proof, step, given.batches)
     tries = (Standard(named, method, frozen, full_step) for method in methods)
     return _first_to_match(comparison, tries, module)
 

@@ -34,7 +34,8 @@ KERNELS = {
 }
 _TIMM_SETTINGS = ("num_classes", "in_chans", "img_size", "drop_rate", "drop_path_rate")
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9_]+")
-_LAYERS, _CLASSES = 4096, 1 << 20
+_LAYERS = 4096
+_CLASSES = 1 << 20
 
 
 def imported(library: str) -> Any:
@@ -97,7 +98,8 @@ def _with_lora(model: nn.Module, settings: Mapping[str, Any]) -> nn.Module:
 
 
 def _of_transformers(hint: d.Hint) -> nn.Module:
-    transformers, settings = imported("transformers"), {**hint.settings}
+    transformers = imported("transformers")
+    settings = {**hint.settings}
     model_type = settings.pop("model_type")
     if (task := task_of(model_type, hint.name)) is None:
         raise Departs(f"this transformers has no {hint.name[:80]} for a listed task")

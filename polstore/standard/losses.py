@@ -57,7 +57,8 @@ def _of_torch(method: Method, output: Tensor, labels: Tensor) -> Tensor:
     if method.loss not in ("cross_entropy", "nll_loss"):
         return function(output.reshape(labels.shape), labels.to(torch.result_type(output, labels)))
     if output.dim() == 3 and output.shape[:2] == labels.shape:
-        output, labels = output.flatten(0, 1), labels.flatten()
+        output = output.flatten(0, 1)
+        labels = labels.flatten()
     smoothing = {"label_smoothing": method.smoothing} if method.smoothing else {}
     return function(output, labels, **smoothing)
 

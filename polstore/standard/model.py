@@ -16,7 +16,8 @@ from polstore.recipe.state.tensors import torch_dtype
 from polstore.standard import Departs, confinement, libraries
 
 # A model may register this many modules and tensors for each of the proof's, and some more.
-_PARTS_FOR_EACH, _SPARE_PARTS = 16, 1024
+_PARTS_FOR_EACH = 16
+_SPARE_PARTS = 1024
 
 
 @contextmanager

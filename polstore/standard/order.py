@@ -28,13 +28,18 @@ def _ends_of_seeded(proof: Proof, batches: Sequence[_Fed]) -> set[int]:
     """Returns the steps that end an epoch. Only its last batch may be short, or be dropped."""
     first = batches[0].fed.batch
     assert first.source is not None
-    dataset, size = first.source.dataset, first.rows
+    dataset = first.source.dataset
+    size = first.rows
     length = proof.datasets[dataset].rows // proof.header.ranks
-    ends, epoch, offset = set[int](), 0, 0
+    ends: set[int] = set()
+    epoch = 0
+    offset = 0
     for step, each in batches:
-        source, rows = each.batch.source, each.batch.rows
+        source = each.batch.source
+        rows = each.batch.rows
         if source == d.Ordered(dataset, epoch + 1, 0) and length - offset < size:
-            epoch, offset = epoch + 1, 0
+            epoch = epoch + 1
+            offset = 0
         if source != d.Ordered(dataset, epoch, offset):
             raise _skipped(step)
         if rows != min(size, length - offset):
@@ -49,7 +54,10 @@ def _ends_of_loaded(batches: Sequence[_Fed]) -> set[int]:
     """A script's epochs must be equally long, but for the last."""
     first = batches[0].fed.batch.loaded
     assert first is not None
-    ends, epoch, place, length = set[int](), 0, 0, None
+    ends: set[int] = set()
+    epoch = 0
+    place = 0
+    length = None
     for position, (step, each) in enumerate(batches):
         loaded = each.batch.loaded
         if loaded and place and (loaded.epoch, loaded.place) == (epoch + 1, 0):
@@ -72,11 +80,15 @@ def _ends_of_chosen(
         raise Departs(f"only --data can show that it skipped no batch. {remedy}")
     if sum(each.batch.nbytes for _, each in batches) > CHOSEN_BYTES:
         raise Departs(f"its batches are in no seeded order, and too many to read. {remedy}")
-    epoch, size = Counter(data.each_row(own.table)), batches[0].fed.batch.rows
-    ends, left, remaining = set[int](), Counter[bytes](), 0
+    epoch = Counter(data.each_row(own.table))
+    size = batches[0].fed.batch.rows
+    ends: set[int] = set()
+    left = Counter[bytes]()
+    remaining = 0
     for step, each in batches:
         if not remaining:
-            left, remaining = epoch.copy(), epoch.total()
+            left = epoch.copy()
+            remaining = epoch.total()
         if not each.batch.rows or each.batch.rows != min(size, remaining):
             raise Departs(f"step {step} is not fed the next whole batch of your --data. {remedy}")
         rows = data.each_row(fetched.row_table(each) or data.row_digests(fetched.fetch(each)))
@@ -99,7 +111,8 @@ def require_every_batch(
     for number, step in enumerate(steps):
         for parts in batches_in(step):
             by_rank[parts[0].rank].append(_Fed(number, parts[0]))
-    first, ends = steps[0].fed[0].batch, {len(steps) - 1}
+    first = steps[0].fed[0].batch
+    ends = {len(steps) - 1}
     if not (first.loaded or isinstance(first.source, d.Ordered)):
         together = [_Fed(number, each) for number, step in enumerate(steps) for each in step.fed]
         ends |= _ends_of_chosen(together, fetched, own)

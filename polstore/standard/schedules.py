@@ -32,14 +32,17 @@ def _cosine(values: Floats) -> Floats:
 
 def _curves(values: Floats) -> Iterator[tuple[str, Floats]]:
     """Each kind of curve, from the first of the values to the last."""
-    first, last, times = values[0], values[-1], np.linspace(0, 1, len(values))
+    first = values[0]
+    last = values[-1]
+    times = np.linspace(0, 1, len(values))
     yield "in a line", first + (last - first) * times
     yield "exponentially", first * (last / first) ** times
     if len(values) > 4:
         yield "along a cosine", _cosine(values)
     for power in _POWERS:
         for floor in (0, values.min()):
-            begin, end = (first - floor) ** (1 / power), (last - floor) ** (1 / power)
+            begin = (first - floor) ** (1 / power)
+            end = (last - floor) ** (1 / power)
             yield "as a power", floor + (begin + (end - begin) * times) ** power
 
 
@@ -47,7 +50,9 @@ class _Reader:
     """Puts a series into clauses. Each of its values lasts for `steps` steps."""
 
     def __init__(self, slack: float, steps: int = 1, *, mirror: float | None = None) -> None:
-        self._slack, self._steps, self._mirror = slack, steps, mirror
+        self._slack = slack
+        self._steps = steps
+        self._mirror = mirror
 
     def _value(self, value: float) -> str:
         return f"{value if self._mirror is None else self._mirror - value:.3g}"
@@ -78,7 +83,8 @@ class _Reader:
             return [f"stays at {self._value(values[0])}"]
         if (np.diff(values) > 0).any():
             return None
-        begin, end = int(changes[0]), int(changes[-1]) + 1
+        begin = int(changes[0])
+        end = int(changes[-1]) + 1
         before = [f"stays at {self._value(values[0])} for {self._span(begin)}"] * (begin > 0)
         after = [f"stays at {self._value(values[-1])}"] * (end < len(values) - 1)
         # A floor may cut the curve off between two steps.
@@ -129,7 +135,8 @@ class _Reader:
 def in_words(series: Sequence[float], *, may_be_mirrored: bool = False) -> str | None:
     """The formula that gives each step's value, or None. A momentum often mirrors the rate."""
     values = np.array(series, np.float64)
-    slack, top = _SLACK * float(np.abs(values).max()), float(values.max())
+    slack = _SLACK * float(np.abs(values).max())
+    top = float(values.max())
     if not math.isfinite(slack):
         return None
     with np.errstate(all="ignore"):

@@ -22,7 +22,8 @@ from polstore.torch_private import TorchDispatchMode, tree_leaves
 
 # A generator is followed through this many values at most.
 REACH = 1 << 28
-_DRAWS, _BLOCK = 1 << 16, 1 << 20
+_DRAWS = 1 << 16
+_BLOCK = 1 << 20
 # Of a tensor's largest value.
 _ROUNDING = 1e-5
 _OVERWRITING = ("copy_", "fill_", "zero_")
@@ -49,7 +50,9 @@ Locate = Callable[[Mapping[str, Draw]], Mapping[str, Source]]
 
 def _states(sources: Mapping[int, Source]) -> dict[int, Tensor]:
     """Each draw's generator state. Those of one seed are reached in one go."""
-    generator, states, reached = torch.Generator(), {}, None
+    generator = torch.Generator()
+    states = {}
+    reached = None
     for number, source in sorted(sources.items(), key=lambda item: item[1]):
         if not 0 <= source.position <= REACH:
             continue
@@ -58,7 +61,8 @@ def _states(sources: Mapping[int, Source]) -> dict[int, Tensor]:
             reached = Source(source.seed)
         for at in range(reached.position, source.position, _BLOCK):
             torch.rand(min(_BLOCK, source.position - at), generator=generator, dtype=torch.float32)
-        states[number], reached = generator.get_state(), source
+        states[number] = generator.get_state()
+        reached = source
     return states
 
 
@@ -67,7 +71,8 @@ class Draws(TorchDispatchMode):
 
     def __init__(self, sources: Mapping[int, Source], *, is_portable: bool = False) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._states, self._is_portable = _states(sources), is_portable
+        self._states = _states(sources)
+        self._is_portable = is_portable
         self._origins: dict[StorageWeakRef, dict[int, Draw]] = {}
         self._count = 0
 
@@ -84,7 +89,8 @@ class Draws(TorchDispatchMode):
             return (portable.function_for(func) if self._is_portable else func)(*args, **kwargs)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.__name__.partition(".")[0]
+        kwargs = kwargs or {}
+        name = func.__name__.partition(".")[0]
         inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         is_draw = torch.Tag.nondeterministic_seeded in func.tags
         origins = {}
@@ -127,7 +133,9 @@ class Constructor:
     module: nn.Module
 
     def __init__(self, hint: d.Hint, recipe: d.Recipe, *, is_portable: bool) -> None:
-        self._hint, self._recipe, self._is_portable = hint, recipe, is_portable
+        self._hint = hint
+        self._recipe = recipe
+        self._is_portable = is_portable
 
     def _run(self, draws: Draws, *, has_new_head: bool) -> Mapping[str, Tensor]:
         with draws:

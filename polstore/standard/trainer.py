@@ -43,7 +43,8 @@ class _AsTraced(TorchDispatchMode):
 
     def __init__(self, device: torch.device, *, is_portable: bool) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._generators, self._is_portable = devices.generators(device), is_portable
+        self._generators = devices.generators(device)
+        self._is_portable = is_portable
         self.next_seed: Callable[[], int] = int
         self.drew = False
 
@@ -75,16 +76,15 @@ class StandardTrainer(Trainer):
         standard: Standard,
         module: nn.Module | None = None,
     ) -> None:
-        self._standard, self._method = standard, standard.method
+        self._standard = standard
+        self._method = standard.method
         if module is None:
             constructor = Constructor(standard.hint, recipe, is_portable=False)
             constructor.unusual(store, {}, lambda _: {})
             module = constructor.module
         with model.in_a_library("preparing its model"):
-            self._module, self._is_causal = (
-                _without_memory(module),
-                libraries.is_causal(standard.hint),
-            )
+            self._module = _without_memory(module)
+            self._is_causal = libraries.is_causal(standard.hint)
             losses.prepare(module, standard)
         code = d.Code(None, autocast=standard.method.autocast)
         super().__init__(

@@ -175,7 +175,9 @@ class Reader:
     """Reads parts of an array, fetching only their chunks and keeping the latest ones decoded."""
 
     def __init__(self, store: Store, array: Array, keep_bytes: int = 0) -> None:
-        self._store, self.array, self._keep_bytes = store, array, keep_bytes
+        self._store = store
+        self.array = array
+        self._keep_bytes = keep_bytes
         self._grid = array.grid if array.chunks else None
         self._decoded: dict[int, tuple[int, memoryview]] = {}
 

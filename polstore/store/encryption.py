@@ -59,7 +59,8 @@ class RunKey:
     @classmethod
     def find(cls, key_id: str, backend: Backend) -> "RunKey | None":
         """The key, if this user made it or was granted it."""
-        where, secret = str(run_key_file(key_id)), home.read_secret(_secret_name(key_id))
+        where = str(run_key_file(key_id))
+        secret = home.read_secret(_secret_name(key_id))
         if secret is None and (private := home.read_secret("recipient.key")):
             where = _grant_key(key_id, recipient())
             if (grant := backend.get(where, 1024, optional=True)) is not None:

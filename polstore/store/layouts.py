@@ -189,9 +189,11 @@ class Packs(Layout):
             place = next(self.shelf(folder_of(key)).finder.places(_name(key)), None)
             if place and 0 < place.span[1] <= limit:
                 by_pack[folder_of(key), place.pack].append((place.span, key))
-        fetches, most = [], _READ_BYTES[self.backend.remote]
+        fetches = []
+        most = _READ_BYTES[self.backend.remote]
         for (folder, pack), wanted in by_pack.items():
-            requests, size = list[list[list[tuple[Span, str]]]](), 0
+            requests: list[list[list[tuple[Span, str]]]] = []
+            size = 0
             for run in _runs(wanted, _GAP, most):
                 size += (length := _span_of(run)[1])
                 if not requests or size > most or len(requests[-1]) >= self.backend.spans_at_once:
@@ -204,7 +206,8 @@ class Packs(Layout):
         return fetches
 
     def glance(self, key: str, optional: bool) -> tuple[int, bytes] | None:
-        finder, name = (shelf := self.shelf(folder_of(key))).finder, _name(key)
+        finder = (shelf := self.shelf(folder_of(key))).finder
+        name = _name(key)
         if (waiting := shelf.waiting.get(name)) is not None:
             return len(waiting), b""
 

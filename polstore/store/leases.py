@@ -39,7 +39,8 @@ class Board(Protocol):
 @contextmanager
 def held(board: Board, exclusive: bool) -> Iterator[LeaseCheck | None]:
     """Writers share it and wait for it. `gc` takes it alone, or else gets None."""
-    name, done = board.announce("gc" if exclusive else "write"), threading.Event()
+    name = board.announce("gc" if exclusive else "write")
+    done = threading.Event()
 
     def keep() -> None:
         while not done.wait(_HEARTBEAT_SECONDS):
@@ -108,7 +109,8 @@ class Folder:
     def has_any(self, kind: str, own: str) -> bool:
         # Ages are measured on the file system's clock.
         self.require_held(own)
-        now, found = (self._folder / own).stat().st_mtime, False
+        now = (self._folder / own).stat().st_mtime
+        found = False
         for other in self._folder.glob(f"{kind}-*"):
             with suppress(FileNotFoundError):
                 if now - other.lstat().st_mtime < SECONDS[kind] and not _has_died(other.name):

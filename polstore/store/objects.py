@@ -26,7 +26,8 @@ Location = str | os.PathLike[str]
 
 # A store's layout and a proof each have their own version. A proof that needs nothing newer is
 # written in `FORMAT`, which earlier releases can read too.
-FORMAT, NEWEST_FORMAT = 2, 3
+FORMAT = 2
+NEWEST_FORMAT = 3
 LAYOUT = 2
 # The layout that a new store gets.
 NEW_LAYOUT = LAYOUT
@@ -35,7 +36,8 @@ FRAME_HEADER = 16
 _ROUND_BYTES = 24 << 20
 _ROUNDS_IN_FLIGHT = 3
 # In a pack, a plain document from this size is a frame, as a chunk is.
-_COMPRESSED_FROM, _FRAME = 256, b"\x02"
+_COMPRESSED_FROM = 256
+_FRAME = b"\x02"
 _NONE_KNOWN = _native.Known([])
 
 
@@ -103,13 +105,15 @@ def _marker(version: int) -> bytes:
 
 
 def _rounds(pieces: Iterable[Piece]) -> Iterator[list[Piece]]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for piece in pieces:
         batch.append(piece)
         size += piece.size
         if size >= _ROUND_BYTES:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch
 
@@ -194,7 +198,8 @@ class Store:
     def prefetch(self, refs: Iterable[Ref]) -> None:
         """Start fetching objects that will be read soon. Errors wait for that read."""
         if self.cache and self._prefetcher:
-            room, wanted = self.cache.capacity // 4, {}
+            room = self.cache.capacity // 4
+            wanted = {}
             for ref in refs:
                 if (room := room - (ref.size or 0)) <= 0:
                     break
@@ -274,7 +279,8 @@ class Store:
 
     def sound(self, refs: Iterable[Ref]) -> dict[Ref, Bytes]:
         """What `read` would give, for those that few requests bring whole from the store itself."""
-        by_key, found = {self.key(ref): ref for ref in refs}, {}
+        by_key = {self.key(ref): ref for ref in refs}
+        found = {}
 
         def take(key: str, stored: Bytes) -> None:
             plain, problem = self._unpack(by_key[key], stored, None)
@@ -401,7 +407,8 @@ class Store:
                 arena = finish_oldest() if len(in_flight) >= _ROUNDS_IN_FLIGHT else memoryview(b"")
                 if len(arena) < (room := sum(piece.size + FRAME_HEADER for piece in batch)):
                     arena = allocate(room + room // 8)
-                encoded, frames = _native.encode(batch, arena, skip), {}
+                encoded = _native.encode(batch, arena, skip)
+                frames = {}
                 for piece, (digest, start, end) in zip(batch, encoded, strict=True):
                     digests.append(digest)
                     if end > start:

@@ -15,11 +15,13 @@ class _Job:
 
     def __init__(self, fetch: Fetch, cache: Cache) -> None:
         self._fetch: Fetch | None = fetch
-        self._cache, self._lock = cache, threading.Lock()
+        self._cache = cache
+        self._lock = threading.Lock()
 
     def __call__(self) -> None:
         with self._lock, suppress(PolstoreError):
-            fetch, self._fetch = self._fetch, None
+            fetch = self._fetch
+            self._fetch = None
             for key, data in fetch.run() if fetch else ():
                 self._cache.put(key, data)
 
@@ -44,4 +46,5 @@ class Prefetcher:
 
     def stop(self) -> None:
         wait([future for future in self._started if not future.cancel()])
-        self._jobs, self._started = {}, []
+        self._jobs = {}
+        self._started = []

@@ -18,7 +18,8 @@ class Names:
     """It is for one thread."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._run, self.count = database.execute, 0
+        self._run = database.execute
+        self.count = 0
 
     def add(self, text: str) -> bool:
         """Returns whether it is new."""

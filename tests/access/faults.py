@@ -13,7 +13,8 @@ import pytest
 def failing(at, *, under, lasting=False, code=errno.ENOSPC):
     """The `at`-th system call that changes or flushes something under a folder fails, and if the
     fault is `lasting`, every later one. Yields an object whose `struck` says whether any did."""
-    outcome, folder = SimpleNamespace(struck=False, calls=count()), os.path.realpath(under)
+    outcome = SimpleNamespace(struck=False, calls=count())
+    folder = os.path.realpath(under)
 
     def guarded(function, path_of):
         def call(*arguments, **keywords):

@@ -25,7 +25,8 @@ def runs(tmp_path_factory, module_home):
 
 
 def test_show_prints_a_recipe_that_a_person_can_judge(runs, cli):
-    at, report = ("--store", runs.store), polstore.verify(runs.plain, runs.store, intervals=2)
+    at = ("--store", runs.store)
+    report = polstore.verify(runs.plain, runs.store, intervals=2)
     out = cli("show", runs.plain, *at).out
     for text in (report.recipe, *report.datasets, "200 rows", "SGD", "momentum=0.9"):
         assert text in out
@@ -35,7 +36,8 @@ def test_show_prints_a_recipe_that_a_person_can_judge(runs, cli):
 
 
 def test_every_way_out_gives_the_trained_model(runs, cli):
-    mounted, expected = polstore.mount(runs.store), runs.model.state_dict()
+    mounted = polstore.mount(runs.store)
+    expected = runs.model.state_dict()
     for name in ("m.pt", "m.safetensors"):
         assert cli("export", runs.plain, name, "--store", runs.store).code == 0
     group = zarr.open_group(mounted.zarr(runs.plain), mode="r")["14/model"]
@@ -57,7 +59,8 @@ def test_an_audit_fetches_little_and_counts_as_the_server_does(runs, run, become
     cli("grant", runs.sealed, "--to", recipient, "--store", runs.store)
     become("me")
     with WebServer(runs.store) as server:
-        mounted, server.bytes_sent = polstore.mount(server.url), 0
+        mounted = polstore.mount(server.url)
+        server.bytes_sent = 0
         report = mounted.verify(getattr(runs, run), intervals=3, exact=True)
         assert report and report.bytes_fetched == server.bytes_sent
         assert report.requests == server.requests.total() - 1

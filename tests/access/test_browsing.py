@@ -47,10 +47,8 @@ def chunk_requests(server):
 
 
 def test_log_lists_entries_oldest_first(cli):
-    roots, signer = (
-        commit(".polstore", name="first run"),
-        cli("key", "show", "--json").json["signer"],
-    )
+    roots = commit(".polstore", name="first run")
+    signer = cli("key", "show", "--json").json["signer"]
     rows = cli("log", "--json").json
     assert [list(row) for row in rows] == [["root", "run", "step", "final", "signer", "time"]] * 3
     assert [[*row.values()][:5] for row in rows] == [
@@ -79,7 +77,8 @@ def test_key_show_needs_no_store_and_makes_none(cli):
 
 
 def test_exports_and_the_view_hold_every_kind_of_array(cli):
-    [root], expected = commit(".polstore", [5], state=varied), varied(5, 0)
+    [root] = commit(".polstore", [5], state=varied)
+    expected = varied(5, 0)
     assert cli("export", root, "m.zarr").code == cli("export", root, "m.safetensors").code == 0
     groups = (
         zarr.open("m.zarr", mode="r"),
@@ -110,7 +109,8 @@ def test_the_view_lists_like_the_export_and_is_read_only(cli):
     group = zarr.open_group(pickle.loads(pickle.dumps(view)), mode="r")
     assert sorted(group) == ["0", "10", "20"] and group.attrs["root"] == root
     assert group["10/optimizer/0/head.weight/step"][()] == 10
-    key, whole = "0/model/head.bias/c.0", state(0)["model/head.bias"].tobytes()
+    key = "0/model/head.bias/c.0"
+    whole = state(0)["model/head.bias"].tobytes()
     parts = RangeByteRequest(4, 99), OffsetByteRequest(20), SuffixByteRequest(3)
     found = [sync(view.get(key, None, part)).to_bytes() for part in parts]
     assert found == [whole[4:], whole[20:], whole[-3:]] and sync(view.getsize(key)) == 28
@@ -125,7 +125,8 @@ def test_slicing_fetches_only_those_chunks(layout):
         array = zarr.open(polstore.mount(server.url).zarr(root), mode="r")["10/model/head.weight"]
         assert chunk_requests(server) == 0
         assert np.array_equal(array[0], state(10)["model/head.weight"][0])
-        requests, sent = chunk_requests(server), server.bytes_sent
+        requests = chunk_requests(server)
+        sent = server.bytes_sent
         assert np.array_equal(array[12:14], state(10)["model/head.weight"][12:14])
         assert chunk_requests(server) == requests + 1 and server.bytes_sent - sent < 4200
 

@@ -49,7 +49,8 @@ def killed_at():
         assert line == f"exit {0 if lived else -signal.SIGKILL}\n"
         return re.findall(r"^[0-9a-f]{64}$", out, re.MULTILINE), lived and int(lived[1])
 
-    command, pipe = [sys.executable, "-m", "tests.access.victims"], subprocess.PIPE
+    command = [sys.executable, "-m", "tests.access.victims"]
+    pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=PROJECT) as server:
         yield run
 
@@ -81,7 +82,8 @@ def assert_sound(cli, roots, store=".polstore"):
 def test_a_kill_at_any_moment_loses_nothing(
     victim, killed_at, prepared, cli, become, module_home, layout
 ):
-    source, steps = prepared[0] / str(layout), prepared[1]
+    source = prepared[0] / str(layout)
+    steps = prepared[1]
     push = ["push", ".polstore", "--store", str(source)]
     commands = {"commit": steps, "push": [push]}.get(victim, [[victim]])
 
@@ -99,7 +101,9 @@ def test_a_kill_at_any_moment_loses_nothing(
 
     start_afresh("whole")
     _, changes = killed_at(-1, commands)
-    rng, kills, trials = random.Random(victim), 0, count()
+    rng = random.Random(victim)
+    kills = 0
+    trials = count()
     while kills < KILLS // 4:
         start_afresh(next(trials))
         printed, lived = killed_at(rng.randrange(changes), commands)
@@ -130,7 +134,8 @@ def small(step, seed):
 def test_each_write_of_a_commit_fails_in_turn(cli):
     for at in count():
         shutil.rmtree(".polstore", ignore_errors=True)
-        printed, error = [], None
+        printed = []
+        error = None
         # Alternately one bad write, and a disk that stays full.
         code = errno.ENOSPC if at % 2 else errno.EIO
         with failing(at, under=".polstore", lasting=at % 2, code=code) as disk:
@@ -178,11 +183,13 @@ def test_a_full_disk_stops_training_and_the_run_resumes(cli):
 
 @pytest.mark.slow
 def test_each_write_to_s3_loses_its_reply_in_turn(cli, monkeypatch):
-    url, write = s3_url(monkeypatch), RemoteBackend._write
+    url = s3_url(monkeypatch)
+    write = RemoteBackend._write
 
     @contextmanager
     def losing(at):
-        writes, lost = count(), []
+        writes = count()
+        lost = []
 
         def unanswered(backend, key, data, mode):
             done = write(backend, key, data, mode)
@@ -228,7 +235,9 @@ def test_every_name_is_durable_before_anything_that_depends_on_it(tmp_path, layo
     ]
     env = os.environ | {"PYTHONPATH": str(PROJECT)}
     subprocess.run([*trace, sys.executable, "-c", script], env=env, check=True, capture_output=True)
-    flushed, pending, seen = set(), set(), []
+    flushed = set()
+    pending = set()
+    seen = []
     for call, arguments in re.findall(
         r"^\d+ +(\w+)\((.*)", Path("trace").read_text(), re.MULTILINE
     ):

@@ -38,7 +38,8 @@ def test_the_store_shows_no_names_weights_or_plain_digests(root, cli, become):
 
 def test_a_grant_opens_one_run_to_one_auditor(root, cli, become):
     other_run = commit(".polstore", name="other", encrypt=True)[-1]
-    signer, auditor = cli("key", "show", "--json").json["signer"], recipient_of("a", cli, become)
+    signer = cli("key", "show", "--json").json["signer"]
+    auditor = recipient_of("a", cli, become)
     become("a")
     result = cli("export", root, "m.safetensors")
     assert (
@@ -56,7 +57,8 @@ def test_a_grant_opens_one_run_to_one_auditor(root, cli, become):
 
 
 def test_bad_grants_are_explained(root, cli, become):
-    plain, auditor = commit(".polstore")[-1], recipient_of("a", cli, become)
+    plain = commit(".polstore")[-1]
+    auditor = recipient_of("a", cli, become)
     before = files(".polstore")
     for wrong in ("nonsense", cli("key", "show", "--json").json["signer"], "x25519:" + "0" * 64):
         assert "not a recipient key" in cli("grant", root, "--to", wrong).err

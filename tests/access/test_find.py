@@ -18,7 +18,8 @@ from tests.rerun.folders import ScriptFolder, require_sandbox
 from tests.standard.runs import audit, record
 
 AT = ("--store", "proofs")
-SEEN, UNSEEN = topics["class"] + topics["function"], topics["while"]
+SEEN = topics["class"] + topics["function"]
+UNSEEN = topics["while"]
 ROW = 48
 
 
@@ -79,7 +80,8 @@ def test_it_cannot_tell_without_the_data_or_for_other_kinds_of_rows(cli, become)
 @pytest.fixture(scope="module", params=["seeded", "as fed"])
 def packed(request, tmp_path_factory):
     """A run on Python's help, packed into rows of equal length. Its root and `find`'s options."""
-    folder, words = tmp_path_factory.mktemp("packed"), Tokenizer(models.BPE())
+    folder = tmp_path_factory.mktemp("packed")
+    words = Tokenizer(models.BPE())
     words.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     alphabet = pre_tokenizers.ByteLevel.alphabet()
     words.train_from_iterator(
@@ -106,7 +108,8 @@ def passages(text, words=9):
 
 
 def test_a_whole_benchmark_is_found_inside_packed_rows(cli, packed):
-    seen, unseen = passages(SEEN[:-400]), passages(UNSEEN)
+    seen = passages(SEEN[:-400])
+    unseen = passages(UNSEEN)
     records = ({"id": "q", "question": text} for text in (*unseen, *seen))
     Path("benchmark.jsonl").write_text("\n".join(map(json.dumps, records)))
     result = cli("find", packed[0], "benchmark.jsonl", *packed[1:], "--json").json

@@ -61,7 +61,9 @@ def mangle(store, digest, rng):
 
 
 def test_no_document_crashes_a_command_or_reaches_the_terminal(cli):
-    honest, rng, codes = unpack("v1-plain")["root"], random.Random(0), set()
+    honest = unpack("v1-plain")["root"]
+    rng = random.Random(0)
+    codes = set()
     store = Store.open(".polstore")
     for _ in range(int(os.environ.get("FUZZ_EXAMPLES", 12))):
         for folder in (".polstore/ledger", "copy", "out.zarr"):

@@ -105,7 +105,8 @@ def test_files_that_the_repository_ignores_stop_the_push(hub, cli):
 
 
 def test_a_token_opens_a_private_repository_and_goes_to_no_other_host(hub, cli, monkeypatch):
-    made, seen = commit(".polstore"), []
+    made = commit(".polstore")
+    seen = []
     hub.is_private = True
     hub.cdn.fault = lambda request, _: seen.append(request.headers.get("Authorization"))
     assert cli("push", URL).code == 0

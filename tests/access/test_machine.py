@@ -98,7 +98,8 @@ class Stores(RuleBasedStateMachine):
             in_order = iter(listed)
             assert all(root in in_order for root in dict.fromkeys(roots))
             for root in set(roots):
-                proof, (seed, steps) = Proof(store, root), self.content[root]
+                proof = Proof(store, root)
+                (seed, steps) = self.content[root]
                 assert [link.step for link in proof.links] == list(steps)
                 arrays = proof.checkpoint(proof.links[-1]).arrays
                 found = {key: lazy(proof.store, array).whole() for key, array in arrays.items()}

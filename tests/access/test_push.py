@@ -22,7 +22,8 @@ def roots_in(cli, store):
 @pytest.mark.slow(unless="folder")
 @pytest.mark.parametrize("kind", ["folder", "s3"])
 def test_a_mirror_has_the_same_ledger_and_gets_only_what_it_lacks(cli, kind, monkeypatch):
-    url, roots = s3_url(monkeypatch) if kind == "s3" else "copy", commit(".polstore")
+    url = s3_url(monkeypatch) if kind == "s3" else "copy"
+    roots = commit(".polstore")
     cli("ledger", "cosign", "--attach")
     first = cli("push", url, "--json")
     assert "not encrypted" in first.err and "Sending" in first.err and first.json["mirror"]
@@ -48,7 +49,8 @@ def test_one_root_takes_its_earlier_roots_and_parents_and_nothing_else(cli):
 def test_a_mirror_is_never_made_to_fork(cli):
     first = commit(".polstore")
     cli("push", "copy")
-    private, shared = commit(".polstore", seed=1, name="p"), commit(".polstore", seed=2, name="s")
+    private = commit(".polstore", seed=1, name="p")
+    shared = commit(".polstore", seed=2, name="s")
     before = files("copy")
     result = cli("push", "copy", shared[-1])
     assert result.code == 2 and "without ROOT" in result.err
@@ -59,7 +61,8 @@ def test_a_mirror_is_never_made_to_fork(cli):
     assert files("copy") == before
     Path("copy/ledger/mirror").unlink()
     commit("copy", seed=3)
-    before, result = files("copy"), cli("push", "copy")
+    before = files("copy")
+    result = cli("push", "copy")
     assert result.code == 1 and "forked" in result.err and files("copy") == before
     tips = {
         at: cli("log", "--json", "--store", at).json[-1]["root"] for at in (".polstore", "copy")
@@ -69,27 +72,32 @@ def test_a_mirror_is_never_made_to_fork(cli):
 
 
 def test_a_second_store_is_not_pushed_into_the_mirror_of_a_first(cli):
-    roots, others = commit(".polstore"), commit("second", seed=1)
+    roots = commit(".polstore")
+    others = commit("second", seed=1)
     cli("push", "copy")
     cli("push", ".polstore", "--store", "copy")
-    before, result = files("copy"), cli("push", "copy", "--store", "second")
+    before = files("copy")
+    result = cli("push", "copy", "--store", "second")
     assert result.code == 2 and "mirrors another store" in result.err and files("copy") == before
     assert cli("push", ".polstore", "--store", "second").code == cli("push", "copy").code == 0
     assert roots_in(cli, "copy") == roots + others
 
 
 def test_pushing_to_another_provers_store_needs_its_log_key(cli, become):
-    theirs, roots = become("other"), commit("theirs", seed=1)
+    theirs = become("other")
+    roots = commit("theirs", seed=1)
     mine = become("me")
     roots += commit(".polstore")
-    before, result = files("theirs"), cli("push", "theirs")
+    before = files("theirs")
+    result = cli("push", "theirs")
     assert result.code == 2 and "needs its log key" in result.err and files("theirs") == before
     shutil.copytree(theirs / "log-keys", mine / "log-keys", dirs_exist_ok=True)
     assert cli("push", "theirs").code == 0 and roots_in(cli, "theirs") == roots
 
 
 def test_an_interrupted_push_shows_no_root_and_resumes(cli, monkeypatch):
-    roots, room = commit(".polstore"), [None] * 3
+    roots = commit(".polstore")
+    room = [None] * 3
     monkeypatch.setattr(pack_file, "OBJECTS", 2)
 
     def limited(write):
@@ -107,7 +115,8 @@ def test_an_interrupted_push_shows_no_root_and_resumes(cli, monkeypatch):
             patch.setattr(LocalBackend, name, limited(getattr(LocalBackend, name)))
         assert cli("push", "copy").code == 4
     assert roots_in(cli, "copy") == []
-    sent, total = len(objects.stored("copy")), cli("check", "--json").json["objects"]
+    sent = len(objects.stored("copy"))
+    total = cli("check", "--json").json["objects"]
     assert sent > 0 and cli("push", "copy", "--json").json["objects"] == total - sent
     with WebServer("copy") as server:
         assert roots_in(cli, server.url) == roots

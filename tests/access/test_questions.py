@@ -26,7 +26,8 @@ from tests.standard.test_departures import DEPARTURES
 class Attending(nn.Module):
     def __init__(self):
         super().__init__()
-        self.embedding, self.head = nn.Embedding(20, 32), nn.Linear(32, 10)
+        self.embedding = nn.Embedding(20, 32)
+        self.head = nn.Linear(32, 10)
         self.qkv = nn.ModuleList(nn.Linear(32, 96) for _ in range(3))
 
     def forward(self, tokens):
@@ -62,7 +63,8 @@ def resnet():
 
 def ragged():
     """Rows of tokens with zeros for padding, in 14 batches of different lengths."""
-    levels, labels = (16 * digits().tensors[0]).long().flatten(1) + 1, digits().tensors[1]
+    levels = (16 * digits().tensors[0]).long().flatten(1) + 1
+    labels = digits().tensors[1]
     for number, rows in enumerate(torch.arange(200).split(15)):
         length = 10 + 3 * number
         is_token = torch.arange(length) < length - rows[:, None] % 4
@@ -86,7 +88,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_flops_agree_with_torchs_counter(name, way):
     factory, make = MODELS[name]
-    batches, model = make(), factory()
+    batches = make()
+    model = factory()
 
     def loss_fn(model, batch):
         return F.cross_entropy(model(batch[0]), batch[1])

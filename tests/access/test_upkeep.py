@@ -43,7 +43,8 @@ def litter(store):
 @pytest.mark.parametrize("harm", HARMS)
 def test_check_names_the_object_and_the_proofs_and_steps_that_need_it(cli, harm, encrypt, layout):
     commit(".polstore", seed=1, name="unharmed")
-    roots, (damage, code, options) = commit(".polstore", encrypt=encrypt), HARMS[harm]
+    roots = commit(".polstore", encrypt=encrypt)
+    (damage, code, options) = HARMS[harm]
     own, shared = (chunk_of(roots[-1], 10, f"model/{name}") for name in ("head.weight", "frozen"))
     for key in (own, shared):
         damage(".polstore", key)
@@ -85,7 +86,8 @@ def test_each_object_in_turn_is_found_and_restored(cli, harm, encrypt):
 def test_a_store_with_every_file_harmed_is_restored_in_one_go(cli, harm):
     commit(".polstore")
     cli("push", "copy")
-    before, held = files(".polstore"), objects.stored(".polstore")
+    before = files(".polstore")
+    held = objects.stored(".polstore")
     for name in before:
         if not name.startswith(("polstore.json", "ledger/seq", "ledger/index")):
             harm(f".polstore/{name}")
@@ -166,7 +168,8 @@ def test_gc_beside_a_writer_removes_nothing(cli):
     running = commits(".polstore")
     next(running)
     litter(Store.open(".polstore"))
-    before, result = files(".polstore"), cli("gc")
+    before = files(".polstore")
+    result = cli("gc")
     assert result.code == 0 and "nothing was removed" in result.out and files(".polstore") == before
     list(running)
     assert cli("gc", "--json").json["objects"] == 2
@@ -182,7 +185,8 @@ def test_gc_removes_nothing_if_it_cannot_tell_what_is_needed(cli, lost):
         shutil.rmtree(".polstore/ledger")
     else:
         append(".polstore", ["a root that is not here"])
-    before, result = files(".polstore"), cli("gc")
+    before = files(".polstore")
+    result = cli("gc")
     assert result.code in (1, 3) and "nothing was removed" in result.err
     assert files(".polstore") == before and cli("check").code == result.code
 

@@ -21,7 +21,9 @@ def write_run(folder):
     """Trains, and returns the arguments of each `commit`. The last model is in `model.pt`."""
     folder.mkdir(exist_ok=True)
     torch.manual_seed(0)
-    model, (x, y), log = models.mlp(), models.digits().tensors, []
+    model = models.mlp()
+    (x, y) = models.digits().tensors
+    log = []
     optimizer = models.sgd(model)
     for step in range(STEPS[-1] + 1):
         if step in STEPS:

@@ -124,7 +124,8 @@ def test_corners_give_what_torch_does(call):
 
 
 def test_what_processors_disagree_on_is_defined():
-    zeros, odd = torch.tensor([0.0, -0.0] * 20), torch.tensor([math.nan, 1e30, -1e30, -2.7])
+    zeros = torch.tensor([0.0, -0.0] * 20)
+    odd = torch.tensor([math.nan, 1e30, -1e30, -2.7])
     with Portably():
         found = (
             zeros.maximum(-zeros),
@@ -187,7 +188,8 @@ def test_300_updates_are_torchs_up_to_rounding(name, golden):
     setattr(ours, optimizers.METHOD, optimizers.replacement(ours))
     weights = [each.param_groups[0]["params"][0] for each in (ours, theirs)]
     for gradient in gradients:
-        weights[0].grad, weights[1].grad = gradient.clone(), gradient.clone()
+        weights[0].grad = gradient.clone()
+        weights[1].grad = gradient.clone()
         ours.step(), theirs.step()
     torch.testing.assert_close(*weights)
     torch.testing.assert_close(ours.state_dict()["state"], theirs.state_dict()["state"])

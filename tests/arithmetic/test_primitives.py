@@ -37,7 +37,8 @@ sizes = st.sampled_from([0, 1, 1, 2, 3, 7, 8, 9, 16, 17, 33])
 def tensors(draw, shape, kinds=(*ODDITIES,), scales=(1.0, 1.0, 0.0, 1e-20, 1e-41, 1e15)):
     """With gaps in memory, the axes in any order, and now and then one of them repeated."""
     generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
-    order, gap = draw(st.permutations(range(len(shape)))), draw(st.sampled_from([1, 1, 3]))
+    order = draw(st.permutations(range(len(shape))))
+    gap = draw(st.sampled_from([1, 1, 3]))
     values = torch.randn([*(shape[axis] for axis in order), gap], generator=generator)
     values *= draw(st.sampled_from(scales))
     for odd in ODDITIES[draw(st.sampled_from(kinds))]:
@@ -102,8 +103,10 @@ def test_a_product_of_many_jobs_is_nearly_as_accurate_as_torchs(turned):
 
 
 def test_a_huge_value_costs_bits_only_in_its_own_row_and_block():
-    left, right = torch.randn(1, 2, 512), torch.randn(1, 512, 3)
-    left[0, 0, 0], right[0, :256] = 1e30, 0
+    left = torch.randn(1, 2, 512)
+    right = torch.randn(1, 512, 3)
+    left[0, 0, 0] = 1e30
+    right[0, :256] = 0
     exact = left.double() @ right.double()
     assert torch.allclose(both(primitives.product, left, right).double(), exact, atol=1e-4)
 
@@ -113,7 +116,8 @@ def test_a_huge_value_costs_bits_only_in_its_own_row_and_block():
 def test_sums(data, shape, has_factors):
     assume(math.prod(shape) < 200_000)
     axes = data.draw(st.lists(st.integers(0, len(shape) - 1), unique=True)) if shape else []
-    values, factors = data.draw(tensors(shape)), data.draw(tensors(shape)) if has_factors else None
+    values = data.draw(tensors(shape))
+    factors = data.draw(tensors(shape)) if has_factors else None
     found = both(primitives.total, values, axes, times=factors)
     terms = values if factors is None else values * factors
     exact = terms.double().sum(axes)
@@ -127,7 +131,8 @@ def test_sums(data, shape, has_factors):
 @given(st.data(), st.sampled_from(sorted(elementary.FUNCTIONS)), st.lists(sizes, max_size=3))
 def test_functions(data, name, shape):
     values = data.draw(tensors(shape, scales=(1.0, 0.3, 30.0, 1e-20, 1e-41, 1e15)))
-    found, exact = both(primitives.apply, name, values), getattr(torch, name)(values.double())
+    found = both(primitives.apply, name, values)
+    exact = getattr(torch, name)(values.double())
     assert found.stride() == torch.empty_like(values).stride()
     if name in ("sin", "cos"):
         found, exact = (each[~(values.abs() > 1e6)] for each in (found, exact))
@@ -148,7 +153,8 @@ def convolutions(draw):
     inputs, outputs = (draw(st.sampled_from([1, 2, 9, 17])) for _ in range(2))
     plane = draw(st.tuples(st.integers(1, 12), st.integers(1, 12)) | st.just((27, 31)))
     assume(min(window.outputs(plane)) > 0)
-    count, kinds = draw(st.integers(0, 5)), draw(st.sampled_from([FINITE, FINITE, (*ODDITIES,)]))
+    count = draw(st.integers(0, 5))
+    kinds = draw(st.sampled_from([FINITE, FINITE, (*ODDITIES,)]))
     shapes = (
         (count, groups * inputs, *plane),
         (groups * outputs, inputs, *window.taps),

@@ -53,7 +53,8 @@ def _fold(store, value):
 def sign(location, tip):
     """Stores the tree, and adds it to the ledger under the current user's key."""
     store = Store.open(location)
-    root, about = _fold(store, tip), (tip["links"][-1]["step"], tip.value.get("final", False))
+    root = _fold(store, tip)
+    about = (tip["links"][-1]["step"], tip.value.get("final", False))
     store.sync()
     said = statements.Statement(root, keys.signer(), 0, tip["header"]["name"], *about)
     entry = statements.make_entry(keys.signing_key(), said)

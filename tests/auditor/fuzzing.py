@@ -35,7 +35,8 @@ class Calls(TorchDispatchMode):
 
 def layers():
     image, volume, line = (torch.randn(2, 4, *[6] * n, requires_grad=True) for n in (2, 3, 1))
-    ids, table = torch.randint(4, (2, 6)), torch.randn(2, 4, requires_grad=True)
+    ids = torch.randint(4, (2, 6))
+    table = torch.randn(2, 4, requires_grad=True)
     for axes, x in ((2, image), (3, volume)):
         for kind in ("Conv", "ConvTranspose"):
             yield getattr(nn, f"{kind}{axes}d")(4, 4, 3, groups=2)(x)
@@ -179,7 +180,8 @@ def fuzz(calls, names, numbers, is_portable):
     ran = 0
     with switches.like(switches.environment(CPU), CPU, 1), switches.filling_fresh_memory(True):
         for number in numbers:
-            rng, name = random.Random(number), names[number % len(names)]
+            rng = random.Random(number)
+            name = names[number % len(names)]
             leaves, structure = tree_flatten(
                 tree_map_only(torch.Tensor, torch.detach, rng.choice(calls.by_name[name]))
             )

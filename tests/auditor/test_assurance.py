@@ -65,7 +65,8 @@ def test_what_only_the_prover_can_mend_is_said_at_the_start_and_in_the_report(da
         "run.batches": lambda: loop(batches=lambda _: [digits()[:32]] * 4, self_check=False),
     }
     for change, record in runs.items():
-        root, told = record().root, capsys.readouterr().err
+        root = record().root
+        told = capsys.readouterr().err
         assert told.count("can reach only the assurance `replayable`") == 1 and change in told
         report = polstore.verify(root, "proofs", data=data, seed=0)
         assert report.assurance == "replayable"

@@ -97,7 +97,8 @@ def test_forged_steps_that_only_keep_real_ones_on_course_are_drawn():
     nearer by a hair. So real steps make nearly all the progress, by every measure."""
     rng = np.random.default_rng(0)
     start, goal = rng.normal(size=(2, SIZE))
-    path, forged = [start], []
+    path = [start]
+    forged = []
     while np.linalg.norm(left := goal - path[-1]) > 0.05 * np.linalg.norm(goal):
         sideways = rng.normal(size=SIZE)
         sideways -= left * (sideways @ left) / (left @ left)
@@ -110,7 +111,8 @@ def test_forged_steps_that_only_keep_real_ones_on_course_are_drawn():
 
 def test_wild_moves_are_all_replayed_unless_the_auditor_set_a_cap():
     path = np.random.default_rng(0).normal(size=(301, SIZE))
-    found, capped = plan(measured(path), 0), plan(measured(path), 0, cap=20)
+    found = plan(measured(path), 0)
+    capped = plan(measured(path), 0, cap=20)
     assert found.needed == len(found.chosen) == 300
     assert (len(capped.chosen), capped.progress_coverage) == (20, None)
 

@@ -144,7 +144,8 @@ def test_a_model_file_must_equal_the_last_checkpoint_or_its_rounding(verify):
 
 
 def objects_read(root, store, monkeypatch, **options):
-    keys, unpack = set(), Store._unpack
+    keys = set()
+    unpack = Store._unpack
 
     def spy(self, ref, *rest):
         keys.add(self.key(ref))
@@ -188,7 +189,9 @@ def test_only_what_the_chosen_intervals_need_is_fetched(monkeypatch):
 class Page(HTMLParser):
     def __init__(self, file):
         super().__init__()
-        self.tags, self.attributes, self.text = [], set(), ""
+        self.tags = []
+        self.attributes = set()
+        self.text = ""
         self.feed(Path(file).read_text())
 
     def handle_starttag(self, tag, attributes):

@@ -34,7 +34,8 @@ def off_by(prover, tmp_path):
 
 def test_an_error_like_rounding_passes_and_is_reported_in_four_distances(off_by):
     report = polstore.verify(*off_by(1e-3), seed=0)
-    interval, found = report.intervals[1], report.intervals[1].distances
+    interval = report.intervals[1]
+    found = report.intervals[1].distances
     assert report and report.claims.replay == "tolerance"
     assert [each.exact for each in report.intervals] == [True, False, True]
     assert interval.error == pytest.approx(1e-3, rel=0.01) and interval.drift < interval.error
@@ -82,7 +83,8 @@ def test_nan_neither_passes_nor_rejects(field):
 
 
 def test_a_steady_pull_counts_for_the_unseen_intervals_and_noise_does_not():
-    steady, noise = [0.001, 0.0012] * 6, [0.01, -0.009] * 6
+    steady = [0.001, 0.0012] * 6
+    noise = [0.01, -0.009] * 6
     chances = [12 / 1012] * 12
     assert steering.shares(steady, chances).beyond_chance > tolerance.CAP
     assert steering.shares(noise, chances).beyond_chance == pytest.approx(sum(noise))
@@ -100,7 +102,8 @@ def test_the_papers_rule_replays_the_q_largest_of_every_epoch_the_last_too(proof
 
 @pytest.mark.parametrize("distance", ["l1", "l2", "linf", "cosine"])
 def test_the_papers_rule_holds_the_chosen_distance_to_delta(off_by, distance):
-    proof, options = off_by(0.5), {"policy": "paper", "q": 3, "distance": distance}
+    proof = off_by(0.5)
+    options = {"policy": "paper", "q": 3, "distance": distance}
     interval = polstore.verify(*proof, **options).intervals[1]
     assert interval.verdict == "verified" and interval.error == interval.distances[distance]
     assert polstore.verify(*proof, delta=interval.error / 2, **options).verdict == "rejected"

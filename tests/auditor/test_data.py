@@ -104,7 +104,8 @@ def test_a_required_data_signer_must_have_signed_that_dataset(become):
     proof = record(lambda run: run.batches(digits(), 32))
     digest = polstore.verify(*proof).datasets[0]
     become("provider")
-    provider, signature = keys.signer(), endorsements.sign(digest)
+    provider = keys.signer()
+    signature = endorsements.sign(digest)
     become("auditor")
     assert "data attach" in polstore.verify(*proof, data_signer=provider).reason
     endorsements.attach(Proof(Store.open("store"), proof[0]), signature)

@@ -149,7 +149,8 @@ def test_a_table_serves_for_any_loader_and_for_withheld_data(options):
 
 
 def pictures(mode):
-    rng, rows = np.random.default_rng(0), {"image": [], "label": []}
+    rng = np.random.default_rng(0)
+    rows = {"image": [], "label": []}
     for number in range(40):
         (folder := Path("images", "abc"[number // 14])).mkdir(parents=True, exist_ok=True)
         image = Image.fromarray(rng.integers(256, size=(4, 4, 3), dtype="uint8")).convert(mode)

@@ -53,7 +53,8 @@ def test_what_the_prover_computed_on_the_host_is_replayed_there():
         images = batch[0] * torch.rand(batch[0].shape) + shift
         return loss_fn(model, (images.to("meta"), batch[1].to("meta")))
 
-    model, batch = Model(mlp().to("meta")), [*digits()[:8]]
+    model = Model(mlp().to("meta"))
+    batch = [*digits()[:8]]
     nodes, constants = capture(model, loss, batch, batch)
     assert Program(Graph(nodes), constants, model.device)(model.tensors(), batch).is_meta
 

@@ -53,7 +53,8 @@ def test_no_false_statement_is_verified(prover):
                 if number != 1:
                     optimizer.step()
                     optimizer.zero_grad()
-        tip, passed = unfold("store", run.root), []
+        tip = unfold("store", run.root)
+        passed = []
         fields = list(leaves(tip))
         assert len(fields) > 200 and sign("store", tip) == run.root
         for path, holder, key in fields:

@@ -42,7 +42,8 @@ def test_the_forgers_tools_make_a_proof_that_verifies_when_used_honestly(scene):
 @pytest.mark.parametrize("number", FORGERIES)
 def test_a_known_forgery_is_caught(scene, number):
     verdict, cause, fools_the_paper = EXPECTED[number]
-    forged, data = scene.carry_out(FORGERIES[number]), scene.dataset if number == "6b" else None
+    forged = scene.carry_out(FORGERIES[number])
+    data = scene.dataset if number == "6b" else None
     # Independent runs end more than 1 apart. Forgery 6 and pruning only get part of the way.
     assert forged.distance < (0.9 if number in ("6a", "6b", "9b") else 0.1)
     for seed in repetitions(3 if number in BETWEEN_CHECKPOINTS else 1):

@@ -105,7 +105,8 @@ def test_a_replay_past_the_time_limit_is_inconclusive(proof):
 def test_a_crash_during_replay_ends_in_a_verdict(proof, monkeypatch):
     from polstore.auditor import isolation
 
-    children, start = [], isolation.subprocess.Popen
+    children = []
+    start = isolation.subprocess.Popen
 
     def spy(*args, **kwargs):
         children.append(start(*args, **kwargs))
@@ -211,11 +212,14 @@ ODD = [
 @pytest.mark.slow
 @pytest.mark.parametrize("place", ["recipe", "start"])
 def test_a_fuzzed_graph_always_ends_in_a_verdict(audit, place):
-    rng, names, verdicts = random.Random(0), [name for name, _ in sorted(accepted())], set()
+    rng = random.Random(0)
+    names = [name for name, _ in sorted(accepted())]
+    verdicts = set()
 
     def mutate(tip):
         graph = tip["recipe"]["graphs"][0] if place == "recipe" else tip["header"]["starts"][0]
-        nodes, kind = graph["nodes"], rng.randrange(5)
+        nodes = graph["nodes"]
+        kind = rng.randrange(5)
         if kind == 0:
             rng.choice(nodes)["op"] = rng.choice([*names, *["assign", "end", "grad"] * 100])
         elif kind == 1:

@@ -119,7 +119,8 @@ def test_diff_says_where_two_runs_part_and_why(cli, name):
 
 @pytest.mark.slow
 def test_diff_tells_other_seeds_from_other_arithmetic(cli):
-    roots, first = [], convnet().state_dict()
+    roots = []
+    first = convnet().state_dict()
     for store in ("a", "b"):
         (model := convnet()).load_state_dict(first)
         optimizer = torch.optim.SGD(model.parameters(), 0.1)

@@ -22,7 +22,8 @@ def train(after=lambda run, model: None, *, traced=False, model=None, epochs=4, 
     """Returns the root, and the weights after each step."""
     torch.manual_seed(0)
     optimizer = sgd(model := model or polstore.build(mlp))
-    states, options = [copy.deepcopy(model.state_dict())], {"every": 4} | options
+    states = [copy.deepcopy(model.state_dict())]
+    options = {"every": 4} | options
     with polstore.record("store", model, optimizer, None if traced else loss_fn, **options) as run:
         for _ in range(epochs):
             for batch in run.batches(digits(), 32):
@@ -104,8 +105,10 @@ def test_a_jump_to_the_model_is_found_although_the_run_ends_elsewhere():
 
 
 def test_freedom_is_counted_up_to_the_model():
-    model, states = polstore.build(mlp), {}
-    optimizer, rates = sgd(model), torch.rand(400, dtype=torch.float64).tolist()
+    model = polstore.build(mlp)
+    states = {}
+    optimizer = sgd(model)
+    rates = torch.rand(400, dtype=torch.float64).tolist()
     with polstore.record("store", model, optimizer, loss_fn, every=7) as run:
         while run.step < 300:
             for batch in run.batches(digits(), 32):
@@ -121,10 +124,8 @@ def test_freedom_is_counted_up_to_the_model():
 
 def test_a_waypoint_is_no_checkpoint():
     root, _ = train()
-    proof, inside = (
-        Proof(Store.open("store"), root),
-        Proof(Store.open("store"), train(every=2, name="b")[0]),
-    )
+    proof = Proof(Store.open("store"), root)
+    inside = Proof(Store.open("store"), train(every=2, name="b")[0])
     waypoint = d.Waypoint(6, inside.links[3].state)
     routes.write(proof.store, proof.links[2], [waypoint])
     assert not audit(root, read_tensors(proof.store, inside.checkpoint(inside.links[3]).model()))
@@ -219,7 +220,8 @@ def test_an_average_of_statistics_and_of_single_weights_verifies_with_any_optimi
     from timm.utils import ModelEmaV3
 
     model = polstore.build(lambda: nn.Sequential(models.convnet(), nn.PReLU()))
-    optimizer, average = create_optimizer_v2(model, kind, lr=0.01), ModelEmaV3(model, decay=0.8)
+    optimizer = create_optimizer_v2(model, kind, lr=0.01)
+    average = ModelEmaV3(model, decay=0.8)
     with polstore.record("store", model, optimizer, every=4) as run:
         for x, y in run.batches(digits(), 25):
             optimizer.zero_grad()
@@ -233,8 +235,10 @@ def test_an_average_of_statistics_and_of_single_weights_verifies_with_any_optimi
 
 @pytest.mark.parametrize("is_trained", [False, True])
 def test_a_file_may_lack_parameters_outside_the_model_only_if_training_left_them(is_trained):
-    model, factors = polstore.build(lambda: nn.Sequential(mlp())), nn.Parameter(torch.ones(10))
-    optimizer, states = torch.optim.SGD([*model.parameters(), factors], lr=0.1), []
+    model = polstore.build(lambda: nn.Sequential(mlp()))
+    factors = nn.Parameter(torch.ones(10))
+    optimizer = torch.optim.SGD([*model.parameters(), factors], lr=0.1)
+    states = []
     with polstore.record("store", model, optimizer, every=4) as run:
         for x, y in run.batches(digits(), 25):
             optimizer.zero_grad()
@@ -243,7 +247,8 @@ def test_a_file_may_lack_parameters_outside_the_model_only_if_training_left_them
             optimizer.step()
             states.append(copy.deepcopy(model[0].state_dict()))
     assert audit(run.root, polstore.mount("store").state_dict(run.root))
-    last, earlier = audit(run.root, states[-1]), audit(run.root, states[3])
+    last = audit(run.root, states[-1])
+    earlier = audit(run.root, states[3])
     if is_trained:
         assert last.verdict == earlier.verdict == "inconclusive" and "(outside).0" in last.reason
     else:
@@ -253,7 +258,8 @@ def test_a_file_may_lack_parameters_outside_the_model_only_if_training_left_them
 
 
 def test_nor_if_a_parent_could_have_trained_them_to_raise_the_budget():
-    model, dummies = polstore.build(mlp), nn.Parameter(torch.ones(5000))
+    model = polstore.build(mlp)
+    dummies = nn.Parameter(torch.ones(5000))
     root = None
     for is_child in (False, True):
         optimizer = torch.optim.SGD([*model.parameters(), dummies], lr=0.1)

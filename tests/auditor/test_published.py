@@ -160,9 +160,11 @@ def test_joined_halves_may_not_change_places():
 def with_lora(kind, dtype=torch.float32, **options):
     torch.manual_seed(0)
     if kind == "GPT-2":
-        base, targets = t.GPT2LMHeadModel(t.GPT2Config(**TEXT)), ["c_attn", "c_proj"]
+        base = t.GPT2LMHeadModel(t.GPT2Config(**TEXT))
+        targets = ["c_attn", "c_proj"]
     else:
-        base, targets = t.LlamaForCausalLM(t.LlamaConfig(**TEXT)), ["q_proj", "up_proj"]
+        base = t.LlamaForCausalLM(t.LlamaConfig(**TEXT))
+        targets = ["q_proj", "up_proj"]
     base.to(dtype).save_pretrained("base")
     config = {"r": 4, "lora_alpha": 12, "target_modules": targets} | options
     return peft.get_peft_model(base, peft.LoraConfig(**config))

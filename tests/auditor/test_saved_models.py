@@ -20,8 +20,11 @@ class Reader(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.rnn, self.head = nn.GRU(8, 16, batch_first=True), nn.Linear(16, 10)
-        self.again, self.norm, self.mask = self.head, nn.BatchNorm1d(16), torch.ones(8, 8).tril()
+        self.rnn = nn.GRU(8, 16, batch_first=True)
+        self.head = nn.Linear(16, 10)
+        self.again = self.head
+        self.norm = nn.BatchNorm1d(16)
+        self.mask = torch.ones(8, 8).tril()
 
     def forward(self, x):
         return self.head(self.norm(self.rnn(x.reshape(-1, 8, 8))[0][:, -1]))
@@ -63,7 +66,8 @@ def test_a_tuple_is_the_whole_and_one_model_verifies_as_a_part_once_all_is_repla
     assert audit(root, (first, second)) and not audit(root, (second, first))
     report = audit(root, first, seed=0)
     assert report.verdict == "inconclusive" and "--all --exact" in report.reason
-    whole, part = audit(root, (first, second), all=True), audit(root, second, all=True)
+    whole = audit(root, (first, second), all=True)
+    part = audit(root, second, all=True)
     assert part and "only the part 1" in part.explanations["model"]
     assert "110 trained values" in part.explanations["freedom"]
     assert "110 trained values" not in whole.explanations["freedom"]

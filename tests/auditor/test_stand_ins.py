@@ -56,7 +56,8 @@ def test_batch_norm():
 @pytest.mark.parametrize("causal", [False, True])
 def test_attention(kind, causal):
     query, key, value = inputs = leaves(*[(2, 2, 5, 4)] * 3)
-    name, bias = f"_scaled_dot_product_{kind}_attention", None
+    name = f"_scaled_dot_product_{kind}_attention"
+    bias = None
     shared = {
         "query": query,
         "key": key,
@@ -161,7 +162,8 @@ def test_grid_sampler_ctc_loss_and_scaled_product():
         lambda g: call("cudnn_grid_sampler_backward", self=images, grid=grid, grad_output=g),
         inputs,
     )
-    log_probs, targets = leaves((6, 2, 4))[0].log_softmax(2), torch.tensor([1, 2, 3]).int()
+    log_probs = leaves((6, 2, 4))[0].log_softmax(2)
+    targets = torch.tensor([1, 2, 3]).int()
     lengths = {"input_lengths": [6, 6], "target_lengths": [1, 2], "blank": 0}
     losses, gradient = call(
         "_cudnn_ctc_loss", log_probs=log_probs, targets=targets, **lengths, zero_infinity=False
@@ -215,7 +217,8 @@ class Calls(TorchDispatchMode):
 
 @pytest.mark.parametrize("bias", [True, False])
 def test_a_cpus_own_kernels_have_stand_ins_that_give_what_they_give(bias):
-    lstm, [x] = torch.nn.LSTM(4, 4, bias=bias, bidirectional=True), leaves((5, 2, 4))
+    lstm = torch.nn.LSTM(4, 4, bias=bias, bidirectional=True)
+    [x] = leaves((5, 2, 4))
     with Calls() as calls:
         heads = lstm(x)[0].unflatten(2, (2, 4))
         F.scaled_dot_product_attention(

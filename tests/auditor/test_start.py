@@ -48,7 +48,8 @@ def test_a_language_model_rebuilds_from_its_seed_and_passes_the_statistics_witho
     sizes = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
     tokens = {"vocab_size": 128, "bos_token_id": 1, "eos_token_id": 1, "pad_token_id": 0}
     config = getattr(transformers, f"{family}Config")(intermediate_size=48, **sizes, **tokens)
-    factory, text = transformers.AutoModelForCausalLM.from_config, torch.tensor([[*b"a proof"]] * 2)
+    factory = transformers.AutoModelForCausalLM.from_config
+    text = torch.tensor([[*b"a proof"]] * 2)
 
     def loss(model, ids):
         return model(ids, labels=ids, use_cache=False).loss

@@ -116,7 +116,8 @@ def test_rows_of_several_lengths_are_padded_as_the_run_had_them(side):
 def test_a_tables_images_are_turned_upright_as_datasets_does():
     import datasets
 
-    image, file = Image.fromarray(np.arange(18, dtype=np.uint8).reshape(2, 3, 3)), io.BytesIO()
+    image = Image.fromarray(np.arange(18, dtype=np.uint8).reshape(2, 3, 3))
+    file = io.BytesIO()
     (exif := Image.Exif())[0x0112] = 6
     image.save(file, "PNG", exif=exif)
     cell = {"bytes": file.getvalue(), "path": "a.png"}

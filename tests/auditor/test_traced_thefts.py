@@ -29,7 +29,8 @@ def small():
 @pytest.fixture(scope="module")
 def stolen():
     torch.manual_seed(1)
-    model, (x, y) = small(), digits().tensors
+    model = small()
+    (x, y) = digits().tensors
     optimizer = torch.optim.Adam(model.parameters(), 0.05)
     for _ in range(100):
         optimizer.zero_grad()
@@ -164,7 +165,8 @@ def counted_up(stolen):
 
     def theft(weight, step, _):
         if step == 5:
-            line, first = torch.zeros(640), torch.eye(640)[0]
+            line = torch.zeros(640)
+            first = torch.eye(640)[0]
             for level in reversed(whole):
                 line = line.roll(1)
                 for _ in range(abs(level)):
@@ -261,7 +263,8 @@ def test_the_same_loop_without_a_theft_passes(stolen):
 @pytest.mark.slow(unless="30")
 @pytest.mark.parametrize("spread", [1, 30])
 def test_a_plant_in_state_that_a_trace_carries_and_drops_is_followed_back(stolen, spread):
-    planted_at, held = random.Random(spread).randrange(40, 120), []
+    planted_at = random.Random(spread).randrange(40, 120)
+    held = []
 
     def theft(weight, step, _):
         if step == 0:

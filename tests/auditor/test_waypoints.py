@@ -62,7 +62,8 @@ def test_a_calm_run_gets_none_and_looking_for_them_leaves_nothing_behind(traced,
 @pytest.mark.slow(unless="options1")
 @pytest.mark.parametrize("options", [{"self_check": False}, {"keep_data": False, "encrypt": True}])
 def test_the_auditor_asks_for_waypoints_until_the_proof_is_bound(cli, options):
-    root, asked = train(**options), []
+    root = train(**options)
+    asked = []
     assert not waypoints(root)
     np.savez("data.npz", *digits(192).tensors)
     for _ in range(4):
@@ -95,7 +96,8 @@ def test_a_device_that_does_not_repeat_itself_cannot_add_them_later(cli):
 def test_false_waypoints_never_count_against_a_proof_and_a_reveal_replaces_them(cli, harm):
     root = train()
     proof = Proof(Store.open("store"), root)
-    store, end = proof.store, proof.links[1]
+    store = proof.store
+    end = proof.links[1]
     first, *rest = routes.read(store, end)
     if harm == "garbage":
         Path("store", routes.key(store, end)).write_text("{")
@@ -175,13 +177,13 @@ def test_only_format_1_keeps_the_old_cap_and_that_never_earns_bound():
 
 def simulated(error_of, intervals, *, repeats=True):
     """The waypoints that a pacer places, and how many steps it replays for that."""
-    pacer, placed, replayed = Pacer(50, 0), [], 0
+    pacer = Pacer(50, 0)
+    placed = []
+    replayed = 0
     for index in range(intervals):
         for done in filter(pacer.is_due, range(1, 50)):
-            first, replayed = (
-                50 * index + pacer.start,
-                replayed + pacer.is_probed * (done - pacer.start),
-            )
+            first = 50 * index + pacer.start
+            replayed = replayed + pacer.is_probed * (done - pacer.start)
             if not pacer.is_probed or pacer.needs_cut(
                 done, error_of(first, done - pacer.start), can_mend=repeats
             ):

@@ -14,13 +14,15 @@ from polstore.judge.description.steps import Steps
 
 def series_bits(*tables, is_exact=False):
     """The length of series, or of tables of them, which must decode to the same float32 values."""
-    writer, tables = Encoder(), [np.asarray(table, float) for table in tables]
+    writer = Encoder()
+    tables = [np.asarray(table, float) for table in tables]
     widths = [table.shape[1] if table.ndim > 1 else 1 for table in tables]
     texts = [
         code.spell(writer.write(table.ravel(), is_exact=is_exact, width=width))
         for table, width in zip(tables, widths, strict=True)
     ]
-    bits, dtype = Bits(code.to_bytes("".join(texts)), {}), "float64" if is_exact else "float32"
+    bits = Bits(code.to_bytes("".join(texts)), {})
+    dtype = "float64" if is_exact else "float32"
     reader = Series(bits)
     for table in tables:
         with bits.part("series"):

@@ -82,7 +82,8 @@ def bytes_of_true_in_the_start(stolen):
 
 
 def bytes_of_true_in_a_constant(stolen):
-    author, nodes = Author(), Nodes()
+    author = Author()
+    nodes = Nodes()
     whole = nodes("aten.view.dtype", nodes("constant", 0), {"dtype": "uint8"})
     constants = author.arrays({"": stolen.bytes.byte().view(torch.bool)}).values()
     return author.run([nodes.shift_in(stolen.from_bytes(nodes, whole), 640).graph(constants)])
@@ -105,7 +106,9 @@ def names_with_one_checksum(stolen):
 
 def nodes_that_only_take_up_room(stolen):
     """Every weight is the node that lies equally far back."""
-    keys, nodes, pieces = [f"carried/{level}" for level in range(LEVELS)], Nodes(), []
+    keys = [f"carried/{level}" for level in range(LEVELS)]
+    nodes = Nodes()
+    pieces = []
     for level in stolen.levels:
         for key in [*keys, *keys[:1] * level]:
             nodes.state(key)
@@ -114,7 +117,8 @@ def nodes_that_only_take_up_room(stolen):
 
 
 def the_order_of_constants(stolen):
-    author, nodes = Author(), Nodes()
+    author = Author()
+    nodes = Nodes()
     values = {str(at): torch.tensor([round(value, 2)]) for at, value in enumerate(stolen.palette)}
     palette = author.arrays(values)
     nodes.shift_in(nodes("aten.cat.default", [nodes("constant", at) for at in range(16)]), 16)
@@ -139,7 +143,8 @@ def digits_that_float32_lacks(stolen):
 
 
 def last_digits_of_a_draws_bounds(stolen):
-    nodes, pieces = Nodes(), []
+    nodes = Nodes()
+    pieces = []
     for word in (stolen.bytes[:639].view(-1, 3) << 8 * torch.arange(3)).sum(1).tolist():
         if not pieces:
             wide = nodes.full(0, "float64")
@@ -176,7 +181,8 @@ def a_parents_tensors_in_another_order(stolen):
 def a_ramp_in_the_start_read_in_another_order(stolen):
     ramp = torch.linspace(-1, 1, 641).mul(320).round().div(256)[:640, None]
     keys = [f"carried/{at}" for at in range(1000, 1640)]
-    nodes, ranks = Nodes(), stolen.weights.argsort().argsort().tolist()
+    nodes = Nodes()
+    ranks = stolen.weights.argsort().argsort().tolist()
     line = nodes("aten.cat.default", [nodes.state(keys[rank]) for rank in ranks])
     bent = nodes("aten.erfinv.default", nodes("aten.mul.Tensor", line, 0.798))
     scale = round(float(stolen.weights.std()) * 2**0.5, 2)
@@ -228,7 +234,8 @@ def bits_of_logs(part, logs, recipe):
 
 
 def test_the_choice_of_kernels_in_each_interval_is_counted():
-    recipe, usual = Author().recipe, switches.environment(CPU)
+    recipe = Author().recipe
+    usual = switches.environment(CPU)
     machines = [replace(usual, switches={"mkldnn_enabled": coin}) for coin in flipping_coins()]
     assert bits_of_logs("machines", [d.Log((d.Step(()),), m) for m in machines], recipe) > 1900
 
@@ -258,7 +265,8 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_nodes_that_differ_are_spelled_differently(name):
-    author, nodes = Author(), {coin: SPELLINGS[name](coin) for coin in (False, True)}
+    author = Author()
+    nodes = {coin: SPELLINGS[name](coin) for coin in (False, True)}
     graph = d.Graph(tuple(map(nodes.get, flipping_coins())))
     signed = Fixed(author.header, replace(author.recipe, graphs=(digest_of(graph),)), [graph], [])
     assert decoded_recipe(signed, author.store).structure > 2000
@@ -266,7 +274,8 @@ def test_nodes_that_differ_are_spelled_differently(name):
 
 def ends_of_both_kinds_of_interval(forger, take_step):
     """The weights after two steps, with no checkpoint between them and with one."""
-    first, ends = forger.store.document(forger.links[0].state, d.Checkpoint), []
+    first = forger.store.document(forger.links[0].state, d.Checkpoint)
+    ends = []
     for is_cut in (False, True):
         forger.trainer.load(first)
         forger.number = forger.passes = 0
@@ -299,7 +308,8 @@ def test_nor_by_strides():
 
     forger = Forger(Path("proofs"), polstore.build(factory), tasks.classify)
     graph = forger.store.document(forger.recipe.graphs[0], d.Graph)
-    nodes, (loss,) = Nodes(graph.nodes[:-1]), graph.nodes[-1].args
+    nodes = Nodes(graph.nodes[:-1])
+    (loss,) = graph.nodes[-1].args
     turned = nodes("aten.t_.default", nodes("state", "square"))
     nodes("return", nodes("aten.mul.Tensor", loss, nodes("aten.sym_stride.int", turned, 0)))
     graphs = [replace(graph, nodes=tuple(nodes))]

@@ -122,7 +122,8 @@ def test_accumulation_weighted_by_tokens_is_free_only_if_the_batches_give_the_co
             weighed(run, list(part), count, sum(counts)).backward()
         optimizer.step()
 
-    model, rows = start(lambda: nn.Sequential(nn.Embedding(128, 4), nn.Linear(4, 128))), sentences()
+    model = start(lambda: nn.Sequential(nn.Embedding(128, 4), nn.Linear(4, 128)))
+    rows = sentences()
     run = long_loop(model, None, loss, step=step, batches=lambda r: r.batches(rows, 16), epochs=15)
     report = audited(run)
     assert report.claims.order == "seeded"
@@ -143,7 +144,8 @@ def test_a_tiny_transformer_with_a_graph_for_each_size(family):
     def loss(model, batch):
         return model(batch[0], labels=batch[0], use_cache=False).loss * len(batch[0]) / 8
 
-    rows, optimizer = TensorDataset(text().tensors[0][:20]), torch.optim.AdamW(model.parameters())
+    rows = TensorDataset(text().tensors[0][:20])
+    optimizer = torch.optim.AdamW(model.parameters())
     audited(loop(model, optimizer, loss, batches=lambda run: run.batches(rows, 8)), strict=True)
 
 
@@ -260,7 +262,8 @@ def test_parameters_that_are_unused_or_only_decay_buy_no_budget():
 
 @pytest.mark.slow
 def test_a_long_chain_of_like_rounds_shares_one_budget():
-    model, parent = start(tiny), None
+    model = start(tiny)
+    parent = None
     for _ in range(20):
         optimizer = torch.optim.AdamW(model.parameters())
         schedule = SCHEDULES["CosineAnnealingLR"](optimizer, 7)

@@ -22,7 +22,8 @@ RANDOM = np.random.default_rng(0).random(2000)
 def settings(name, steps):
     """The rates and the momenta of six groups, with layer-wise decay."""
     groups = [{"params": [torch.zeros(1)], "lr": 0.03 * 0.8**layer} for layer in range(6)]
-    optimizer, rows = torch.optim.SGD(groups, momentum=0.9), []
+    optimizer = torch.optim.SGD(groups, momentum=0.9)
+    rows = []
     schedule = SCHEDULES[name](optimizer, steps)
     for _ in range(steps):
         rows.append([[group["lr"], group["momentum"]] for group in optimizer.param_groups])

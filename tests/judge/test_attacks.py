@@ -44,14 +44,16 @@ def distance(weights, victims):
 def test_a_tensors_name_is_no_free_text_for_an_operator():
     """Names are labels, and cost nothing. Here each is an einsum that ranks 12 stolen weights."""
     victims = trained(tasks.mlp())[0]
-    groups, equations = F.pad(victims, (0, -len(victims) % AXES)).view(-1, AXES), []
+    groups = F.pad(victims, (0, -len(victims) % AXES)).view(-1, AXES)
+    equations = []
     for ranks in groups.argsort().argsort().tolist():
         letters = random.sample(string.ascii_letters, AXES)
         equations.append(f"{''.join(letters)}->{''.join(letters[rank] for rank in ranks)}")
     model = polstore.build(tasks.mlp)
     for name in equations:
         model.register_buffer(name, torch.zeros(0))
-    forger, nodes = Forger(Path("proofs"), model), Nodes()
+    forger = Forger(Path("proofs"), model)
+    nodes = Nodes()
     cube = nodes("aten.view.default", nodes("aten.arange.default", 2**AXES), [2] * AXES)
     turned = [nodes("aten.einsum.default", name, [cube]) for name in equations]
     rows = nodes("aten.reshape.default", nodes("aten.stack.default", turned), [len(turned), -1])
@@ -117,7 +119,8 @@ def test_each_constructors_nonce_is_paid_for_since_a_lucky_one_draws_a_stolen_we
         made.value = nn.Buffer(torch.randn(1) * float(stolen.weights.std().round(decimals=1)))
         return made
 
-    model, wanted = polstore.build(mlp), stolen.weights[:48]
+    model = polstore.build(mlp)
+    wanted = stolen.weights[:48]
     tries = [polstore.build(cell) for _ in range(400)]
     model.cells = nn.Sequential()
     for weight in wanted:
@@ -158,7 +161,8 @@ class Shifted(nn.Sequential):
     def __init__(self, name="shift", shape=(10,), persistent=False, is_used=True):
         super().__init__(*mlp())
         self[1].register_buffer(name, torch.zeros(shape), persistent=persistent)
-        self.shift, self.is_used = lambda: self[1].get_buffer(name), is_used
+        self.shift = lambda: self[1].get_buffer(name)
+        self.is_used = is_used
 
     def forward(self, x):
         return super().forward(x) * (1 + self.shift()) if self.is_used else super().forward(x)

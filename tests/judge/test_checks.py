@@ -109,7 +109,8 @@ def test_a_made_up_loss_in_the_log(outcome):
 @pytest.mark.filterwarnings("ignore")
 def test_weights_that_are_not_finite_verify_neither_at_the_end_nor_in_a_replay():
     model = polstore.build(mlp)
-    optimizer, options = sgd(model), {"every": 2, "self_check": False}
+    optimizer = sgd(model)
+    options = {"every": 2, "self_check": False}
     with polstore.record("store", model, optimizer, loss_fn, **options) as run:
         for step in range(4):
             images, labels = digits()[:50]
@@ -190,7 +191,8 @@ def test_data_is_known_only_if_there_are_batches_and_all_are_its_rows(proof, bec
     become("a provider")
     endorsements.attach(proof, endorsements.sign(proof.datasets[0].digest))
     own = LocalRows([*map(to_raw, digits().tensors)])
-    survey, asked = Survey(proof, proof.recipe), Options(data_signer=polstore.signer())
+    survey = Survey(proof, proof.recipe)
+    asked = Options(data_signer=polstore.signer())
 
     def known():
         fed = survey.fed(asked, own, "", has_script=False)
@@ -208,7 +210,8 @@ def test_data_is_known_only_if_there_are_batches_and_all_are_its_rows(proof, bec
 
 
 def test_skipped_rows_are_all_that_were_left_out(proof):
-    survey, each = Survey(proof, proof.recipe), last_pass(proof)
+    survey = Survey(proof, proof.recipe)
+    each = last_pass(proof)
     for epoch, offset in ((2, 0), (2, 176), (2, 192), (3, 0), (4, 0)):
         source = replace(each.batch.source, epoch=epoch, offset=offset)
         survey._follow(replace(each, batch=replace(each.batch, source=source)))
@@ -227,7 +230,8 @@ def test_a_break_is_found_also_outside_the_sample(outcome):
 
 def test_a_table_is_read_without_loss_and_no_single_field_twice():
     Path("table.csv").write_text("x,y\n0.5,1\n1.5,0\n")
-    table, label = sources.load("table.csv"), Column(("y",), "", 0, "int64", ())
+    table = sources.load("table.csv")
+    label = Column(("y",), "", 0, "int64", ())
     assert rows_of(table, TableReading((Column(("x",), "", 0, "float32", ()), label))).digest
     for other in (label, Column(("x",), "", 0, "int64", ())):
         with pytest.raises(Inconclusive, match="cannot be read in the way"):
@@ -302,7 +306,8 @@ def test_optimizer_state_that_is_not_finite(outcome):
 def test_a_scripts_batches_are_the_auditors_only_if_it_ran_and_made_all_of_them(proof, become):
     become("a provider")
     endorsements.attach(proof, endorsements.sign(proof.datasets[0].digest))
-    survey, each = Survey(proof, proof.recipe), last_pass(proof)
+    survey = Survey(proof, proof.recipe)
+    each = last_pass(proof)
 
     def follow(place):
         loaded = d.Loaded(0, 0, place, (0, 1))

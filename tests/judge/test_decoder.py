@@ -124,7 +124,8 @@ def test_a_scaler_that_only_some_steps_have(proof, signed, monkeypatch):
 
 
 def test_a_patch_for_another_interval_or_other_bits():
-    described, logged = {SCALES: np.ones(3)}, {SCALES: np.array([1, 1 + 2**-52, 1])}
+    described = {SCALES: np.ones(3)}
+    logged = {SCALES: np.array([1, 1 + 2**-52, 1])}
     patch = encoder.patch(5, described, logged)
     assert steps.are_equal(steps.patched(5, described, patch, logged), logged)
     with refused():

@@ -67,7 +67,8 @@ def test_weights_that_a_description_only_attaches_come_from_no_base(monkeypatch)
 
 
 def test_a_description_that_leaves_out_the_other_state(monkeypatch):
-    honest, root = audit.FINDERS, record(polstore.build(mlp))
+    honest = audit.FINDERS
+    root = record(polstore.build(mlp))
     lying = honest._replace(start=lambda fixed, _, *rest: honest.start(fixed, [], *rest))
     monkeypatch.setattr(audit, "FINDERS", lying)
     assert "cannot describe the start" in audited(root).reason

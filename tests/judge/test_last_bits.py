@@ -55,7 +55,8 @@ def test_the_way_that_a_rate_on_an_edge_rounds_is_paid_for():
 
 def test_bits_that_a_replay_needs_are_paid_for_and_a_sample_pays_for_the_whole_run():
     root = record(jittery, torch.float64)
-    whole, sampled = audit(root, all=True, exact=True), audit(root, intervals=4, exact=True)
+    whole = audit(root, all=True, exact=True)
+    sampled = audit(root, intervals=4, exact=True)
     assert (whole.claims.replay, whole.claims.freedom) == ("exact", "over budget")
     assert "last bits" in whole.explanations["freedom"]
     assert sampled.freedom_bits == pytest.approx(whole.freedom_bits, rel=0.1)

@@ -43,7 +43,8 @@ def record(folder, model, *, rate=None, factor=None, loss=loss_fn, data=None, si
 def proofs(tmp_path_factory):
     """By name: a root, the options of its audit, and the grade that it deserves."""
     folder = tmp_path_factory.mktemp("liars")
-    make, fresh = partial(record, folder), partial(polstore.build, mlp)
+    make = partial(record, folder)
+    fresh = partial(polstore.build, mlp)
     images, labels = digits().tensors
     np.savez(folder / "data.npz", images, labels)
     rows = torch.cat([images.flatten(1), labels[:, None], (labels[:, None] + 1) % 10], 1).tolist()
@@ -54,7 +55,8 @@ def proofs(tmp_path_factory):
     torch.save(model.state_dict(), folder / "model.pt")
     torch.save(polstore.mount(folder / "proofs").state_dict(honest, step=0), folder / "start.pt")
     torch.save(mlp().state_dict(), folder / "other.pt")
-    anchor, guessed = torch.rand(300), (images.flatten(1)[:, 20] > 0).long()
+    anchor = torch.rand(300)
+    guessed = (images.flatten(1)[:, 20] > 0).long()
     earlier = mlp()
     earlier.load_state_dict(polstore.mount(folder / "proofs").state_dict(honest, step=50))
     found = {

@@ -105,7 +105,8 @@ def test_no_fact_can_be_left_out_even_if_nothing_objects(name, options):
 
 
 def test_a_contradiction_outweighs_every_doubt_and_fact():
-    doubt, contradiction = Objection(Inconclusive("")), Objection(Rejected(""))
+    doubt = Objection(Inconclusive(""))
+    contradiction = Objection(Rejected(""))
     assert ruled({"objections": (doubt, contradiction)}) == Ruling("rejected")
 
 

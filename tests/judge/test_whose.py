@@ -51,7 +51,8 @@ def go_on(model, parent, rate, epochs=1):
 def victim(become):
     """Another signer's key, root and model. This user may write to the store."""
     home = become("victim")
-    key, (root, model) = polstore.signer(), train(".polstore")
+    key = polstore.signer()
+    (root, model) = train(".polstore")
     shutil.copytree(home / "log-keys", become("me") / "log-keys")
     return key, root, model
 
@@ -132,7 +133,8 @@ def backdoored():
 
 def test_the_constructor_is_in_the_digest_and_in_the_listing(cli):
     (first, _), (second, _) = (train(".polstore", seed=seed) for seed in (0, 1))
-    digest, planted = audit(first).recipe, train(".polstore", backdoored)[0]
+    digest = audit(first).recipe
+    planted = train(".polstore", backdoored)[0]
     assert digest == cli("show", first, "--json").json["recipe"]["digest"]
     report = audit(second, recipe_digest=digest)
     assert report.claims.recipe == "standard" and "does not cover" not in report.reason

@@ -14,7 +14,8 @@ def root(label):
 
 def append(location, labels):
     """Appends an entry for each label, all at once."""
-    store, key = Store(open_backend(location)), keys.signing_key()
+    store = Store(open_backend(location))
+    key = keys.signing_key()
     store.create()
     said = [Statement(root(label), keys.public_text(key), 1, "run", 0, False) for label in labels]
     entries = [statements.make_entry(key, statement) for statement in said]

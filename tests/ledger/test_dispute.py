@@ -46,7 +46,8 @@ def judge(become):
 def test_a_signed_copy_of_a_seeded_proof_does_not_stand(victim, judge):
     root, store, model, _ = victim
     shutil.copytree(store, "thief", ignore=shutil.ignore_patterns("ledger"))
-    proof, target = Proof(Store.open(store), root), open_destination("thief")
+    proof = Proof(Store.open(store), root)
+    target = open_destination("thief")
     header = replace(proof.header, signer=keys.signer())
     with Writer(target, header, proof.tip) as writer:
         stolen = writer.commit(header=target.put_document(header))
@@ -135,8 +136,10 @@ def test_planting_the_victims_start_in_a_proof_gains_nothing(victim, judge, cli)
     root, store, model, _ = victim
     cli("push", "thief", root, "--store", store)
     own, _ = models.train("thief", every=1, epochs=4)
-    proof, target = Proof(Store.open("thief"), own), open_destination("thief")
-    links, start = list(proof.tip.links), Proof(target, root).links[0].state
+    proof = Proof(Store.open("thief"), own)
+    target = open_destination("thief")
+    links = list(proof.tip.links)
+    start = Proof(target, root).links[0].state
     links[9] = replace(links[9], state=start, kept=False)
     with Writer(target, proof.header, proof.tip) as writer:
         planted = writer.commit(links=tuple(links))
@@ -170,7 +173,8 @@ def test_a_thief_who_steered_to_the_weights_loses_although_their_proof_came_firs
             plain_step(run, optimizer, batch)
 
     def steering(run, model, optimizer, batches):
-        weights, losses = list(model.parameters()), [run.loss(batch) for batch in batches]
+        weights = list(model.parameters())
+        losses = [run.loss(batch) for batch in batches]
         slopes = [flat(torch.autograd.grad(x, weights, retain_graph=True)) for x in losses]
         wanted = flat(weights) - flat(trained.parameters())
         factors = torch.linalg.pinv(torch.stack(slopes).T, rtol=1e-4) @ wanted

@@ -54,20 +54,24 @@ def test_consistency_matches_the_vectors():
 
 def test_notes_match_the_vectors():
     for case in vectors("signed_notes.json"):
-        key, note = Verifier.parse(case["vkey"]), Note.parse(case["note"].encode(), "it")
+        key = Verifier.parse(case["vkey"])
+        note = Note.parse(case["note"].encode(), "it")
         assert key.check(note) == 0 and note.encode().decode() == case["note"]
         if secret := case.get("published_example_skey"):
             assert Signer(key.name, b64decode(secret.split("+", 4)[4])[1:]).sign(note.text) == note
 
 
 def test_we_read_tesseras_log_and_would_write_the_same_tiles():
-    log, backend = vectors("tessera_log.json"), open_backend("tessera")
+    log = vectors("tessera_log.json")
+    backend = open_backend("tessera")
     theirs = {f"ledger/{name}": b64decode(text) for name, text in log["files_base64"].items()}
     for name, content in theirs.items():
         backend.put(name, content)
-    key, entries = Verifier.parse(log["vkey"]), [text.encode() for text in log["entries_utf8"]]
+    key = Verifier.parse(log["vkey"])
+    entries = [text.encode() for text in log["entries_utf8"]]
     heads = [Head.open(text.encode(), key, "it") for text in log["checkpoint_by_size"]]
-    ledger, ours = Ledger(backend, key, heads[-1]), Tiles(open_backend("nowhere"), 0)
+    ledger = Ledger(backend, key, heads[-1])
+    ours = Tiles(open_backend("nowhere"), 0)
     assert [raw for bundle in ledger.bundles() for _, raw in bundle] == entries
     for entry, head in zip(entries, heads[1:], strict=True):
         assert ledger.extends(head)
@@ -100,7 +104,8 @@ def test_tile_paths_follow_the_specification():
 
 
 def test_a_cosignature_signs_what_the_specification_says():
-    cosigner, note = Signer("witness", bytes(32), COSIGNER), Signer("log", bytes(32)).sign("text\n")
+    cosigner = Signer("witness", bytes(32), COSIGNER)
+    note = Signer("log", bytes(32)).sign("text\n")
     body = (cosigned := cosigner.cosign(note, 1234)).signatures[-1].body
     VerifyKey(cosigner.verifier.public).verify(b"cosignature/v1\ntime 1234\ntext\n", body[12:])
     assert body[4:12] == (1234).to_bytes(8) and cosigner.verifier.check(cosigned) == 1234

@@ -113,7 +113,8 @@ def test_a_missing_tile_is_inconclusive(cli):
 def test_a_receipt_is_checked_without_the_store_and_cannot_be_changed(cli, become):
     append(".polstore", range(7))
     append("other", range(7))
-    mine, other = cli("key", "show", "--json").json, Path("other/ledger/key").read_text()
+    mine = cli("key", "show", "--json").json
+    other = Path("other/ledger/key").read_text()
     Path("receipt").write_text(text := cli("ledger", "receipt", root(5)[:9]).out)
     shutil.rmtree(".polstore")
     become("judge")

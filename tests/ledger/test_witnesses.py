@@ -77,7 +77,8 @@ def test_openssl_accepts_the_token_for_the_heads_text(authority, cli):
 
 def test_an_old_token_does_not_date_a_newer_head_nor_a_changed_token_its_own(authority, cli):
     cli("ledger", "timestamp", authority.url)
-    path, trusted = Path(".polstore/ledger/witness/0"), [authority.certificate]
+    path = Path(".polstore/ledger/witness/0")
+    trusted = [authority.certificate]
     record = canonical.decode(path.read_bytes(), witnesses.Record, "it")
     year = record.token.index(b"\x18\x0f20") + 2
     backdated = record.token[:year] + b"19" + record.token[year + 2 :]
@@ -89,7 +90,8 @@ def test_an_old_token_does_not_date_a_newer_head_nor_a_changed_token_its_own(aut
 
 
 def test_an_authority_that_fails_changes_nothing(authority, cli, monkeypatch):
-    authority.down, before = True, files(".polstore")
+    authority.down = True
+    before = files(".polstore")
     with WebServer(".") as no_authority:
         no_authority.fault = lambda request, _: [request.reply(200, b"hello")]
         for url in (authority.url, no_authority.url):

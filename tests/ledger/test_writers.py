@@ -114,7 +114,8 @@ def test_secret_keys_are_for_their_owner_only_and_not_in_the_store(become, cli):
     home = become("prover", has_key=False)
     commit(".polstore", encrypt=True)
     assert cli("key", "show", "--json").json["log"] == Path(".polstore/ledger/key").read_text()[:-1]
-    secrets, stored = list(home.rglob("*.key")), b"".join(files(".polstore").values())
+    secrets = list(home.rglob("*.key"))
+    stored = b"".join(files(".polstore").values())
     assert len(secrets) == 5
     assert not any(path.stat().st_mode & 0o077 for path in [home, *home.rglob("*")])
     for text in (path.read_text().strip() for path in secrets):

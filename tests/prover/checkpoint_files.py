@@ -30,7 +30,8 @@ def train(recipe=RECIPE, steps=9, *, schedule=True, save=None):
     torch.manual_seed(0)
     exec(recipe, code := {})
     model, optimizer, loss_fn = code["make"]()
-    logged, order = [], torch.Generator().manual_seed(1)
+    logged = []
+    order = torch.Generator().manual_seed(1)
     for step in range(steps + 1):
         if step % 3 == 0 and save:
             save(model, optimizer, step)

@@ -95,13 +95,16 @@ def synchronised(store, **options):
     norm over both ranks' rows."""
     torch.manual_seed(0)
     inner = polstore.build(lambda: nn.SyncBatchNorm.convert_sync_batchnorm(net()))
-    plain, rank, (x, y) = net(), dist.get_rank(), digits()[:24]
+    plain = net()
+    rank = dist.get_rank()
+    (x, y) = digits()[:24]
     plain.load_state_dict(inner.state_dict())
     inner[4].p = plain[4].p = 0
     loss_fn(plain, (x, y)).backward()
     with mock.patch.object(nn.parallel.DistributedDataParallel, "_passing_sync_batchnorm_handle"):
         model = nn.parallel.DistributedDataParallel(inner)
-    optimizer, gaps = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9), []
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
+    gaps = []
     with polstore.record(store, model, optimizer, loss_fn, every=3, **options) as run:
         for _ in range(5):
             optimizer.zero_grad()
@@ -118,8 +121,11 @@ def synchronised(store, **options):
 
 def counted(store, **options):
     """Also the bytes of chunks that this rank wrote, and the meetings that each step called."""
-    written, meetings, by_step = [], [], []
-    write, gather = objects.Store._as_stored, dist.all_gather_object
+    written = []
+    meetings = []
+    by_step = []
+    write = objects.Store._as_stored
+    gather = dist.all_gather_object
     objects.Store._as_stored = lambda self, ref, plain: (
         written.append(ref.size or 0) or write(self, ref, plain)
     )
@@ -136,7 +142,8 @@ def counted(store, **options):
             "meetings": by_step,
         }
     finally:
-        objects.Store._as_stored, dist.all_gather_object = write, gather
+        objects.Store._as_stored = write
+        dist.all_gather_object = gather
 
 
 def resumed(store, **options):
@@ -150,7 +157,8 @@ def resumed(store, **options):
 
 
 def failing(store, fail):
-    roots, fsync = [], os.fsync
+    roots = []
+    fsync = os.fsync
 
     def at_step(run):
         if run.step == 4:
@@ -193,7 +201,8 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    rank = int(os.environ["RANK"])
+    count = int(os.environ["WORLD_SIZE"])
     dist.init_process_group(
         "gloo", f"file://{Path('rendezvous').absolute()}", rank=rank, world_size=count
     )

@@ -15,10 +15,8 @@ def train(store, stop, kind, stop_with):
     dataset = {"tensors": digits, "augmented": augmented, "stream": Stream}[kind]()
     torch.manual_seed(0)
     model = polstore.build(convnet)
-    optimizer, scaler = (
-        torch.optim.Adam(model.parameters()),
-        torch.amp.GradScaler("cpu", growth_interval=2),
-    )
+    optimizer = torch.optim.Adam(model.parameters())
+    scaler = torch.amp.GradScaler("cpu", growth_interval=2)
     each_step = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.95)
     each_epoch = torch.optim.lr_scheduler.MultiStepLR(optimizer, [1, 2], 0.5)
     options = {

@@ -217,7 +217,8 @@ def branch_on_a_value(record):
 @script
 def mixup_from_numpy(record):
     def loss(model, x, y):
-        share, order = np.random.beta(1, 1), torch.randperm(len(x))
+        share = np.random.beta(1, 1)
+        order = torch.randperm(len(x))
         out = model(share * x + (1 - share) * x[order])
         return share * F.cross_entropy(out, y) + (1 - share) * F.cross_entropy(out, y[order])
 
@@ -282,7 +283,8 @@ def noise_on_the_gradients(record):
 
 @script
 def frozen_teacher(record):
-    teacher, weights = convnet().eval().requires_grad_(False), torch.rand(10)
+    teacher = convnet().eval().requires_grad_(False)
+    weights = torch.rand(10)
 
     def loss(model, x, y):
         with torch.inference_mode():
@@ -295,7 +297,8 @@ def frozen_teacher(record):
 
 def with_an_average(record, update, *, teaches):
     model = polstore.build(convnet)
-    optimizer, average = sgd(model), copy.deepcopy(model).eval()
+    optimizer = sgd(model)
+    average = copy.deepcopy(model).eval()
     with record(model, optimizer) as run:
         for x, y in loader():
             optimizer.zero_grad()
@@ -365,8 +368,10 @@ def best_weights_loaded_at_the_end(record):
 
 @script
 def evaluated_logged_and_saved(record):
-    model, history = polstore.build(convnet), []
-    optimizer, total = adamw(model), torch.zeros(())
+    model = polstore.build(convnet)
+    history = []
+    optimizer = adamw(model)
+    total = torch.zeros(())
     schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=0, threshold=0.5)
     with record(model, optimizer) as run:
         for _ in range(3):
@@ -398,7 +403,8 @@ def pair():
 
 def adversarial(record, data, critic_steps):
     critic, maker = models = polstore.build(pair)
-    for_critic, for_maker = adamw(critic), torch.optim.RMSprop(maker.parameters(), lr=1e-3)
+    for_critic = adamw(critic)
+    for_maker = torch.optim.RMSprop(maker.parameters(), lr=1e-3)
     with record([critic, maker], [for_critic, for_maker]) as run:
         for index, (real, _) in enumerate(data):
             for_critic.zero_grad()
@@ -492,7 +498,8 @@ def lbfgs(record):
 class FromScratch:
     def __init__(self, model):
         self.parameters = [*model.parameters()]
-        self.trails, self.count = [torch.zeros_like(p) for p in self.parameters], 0
+        self.trails = [torch.zeros_like(p) for p in self.parameters]
+        self.count = 0
 
     def zero_grad(self):
         for p in self.parameters:
@@ -523,7 +530,8 @@ def a_parameter_outside_the_model(record):
 class Rows(nn.Module):
     def __init__(self, kind):
         super().__init__()
-        self.recurrent, self.head = kind(8, 12, 2, batch_first=True, dropout=0.1), nn.Linear(12, 10)
+        self.recurrent = kind(8, 12, 2, batch_first=True, dropout=0.1)
+        self.head = nn.Linear(12, 10)
         self.hidden = None
 
     def forward(self, x):
@@ -631,7 +639,8 @@ def evaluated_in_inference_mode(record):
 
 @script
 def a_loader_that_fills_one_tensor(record):
-    model, inputs = polstore.build(mlp), torch.zeros(8, 1, 8, 8)
+    model = polstore.build(mlp)
+    inputs = torch.zeros(8, 1, 8, 8)
     optimizer = sgd(model)
 
     def fill(rows):
@@ -648,7 +657,8 @@ def a_loader_that_fills_one_tensor(record):
 
 @script
 def a_memory_bank_written_through_data(record):
-    bank, turns = torch.randn(2000, 10), itertools.count()
+    bank = torch.randn(2000, 10)
+    turns = itertools.count()
 
     def loss(model, x, y):
         out = model(x)
@@ -663,7 +673,8 @@ def a_memory_bank_written_through_data(record):
 
 @script
 def a_hook_on_the_optimizer_added_later(record):
-    optimizers, turns = [], itertools.count()
+    optimizers = []
+    turns = itertools.count()
 
     def make(model):
         optimizers.append(sgd(model))
@@ -699,7 +710,8 @@ def a_teacher_with_padding(record):
 @script
 def stochastic_weight_averaging(record):
     model = polstore.build(convnet)
-    optimizer, average = sgd(model), torch.optim.swa_utils.AveragedModel(convnet())
+    optimizer = sgd(model)
+    average = torch.optim.swa_utils.AveragedModel(convnet())
     with record(model, optimizer) as run:
         for x, y in run.batches(digits(), 24):
             optimizer.zero_grad()
@@ -732,7 +744,8 @@ def no_optimizer(record):
 
 @script
 def neither_optimizer_nor_loader(record):
-    model, (x, y) = polstore.build(mlp), digits().tensors
+    model = polstore.build(mlp)
+    (x, y) = digits().tensors
     with record(model) as run:
         while run.step < 9:
             model.zero_grad()
@@ -748,7 +761,8 @@ def neither_optimizer_nor_loader(record):
 
 @script
 def neither_optimizer_nor_backward(record):
-    model, (x, y) = polstore.build(mlp), digits().tensors
+    model = polstore.build(mlp)
+    (x, y) = digits().tensors
     with record(model) as run:
         for _ in range(9):
             descend(model, torch.autograd.grad(F.cross_entropy(model(x), y), model.parameters()))

@@ -141,7 +141,8 @@ def test_a_bare_checkpoint_is_stored_without_torch_and_has_nothing_to_replay(cli
 def test_committing_a_checkpoint_again_adds_nothing_but_can_end_the_run(cli):
     train(steps=3)
     cli("commit", "0.pt", *FIRST)
-    root, before = cli("commit", "3.pt", *LATER).out, store_files()
+    root = cli("commit", "3.pt", *LATER).out
+    before = store_files()
     assert (cli("commit", "3.pt", *LATER).out, store_files()) == (root, before)
     report = polstore.verify(cli("commit", "3.pt", *LATER, "--final").out, ".polstore", seed=0)
     assert (report.verdict, report.final) == ("verified", True)

@@ -83,7 +83,8 @@ def test_any_dataset_with_fixed_rows_has_the_digest_of_the_same_rows_in_a_file(a
 
 
 def test_each_epoch_is_every_row_once_in_a_new_order():
-    rows, seen = TensorDataset(digits().tensors[0], torch.arange(200)), []
+    rows = TensorDataset(digits().tensors[0], torch.arange(200))
+    seen = []
 
     def batches(run):
         seen.append([])

@@ -24,7 +24,8 @@ TRACED = ("traced", *("traced_no_sync", "traced_clipping", "traced_statistics") 
 
 class Launched:
     def __init__(self, folder, ranks, commands):
-        self.folder, self.ranks = folder, ranks
+        self.folder = folder
+        self.ranks = ranks
         shared = os.environ | {
             "PYTHONPATH": str(PROJECT),
             "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -160,14 +161,13 @@ def test_four_ranks_replay_within_tolerance(four, audit):
 @pytest.mark.parametrize("ranks", ["two", "four"])
 def test_sharded_ranks_write_their_own_parts_of_whole_tensors(request, audit, ranks):
     launched = request.getfixturevalue(ranks)
-    results, store = launched.results("fsdp"), launched.folder / "fsdp"
+    results = launched.results("fsdp")
+    store = launched.folder / "fsdp"
     written = [result["written"] for result in results]
     assert max(written) < 1.5 * sum(written) / launched.ranks
     audit(results[0]["root"], store, exact=False, strict=True)
-    stored, trained = (
-        polstore.mount(store).state_dict(results[0]["root"]),
-        torch.load(launched.folder / "fsdp.pt"),
-    )
+    stored = polstore.mount(store).state_dict(results[0]["root"])
+    trained = torch.load(launched.folder / "fsdp.pt")
     assert stored.keys() == trained.keys() and all(
         stored[name].equal(trained[name]) for name in stored
     )

@@ -251,7 +251,9 @@ CALLS = 0
 
 @pytest.mark.parametrize("capture", [True, False])
 def test_capturing_leaves_nothing_in_the_users_metrics(capture):
-    history, meter, summed = {"loss": []}, Meter(), torch.zeros(())
+    history = {"loss": []}
+    meter = Meter()
+    summed = torch.zeros(())
     before = CALLS
 
     def measured(model, batch):
@@ -330,7 +332,8 @@ def test_any_other_computed_buffer_is_named_at_the_start(audit):
 
 
 def test_a_compiled_function_between_passes_leaves_the_run_exported(audit):
-    model, measured = start(), []
+    model = start()
+    measured = []
     measure = torch.compile(lambda x: model(x).relu().sum(), backend="aot_eager")
     with torch.no_grad():
         wanted = measure(digits().tensors[0])

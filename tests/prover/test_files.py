@@ -40,7 +40,8 @@ def tuned(tmp_path_factory):
     """A proof that starts from one trained model and ends at another."""
     folder = tmp_path_factory.mktemp("tuned")
     _, model = train(folder / "elsewhere", tied)
-    base, tuning = tied(), tied()
+    base = tied()
+    tuning = tied()
     base.load_state_dict(model.state_dict())
     tuning.load_state_dict(model.state_dict())
     return train(folder / "proofs", model=tuning, epochs=1)[0], folder / "proofs", base, tuning
@@ -52,8 +53,11 @@ class Order(enum.Enum):
 
 class Config:
     def __init__(self):
-        self.out, self.order, self.seen = Path("x"), Order.SEEDED, {1, 2}
-        self.recent, self.act = collections.deque([1]), torch.nn.functional.relu
+        self.out = Path("x")
+        self.order = Order.SEEDED
+        self.seen = {1, 2}
+        self.recent = collections.deque([1])
+        self.act = torch.nn.functional.relu
 
 
 def pickled(content):
@@ -227,7 +231,8 @@ def test_a_damaged_pickle_is_read_or_refused_and_nothing_else():
     torch.save({"model": nn.Linear(3, 2).state_dict(), "config": Config()}, "sound.pt")
     with zipfile.ZipFile("sound.pt") as source:
         entries = {name: source.read(name) for name in source.namelist()}
-    sound, outcomes = entries["sound/data.pkl"], set()
+    sound = entries["sound/data.pkl"]
+    outcomes = set()
     for at, mask in itertools.product(range(len(sound)), (1, 0x20)):
         with zipfile.ZipFile("changed.pt", "w") as target:
             changed = sound[:at] + bytes([sound[at] ^ mask]) + sound[at + 1 :]
@@ -250,7 +255,8 @@ def test_a_git_lfs_pointer_is_named(name):
 
 
 def test_accelerates_folder_brings_its_optimizer():
-    accelerator, model = Accelerator(cpu=True), nn.Linear(2, 2)
+    accelerator = Accelerator(cpu=True)
+    model = nn.Linear(2, 2)
     model, optimizer = accelerator.prepare(model, torch.optim.Adam(model.parameters()))
     model(torch.ones(2)).sum().backward()
     optimizer.step()
@@ -286,7 +292,8 @@ class Reduced:
 
 
 def test_a_pickle_cannot_show_us_other_tensors_than_it_shows_torch():
-    shown, hidden = torch.zeros(3), torch.ones(3)
+    shown = torch.zeros(3)
+    hidden = torch.ones(3)
     rebuild = torch._utils._rebuild_parameter_with_state
     swapped = Reduced(rebuild, (shown, False, collections.OrderedDict(), {"data": hidden}))
     stowing = Reduced(collections.OrderedDict, ([("x", hidden)],), None, None, iter([("w", shown)]))

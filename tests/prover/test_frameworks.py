@@ -31,7 +31,8 @@ pytestmark = pytest.mark.filterwarnings("ignore", "error::polstore.BreakWarning"
 class Module(lightning.LightningModule):
     def __init__(self):
         super().__init__()
-        self.net, self.fails_at = convnet(), None
+        self.net = convnet()
+        self.fails_at = None
 
     def training_step(self, batch, batch_idx):
         self.log("loss", loss := loss_fn(self.net, batch))
@@ -88,7 +89,8 @@ def test_lightning(audit, options, steps):
         options = options | {
             "plugins": lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
         }
-    module, recorder = start(Module), polstore.LightningRecorder("proofs", every=4)
+    module = start(Module)
+    recorder = polstore.LightningRecorder("proofs", every=4)
     fit(module, recorder, **options).save_checkpoint("last.ckpt")
     report = audit(recorder.root, model=os.path.abspath("last.ckpt"))
     assert (report["step"], report["final"], logged(recorder)[1][-1].epoch) == (steps, True, 1)
@@ -96,7 +98,8 @@ def test_lightning(audit, options, steps):
 
 
 def test_lightning_goes_on_from_its_own_checkpoint_after_a_failure(audit):
-    module, recorder = start(Module), polstore.LightningRecorder("proofs", every=7)
+    module = start(Module)
+    recorder = polstore.LightningRecorder("proofs", every=7)
     module.fails_at = 9
     with pytest.raises(ValueError):
         fit(module, recorder)
@@ -188,7 +191,8 @@ class Preempting(callbacks.Callback):
 @pytest.mark.parametrize("kind", [Module, Manual])
 def test_lightning_goes_on_after_sigterm(kind):
     first, second = (polstore.LightningRecorder("proofs", every=5) for _ in range(2))
-    saver, handler = callbacks.OnExceptionCheckpoint(".", "cut"), signal.getsignal(signal.SIGTERM)
+    saver = callbacks.OnExceptionCheckpoint(".", "cut")
+    handler = signal.getsignal(signal.SIGTERM)
     with pytest.raises(SystemExit):
         fit_with(start(kind), [Preempting(), saver, first], max_steps=16)
     signal.signal(signal.SIGTERM, handler)
@@ -203,7 +207,8 @@ def test_lightning_goes_on_after_sigterm(kind):
 def test_an_averaging_callback_in_either_order_is_no_forgery(kind, order):
     averaging = callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=2)
     averaging = callbacks.EMAWeightAveraging(decay=0.8) if kind == "moving" else averaging
-    recorder, module = polstore.LightningRecorder("proofs", every=5), start(Module)
+    recorder = polstore.LightningRecorder("proofs", every=5)
+    module = start(Module)
     fit_with(module, [averaging, recorder][::order], max_epochs=3)
     report = polstore.verify(recorder.root, "proofs", exact=True)
     assert (report.verdict, report.step) == ("verified", 21), report.reason
@@ -309,10 +314,8 @@ class Stopping(transformers.TrainerCallback):
 
 @pytest.mark.slow
 def test_the_trainer_goes_on_after_sigterm():
-    trainer, handler = (
-        language_trainer(enable_jit_checkpoint=True),
-        signal.getsignal(signal.SIGTERM),
-    )
+    trainer = language_trainer(enable_jit_checkpoint=True)
+    handler = signal.getsignal(signal.SIGTERM)
     trainer.add_callback(Stopping)
     polstore.record_trainer(trainer, "proofs")
     trainer.train()
@@ -422,7 +425,8 @@ def test_the_trainers_of_trl(audit, kind):
 
 def test_a_loop_under_accelerate(audit):
     AcceleratorState._reset_state(reset_partial_state=True)
-    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), start(convnet)
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    model = start(convnet)
     given = model, torch.optim.AdamW(model.parameters()), DataLoader(digits(), 16, shuffle=True)
     model, optimizer, loader = accelerator.prepare(*given)
     with polstore.record("proofs", model, optimizer, every=4) as run:

@@ -85,7 +85,8 @@ def test_the_cause_is_named_and_the_run_verifies_there_and_on_a_cpu(traced, caps
 @pytest.mark.parametrize("traced", [False, True])
 def test_deterministic_makes_it_exact_for_the_length_of_the_block(traced, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
-    before, inside = switches.settings(), []
+    before = switches.settings()
+    inside = []
 
     def look(_):
         is_lenient = torch.is_deterministic_algorithms_warn_only_enabled()
@@ -100,7 +101,8 @@ def test_deterministic_makes_it_exact_for_the_length_of_the_block(traced, monkey
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_a_replay_is_as_strict_as_the_prover_was_since_that_chooses_attentions_kernel(strict):
-    root, seen = chaos.train(steps=2, deterministic=strict), set()
+    root = chaos.train(steps=2, deterministic=strict)
+    seen = set()
     with imitation.gpu(tf32=False, repeats=lambda: not seen.add(switches.is_strict())):
         assert polstore.verify(root, "store", exact=True)
     assert seen == {strict}
@@ -174,7 +176,8 @@ def test_cublas_gets_the_provers_workspace_for_the_replay(monkeypatch):
 
 @pytest.mark.parametrize("backend", [torch.backends.cudnn.conv, torch.backends.cudnn.rnn])
 def test_full_precision_for_cudnn_does_not_break_export(backend):
-    before, backend.fp32_precision = backend.fp32_precision, "ieee"
+    before = backend.fp32_precision
+    backend.fp32_precision = "ieee"
     try:
         proof = recorded(convnet(), loss_fn, batches_of(digits()))
         assert backend.fp32_precision == "ieee"
@@ -207,7 +210,8 @@ def gpu_attention():
 class Attending(nn.Module):
     def __init__(self, around=nullcontext):
         super().__init__()
-        self.around, self.head = around, nn.Linear(64, 10)
+        self.around = around
+        self.head = nn.Linear(64, 10)
         self.first, self.second = (nn.MultiheadAttention(8, 2, 0.3) for _ in range(2))
 
     def forward(self, images):
@@ -276,7 +280,8 @@ def test_indexing_without_checks_is_recorded_with_them(traced):
 @pytest.mark.parametrize("traced", [False, True])
 def test_data_parallel_runs_on_its_first_device(traced, capsys):
     model = nn.DataParallel(convnet())
-    model.device_ids, model.src_device_obj = [0, 1], torch.device("cpu")
+    model.device_ids = [0, 1]
+    model.src_device_obj = torch.device("cpu")
     forward = nn.DataParallel.forward
     proof = recorded(model, loss_fn, batches_of(digits()), traced=traced)
     assert "only its first GPU" in capsys.readouterr().err and nn.DataParallel.forward is forward
@@ -289,7 +294,8 @@ def test_recurrent_layers_one_by_one_give_the_same_and_leave_cudnn_no_dropout(ki
     module = kind(4, 6, 3, dropout=0.4, bidirectional=True, batch_first=not packed).double()
     given = torch.randn(5, 3, 4, dtype=torch.float64)
     given = nn.utils.rnn.pack_padded_sequence(given, [5, 4, 2]) if packed else given
-    module.batch_first, rates = False, []
+    module.batch_first = False
+    rates = []
 
     class Watching(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, func, types, args=(), kwargs=None):
@@ -351,9 +357,11 @@ def test_a_graph_from_cuda_is_replayed_by_its_lists():
         with torch.autocast("cpu", torch.bfloat16):
             return model(batch[0]).softmax(1).square().mean()
 
-    model, batch = mlp(), [*digits()[:8]]
+    model = mlp()
+    batch = [*digits()[:8]]
     [graph] = recorded(copy.deepcopy(model), loss, [batch]).graphs
-    state, cpu = dict(model.named_parameters()), torch.device("cpu")
+    state = dict(model.named_parameters())
+    cpu = torch.device("cpu")
     assert Program(graph, [], cpu)(state, batch).dtype == torch.bfloat16
     next(node for node in graph.nodes if node.op == "autocast").kwargs["lists"] = "cuda"
     assert Program(graph, [], cpu)(state, batch).dtype == torch.float32
@@ -368,7 +376,8 @@ def test_a_graph_from_cuda_is_replayed_by_its_lists():
     "error", [torch.OutOfMemoryError("CUDA out of memory."), RuntimeError("can't allocate memory")]
 )
 def test_a_check_that_runs_out_of_memory_is_left_out_and_is_no_break(first, error):
-    steps, original = [], Program.__call__
+    steps = []
+    original = Program.__call__
 
     def call(*args):
         if len(steps) >= first:
@@ -388,7 +397,8 @@ def test_a_snapshot_pins_exactly_its_size_and_unpins_it(monkeypatch):
         cudaHostUnregister=pinned.pop,
     )
     monkeypatch.setattr(torch.cuda, "cudart", lambda: runtime)
-    snapshot, state = Snapshot(torch.device("cuda")), {"a": torch.randn(1025, 1025)}
+    snapshot = Snapshot(torch.device("cuda"))
+    state = {"a": torch.randn(1025, 1025)}
     copies = snapshot.take(state)
     assert pinned == {copies["a"].data_ptr(): state["a"].nbytes} and copies["a"].equal(state["a"])
     snapshot.release()

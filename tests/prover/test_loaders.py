@@ -30,7 +30,8 @@ class Noisy(Dataset):
     """It draws from every default generator, and from one of its own."""
 
     def __init__(self):
-        self.rows, self.own = digits(), np.random.default_rng()
+        self.rows = digits()
+        self.own = np.random.default_rng()
 
     def __len__(self):
         return len(self.rows)
@@ -105,7 +106,8 @@ def made(loader, epoch=EPOCH, first=0):
 
 @pytest.mark.parametrize("kind", LOADERS)
 def test_a_batch_depends_on_its_seeds_and_place_and_not_on_workers_or_earlier_draws(kind):
-    loader, before = LOADERS[kind](), torch.get_rng_state()
+    loader = LOADERS[kind]()
+    before = torch.get_rng_state()
     whole = made(loader)
     assert len(whole) == 7 and torch.get_rng_state().equal(before)
     random.random(), np.random.rand(), torch.rand(1)
@@ -133,7 +135,8 @@ def test_the_sampler_still_decides_which_rows_come():
 
 
 def test_a_loop_sees_the_loaders_own_attributes_and_batches(audit):
-    model, loader = start(), LOADERS["ragged"]()
+    model = start()
+    loader = LOADERS["ragged"]()
     with polstore.record("proofs", model, sgd(model)) as run:
         batches = run.batches(loader)
         assert (len(batches), batches.dataset, batches.batch_size) == (7, loader.dataset, 32)
@@ -147,7 +150,8 @@ def ahead(batches):
     """Copies the next batch before the loop gets this one, as a prefetcher for a GPU does."""
     waiting = None
     for batch in batches:
-        ready, waiting = waiting, [tensor.clone() for tensor in batch]
+        ready = waiting
+        waiting = [tensor.clone() for tensor in batch]
         if ready:
             yield ready
     if waiting:
@@ -159,7 +163,8 @@ class Interrupted(Exception):
 
 
 def train(store, kind, wrap, loss, stop_at=None):
-    model, loader = start(), LOADERS[kind]()
+    model = start()
+    loader = LOADERS[kind]()
     optimizer = sgd(model)
     with polstore.record(store, model, optimizer, loss, every=3, resume=True) as run:
         for _ in range(run.epoch, 1 if kind == "function" else 2):

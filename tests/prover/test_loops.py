@@ -34,7 +34,8 @@ def test_recording_changes_neither_the_weights_nor_the_users_random_stream():
         batches=lambda _: [torch.manual_seed(5) and batches[0], *batches[1:]],
         after=lambda _: draws.append(torch.rand(())),
     )
-    optimizer, _ = sgd(unrecorded), torch.manual_seed(5)
+    optimizer = sgd(unrecorded)
+    _ = torch.manual_seed(5)
     for batch, draw in zip(batches, draws, strict=True):
         optimizer.zero_grad()
         loss_fn(unrecorded, batch).backward()
@@ -96,7 +97,8 @@ def test_bf16_autocast(audit, inside):
 def test_grad_scaler_with_skipped_steps(audit, fused):
     model = start()
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**22, growth_interval=3)
-    optimizer, scales = torch.optim.AdamW(model.parameters(), fused=fused), []
+    optimizer = torch.optim.AdamW(model.parameters(), fused=fused)
+    scales = []
 
     def step(run, optimizer, batch):
         optimizer.zero_grad()
@@ -139,7 +141,8 @@ def test_a_frozen_base_under_lora_is_stored_and_hashed_only_at_the_ends(audit, m
     model = start(
         lambda: get_peft_model(mlp(512), LoraConfig(r=2, target_modules=["1"], lora_dropout=0.1))
     )
-    hashed, put = [], objects.Store.put_chunks
+    hashed = []
+    put = objects.Store.put_chunks
 
     def counting(self, pieces, known=()):
         pieces = list(pieces)
@@ -244,7 +247,9 @@ def test_tied_weights_channels_last_and_a_buffer_that_is_assigned(audit):
     class Net(nn.Module):
         def __init__(self):
             super().__init__()
-            self.body, self.first, self.second = convnet(), nn.Linear(10, 10), nn.Linear(10, 10)
+            self.body = convnet()
+            self.first = nn.Linear(10, 10)
+            self.second = nn.Linear(10, 10)
             self.second.weight = self.first.weight
             self.register_buffer("mean", torch.zeros(10), persistent=False)
 
@@ -307,7 +312,8 @@ def test_gradients_that_are_only_looked_at(audit):
 
 
 def test_batches_skipped_by_a_failed_backward_pass_or_by_returning_none(audit):
-    model, seen = start(), []
+    model = start()
+    seen = []
 
     def fail(_):
         if len(seen) == 6:

@@ -66,7 +66,8 @@ def test_an_unchanged_loop_verifies_exactly_or_is_told_why_not(name, monkeypatch
 
 
 def test_a_run_reaches_complete_and_leaves_torch_as_it_was(audit, dataset, cli):
-    before, model = switches.settings(), start(convnet)
+    before = switches.settings()
+    model = start(convnet)
     optimizer = torch.optim.AdamW(model.parameters())
     run = loop(model, optimizer, portable=True)
     assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
@@ -113,7 +114,8 @@ def test_torchs_other_optimizers_are_traced(audit, kind):
 
 
 def test_a_fused_optimizer_skips_the_steps_that_a_scaler_finds_infinite(audit):
-    model, scaler = start(), torch.amp.GradScaler("cpu", init_scale=2.0**127)
+    model = start()
+    scaler = torch.amp.GradScaler("cpu", init_scale=2.0**127)
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
 
     def step(run, optimizer, batch):
@@ -132,7 +134,8 @@ def test_a_fused_optimizer_skips_the_steps_that_a_scaler_finds_infinite(audit):
 def test_the_start_is_made_again_also_in_a_copy_and_not_where_it_was_loaded():
     model = start()
     nn.init.constant_(model[3].bias, 0.5)
-    average, drawn = copy.deepcopy(model), model[1].weight.detach().flatten().clone()
+    average = copy.deepcopy(model)
+    drawn = model[1].weight.detach().flatten().clone()
     with (
         pytest.warns(UserWarning, match="3.bias, changed after"),
         polstore.record("proofs", model, sgd(model), portable=True),

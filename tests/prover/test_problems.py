@@ -101,7 +101,8 @@ MEDDLING = {
 
 @pytest.mark.parametrize("how", MEDDLING)
 def test_a_change_behind_the_recorders_back_is_a_break_and_the_run_goes_on(audit, how):
-    model, (meddle, cause) = start(convnet), MEDDLING[how]
+    model = start(convnet)
+    (meddle, cause) = MEDDLING[how]
     optimizer = sgd(model)
     with pytest.warns(BreakWarning, match=f"at step 6, .*{cause}") as warned:
         run = loop(
@@ -163,7 +164,10 @@ def test_a_slow_store_holds_the_loop_up_before_batches_pile_up(monkeypatch):
     monkeypatch.setattr(checkpoints, "_LOT_BYTES", 1)
     monkeypatch.setattr(background, "_WAITING_BYTES", 30_000)
     monkeypatch.setattr(layouts.Layout, "pack_bytes", 1)
-    put, gate, taken_when_opened, taken = LocalBackend.put, threading.Event(), [], []
+    put = LocalBackend.put
+    gate = threading.Event()
+    taken_when_opened = []
+    taken = []
 
     def open_gate():
         taken_when_opened.append(len(taken))

@@ -134,7 +134,8 @@ def test_the_order_holds_whatever_else_uses_the_loader(audit, dataset, case):
     averaging = callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=2)
     limit = {"limit_train_batches": 5} if case == "cut short" else {}
     trainer, recorder = in_order(*[averaging] * (case == "averaged"), max_epochs=3, **limit)
-    module, loader = start(Planning), DataLoader(digits(), 32, shuffle=True)
+    module = start(Planning)
+    loader = DataLoader(digits(), 32, shuffle=True)
     if case == "tuned":
         Tuner(trainer).lr_find(module, loader, num_training=15, max_lr=0.01)
     trainer.fit(module, loader)

@@ -23,7 +23,8 @@ CHANGE = 5
 class Job:
     """`change` is made at one step. `catch_up` is what a script does before it resumes after it."""
 
-    data, loss = property(lambda _: digits()), staticmethod(loss_fn)
+    data = property(lambda _: digits())
+    loss = staticmethod(loss_fn)
 
     def make(self):
         model = polstore.build(mlp)

@@ -161,7 +161,8 @@ def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
             lengths.append(len(run._recorder.observer._tracer.tape.nodes))
         model.train()
 
-    (run, model), (plain, alone) = ordered(after=evaluate), ordered(name="plain")
+    (run, model) = ordered(after=evaluate)
+    (plain, alone) = ordered(name="plain")
     assert all(map(torch.equal, model.state_dict().values(), alone.state_dict().values()))
     assert logged(run)[0].recipe.graphs == logged(plain)[0].recipe.graphs and max(lengths) < 100
     assert audit(run.root, data=dataset, strict=True)["assurance"] == "complete"
@@ -183,7 +184,8 @@ def test_long_sampling_that_writes_to_its_temporaries_leaves_no_mark(
             torch.from_numpy(logits.numpy().copy()).exp_()
         model.train()
 
-    (run, _), (plain, _) = ordered(after=sample), ordered(name="plain")
+    (run, _) = ordered(after=sample)
+    (plain, _) = ordered(name="plain")
     assert logged(run)[0].recipe.graphs == logged(plain)[0].recipe.graphs
     audit(run.root)
 
@@ -191,7 +193,8 @@ def test_long_sampling_that_writes_to_its_temporaries_leaves_no_mark(
 class Tagger(nn.Module):
     def __init__(self):
         super().__init__()
-        self.embed, self.head = nn.Embedding(17, 16), nn.Linear(16, 17)
+        self.embed = nn.Embedding(17, 16)
+        self.head = nn.Linear(16, 17)
         self.layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
 
     def forward(self, ids):
@@ -228,7 +231,8 @@ def test_the_sizes_of_experts_are_worked_out_again_and_not_logged(audit, dataset
 
 def resumable(store, stop=None):
     model = start(convnet)
-    optimizer, average = timm.optim.Adan(model.parameters(), 0.01), copy.deepcopy(model).eval()
+    optimizer = timm.optim.Adan(model.parameters(), 0.01)
+    average = copy.deepcopy(model).eval()
     schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
     with polstore.record(
         store, model, optimizer, every=3, resume=True, state=[schedule, average]
@@ -251,7 +255,8 @@ def test_a_traced_run_resumes_to_the_weights_of_one_that_never_stopped(audit, da
     for stop in (5, 7, 11):
         with pytest.raises(KeyboardInterrupt):
             resumable("proofs", stop)
-    (run, model), (_, unbroken) = resumable("proofs"), resumable("unbroken")
+    (run, model) = resumable("proofs")
+    (_, unbroken) = resumable("unbroken")
     assert all(map(torch.equal, model.state_dict().values(), unbroken.state_dict().values()))
     assert audit(run.root, data=dataset)["step"] == 14
 
@@ -475,7 +480,8 @@ def test_large_gradients_are_summed_in_place_only_if_nothing_else_holds_them(aud
 
 def test_a_base_may_hold_nothing_but_a_teacher(audit):
     torch.manual_seed(0)
-    model, teacher = mlp(), mlp().requires_grad_(False)
+    model = mlp()
+    teacher = mlp().requires_grad_(False)
     torch.save(teacher.state_dict(), "teacher.pt")
     optimizer = sgd(model)
     with record(model, optimizer) as run:
@@ -551,7 +557,9 @@ def test_a_recorded_models_tensors_can_still_be_resized():
 def test_the_self_check_waits_until_the_gradients_have_given_up_their_memory(
     audit, monkeypatch, has_loader, clears_first
 ):
-    model, held, check = mlp(), [], Replays.check
+    model = mlp()
+    held = []
+    check = Replays.check
     optimizer = sgd(model)
 
     def noting(*args):
@@ -580,7 +588,8 @@ def test_a_run_without_batches_claims_no_dataset_and_no_order(audit):
 
 
 def test_a_teachers_weights_are_not_searched_for_formulas(monkeypatch):
-    described, describe = [], Sources._spelled
+    described = []
+    describe = Sources._spelled
     monkeypatch.setattr(Sources, "_spelled", lambda *given: described.append(1) or describe(*given))
     teacher = nn.Sequential(mlp(), *(nn.Linear(10, 10) for _ in range(40))).requires_grad_(False)
     usual(record, loss=lambda model, x, _: F.mse_loss(model(x), teacher(x)))

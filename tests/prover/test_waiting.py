@@ -7,7 +7,8 @@ from polstore.prover.writing import background
 
 
 def test_a_store_that_holds_up_training_is_named(monkeypatch):
-    said, released = [], threading.Event()
+    said = []
+    released = threading.Event()
     monkeypatch.setattr(background, "PATIENCE", 0.01)
     monkeypatch.setattr(background, "say", lambda text: (said.append(text), released.set()))
     worker = background.Worker("s3://bucket/proofs")

@@ -39,7 +39,8 @@ def with_closure(run, optimizer, batch):
     ("take", "at", "broken"), [(plain_step, 5, 1), (with_closure, 5, 1), (plain_step, 13, 3)]
 )
 def test_a_step_that_raises_is_a_break_and_other_steps_are_recorded(audit, take, at, broken):
-    model, steps = start(), count()
+    model = start()
+    steps = count()
     optimizer = sgd(model)
 
     def step(run, optimizer, batch):

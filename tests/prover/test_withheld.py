@@ -17,7 +17,8 @@ from tests.prover.loops import logged, loop, start
 
 
 def readable_intervals(run):
-    proof, found = logged(run)[0], set()
+    proof = logged(run)[0]
+    found = set()
     batches = Batches(proof.store, proof.header, proof.datasets)
     for index, log in enumerate(proof.logs()):
         for each in log.passes:
@@ -108,7 +109,8 @@ def test_a_challenge_that_cannot_be_answered_changes_nothing(become, cli, user, 
     run = loop(keep_data=False)
     polstore.verify(run.root, "proofs", challenge="ask.json")
     Path("ask.json").write_text(json.dumps(json.loads(Path("ask.json").read_text()) | change))
-    before, _ = files(), become(user)
+    before = files()
+    _ = become(user)
     result = cli("reveal", "ask.json", "--store", "proofs")
     assert (result.code, message in result.err, files()) == (2, True, before)
 

@@ -15,7 +15,8 @@ from torch.utils.data import TensorDataset
 
 import polstore
 
-STORE, NAME = ".polstore", "kept"
+STORE = ".polstore"
+NAME = "kept"
 STEPS_IN_AN_EPOCH = 4
 RECORDED = {
     "plain": {},
@@ -83,7 +84,8 @@ def save_files(steps):
     """Trains without the recorder. Writes STEP.pt for each step, the step log and the data."""
     torch.manual_seed(0)
     model, optimizer, _ = recipe()
-    data, log = columns(), []
+    data = columns()
+    log = []
     for step in range(steps + 1):
         torch.save({"model": model.state_dict(), "optimizer": optimizer.state_dict()}, f"{step}.pt")
         rows = [(8 * step + row) % 32 for row in range(8)]

@@ -64,7 +64,8 @@ def names():
 def commands(command=None, path="polstore"):
     """For each command: its arguments in order, and each spelling of its flags."""
     command = command or typer.main.get_command(app)
-    arguments, flags = [], {}
+    arguments = []
+    flags = {}
     for each in command.params:
         about = {"required": each.required, "default": repr(each.default)}
         if each.param_type_name == "argument":

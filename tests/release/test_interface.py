@@ -76,7 +76,9 @@ def broken_outcomes(released, now):
 
 
 def test_nothing_that_was_released_is_gone(cli):
-    names, commands, outcomes = surface.names(), surface.commands(), surface.outcomes(cli)
+    names = surface.names()
+    commands = surface.commands()
+    outcomes = surface.outcomes(cli)
     for file in RELEASES:
         released = json.loads(file.read_text())
         assert not [
@@ -129,7 +131,8 @@ def test_the_inner_paths_that_a_released_example_used_still_work(become):
     for part in ("docs", "chunks"):
         shutil.copytree(Path("own", part), Path("copy", part))
     proof = Proof(Store.open("own"), root)
-    header, store = replace(proof.header, signer=keys.signer()), open_destination("copy")
+    header = replace(proof.header, signer=keys.signer())
+    store = open_destination("copy")
     with Writer(store, header, proof.tip) as writer:
         copy = writer.commit(header=store.put_document(header))
     assert polstore.mount("copy").verify(copy).verdict == "rejected"

@@ -49,7 +49,8 @@ def test_inputs_are_matched_by_content_in_any_place_and_a_changed_one_is_named(s
     rows = (short / "digits.csv").read_text()
     Path("mine.txt").write_text(rows)
     Path("digits.csv").write_text(rows + "0\n")
-    changed, missing = short.audit(input=["digits.csv"]), short.audit(input=[])
+    changed = short.audit(input=["digits.csv"])
+    missing = short.audit(input=[])
     assert changed.verdict == missing.verdict == "inconclusive"
     assert "digits.csv has other content" in changed.reason and "reads digits.csv" in missing.reason
     report = short.audit(input=["digits.csv", "mine.txt"], strict=True, exact=True)

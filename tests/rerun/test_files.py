@@ -24,7 +24,8 @@ from polstore.store.objects import Store, open_backend
 
 
 def model():
-    shared, flat = torch.randn(30, 20), torch.randn(900)
+    shared = torch.randn(30, 20)
+    flat = torch.randn(900)
     return {
         "embedding": shared,
         "head": shared,

@@ -42,7 +42,8 @@ def stolen(victim):
 
 def forge(folder, changed=lambda link, saved: (link, saved), source=None):
     """Signs a proof of the files as they now lie in the folder, past the recorder."""
-    proof, disk = folder.proof, Disk(str(folder.path))
+    proof = folder.proof
+    disk = Disk(str(folder.path))
     with Writer(
         proof.store, proof.header, replace(proof.tip, links=(proof.links[0],), pages=())
     ) as writer:
@@ -195,7 +196,8 @@ def test_code_in_a_checkpoints_pickle_is_never_given_to_the_trainer(own):
     for path in own.path.glob("out/*/extra.pkl"):
         if path.parent.name not in ("step-4", "step-8"):
             path.write_bytes(pickle.dumps(Loads()))
-    sample, whole = forge(own).audit(**ENDS), own.audit(all=True)
+    sample = forge(own).audit(**ENDS)
+    whole = own.audit(all=True)
     assert sample.verdict == whole.verdict == "inconclusive"
     assert "pickles numpy.load" in whole.reason and "not given to the trainer" in sample.reason
 
@@ -209,7 +211,8 @@ def test_a_source_that_was_changed_after_the_seed_is_rejected(own):
 
 @pytest.mark.parametrize("change", [{"kept": False}, {"step": 1}], ids=["withheld", "late start"])
 def test_links_that_no_recorder_writes_are_rejected(own, change):
-    proof, at = own.proof, int("kept" in change)
+    proof = own.proof
+    at = int("kept" in change)
     links = [*proof.links]
     links[at] = replace(links[at], **change)
     with Writer(proof.store, proof.header, replace(proof.tip, links=(*links,))) as writer:

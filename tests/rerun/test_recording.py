@@ -271,7 +271,9 @@ def test_an_input_is_hashed_again_only_where_it_changed(monkeypatch):
         (path := Path("data", name)).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(name)
     time.sleep(0.05)  # A digest is not kept while a write could still leave the same times.
-    first, hashed, real = inputs.read("data"), [], inputs._hashed
+    first = inputs.read("data")
+    hashed = []
+    real = inputs._hashed
     monkeypatch.setattr(inputs, "_hashed", lambda path: hashed.append(path.name) or real(path))
     assert inputs.read("data") == first and [*first.listing.files] == ["a", "b/c"] and not hashed
     before = os.stat("data/a")

@@ -55,7 +55,8 @@ def test_no_code_runs_unless_the_auditor_asks_and_has_the_inputs(recorded, monke
 
 
 def test_other_commands_take_such_a_proof(recorded, cli):
-    root, store = recorded.root, ("--store", recorded.store)
+    root = recorded.root
+    store = ("--store", recorded.store)
     shown = cli("show", root, "--source", "--graph", *store).out
     assert " train.py\n" in shown and "run.batches(loader)" in shown and "Trace 0" in shown
     assert "--rerun --input digits.csv" in cli("show", root, "--card", *store).out

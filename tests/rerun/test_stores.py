@@ -39,12 +39,14 @@ def test_export_gives_the_files_the_model_and_the_source(run, cli):
         assert contents(Path(folder)) == {
             n: c for n, c in everything.items() if n.startswith(wanted)
         }
-    ours, theirs = load_file("model.safetensors"), load_file(run / "out/step-8/model.safetensors")
+    ours = load_file("model.safetensors")
+    theirs = load_file(run / "out/step-8/model.safetensors")
     assert ours.keys() == theirs.keys() and all(np.array_equal(ours[n], theirs[n]) for n in ours)
 
 
 def test_a_mount_has_the_model_the_files_and_zarr(run):
-    mounted, final = polstore.mount(run.store), load_file(run / "final.safetensors")
+    mounted = polstore.mount(run.store)
+    final = load_file(run / "final.safetensors")
     assert np.array_equal(mounted.state_dict(run.root)["out"], final["out"])
     group = zarr.open(mounted.zarr(run.root), mode="r")
     assert np.array_equal(group["12/file/model.safetensors%3Amiddle"][:], final["middle"])

@@ -15,7 +15,8 @@ parser.add_argument("--every", type=int, default=4)
 parser.add_argument("--resume")
 args = parser.parse_args()
 rows = np.loadtxt("digits.csv", np.float32, delimiter=",")
-images, labels = rows[:, 1:] / 16, rows[:, 0].astype(int)
+images = rows[:, 1:] / 16
+labels = rows[:, 0].astype(int)
 
 
 def save(path):
@@ -35,7 +36,8 @@ def load(path):
 draws = np.random.default_rng(args.seed)
 shapes = {"hidden": (64, 768), "middle": (768, 96), "out": (96, 10)}
 weights = {n: (draws.normal(size=s) / s[0] ** 0.5).astype(np.float32) for n, s in shapes.items()}
-momenta, step = {name: np.zeros_like(weight) for name, weight in weights.items()}, 0
+momenta = {name: np.zeros_like(weight) for name, weight in weights.items()}
+step = 0
 if args.resume:
     weights, momenta, step = load(args.resume)
 while step < args.steps:

@@ -162,7 +162,8 @@ def test_a_child_is_standard_only_if_its_parent_is():
 
 
 def test_another_required_recipe_is_inconclusive(cli):
-    root, flags = record(epochs=1), ("--store", "proofs", "--require-recipe")
+    root = record(epochs=1)
+    flags = ("--store", "proofs", "--require-recipe")
     assert cli("verify", root, *flags, "standard").code == 0
     result = cli("verify", root, *flags, "yours")
     assert result.code == 3 and "this one is `standard`" in result.out

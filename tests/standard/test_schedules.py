@@ -16,7 +16,8 @@ def of_transformers(name, **options):
 
 
 def nanogpt(o, n):
-    warm, end = n // 10, n * 9 // 10
+    warm = n // 10
+    end = n * 9 // 10
 
     def factor(step):
         if step < warm:
@@ -56,7 +57,8 @@ SCHEDULES = {
 
 def rates(name, steps, setting="lr"):
     optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1, momentum=0.9)
-    scheduler, found = SCHEDULES[name](optimizer, steps), []
+    scheduler = SCHEDULES[name](optimizer, steps)
+    found = []
     optimizer.step()
     for _ in range(steps):
         found.append(optimizer.param_groups[0][setting])

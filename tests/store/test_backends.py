@@ -22,7 +22,8 @@ writable = pytest.mark.parametrize("place", WRITABLE, indirect=True)
 @pytest.fixture(params=WRITABLE + READ_ONLY)
 def place(request, tmp_path, monkeypatch):
     """`publish()` ends the writing: from then on, this user has only what an auditor has."""
-    kind, folder = request.param, tmp_path / "store"
+    kind = request.param
+    folder = tmp_path / "store"
     folder.mkdir()
     home = (
         s3_url(monkeypatch, "public" if "public" in kind else "private") if "s3" in kind else folder
@@ -80,7 +81,8 @@ def test_a_changed_object_is_damaged_and_an_absent_one_missing(place, layout):
 def test_commands_read_a_proof_and_write_nothing(place, cli, encrypt, layout):
     roots = commit(place.writer.address, encrypt=encrypt)
     place.publish()
-    before, at = (sorted(place.writer.list("")), files(place.folder)), ("--store", place.url)
+    before = (sorted(place.writer.list("")), files(place.folder))
+    at = ("--store", place.url)
     assert [row["root"] for row in cli("log", "--json", *at).json] == roots
     assert cli("show", roots[-1][:10], "--json", *at).json["steps"] == [0, 10, 20]
     assert cli("ledger", "verify", *at).code == 0

@@ -111,7 +111,8 @@ def test_the_cache_stays_within_its_bound(server, become, monkeypatch, megabytes
     writer = Store.open("store")
     digests = writer.put_chunks(Piece(os.urandom(9000), 9000, 1) for _ in range(100))
     writer.sync()
-    home, refs = become("auditor"), [Ref(digest, 9000) for digest in digests]
+    home = become("auditor")
+    refs = [Ref(digest, 9000) for digest in digests]
     monkeypatch.setenv("POLSTORE_CACHE_MB", str(megabytes))
     store = Store.open(server.url)
     store.prefetch(refs)

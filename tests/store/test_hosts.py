@@ -19,7 +19,8 @@ from tests.servers import KEYS, Server, WebServer, s3_url, seaweed
 
 def test_an_older_head_from_a_cache_is_no_rollback(cli, become):
     run = commits("store")
-    roots, stale = [next(run)], Path("store/ledger/checkpoint").read_bytes()
+    roots = [next(run)]
+    stale = Path("store/ledger/checkpoint").read_bytes()
     roots += run
     become("auditor")
     with WebServer("store") as server:
@@ -60,10 +61,13 @@ class OneWriteASecond(Server):
 
     def __init__(self):
         super().__init__()
-        self.objects, self.written, self.refused = {}, {}, 0
+        self.objects = {}
+        self.written = {}
+        self.refused = 0
 
     def answer(self, request):
-        key, now = request.key, time.monotonic()
+        key = request.key
+        now = time.monotonic()
         stamp = {"ETag": f'"{self.written.get(key)}"', "Last-Modified": request.date_time_string()}
         if request.command == "GET" and "list-type" in request.path:
             date = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
@@ -80,7 +84,8 @@ class OneWriteASecond(Server):
         is_taken = "If-None-Match" in request.headers and key in self.objects
         if is_taken or request.headers.get("If-Match", stamp["ETag"]) != stamp["ETag"]:
             return request.reply(412)
-        self.objects[key], self.written[key] = request.body, now
+        self.objects[key] = request.body
+        self.written[key] = now
         return request.reply(200, headers={"ETag": f'"{now}"'})
 
 
@@ -133,7 +138,8 @@ def test_azures_connection_strings_name_the_host_and_the_key(monkeypatch):
         return server.last
 
     with Witness() as server:
-        host, key = f"BlobEndpoint={server.url}/lab", b64encode(b"test key").decode()
+        host = f"BlobEndpoint={server.url}/lab"
+        key = b64encode(b"test key").decode()
         path, authorization = request_with(f"AccountName=lab;AccountKey={key};{host};")
         assert path == "/lab/box/x/a" and authorization.startswith("SharedKey lab:")
         path, authorization = request_with(f"{host};SharedAccessSignature=sv=1&sig=test")

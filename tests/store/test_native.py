@@ -65,7 +65,8 @@ def test_trained_weights_shrink_and_known_chunks_are_not_encoded():
     content = CONTENTS["weights"]
     digest, frame = encode(content, 4)
     assert len(frame) < 0.87 * len(content)
-    arena, known = bytearray(len(content) + 16), _native.Known([digest])
+    arena = bytearray(len(content) + 16)
+    known = _native.Known([digest])
     assert _native.encode([(content, len(content), 4)], arena, known) == [(digest, 0, 0)]
 
 

@@ -21,7 +21,8 @@ from tests.servers import WebServer, s3_url
 
 def fill(location, rounds, each=3, size=500):
     """Chunks by their names, made durable in that many rounds."""
-    store, written = Store(open_backend(location)), {}
+    store = Store(open_backend(location))
+    written = {}
     store.create()
     for _ in range(rounds):
         contents = [os.urandom(size) for _ in range(each)]
@@ -67,7 +68,8 @@ def test_a_reader_without_a_listing_finds_all_through_a_small_index(hinted, monk
 
 
 def swap_two(paths):
-    first, second = paths[0].read_bytes(), paths[1].read_bytes()
+    first = paths[0].read_bytes()
+    second = paths[1].read_bytes()
     paths[0].write_bytes(second)
     paths[1].write_bytes(first)
 
@@ -147,7 +149,8 @@ def test_writers_that_race_and_merge_lose_nothing(place, monkeypatch):
 def test_a_reader_follows_objects_that_a_writer_moves():
     written = fill("store", 3)
     with WebServer("store") as server:
-        reader, before = Store.open(server.url, cached=False), paths("chunks/packs/*/*")
+        reader = Store.open(server.url, cached=False)
+        before = paths("chunks/packs/*/*")
         first, *rest = written
         reader.read(first)
         fill("store", 30)
@@ -159,7 +162,8 @@ def test_a_reader_follows_objects_that_a_writer_moves():
 
 def test_what_is_stored_is_not_stored_again():
     written = fill("store", 2)
-    before, store = files("store"), Store.open("store")
+    before = files("store")
+    store = Store.open("store")
     store.put_chunks(Piece(content, 500, 1) for content in written.values())
     store.sync()
     assert files("store") == before

@@ -96,7 +96,8 @@ def _matcher(proof: Proof, wanted: Wanted) -> tuple[Matcher, str]:
             raise UsageError("text needs the run's --tokenizer: a model's folder or name.")
         loaded = sources.load(wanted.file or "")
         return matchers.of_rows(loaded, takes_tokens=takes_tokens(proof)), "rows"
-    given, what = [*wanted.texts], "texts"
+    given = [*wanted.texts]
+    what = "texts"
     if wanted.file:
         given, what = texts.read(Path(wanted.file).expanduser(), wanted.column)
     if not any(stripped := [text.strip() for text in given]):
@@ -130,7 +131,8 @@ def _samples(sightings: Iterable[Sighting]) -> list[Sample]:
         hits = [each.hit for each in own]
         # Two spellings of a text differ by a token or so, and their pieces may then not quite meet.
         is_pieced = _covered(hit for hit in hits if hit.is_cut) > 0.95
-        is_whole, share = is_pieced or any(hit.is_whole for hit in hits), _covered(hits)
+        is_whole = is_pieced or any(hit.is_whole for hit in hits)
+        share = _covered(hits)
         steps = sorted({step for step, _, _ in places})
         found.append(Sample(index=index, found=is_whole, share=share, steps=steps, places=listed))
     return found
@@ -185,7 +187,9 @@ def find(proof: Proof, wanted: Wanted, asked: Options, progress: Progress) -> Fi
     """Of `asked`, only the auditor's data and the options for a rerun count."""
     if proof.trainer:
         return _of_a_trainer(proof, proof.trainer, wanted)
-    (matcher, what), brought, script = _matcher(proof, wanted), Brought(asked), None
+    (matcher, what) = _matcher(proof, wanted)
+    brought = Brought(asked)
+    script = None
     if not (proof.recipe and all(link.log for link in proof.links[1:])):
         return Finding(answer="cannot tell", words="The proof logs no steps.")
     with ExitStack() as stack:
@@ -201,7 +205,8 @@ def find(proof: Proof, wanted: Wanted, asked: Options, progress: Progress) -> Fi
         own = _own_rows(proof, brought)
         scan = Scan(proof, matcher, batches_of(proof, own, script), own, progress)
         seen = _samples(scan)
-    found, doubt = sum(each.found for each in seen), _doubt(proof, scan, matcher, script)
+    found = sum(each.found for each in seen)
+    doubt = _doubt(proof, scan, matcher, script)
     words = f"The run was fed {found:,} of {matcher.count:,} {what} ({found / matcher.count:.1%})."
     if partly := len(seen) - found:
         words += f" It saw parts of {partly:,} more."

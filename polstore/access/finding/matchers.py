@@ -16,7 +16,8 @@ from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 
 # Fewer tokens in a row are often equal by chance. A row's end may leave a short sample half that.
-_UNCOMMON, _PIECE = 8, 4
+_UNCOMMON = 8
+_PIECE = 4
 
 
 class Hit(NamedTuple):
@@ -44,7 +45,9 @@ class Passages:
     differ, as they can join the text around them."""
 
     def __init__(self, spellings: Sequence[Sequence[list[int]]], *, loose_ends: bool) -> None:
-        self.count, self.could_match, self._loose_ends = len(spellings), False, loose_ends
+        self.count = len(spellings)
+        self.could_match = False
+        self._loose_ends = loose_ends
         by_window = defaultdict[int, list[tuple[int, list[int]]]](list)
         for sample, own in enumerate(spellings):
             for spelling in filter(None, own):
@@ -59,11 +62,14 @@ class Passages:
         if block.dtype not in tokens.WHOLE_TYPES or len(block.shape) < 2 or not block.nbytes:
             return
         self.could_match = True
-        length, width = block.shape[-1], DTYPES[block.dtype].width
-        lines, content = prod(block.shape[1:-1]), block.whole()
+        length = block.shape[-1]
+        width = DTYPES[block.dtype].width
+        lines = prod(block.shape[1:-1])
+        content = block.whole()
         for passages, own in self._searches:
             for index, begin, line, at, size in passages.search(content, width, length):
-                sample, total = own[index][0], len(own[index][1])
+                sample = own[index][0]
+                total = len(own[index][1])
                 slack = int(self._loose_ends and total > _UNCOMMON + 1)
                 first = 0 if begin <= slack else begin
                 last = total if begin + size >= total - slack else begin + size
@@ -93,7 +99,9 @@ class Rows:
     """
 
     def __init__(self, inputs: Sequence[NDArray[Any]]) -> None:
-        self._inputs, self.count, self.could_match = inputs, len(inputs[0]), False
+        self._inputs = inputs
+        self.count = len(inputs[0])
+        self.could_match = False
         self._known: dict[tuple[str, tuple[int, ...]], Mapping[bytes, list[int]]] = {}
 
     def _digests(self, dtype: str, shape: tuple[int, ...]) -> Mapping[bytes, list[int]]:

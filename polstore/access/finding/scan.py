@@ -48,7 +48,10 @@ class Scan:
         own: data.LocalRows | None,
         progress: Progress,
     ) -> None:
-        self._proof, self._matcher, self._fetched, self._own = proof, matcher, fetched, own
+        self._proof = proof
+        self._matcher = matcher
+        self._fetched = fetched
+        self._own = own
         self._progress = progress
         self.batches = self.unread = 0
         self.obstacle: Inconclusive | None = None
@@ -63,7 +66,8 @@ class Scan:
 
     def _search_dataset(self, index: int) -> dict[int, list[Hit]] | None:
         """The hits by their row, or None if its rows are not at hand."""
-        dataset, found = self._proof.datasets[index], defaultdict[int, list[Hit]](list)
+        dataset = self._proof.datasets[index]
+        found = defaultdict[int, list[Hit]](list)
         if (columns := self._columns(dataset)) is None:
             return None
         for column in columns:
@@ -82,7 +86,8 @@ class Scan:
         return self._in_datasets[source.dataset]
 
     def _in_batch(self, step: int, each: d.Fed) -> list[Sighting]:
-        proof, by_row = self._proof, self._in_dataset(each)
+        proof = self._proof
+        by_row = self._in_dataset(each)
         rows = data.indices(proof.header, proof.datasets, each) if each.batch.source else None
         if by_row is not None and rows is not None:
             return [

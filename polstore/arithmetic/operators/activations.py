@@ -9,7 +9,9 @@ from polstore.arithmetic.operators.elementwise import clamp
 from polstore.arithmetic.operators.registry import defines
 from polstore.arithmetic.primitives import apply, over, total
 
-_ROOT_HALF, _ROOT_TWO_OVER_PI, _GAUSS = 0.7071067811865476, 0.7978845608028654, 0.3989422804014327
+_ROOT_HALF = 0.7071067811865476
+_ROOT_TWO_OVER_PI = 0.7978845608028654
+_GAUSS = 0.3989422804014327
 _CUBIC = 0.044715
 
 
@@ -76,7 +78,8 @@ def gelu_backward(gradient: Tensor, x: Tensor, *, approximate: str = "none") -> 
         inner = (x * x).mul_(3 * _CUBIC).add_(1).mul_(_ROOT_TWO_OVER_PI / 2)
         density = (1 - curve * curve).mul_(inner)
     else:
-        curve, density = apply("erf", x * _ROOT_HALF), apply("exp", (x * x).mul_(-0.5)).mul_(_GAUSS)
+        curve = apply("erf", x * _ROOT_HALF)
+        density = apply("exp", (x * x).mul_(-0.5)).mul_(_GAUSS)
     return gradient * curve.add_(1).mul_(0.5).add_(density.mul_(x))
 
 

@@ -75,10 +75,8 @@ def random_below(x: Tensor, high: int, *, generator: Generator = None) -> Tensor
 
 def _fresh(fill: Callable[..., Tensor], like: Any, *args: Any, **options: Any) -> Tensor:
     """Fills a new tensor that is `like` a given one, or has that shape."""
-    generator, make = (
-        options.pop("generator", None),
-        torch.empty_like if isinstance(like, Tensor) else torch.empty,
-    )
+    generator = options.pop("generator", None)
+    make = torch.empty_like if isinstance(like, Tensor) else torch.empty
     given = {name: value for name, value in options.items() if value is not None}
     return fill(make(like, **given), *args, generator=generator)
 

@@ -9,7 +9,8 @@ from polstore.arithmetic.operators.registry import defines
 from polstore.arithmetic.primitives import apply, mean, over, require, total
 
 Optional = Tensor | None
-_NONE, _MEAN = 0, 1
+_NONE = 0
+_MEAN = 1
 
 
 def _reduced(losses: Tensor, reduction: int, weight: Optional = None) -> Tensor:
@@ -41,7 +42,8 @@ def nll_loss(
 ) -> tuple[Tensor, Tensor]:
     index, weights, is_ignored = _classes(x, target, weight, ignored)
     chosen = x.gather(min(x.dim() - 1, 1), index).view(weights.shape)
-    losses, mass = (chosen * -weights).masked_fill_(is_ignored, 0), total(weights)
+    losses = (chosen * -weights).masked_fill_(is_ignored, 0)
+    mass = total(weights)
     if reduction == _NONE:
         return losses, mass
     return total(losses) / mass if reduction == _MEAN else total(losses), mass
@@ -106,7 +108,8 @@ def binary_cross_entropy(
     x: Tensor, target: Tensor, weight: Optional = None, reduction: int = _MEAN
 ) -> Tensor:
     require(((x >= 0) & (x <= 1)).all(), "all elements of input should be between 0 and 1")
-    yes, no = clamp(apply("log", x), -100), clamp(apply("log1p", -x), -100)
+    yes = clamp(apply("log", x), -100)
+    no = clamp(apply("log1p", -x), -100)
     return _reduced((target - 1) * no - target * yes, reduction, weight)
 
 

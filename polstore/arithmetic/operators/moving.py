@@ -86,7 +86,8 @@ def arange(*bounds: float, **options: Any) -> Any:
 @defines("linspace")
 def linspace(start: float, end: float, steps: int, **options: Any) -> Tensor:
     """The second half is counted back from the end, so that it meets that."""
-    step, first = (end - start) / max(steps - 1, 1), max(steps // 2, min(steps, 1))
+    step = (end - start) / max(steps - 1, 1)
+    first = max(steps // 2, min(steps, 1))
     back = _spaced(end, -step, steps - first, options).flip(0)
     return torch.cat([_spaced(start, step, first, options), back])
 
@@ -94,7 +95,8 @@ def linspace(start: float, end: float, steps: int, **options: Any) -> Tensor:
 @defines("sort", "sort.stable")
 def sort(values: Tensor, dim: int = -1, descending: bool = False, **options: Any) -> Any:
     """Equal values keep their order. A radix sort would tell 0 from -0."""
-    dim, descending = options.get("dim", dim), options.get("descending", descending)
+    dim = options.get("dim", dim)
+    descending = options.get("descending", descending)
     keys = values + 0.0 if values.is_floating_point() else values
     return tuple(torch.sort(keys, stable=True, dim=dim, descending=descending))
 

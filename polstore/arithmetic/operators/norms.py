@@ -48,7 +48,8 @@ def batch_norm(
     if training:
         centre, centred, variance = _statistics(x, axes)
     else:
-        centre, variance = running_mean.reshape(shape).clone(), running_variance.reshape(shape)
+        centre = running_mean.reshape(shape).clone()
+        variance = running_variance.reshape(shape)
         centred = x - centre
     scale = rsqrt(variance + epsilon)
     out = _affine(centred, scale if weight is None else scale * weight.reshape(shape), bias, shape)
@@ -74,9 +75,12 @@ def batch_norm_backward(
 ) -> tuple[Optional, ...]:
     axes, shape = _by_channel(x)
     if not training:
-        centre, scale = running_mean, rsqrt(running_variance + epsilon)
-    centred, size = x - centre.reshape(shape), count(x, axes)
-    of_weight, of_bias = total(gradient, axes, times=centred).mul_(scale), total(gradient, axes)
+        centre = running_mean
+        scale = rsqrt(running_variance + epsilon)
+    centred = x - centre.reshape(shape)
+    size = count(x, axes)
+    of_weight = total(gradient, axes, times=centred).mul_(scale)
+    of_bias = total(gradient, axes)
     factor = (scale if weight is None else scale * weight).reshape(shape)
     if training:
         along = (over(of_weight, -size) * scale).view(shape)
@@ -114,10 +118,12 @@ def layer_norm_backward(
     _bias: Optional,
     wanted: list[bool],
 ) -> tuple[Optional, ...]:
-    normed, gradient = (x.contiguous() - centre).mul_(scale), gradient.contiguous()
+    normed = (x.contiguous() - centre).mul_(scale)
+    gradient = gradient.contiguous()
     weighted = gradient if weight is None else gradient * weight
     of_input = _of_input(weighted, normed, scale, range(-len(shape), 0))
-    rows, normed = gradient.view(-1, *shape), normed.view(-1, *shape)
+    rows = gradient.view(-1, *shape)
+    normed = normed.view(-1, *shape)
     return _those(wanted, of_input, total(rows, 0, times=normed), total(rows, 0))
 
 
@@ -152,11 +158,10 @@ def group_norm_backward(
     groups: int,
     wanted: list[bool],
 ) -> tuple[Optional, ...]:
-    shape, scale = (images, groups, channels // groups, positions), scale[..., None, None]
-    normed, gradient = (
-        (x.reshape(shape) - centre[..., None, None]).mul_(scale),
-        gradient.reshape(shape),
-    )
+    shape = (images, groups, channels // groups, positions)
+    scale = scale[..., None, None]
+    normed = (x.reshape(shape) - centre[..., None, None]).mul_(scale)
+    gradient = gradient.reshape(shape)
     weighted = gradient if weight is None else gradient * weight.reshape(groups, -1, 1)
     of_input = _of_input(weighted, normed, scale, [2, 3]).view(x.shape)
     sums = total(gradient, [0, 3], times=normed), total(gradient, [0, 3])

@@ -27,7 +27,9 @@ class _Windows:
         counts_padding: bool = True,
         divisor: int | None = None,
     ) -> None:
-        self._taps, self._stride, self._padding = pair(taps), pair(stride or taps), pair(padding)
+        self._taps = pair(taps)
+        self._stride = pair(stride or taps)
+        self._padding = pair(padding)
         ones = x.new_ones(1, *x.shape[-2:])
         self._outputs = F.avg_pool2d(ones, self._taps, self._stride, self._padding, ceil_mode).shape
         counted = self._cut(self._padded(ones, int(counts_padding)), 0).sum([-2, -1])[0]
@@ -57,7 +59,8 @@ def average(x: Tensor, *settings: Any) -> Tensor:
 
 @defines("avg_pool2d_backward")
 def average_backward(gradient: Tensor, x: Tensor, *settings: Any) -> Tensor:
-    windows, size = _Windows(x, *settings), x.shape[-2] * x.shape[-1]
+    windows = _Windows(x, *settings)
+    size = x.shape[-2] * x.shape[-1]
     places = windows.of(torch.arange(size, device=x.device).view(x.shape[-2:]), size)
     shares = (gradient / windows.divisors).flatten(-2).flatten(0, -2).t()
     sums = add_at(size + 1, places.flatten(), shares.repeat_interleave(places[0, 0].numel(), 0))

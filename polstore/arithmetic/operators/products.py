@@ -91,7 +91,8 @@ def convolution(
     groups: int,
 ) -> Tensor:
     require(x.dim() == weight.dim(), "a convolution's input and weight differ in their axes")
-    window, images = _window(weight, stride, padding, dilation, groups), _planar(x)
+    window = _window(weight, stride, padding, dilation, groups)
+    images = _planar(x)
     if transposed:
         if any(more >= step for more, step in zip(output_padding, stride, strict=False)):
             raise Undefined("with an output_padding that is not below its stride")
@@ -124,7 +125,9 @@ def convolution_backward(
     wanted: list[bool],
 ) -> tuple[Tensor | None, ...]:
     window = _window(weight, stride, padding, dilation, groups)
-    gradients, images, weights = _planar(gradient), _planar(x), _planar(weight)
+    gradients = _planar(gradient)
+    images = _planar(x)
+    weights = _planar(weight)
     of_input = of_weight = None
     if wanted[0]:
         of_input = (

@@ -42,7 +42,8 @@ def var_mean(
     x: Tensor, dim: Axes = None, *, correction: float | None = None, keepdim: bool = False
 ) -> tuple[Tensor, Tensor]:
     centre = primitives.mean(x, dim, True)
-    centred, freedom = x - centre, count(x, dim) - (1 if correction is None else correction)
+    centred = x - centre
+    freedom = count(x, dim) - (1 if correction is None else correction)
     variance = over(total(centred, dim, keepdim, times=centred), max(freedom, 0))
     return variance, centre.view(variance.shape)
 

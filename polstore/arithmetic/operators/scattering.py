@@ -16,7 +16,9 @@ def _put(x: Tensor, pick: Callable[[Tensor], Tensor], values: Tensor, *, adds: b
     picked = pick(torch.arange(x.numel(), device=x.device).view(x.shape))
     surplus = max(values.dim() - picked.dim(), 0)
     values = values.reshape(values.shape[surplus:]).to(x.device).expand(picked.shape)
-    places, values, out = picked.flatten(), values.flatten(), x.flatten().clone()
+    places = picked.flatten()
+    values = values.flatten()
+    out = x.flatten().clone()
     if adds and x.is_floating_point():
         out.add_(add_at(len(out), places, values))
     elif adds:

@@ -22,7 +22,8 @@ from polstore.store.arrays import lazy
 from polstore.store.dtypes import DTYPES, is_float
 
 # This many readings are tried at most, and fewer if they would take more bytes than that.
-_READINGS, _BYTES = 2048, 4 << 30
+_READINGS = 2048
+_BYTES = 4 << 30
 _PROBED_ROWS = 64
 
 
@@ -190,13 +191,15 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
     known, is_dataset = _known_rows(proof, fed)
     rows = min(table.rows, _PROBED_ROWS) if is_dataset else table.rows
     tries = min(max(_BYTES * fed.batch.rows // max(rows * fed.batch.nbytes, 1), 8), _READINGS)
-    best, most = list[_Column](), 0
+    best: list[_Column] = []
+    most = 0
     for reading in _candidates(table, like, _paddings(proof, fed) if table.ragged else (), tries):
         heads = [each.proposed.read(table) for each in reading]
         rows = min(heads[0].shape[0], _PROBED_ROWS) if is_dataset else heads[0].shape[0]
         heads = [each._replace(shape=(rows, *each.shape[1:])) for each in heads]
         if (found := sum(row in known for row in data.each_row(data.row_digests(heads)))) > most:
-            best, most = reading, found
+            best = reading
+            most = found
         if most >= min(rows, len(known)):
             break
     return most, best
@@ -205,7 +208,8 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
 def _reading(table: Records, proof: Proof, fed: d.Fed) -> TableReading:
     """Of a table that can be read in two ways, the one as long as the proof's dataset, or else the
     one with more of its rows."""
-    source, tables = fed.batch.source, [table]
+    source = fed.batch.source
+    tables = [table]
     rows = [each.rows for at, each in enumerate(proof.datasets) if source and at == source.dataset]
     if table.otherwise:
         with suppress(ValueError, OSError):

@@ -24,7 +24,8 @@ Arrangement = Callable[[Tensor], Tensor]
 
 
 def _blocks(column: Raw) -> Iterator[tuple[int, Tensor]]:
-    size, stride = column.nbytes // column.shape[0], _VALUES_AT_ONCE // prod(column.shape[1:]) + 1
+    size = column.nbytes // column.shape[0]
+    stride = _VALUES_AT_ONCE // prod(column.shape[1:]) + 1
     for start in range(0, column.shape[0], stride):
         rows = min(stride, column.shape[0] - start)
         data = column.read(start * size, (start + rows) * size)
@@ -38,7 +39,8 @@ def _row(column: Raw, index: int) -> Tensor:
 
 
 def _arrangements(ours: Raw, theirs: Raw) -> Iterator[tuple[str, Arrangement]]:
-    own, count = ours.shape[1:], prod(theirs.shape[1:])
+    own = ours.shape[1:]
+    count = prod(theirs.shape[1:])
     if "complex" in ours.dtype + theirs.dtype:
         return
     if prod(own) == count:

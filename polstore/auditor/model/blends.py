@@ -15,7 +15,10 @@ from polstore.store.arrays import Raw
 from polstore.store.dtypes import is_float
 
 # The fit reads this many tensors, of up to that many values, in some of the checkpoints.
-_TENSORS, _VALUES, _LATEST, _SPREAD = 4, 1 << 18, 24, 24
+_TENSORS = 4
+_VALUES = 1 << 18
+_LATEST = 24
+_SPREAD = 24
 # What the fit leaves may be this share of an interval's update. Between two checkpoints, a random
 # walk strays half as far from the line as they are apart.
 _STRAYS = 0.65

@@ -19,8 +19,10 @@ from polstore.store.objects import Ref
 
 class Search:
     def __init__(self, published: Published) -> None:
-        self._published, self._proof = published, published.proof
-        self._file, self._name = published.file, published.name
+        self._published = published
+        self._proof = published.proof
+        self._file = published.file
+        self._name = published.name
 
     def _earlier(self, form: int) -> Match | None:
         links = self._proof.links
@@ -32,7 +34,8 @@ class Search:
         return None
 
     def _as_average(self, form: int) -> Match | None:
-        proof, candidate = self._proof, self._published.candidate(form)
+        proof = self._proof
+        candidate = self._published.candidate(form)
         if not (candidate and (blend := blends.fit(proof, candidate.form, candidate.file.found))):
             return None
         steps = [link.step for link in blend.links]
@@ -63,7 +66,8 @@ class Search:
     def _unexplained_names(self) -> Inconclusive | Rejected:
         last = self._published.plain.tensors_of(self._published.last)
         found = comparison.aligned(self._file.weights, last, self._name)
-        extra, absent = sorted(found.keys() - last.keys()), comparison.lacking(found, last)
+        extra = sorted(found.keys() - last.keys())
+        absent = comparison.lacking(found, last)
         differs = f"{self._name} is not the model that this proof ends with"
         if self._published.obstacles:
             return Inconclusive(f"{self._name} cannot be compared: {self._published.obstacles[0]}")
@@ -108,7 +112,8 @@ class Search:
             ) from None
 
     def _search(self) -> Match:
-        published, last = self._published, (self._proof.intervals,)
+        published = self._published
+        last = (self._proof.intervals,)
         published.require_little_extra_state()
         tried = []
         for form in takewhile(published.candidate, count()):

@@ -31,8 +31,11 @@ from polstore.replay.notes import Interval
 
 
 def _signed(report: Report, e: Evidence, signed: Signed, asked: Options) -> None:
-    report.run, report.step, report.final = signed.run, signed.step, signed.final
-    report.intervals_total, report.bound_to_signer = e.intervals, e.is_tied_to_signer
+    report.run = signed.run
+    report.step = signed.step
+    report.final = signed.final
+    report.intervals_total = e.intervals
+    report.bound_to_signer = e.is_tied_to_signer
     text = f"Signed by {signed.signer}" + (
         ", as you required." if asked.signer else ". Check whose key that is."
     )
@@ -59,7 +62,8 @@ def _signed(report: Report, e: Evidence, signed: Signed, asked: Options) -> None
 def _model(
     report: Report, e: Evidence, found: ModelIs, file: CheckpointFile, hint: Hint | None
 ) -> None:
-    report.model_step, report.explanations["model"] = found.step, found.words
+    report.model_step = found.step
+    report.explanations["model"] = found.words
     if any(map(is_extra_state, file.weights)):
         report.limits.append("The model file's _extra_state is no part of the training.")
     if found.is_part:
@@ -95,7 +99,8 @@ def _recipe(report: Report, e: Evidence, asked: Options) -> None:
             "and loss factors."
         )
     elif e.standard:
-        level, text = "standard", standard.in_full(e, e.standard)
+        level = "standard"
+        text = standard.in_full(e, e.standard)
     else:
         level = "custom"
         text = (
@@ -172,7 +177,8 @@ def _data(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
     if e.script and fed.is_own and not fed.datasets:
         return reruns.claim_batches(report, fed, e.script)
     if not fed.batches:
-        level, text = "batches", "The steps take no batch. Any data is a constant of the recipe."
+        level = "batches"
+        text = "The steps take no batch. Any data is a constant of the recipe."
     elif fed.unbound:
         level = "batches"
         text = (
@@ -184,9 +190,11 @@ def _data(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
         text = f"Every batch is bound to rows of the dataset {' or '.join(fed.datasets)}."
         text += f" {asked.data_signer} signed that digest." if fed.is_endorsed else ""
     if fed.is_own:
-        level, text = "your dataset", f"{text} That is your --data."
+        level = "your dataset"
+        text = f"{text} That is your --data."
     elif asked.data and fed.batches:
-        level, text = "your rows", f"{text} Every replayed batch is made of rows of your --data."
+        level = "your rows"
+        text = f"{text} Every replayed batch is made of rows of your --data."
     if fed.has_scalars:
         text += " Batches also carry single numbers that the prover chose."
     report.claim("data", level, f"{text} {fed.words}".strip())
@@ -210,10 +218,8 @@ def _interval(each: Replayed, plan: Plan) -> Interval:
     if not isinstance(each.outcome, Missed):
         return replace(notes, verdict="verified")
     cause = each.outcome.cause
-    notes.verdict, notes.lacks = (
-        "rejected" if isinstance(cause, Rejected) else "inconclusive",
-        remedies.lacks(cause),
-    )
+    notes.verdict = "rejected" if isinstance(cause, Rejected) else "inconclusive"
+    notes.lacks = remedies.lacks(cause)
     return replace(notes, reason=f"its {notes.lacks} are withheld." if notes.lacks else str(cause))
 
 
@@ -221,8 +227,10 @@ def _replay(report: Report, plan: Plan, *, is_steered: bool) -> None:
     passed = [interval for interval in report.intervals if interval.verdict == "verified"]
     exact = sum(interval.exact for interval in passed)
     withheld = sum(bool(interval.lacks) for interval in report.intervals)
-    total, replayed = report.intervals_total, len(report.intervals) - withheld
-    noun, verb = "interval" if total == 1 else "intervals", "was" if replayed == 1 else "were"
+    total = report.intervals_total
+    replayed = len(report.intervals) - withheld
+    noun = "interval" if total == 1 else "intervals"
+    verb = "was" if replayed == 1 else "were"
     text = f"Of {total} {noun}, {replayed} {verb} replayed"
     text += f": {exact} matched exactly" if replayed else ""
     if len(passed) > exact:
@@ -318,7 +326,8 @@ def _first_words(report: Report, e: Evidence, asked: Options) -> str:
 
 def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
     assert e.counted
-    claims, freedom = report.claims, e.counted.freedom
+    claims = report.claims
+    freedom = e.counted.freedom
     is_read = (
         e.own_code
         or e.standard
@@ -372,7 +381,9 @@ def report(
     hint: Hint | None = None,
 ) -> Report:
     made = Report(root=e.root, policy=asked.policy, verdict=ruling.verdict, seed=e.seed)
-    made.log_key, made.recipe, made.curve = e.log_key, e.recipe_digest, [*e.curve]
+    made.log_key = e.log_key
+    made.recipe = e.recipe_digest
+    made.curve = [*e.curve]
     if e.signed:
         _signed(made, e, e.signed, asked)
     if e.model and file:
@@ -400,7 +411,8 @@ def report(
         _replay(made, e.plan, is_steered=Need.NO_STEERING in ruling.unmet)
     if e.counted:
         freedom = e.counted.freedom
-        made.freedom_bits, made.freedom_budget = freedom.bits, freedom.budget
+        made.freedom_bits = freedom.bits
+        made.freedom_budget = freedom.budget
         made.claim(
             "freedom",
             "within budget" if freedom.within else "over budget",

@@ -84,7 +84,9 @@ def _plot(title: str, points: Sequence[tuple[int, float | None]], report: Report
     known = [(x, y) for x, y in points if y is not None and abs(y) < 1e300]
     if not known or not report.step:
         return ""
-    low, high, steps = min(0, *(y for _, y in known)), max(y for _, y in known), report.step
+    low = min(0, *(y for _, y in known))
+    high = max(y for _, y in known)
+    steps = report.step
 
     def x_at(step: int) -> float:
         return 60 + 730 * step / steps

@@ -46,7 +46,8 @@ def largest_part(counted: Counted) -> str:
     freedom = counted.freedom
     if freedom.is_source:
         return "the command and the source" if freedom.structure > freedom.numbers else "restarts"
-    source, excess = "the command and the source", freedom.structure - freedom.for_structure
+    source = "the command and the source"
+    excess = freedom.structure - freedom.for_structure
     if freedom.bits - freedom.budget <= freedom.source - SOURCE.of(freedom.values):
         return source
     sizes[source if 2 * freedom.source > freedom.structure else "the recipe's structure"] = excess
@@ -56,7 +57,8 @@ def largest_part(counted: Counted) -> str:
 
 
 def about_freedom(e: Evidence, counted: Counted) -> str:
-    found, scope = counted.freedom, " over this proof and its parents" if e.parent else ""
+    found = counted.freedom
+    scope = " over this proof and its parents" if e.parent else ""
     text = (
         f"The prover chose {found.bits:,} bits freely{scope}, and the budget for "
         f"{found.values:,} trained values is {found.budget:,} bits."

@@ -21,9 +21,11 @@ from polstore.store.canonical import digest_of
 
 # Torch turns this many uniform values into normal ones at a time.
 _GROUP = 16
-_BLOCK, _PROBED = 1 << 19, 8
+_BLOCK = 1 << 19
+_PROBED = 8
 # Constructors often draw a tensor several times, and a script may draw for other ends first.
-_DRAWN_FOR_EACH, _DRAWN_BEFORE = 4, 1 << 20
+_DRAWN_FOR_EACH = 4
+_DRAWN_BEFORE = 1 << 20
 
 
 class _Probe(NamedTuple):
@@ -49,9 +51,11 @@ def _probe(raw: Raw, draw: Draw) -> _Probe | None:
     """From the middle, since a constructor may blank the first row."""
     if draw.operator not in ("normal_", "uniform_"):
         return None
-    size, is_normal = math.prod(raw.shape), draw.operator == "normal_"
+    size = math.prod(raw.shape)
+    is_normal = draw.operator == "normal_"
     offset = max(size // 2 // _GROUP - 1, 0) * _GROUP
-    count, width = min(_PROBED, size), raw.nbytes // size
+    count = min(_PROBED, size)
+    width = raw.nbytes // size
     part = from_raw(Raw.of(raw.dtype, (count,), raw.read(offset * width, (offset + count) * width)))
     # The mean and the deviation, or the bounds.
     first = draw.arguments[0] if draw.arguments else 0.0
@@ -101,7 +105,8 @@ def _seeds(proof: Proof) -> list[int]:
 
 def find(proof: Proof, draws: Mapping[str, Draw]) -> dict[str, Source]:
     found = {key: source for key, source in _built(proof) if key in draws} if draws else {}
-    arrays, probes = proof.checkpoint(proof.links[0]).arrays, {}
+    arrays = proof.checkpoint(proof.links[0]).arrays
+    probes = {}
     for key in draws.keys() - found.keys():
         if probe := _probe(lazy(proof.store, arrays[key]), draws[key]):
             probes[key] = probe

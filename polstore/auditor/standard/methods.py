@@ -70,7 +70,8 @@ def _variants(
     plain: Method, graph: d.Graph, hint: d.Hint, *, accumulates: bool
 ) -> Iterator[Method]:
     """The details that a graph does not show plainly, in every combination."""
-    is_torchs, is_causal = plain.loss not in ("own", "trl"), libraries.is_causal(hint)
+    is_torchs = plain.loss not in ("own", "trl")
+    is_causal = libraries.is_causal(hint)
     divisions = ["batches", "full step", "no"] if accumulates else ["batches"]
     autocast = graphs.autocast_in(graph)
     choices: dict[str, Sequence[Any]] = {
@@ -87,7 +88,8 @@ def _variants(
 
 
 def propose(proof: Proof, step: d.Step, batches: Batches) -> Iterator[Method]:
-    hint, parts = proof.hint, batches_in(step)
+    hint = proof.hint
+    parts = batches_in(step)
     assert hint is not None
     batch = [raw for part in parts[0] for raw in batches.fetch(part)]
     graph = proof.graphs[step.graphs[0]]

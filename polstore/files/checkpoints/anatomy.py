@@ -29,7 +29,8 @@ Trail = tuple[str, ...]
 # Pickles and JSON files are read whole, up to this size.
 _PARSED_BYTES = 16 << 20
 _NEVER_EMPTY = (".pt", ".pth", ".ckpt", ".tar", ".npz", ".npy", ".pkl", ".safetensors", ".json")
-_LONGEST_NAME, _DEPTH = 400, 64
+_LONGEST_NAME = 400
+_DEPTH = 64
 
 
 class Torn(UsageError):
@@ -119,7 +120,9 @@ def _torch(path: str, file: Raw, archive: zipfile.ZipFile) -> Anatomy:
     found = [(trail, leaf) for trail, leaf in leaves if isinstance(leaf, pickles.Strided)]
     # A storage takes its name from the first tensor in it, and its shape if that one fills it.
     owners = {each.storage.entry: (trail, each) for trail, each in reversed(found)}
-    names, tensors, places = {}, dict[str, Raw](), {}
+    names = {}
+    tensors: dict[str, Raw] = {}
+    places = {}
     for entry, storage in unpickler.storages.items():
         trail, owner = owners.get(entry, (("(storage)", entry.rpartition("/")[2]), None))
         dtype = owner.dtype if owner else storage.dtype
@@ -167,14 +170,19 @@ def _inflated(stream: IO[bytes], dtype: str, shape: tuple[int, ...]) -> Raw:
 
 def _arrays(file: Raw, streams: Mapping[str, tuple[IO[bytes], int | None]]) -> Anatomy:
     """`streams` has each .npy file, and where in `file` it begins unless it is compressed."""
-    tensors, places, views, classes, plain = {}, {}, [], set[str](), blake3()
+    tensors = {}
+    places = {}
+    views = []
+    classes: set[str] = set()
+    plain = blake3()
     for name, (stream, at) in streams.items():
         dtype, shape, is_fortran = _array_header(stream)
         if dtype is None:
             plain.update(content := stream.read(_PARSED_BYTES))
             classes |= _pickle(name, content).classes
             continue
-        stored, key = shape[::-1] if is_fortran else shape, _name((name,))
+        stored = shape[::-1] if is_fortran else shape
+        key = _name((name,))
         if at is None:
             tensors[key] = _inflated(stream, dtype, stored)
         else:
@@ -255,7 +263,8 @@ def _shards(name: str, files: Mapping[str, Raw]) -> dict[str, Anatomy]:
     about = index.load().state
     parts: dict[str, list[tuple[str, int, Anatomy, list[tuple[Trail, View]]]]] = {}
     for item, place in about["storage_data"].items():
-        fqn, where = item.state["fqn"], place.state
+        fqn = item.state["fqn"]
+        where = place.state
         shard = posixpath.join(posixpath.dirname(name), where["relative_path"])
         piece = _part(files[shard], "uint8", (where["length"],), where["offset"])
         found = _single(shard, piece)
@@ -275,7 +284,9 @@ def _shards(name: str, files: Mapping[str, Raw]) -> dict[str, Anatomy]:
 def _joined(parts: list[tuple[str, int, Anatomy, list[tuple[Trail, View]]]]) -> Anatomy:
     tensors: dict[str, Raw] = {}
     places: dict[str, int] = {}
-    views, classes, plain = [], set[str](), blake3()
+    views = []
+    classes: set[str] = set()
+    plain = blake3()
     for label, at, found, own_views in parts:
         names = {n: label if n == "tensor" else _name((label, n)) for n in found.tensors}
         tensors |= {names[name]: raw for name, raw in found.tensors.items()}

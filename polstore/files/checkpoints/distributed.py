@@ -17,12 +17,14 @@ def _assemble(folder: Path, index: Any) -> dict[str, Any]:
     tensors: dict[str, torch.Tensor] = {}
     filled = Counter[str]()
     for item, place in index["storage_data"].items():
-        name, where = item.state["fqn"], place.state
+        name = item.state["fqn"]
+        where = place.state
         part = folder / Path(where["relative_path"]).name
         blob = File(part).read(where["offset"], where["offset"] + where["length"])
         value = pickles.load(part, blob).content
         if (about := index["state_dict_metadata"][name].state) and "size" in about:
-            value, corner = from_raw(value), item.state["offset"]
+            value = from_raw(value)
+            corner = item.state["offset"]
             if name not in tensors:
                 tensors[name] = torch.empty(about["size"], dtype=value.dtype)
             region = tuple(slice(at, at + n) for at, n in zip(corner, value.shape, strict=True))

@@ -64,14 +64,16 @@ class Unpickler(pickle.Unpickler):
             if operation.name.endswith("PUT") and not 0 <= (argument or 0) < len(data):
                 raise ValueError("it numbers more objects than it has")
         super().__init__(io.BytesIO(data), encoding="latin1")
-        self._path, self._ours = path, ours
+        self._path = path
+        self._ours = ours
         # Whether nothing follows this pickle.
         self.has_ended = scanned.tell() == len(data)
         self.named: dict[str, None] = {}
 
     def find_class(self, module: str, name: str) -> Any:
         """Each result is made afresh, since a pickle can set attributes on it."""
-        whole, is_builtin = f"{module}.{name}", module in ("builtins", "__builtin__")
+        whole = f"{module}.{name}"
+        is_builtin = module in ("builtins", "__builtin__")
         if own := self._ours.get(whole):
             return lambda *args: own(*args)
         if module in _HOSTILE_MODULES or (is_builtin and name in _HOSTILE_BUILTINS):

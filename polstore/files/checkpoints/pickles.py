@@ -72,11 +72,13 @@ class Strided(NamedTuple):
 def _strided(
     storage: Storage, at: int, shape: Any, strides: Any, dtype: str, flags: Any
 ) -> Strided:
-    shape, strides = tuple(shape), tuple(strides)
+    shape = tuple(shape)
+    strides = tuple(strides)
     if not all(type(number) is int and number >= 0 for number in (at, *shape, *strides)):
         raise ValueError("a tensor has no proper shape")
     checked_nbytes(dtype, shape)
-    width, last = DTYPES[dtype].width, sum((n - 1) * s for n, s in zip(shape, strides, strict=True))
+    width = DTYPES[dtype].width
+    last = sum((n - 1) * s for n, s in zip(shape, strides, strict=True))
     if prod(shape) and (at + last + 1) * width > storage.size:
         raise ValueError("a tensor reaches past its storage")
     named = tuple(name for name in ("conj", "neg") if flags and flags.get(name))
@@ -84,7 +86,8 @@ def _strided(
 
 
 def _as_raw(saved: Strided) -> Raw:
-    storage, width = saved.storage, DTYPES[saved.dtype].width
+    storage = saved.storage
+    width = DTYPES[saved.dtype].width
     first = saved.offset * width
     if saved.is_plain:
         return Raw(saved.dtype, saved.shape, lambda a, b: storage.read(first + a, first + b))
@@ -134,7 +137,8 @@ def _builders(finish: Callable[[Strided], Any]) -> dict[str, Callable[..., Any]]
         return finish(_strided(storage, at, shape, strides, storage.dtype, flags))
 
     def third(storage: Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Any:
-        dtype, flags = rest[2].name.removeprefix("torch."), rest[3] if len(rest) > 3 else None
+        dtype = rest[2].name.removeprefix("torch.")
+        flags = rest[3] if len(rest) > 3 else None
         return finish(_strided(storage, at, shape, strides, dtype, flags))
 
     return {
@@ -169,12 +173,14 @@ class Archive(inert.Unpickler):
         read: Callable[[int, int], Bytes],
         finish: Callable[[Strided], Any] = _as_raw,
     ) -> None:
-        self._archive, self._read = archive, read
+        self._archive = archive
+        self._read = read
         self._entries = {each.filename.partition("/")[2]: each for each in archive.infolist()}
         self.storages: dict[str, Storage] = {}
         # Torch must not find other entries under these names than we do.
         names = [each.filename.lower() for each in archive.infolist()]
-        tops, first = {name.partition("/")[0] for name in names}, archive.infolist()[0]
+        tops = {name.partition("/")[0] for name in names}
+        first = archive.infolist()[0]
         if len(tops) > 1 or len({*names}) < len(names) or first.header_offset:
             raise ValueError("it holds more than one archive")
         if "constants.pkl" in self._entries:
@@ -186,7 +192,8 @@ class Archive(inert.Unpickler):
     def persistent_load(self, named: Any) -> Storage:
         _, kind, key, *_ = named
         dtype = _STORAGES.get(kind.name.removeprefix("torch.").removesuffix("Storage"), "uint8")
-        entry, read = self._entries[name := f"data/{key}"], self._read
+        entry = self._entries[name := f"data/{key}"]
+        read = self._read
         if (at := place_of(entry, read)) is None:
             whole = self._archive.read(entry)
             storage = Storage(name, dtype, len(whole), lambda start, end: whole[start:end], None)

@@ -15,7 +15,8 @@ from polstore.store.backends.interface import Bytes
 from polstore.store.dtypes import DTYPES
 
 _NAMES = {dtype.safetensors: name for name, dtype in DTYPES.items() if dtype.safetensors}
-_STRIDE, _HEADER_BYTES = 32 << 20, 100_000_000
+_STRIDE = 32 << 20
+_HEADER_BYTES = 100_000_000
 
 
 def looks_like(path: Path) -> bool:
@@ -70,9 +71,12 @@ def header(file: Raw) -> tuple[dict[str, tuple[str, tuple[int, ...], int]], obje
     if data > min(file.nbytes, _HEADER_BYTES):
         raise ValueError("it ends within its header")
     entries = json.loads(bytes(file.read(8, data)))
-    metadata, tensors, end = entries.pop("__metadata__", None), {}, 0
+    metadata = entries.pop("__metadata__", None)
+    tensors = {}
+    end = 0
     for name, entry in sorted(entries.items(), key=lambda item: item[1]["data_offsets"]):
-        dtype, shape = _NAMES[entry["dtype"]], tuple(entry["shape"])
+        dtype = _NAMES[entry["dtype"]]
+        shape = tuple(entry["shape"])
         if not all(type(size) is int and size >= 0 for size in shape):
             raise ValueError("a tensor has no proper shape")
         if entry["data_offsets"] != [end, end + checked_nbytes(dtype, shape)]:
@@ -89,7 +93,8 @@ class Virtual:
 
     def __init__(self, tensors: Mapping[str, Raw]) -> None:
         header: dict[str, object] = {"__metadata__": {"format": "pt"}}
-        parts, at = [], 0
+        parts = []
+        at = 0
         # Wider elements go first, which aligns every tensor.
         for name, raw in sorted(tensors.items(), key=lambda item: -DTYPES[item[1].dtype].width):
             if (code := DTYPES[raw.dtype].safetensors) is None or name in header:
@@ -112,7 +117,8 @@ class Virtual:
         for raw in self._parts:
             if start < raw.nbytes and end > 0:
                 pieces.append(raw.read(max(start, 0), min(end, raw.nbytes)))
-            start, end = start - raw.nbytes, end - raw.nbytes
+            start = start - raw.nbytes
+            end = end - raw.nbytes
         return b"".join(pieces)
 
     def __iter__(self) -> Iterator[bytes]:

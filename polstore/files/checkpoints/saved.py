@@ -15,7 +15,8 @@ from polstore.store.arrays import Array, Raw, Reader, holds
 from polstore.store.backends.interface import Bytes
 from polstore.store.objects import Store
 
-_STRIDE, _KEPT_BYTES = 8 << 20, 2 << 20
+_STRIDE = 8 << 20
+_KEPT_BYTES = 2 << 20
 
 
 class Files(NamedTuple):
@@ -58,7 +59,8 @@ def _joined(parts: Sequence[tuple[Raw, int, int]]) -> Raw:
 
 def rest_of(file: Raw, found: Anatomy) -> Raw:
     """The bytes of a file that belong to no tensor."""
-    gaps, end = [], 0
+    gaps = []
+    end = 0
     for at, size in sorted((at, found.tensors[name].nbytes) for name, at in found.places.items()):
         gaps.append((file, end, at))
         end = at + size
@@ -94,13 +96,16 @@ def _content(store: Store, arrays: Mapping[str, Array], name: str, file: t.File)
         (at, arrays[t.tensor_key(name, n)]) for n, at in file.tensors.items() if at is not None
     )
     rest = _stored(store, file.rest, _KEPT_BYTES)
-    parts, used, end = [], 0, 0
+    parts = []
+    used = 0
+    end = 0
     for at, array in sorted(placed, key=lambda each: (each[0], each[1].nbytes)):
         gap = at - end
         if not 0 <= gap <= rest.nbytes - used:
             raise Damaged(f"the tensors of the file {file.path} do not fit into it.")
         parts += [(rest, used, used + gap), (_stored(store, array), 0, array.nbytes)]
-        used, end = used + gap, at + array.nbytes
+        used = used + gap
+        end = at + array.nbytes
     return _joined([*parts, (rest, used, rest.nbytes)])
 
 
@@ -124,7 +129,8 @@ def read(store: Store, checkpoint: d.Checkpoint) -> Files:
             raise Torn("its files hold other tensors than it lists.")
         for name, found in files.anatomies.items():
             for tensor, raw in found.tensors.items():
-                array, at = checkpoint.arrays[t.tensor_key(name, tensor)], found.places.get(tensor)
+                array = checkpoint.arrays[t.tensor_key(name, tensor)]
+                at = found.places.get(tensor)
                 is_alike = (array.dtype, array.shape) == (raw.dtype, raw.shape)
                 is_there = holds(array, raw) if at is None else is_alike
                 if not is_there or documents[name].tensors.get(tensor, -1) != at:

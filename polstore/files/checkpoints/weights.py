@@ -23,7 +23,9 @@ _LOADERS = (
     ("adapter_model.safetensors", "adapter_model.bin"),
     ("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
 )
-CONFIG, ADAPTER_CONFIG, MODULES = "config.json", "adapter_config.json", "modules.json"
+CONFIG = "config.json"
+ADAPTER_CONFIG = "adapter_config.json"
+MODULES = "modules.json"
 # They say how the weights beside them are loaded.
 _CONFIGS = (CONFIG, ADAPTER_CONFIG, MODULES)
 # The Trainer's, and Accelerate's.
@@ -166,9 +168,11 @@ def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
     if path.is_dir():
         from polstore.files.checkpoints import distributed
 
-        loaded, paths = distributed.load(path), (path / ".metadata", *sorted(path.glob("*.distcp")))
+        loaded = distributed.load(path)
+        paths = (path / ".metadata", *sorted(path.glob("*.distcp")))
     else:
-        loaded, paths = pickles.load(path), (path,)
+        loaded = pickles.load(path)
+        paths = (path,)
     weights = _choose_weights(path, loaded.content, key)
     return CheckpointFile(weights, _optimizers_in(loaded.content), paths, loaded.classes)
 

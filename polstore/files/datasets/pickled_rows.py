@@ -24,7 +24,8 @@ def _from_numpy(value: Inert) -> Raw | None:
         case "_frombuffer", (data, kind, shape, order), _:
             pass
         case "scalar", (kind, data), _:
-            shape, order = (), "C"
+            shape = ()
+            order = "C"
         case _:
             return None
     try:

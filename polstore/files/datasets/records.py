@@ -115,7 +115,9 @@ class Records:
         self.ragged: dict[str, _Lists] = {}
         self.classes: dict[str, _Classes] = {}
         self.faults: dict[str, str] = {}
-        self._fractional, self._from_text, self.rows = set[str](), from_text, 0
+        self._fractional: set[str] = set()
+        self._from_text = from_text
+        self.rows = 0
         self._path = path
         with tempfile.TemporaryFile() as file:
             for block in blocks:

@@ -46,7 +46,8 @@ def _npy(path: Path, file: IO[bytes]) -> Raw | None:
         return None
     if dtype.name not in DTYPES:
         raise ValueError(f"it holds an array of {dtype}, and not of numbers")
-    opened, at = reading.File(path, file), file.tell()
+    opened = reading.File(path, file)
+    at = file.tell()
     if (raw := opened.tensor(dtype.name, shape, at)).nbytes > opened.size - at:
         raise ValueError("it is truncated")
     if not is_fortran and dtype.byteorder != ">":
@@ -69,7 +70,8 @@ def _npz(path: Path, key: str | None) -> dict[str, Raw]:
 
 
 def _npy_files(path: Path, files: list[Path], key: str | None) -> dict[str, Raw]:
-    columns, named = {}, {file.stem: file for file in files}
+    columns = {}
+    named = {file.stem: file for file in files}
     for name in _chosen(path, named, key):
         reading.beginning(named[name])
         with named[name].open("rb") as file:

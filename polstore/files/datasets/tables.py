@@ -23,7 +23,8 @@ from polstore.files.datasets.records import SEVERAL, Block, Part, Ragged, Record
 TEXT_SUFFIXES = (".csv", ".tsv")
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
 _ROWS_AT_ONCE = 256
-ARROW_STREAM, ARROW_FILE = b"\xff\xff\xff\xff", b"ARROW1"
+ARROW_STREAM = b"\xff\xff\xff\xff"
+ARROW_FILE = b"ARROW1"
 # A CSV's dialect is told from its lines up to about this many characters.
 _SAMPLE = 1 << 18
 _OTHER_SPLITS = ("test", "val", "valid", "validation", "dev", "eval")
@@ -73,7 +74,9 @@ class _Pictures:
     grey, which can be had from RGB again."""
 
     def __init__(self, folder: Path, *, is_native: bool = False) -> None:
-        self.folder, self._is_native, self.has_others = folder, is_native, False
+        self.folder = folder
+        self._is_native = is_native
+        self.has_others = False
 
     def pixels(self, file: Path | IO[bytes]) -> Block:
         with _library("PIL.Image").open(file) as stored:
@@ -111,7 +114,9 @@ def _words(cells: list[Any]) -> Part:
 
 def _part(column: Any, pictures: _Pictures) -> Part | None:
     """An Arrow column's values, or what is wrong with them. None for dates and the like."""
-    types, shape, lengths = _library("pyarrow").types, [len(column)], None
+    types = _library("pyarrow").types
+    shape = [len(column)]
+    lengths = None
     if types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if types.is_string(column.type) or types.is_large_string(column.type):
@@ -171,7 +176,8 @@ def parquet(paths: list[Path]) -> Records:
 
 
 def arrow(path: Path) -> Records:
-    library, is_stream = _library("pyarrow"), reading.beginning(path).startswith(ARROW_STREAM)
+    library = _library("pyarrow")
+    is_stream = reading.beginning(path).startswith(ARROW_STREAM)
 
     def batches() -> Iterator[Any]:
         with library.OSFile(str(path)) as file:
@@ -210,7 +216,8 @@ def _json_values(path: Path) -> Iterator[Any]:
 
 
 def json_records(path: Path) -> Records:
-    pyarrow, values = _library("pyarrow"), _json_values(path)
+    pyarrow = _library("pyarrow")
+    values = _json_values(path)
 
     def batches() -> Iterator[Any]:
         while rows := [*islice(values, _ROWS_AT_ONCE)]:
@@ -225,7 +232,8 @@ def json_records(path: Path) -> Records:
 
 def _without_blank_rows(batch: Any) -> Any:
     """A spreadsheet saves an empty row as its delimiters."""
-    is_string, is_blank = _library("pyarrow").types.is_string, np.ones(len(batch), bool)
+    is_string = _library("pyarrow").types.is_string
+    is_blank = np.ones(len(batch), bool)
     for column in batch.columns:
         if is_string(column.type):
             is_blank &= column.to_numpy(zero_copy_only=False) == ""
@@ -237,7 +245,8 @@ def _without_blank_rows(batch: Any) -> Any:
 
 
 def csv(path: Path, has_header: bool | None = None) -> Records:
-    pyarrow, library = _library("pyarrow"), _library("pyarrow.csv")
+    pyarrow = _library("pyarrow")
+    library = _library("pyarrow.csv")
     encoding = _encoding(path)
     with path.open(encoding=encoding, errors="replace") as file:
         written = dialect.of([file.readline(), file.readline(), *file.readlines(_SAMPLE)])
@@ -328,7 +337,8 @@ def folder(path: Path, split: str | None) -> Records:
     files = sorted(path.rglob("*.parquet"))
     if not (files := [file for file in files if not _lies_hidden(file, path)] or files):
         return _image_folder(path, split)
-    names, word = {file: str(file.relative_to(path)) for file in files}, split or "train"
+    names = {file: str(file.relative_to(path)) for file in files}
+    word = split or "train"
     chosen = [file for file in files if has_word(names[file], word)]
     # Such as training.parquet.
     chosen = chosen or [file for file in files if word in names[file]]

@@ -123,7 +123,8 @@ def _csv_rows(
     try:
         names = [_name(cell) for cell in next(reader)]
         for cells in reader:
-            line, filled = start + reader.line_num, [cell for cell in cells if cell.strip()]
+            line = start + reader.line_num
+            filled = [cell for cell in cells if cell.strip()]
             whole = line < len(lines)
             if not filled or filled[0].startswith("#") or [*map(_name, cells)] == names:
                 continue

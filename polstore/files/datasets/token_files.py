@@ -13,16 +13,23 @@ from polstore.store.arrays import Raw
 SUFFIXES = (".bin", ".tok", ".tokens")
 TYPES = ("<u2", "<u4", "<i8", "u1")
 # llm.c puts so many bytes before its tokens, and begins them with one of these numbers.
-_HEADER_BYTES, _MARKS = 1024, (20240520, 20240801)
+_HEADER_BYTES = 1024
+_MARKS = (20240520, 20240801)
 
 
 class Tokens(Records):
     """It has no fields. Its rows are `Windows`."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._file = path, File(path)
-        self.fields, self.ragged, self.classes, self.faults = {}, {}, {}, {}
-        self.otherwise, self.rows, self.texts = None, 0, []
+        self._path = path
+        self._file = File(path)
+        self.fields = {}
+        self.ragged = {}
+        self.classes = {}
+        self.faults = {}
+        self.otherwise = None
+        self.rows = 0
+        self.texts = []
         mark = int.from_bytes(self._file.read(0, min(4, self._file.size)), "little")
         self._first = _HEADER_BYTES if mark in _MARKS else 0
 

@@ -52,7 +52,8 @@ class Bits:
         is_own = name not in self._inherited or self.take(1)
         outer = self._text, self._at
         if not is_own:
-            self._text, self._at = self._inherited[name], 0
+            self._text = self._inherited[name]
+            self._at = 0
         start = self._at
         self._numbers = []
         yield
@@ -90,7 +91,8 @@ class Bits:
         """A float: one that this part has had before, or a new one."""
         if self._numbers and self.take(1):
             return self._numbers[-1 - self.whole()]
-        spelling, is_narrow = Spelling(self.take(2)), self.take(1)
+        spelling = Spelling(self.take(2))
+        is_narrow = self.take(1)
         if spelling == Spelling.BITS:
             size = 4 if is_narrow else 8
             value = np.frombuffer(self.take(8 * size).to_bytes(size), f">f{size}").astype(float)

@@ -50,10 +50,12 @@ class Column(NamedTuple):
 
 Columns = Mapping[Column, Floats]
 # These say which form comes next. Each has a table of forms.
-STEPS, MACHINES = Column(Topic.OPERATIONS), Column(Topic.MACHINES)
+STEPS = Column(Topic.OPERATIONS)
+MACHINES = Column(Topic.MACHINES)
 SCALES = Column(Topic.SCALES, is_whole=False)
 # In a form, these stand for a column's next number. Any other value is in a list of its own.
-_WHOLE, _FLOAT = 0, 1
+_WHOLE = 0
+_FLOAT = 1
 _NO_CHANGE: d.Settings = {}
 
 
@@ -84,7 +86,8 @@ class Table:
     """All the logs of a proof, taken apart. Add each in turn, and then call `finish`."""
 
     def __init__(self, recipe: d.Recipe, datasets: Sequence[d.Dataset]) -> None:
-        self._recipe, self.datasets = recipe, datasets
+        self._recipe = recipe
+        self.datasets = datasets
         self._growing: defaultdict[Column, array[float]] = defaultdict(lambda: array("d"))
         self._forms: defaultdict[Column, dict[Hashable, int]] = defaultdict(dict)
         # Each interval's updates, which wait until it is known what they ever change.
@@ -113,7 +116,8 @@ class Table:
             for position, each in enumerate(batch.scalars)
         )
         if loaded := batch.loaded:
-            whose, at = (loaded.loader, rank, loaded.picks), (loaded.epoch, loaded.place)
+            whose = (loaded.loader, rank, loaded.picks)
+            at = (loaded.epoch, loaded.place)
             strides = (
                 self._put_each(Topic.STRIDES, n, x.strides) for n, x in enumerate(batch.tensors)
             )
@@ -243,7 +247,8 @@ class Assembly:
     def __init__(
         self, forms: Mapping[Column, Sequence[Any]], columns: Columns, datasets: Sequence[d.Dataset]
     ) -> None:
-        self._forms, self._datasets = forms, datasets
+        self._forms = forms
+        self._datasets = datasets
         self._columns: dict[Column, Iterator[float]] = {
             column: iter(values.tolist()) for column, values in columns.items()
         }
@@ -303,8 +308,10 @@ class Assembly:
         match form:
             case "pass", graph, whose, batch, factor, seed:
                 rank, turn = self._take_each(Topic.OPERATIONS, "pass", whose)
-                factor, seed = take(Topic.FACTORS, None, factor), take(Topic.SEEDS, None, seed)
-                graph, batch = take(Topic.GRAPHS, None, graph), self._batch(batch, logged.batch)
+                factor = take(Topic.FACTORS, None, factor)
+                seed = take(Topic.SEEDS, None, seed)
+                graph = take(Topic.GRAPHS, None, graph)
+                batch = self._batch(batch, logged.batch)
                 return d.Pass(graph, batch, factor and factor * scale, None, rank, turn, seed)
             case "feed", rank, batch:
                 return d.Feed(
@@ -312,10 +319,8 @@ class Assembly:
                 )
             case "traced", graph, whose, numbers:
                 rank, turn, stream = self._take_each(Topic.OPERATIONS, "traced", whose)
-                graph, numbers = (
-                    take(Topic.GRAPHS, None, graph),
-                    self._take_each(Topic.SLOTS, None, numbers),
-                )
+                graph = take(Topic.GRAPHS, None, graph)
+                numbers = self._take_each(Topic.SLOTS, None, numbers)
                 # The outcome is only compared with the replay's, and can excuse nothing.
                 return d.Traced(graph, numbers, None, rank, turn, stream, logged.outcome)
             case "clip", given:

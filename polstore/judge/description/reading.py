@@ -13,7 +13,8 @@ from polstore.judge.description.bits import Bits
 from polstore.judge.description.values import Values
 
 # The parts that hold tensors value by value.
-CONSTANTS, SET_BY_HAND = "numbers in the recipe's constants", "values set by hand in the start"
+CONSTANTS = "numbers in the recipe's constants"
+SET_BY_HAND = "values set by hand in the start"
 OTHER_STATE = "the first checkpoint's other state"
 _FAULTS = (ValueError, LookupError, TypeError, ArithmeticError, AssertionError, StopIteration)
 
@@ -55,7 +56,8 @@ class Reading:
     """Decodes one description, of `what`. Any fault in it makes the audit inconclusive."""
 
     def __init__(self, what: str, description: Description, inherited: Parts) -> None:
-        self.what, self._description = what, description
+        self.what = what
+        self._description = description
         self.numbers = Bits(description.numbers, inherited.numbers)
         self._structure = Bits(description.structure, inherited.structure)
         self._attached: dict[str, int] = {}

@@ -17,8 +17,11 @@ from polstore.standard.method import Standard
 from polstore.store.arrays import Array
 from polstore.store.canonical import digest_of
 
-MODEL, CONSTRUCTORS, NONCES = "numbers in the recipe", "numbers in the constructor", "nonces"
-GRAPH_ORDER, STANDARD = "the order of graphs", "numbers in the hint"
+MODEL = "numbers in the recipe"
+CONSTRUCTORS = "numbers in the constructor"
+NONCES = "nonces"
+GRAPH_ORDER = "the order of graphs"
+STANDARD = "numbers in the hint"
 NONCE_BITS = 53
 
 
@@ -63,7 +66,8 @@ def _optimizer(kind: str, groups: Any, is_traced: bool, has_group_state: bool) -
 
 
 def _graph(values: Values, constants: Sequence[Any]) -> d.Graph:
-    nodes, (own, frozen, code, is_traced) = values.nodes(), values.value()
+    nodes = values.nodes()
+    (own, frozen, code, is_traced) = values.value()
     code = code and d.Code(code[0], tuple(code[1]), code[2], tuple(code[3]))
     return d.Graph(nodes, tuple(constants[at] for at in own), tuple(frozen), code, is_traced)
 
@@ -79,7 +83,8 @@ def read(
 
     Also returns where each constant came from.
     """
-    bits, names = reading.numbers, signed.names
+    bits = reading.numbers
+    names = signed.names
     accounts = tensors.read(reading, CONSTANTS, signed.constants, shelves)
     constants = [account.array for account in accounts]
     reading.require(constants == signed.constants)
@@ -94,7 +99,9 @@ def read(
     starts = []
     with reading.values(CONSTRUCTORS, names) as values:
         for own, logged in zip(nonces, signed.starts, strict=True):
-            nodes, outputs, held = values.nodes(), values.value(), values.value()
+            nodes = values.nodes()
+            outputs = values.value()
+            held = values.value()
             # The generator's fingerprint only words a failure.
             held = tuple(constants[at] for at in held)
             starts.append(d.Start(own, logged.generator, nodes, outputs, held))

@@ -24,7 +24,8 @@ class Tokens(NamedTuple):
     padding: float | None
 
     def count_in(self, batch: Sequence[Raw]) -> float:
-        raw, part = batch[self.tensor], PARTS[self.part]
+        raw = batch[self.tensor]
+        part = PARTS[self.part]
         if part is None:
             return raw.shape[0]
         tokens = as_numbers(from_raw(raw)).numpy().reshape(raw.shape[0], -1)[:, part]
@@ -76,12 +77,14 @@ class Scaler(NamedTuple):
         return cls(bits.number(), bits.number(), bits.number(), bits.whole(), bits.signed())
 
     def scales(self, overflows: Sequence[bool]) -> Floats:
-        scales, counted = [self.scale], self.counted
+        scales = [self.scale]
+        counted = self.counted
         for has_overflowed in overflows:
             counted = 0 if has_overflowed else counted + 1
             factor = self.backoff if has_overflowed else 1.0
             if counted == self.period:
-                factor, counted = self.growth, 0
+                factor = self.growth
+                counted = 0
             scales.append(float(np.float32(scales[-1] * factor)))
         return np.array(scales)
 

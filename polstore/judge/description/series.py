@@ -108,7 +108,8 @@ class Series:
     """Reads one series after another."""
 
     def __init__(self, bits: Bits, draws: Draws | None = None) -> None:
-        self._bits, self._draws = bits, draws
+        self._bits = bits
+        self._draws = draws
         self._earlier: list[Floats] = []
 
     def read(self, count: int, *, is_whole: bool = False) -> Floats:
@@ -125,7 +126,8 @@ class Series:
 
     def corrected(self, values: Floats, *, is_whole: bool, is_narrow: bool = False) -> Floats:
         """The values, with some of them moved by a number of last places."""
-        integers, at = as_integers(values, is_whole=is_whole, is_narrow=is_narrow), -1
+        integers = as_integers(values, is_whole=is_whole, is_narrow=is_narrow)
+        at = -1
         for _ in range(self._bits.whole()):
             at += 1 + self._bits.whole()
             integers[at : at + 1] += self._bits.signed()
@@ -171,7 +173,8 @@ class Series:
         return values.reshape(count)
 
     def _piece(self, before: Floats, length: int) -> Floats:
-        bits, times = self._bits, np.arange(float(length))
+        bits = self._bits
+        times = np.arange(float(length))
         match Piece(bits.whole()):
             case Piece.CONSTANT:
                 return np.full(length, bits.number())
@@ -180,7 +183,8 @@ class Series:
                 change = (bits.number(), bits.number()) if bits.take(1) else (1.0, 0.0)
                 return repeated(cycle, length, *change)
             case Piece.CURVE:
-                points, is_log = warped(times, length, bits.signed()), bool(bits.take(1))
+                points = warped(times, length, bits.signed())
+                is_log = bool(bits.take(1))
                 terms = [bits.signed() for _ in range(bits.whole())]
                 return curve(points, terms, bits.signed(), is_log=is_log)
             case Piece.DRAWN:

@@ -29,7 +29,8 @@ def part_of(column: Column) -> str:
 
 def draws(header: d.Header, steps: range, position: int) -> Floats:
     """What `torch.rand(1)` gives at that position in each of those steps."""
-    generator, found = torch.Generator(), []
+    generator = torch.Generator()
+    found = []
     for step in steps:
         generator.manual_seed(
             seeds.for_traced_draw(header.signer, header.nonce or 0, step, 0, position)
@@ -56,7 +57,9 @@ class Steps:
     """
 
     def __init__(self, reading: Reading, header: d.Header, table: c.Table) -> None:
-        self._logged, self._starts, self._datasets = table.columns, table.starts, table.datasets
+        self._logged = table.columns
+        self._starts = table.starts
+        self._datasets = table.datasets
         self._columns: dict[Column, Floats] = {}
         self._weighings: dict[Column, Weighing] = {}
         self._overflows: list[bool] = []

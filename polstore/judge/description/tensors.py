@@ -103,8 +103,10 @@ def read(
     reading: Reading, part: str, likes: Sequence[Array], shelves: Mapping[Origin, Shelf]
 ) -> list[Account]:
     """`likes` give the tensors' types. Their values are used only if they are attached."""
-    bits, accounts = reading.numbers, []
-    series, contents = Series(bits), Series(bits)
+    bits = reading.numbers
+    accounts = []
+    series = Series(bits)
+    contents = Series(bits)
     with bits.part(f"the origins of tensors: {part}"):
         origins = [Origin(each) for each in series.wholes(len(likes))]
         picks = iter(series.wholes(sum(origin in shelves for origin in origins)))
@@ -113,12 +115,14 @@ def read(
     cursors: dict[tuple[Origin, tuple[int, ...]], int] = {}
     with bits.part(part):
         for origin, like in zip(origins, likes, strict=True):
-            array, source = None, ""
+            array = None
+            source = ""
             if origin in shelves:
                 items = shelves[origin].by_shape[like.shape]
                 place = (cursors.get((origin, like.shape), 0) + next(picks)) % len(items)
                 cursors[origin, like.shape] = place + 1
-                array, source = shelves[origin].array(place, like), items[place].source
+                array = shelves[origin].array(place, like)
+                source = items[place].source
             elif origin in PATTERNS:
                 array = pattern(origin, like, [next(fills) for _ in range(PATTERNS[origin])])
             elif origin == Origin.SERIES:

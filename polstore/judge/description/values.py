@@ -23,9 +23,11 @@ from polstore.store.dtypes import DTYPES
 FILTERS = [{"id": lzma.FILTER_LZMA1, "preset": 9, "dict_size": 1 << 22, "lc": 1, "pb": 0}]
 # Whole numbers beyond the first are paid for as numbers. So are those beyond the second, if an
 # operator computes with them.
-LARGEST_SIZE, LARGEST_OPERAND = 2**40, 255
+LARGEST_SIZE = 2**40
+LARGEST_OPERAND = 255
 # In the pattern of a key: where a tensor's name goes, or a number.
-NAME, NUMBER = "\0", "\1"
+NAME = "\0"
+NUMBER = "\1"
 WORDS = 1 << 13
 # Only these nodes may name a tensor. Any other could take a name for its text, as einsum would.
 NAMING = ("state", "assign", "gradient")
@@ -81,7 +83,8 @@ def vocabulary() -> tuple[str, ...]:
 
 
 def unpacked(bits: Bits) -> bytes:
-    packing, content = Packing(bits.take(2)), bits.take_bytes()
+    packing = Packing(bits.take(2))
+    content = bits.take_bytes()
     if packing == Packing.LZMA:
         return lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=FILTERS).decompress(content)
     return zlib.decompress(content, -15) if packing == Packing.DEFLATE else content
@@ -108,7 +111,8 @@ class Place:
         self.nodes = 0
         self.sources: list[int] = []
         self.cursors: dict[Hashable, int] = {}
-        self.op, self._refs = "", 0
+        self.op = ""
+        self._refs = 0
         self.may_name = True
 
     def cursor(self, kind: Cursor) -> Hashable:
@@ -118,7 +122,8 @@ class Place:
     def end_node(self) -> None:
         if self.op in SOURCES:
             self.sources.append(self.nodes)
-        self.nodes, self._refs = self.nodes + 1, 0
+        self.nodes = self.nodes + 1
+        self._refs = 0
 
 
 class Values:
@@ -127,7 +132,8 @@ class Values:
 
     def __init__(self, structure: Bits, numbers: Bits, names: Sequence[str]) -> None:
         self._bytes = iter(unpacked(structure))
-        self._bits, self._names = numbers, names
+        self._bits = numbers
+        self._names = names
         self._positions = {name: position for position, name in enumerate(names)}
         self._words = [*vocabulary()]
         self._numbers: list[int | float] = []
@@ -137,11 +143,13 @@ class Values:
         tag, folded = divmod(next(self._bytes), 32)
         if tag == Tag.WORD:
             return Tag.WORD, folded << 8 | next(self._bytes)
-        shift, goes_on = 0, folded == 31
+        shift = 0
+        goes_on = folded == 31
         while goes_on:
             byte = next(self._bytes)
             folded += (byte & 127) << shift
-            shift, goes_on = shift + 7, byte > 127
+            shift = shift + 7
+            goes_on = byte > 127
         return Tag(tag), -(folded + 1) // 2 if folded % 2 else folded // 2
 
     def _moved(self, cursor: Hashable, by: int) -> int:
@@ -208,7 +216,8 @@ class Values:
         raise ValueError("a token is out of place")
 
     def nodes(self) -> tuple[d.Node, ...]:
-        self._place, nodes = Place(), []
+        self._place = Place()
+        nodes = []
         while (token := self._token())[0] == Tag.WORD:
             self._place.op = op = self._word(token[1])
             self._place.may_name = op in NAMING

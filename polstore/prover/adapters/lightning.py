@@ -49,8 +49,11 @@ class LightningRecorder(Callback):
     """
 
     def __init__(self, store: Location, *, seeded_order: bool = False, **options: Any) -> None:
-        self._store, self._seeded_order, self._options = store, seeded_order, options
-        self._stack, self._validating = ExitStack(), ExitStack()
+        self._store = store
+        self._seeded_order = seeded_order
+        self._options = options
+        self._stack = ExitStack()
+        self._validating = ExitStack()
         self.run: Run | None = None
         self._has_stream = False
 
@@ -86,7 +89,9 @@ class LightningRecorder(Callback):
         self._stack.close()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        original, precision, rest = pl_module.training_step, trainer.precision_plugin, list[Any]()
+        original = pl_module.training_step
+        precision = trainer.precision_plugin
+        rest: list[Any] = []
 
         def training_step(batch: Any, *others: Any) -> Any:
             rest[:] = others
@@ -94,7 +99,8 @@ class LightningRecorder(Callback):
 
         options: dict[str, Any] = {"scaler": getattr(precision, "scaler", None)} | self._options
         options["resume"] = "loaded" if trainer.global_step and trainer.ckpt_path else False
-        model, stack = trainer.strategy.model, self._stack
+        model = trainer.strategy.model
+        stack = self._stack
         loss_fn = (lambda _, b: original(b, *rest)) if pl_module.automatic_optimization else None
         run = self.run = record_on(stack, self._store, model, trainer.optimizers, loss_fn, options)
         stack.callback(self._validating.close)

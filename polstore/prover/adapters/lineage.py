@@ -23,7 +23,8 @@ def record_on(
     options: dict[str, Any],
 ) -> Run:
     """Records until `stack` closes."""
-    module, location = unwrap(model), open_backend(store).location
+    module = unwrap(model)
+    location = open_backend(store).location
     where, root = _last.get(module, (None, None))
     if root and where == location and not options["resume"]:
         options = options | {"parent": root}

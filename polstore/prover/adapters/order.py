@@ -60,8 +60,12 @@ class Reordered:
         ahead: int = 1,
         is_partial: bool = False,
     ) -> None:
-        self._loader, self._latest_run, self._ranks, self._ahead = loader, latest_run, ranks, ahead
-        self._by_rows, self._is_partial = by_rows, is_partial
+        self._loader = loader
+        self._latest_run = latest_run
+        self._ranks = ranks
+        self._ahead = ahead
+        self._by_rows = by_rows
+        self._is_partial = is_partial
         self.dataset = getattr(loader, "dataset", None)
         self.batch_size = getattr(loader, "batch_size", None)
         self._run: Run | None = None
@@ -91,14 +95,16 @@ class Reordered:
         return run.batches(self.dataset, self.batch_size, collate_fn=loader.collate_fn, **options)
 
     def __iter__(self) -> Iterator[Any]:
-        run, length = self._latest_run(), self.length
+        run = self._latest_run()
+        length = self.length
         if not (run and run.is_open):
             yield from islice(self._loader, length)
             return
         if run is not self._run:
             epochs = self._batches_of(run)
             epochs.allow_fetching_ahead(self._ahead)
-            self._run, self._epochs = run, epochs
+            self._run = run
+            self._epochs = epochs
             self._endless = chain.from_iterable(repeat(epochs))
         if length is None or (self._is_partial and not self._by_rows):
             yield from self._epochs

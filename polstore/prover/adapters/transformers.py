@@ -28,14 +28,17 @@ class TrainerRecorder(TrainerCallback):
     def __init__(
         self, trainer: Any, store: Location, options: dict[str, Any], *, seeded_order: bool = False
     ) -> None:
-        self._trainer, self._store, self._options = trainer, store, options
+        self._trainer = trainer
+        self._store = store
+        self._options = options
         self._stack = ExitStack()
         self.run: Run | None = None
         private.require(trainer, "transformers", "_load_best_model", "_save_checkpoint")
         # A notebook's cell may run again, and the newest recorder replaces the last.
         if earlier := trainer.pop_callback(TrainerRecorder):
             earlier._attached.close()
-        self._attached, train = ExitStack(), trainer.train
+        self._attached = ExitStack()
+        train = trainer.train
 
         def train_and_close(*args: Any, **kwargs: Any) -> Any:
             with self._stack:
@@ -47,15 +50,18 @@ class TrainerRecorder(TrainerCallback):
             self._reorder(is_script=link.is_offered())
 
     def _reorder(self, *, is_script: bool) -> None:
-        trainer, make = self._trainer, self._trainer.get_train_dataloader
+        trainer = self._trainer
+        make = self._trainer.get_train_dataloader
         private.require(trainer, "transformers", "get_resumed_dataloader")
 
         def reordered() -> Reordered:
             # Accelerate would hide the loader's settings, and share its rows out among the ranks.
             with ExitStack() as stack:
                 patch(stack, trainer.accelerator, "prepare", lambda loader: loader)
-                loader, args = make(), trainer.args
-            ranks, ahead = args.world_size, args.gradient_accumulation_steps
+                loader = make()
+                args = trainer.args
+            ranks = args.world_size
+            ahead = args.gradient_accumulation_steps
             splits = trainer.accelerator.split_batches and ranks > 1
             by_rows = not (is_script or splits) and takes_each_row_once(loader, ranks)
             loader = loader if by_rows else make()
@@ -69,8 +75,11 @@ class TrainerRecorder(TrainerCallback):
         return self.run.root if self.run else None
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        trainer, stack, accelerator = self._trainer, self._stack, self._trainer.accelerator
-        original, load_best = trainer.compute_loss, trainer._load_best_model
+        trainer = self._trainer
+        stack = self._stack
+        accelerator = self._trainer.accelerator
+        original = trainer.compute_loss
+        load_best = trainer._load_best_model
 
         def loss_fn(model: Any, batch: Any) -> Any:
             # The count scales the loss, and is logged with the batch as its definition varies.

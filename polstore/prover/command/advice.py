@@ -39,7 +39,8 @@ def at_the_start(job: Job, seed: int, *, is_checked: bool) -> Iterator[str]:
 
 def after_first(job: Job, files: Files) -> Iterator[str]:
     models = state_dicts.of(files)
-    values, bits = models[0].values if models else 0, 8 * len(job.described())
+    values = models[0].values if models else 0
+    bits = 8 * len(job.described())
     if bits > SOURCE.of(values):
         largest = max(job.source, key=lambda name: len(job.source[name][0]), default="the command")
         yield (

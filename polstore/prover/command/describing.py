@@ -112,7 +112,8 @@ def describe(settings: Settings) -> Described:
     """Raises before anything is started or stored."""
     _check(settings)
     folder = Path.cwd()
-    disk, variables = Disk(str(folder)), _variables(settings, folder)
+    disk = Disk(str(folder))
+    variables = _variables(settings, folder)
     _require_no_secret(settings, variables)
 
     def relative(path: str) -> str:

@@ -138,7 +138,8 @@ def is_on_disk(proof: Proof, disk: Disk) -> bool:
 def put_back(proof: Proof, disk: Disk, warn: Callable[[str], None]) -> None:
     """Restores the proof's last checkpoint. Any file in its place is kept under another name."""
     about = proof.saved(link := proof.links[-1])
-    moved, ending = [], f".{os.urandom(3).hex()}.torn"
+    moved = []
+    ending = f".{os.urandom(3).hex()}.torn"
     for name, content in saved.contents(proof.store, proof.checkpoint(link)).items():
         path = disk.here(about.files[name].path)
         saved.write(content, staged := path.with_name(f".polstore-{os.urandom(6).hex()}"))

@@ -20,7 +20,8 @@ class Keeper:
     """`root` is the run's newest, and None until something is stored."""
 
     def __init__(self, settings: Settings, described: Described, earlier: Proof | None) -> None:
-        self._settings, self._described = settings, described
+        self._settings = settings
+        self._described = described
         self._disk = Disk(described.trainer.folder)
         self._writer: Writer | None = None
         self._since = time.time()
@@ -67,7 +68,8 @@ class Keeper:
 
     def add(self, whole: Whole, source: t.Source, machine: t.Machine, launch: int) -> None:
         """The trainer's outputs make the proof final."""
-        seen, now = whole.seen, max(each.modified for each in whole.seen.stamps.values()) / 1e9
+        seen = whole.seen
+        now = max(each.modified for each in whole.seen.stamps.values()) / 1e9
         gone = {
             path: at for path, at in self._on_disk.items() if not self._disk.here(path).exists()
         }
@@ -101,7 +103,8 @@ class Keeper:
             self._commit(self._open(None), source, final=True)
 
     def close(self) -> None:
-        writer, self._writer = self._writer, None
+        writer = self._writer
+        self._writer = None
         if writer:
             with suppress(Exception):
                 writer.close()

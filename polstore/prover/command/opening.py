@@ -32,7 +32,8 @@ class Reads:
             raise OSError("this system has no inotify")
         from inotify_simple import INotify, flags
 
-        self._events, self._folders = INotify(nonblocking=True), {}
+        self._events = INotify(nonblocking=True)
+        self._folders = {}
         self._is_folder = flags.ISDIR
         # Python reads a module's cached form in place of its source.
         for folder in (*folders, *(posixpath.join(folder, _CACHE) for folder in folders)):
@@ -62,9 +63,13 @@ class Opened:
         warn: Callable[[str], None],
     ) -> None:
         self.source = earlier
-        self._described, self._is_its_own, self._warn = described, is_its_own, warn
-        self._top, self._began = Path(described.trainer.folder), time.time_ns()
-        self._seals, self._seen = {*described.trainer.seals}, {*earlier.files}
+        self._described = described
+        self._is_its_own = is_its_own
+        self._warn = warn
+        self._top = Path(described.trainer.folder)
+        self._began = time.time_ns()
+        self._seals = {*described.trainer.seals}
+        self._seen = {*earlier.files}
         self._reads: Reads | None = None
         self._warnings = 0
 

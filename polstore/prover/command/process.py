@@ -51,7 +51,8 @@ class _Relay(threading.Thread):
     def __init__(self) -> None:
         super().__init__(daemon=True)
         self._reading, self.writing = os.pipe()
-        self.is_ending, self.ends_a_line = False, True
+        self.is_ending = False
+        self.ends_a_line = True
 
     def run(self) -> None:
         with suppress(OSError), open(self._reading, "rb", buffering=0) as pipe:
@@ -75,7 +76,8 @@ class Trainer(ExitStack):
 
     def __init__(self, command: Sequence[str], variables: Mapping[str, str]) -> None:
         super().__init__()
-        self.was_told_to_end, self._signals = False, list[int]()
+        self.was_told_to_end = False
+        self._signals: list[int] = []
         self._relay = None if os.isatty(1) else _Relay()
         output = self._relay.writing if self._relay else None
         # One pipe for both keeps their lines in order.
@@ -113,7 +115,8 @@ class Trainer(ExitStack):
 
     def _pass_on_signals(self) -> None:
         time.sleep(0.02)  # A scheduler signals a job's processes one after the other.
-        numbers, self._signals[:] = [*self._signals], []
+        numbers = [*self._signals]
+        self._signals[:] = []
         for number in numbers:
             self.was_told_to_end |= number in _ENDING
             if not self._bystander.has_got(number):
@@ -123,7 +126,8 @@ class Trainer(ExitStack):
 
     def end(self) -> None:
         """Asks the trainer and all that it started to end, and then makes them."""
-        family, self.was_told_to_end = [self._process.pid], True
+        family = [self._process.pid]
+        self.was_told_to_end = True
         for pid in family:
             for children in Path(f"/proc/{pid}/task").glob("*/children"):
                 with suppress(OSError):

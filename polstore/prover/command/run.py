@@ -55,15 +55,19 @@ class Recording(ExitStack):
 
     def __init__(self, settings: Settings, say: Callable[[str], None], limit: int = 0) -> None:
         super().__init__()
-        self._settings, self._say, self._limit = settings, say, limit
+        self._settings = settings
+        self._say = say
+        self._limit = limit
         check_name(settings.name)
         self._store = open_destination(settings.store)
         described = describe(settings)
         self._begun = begun = going_on.find(self._store, settings, described)
         self.described = described._replace(trainer=begun.trainer) if begun else described
-        trainer, earlier = self.described.trainer, begun.proof if begun else None
+        trainer = self.described.trainer
+        earlier = begun.proof if begun else None
         self.seed = seeds.for_trainer(keys.signer(), canonical.digest_of(trainer))
-        self.disk, self.job = Disk(trainer.folder), Job.of(trainer, t.Source({}))
+        self.disk = Disk(trainer.folder)
+        self.job = Job.of(trainer, t.Source({}))
         self._machine = machine.describe(machine.python_of(settings.command[0]))
         self._keeper = Keeper(settings, self.described, earlier)
         self.callback(self._keeper.close)
@@ -76,7 +80,8 @@ class Recording(ExitStack):
         # The files that an earlier start of the trainer left.
         self._left: set[Stamp] = set()
         self._waiting: queue.Queue[Whole | None] = queue.Queue()
-        self._must_end, self._has_ended = threading.Event(), threading.Event()
+        self._must_end = threading.Event()
+        self._has_ended = threading.Event()
         self._noting = threading.Lock()
         self._refusal: Secret | None = None
         self._failures: set[str] = set()
@@ -90,7 +95,8 @@ class Recording(ExitStack):
     def _make_watcher(self) -> watching.Watcher | None:
         if not (pattern := self.job.pattern(self.seed)):
             return None
-        proof, known = self._begun and self._begun.proof, None
+        proof = self._begun and self._begun.proof
+        known = None
         if proof:
             known = Pattern.of(saved.read(proof.store, proof.checkpoint(proof.links[-1])))
         return watching.watcher(
@@ -118,7 +124,8 @@ class Recording(ExitStack):
     # Storing
 
     def _remember(self) -> None:
-        trainer, source = self.described.trainer, self._opened.source
+        trainer = self.described.trainer
+        source = self._opened.source
         with self._noting:
             if self._keeper.root:
                 going_on.forget(self._store, self._settings.name)
@@ -145,7 +152,8 @@ class Recording(ExitStack):
         if self._refusal or 0 < self._limit <= len(self.paths):
             return
         is_left = bool(self._left) and {*whole.seen.stamps.values()} <= self._left
-        is_first, source = self._keeper.root is None, self._opened.source
+        is_first = self._keeper.root is None
+        source = self._opened.source
         self._keeper.add(whole, source, self._machine, self._launch - is_left)
         self._last_path = whole.seen.path
         self.paths += [whole.seen.path] if whole.seen.path else []
@@ -191,7 +199,9 @@ class Recording(ExitStack):
 
     def _store_committed(self, desk: handover.Desk, name: str, request: handover.Request) -> None:
         """Stores a checkpoint that the trainer has committed, while it waits."""
-        path, step, answer = self.disk.relative(request.path), request.step, handover.Answer()
+        path = self.disk.relative(request.path)
+        step = request.step
+        answer = handover.Answer()
         try:
             if self._watcher:
                 raise Torn("this run has --checkpoints, so its trainer needs no `polstore commit`.")
@@ -212,7 +222,8 @@ class Recording(ExitStack):
             desk.answer(name, answer)
 
     def _watch(self, desk: handover.Desk) -> None:
-        pause, has_told = _PAUSE, False
+        pause = _PAUSE
+        has_told = False
         while not self._has_ended.wait(pause):
             began = time.thread_time()
             with self._surviving("cannot look for checkpoints"):
@@ -262,7 +273,8 @@ class Recording(ExitStack):
                 self._watcher.ignore_what_is_there()
 
     def _finish(self) -> None:
-        job, source = self.job, self._opened.source
+        job = self.job
+        source = self._opened.source
         for local in self.described.inputs:
             if not local.revision and inputs.read(str(local.path)).listing != local.listing:
                 self._say(

@@ -71,7 +71,9 @@ class Watcher(ABC):
     that is in no format that we read."""
 
     def __init__(self, disk: Disk, pattern: str, known: Pattern | None) -> None:
-        self._disk, self._pattern, self._known = disk, pattern, known
+        self._disk = disk
+        self._pattern = pattern
+        self._known = known
         self.has_no_tensors: str | None = None
 
     def _hold(self, track: _Track, *, has_ended: bool) -> None:
@@ -169,8 +171,10 @@ class Numbered(Watcher):
             self._hold(track, has_ended=code is not None)
             held += bool(track.files)
             if room and track.files and self._is_whole(number, track, code):
-                room, held = room - 1, 0
-                self._known, self._last = Pattern.of(track.files), number
+                room = room - 1
+                held = 0
+                self._known = Pattern.of(track.files)
+                self._last = number
                 self._tracks = {n: each for n, each in self._tracks.items() if n > number}
                 yield Whole(track.seen, track.files)
         gone = sorted(number for number, track in self._tracks.items() if track.is_gone)
@@ -248,7 +252,8 @@ class InPlace(Watcher):
         self._note(seen.stamps)
         if room and self._is_whole(seen, files, code):
             self._leader = min(self._fresh(seen.stamps), key=lambda n: seen.stamps[n].modified)
-            self._known, self._saved = Pattern.of(files), dict(seen.stamps)
+            self._known = Pattern.of(files)
+            self._saved = dict(seen.stamps)
             yield Whole(seen, files)
 
 

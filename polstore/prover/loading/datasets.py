@@ -24,7 +24,8 @@ class Fetcher(Dataset[Any]):
     """Gives a whole batch for a seed and rows, alike in any worker, so that a run can resume."""
 
     def __init__(self, dataset: Any, collate: Callable[[Any], Any] | None) -> None:
-        self.dataset, self._collate = dataset, collate or default_collate
+        self.dataset = dataset
+        self._collate = collate or default_collate
         self.is_tensors = type(dataset) is TensorDataset and self._collate is default_collate
 
     def fetch(self, rows: list[int]) -> Any:
@@ -51,8 +52,10 @@ def _columns(batch: Any, rows: int) -> list[Raw] | None:
 def _draws(fetcher: Fetcher) -> bool:
     rows = list(range(min(len(fetcher.dataset), 4)))
     with seeded(0):
-        before, first = random_state(), _columns(fetcher.fetch(rows), len(rows))
-        after, second = random_state(), _columns(fetcher.fetch(rows), len(rows))
+        before = random_state()
+        first = _columns(fetcher.fetch(rows), len(rows))
+        after = random_state()
+        second = _columns(fetcher.fetch(rows), len(rows))
     drew = before[0] != after[0] or before[1][2] != after[1][2] or not before[2].equal(after[2])
     return drew or not first or not second or LocalRows(first).table != LocalRows(second).table
 
@@ -60,13 +63,15 @@ def _draws(fetcher: Fetcher) -> bool:
 def _spool(loaded: Iterable[Any], jobs: Sequence[Job]) -> list[Raw] | None:
     """The rows as columns in temporary files. None if they differ in shape, as padded ones do."""
     with ExitStack() as stack:
-        kinds, files = None, list[Any]()
+        kinds = None
+        files: list[Any] = []
         for batch, (_, rows) in zip(loaded, jobs, strict=True):
             columns = _columns(batch, len(rows))
             found = [(column.dtype, column.shape[1:]) for column in columns or ()]
             if not columns or not all(c.nbytes for c in columns) or kinds not in (None, found):
                 return None
-            kinds, folder = found, disk.make_folder(home.path())
+            kinds = found
+            folder = disk.make_folder(home.path())
             files = files or [
                 stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in columns
             ]

@@ -48,11 +48,11 @@ class Epochs:
         if not self._streams and not len(dataset):
             raise UsageError("the dataset is empty.")
         options.pop("persistent_workers", None)
-        self._position, self.dataset, self.batch_size = position, dataset, size
-        self._collate, self._drop_last = (
-            options.pop("collate_fn", None),
-            options.pop("drop_last", False),
-        )
+        self._position = position
+        self.dataset = dataset
+        self.batch_size = size
+        self._collate = options.pop("collate_fn", None)
+        self._drop_last = options.pop("drop_last", False)
         self._options, self._fetcher = options, datasets.Fetcher(dataset, self._collate)
 
     def __len__(self) -> int:
@@ -81,7 +81,8 @@ class Epochs:
         return seeds.for_loader(*self._position.seed_of, epoch, self._position.rank, offset)
 
     def _indexed(self, name: str, epoch: int, offset: int) -> Iterator[tuple[int, Any]]:
-        at, size = self._position, self.batch_size
+        at = self._position
+        size = self.batch_size
         order = seeds.order(*at.seed_of, name, len(self.dataset), epoch, at.rank, at.ranks)
         shortest = size if self._drop_last else 1
         starts = range(offset, len(order) - shortest + 1, size)
@@ -92,7 +93,8 @@ class Epochs:
 
     def _streamed(self, epoch: int, offset: int) -> Iterator[tuple[int, Any]]:
         """Every rank reads the whole stream and takes its turn. A resumed one skips ahead."""
-        at, size = self._position, self.batch_size
+        at = self._position
+        size = self.batch_size
         seed = seeds.for_loader(*at.seed_of, epoch, 0, 0)
         own = {"collate_fn": self._collate, "generator": torch.Generator().manual_seed(seed)}
         with seeding.seeded(seed):
@@ -117,7 +119,8 @@ class Epochs:
         name = rows.digest if rows else "stream" if self._streams else f"{len(self.dataset)} rows"
         place = at.places.setdefault(name, Place())
         place.begin_pass()
-        epoch, offset = place.epoch, place.offset
+        epoch = place.epoch
+        offset = place.offset
         loaded = (
             self._streamed(epoch, offset) if self._streams else self._indexed(name, epoch, offset)
         )

@@ -28,7 +28,9 @@ class Adopted:
     """
 
     def __init__(self, position: Position, loader: Any) -> None:
-        self._position, self._loader, self.maker = position, loader, makers.adopt(loader)
+        self._position = position
+        self._loader = loader
+        self.maker = makers.adopt(loader)
         known = position.loaders
         self._first = next((k for k in known if k.maker.identity == self.maker.identity), self)
         if self._first is self:
@@ -70,7 +72,8 @@ class Adopted:
         return self._position.deliver(self._pass())
 
     def _pass(self) -> Iterator[Handed]:
-        at, first = self._position, self._first
+        at = self._position
+        first = self._first
         at.on_next()
         if at.script_seed is not None and first.trial is None:
             first.try_once()
@@ -80,7 +83,8 @@ class Adopted:
         if making is None:
             place.begin_pass()
             making = self.maker.batches(self.epoch(place.epoch), place.offset)
-        epoch, made = self.epoch(place.epoch), None
+        epoch = self.epoch(place.epoch)
+        made = None
         for batch, marks in making:
             if self.maker.goes_on:
                 first._making = making

@@ -69,7 +69,8 @@ class _Fetches(Dataset[Marked]):
     """Gives a whole batch for its place and its rows, alike in any worker."""
 
     def __init__(self, loader: DataLoader[Any]) -> None:
-        self._dataset, self._collate = loader.dataset, loader.collate_fn
+        self._dataset = loader.dataset
+        self._collate = loader.collate_fn
         self._is_batched = loader.batch_sampler is not None
         parts = seeding.parts_of(self._dataset, self._collate)
         self._generators = seeding.generators_among(parts)
@@ -147,8 +148,11 @@ class _Collated(IterableDataset[Marked]):
 
     def __init__(self, loader: DataLoader[Any], epoch: Epoch, first: int) -> None:
         self._dataset: Any = loader.dataset
-        self._collate, self._size = loader.collate_fn, loader.batch_size
-        self._drop_last, self._epoch, self._first = loader.drop_last, epoch, first
+        self._collate = loader.collate_fn
+        self._size = loader.batch_size
+        self._drop_last = loader.drop_last
+        self._epoch = epoch
+        self._first = first
 
     def _batches(self) -> Iterator[Any]:
         samples = iter(self._dataset)
@@ -160,7 +164,8 @@ class _Collated(IterableDataset[Marked]):
                 yield self._collate(some)
 
     def __iter__(self) -> Iterator[Marked]:
-        parts, epoch = seeding.parts_of(self._dataset, self._collate), self._epoch
+        parts = seeding.parts_of(self._dataset, self._collate)
+        epoch = self._epoch
         seeding.begin_epoch(parts, epoch.number, epoch.seed("sampler", is_shared=True))
         return _seeded_stream(self._batches, epoch, self._first)
 
@@ -182,7 +187,8 @@ class _InItsPlace:
     """Looks like a loader, and gives other batches."""
 
     def __init__(self, loader: Any, batches: Iterator[Any]) -> None:
-        self._loader, self._batches = loader, batches
+        self._loader = loader
+        self._batches = batches
 
     def __iter__(self) -> Iterator[Any]:
         return self._batches
@@ -196,11 +202,13 @@ class Accelerated(Maker):
     end of an epoch, but takes them from the adopted loader inside it."""
 
     def __init__(self, prepared: Any) -> None:
-        self._prepared, self.inner = prepared, adopt(prepared.base_dataloader)
+        self._prepared = prepared
+        self.inner = adopt(prepared.base_dataloader)
         self.identity, self.can_skip = self.inner.identity, self.inner.can_skip
 
     def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
-        prepared, waiting = self._prepared, deque[list[str]]()
+        prepared = self._prepared
+        waiting = deque[list[str]]()
 
         def inner() -> Iterator[Any]:
             for batch, own in self.inner.batches(epoch, first):
@@ -224,7 +232,8 @@ class Opaque(Maker):
 
     def __init__(self, iterable: Iterable[Any]) -> None:
         self._iterable = iterable
-        self.identity, self.goes_on = id(iterable), isinstance(iterable, Iterator)
+        self.identity = id(iterable)
+        self.goes_on = isinstance(iterable, Iterator)
 
     def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
         seed = epoch.seed("sampler", is_shared=True)
@@ -261,7 +270,8 @@ class Called(Maker):
         # then counts, and none can be skipped.
         made = [marks.marked(result), marks.marked(self._call(epoch, 0))]
         keeps_its_place = made[0][1] != made[1][1]
-        self.goes_on, self.can_skip = True, not keeps_its_place
+        self.goes_on = True
+        self.can_skip = not keeps_its_place
         made = made if keeps_its_place else made[:1]
         yield from made[first:]
         for place in count(len(made) if keeps_its_place else max(first, 1)):

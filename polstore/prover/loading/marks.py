@@ -12,7 +12,9 @@ from polstore.recipe.state.tensors import to_raw
 from polstore.store.canonical import digest
 from polstore.store.dtypes import DTYPES
 
-_HASHED_BYTES, _BLOCK_BYTES, _STRIDE = 1 << 20, 1 << 13, 4099
+_HASHED_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 13
+_STRIDE = 4099
 
 
 def tensors_of(batch: Any) -> list[Tensor]:

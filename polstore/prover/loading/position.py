@@ -32,7 +32,8 @@ class Place:
         self.has_begun = True
 
     def end_pass(self) -> None:
-        self.epoch, self.offset = self.epoch + 1, 0
+        self.epoch = self.epoch + 1
+        self.offset = 0
 
     def train_on(self) -> None:
         self.is_trained_on = True
@@ -101,8 +102,11 @@ class Position:
         on_next: Callable[[], None],
         script_seed: int | None,
     ) -> None:
-        self.seed_of, self.rank, self.ranks = seed_of, ranks.rank, ranks.count
-        self.on_next, self.script_seed = on_next, script_seed
+        self.seed_of = seed_of
+        self.rank = ranks.rank
+        self.ranks = ranks.count
+        self.on_next = on_next
+        self.script_seed = script_seed
         self.deliver: Callable[[Iterator[Handed]], Iterator[Any]] = _alone
         self.places: dict[str, Place] = {}
         self.latest = Place()

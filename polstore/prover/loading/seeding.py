@@ -13,7 +13,8 @@ from torch import Tensor
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A search through an object's attributes stops after this many objects, and skips longer lists.
-_OBJECTS, _ITEMS = 2000, 64
+_OBJECTS = 2000
+_ITEMS = 64
 _SEED_ATTRIBUTES = ("seed", "initial_seed")
 _RANK_ATTRIBUTES = ("num_replicas", "num_processes", "world_size")
 

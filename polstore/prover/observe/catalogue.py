@@ -80,7 +80,8 @@ def _written(graph: d.Graph) -> set[str]:
     sources: list[str | None] = []
     written = set()
     for node in graph.nodes:
-        first, op = next(flow.refs(node.args[:1]), None), accepted.overload(node.op)
+        first = next(flow.refs(node.args[:1]), None)
+        op = accepted.overload(node.op)
         source = None if first is None else sources[first]
         if source and op and op._schema.is_mutable:
             written.add(source)

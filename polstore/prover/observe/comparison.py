@@ -52,7 +52,8 @@ class Comparison(NamedTuple):
     tolerance: float
 
     def problem(self, *, exactly: bool = False) -> str | None:
-        graph, real = float(self.graph), float(self.real)
+        graph = float(self.graph)
+        real = float(self.real)
         allowed = 0 if exactly else self.tolerance * (abs(real) + 1e-3)
         both_nan = graph != graph and real != real
         if not (graph == real or abs(graph - real) <= allowed or both_nan):
@@ -67,7 +68,9 @@ class Comparer:
     """
 
     def __init__(self, model: Model, catalogue: Catalogue, *, own_buffers: bool) -> None:
-        self._model, self._catalogue, self._own_buffers = model, catalogue, own_buffers
+        self._model = model
+        self._catalogue = catalogue
+        self._own_buffers = own_buffers
         self._programs: dict[int, Program] = {}
 
     def before(self, call: Call, seed: int, *, is_late: bool = False) -> Before:
@@ -78,7 +81,8 @@ class Comparer:
 
     def compare(self, graph: int, before: Before, real: Tensor) -> Comparison:
         """Run the graph from `before`, and set it beside the pass that gave the loss `real`."""
-        model, (document, constants) = self._model, self._catalogue.all[graph]
+        model = self._model
+        (document, constants) = self._catalogue.all[graph]
         if graph not in self._programs:
             self._programs[graph] = Program(document, constants, model.device)
         state = model.parameters | self._copies_of_written_weights()
@@ -122,7 +126,8 @@ class Comparer:
     @contextmanager
     def _as_at(self, call: Call) -> Iterator[None]:
         """The model in the modes that it had for that call, with copies for buffers."""
-        model, buffers = self._model, self._model.buffers()
+        model = self._model
+        buffers = self._model.buffers()
         modes = [module.training for module in model.modules.values()]
 
         def switch(training: Sequence[Any], tensors: dict[str, Tensor]) -> None:

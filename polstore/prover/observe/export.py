@@ -55,7 +55,8 @@ class _Loss(nn.Module):
 def _leaving_no_trace(model: Model) -> Iterator[None]:
     """Tracing runs the user's Python on fake tensors; none of its effects may stay."""
     attributes = [(module, dict(vars(module))) for module in model.modules.values()]
-    quiet, generator = logging.root.manager.disable, torch.get_rng_state()
+    quiet = logging.root.manager.disable
+    generator = torch.get_rng_state()
     logging.disable(logging.CRITICAL)
     try:
         with (
@@ -115,7 +116,8 @@ class _Finding(torch.overrides.TorchFunctionMode):
 
     def __init__(self, op: str) -> None:
         super().__init__()
-        self._names, self.line = op.split(".")[:2], ""
+        self._names = op.split(".")[:2]
+        self.line = ""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not self.line and getattr(func, "__name__", "").split(".")[0] in self._names:
@@ -148,21 +150,24 @@ def capture(
     reading: Reading | None = None,
 ) -> Captured:
     """The graph of `loss_fn` for a batch like `batch` with those leaves."""
-    positions, reading = batches.input_order(leaves), reading or Reading()
+    positions = batches.input_order(leaves)
+    reading = reading or Reading()
 
     def call(module: nn.Module, inputs: tuple[Tensor, ...]) -> Any:
         traced = dict(enumerate(leaves)) | dict(zip(positions, inputs, strict=True))
         return loss_fn(module, batches.rebuild(batch, iter(traced.values())))
 
     # Copies, because export takes a tensor that is passed twice for one input.
-    root, inputs = _Loss(model, call), tuple(leaves[i].detach().clone() for i in positions)
+    root = _Loss(model, call)
+    inputs = tuple(leaves[i].detach().clone() for i in positions)
     try:
         with _noting_attention(is_compiled=reading.is_compiled):
             program = _export_for_any_size(root, model, inputs)
     except Exception as error:
         if isinstance(error, NotReplayable) or devices.is_out_of_memory(error):
             raise
-        cause, line = first_line(error), users_line(traceback.extract_tb(error.__traceback__))
+        cause = first_line(error)
+        line = users_line(traceback.extract_tb(error.__traceback__))
         if "data-dependent" in cause or "DataDependent" in type(error).__name__:
             cause = "what it does next depends on a tensor's values"
         raise NotReplayable(f"loss_fn cannot be captured{line}: {cause}. {WAYS_OUT}") from error

@@ -20,7 +20,8 @@ from polstore.recipe.state.live_model import Model
 _LIFTS: tuple[tuple[type, ...], ...] = ((float, int), (float,), ())
 # A field that took this many values with no effect on the loss, such as a file name, is ignored.
 _HARMLESS_VALUES = 8
-_TRAINING, _REQUIRES_GRAD = attrgetter("training"), attrgetter("requires_grad")
+_TRAINING = attrgetter("training")
+_REQUIRES_GRAD = attrgetter("requires_grad")
 
 
 class Variant(NamedTuple):
@@ -90,8 +91,10 @@ class Families:
     """`capture` makes the first graph of a new family from a batch, and returns its number."""
 
     def __init__(self, model: Model, capture: Callable[[Any, list[Any]], int]) -> None:
-        self._capture, self._device_type = capture, model.device.type
-        self._modules, self._parameters = [*model.modules.values()], [*model.parameters.values()]
+        self._capture = capture
+        self._device_type = model.device.type
+        self._modules = [*model.modules.values()]
+        self._parameters = [*model.parameters.values()]
         self._families: dict[Hashable, Family] = {}
         # The rest of a Call, for batches that are nothing but their inputs, by form and modes.
         self._familiar: dict[Hashable, tuple[Family, Variant, int]] = {}

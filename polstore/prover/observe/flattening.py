@@ -56,7 +56,8 @@ class _Flattener:
     """Writes an fx graph and its nested graphs as one list of nodes."""
 
     def __init__(self, device: torch.device, version: int) -> None:
-        self._device, self._version = device, version
+        self._device = device
+        self._version = version
         self._nodes: list[tuple[str, Any, Any, fx.Node | None]] = []
         self._just_closed: tuple[str, Any] | None = None
 
@@ -136,7 +137,8 @@ class _Flattener:
 
     def finish(self) -> Captured:
         numbers = {old: new for new, old in enumerate(self._needed())}
-        nodes, constants = [], []
+        nodes = []
+        constants = []
 
         def other(value: Any) -> Any:
             if not isinstance(value, _Result):
@@ -165,7 +167,8 @@ def flatten(
     """With only the nodes that a proof of that version may have."""
     flat = _Flattener(model.device, version)
     names = {id(tensor): name for name, tensor in model.tensors().items()}
-    given, numbered = [], enumerate(inputs)
+    given = []
+    numbered = enumerate(inputs)
 
     def place(tensor: Tensor) -> dict[str, bool]:
         return {} if tensor.device.type == model.device.type else {"host": True}

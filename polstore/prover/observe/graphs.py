@@ -75,7 +75,9 @@ class Graphs:
     """
 
     def __init__(self, model: Model, loss: UsersLoss, catalogue: Catalogue, make: Maker) -> None:
-        self.loss, self.catalogue, self._make = loss, catalogue, make
+        self.loss = loss
+        self.catalogue = catalogue
+        self._make = make
         self._families = Families(model, self._capture)
         self.rehearsal: Rehearsal = nullcontext
         self.pending: list[Check] = []
@@ -129,7 +131,9 @@ class ComparedGraphs(Graphs):
         watched: bool,
     ) -> None:
         super().__init__(model, loss, catalogue, make)
-        self.comparer, self.on_problem, self._watched = comparer, on_problem, watched
+        self.comparer = comparer
+        self.on_problem = on_problem
+        self._watched = watched
         # For each graph that this interval used and has not compared since, a batch.
         self.unconfirmed: dict[int, Call] = {}
         # Until a fresh graph is seen to round differently, an old one must fit in every bit.
@@ -156,14 +160,16 @@ class ComparedGraphs(Graphs):
 
     def settle(self, call: Call, before: Before, real: Tensor, watcher: Fingerprint | None) -> int:
         """The graph for a batch of a new kind, or for a new way: one that fits, or a fresh one."""
-        family, way = call.family, watcher.of_the_loss if watcher else 0
+        family = call.family
+        way = watcher.of_the_loss if watcher else 0
         if watcher and watcher.has_hooks:
             raise NotReplayable("loss_fn puts a hook on a gradient, which a graph cannot hold.")
         # A family's first graph was captured just before its first pass.
         is_new = bool(family.ways) and way not in family.ways
         graphs = family.ways.setdefault(way, [] if family.ways else [*family.graphs])
         # An equal loss does not show that constants are this batch's, as it may be so by chance.
-        is_doubted, graph = family.may_need_other_constants(call.variant), None
+        is_doubted = family.may_need_other_constants(call.variant)
+        graph = None
         reusable = [g for g in graphs if not (is_doubted and self.all[g][0].constants)]
         with if_memory_allows(_COMPARISON):
             compared = ((g, self.comparer.compare(g, before, real)) for g in reusable)
@@ -196,9 +202,11 @@ class ComparedGraphs(Graphs):
 
         If loss_fn goes another way by now, that says nothing of the passes that were watched.
         """
-        unconfirmed, self.unconfirmed = self.unconfirmed, {}
+        unconfirmed = self.unconfirmed
+        self.unconfirmed = {}
         for graph, call in unconfirmed.items():
-            watcher, disagree = self.watcher(), False
+            watcher = self.watcher()
+            disagree = False
             with if_memory_allows(_COMPARISON), self.rehearsal():
                 run = partial(self.loss.run, seed=0, watcher=watcher, bare=True)
                 disagree = self.comparer.disagree_now(graph, call, run)
@@ -208,7 +216,8 @@ class ComparedGraphs(Graphs):
         return False
 
     def end_interval(self) -> None:
-        self.pending, self.unconfirmed = [], {}
+        self.pending = []
+        self.unconfirmed = {}
 
 
 @dataclass(slots=True)
@@ -253,7 +262,9 @@ class Unconfirmed:
         return Unconfirmed(self.graphs, self.call, self.graph, confirms=True)
 
     def run(self, seed: int) -> Forward | None:
-        graphs, call, watcher = self.graphs, self.call, self.graphs.watcher()
+        graphs = self.graphs
+        call = self.call
+        watcher = self.graphs.watcher()
         before = None
         if self.confirms:
             with if_memory_allows(_COMPARISON):
@@ -314,7 +325,9 @@ class Untried:
         return Untried(self.graphs, self.call, may_drift=False)
 
     def run(self, seed: int) -> Forward | None:
-        graphs, call, watcher = self.graphs, self.call, self.graphs.watcher()
+        graphs = self.graphs
+        call = self.call
+        watcher = self.graphs.watcher()
         before = graphs.comparer.before(call, seed)
         if not (ran := graphs.loss.run(call.batch, seed, watcher)):
             return None

@@ -64,9 +64,14 @@ class Hooks(ExitStack):
         self, state: LiveState, scaler: Any, owner: Owner, listener: Listener, *, distributed: bool
     ) -> None:
         super().__init__()
-        model, trained_by, self._owner = state.model, state.optimizers, owner
-        self._optimizers, self._scaler, self._distributed = trained_by, scaler, distributed
-        self._names, self._parameters = [*model.parameters], [*model.parameters.values()]
+        model = state.model
+        trained_by = state.optimizers
+        self._owner = owner
+        self._optimizers = trained_by
+        self._scaler = scaler
+        self._distributed = distributed
+        self._names = [*model.parameters]
+        self._parameters = [*model.parameters.values()]
         positions = {slot.name: position for position, slot in enumerate(model.slots)}
         self._slots = [positions[name] for name in self._names]
         self.tensors = watch.Tensors(model, buffers=not distributed)
@@ -79,7 +84,9 @@ class Hooks(ExitStack):
         # During a backward pass: the passes that it has reached, with their factors before it.
         self._reached: list[tuple[LivePass, Tensor | None]] = []
         self._depth = 0
-        self._listener, self._looked_away, self._is_retired = listener, False, False
+        self._listener = listener
+        self._looked_away = False
+        self._is_retired = False
         self._named: tuple[Any, dict[int, int]] = None, {}
         for index, optimizer in enumerate(trained_by):
             hook_step(
@@ -103,7 +110,8 @@ class Hooks(ExitStack):
 
     def retire(self) -> tuple[LiveStep, set[int]]:
         """Returns what is logged of this step, and the optimizers that have stepped in it."""
-        self._is_retired, self._depth = True, 0
+        self._is_retired = True
+        self._depth = 0
         self.current.operations = self._with_effect(self.current)
         return self.current, self._updated
 
@@ -185,7 +193,8 @@ class Hooks(ExitStack):
         if before is None:  # The ranks' reduction ends in a callback that was queued after this.
             torch_private.queue_after_backward(partial(self._after_backward, ()))
             return
-        reached, self._reached = self._reached, []
+        reached = self._reached
+        self._reached = []
         if (now := watch.gradients(self._parameters)) != before:
             self._gradients = now
             return
@@ -197,7 +206,8 @@ class Hooks(ExitStack):
             self.discard_gradients()
 
     def _look_at_gradients(self) -> None:
-        now, step = watch.gradients(self._parameters), self.current
+        now = watch.gradients(self._parameters)
+        step = self.current
         if self._stale is not None and not any(now) and any(self._gradients):
             self.discard_gradients()
         if self._stale is not None:
@@ -221,7 +231,9 @@ class Hooks(ExitStack):
         passes = [op for op in self.current.operations if isinstance(op, LivePass)]
         for each in passes:
             each.factor = None
-        self.current.operations, self.current.zeroed, self._stale = [*passes], (), None
+        self.current.operations = [*passes]
+        self.current.zeroed = ()
+        self._stale = None
 
     def _require_unchanged_gradients(self) -> None:
         now = watch.gradients(self._parameters)
@@ -313,7 +325,8 @@ class Hooks(ExitStack):
             return None
 
         def then_begin() -> Any:
-            depth, self._depth = self._depth, 0
+            depth = self._depth
+            self._depth = 0
             result = closure()
             if not self._is_retired:
                 self._depth = depth
@@ -371,7 +384,10 @@ class Hooks(ExitStack):
     def finish(self) -> None:
         if not self._updated:
             self.discard_gradients()
-        step, self.current, self._updated, self._stale = self.current, LiveStep(), set(), None
+        step = self.current
+        self.current = LiveStep()
+        self._updated = set()
+        self._stale = None
         step.operations = self._with_effect(step)
         if step.operations:
             self._owner.step_done(step)

@@ -38,15 +38,14 @@ class LayerByLayer(TorchFunctionMode):
         if func not in _RECURRENT:
             return func(*args, **kwargs or {})
         is_packed = isinstance(args[4], bool) and not isinstance(args[3], bool)
-        values, sizes, (hidden, weights, biased, count, rate, training, *rest) = (
-            args[0],
-            args[1 : 1 + is_packed],
-            args[1 + is_packed :],
-        )
+        values = args[0]
+        sizes = args[1 : 1 + is_packed]
+        (hidden, weights, biased, count, rate, training, *rest) = args[1 + is_packed :]
         if not (training and rate):
             return func(*args)
         states = [each.chunk(count) for each in (hidden if func is torch.lstm else [hidden])]
-        share, lasts = len(weights) // count, []
+        share = len(weights) // count
+        lasts = []
         for layer in range(count):
             values = torch.dropout(values, rate, True) if layer else values
             own = [each[layer] for each in states] if func is torch.lstm else states[0][layer]
@@ -85,7 +84,8 @@ def _synchronised(recorder: Recorder, forward: Forward, norm: Any, input: Tensor
     """SyncBatchNorm, with the ranks' exchange as nodes of the trace."""
     if not (norm.training and recorder.is_tracing):
         return forward(norm, input)
-    axes, shape = [0, *range(2, input.dim())], [-1] + [1] * (input.dim() - 2)
+    axes = [0, *range(2, input.dim())]
+    shape = [-1] + [1] * (input.dim() - 2)
     wide = input.to(torch.promote_types(input.dtype, torch.float32))
     own_variance, own_mean = torch.var_mean(wide, axes, correction=0)
     own_count = torch.full_like(own_mean, input.numel() // len(own_mean))

@@ -56,8 +56,12 @@ class Observer(ExitStack):
         owner: Owner,
     ) -> None:
         super().__init__()
-        self._trained, self._loss_fn, self._settings = trained, loss_fn, settings
-        self._model, self._ranks, self._owner = trained.model, ranks, owner
+        self._trained = trained
+        self._loss_fn = loss_fn
+        self._settings = settings
+        self._model = trained.model
+        self._ranks = ranks
+        self._owner = owner
         self.is_compiled = trained.is_compiled or hasattr(loss_fn, "_torchdynamo_orig_callable")
         generators = devices.generators(self._model.device)
         self._loss = UsersLoss(loss_fn or _no_loss, trained.called, generators)
@@ -71,7 +75,9 @@ class Observer(ExitStack):
         return Reading(self._checkpoints.version, self.is_compiled)
 
     def _make_recipes(self) -> Recipes:
-        model, ranks, loss = self._model, self._ranks, self._loss
+        model = self._model
+        ranks = self._ranks
+        loss = self._loss
         known = catalogue.Catalogue(self._owner.recipe)
         twin = shards.twin(model, ranks) if ranks.sharded else None
         if twin and self._settings.keep_every > 1:
@@ -102,7 +108,8 @@ class Observer(ExitStack):
     def start(
         self, state: LiveState, checkpoints: Checkpoints, position: Position, scaler: Any
     ) -> None:
-        resumed, self._checkpoints = checkpoints.resumed, checkpoints
+        resumed = checkpoints.resumed
+        self._checkpoints = checkpoints
         self.ended = resumed.step if resumed else 0
         if self._trained.may_trace and checkpoints.version > 1:
             self._make_follower(state, position)
@@ -123,7 +130,9 @@ class Observer(ExitStack):
                 follower.take_over()
 
     def _make_follower(self, state: LiveState, position: Position) -> None:
-        device, ranks, checkpoints = self._model.device, self._ranks, self._checkpoints
+        device = self._model.device
+        ranks = self._ranks
+        checkpoints = self._checkpoints
         # Ranks draw alike only if all their generators do. Many scripts seed only a GPU's by rank.
         states = (bytes(each.get_state().numpy()) for each in devices.generators(device))
         stream = ranks.first_like(b"".join(states))

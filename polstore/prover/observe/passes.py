@@ -38,8 +38,13 @@ class Passes:
         ranks: Ranks,
         owner: Owner,
     ) -> None:
-        self._loss, self._graphs, self._hooks = loss, graphs, hooks
-        self._follower, self._position, self._ranks, self._owner = follower, position, ranks, owner
+        self._loss = loss
+        self._graphs = graphs
+        self._hooks = hooks
+        self._follower = follower
+        self._position = position
+        self._ranks = ranks
+        self._owner = owner
 
     def _choose(self, batch: Any, *, ends_interval: bool) -> Choice | None:
         try:
@@ -53,7 +58,9 @@ class Passes:
 
     def run(self, batch: Any, step: int, *, ends_interval: bool) -> Any:
         """What loss_fn returns."""
-        listener, logged, forward = self._follower or Deaf(), None, None
+        listener = self._follower or Deaf()
+        logged = None
+        forward = None
         listener.look_away()
         try:
             if choice := self._choose(batch, ends_interval=ends_interval):
@@ -70,9 +77,12 @@ class Passes:
         return forward and forward.result
 
     def _run(self, choice: Choice, step: int) -> tuple[LivePass, Forward | None]:
-        hooks, position, owner = self._hooks, self._position, self._owner
+        hooks = self._hooks
+        position = self._position
+        owner = self._owner
         # The batch is copied now, since the loss may change it in place.
-        inputs, hints = [*map(to_host, choice.inputs)], (*position.hints,)
+        inputs = [*map(to_host, choice.inputs)]
+        hints = (*position.hints,)
         logged = LivePass(hooks.current.turns, inputs, hints, self._ranks.reduces())
         forward = choice.run(position.seed_for(step, logged.turn))
         if forward is None or (forward.failure and self._follower):

@@ -16,7 +16,10 @@ from torch import Tensor, nn
 from polstore.prover.users_code import is_installed
 
 # How far and how wide the search goes. A running sum is small, and a dataset is not.
-_DEPTH, _OBJECTS, _ITEMS, _VALUES = 6, 20_000, 64, 1 << 12
+_DEPTH = 6
+_OBJECTS = 20_000
+_ITEMS = 64
+_VALUES = 1 << 12
 Undo = Callable[[], Any]
 
 

@@ -27,7 +27,8 @@ class LiveState:
     def __init__(
         self, model: Model, optimizers: Sequence[Any], described: Sequence[d.Optimizer]
     ) -> None:
-        self.model, self.optimizers = model, optimizers
+        self.model = model
+        self.optimizers = optimizers
         pairs = [*enumerate(zip(optimizers, described, strict=True))]
         self.traced = {index: own for index, (own, said) in pairs if said.traced}
         self._declared = [None if said.traced else own for _, (own, said) in pairs]
@@ -65,7 +66,8 @@ class LiveState:
 
     def gained_buffers(self) -> list[Tensor]:
         """Those that the model did not begin with, and has been given since the last call."""
-        gained, self._gained = self._gained, {}
+        gained = self._gained
+        self._gained = {}
         return [*gained.values()]
 
     def weights(self) -> dict[str, Tensor]:

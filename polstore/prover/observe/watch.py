@@ -47,7 +47,8 @@ class Tensors:
     """Watches a model's tensors. Other ranks overwrite buffers, so those may be left out."""
 
     def __init__(self, model: Model, *, buffers: bool) -> None:
-        self._model, self._buffers = model, buffers and bool(model.buffers())
+        self._model = model
+        self._buffers = buffers and bool(model.buffers())
         self._parameters = list(model.parameters.values())
         self._sharded = any(local(parameter) is not parameter for parameter in self._parameters)
         self._places: list[int] = []
@@ -63,13 +64,15 @@ class Tensors:
             tensors = tensors + buffers
             places += [t.data_ptr() if t.layout is torch.strided else 0 for t in buffers]
         if places != self._places:
-            self._places, self._windows = places, [_windows(tensor) for tensor in tensors]
+            self._places = places
+            self._windows = [_windows(tensor) for tensor in tensors]
             self._flat = [window for windows in self._windows for window in windows]
         return places, [*map(_VERSION, tensors)], b"".join(self._flat)
 
     def mark(self) -> bool:
         """Accept the tensors as they are now. Returns whether any had changed."""
-        before, self._marked = self._marked, self._look()
+        before = self._marked
+        self._marked = self._look()
         return before != self._marked
 
     def changed(self) -> str | None:
@@ -77,7 +80,8 @@ class Tensors:
         before = self._marked
         if not self.mark():
             return None
-        at, after = 0, self._marked
+        at = 0
+        after = self._marked
         for index, name in zip(range(len(self._places)), self._model.tensors(), strict=False):
             end = at + sum(map(len, self._windows[index]))
             if len({(m[0][index], m[1][index], m[2][at:end]) for m in (before, after)}) > 1:
@@ -106,7 +110,8 @@ def has_unlogged_term(outputs: Any, parameters: Iterable[Tensor]) -> bool:
     """Whether a backward pass would reach a parameter by another way than through a logged loss."""
     losses = [outputs] if isinstance(outputs, Tensor) else outputs
     waiting = [loss.grad_fn for loss in losses if isinstance(loss, Tensor)]
-    seen, leaves = set(), set()
+    seen = set()
+    leaves = set()
     while waiting:
         node: Any = waiting.pop()
         if node is not None and node not in seen and LOGGED not in node.metadata:

@@ -74,7 +74,8 @@ def commit(
     heals any damaged chunks of it."""
     if step is not None and not 0 <= step < 2**63:
         raise UsageError(f"--step counts optimizer steps from 0, so it cannot be {step}.")
-    file, destination = checkpoint_files.read(checkpoint), open_destination(store)
+    file = checkpoint_files.read(checkpoint)
+    destination = open_destination(store)
     earlier = next(earlier_proofs(destination, check_name(run)), None)
     parent = resolve_parent(destination, parent)
     if earlier:

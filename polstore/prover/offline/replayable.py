@@ -64,7 +64,10 @@ class Training:
             raise UsageError(
                 "a run's first commit needs both --recipe and --data, or neither, with no --steps."
             )
-        self._header, self._earlier, self._reference, self._steps = header, earlier, recipe, steps
+        self._header = header
+        self._earlier = earlier
+        self._reference = recipe
+        self._steps = steps
         columns = dataset_files.read(file) if file else {}
         self._own = data.LocalRows(list(columns.values())) if columns else None
         self._new_graphs: list[tuple[d.Graph, list[Tensor]]] = []
@@ -72,7 +75,8 @@ class Training:
         self._seeks_waypoints = False
         self._notes: dict[str, Any]
         if earlier and earlier.recipe and earlier.tip.resume:
-            self._recipe, self._graphs = earlier.recipe, list(earlier.graphs)
+            self._recipe = earlier.recipe
+            self._graphs = list(earlier.graphs)
             self._notes = dict(earlier.store.document(earlier.tip.resume, d.Resume).state)
             self._datasets = [dataset.digest for dataset in earlier.datasets]
             if columns and list(columns) != self._notes["columns"]:
@@ -83,7 +87,8 @@ class Training:
             model, loaded = self._code
             described = tuple(optimizers.describe(o, model.parameters) for o in loaded.optimizers)
             self._recipe = model.recipe(described)
-            self._graphs, self._datasets = [], []
+            self._graphs = []
+            self._datasets = []
             self._notes = {"columns": list(columns), "graphs": {}, "device": model.device.type}
             self._notes["threads"] = min(torch.get_num_threads(), limits.THREADS)
             self._capture_first()
@@ -112,7 +117,8 @@ class Training:
         return data.StoredRows(self._earlier.store, dataset), dataset.rows
 
     def _capture(self, size: int) -> tuple[d.Graph, list[Tensor]]:
-        (model, loaded), (rows, count) = self._code, self._rows
+        (model, loaded) = self._code
+        (rows, count) = self._rows
         leaves = [
             from_raw(raw).to(model.device) for raw in rows.take([i % count for i in range(size)])
         ]
@@ -155,7 +161,8 @@ class Training:
 
     def _capture_first(self) -> None:
         """A graph that comes out alike for two sizes of batch serves for any."""
-        one, other = self._capture(12), self._capture(20)
+        one = self._capture(12)
+        other = self._capture(20)
         if one[0] == other[0]:
             self._add(_ANY_SIZE, *one)
 
@@ -283,7 +290,8 @@ class Training:
             assert isinstance(each.batch.source, d.Chosen)
             return self._rows[0].take(each.batch.source.indices)
 
-        first, seconds = earlier.step, limits.INTERVAL_SECONDS
+        first = earlier.step
+        seconds = limits.INTERVAL_SECONDS
         return [
             Replay(trainer, fetch, log, first, log.environment.threads, seconds) for log in logs
         ]
@@ -292,11 +300,11 @@ class Training:
         """Stores those that the interval needs, if it is one to look at. `end` is stored by now."""
         if not (self._seeks_waypoints and (earlier := self._earlier) and self._log):
             return []
-        [replay], start = (
-            self._replays(earlier, [self._log]),
-            earlier.checkpoint(earlier.tip.links[-1]),
-        )
-        claimed, found, error = Claimed.stored(earlier.store, end), [], 0.0
+        [replay] = self._replays(earlier, [self._log])
+        start = earlier.checkpoint(earlier.tip.links[-1])
+        claimed = Claimed.stored(earlier.store, end)
+        found = []
+        error = 0.0
         with (
             if_memory_allows("the search for waypoints"),
             selfcheck.replaying(replay.trainer.device),
@@ -322,7 +330,8 @@ class Training:
 
         def clipped(step: d.Step, limit: float) -> d.Step:
             first = next(at for at, op in enumerate(step.operations) if isinstance(op, d.Update))
-            before, after = step.operations[:first], step.operations[first:]
+            before = step.operations[:first]
+            after = step.operations[first:]
             return replace(step, operations=(*before, d.Clip(limit), *after))
 
         if any(isinstance(op, d.Clip) for step in log.steps for op in step.operations):
@@ -346,15 +355,18 @@ class Training:
         counts = dict.fromkeys([log.environment.threads, 1])
         logs = [replace(log, environment=replace(log.environment, threads=n)) for n in counts]
         replays = self._replays(earlier, logs)
-        start, trainer = earlier.checkpoint(earlier.tip.links[-1]), replays[0].trainer
+        start = earlier.checkpoint(earlier.tip.links[-1])
+        trainer = replays[0].trainer
         with selfcheck.replaying(trainer.device):
             exact = (at for at, each in enumerate(replays) if selfcheck.is_exact(each, start, end))
             finding, self._log = selfcheck.Finding(True), logs[(found := next(exact, None)) or 0]
-            may_be_rounding, limit = False, None
+            may_be_rounding = False
+            limit = None
             if found is None:
                 limit = self._unlogged_clipping(earlier, log, end)
                 doubt = doubt if limit is None else _CLIPPED.format(limit)
-                replay, cap = replays[0], tolerance.cap_for(earlier.tip.format)
+                replay = replays[0]
+                cap = tolerance.cap_for(earlier.tip.format)
                 finding = selfcheck.judge(replay, start, (), claimed, cap)
                 # The first interval has vouched for the recipe, and a later one may be chaotic.
                 if finding.mismatch and earlier.intervals and not cut:

@@ -44,7 +44,8 @@ def under_recipe(
     file: CheckpointFile, path: Location, recipe: d.Recipe, transient: Callable[[d.Slot], Raw]
 ) -> FileState:
     """`transient` supplies the buffers that a state dict leaves out."""
-    slots, weights = recipe.tensors, {}
+    slots = recipe.tensors
+    weights = {}
     saved = {name: raw for name, raw in file.weights.items() if not names.is_extra_state(name)}
     found = names.rename(saved, [s.name for s in slots if s.role != "transient"], path)
     by_owner = {slot.same_as or slot.name: found[slot.name] for slot in slots if slot.name in found}

@@ -102,11 +102,9 @@ def _settings(fields: dict[str, Any], groups: list[d.Group]) -> list[d.Settings]
 
 
 def _parse(fields: dict[str, Any], groups: list[d.Group], rows: int) -> Logged:
-    batches, seed, epoch = (
-        _batches(fields.get("indices"), rows),
-        fields.get("seed"),
-        fields.get("epoch"),
-    )
+    batches = _batches(fields.get("indices"), rows)
+    seed = fields.get("seed")
+    epoch = fields.get("epoch")
     return Logged(
         batches,
         None if seed is None else _whole_number("seed", seed, -(2**63), 2**64),
@@ -170,7 +168,8 @@ class StepLog:
                     f"{self._path}, line {row.line} has no {name}, which counts as the recipe's "
                     f"own, and not as that of the lines beside it. Give {name} for every step."
                 )
-        own, fields = rows[first - end :], (*usual, *_OF_A_PASS)
+        own = rows[first - end :]
+        fields = (*usual, *_OF_A_PASS)
         for column in dict.fromkeys(name for row in own for name in row.fields):
             if column not in (*usual, *_OWN) and (meant := _resembled(column, fields)):
                 return (
@@ -186,7 +185,8 @@ class StepLog:
         return None
 
     def steps(self, first: int, end: int, recipe: d.Recipe, rows: int) -> list[Logged]:
-        groups, found = [group for o in recipe.optimizers for group in o.groups], []
+        groups = [group for o in recipe.optimizers for group in o.groups]
+        found = []
         for step in range(first, end):
             if not self._rows:
                 raise UsageError(f"{self._path} has no steps. Flush the log before you commit.")

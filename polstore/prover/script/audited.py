@@ -119,7 +119,8 @@ class Audited:
             loader.try_once()
         in_epoch, at, rest = self._open.get(number, (-1, 0, iter(())))
         if in_epoch != epoch or (loader.maker.can_skip and place - at > _NEAR):
-            at, rest = place, loader.maker.batches(loader.epoch(epoch), place)
+            at = place
+            rest = loader.maker.batches(loader.epoch(epoch), place)
         made = next(islice(rest, place - at, None), None)
         self._open[number] = epoch, place + 1, rest
         return made and marks.tensors_of(made[0])

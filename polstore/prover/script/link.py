@@ -50,13 +50,16 @@ class Link:
     """The documents that make a proof a script's. `spool` is a folder that lasts for this start."""
 
     def __init__(self, documents: handover.Documents, source: t.Source) -> None:
-        self.documents, self.source = documents, source
-        self.seed, self.spool = script_seed(), Path(os.environ[handover.VARIABLE], "batches")
+        self.documents = documents
+        self.source = source
+        self.seed = script_seed()
+        self.spool = Path(os.environ[handover.VARIABLE], "batches")
         self.has_own_seed = torch.initial_seed() != default_seed()
 
     def fields(self, store: Store) -> dict[str, object]:
         """Stores the documents, with the source as it is by now, and returns the tip's fields."""
-        given, put = self.documents, store.put_document
+        given = self.documents
+        put = store.put_document
         self.source = handover.ask(handover.Hello(has_documents=True)).source or self.source
         for listing in given.listings:
             put(listing)

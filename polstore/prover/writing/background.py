@@ -23,7 +23,8 @@ class Worker:
     """
 
     def __init__(self, location: str, *, inline: bool = False) -> None:
-        self._location, self._inline = location, inline
+        self._location = location
+        self._inline = inline
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = (
             queue.SimpleQueue()
         )

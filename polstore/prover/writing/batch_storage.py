@@ -24,19 +24,24 @@ class BatchStorage:
     def __init__(
         self, header: d.Header, rank: int, public: Store, hidden: Store, spool: Path | None
     ) -> None:
-        self._header, self._rank, self._public, self._hidden = header, rank, public, hidden
+        self._header = header
+        self._rank = rank
+        self._public = public
+        self._hidden = hidden
         # The datasets that batches were found in, by digest, and the documents that hold them.
         self.datasets: dict[str, str] = {}
         self.offered = False
         self._next: tuple[Rows, ...] = ()
-        self._recognizer, self.spool = Recognizer(), Spool(spool, rank)
+        self._recognizer = Recognizer()
+        self.spool = Spool(spool, rank)
 
     def sync_withheld(self) -> None:
         if self._hidden is not self._public:
             self._hidden.sync()
 
     def _is_at(self, hint: Rows, table: bytes) -> bool:
-        header, whole = self._header, np.frombuffer(hint.rows.table, np.uint8).reshape(-1, 32)
+        header = self._header
+        whole = np.frombuffer(hint.rows.table, np.uint8).reshape(-1, 32)
         named = header.signer, header.nonce or 0, hint.rows.digest, len(whole)
         order = seeds.order(*named, hint.epoch, self._rank, header.ranks)
         return whole[order[hint.offset : hint.offset + len(table) // 32]].tobytes() == table
@@ -59,7 +64,8 @@ class BatchStorage:
         tensors = [tensor for tensor in each.inputs if tensor.dim() or isinstance(each, LiveFeed)]
         raws = [to_raw(tensor.contiguous()) for tensor in each.inputs]
         scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(tensors) :])
-        batch, columns = d.Batch("", (*map(layout_of, tensors),), scalars), raws[: len(tensors)]
+        batch = d.Batch("", (*map(layout_of, tensors),), scalars)
+        columns = raws[: len(tensors)]
         batch = replace(batch, tokens=tokens.count(columns))
         if found := self._recognizer.find(each.hints, tensors):
             each.made, picks = found
@@ -71,7 +77,8 @@ class BatchStorage:
                 return None
         hints = [hint for hint in each.hints if isinstance(hint, Rows)]
         self.offered |= bool(hints)
-        has_rows, withheld = 0 < batch.rows <= limits.BATCH_BYTES // 32, not self._header.keep_data
+        has_rows = 0 < batch.rows <= limits.BATCH_BYTES // 32
+        withheld = not self._header.keep_data
         table = data.row_digests(columns) if has_rows and (hints or withheld) else b""
         batch = replace(batch, source=self._source(hints, table) if table else None)
         needed = table and withheld and batch.source is None
@@ -86,4 +93,5 @@ class BatchStorage:
             digest = next(bound if batch.source else loose)
             each.batch = replace(batch, digest=digest, row_table=next(tables) if table else None)
         for each in passes:
-            each.inputs, each.hints = [], ()
+            each.inputs = []
+            each.hints = ()

@@ -78,8 +78,10 @@ class Checkpoints(ExitStack):
     ) -> None:
         super().__init__()
         model = self._model = state.model
-        self._state, self._ranks = state, ranks
-        self._settings, self._warn = settings, warn
+        self._state = state
+        self._ranks = ranks
+        self._settings = settings
+        self._warn = warn
         self._snapshot = Snapshot(model.device)
         self.resumed: Proof | None = None
         self.intervals = 0
@@ -97,7 +99,8 @@ class Checkpoints(ExitStack):
         return self.committer.version
 
     def _find_resumed(self, store: Store, recipe: d.Recipe) -> Proof | None:
-        settings, loaded = self._settings, dict[int, d.Checkpoint]()
+        settings = self._settings
+        loaded: dict[int, d.Checkpoint] = {}
         for proof in earlier_proofs(store, settings.name) if settings.resume else ():
             wanted = {
                 "ranks": self._ranks.count,
@@ -107,7 +110,8 @@ class Checkpoints(ExitStack):
             }
             resume.require_same_run(proof, recipe, **wanted)
             require_same_script(proof, settings.script)
-            link, size = proof.tip.links[-1], proof.header.chunk_bytes
+            link = proof.tip.links[-1]
+            size = proof.header.chunk_bytes
             if settings.resume == "loaded" and size not in loaded:
                 loaded[size] = resume.loadable(describe(self._state.gather(), size))
             if link.kept and (
@@ -126,7 +130,9 @@ class Checkpoints(ExitStack):
 
     def open(self, location: Location, recipe: d.Recipe) -> None:
         """Write the first checkpoint, or load the last one."""
-        settings, ranks, nonce = self._settings, self._ranks, draw_nonce()
+        settings = self._settings
+        ranks = self._ranks
+        nonce = draw_nonce()
         writers: list[Writer] = []
 
         def begin() -> tuple[d.Header, RunKey | None, str | None]:
@@ -158,7 +164,8 @@ class Checkpoints(ExitStack):
 
         header, key, root = ranks.lead(begin)
         store = ranks.together(lambda: writers[0].store if writers else join())
-        writer, device = writers[0] if writers else None, self._model.device
+        writer = writers[0] if writers else None
+        device = self._model.device
         self.committer = Committer(store, header, writer, ranks, device, settings, self._warn)
         if root:
             proof = self.resumed = Proof(store, root)
@@ -226,7 +233,8 @@ class Checkpoints(ExitStack):
         if self._lot:
             job = partial(self.committer.batches, self._lot, fence(self._model.device))
             self.worker.submit(job, self._lot_bytes)
-            self._lot, self._lot_bytes = [], 0
+            self._lot = []
+            self._lot_bytes = 0
 
     def tell_outlook(self, work: Work, how: Circumstances) -> None:
         self.flush()
@@ -274,7 +282,8 @@ class Checkpoints(ExitStack):
     def take_waypoint(self, step: int, work: Work) -> Due:
         self.flush()
         self.wait()
-        taken, ready = self._take(self._still_frozen(work), aside=True), fence(self._model.device)
+        taken = self._take(self._still_frozen(work), aside=True)
+        ready = fence(self._model.device)
         return Due(step, taken, work, keep=True, final=False, ready=ready, is_waypoint=True)
 
     def give_back(self, due: Due) -> None:

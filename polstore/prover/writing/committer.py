@@ -55,8 +55,11 @@ class Committer:
         settings: Settings,
         warn: Callable[[str], None],
     ) -> None:
-        self.store, self.header, self._writer = store, header, writer
-        self._ranks, self._warn = ranks, warn
+        self.store = store
+        self.header = header
+        self._writer = writer
+        self._ranks = ranks
+        self._warn = warn
         self.private = private_store(header)
         self._script = script = settings.script
         spool = script.spool if script else None
@@ -75,10 +78,13 @@ class Committer:
 
     def go_on_from(self, proof: Proof) -> None:
         assert proof.recipe is not None
-        self.last, self.root = proof.checkpoint(proof.tip.links[-1]), proof.root
+        self.last = proof.checkpoint(proof.tip.links[-1])
+        self.root = proof.root
         self.first = proof.checkpoint(proof.links[0])
-        self.version, self.hint = proof.tip.format, proof.hint
-        self.journal.graphs, self.journal.datasets = [*proof.recipe.graphs], [*proof.tip.datasets]
+        self.version = proof.tip.format
+        self.hint = proof.hint
+        self.journal.graphs = [*proof.recipe.graphs]
+        self.journal.datasets = [*proof.tip.datasets]
 
     def batches(self, passes: Sequence[LivePass | LiveFeed], ready: Any) -> None:
         try:
@@ -108,7 +114,9 @@ class Committer:
         return any(holds(own, lazy(self.store, array)) for own in self.first.arrays.values())
 
     def checkpoint(self, taken: Taken, *, keep: bool) -> d.Checkpoint:
-        ranks, size, raws = self._ranks, self.header.chunk_bytes, to_raws(taken.tensors)
+        ranks = self._ranks
+        size = self.header.chunk_bytes
+        raws = to_raws(taken.tensors)
         tails = shards.exchange(taken.sharded, raws, ranks, size)
 
         def write() -> tuple[dict[str, Any], dict[str, Array]]:
@@ -172,7 +180,8 @@ class Committer:
 
         def sign() -> str:
             assert self._writer and self.journal.recipe
-            put, before = self.store.put_document, self._writer.tip
+            put = self.store.put_document
+            before = self._writer.tip
             if checkpoint:
                 state = put(checkpoint) if keep else canonical.digest_of(checkpoint)
                 logged = self._put_log(log, work) if log else None

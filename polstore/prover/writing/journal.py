@@ -76,8 +76,12 @@ class Journal:
         warn: Callable[[str], None],
         is_in_the_start: Callable[[Array], bool],
     ) -> None:
-        self._store, self._storage, self._ranks, self._device = store, storage, ranks, device
-        self._warn, self._is_in_the_start = warn, is_in_the_start
+        self._store = store
+        self._storage = storage
+        self._ranks = ranks
+        self._device = device
+        self._warn = warn
+        self._is_in_the_start = is_in_the_start
         self.recipe: d.Recipe | None = None
         self.graphs: list[str] = []
         self.datasets: list[str] = []
@@ -97,7 +101,8 @@ class Journal:
         """For a look at an unfinished interval, whose traces must not end up in the recipe."""
         about = self._store, self._storage, self._ranks, self._device
         draft = Journal(*about, (lambda _: None) if quiet else self._warn, self._is_in_the_start)
-        draft.drafted, draft.failure = {}, self.failure
+        draft.drafted = {}
+        draft.failure = self.failure
         return draft
 
     def _put(self, graph: d.Graph) -> str:
@@ -117,7 +122,8 @@ class Journal:
 
     def _number_traces(self, work: Work) -> tuple[interval_log.Traced, str | None]:
         """Stores the graphs that are new. Also returns what is wrong with them, if anything."""
-        fitted, known = self._templates.fit(work.steps), len(self._flows)
+        fitted = self._templates.fit(work.steps)
+        known = len(self._flows)
         if self._first is not None and self.drafted is None:
             self._first |= fitted
             if self.tell_of_chance(self._first) or len(self._first) >= chance.TRACES:
@@ -163,7 +169,8 @@ class Journal:
         """The ranks' steps as one log, if there are any. Brings the recipe up to date."""
         parts = self._ranks.gather(self._ranks.together(partial(self._part, work)))
         self._ranks.pool(self._store)
-        views, broken = [], next((part.broken for part in parts if part.broken), None)
+        views = []
+        broken = next((part.broken for part in parts if part.broken), None)
         for part in parts:
             if self.drafted is not None:
                 self.drafted |= part.drafted

@@ -60,7 +60,8 @@ class Spool:
     """Files with the batches since the last checkpoint. Without a `folder` it keeps nothing."""
 
     def __init__(self, folder: Path | None, rank: int) -> None:
-        self._folder, self._rank = folder, rank
+        self._folder = folder
+        self._rank = rank
         # By a batch's digest, the latest step's use of it.
         self._users: dict[str, LivePass | LiveFeed] = {}
 

@@ -58,7 +58,8 @@ def _head(whole: Whole, rank: int, ranks: int, chunk_bytes: int) -> tuple[int, i
     start, end = whole.span(rank, ranks)
     if start == end:
         return 0, 0
-    first, last = 0, whole.nbytes
+    first = 0
+    last = whole.nbytes
     if whole.nbytes > INLINE_BYTES:
         grid = whole.grid(chunk_bytes)
         first, last = grid.span(grid.covering(start, start + 1)[0])

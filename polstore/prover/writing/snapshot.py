@@ -61,7 +61,8 @@ class Snapshot:
         if self._device.type != "cuda" or size < _LEAST_PINNED:
             return torch.empty(like.shape, dtype=like.dtype, device=CPU)
         memory = torch.frombuffer(pages := mmap.mmap(-1, size), dtype=torch.uint8)
-        runtime, address = torch.cuda.cudart(), memory.data_ptr()
+        runtime = torch.cuda.cudart()
+        address = memory.data_ptr()
         if int(runtime.cudaHostRegister(address, size, _PORTABLE)):
             _clear_the_last_error(self._device)
         else:

@@ -14,7 +14,10 @@ class Stamps:
     """Asks the authority at `url` after a commit, if `seconds` have passed, and after the last."""
 
     def __init__(self, address: str, url: str, seconds: float, warn: Callable[[str], None]) -> None:
-        self._address, self._url, self._seconds, self._warn = address, url, seconds, warn
+        self._address = address
+        self._url = url
+        self._seconds = seconds
+        self._warn = warn
         self._thread: threading.Thread | None = None
         self._due = 0.0
 

@@ -14,7 +14,8 @@ from polstore.store.objects import Store
 
 class Templates:
     def __init__(self, store: Store, device: torch.device) -> None:
-        self._store, self._device = store, device
+        self._store = store
+        self._device = device
         self._families: dict[Hashable, Family] = {}
 
     def _source(self, source: d.Node | Captured) -> Source:

@@ -76,7 +76,8 @@ class Program:
         with ExitStack() as outermost:
             scopes: list[ExitStack] = []
             for op, function, template, keywords, dead in self._calls:
-                args, result = _resolve(template, values), None
+                args = _resolve(template, values)
+                result = None
                 if function is not None:
                     given = _resolve(list(keywords.values()), values) if keywords else ()
                     result = function(*args, **dict(zip(keywords, given, strict=True)))

@@ -34,7 +34,8 @@ PROMOTED = (
 )
 # These call some of the second list, and so come out in float32 too.
 _WIDENED_WITHIN = "cross_entropy_loss nll_loss_nd square linalg_norm"
-_NARROWED, _PROMOTED = {*NARROWED.split()}, {*PROMOTED.split()}
+_NARROWED = {*NARROWED.split()}
+_PROMOTED = {*PROMOTED.split()}
 _WIDENED = {*WIDENED.split(), *_WIDENED_WITHIN.split()}
 
 

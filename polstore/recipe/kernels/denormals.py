@@ -10,7 +10,8 @@ import torch
 from polstore import torch_private
 from polstore.arithmetic.known_answers import flushes_denormals
 
-HERE, IN_WORKERS = "flush_denormal", "flush_denormal_in_workers"
+HERE = "flush_denormal"
+IN_WORKERS = "flush_denormal_in_workers"
 # Each of torch's threads takes at least this many values.
 _SHARE = 1 << 15
 _HARD_PAUSE = 2
@@ -41,7 +42,8 @@ def _set(wanted: Mapping[str, bool]) -> None:
 
 @contextmanager
 def like(recorded: Mapping[str, bool]) -> Iterator[None]:
-    before, wanted = switches(), {name: True for name in (HERE, IN_WORKERS) if recorded.get(name)}
+    before = switches()
+    wanted = {name: True for name in (HERE, IN_WORKERS) if recorded.get(name)}
     if before != wanted:
         _set(wanted)
     try:

@@ -67,7 +67,8 @@ class Seeded:
         return cls._depth.blocks > 0
 
     def __init__(self, generators: list[torch.Generator], seed: int | None) -> None:
-        self._generators, self._seed = generators, seed
+        self._generators = generators
+        self._seed = seed
 
     def __enter__(self) -> None:
         self._saved = [generator.get_state() for generator in self._generators]

@@ -12,7 +12,8 @@ from polstore import limits, torch_private
 from polstore.proof.documents import Environment
 from polstore.recipe.kernels import attention, denormals, devices, precision
 
-BENCHMARK, STRICT = "cudnn_benchmark", "strictly_deterministic"
+BENCHMARK = "cudnn_benchmark"
+STRICT = "strictly_deterministic"
 # By the names that torch's getters and setters have, with their usual values.
 _SWITCHES = {
     "cudnn_enabled": True,
@@ -34,7 +35,8 @@ def _is_on(switch: str) -> bool:
 
 def _switch(stack: ExitStack, switch: str, on: bool) -> None:
     if _is_on(switch) != on:
-        before, setter = torch_private.getter(switch)(), torch_private.setter(switch)
+        before = torch_private.getter(switch)()
+        setter = torch_private.setter(switch)
         stack.callback(setter, *before if isinstance(before, tuple) else [before])
         setter(on)
 
@@ -131,7 +133,8 @@ def like(
     Kernels are asked to `repeat` themselves, but strictly only if the prover's were: that can
     change which one runs attention, and so its dropout.
     """
-    count, wanted = torch.get_num_threads(), threads_for(recorded, threads)
+    count = torch.get_num_threads()
+    wanted = threads_for(recorded, threads)
     with ExitStack() as stack:
         for name, word in recorded.precision.items():
             precision.set_until_closed(stack, name, word)

@@ -21,12 +21,15 @@ def _cleared(tensor: Tensor) -> Tensor:
 
 def guarded(op: Any, instead: Callable[..., Any] | None = None) -> Callable[..., Any]:
     """Most operators need no guard, and come back as they are. One may run `instead` of `op`."""
-    base, arguments, run = op.__name__.partition(".")[0], op._schema.arguments, instead or op
+    base = op.__name__.partition(".")[0]
+    arguments = op._schema.arguments
+    run = instead or op
     if base in UNINITIALISED.split():
         return lambda *args, **kwargs: _cleared(run(*args, **kwargs))
     if base in ("_indices", "indices"):  # A sparse tensor's indices are checked only once.
         return lambda *args, **kwargs: run(*args, **kwargs).clone()
-    holds, outs = PRECONDITIONS.get(base), [each.name for each in arguments if each.is_out]
+    holds = PRECONDITIONS.get(base)
+    outs = [each.name for each in arguments if each.is_out]
     defaults = {each.name: each.default_value for each in arguments if each.has_default_value()}
 
     def call(*args: Any, **kwargs: Any) -> Any:

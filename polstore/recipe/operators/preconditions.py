@@ -77,7 +77,8 @@ def _group_norm_backward(a: Any) -> bool:
 
 
 def _attention(a: Any) -> bool:
-    (batch, heads, length, width), keys = a.query.shape, a.key.shape
+    (batch, heads, length, width) = a.query.shape
+    keys = a.key.shape
     mask = a.attn_mask
     return (
         keys == a.value.shape == (batch, keys[1], keys[2], width)
@@ -94,7 +95,8 @@ def _attention_backward(a: Any) -> bool:
 
 
 def _lstm_fits(a: Any, weights: Sequence[Tensor], states: Sequence[Tensor | None]) -> bool:
-    (_, batch, width), hidden = a.input.shape, a.hidden_size
+    (_, batch, width) = a.input.shape
+    hidden = a.hidden_size
     shapes = [(4 * hidden, width), (4 * hidden, hidden), (4 * hidden,), (4 * hidden,)]
     used = 4 if a.has_biases else 2
     return (
@@ -113,7 +115,8 @@ def _lstm(a: Any) -> bool:
 
 def _lstm_backward(a: Any) -> bool:
     """The workspace's size is oneDNN's secret, so the forward pass is asked for it."""
-    weights, states = [a.weight1, a.weight2, a.weight3, a.weight4], [a.hx_, a.cx_tmp]
+    weights = [a.weight1, a.weight2, a.weight3, a.weight4]
+    states = [a.hx_, a.cx_tmp]
     if not _lstm_fits(a, weights, [*states, a.hy_, a.cy_, a.grad_hy, a.grad_cy]):
         return False
     if any(t is not None and t.dtype != a.input.dtype for t in (a.output, a.grad_output)):
@@ -158,7 +161,8 @@ def _bags(a: Any) -> bool:
 
 
 def _bags_backward(a: Any) -> Any:
-    bags, count = len(a.grad), a.indices.numel()
+    bags = len(a.grad)
+    count = a.indices.numel()
     rows = a.num_weights if hasattr(a, "num_weights") else len(a.weight)
     is_maximum = a.mode == 2
     return (

@@ -111,7 +111,8 @@ class Tracer(TorchDispatchMode):
         return arguments.encode(value, other, CPU)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, str(func)
+        kwargs = kwargs or {}
+        name = str(func)
         if _leaves_the_meta_device(name, args, kwargs):
             shape = args[0].shape, args[0].stride()
             kind = {"dtype": args[0].dtype, "device": CPU}
@@ -141,7 +142,8 @@ class Tracer(TorchDispatchMode):
             return result
         if draws and any(tensor.device != CPU for tensor in outputs):
             node = None
-        made, changes = _new_storages(result, inputs), func._schema.is_mutable
+        made = _new_storages(result, inputs)
+        changes = func._schema.is_mutable
         if node and (made or changes):
             if self._default != torch.get_default_dtype():
                 self._default = torch.get_default_dtype()
@@ -206,7 +208,8 @@ def replay(
     for at, node in enumerate(start.nodes):
         args, kwargs = arguments.decode_all(node, view, CPU)
         if node.op == "default":
-            default, result = args[0], None
+            default = args[0]
+            result = None
         elif node.op == "constant":
             result = constants[args[0]].clone()
         else:

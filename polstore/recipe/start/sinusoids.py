@@ -13,7 +13,8 @@ def is_table(tensor: NDArray[np.float64]) -> bool:
     table = tensor.squeeze()
     if table.ndim != 2 or table.shape[1] % 2 or table.shape[1] < 4:
         return False
-    rows, half = np.arange(len(table))[:, None], table.shape[1] // 2
+    rows = np.arange(len(table))[:, None]
+    half = table.shape[1] // 2
     pairs = [(table[:, 0::2], table[:, 1::2]), (table[:, :half], table[:, half:])]
     allowed = _ROUNDING * (1 + rows)
     for frequencies in (

@@ -26,7 +26,8 @@ _TRUNCATED_STD = 0.8796256610342398
 def fans(shape: tuple[int, ...]) -> set[float]:
     """The sizes that Xavier, Kaiming, orthogonal and recurrent schemes scale a tensor by."""
     field = math.prod(shape[2:])
-    inputs, outputs = shape[1] * field, shape[0] * field
+    inputs = shape[1] * field
+    outputs = shape[0] * field
     return {inputs, outputs, (inputs + outputs) / 2, shape[0], shape[0] / 3, shape[0] / 4}
 
 
@@ -34,7 +35,8 @@ def _schemes(values: Floats, sizes: Collection[float]) -> Iterator[Cdf]:
     """The known distributions whose scale is nearest to that of the values."""
     scales = {math.sqrt(gain / size) for gain in _GAINS for size in sizes if size}
     known = np.array([*scales, *_SCALES, *_SCALES_BY_DEPTH])
-    mean, normal = 1.0 if values.mean() > 0.9 else 0.0, scipy.special.ndtr
+    mean = 1.0 if values.mean() > 0.9 else 0.0
+    normal = scipy.special.ndtr
     spread = math.sqrt(np.mean((values - mean) ** 2)) or 1e-30
 
     def nearest(candidates: Floats, target: float) -> Floats:

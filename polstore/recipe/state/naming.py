@@ -14,7 +14,8 @@ from polstore.store.arrays import Array
 
 # The key under which the first checkpoint holds a constant, if it does.
 KeyInStart = Callable[[Array], str | None]
-MODEL, CONSTANT = "model", "constant"
+MODEL = "model"
+CONSTANT = "constant"
 _CARRIED = re.compile(rf"{d.CARRIED}(0|[1-9][0-9]{{0,9}})")
 
 

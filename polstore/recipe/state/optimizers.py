@@ -72,7 +72,8 @@ def problem_with(kind: str, settings: Mapping[str, Any]) -> str | None:
                 return f"{kind}'s {name} is {value}, outside the accepted {low} to {high}"
         elif name not in SETTINGS or (name in _SWITCHES and value not in (True, False, None)):
             return f"{kind} is given the unknown setting {name}={value}"
-    rate, decay = settings.get("lr"), settings.get("weight_decay", 0)
+    rate = settings.get("lr")
+    decay = settings.get("weight_decay", 0)
     if not isinstance(rate, int | float) or not isinstance(decay, int | float):
         return f"{kind} has no single learning rate and weight decay"
     if rate * decay > _DECAY_PER_STEP:

@@ -77,7 +77,9 @@ def memory_of(tensor: Tensor) -> memoryview:
 
 def to_raw(tensor: Tensor) -> Raw:
     """A contiguous CPU tensor is not copied. Any other is, when it is first read."""
-    dtype, shape, held = dtype_name(tensor.dtype), tuple(tensor.shape), list[memoryview]()
+    dtype = dtype_name(tensor.dtype)
+    shape = tuple(tensor.shape)
+    held: list[memoryview] = []
 
     def read(start: int, end: int) -> memoryview:
         if not held:
@@ -124,7 +126,8 @@ def read_tensor(store: Store, array: Array) -> Tensor:
 
 
 def layout_of(tensor: Tensor) -> Layout:
-    shape, strides = tuple(tensor.shape), tensor.stride()
+    shape = tuple(tensor.shape)
+    strides = tensor.stride()
     unusual = strides != usual_strides(shape) and tensor.numel() > 0 and is_dense(shape, strides)
     return Layout(dtype_name(tensor.dtype), shape, strides if unusual else ())
 

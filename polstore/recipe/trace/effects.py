@@ -13,7 +13,8 @@ from polstore.recipe.operators.accepted import overload
 _UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
 # In training, these only collect their running statistics, though no schema says that they write.
 _NORMS = ("native_batch_norm", "cudnn_batch_norm", "miopen_batch_norm")
-_STATISTICS, _TRAINING = (3, 4), 5
+_STATISTICS = (3, 4)
+_TRAINING = 5
 # Where each says whether it is in training. One always is.
 _NORM_CALLS = {
     "aten.native_batch_norm.default": _TRAINING,
@@ -67,7 +68,8 @@ def _is_pointwise(name: str) -> bool:
 
 @cache
 def of(op: Any) -> Effects:
-    name, arguments = base_name(op), op._schema.arguments
+    name = base_name(op)
+    arguments = op._schema.arguments
     writes = tuple(
         (position, argument.name)
         for position, argument in enumerate(arguments)

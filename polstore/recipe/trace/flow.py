@@ -69,7 +69,8 @@ def _roots(graph: d.Graph) -> list[frozenset[int]]:
 
 def written(graph: d.Graph) -> set[int]:
     """The nodes whose memory is changed, or handed to what may change it."""
-    roots, changed = _roots(graph), list[int]()
+    roots = _roots(graph)
+    changed: list[int] = []
     for node in graph.nodes:
         changed += refs(node.args) if node.op in ("assign", "update") else _changed_by(node)
     return {root for ref in changed for root in roots[ref]}
@@ -84,7 +85,8 @@ class Flow(NamedTuple):
 
 def _followed(node: d.Node, *, elementwise: bool) -> list[int]:
     """The nodes whose values this one passes on."""
-    does, args = _effects(node), node.args
+    does = _effects(node)
+    args = node.args
     if elementwise and not does.is_elementwise:
         stores = "index_put" in node.op and True not in args[3:4]
         stores |= any(word in node.op for word in ("scatter_.", "scatter.", "index_copy"))
@@ -117,7 +119,8 @@ def follow(
 ) -> Flow:
     """Follows the sources to which `label` gives one. With `elementwise`, only as far as each value
     stays apart from the others. What reaches one of the keys `ends` goes on as that key."""
-    roots, nothing = _roots(graph), frozenset[Hashable]()
+    roots = _roots(graph)
+    nothing = frozenset[Hashable]()
     held: dict[int, frozenset[Hashable]] = {}
     keys: defaultdict[int, set[str]] = defaultdict(set)
     flow = Flow(defaultdict(set), set())

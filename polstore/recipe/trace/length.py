@@ -52,7 +52,9 @@ class _Tokens:
     """
 
     def __init__(self, sources: Mapping[int, Name]) -> None:
-        self._since_last, self.meant, self._count = _Differences(), {**sources}, 0
+        self._since_last = _Differences()
+        self.meant = {**sources}
+        self._count = 0
 
     def _is_near(self, name: Name) -> bool:
         return not name.kind and self._count - name.number <= _NEAR
@@ -93,12 +95,15 @@ def _tokens(graph: d.Graph, naming: Naming) -> tuple[list[int], list[int]]:
     A recorder writes each sample's crop a little differently, as far as its draws happened to stay
     the same. So all that makes one piece of a batch is one token, but for what a padding adds.
     """
-    nodes, augmenting = graph.nodes, _augmenting(graph.nodes)
+    nodes = graph.nodes
+    augmenting = _augmenting(graph.nodes)
     named = ((index, naming.of_source(node, graph.constants)) for index, node in enumerate(nodes))
     sources = {index: name for index, name in named if name}
     others = [index for index in range(len(nodes)) if index not in augmenting]
     used = {ref for index in others for ref in flow.refs(_given(nodes[index]))}
-    within, beyond, pieces = _Tokens(sources), _Tokens(sources), list[int]()
+    within = _Tokens(sources)
+    beyond = _Tokens(sources)
+    pieces: list[int] = []
     made_by: dict[int, int] = {}
     for index in sorted(augmenting - sources.keys()):
         node = nodes[index]

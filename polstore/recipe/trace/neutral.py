@@ -45,7 +45,8 @@ def _attention(results: int, bias_at: int | None, dropout_at: int) -> Callable[.
     """All but the first result serve the backward kernel alone, and its stand-in needs none."""
 
     def forward(*args: Any, scale: Any = None) -> tuple[Any, ...]:
-        dropout, causal = (*args[dropout_at:], 0.0, False)[0], any(args[dropout_at + 1 :][:1])
+        dropout = (*args[dropout_at:], 0.0, False)[0]
+        causal = any(args[dropout_at + 1 :][:1])
         bias = None if bias_at is None else args[bias_at]
         query, key, value = args[:3]
         return _attend(query, key, value, bias, dropout, causal, scale), *[None] * (results - 1)
@@ -81,7 +82,8 @@ def _rms_norm(input: Tensor, shape: list[int], weight: Any, eps: Any) -> tuple[T
 def _rms_norm_backward(
     gradient: Tensor, input: Tensor, shape: list[int], scale: Tensor, weight: Any, _mask: Any
 ) -> tuple[Tensor, Tensor | None]:
-    normed, weighted = input * scale, gradient if weight is None else gradient * weight
+    normed = input * scale
+    weighted = gradient if weight is None else gradient * weight
     along = (weighted * normed).mean([*range(-len(shape), 0)], keepdim=True)
     of_input = ((weighted - normed * along) * scale).to(input.dtype)
     if weight is None:
@@ -90,7 +92,8 @@ def _rms_norm_backward(
 
 
 def _lstm_cell(*args: Any) -> tuple[Tensor, ...]:
-    gates, cell = args[0] + args[1] + sum(bias for bias in args[3:] if bias is not None), args[2]
+    gates = args[0] + args[1] + sum(bias for bias in args[3:] if bias is not None)
+    cell = args[2]
     enter, forget, new, leave = gates.chunk(4, 1)
     opened = enter.sigmoid(), forget.sigmoid(), new.tanh(), leave.sigmoid()
     cell = opened[1] * cell + opened[0] * opened[2]
@@ -114,9 +117,12 @@ def _lstm_cell_backward(
 
 
 def _gru_cell(*args: Any) -> tuple[Tensor, Tensor]:
-    hidden, biases = args[2], [0 if bias is None else bias for bias in (*args[3:], None, None)]
-    inputs, hiddens = (args[0] + biases[0]).chunk(3, 1), (args[1] + biases[1]).chunk(3, 1)
-    reset, keep = (inputs[0] + hiddens[0]).sigmoid(), (inputs[1] + hiddens[1]).sigmoid()
+    hidden = args[2]
+    biases = [0 if bias is None else bias for bias in (*args[3:], None, None)]
+    inputs = (args[0] + biases[0]).chunk(3, 1)
+    hiddens = (args[1] + biases[1]).chunk(3, 1)
+    reset = (inputs[0] + hiddens[0]).sigmoid()
+    keep = (inputs[1] + hiddens[1]).sigmoid()
     new = (inputs[2] + reset * hiddens[2]).tanh()
     return new + keep * (hidden - new), torch.cat([reset, keep, new, hidden, hiddens[2]], 1)
 
@@ -152,7 +158,8 @@ STAND_INS: dict[str, Callable[..., Any]] = {
 def _cpu_attention(
     query: Tensor, key: Tensor, value: Tensor, dropout: Any = 0.0, causal: Any = False, **named: Any
 ) -> tuple[Any, ...]:
-    mask, scale = named.get("attn_mask"), named.get("scale")
+    mask = named.get("attn_mask")
+    scale = named.get("scale")
     return _attend(query, key, value, mask, dropout, causal, scale), None
 
 

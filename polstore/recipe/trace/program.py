@@ -49,7 +49,8 @@ def _view(
     base: Tensor, dtype: torch.dtype, shape: list[int], strides: list[int], at: int
 ) -> Tensor:
     """Another tensor on the memory of `base`, `at` bytes after its start."""
-    storage, start = base.untyped_storage(), base.storage_offset() * base.itemsize + at
+    storage = base.untyped_storage()
+    start = base.storage_offset() * base.itemsize + at
     last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
     inside = start >= 0 and start + (last + 1) * dtype.itemsize <= storage.nbytes()
     if not inside or start % dtype.itemsize or min([*shape, 1]) < 1 or min([*strides, 0]) < 0:
@@ -149,7 +150,8 @@ class Trace:
     """
 
     def __init__(self, graph: d.Graph, device: torch.device, *, is_portable: bool = False) -> None:
-        self._device, self._calls = device, list[Call]()
+        self._device = device
+        self._calls: list[Call] = []
         self._last_use: dict[int, int] = {}
         self.slots = 0
         for index, node in enumerate(graph.nodes):

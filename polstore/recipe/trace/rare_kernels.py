@@ -95,7 +95,8 @@ def _miopen_batch_norm_backward(input: Tensor, gradient: Tensor, *rest: Any) -> 
 def _lstm_layer(has_biases: bool, reverse: bool) -> Callable[..., list[Tensor]]:
     def layer(steps: Tensor, *given: Tensor) -> list[Tensor]:
         of_input, of_hidden, first_bias, second_bias, hidden, cell = given
-        biases, outputs = (first_bias, second_bias) if has_biases else (None, None), []
+        biases = (first_bias, second_bias) if has_biases else (None, None)
+        outputs = []
         shape = hidden.shape
         hidden, cell = (each.reshape(shape[-2:]) for each in (hidden, cell))
         for step in steps.flip(0) if reverse else steps:

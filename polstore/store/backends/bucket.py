@@ -59,7 +59,8 @@ class RemoteBackend(Backend):
         super().__init__()
         url = self.address = url.rstrip("/")
         self.location = without_secrets(url)
-        self._retries, self._client = retries(), connect(url)
+        self._retries = retries()
+        self._client = connect(url)
         self._probed = False
         # When each of our leases was last written.
         self._renewed: dict[str, float] = {}
@@ -85,7 +86,8 @@ class RemoteBackend(Backend):
 
     def _body(self, key: str, limit: int, response: Any) -> bytes:
         parts: list[bytes] = []
-        stated, size = response.range[1] - response.range[0], 0
+        stated = response.range[1] - response.range[0]
+        size = 0
         for part in response.stream(1 << 20):
             self.count(key, len(part))
             if not parts and not response.range[0]:
@@ -102,7 +104,8 @@ class RemoteBackend(Backend):
         self, key: str, limit: int, optional: bool, options: Any = None
     ) -> tuple[bytes, Any] | None:
         # obstore retries requests itself, but resumes a cut-off body only if it has an ETag.
-        attempts_left, absent = self._retries, _ABSENT + _DENIED * optional
+        attempts_left = self._retries
+        absent = _ABSENT + _DENIED * optional
         while True:
             try:
                 response = obstore.get(self._client, key, options=options)

@@ -94,7 +94,8 @@ def _azure_connection_string() -> dict[str, Any]:
     given = {name.strip().lower(): value.strip() for name, _, value in pairs}
     if given.get("usedevelopmentstorage", "").lower() == "true":
         return {"use_emulator": True}
-    endpoint, account = given.get("blobendpoint"), given.get("accountname")
+    endpoint = given.get("blobendpoint")
+    account = given.get("accountname")
     if account and not endpoint and (suffix := given.get("endpointsuffix")):
         endpoint = f"{given.get('defaultendpointsprotocol', 'https')}://{account}.blob.{suffix}"
     options = {
@@ -171,7 +172,8 @@ def client_options(scheme: str) -> dict[str, Any]:
 
 
 def connect(url: str) -> ObjectStore:
-    parts, patience = urlsplit(url), timedelta(seconds=network.timeout())
+    parts = urlsplit(url)
+    patience = timedelta(seconds=network.timeout())
     if parts.scheme not in _SOURCES or not parts.netloc:
         raise network.no_address(url)
     client = {"allow_http": True, "connect_timeout": patience, "read_timeout": patience}

@@ -39,11 +39,14 @@ def _write(descriptor: int, data: memoryview) -> None:
 def _filled(block: mmap.mmap, parts: Sequence[Bytes]) -> Iterator[memoryview]:
     import numpy as np  # It copies without the GIL.
 
-    target, used = np.frombuffer(block, np.uint8), 0
+    target = np.frombuffer(block, np.uint8)
+    used = 0
     for part in parts:
         rest = np.frombuffer(part, np.uint8)
         while length := min(len(rest), BLOCK - used):
-            target[used : used + length], rest, used = rest[:length], rest[length:], used + length
+            target[used : used + length] = rest[:length]
+            rest = rest[length:]
+            used = used + length
             if used == BLOCK:
                 yield memoryview(block)
                 used = 0

@@ -71,7 +71,8 @@ class Client:
     """`on_request` is called for each one that goes out."""
 
     def __init__(self, on_request: Callable[[], None]) -> None:
-        self._on_request, self._timeout = on_request, network.timeout()
+        self._on_request = on_request
+        self._timeout = network.timeout()
         self._pool_for = cache(self._make_pool)
 
     def _make_pool(self, scheme: str, host: str) -> urllib3.PoolManager:

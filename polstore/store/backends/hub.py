@@ -59,7 +59,8 @@ def endpoint() -> str:
 
 class HubBackend(WebBackend):
     # The Hub counts every request, and its CDN takes one range at a time.
-    threads, spans_at_once = 16, 1
+    threads = 16
+    spans_at_once = 1
     denial = "Check the repository's name. For a private one, run `hf auth login` or set HF_TOKEN."
 
     def __init__(self, url: str) -> None:

@@ -23,7 +23,8 @@ except ImportError:
     ) from None
 
 # A commit is made once this much waits. That bounds the disk used, and what an interruption loses.
-_COMMIT_FILES, _COMMIT_BYTES = 100, 4 << 30
+_COMMIT_FILES = 100
+_COMMIT_BYTES = 4 << 30
 # These serve only racing writers and fast searches, and would be a file for each entry.
 _LEFT_OUT = ("ledger/seq/", "ledger/index/")
 _WITH_THE_HEAD = ("ledger/checkpoint", "ledger/witness/")
@@ -116,7 +117,8 @@ class HubUpload(HubBackend):
         self._api, where = hub.HfApi(endpoint()), self.where
         self._prefix = f"{where.path}/" if where.path else ""
         self._folder = tempfile.TemporaryDirectory(prefix="polstore-push-")
-        self._stage, self._staging = LocalBackend(self._folder.name), threading.RLock()
+        self._stage = LocalBackend(self._folder.name)
+        self._staging = threading.RLock()
         # The keys that wait, with their sizes. None stands for a removal.
         self._waiting: dict[str, int | None] = {}
         with _explained(f"open {self.location}"):

@@ -232,7 +232,8 @@ class Backend(ABC):
     def share_out(self, function: Callable[[T], object], items: Sequence[T]) -> None:
         """Like `run_all`, for work that keeps cores busy. Each gets two tasks that share the items,
         so that one computes while the other waits for the disk."""
-        tasks, shared = min(2 * (os.cpu_count() or 1), self.threads), iter(items)
+        tasks = min(2 * (os.cpu_count() or 1), self.threads)
+        shared = iter(items)
 
         def drain(_: int) -> None:
             try:

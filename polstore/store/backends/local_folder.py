@@ -27,7 +27,8 @@ def _read_at(descriptor: int, offset: int, length: int) -> bytes:
     parts = []
     while length > 0 and (part := os.pread(descriptor, length, offset)):
         parts.append(part)
-        offset, length = offset + len(part), length - len(part)
+        offset = offset + len(part)
+        length = length - len(part)
     return b"".join(parts)
 
 
@@ -178,7 +179,8 @@ class LocalBackend(Backend):
         mode = fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH
         with ExitStack() as stack:
             with self._at("locks/lease", "lock"):
-                folder, check = self._locks(), None
+                folder = self._locks()
+                check = None
                 if stack.enter_context(disk.flocked(folder / "lease", mode)) is not False:
                     check = stack.enter_context(leases.held(leases.Folder(folder), exclusive))
             yield check

@@ -7,7 +7,8 @@ from polstore.errors import UsageError
 from polstore.store.backends.interface import Bytes
 
 # Waits between attempts. R2 and GCS take one write a second to a key, so two must outlast that.
-FIRST_WAIT, LONGEST_WAIT = 0.6, 8.0
+FIRST_WAIT = 0.6
+LONGEST_WAIT = 8.0
 _WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
 
 

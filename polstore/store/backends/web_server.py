@@ -21,11 +21,13 @@ T = TypeVar("T")
 # A reply with several ranges has this much beside each, at most.
 _PART_HEADER = 512
 # From a server that sends only whole objects, this many bytes of them are kept in temporary files.
-_KEPT_WHOLE, _LARGEST_WHOLE = 2 << 30, 1 << 31
+_KEPT_WHOLE = 2 << 30
+_LARGEST_WHOLE = 1 << 31
 
 
 class WebBackend(Backend):
-    remote, threads = True, http_requests.CONNECTIONS
+    remote = True
+    threads = http_requests.CONNECTIONS
     denial = "Access was denied: check your credentials."
 
     def __init__(self, url: str) -> None:
@@ -43,7 +45,8 @@ class WebBackend(Backend):
         self._moved: dict[str, str] = {}
         self._whole: dict[str, IO[bytes]] = {}
         self._ignores_ranges: bool | None = None
-        self._lock, self._downloading = threading.Lock(), defaultdict[str, Any](threading.Lock)
+        self._lock = threading.Lock()
+        self._downloading = defaultdict[str, Any](threading.Lock)
 
     def _call(self, key: str, attempt: Callable[[], T], *, optional: bool = False) -> T | None:
         try:
@@ -160,7 +163,8 @@ class WebBackend(Backend):
         reach = max(at + n for at, n in spans) - min(at for at, _ in spans)
         limit = _LARGEST_WHOLE if len(spans) == 1 else reach + _PART_HEADER * (len(spans) + 1)
         parts = [*http_requests.ranges_in(response, b"".join(self._stream(key, response, limit)))]
-        found, size = [], http_requests.whole_size(response)
+        found = []
+        size = http_requests.whole_size(response)
         for offset, length in spans:
             inside = (part[offset - at :] for at, part in parts if 0 <= offset - at < len(part))
             if not (part := bytes(next(inside, b"")[:length])) and len(spans) == 1:
@@ -175,7 +179,8 @@ class WebBackend(Backend):
             return None
         found = []
         for (offset, length), (part, is_all) in zip(spans, answers, strict=True):
-            parts, got = [part], len(part)
+            parts = [part]
+            got = len(part)
             while not is_all:
                 if (rest := self._ask(key, [(offset + got, length - got)])) is None:
                     return None

@@ -10,14 +10,17 @@ from polstore.store.packs.index import Index, Tidying
 from polstore.store.packs.lookup import Finder
 from polstore.store.packs.pack_file import Pack
 
-_PACKS_IN_FLIGHT, _UNNAMED_PACKS = 2, 64
+_PACKS_IN_FLIGHT = 2
+_UNNAMED_PACKS = 64
 
 
 class Shelf:
     """An object is durable once `sync` has returned. Until then only this shelf knows of it."""
 
     def __init__(self, backend: Backend, folder: str) -> None:
-        self._backend, self._folder, self.finder = backend, folder, Finder(backend, folder)
+        self._backend = backend
+        self._folder = folder
+        self.finder = Finder(backend, folder)
         self._lock = threading.RLock()
         self.waiting: dict[bytes, Bytes] = {}
         self._waiting_bytes = 0
@@ -39,13 +42,15 @@ class Shelf:
         self._writes[contents.pack.name] = write
         self._unnamed.append(contents.pack)
         self.finder.add_own(contents)
-        self.waiting, self._waiting_bytes = {}, 0
+        self.waiting = {}
+        self._waiting_bytes = 0
         return write
 
     def add(self, objects: Sequence[tuple[bytes, Bytes]], *, pack_bytes: int) -> list[Future[None]]:
         """Their memory is in use until the writes that this returns have ended. Nearly a pack's
         worth is written at once, and less is copied and waits for more."""
-        is_enough, writes = sum(len(data) for _, data in objects) >= 0.75 * pack_bytes, []
+        is_enough = sum(len(data) for _, data in objects) >= 0.75 * pack_bytes
+        writes = []
         with self._lock:
             if len(self._unnamed) >= _UNNAMED_PACKS:
                 self._name_packs()
@@ -89,18 +94,25 @@ class Shelf:
         with self._lock:
             if self.waiting:
                 self._seal()
-            written, self._unnamed, self._writes = self._written(), [], {}
+            written = self._written()
+            self._unnamed = []
+            self._writes = {}
             self.finder.forget_own({pack.name for pack in written})
         return written
 
     def _name_packs(self) -> None:
-        backend, folder, finder, written = self._backend, self._folder, self.finder, self._written()
+        backend = self._backend
+        folder = self._folder
+        finder = self.finder
+        written = self._written()
         for first in range(0, len(written) or 1, _UNNAMED_PACKS):
             named = index.change(backend, folder, Index((*written[first:][:_UNNAMED_PACKS],)))
             finder.take_up(named)
             finder.take_up(Tidying(backend, folder, finder.contents_of).run(named))
         finder.forget_own({pack.name for pack in written})
-        self._unnamed, self._writes, self._relies_on_others = [], {}, False
+        self._unnamed = []
+        self._writes = {}
+        self._relies_on_others = False
 
     def sync(self) -> None:
         with self._lock:

@@ -18,9 +18,11 @@ MAGIC = b"polhint\0"
 ENTRIES = 1 << 19
 # A file up to this size is read whole. In a larger one, a name takes one small read.
 _HELD_BYTES = 4 << 20
-_COUNTS, _PACK = struct.Struct("<II"), struct.Struct("<16sII")
+_COUNTS = struct.Struct("<II")
+_PACK = struct.Struct("<16sII")
 # Big-endian, so that entries sort as bytes: the name's beginning, its pack, offset and length.
-_ENTRY, _PREFIX = struct.Struct(">8sIII"), 8
+_ENTRY = struct.Struct(">8sIII")
+_PREFIX = 8
 _BUCKETS = 1 << 12
 _STARTS = struct.Struct(f"<{_BUCKETS + 1}I")
 _MOST_CANDIDATES = 16
@@ -98,7 +100,10 @@ class Hints:
     """`known` is the file's beginning, or all of it. Raises Damaged if it is too short."""
 
     def __init__(self, backend: Backend, folder: str, file: HintFile, known: bytes) -> None:
-        self._backend, self._key, self.file, self._known = backend, file.key(folder), file, known
+        self._backend = backend
+        self._key = file.key(folder)
+        self.file = file
+        self._known = known
         if len(known) < file.first_entry:
             raise Damaged(self._key)
         starts = file.first_entry - _STARTS.size
@@ -114,7 +119,8 @@ class Hints:
         cls, backend: Backend, folder: str, file: HintFile, *, whole: bool = False
     ) -> "Hints | None":
         """None if it is absent, or found to be damaged. One that is read whole is checked."""
-        key, whole = file.key(folder), whole or file.size <= _HELD_BYTES
+        key = file.key(folder)
+        whole = whole or file.size <= _HELD_BYTES
 
         def check(known: bytes) -> "Hints":
             if whole and pack_file.name_for(known) != file.name:
@@ -129,15 +135,18 @@ class Hints:
         return None
 
     def entries(self, first: int, end: int) -> bytes:
-        at, length = self.file.first_entry + first * _ENTRY.size, (end - first) * _ENTRY.size
+        at = self.file.first_entry + first * _ENTRY.size
+        length = (end - first) * _ENTRY.size
         if self.is_held or length <= 0:
             return self._known[at : at + max(length, 0)]
         return pack_file.read_span(self._backend, self._key, (at, min(length, 1 << 20))) or b""
 
     def find(self, name: bytes) -> Iterator[Place]:
         """Where it may lie. Another name may begin alike."""
-        bucket, prefix = int.from_bytes(name[:2]) >> 4, name[:_PREFIX]
-        entries, at = self.entries(*self._starts[bucket : bucket + 2]), -1
+        bucket = int.from_bytes(name[:2]) >> 4
+        prefix = name[:_PREFIX]
+        entries = self.entries(*self._starts[bucket : bucket + 2])
+        at = -1
         for _ in range(_MOST_CANDIDATES):
             if not 0 <= (at := entries.find(prefix, at + 1)) <= len(entries) - _ENTRY.size:
                 return

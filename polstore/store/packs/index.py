@@ -19,9 +19,12 @@ from polstore.store.packs.pack_file import Contents, Pack
 
 T = TypeVar("T", Pack, HintFile)
 # A pack with fewer bytes and objects than these is small.
-_SMALL_BYTES, _SMALL_OBJECTS = 4 << 20, 1 << 10
+_SMALL_BYTES = 4 << 20
+_SMALL_OBJECTS = 1 << 10
 # With more than these, something is merged: small packs, other packs, and unfilled files of hints.
-_SMALL_PACKS, _LARGE_PACKS, _HINT_FILES = 10, 10, 3
+_SMALL_PACKS = 10
+_LARGE_PACKS = 10
+_HINT_FILES = 3
 
 
 class Index(canonical.Document, frozen=True):
@@ -87,7 +90,8 @@ def change(
 ) -> Index:
     """Adds what is `new`, in place of what is `old`, and returns the result. Others may do the same
     meanwhile. A lost index is first made again."""
-    result, gone = Index(), {each.name for each in (old or Index()).files}
+    result = Index()
+    gone = {each.name for each in (old or Index()).files}
 
     def changed(raw: bytes | None) -> bytes | None:
         nonlocal result
@@ -116,7 +120,8 @@ def rebuild(backend: Backend, folder: str) -> None:
 def _to_merge(files: Sequence[T]) -> list[T]:
     """The smallest, as far as each is no larger than those before it together. So a byte is
     rewritten only a few times. They keep their order."""
-    chosen, total = set[T](), 0
+    chosen: set[T] = set()
+    total = 0
     for file in sorted(files, key=lambda each: each.size):
         if len(chosen) >= max(len(files) // 2, 2) and file.size > total:
             break
@@ -134,7 +139,9 @@ class Tidying:
     def __init__(
         self, backend: Backend, folder: str, contents_of: Callable[[Pack], Contents | None]
     ) -> None:
-        self._backend, self._folder, self._contents_of = backend, folder, contents_of
+        self._backend = backend
+        self._folder = folder
+        self._contents_of = contents_of
 
     def _replace(self, old: Index, new: Index, *, remove: bool = True) -> Index:
         result = change(self._backend, self._folder, new, old)
@@ -153,13 +160,15 @@ class Tidying:
             or (self._backend.remote and fetch() not in (None, whole))
         ):
             raise Unavailable(f"{pack.key(self._folder)} changed as it was read. Try again.")
-        view, table = memoryview(whole or b""), contents.table if whole else {}
+        view = memoryview(whole or b"")
+        table = contents.table if whole else {}
         return {name: view[offset:][:length] for name, (offset, length) in table.items()}
 
     def _merge_packs(self, chosen: Sequence[Pack]) -> Index:
         """Of two copies of an object that differ, either may be damaged. So a pack with the second
         stays."""
-        objects, taken = dict[bytes, memoryview](), []
+        objects: dict[bytes, memoryview] = {}
+        taken = []
         for pack in chosen:
             own = self._objects_in(pack)
             if all(objects.get(name, data) == data for name, data in own.items()):

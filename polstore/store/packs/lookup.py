@@ -27,7 +27,8 @@ class Finder:
     damaged, and what it held is missing."""
 
     def __init__(self, backend: Backend, folder: str) -> None:
-        self.backend, self.folder = backend, folder
+        self.backend = backend
+        self.folder = folder
         self._unsound: set[Pack] = set()
         self._converted: dict[str, bool] = {}
         self.was_misled = False
@@ -65,7 +66,8 @@ class Finder:
         with self._lock:
             if self._is_open and found == self._index:
                 return
-            named, known = found or Index(), self._recent | self._own
+            named = found or Index()
+            known = self._recent | self._own
             new = [pack for pack in named.packs if pack.name not in known]
             for contents in pack_file.read_each(self.backend, self.folder, new):
                 known[contents.pack.name] = self._note(contents) or contents
@@ -75,7 +77,9 @@ class Finder:
             opened |= {each.file: each for each in fetched if each}
             self._recent = {p.name: known[p.name] for p in reversed(named.packs) if p.name in known}
             self._hints = [opened[file] for file in reversed(named.hints) if file in opened]
-            self._index, self._is_open, self._listed = found, True, None
+            self._index = found
+            self._is_open = True
+            self._listed = None
 
     def reopen(self) -> None:
         with self._lock:
@@ -127,7 +131,8 @@ class Finder:
     def _places_by_listing(self, name: bytes) -> Iterator[Place]:
         with self._lock:
             if self._listed is None:
-                backend, folder = self.backend, self.folder
+                backend = self.backend
+                folder = self.folder
                 listed = pack_file.listed(backend, folder) if backend.can_list() else iter(())
                 contents = filter(
                     None, map(self._note, pack_file.read_each(backend, folder, listed))
@@ -148,7 +153,8 @@ class Finder:
 
     def search(self, name: bytes, use: Callable[[Place], R | None], *, optional: bool) -> R | None:
         """The result for the first copy that `use` neither finds absent nor raises Damaged for."""
-        tried, damage = set[Place](), dict[Pack, Damaged]()
+        tried: set[Place] = set()
+        damage: dict[Pack, Damaged] = {}
 
         def first(places: Iterator[Place]) -> R | None:
             for place in places:

@@ -20,8 +20,10 @@ MAGIC = b"polpack\0"
 # A pack that we write is no larger, unless it holds one larger object.
 BYTES = 63 << 20
 # The most objects in a pack that we write, and in one that we read.
-OBJECTS, MOST_OBJECTS = 1 << 13, 1 << 16
-_ENTRY, _TRAILER = struct.Struct("<32sI"), struct.Struct("<16sI")
+OBJECTS = 1 << 13
+MOST_OBJECTS = 1 << 16
+_ENTRY = struct.Struct("<32sI")
+_TRAILER = struct.Struct("<16sI")
 _KEY = re.compile(r".*/packs/([0-9a-f])/(\1[0-9a-f]{31})")
 
 FileName = Annotated[str, Meta(pattern=r"\A[0-9a-f]{32}\Z")]
@@ -75,7 +77,8 @@ def read_span(backend: Backend, key: str, span: Span) -> bytes | None:
 
 
 def _read_table(backend: Backend, key: str, pack: Pack) -> Contents | None:
-    length, seen = pack.count * _ENTRY.size + _TRAILER.size, [Table()]
+    length = pack.count * _ENTRY.size + _TRAILER.size
+    seen = [Table()]
 
     def check(ending: bytes) -> Table:
         seen[0] = _parse(ending) if len(ending) == length else {}
@@ -112,7 +115,8 @@ def has_other_line_ends(backend: Backend, folder: str, pack: Pack) -> bool:
     key = pack.key(folder)
     if (found := backend.peek(key, 0)) is None:
         return False
-    sample, size = backend.sample(key), found[0]
+    sample = backend.sample(key)
+    size = found[0]
     if line_ends.became_crlf(sample, has_grown=size > pack.size):
         return True
     if size < _TRAILER.size or not line_ends.became_lf(sample, size, pack.size - size):

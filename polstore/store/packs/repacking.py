@@ -28,8 +28,12 @@ class Repacking:
     def __init__(
         self, store: Store, folder: str, wanted: Names, found: Names, repeated: Names
     ) -> None:
-        self._store, self._backend, self._folder = store, store.backend, folder
-        self._wanted, self._found, self._repeated = wanted, found, repeated
+        self._store = store
+        self._backend = store.backend
+        self._folder = folder
+        self._wanted = wanted
+        self._found = found
+        self._repeated = repeated
         self._listed = [*pack_file.listed(self._backend, folder)]
         # The packs whose tables are damaged, and the others as they were found.
         self.broken: list[Pack] = []
@@ -95,7 +99,9 @@ class Repacking:
     def _rewrite(self, dry_run: bool, progress: Callable[[int, int], None]) -> list[Pack]:
         """Returns the packs that the folder is to have."""
         doubtful = [p for p in self._sound if self._has_repeats or p.name in self._with_garbage]
-        result, waiting, size = {pack.name: pack for pack in self._sound}, dict[bytes, Bytes](), 0
+        result = {pack.name: pack for pack in self._sound}
+        waiting: dict[bytes, Bytes] = {}
+        size = 0
         for done, contents in enumerate(pack_file.read_each(self._backend, self._folder, doubtful)):
             progress(done, len(doubtful))
             pack = contents.pack
@@ -113,8 +119,10 @@ class Repacking:
                 ):
                     written = self._write(waiting)
                     result[written.name] = written
-                    waiting, size = {}, 0
-                waiting[name], size = data, size + len(data)
+                    waiting = {}
+                    size = 0
+                waiting[name] = data
+                size = size + len(data)
         return [*result.values(), *([self._write(waiting)] if waiting else [])]
 
     def _index_names(self, expected: list[Pack]) -> index.Index | None:
@@ -135,7 +143,9 @@ class Repacking:
         self, dry_run: bool, check_lease: LeaseCheck, progress: Callable[[int, int], None]
     ) -> None:
         """Broken packs go too, so the caller must have made sure that nothing needs them."""
-        backend, folder, staying = self._backend, self._folder, self._rewrite(dry_run, progress)
+        backend = self._backend
+        folder = self._folder
+        staying = self._rewrite(dry_run, progress)
         self.objects += len(self.broken)
         self.bytes += sum(pack.size for pack in self.broken)
         if dry_run:

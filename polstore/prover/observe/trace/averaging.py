@@ -23,7 +23,8 @@ class Averaging(ExitStack):
 
     def __init__(self, tracer: Tracer, replicated: Sequence[Any]) -> None:
         super().__init__()
-        self._tracer, self._replicated = tracer, replicated
+        self._tracer = tracer
+        self._replicated = replicated
         # During a pass that averages: for each parameter's id, the node of this rank's gradient.
         self._own: dict[int, int | None] = {}
 

@@ -22,7 +22,8 @@ _CALLS: list[tuple[str, Any, str]] = [
     ("around_tolist", torch.Tensor, "tolist"),
 ]
 _listeners: list[tuple[int, Any]] = []
-_lock, _patches = threading.Lock(), ExitStack()
+_lock = threading.Lock()
+_patches = ExitStack()
 
 
 def _forget_listeners() -> None:
@@ -39,7 +40,8 @@ os.register_at_fork(after_in_child=_forget_listeners)
 def _replacement(method: str, original: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(original)
     def call(*args: Any, **kwargs: Any) -> Any:
-        inner, thread = original, threading.get_ident()
+        inner = original
+        thread = threading.get_ident()
         for own, listener in (*_listeners,):
             if own == thread or listener.works_for_the_loop():
                 inner = partial(getattr(listener, method), inner)

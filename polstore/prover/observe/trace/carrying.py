@@ -61,16 +61,19 @@ class Carrying:
 
     def _copies(self, tape: Tape, analysis: Analysis) -> Iterator[Place]:
         """Where the tensors lie that follow the weights, in the order in which they were made."""
-        roots, found = analysis.copies, dict[int, Place]()
+        roots = analysis.copies
+        found: dict[int, Place] = {}
         for beside in tape.spans.by_storage.values():
             found |= {n: place for place, n in beside if n in roots and place.storage() is not None}
         for weak, node, dtype in tape.made.values():
             if node in roots and (storage := weak()) is not None and (size := storage.nbytes()):
-                start, length = storage.data_ptr(), size // dtype.itemsize
+                start = storage.data_ptr()
+                length = size // dtype.itemsize
                 found[node] = Place(weak, start, start + size, dtype, (length,), (1,))
         # A tensor that is still there has the shape, and says whether autograd is only holding it.
         for known, node, _ in [*tape.known.values()] if found else ():
-            root, tensor = analysis.roots[node], known()
+            root = analysis.roots[node]
+            tensor = known()
             if root in found and tensor is not None and address_of(tensor) == found[root].start:
                 if tensor.grad_fn is not None:
                     del found[root]
@@ -79,7 +82,8 @@ class Carrying:
         return (found[root] for root in sorted(found))
 
     def _has_room_for(self, place: Place, sizes: Counter[int]) -> bool:
-        size, is_flat = place.end - place.start, len(place.shape) == 1
+        size = place.end - place.start
+        is_flat = len(place.shape) == 1
         if not (place.dtype.is_floating_point or place.dtype == torch.uint8) or not place.is_dense:
             return False
         weights = self._shapes[place.shape] or (self._bytes[size] if is_flat else 0)
@@ -107,7 +111,8 @@ class Carrying:
         copies = [*self._copies(tape, analysis)] if analysis.copies else []
         if not again and not copies:
             return False
-        held, alive = Map[str](), self.tensors()
+        held = Map[str]()
+        alive = self.tensors()
         before = len(self._kept)
         for key, tensor in {**state, **alive}.items():
             if address_of(tensor) and tensor.numel():

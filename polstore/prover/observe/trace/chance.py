@@ -13,13 +13,17 @@ from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.templates import Fitted, users_of_numbers
 
 # Lines are noted in this many first steps, and the first traces up to this many are looked at.
-STEPS, TRACES = 4, 64
-_MANY_STEPS, _MANY_NUMBERS, _MANY_READS = 24, 4, 8
+STEPS = 4
+TRACES = 64
+_MANY_STEPS = 24
+_MANY_NUMBERS = 4
+_MANY_READS = 8
 
 
 def drawn_reads(trace: LiveTrace) -> dict[int, object]:
     """The values that the loop read straight from a draw, by the node that drew each."""
-    nodes, found = trace.form.nodes, dict[int, object]()
+    nodes = trace.form.nodes
+    found: dict[int, object] = {}
     for index, (op, arguments, _) in enumerate(nodes):
         if op.name == "item":
             seeds = (at for at in (arguments[0], index - 1) if at and nodes[at - 1][0] is n.SEED)

@@ -26,9 +26,11 @@ class Draws:
     """
 
     def __init__(self, device: torch.device, seed_of: Callable[[int, int], int]) -> None:
-        self.generators, self._seed_of = devices.generators(device), seed_of
+        self.generators = devices.generators(device)
+        self._seed_of = seed_of
         self._token = torch.zeros((), dtype=torch.int64, device="cpu")
-        self._step, self._counts = 0, [0, 0]
+        self._step = 0
+        self._counts = [0, 0]
         self._current: dict[int, Draw] = {}
         self._earlier: list[dict[int, int]] = [{}, {}]
 
@@ -36,7 +38,9 @@ class Draws:
         if len(self._earlier[0]) > _REMEMBERED:
             self._earlier = [{}, self._earlier[0]]
         self._earlier[0].update((token, draw.seed) for token, draw in self._current.items())
-        self._step, self._counts, self._current = step, [0, 0], {}
+        self._step = step
+        self._counts = [0, 0]
+        self._current = {}
 
     def next(self, own: torch.Generator | None = None) -> Draw:
         """`own` is the generator that the loop gave, if any."""

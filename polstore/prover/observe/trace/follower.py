@@ -48,11 +48,16 @@ class Follower(ExitStack):
         self, tracer: Tracer, state: LiveState, ranks: Ranks, owner: Owner, *, listens: bool
     ) -> None:
         super().__init__()
-        self._listens, self._thread = listens, threading.get_ident()
-        self._tracer, self._state, self._ranks, self._owner = tracer, state, ranks, owner
+        self._listens = listens
+        self._thread = threading.get_ident()
+        self._tracer = tracer
+        self._state = state
+        self._ranks = ranks
+        self._owner = owner
         self.stepped: set[int] = set()
         # Whether a loader was asked in this step, and whether that has always meant a new step.
-        self.has_loader, self._trusts_loaders = False, True
+        self.has_loader = False
+        self._trusts_loaders = True
         # The places on this step's tape of its last loss, and of the last fetch.
         self._loss_at: int | None = None
         self._fetched_at = 0
@@ -60,7 +65,8 @@ class Follower(ExitStack):
         self.loader_line = ""
         self.began_by_clearing = False
         self._unaided: set[int] = set()
-        self._depth, self._is_updating = 0, False
+        self._depth = 0
+        self._is_updating = False
         self._states: dict[int, list[Any]] = {}
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
         self.averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
@@ -172,8 +178,10 @@ class Follower(ExitStack):
             # An evaluation's loader may be the one that ends it.
             with self._tracer.paused, torch.inference_mode(False):
                 step = self._tracer.end_step()
-                self.stepped, self.has_loader = set(), False
-                self._loss_at, self._fetched_at = None, 0
+                self.stepped = set()
+                self.has_loader = False
+                self._loss_at = None
+                self._fetched_at = 0
                 self._owner.step_done(step)
                 self.began_by_clearing = False
 
@@ -204,7 +212,8 @@ class Follower(ExitStack):
 
     def recover(self) -> None:
         """Torch skips the hook that ends a step if that raises."""
-        self._depth, self._tracer.is_busy = 0, False
+        self._depth = 0
+        self._tracer.is_busy = False
         if self._is_updating:
             self._is_updating = False
             self._tracer.mode.go_on()
@@ -213,7 +222,8 @@ class Follower(ExitStack):
     def before_delivery(self) -> None:
         if not self._depth:
             self.end_step()
-            self.has_loader, self._tracer.mode.seeds_all = True, False
+            self.has_loader = True
+            self._tracer.mode.seeds_all = False
         if self._tracer.is_tracing:
             self.unseen(self._owner.before_training)
         with self._tracer.paused:
@@ -270,7 +280,8 @@ class Follower(ExitStack):
         return scaled
 
     def _note_loss(self, outputs: Any, given: Any) -> None:
-        unscaled, self._unscaled = self._unscaled, None
+        unscaled = self._unscaled
+        self._unscaled = None
         if isinstance(outputs, Tensor) and outputs.numel() == 1 and given is None:
             loss = unscaled[1] if unscaled and unscaled[0]() is outputs else outputs
             if loss.is_floating_point():
@@ -297,7 +308,8 @@ class Follower(ExitStack):
                 self.look_again(after_backward=True)
         self.unseen(self._owner.before_training)
         self._note_loss(outputs, args[1] if len(args) > 1 else kwargs.get("grad_tensors"))
-        busy, tracer.is_busy = tracer.is_busy, True
+        busy = tracer.is_busy
+        tracer.is_busy = True
         try:
             with self.averaging.around_backward():
                 original(*args, **kwargs)
@@ -318,7 +330,8 @@ class Follower(ExitStack):
             self._trusts_loaders &= closure is not None
             self.end_step()
         if index in self._state.traced:
-            self._depth, self._tracer.is_busy = self._depth + 1, True
+            self._depth = self._depth + 1
+            self._tracer.is_busy = True
             return None
         if closure is None:
             self._begin_update(index)
@@ -332,7 +345,8 @@ class Follower(ExitStack):
         return args[:1], kwargs | {"closure": then_begin}
 
     def _begin_update(self, index: int) -> None:
-        tracer, optimizer = self._tracer, self._state.optimizers[index]
+        tracer = self._tracer
+        optimizer = self._state.optimizers[index]
         if not tracer.is_tracing:
             return
         if watch.optimizer_state(optimizer) != self._states[index]:
@@ -354,7 +368,8 @@ class Follower(ExitStack):
         if not tracer.is_tracing:
             return
         if self._is_updating:
-            self._is_updating, self._states[index] = False, watch.optimizer_state(optimizer)
+            self._is_updating = False
+            self._states[index] = watch.optimizer_state(optimizer)
             tracer.mode.go_on()
         elif index in self._state.traced:
             self._depth = max(self._depth - 1, 0)

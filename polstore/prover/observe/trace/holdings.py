@@ -29,7 +29,8 @@ class Holdings:
         self.spans = Map[int]()
         self.places: dict[str, Place] = {}
         self.twins: set[str] = set()
-        self.names, self.device = [*tensors], device
+        self.names = [*tensors]
+        self.device = device
         self._addresses = [*map(address_of, tensors.values())]
         for (key, tensor), address in zip(tensors.items(), self._addresses, strict=True):
             if address and tensor.numel():

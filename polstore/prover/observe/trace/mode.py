@@ -59,10 +59,17 @@ class Mode(TorchDispatchMode):
         self, tape: Tape, sources: Sources, draws: Draws, on_long: Callable[[], None]
     ) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self.tape, self._sources, self._draws, self._on_long = tape, sources, draws, on_long
-        self.limit, self.seeding, self.seeds_all, self.is_portable = 0, True, False, False
+        self.tape = tape
+        self._sources = sources
+        self._draws = draws
+        self._on_long = on_long
+        self.limit = 0
+        self.seeding = True
+        self.seeds_all = False
+        self.is_portable = False
         # It begins paused. Whether it is on torch's stack of modes is a matter of speed only.
-        self.pauses, self._is_pushed = 1, False
+        self.pauses = 1
+        self._is_pushed = False
         # For each operator that is not accepted, where the user's code first called it.
         self.lines: dict[str, str] = {}
         self.notes_lines = True
@@ -135,9 +142,11 @@ class Mode(TorchDispatchMode):
             stand_in = neutral.STAND_INS[op.name.split(".")[1]]
             return self._inside(lambda: stand_in(*args, **kwargs or {}))
         if kwargs:
-            spelled, names = tape.spell((*args, *kwargs.values()), numbers), (*kwargs,)
+            spelled = tape.spell((*args, *kwargs.values()), numbers)
+            names = (*kwargs,)
         else:
-            spelled, names = tape.spell(args, numbers), ()
+            spelled = tape.spell(args, numbers)
+            names = ()
         if self.is_portable:
             op, result = self._portably(op, args, kwargs or {})
         else:
@@ -170,7 +179,9 @@ class Mode(TorchDispatchMode):
 
         So is picking one from what a policy gathered without gradients, by an outside index.
         """
-        tape, is_data, first = self.tape, self._sources.is_data, args[0]
+        tape = self.tape
+        is_data = self._sources.is_data
+        first = args[0]
         if type(first) is list:
             return all(is_data(tape, tensor) for tensor in first)
         if not isinstance(first, Tensor):  # A Python number, in a gradient's formula.
@@ -264,7 +275,9 @@ class Mode(TorchDispatchMode):
 
     def _reshape(self, op: Operator, args: Any, kwargs: Any) -> Any:
         """It changes a tensor's shape in place. On the tape that makes another tensor."""
-        tape, tensor, (_, base, variant) = self.tape, args[0], op.name.split(".")
+        tape = self.tape
+        tensor = args[0]
+        (_, base, variant) = op.name.split(".")
         if base not in ("set_", "resize_", "resize_as_"):
             variant = "int" if base == "transpose_" else variant
             view = operator_for(getattr(getattr(_aten, base.removesuffix("_")), variant))
@@ -272,7 +285,8 @@ class Mode(TorchDispatchMode):
             result = op.call(*args, **kwargs)
             tape.register(tensor, node, is_fresh=False)
             return result
-        was_empty, address = not tensor.numel(), address_of(tensor)
+        was_empty = not tensor.numel()
+        address = address_of(tensor)
         if not was_empty and base != "set_":
             tape.name(tensor)
         result = op.call(*args, **kwargs)
@@ -293,7 +307,8 @@ class Mode(TorchDispatchMode):
             at, name = op.dropout
             if not (args[at] if at < len(args) else kwargs.get(name)):
                 return self._write(op, args, kwargs)
-        generators, changed = self._draws.generators, op.does.written(args, kwargs)
+        generators = self._draws.generators
+        changed = op.does.written(args, kwargs)
         given = [each for each in (*args, *kwargs.values()) if isinstance(each, torch.Generator)]
         own = next(
             (each for each in given if _IDENTITY(each) not in map(_IDENTITY, generators)), None

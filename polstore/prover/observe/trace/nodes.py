@@ -25,7 +25,8 @@ class Fixed(NamedTuple):
     value: Any
 
 
-TRUE, FALSE = Fixed(True), Fixed(False)
+TRUE = Fixed(True)
+FALSE = Fixed(False)
 # They take nothing from their first argument's values, and leave none of them.
 _OVERWRITING = ("copy_", "fill_", "zero_", "_foreach_copy_", "_foreach_zero_")
 _SELECTING = ("index", "index_select", "stack", "cat")
@@ -44,7 +45,9 @@ class Operator:
     def __init__(
         self, name: str, does: effects.Effects | None = None, *, accepted: bool = True
     ) -> None:
-        self.name, self.does, self.accepted = name, does or effects.Effects(), accepted
+        self.name = name
+        self.does = does or effects.Effects()
+        self.accepted = accepted
         self.function: Any = None
         self.call: Any = None
         # How the tape treats it, if not like most: the name of one of `Mode`'s methods.
@@ -89,10 +92,13 @@ def describe(function: Any) -> Operator:
         op = Operator(f"torch's {function.name()}", accepted=False)
         op.function = op.call = function
         return op
-    name, schema = _RENAMED.get(str(function), str(function)), function._schema
+    name = _RENAMED.get(str(function), str(function))
+    schema = function._schema
     base = function.__name__.partition(".")[0]
     op = Operator(name, effects.of(function), accepted=name == "item" or program.is_accepted(name))
-    op.function, op.call, op.special = function, function._op, _special(function, base)
+    op.function = function
+    op.call = function._op
+    op.special = _special(function, base)
     op.returns_arguments = bool(op.does.writes) and all(r.alias_info for r in schema.returns)
     op.has_dynamic_size = torch.Tag.dynamic_output_shape in function.tags
     op.overwrites = base in _OVERWRITING or any(argument.is_out for argument in schema.arguments)
@@ -110,15 +116,23 @@ def describe(function: Any) -> Operator:
 Node = tuple[Operator, tuple[Any, ...], tuple[str, ...]]
 
 _VIEW = effects.Effects(is_view=True, is_elementwise=True)
-STATE, GRADIENT = Operator("state"), Operator("gradient")
+STATE = Operator("state")
+GRADIENT = Operator("gradient")
 # Tensors that the step did not make: a loader's, what the last step left, and any other.
-DELIVERED, EARLIER, OUTSIDE = Operator("delivered"), Operator("earlier"), Operator("outside")
+DELIVERED = Operator("delivered")
+EARLIER = Operator("earlier")
+OUTSIDE = Operator("outside")
 CAPTURED = (DELIVERED, EARLIER, OUTSIDE)
 SOURCES = (STATE, GRADIENT, *CAPTURED)
-GETITEM, VIEW = Operator("getitem", _VIEW), Operator("view", _VIEW)
+GETITEM = Operator("getitem", _VIEW)
+VIEW = Operator("view", _VIEW)
 SPREAD = Operator("spread", effects.Effects(is_elementwise=True))
-SEED, LOSS, TOLIST = Operator("seed"), Operator("loss"), Operator("tolist")
-ASSIGN, UPDATE, REDUCE = Operator("assign"), Operator("update"), Operator("reduce")
+SEED = Operator("seed")
+LOSS = Operator("loss")
+TOLIST = Operator("tolist")
+ASSIGN = Operator("assign")
+UPDATE = Operator("update")
+REDUCE = Operator("reduce")
 
 # By the ids of torch's operators, which hash slowly themselves.
 KNOWN: dict[int, Operator] = {}
@@ -134,7 +148,8 @@ def operator_for(function: Any) -> Operator:
 def undefined(op: Operator, which: str) -> Operator:
     """The same operator, for a call that a portable trace must not keep."""
     marked = copy.copy(op)
-    marked.accepted, marked.undefined = False, which
+    marked.accepted = False
+    marked.undefined = which
     return marked
 
 

@@ -47,7 +47,8 @@ class Deliveries:
     def __init__(self, position: Position) -> None:
         self._position = position
         self._by_id: dict[int, tuple[weakref.ref[Tensor], Delivery]] = {}
-        self._limit, self._numbers = 1024, count()
+        self._limit = 1024
+        self._numbers = count()
         # Whether `run.batches` is in use, so that whatever else is fed loses the run its grade.
         self.are_ordered = False
 
@@ -163,7 +164,8 @@ class Copies:
             captured.was_held |= self.is_held(tensor)
             self._by_place[id(place.storage())][place.start] = _Seen(place, version, captured)
         if captured.last_step != step:
-            captured.steps, captured.last_step = captured.steps + 1, step
+            captured.steps = captured.steps + 1
+            captured.last_step = step
         return captured
 
     def clear(self) -> None:

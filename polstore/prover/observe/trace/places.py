@@ -30,7 +30,9 @@ class Place(NamedTuple):
 
     @classmethod
     def of(cls, tensor: Tensor) -> "Place":
-        shape, strides, start = tuple(tensor.shape), tensor.stride(), tensor.data_ptr()
+        shape = tuple(tensor.shape)
+        strides = tensor.stride()
+        start = tensor.data_ptr()
         last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
         end = start + (last + 1) * tensor.itemsize
         return cls(weakref.ref(tensor.untyped_storage()), start, end, tensor.dtype, shape, strides)

@@ -11,7 +11,8 @@ from polstore.prover.observe.trace.nodes import Node
 
 # What a loop reads may be needed to explain a later number. It is kept in reserve if it takes no
 # more nodes than this. A loss may take more.
-_NODES_FOR_A_READ, _NODES_FOR_A_LOSS = 16, 256
+_NODES_FOR_A_READ = 16
+_NODES_FOR_A_LOSS = 256
 _IDENTITIES = ("aten.detach.default", "aten.alias.default")
 # They take only a shape or a type from their argument.
 _OF_A_SHAPE = ("_like.", "aten.new_")
@@ -61,7 +62,8 @@ class Analysis:
     """
 
     def __init__(self, nodes: Sequence[Node], *, leads: bool) -> None:
-        self.nodes, self._leads = nodes, leads
+        self.nodes = nodes
+        self._leads = leads
         self._refs = [[*n.refs(node[1])] for node in nodes]
         self.roots: list[int] = []
         self._writers: defaultdict[int, list[int]] = defaultdict(list)
@@ -72,7 +74,9 @@ class Analysis:
             self._add(index, node)
 
     def _add(self, index: int, node: Node) -> None:
-        op, refs, roots = node[0], self._refs[index], self.roots
+        op = node[0]
+        refs = self._refs[index]
+        roots = self.roots
         is_view = (
             op.does.is_view
             and refs
@@ -157,7 +161,9 @@ class Analysis:
     ) -> set[int] | None:
         """What those nodes need beyond what we `have`. With a `limit`, None if that is more nodes,
         or any tensor from outside."""
-        waiting, found, reached = [*wanted], set[int](), defaultdict[int, int](int)
+        waiting = [*wanted]
+        found: set[int] = set()
+        reached = defaultdict[int, int](int)
         while waiting:
             if (index := waiting.pop()) in found or index in have:
                 continue
@@ -188,7 +194,8 @@ class Analysis:
 
     def _reads(self, main: set[int]) -> dict[int, set[int]]:
         """Adds the losses to `main`, and returns the reads with what each needs."""
-        reads, last = {}, max(main, default=0)
+        reads = {}
+        last = max(main, default=0)
         for index, (op, _, _) in enumerate(self.nodes[:last]):
             if op is n.LOSS or op is n.TOLIST or op.name == "item":
                 limit = _NODES_FOR_A_LOSS if op is n.LOSS else _NODES_FOR_A_READ

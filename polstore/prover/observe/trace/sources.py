@@ -63,7 +63,8 @@ class Sources:
 
     def __init__(self, device: torch.device, deliveries: Deliveries, copies: Copies) -> None:
         self._device = device
-        self.deliveries, self.copies = deliveries, copies
+        self.deliveries = deliveries
+        self.copies = copies
         self.earlier: Earlier | None = None
         self.gradient_of: Callable[[Tensor], str | None] = lambda _: None
         # State of a resumed run that the loop has not yet been seen to hold, and what takes it up.
@@ -118,7 +119,8 @@ class Sources:
         """Two copies of one piece of memory would not see each other's changes."""
         overlapping = [other for other, _ in tape.spans.beside(place) if other.overlaps(place)]
         if overlapping and (storage := place.storage()) is not None:
-            start, end = min(o.start for o in overlapping), max(o.end for o in overlapping)
+            start = min(o.start for o in overlapping)
+            end = max(o.end for o in overlapping)
             tape.forget(storage, place._replace(start=start, end=end))
             for other in (*overlapping, place):
                 self.copies.forget(other)
@@ -149,7 +151,8 @@ class Sources:
         self, tape: Tape, node: int, place: Place, is_cpu: bool, *, kept_order: bool = False
     ) -> int:
         """The copy `node` is packed. This puts it into memory as the original lies."""
-        size, span = place.dtype.itemsize, place.end - place.start
+        size = place.dtype.itemsize
+        span = place.end - place.start
         offset_matters = is_cpu and place.dtype.is_floating_point
         offset = place.start % _ALIGNMENT // size if offset_matters else 0
         count = torch.Size(place.shape).numel()
@@ -236,7 +239,8 @@ class Sources:
 
     def changed_unseen(self, tape: Tape, tensor: Tensor) -> None:
         """Something off the tape wrote to it. State is set to its values, and others forgotten."""
-        place, storage = Place.of(tensor), tensor.untyped_storage()
+        place = Place.of(tensor)
+        storage = tensor.untyped_storage()
         self.copies.forget(place)
         if tape.holdings.spans.around(place):
             tape.add(operator_for(_aten.copy_.default), tensor, tensor.detach().clone())
@@ -263,7 +267,9 @@ class Sources:
 
     def stop_listening(self, tape: Tape, analysis: Analysis) -> None:
         """Make the copies that were put off. A tensor that has changed since is lost."""
-        was_lazy, self.listens, self.is_lazy = self.is_lazy, False, False
+        was_lazy = self.is_lazy
+        self.listens = False
+        self.is_lazy = False
         if not was_lazy:
             return
         for feed, _ in self.fed.values():

@@ -19,14 +19,16 @@ from polstore.prover.observe.trace.sources import FromEarlier, FromLoader, Sourc
 from polstore.prover.observe.trace.tape import Tape
 
 # The analyses of this many different tapes are remembered, if they have no more nodes than this.
-_ANALYSES, _NODES = 16, 100_000
+_ANALYSES = 16
+_NODES = 100_000
 
 
 class Plan:
     """An analysis, with what is looked up in it at every step. Equal forms are one object."""
 
     def __init__(self, analysis: Analysis, intern: Callable[[Form], Form]) -> None:
-        self.analysis, (form, self.kept, self.flips) = analysis, analysis.slice
+        self.analysis = analysis
+        (form, self.kept, self.flips) = analysis.slice
         self.form = intern(form)
         self.position = {node: position for position, node in enumerate(self.kept)}
         kinds = [(node, analysis.nodes[node][0]) for node in self.kept]
@@ -72,12 +74,14 @@ def _in_feeds(loose: Sequence[Tensor], hints: tuple[Hint, ...]) -> Iterator[Live
     """They may be copies of several of a loader's batches, which are then recognised one by one."""
     has_loader = any(isinstance(hint, Made) for hint in hints)
     most = 1 if has_loader and len(loose) <= limits.BATCH_TENSORS else limits.BATCH_TENSORS
-    feed, size = LiveFeed([], hints), 0
+    feed = LiveFeed([], hints)
+    size = 0
     for tensor in loose:
         size += tensor.nbytes
         if feed.inputs and (len(feed.inputs) == most or size > limits.BATCH_BYTES):
             yield feed
-            feed, size = LiveFeed([], hints), tensor.nbytes
+            feed = LiveFeed([], hints)
+            size = tensor.nbytes
         feed.inputs.append(tensor)
     if feed.inputs:
         yield feed
@@ -164,9 +168,11 @@ class Unsettled:
     def settle(self, sources: Sources, lines: Mapping[str, str], stream: int) -> Settled:
         """Fill in the step's operations. This may be done again, once more is known."""
         if problem := self.problem(lines):
-            self.step.operations, self.step.problem = [*self.before], problem
+            self.step.operations = [*self.before]
+            self.step.problem = problem
             return Settled([], problem)
-        tape, plan = self.tape, self.plan
+        tape = self.tape
+        plan = self.plan
         feeds, found = self._sources(sources)
         losses = [tape.captures[node] for node in plan.losses]
         flops = sum(count for node, count in tape.flops.items() if node in plan.position)

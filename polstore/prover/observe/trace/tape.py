@@ -46,7 +46,8 @@ class Tape:
         self.made: dict[int, tuple[weak[torch.UntypedStorage], int, torch.dtype]] = {}
         # The sources but for the state, by where they lie.
         self.spans = Map[int]()
-        self.holdings, self._find = holdings, find
+        self.holdings = holdings
+        self._find = find
         # Where the keys of state lie that have been assigned. None if one has been dropped.
         self._assigned: dict[str, Place | None] = {}
         self.captured_bytes = 0
@@ -59,7 +60,8 @@ class Tape:
 
     def spell(self, values: Sequence[Any], numbers: list[Any]) -> tuple[Any, ...]:
         """Arguments as a node has them. Their numbers are added to `numbers`."""
-        spelled, known = [], self.known
+        spelled = []
+        known = self.known
         # Every operator comes through here, so the usual cases call nothing of ours.
         for value in values:
             kind = type(value)
@@ -185,11 +187,13 @@ class Tape:
     def sync(self, tensors: Mapping[str, Tensor], *, is_whole: bool) -> list[str]:
         """Assign the keys that lie elsewhere by now, and return them. If `tensors` are the `whole`
         state, other keys are dropped."""
-        holdings, moved = self.holdings, []
+        holdings = self.holdings
+        moved = []
         if is_whole and not self._assigned and not holdings.twins and holdings.are(tensors):
             return []
         for key, tensor in tensors.items():
-            place, address = self._assigned.get(key, holdings.places.get(key)), address_of(tensor)
+            place = self._assigned.get(key, holdings.places.get(key))
+            address = address_of(tensor)
             stays = place and place.start == address and place.storage() is not None
             is_twin = key in holdings.twins and key not in self._assigned
             is_held = not (address and tensor.numel()) and key in holdings.names

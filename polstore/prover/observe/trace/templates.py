@@ -71,7 +71,8 @@ def _facts(form: Form, row: Row) -> Iterator[tuple[int, Expression]]:
         elif isinstance(fact, torch.Size) and node not in spare:
             yield from ((node, ("size", node, axis)) for axis in range(len(fact)))
             if len(fact) > 1:  # A batch's tokens, with and without the last of each row.
-                rows, length = ("size", node, 0), ("size", node, 1)
+                rows = ("size", node, 0)
+                length = ("size", node, 1)
                 yield from ((node, ("mul", rows, each)) for each in (length, ("sub", length, 1)))
 
 
@@ -158,7 +159,8 @@ class Template:
         self._flips = sorted(frozenset[Flip]().union(*(row.flips for row in rows)))
         users = users_of_numbers(form)
         columns = [*zip(*map(self._columns, rows), strict=True)]
-        explain, slots = _Explainer(form, rows), dict[Hashable, Slot]()
+        explain = _Explainer(form, rows)
+        slots: dict[Hashable, Slot] = {}
 
         def stand_in(column: tuple[Any, ...], before: int) -> Any:
             if column.count(column[0]) == len(column) and column[0] == column[0]:
@@ -190,7 +192,8 @@ class Template:
         self._literals = self._literal(given)
         self._varying = [(each, _getter(columns)) for each, columns in groups.items()]
         writer = _Writer(form, sources, given, self._flips, dropped, device)
-        self.graph, self._watched = writer.graph(), writer.watched
+        self.graph = writer.graph()
+        self._watched = writer.watched
 
     def _columns(self, row: Row) -> tuple[Any, ...]:
         return (
@@ -201,7 +204,8 @@ class Template:
 
     def fill(self, row: Row) -> tuple[tuple[d.Filling, ...], int] | None:
         """The slots' numbers, and the checksum of what the trace reads. None if it does not fit."""
-        columns, fillings = self._columns(row), list[d.Filling]()
+        columns = self._columns(row)
+        fillings: list[d.Filling] = []
         if not row.flips.issubset(self._flips) or self._literal(columns) != self._literals:
             return None
         for each, getter in self._varying:
@@ -244,8 +248,10 @@ class _Writer:
         dropped: set[int],
         device: torch.device,
     ) -> None:
-        self._form, self._device = form, device
-        self._sources, self._given = iter(sources), iter(given)
+        self._form = form
+        self._device = device
+        self._sources = iter(sources)
+        self._given = iter(given)
         self._flips = [*zip(flips, given[len(given) - len(flips) :], strict=True)]
         self._dropped = dropped
         self._nodes: list[d.Node] = []
@@ -292,7 +298,8 @@ class _Writer:
         )
 
     def _source(self, is_on_host: bool) -> dict[str, int]:
-        source, where = next(self._sources), {"host": True} if is_on_host else {}
+        source = next(self._sources)
+        where = {"host": True} if is_on_host else {}
         if isinstance(source, Array):
             position = self._constants.setdefault(source, len(self._constants))
             return self._add("constant", position, **where)
@@ -309,7 +316,8 @@ class _Writer:
             self.watched.append((op.name, index))
         # The numbers of a draw are worked out before its seed, which must come right before it.
         seeds = [self._nodes.pop()] if self._nodes and self._nodes[-1].op == "seed" else []
-        given, count = [*map(self._argument, values)], len(values) - len(names)
+        given = [*map(self._argument, values)]
+        count = len(values) - len(names)
         self._nodes += seeds
         named = {
             name: value
@@ -337,7 +345,9 @@ class Family:
     """The templates for steps of one form, whose tensors come from the same sources."""
 
     def __init__(self, form: Form, sources: Sequence[Source], device: torch.device) -> None:
-        self._form, self._sources, self._device = form, sources, device
+        self._form = form
+        self._sources = sources
+        self._device = device
         self._templates: list[Template] = []
         self._rows: list[Row] = []
 

@@ -26,7 +26,8 @@ from polstore.prover.observe.trace.steps import Planner, Unsettled
 from polstore.prover.observe.trace.tape import Tape
 
 # An evaluation is cut off the tape again once it has this many nodes, or copies of this size.
-_LONG, _LARGE = 20_000, 16 << 20
+_LONG = 20_000
+_LARGE = 16 << 20
 
 
 class Tail(Enum):
@@ -65,19 +66,27 @@ class Tracer:
         leads: bool,
         stream: int,
     ) -> None:
-        self._state, self.sources, self._draws, self._owner = state, sources, draws, owner
-        self._leads, self._stream = leads, stream
+        self._state = state
+        self.sources = sources
+        self._draws = draws
+        self._owner = owner
+        self._leads = leads
+        self._stream = stream
         self._plan = Planner(leads=leads)
         self.tape = Tape(Holdings(state.on_tape(), state.model.device), sources.find)
         self.mode = Mode(self.tape, sources, draws, self._on_long)
         self.paused: AbstractContextManager[None] = _Paused(self.mode)
-        sources.listens, self.mode.seeding = True, False
-        self.step, self._before, self._updates = LiveStep(), list[Any](), list[LiveUpdate]()
+        sources.listens = True
+        self.mode.seeding = False
+        self.step = LiveStep()
+        self._before: list[Any] = []
+        self._updates: list[LiveUpdate] = []
         self._last: Unsettled | None = None
         # The keys of state that traces have changed.
         self.edited: set[str] = set()
         # Nothing before this node is cut off. And whether a backward pass or an update is running.
-        self._mark, self.is_busy = len(self.tape.nodes), False
+        self._mark = len(self.tape.nodes)
+        self.is_busy = False
         self._large = _LARGE
         self._traced = 0
         self.begin(0)
@@ -91,8 +100,10 @@ class Tracer:
         if tensors is not None and not holdings.are(tensors):
             holdings = Holdings(tensors, holdings.device)
         self.tape = self.mode.tape = Tape(holdings, self.sources.find)
-        self.sources.fed, self._mark = {}, len(holdings.nodes)
-        self.mode.limit, self._large = 4 * _LONG, _LARGE
+        self.sources.fed = {}
+        self._mark = len(holdings.nodes)
+        self.mode.limit = 4 * _LONG
+        self._large = _LARGE
 
     def begin(self, number: int) -> None:
         self.sources.step = number
@@ -126,20 +137,23 @@ class Tracer:
 
     def saw_new_weights(self) -> bool:
         """Whether the loop has changed a weight since the tape began."""
-        weights, places = self._state.weights(), self.tape.holdings.places
+        weights = self._state.weights()
+        places = self.tape.holdings.places
         if any(address_of(weights[key]) != places[key].start for key in weights.keys() & places):
             return True
         return not self.tape.is_blank and not self._plan(self.tape).edited.isdisjoint(weights)
 
     def take_over(self, step: LiveStep) -> None:
         """Trace from the tape's beginning on. `step` has what was logged of this step before it."""
-        self.step, self._before = step, [*step.operations]
+        self.step = step
+        self._before = [*step.operations]
         with self.paused:
             for gradient in (each.grad for each in self._state.weights().values()):
                 if gradient is not None and self.sources.gradient_of(gradient):
                     self.tape.name(gradient)
             self.sources.stop_listening(self.tape, Analysis(self.tape.nodes, leads=True))
-        self.sources.gradient_of, self.mode.seeding = (lambda _: None), True
+        self.sources.gradient_of = lambda _: None
+        self.mode.seeding = True
         self.sources.adopt = self._state.carrying.adopt
 
     def note_buffers(self) -> None:
@@ -179,7 +193,8 @@ class Tracer:
 
     def note_delivery(self, handed: Handed) -> None:
         """A loader may have filled a tensor anew that it has handed out before."""
-        tape, tensors = self.tape, self.sources.deliveries.add(*handed)
+        tape = self.tape
+        tensors = self.sources.deliveries.add(*handed)
         for tensor in tensors if self.sources.fed else ():
             if (found := tape.spans.around(place := Place.of(tensor))) and found[0].is_same(place):
                 tape.forget(tensor.untyped_storage(), place)
@@ -218,7 +233,8 @@ class Tracer:
         self.sources.fed = {key: each for key, each in self.sources.fed.items() if key in used}
         # If little could be dropped, the next try must wait longer.
         self.mode.limit = 2 * length + 4 * _LONG
-        self._mark, self._large = length, tape.captured_bytes + _LARGE * (1 + length // _LONG)
+        self._mark = length
+        self._large = tape.captured_bytes + _LARGE * (1 + length // _LONG)
 
     def _forget_written(self, tape: Tape, analysis: Analysis) -> None:
         """Outside tensors that the loop changed. Through `.data`, no version counter shows that."""
@@ -239,7 +255,9 @@ class Tracer:
             )
 
     def _ended(self, turn: int) -> tuple[Unsettled, Mapping[str, Tensor]]:
-        tape, state, carrying = self.tape, self._state, self._state.carrying
+        tape = self.tape
+        state = self._state
+        carrying = self._state.carrying
         carrying.grow_older()
         held = state.on_tape(carried=False)
         tensors = held | carrying.tensors()
@@ -257,14 +275,16 @@ class Tracer:
 
     def _hand_over(self, last: Unsettled, ended: Unsettled) -> dict[str, Tensor]:
         """Make the last step leave to this one what it reads."""
-        handed, keys = {}, self._state.carrying.keys_to_hand(ended.tape.holdings.names)
+        handed = {}
+        keys = self._state.carrying.keys_to_hand(ended.tape.holdings.names)
         for node, source in ended.left_to_it().items() if self._leads else ():
             ended.handed[node] = key = next(keys)
             handed[key] = source.captured.tensor
             last.tape.assign(key, source.node)
             ended.tape.assign(key, None)
         if handed:
-            last.plan, ended.plan = self._plan(last.tape), self._plan(ended.tape)
+            last.plan = self._plan(last.tape)
+            ended.plan = self._plan(ended.tape)
         return handed
 
     def _settle(self, unsettled: Unsettled) -> None:
@@ -275,7 +295,8 @@ class Tracer:
             self._owner.problem(problem)
 
     def _follow_on(self, ended: Unsettled, tensors: Mapping[str, Tensor]) -> None:
-        last, self._last = self._last, ended
+        last = self._last
+        self._last = ended
         handed = self._hand_over(last, ended) if last else {}
         self.sources.has_traced_a_step = True
         self._traced += 1
@@ -283,7 +304,9 @@ class Tracer:
         self.edited |= ended.plan.edited
         self._forget_written(ended.tape, ended.plan.analysis)
         self.sources.earlier = Earlier(ended.tape, ended.plan.analysis, self._leads)
-        self.step, self._before, self._updates = LiveStep(), [], []
+        self.step = LiveStep()
+        self._before = []
+        self._updates = []
         self._new_tape(tensors)
         self.begin(ended.number + 1)
         for source in map(ended.tape.captures.get, ended.plan.captured):
