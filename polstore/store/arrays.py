@@ -12,6 +12,7 @@ from polstore.store.canonical import Count, Digest, Document
 from polstore.store.dtypes import DTYPES, zarr_type
 from polstore.store.objects import ChunkSink, Piece, Ref, Store, allocate, digest_pieces
 
+# An array of up to this size is held in its document, and has no chunks.
 INLINE_BYTES = 512
 Shape = tuple[Count, ...]
 
@@ -25,6 +26,7 @@ class Raw(NamedTuple):
 
     @classmethod
     def of(cls, dtype: str, shape: tuple[int, ...], data: Bytes) -> "Raw":
+        """Return a tensor over bytes that are in memory, without copying them."""
         view = memoryview(data)
         return cls(dtype, shape, lambda start, end: view[start:end])
 
@@ -39,7 +41,11 @@ class Raw(NamedTuple):
 # Every checkpoint of a run has the same few shapes, and an audit reads them all.
 @lru_cache(maxsize=4096)
 def checked_nbytes(dtype: str, shape: tuple[int, ...]) -> int:
-    """A tensor's size. Raises ValueError, which makes the document holding it malformed."""
+    """Return a tensor's size in bytes.
+
+    An unknown type or a tensor over the limits raises ValueError, which makes the document that
+    holds it malformed.
+    """
     if dtype not in DTYPES:
         raise ValueError(f"{dtype[:40]!r} is not an element type")
     if len(shape) > limits.TENSOR_RANK:
@@ -50,7 +56,11 @@ def checked_nbytes(dtype: str, shape: tuple[int, ...]) -> int:
 
 
 class Grid(NamedTuple):
-    """An array is `lines` runs of `line` bytes, and each run is cut into chunks of `size`."""
+    """How an array is cut into chunks.
+
+    Its bytes are `lines` runs of `line` bytes each, and each run is cut into chunks of `size`
+    bytes, of which the last is padded.
+    """
 
     chunk_shape: tuple[int, ...]
     lines: int
@@ -60,7 +70,10 @@ class Grid(NamedTuple):
     @classmethod
     @lru_cache(maxsize=4096)
     def even(cls, dtype: str, shape: tuple[int, ...], chunk_bytes: int) -> "Grid":
-        """Cut the first axis whose slices fit, into equal parts so that little is padding."""
+        """Return the grid for a tensor whose chunks may have up to `chunk_bytes`.
+
+        It cuts the first axis whose slices fit, into equal parts so that little is padding.
+        """
         width = DTYPES[dtype].width
         axis = next(a for a in range(len(shape)) if prod(shape[a + 1 :]) * width <= chunk_bytes)
         row = prod(shape[axis + 1 :]) * width
@@ -71,6 +84,7 @@ class Grid(NamedTuple):
 
     @property
     def per_line(self) -> int:
+        """The number of chunks in each run of bytes."""
         return -(-self.line // self.size)
 
     @property
@@ -78,12 +92,13 @@ class Grid(NamedTuple):
         return self.lines * self.per_line
 
     def span(self, index: int) -> tuple[int, int]:
-        """Which of the array's bytes a chunk holds."""
+        """Return the start and end of the array's bytes that a chunk holds."""
         line, part = divmod(index, self.per_line)
         start = line * self.line + part * self.size
         return start, min(start + self.size, (line + 1) * self.line)
 
     def covering(self, start: int, end: int) -> range:
+        """Return the indices of the chunks that hold the array's bytes from `start` up to `end`."""
         first, last = (
             at // self.line * self.per_line + at % self.line // self.size for at in (start, end - 1)
         )
@@ -91,7 +106,10 @@ class Grid(NamedTuple):
 
 
 class Array(Document, frozen=True):
-    """A small array is `inline`. Any other has `chunks`, on the even grid for `chunk_bytes`."""
+    """A tensor as a document names it: its type, its shape, and its bytes or their digests.
+
+    A small array is `inline`. Any other has `chunks`, on the even grid for `chunk_bytes`.
+    """
 
     dtype: str
     shape: Shape
@@ -124,12 +142,16 @@ class Array(Document, frozen=True):
 
 
 def chunk_bytes_for(model_bytes: int) -> int:
-    """1 MiB for large models. Smaller ones get smaller chunks, so that probes stay a small share,
-    but not so small that there are thousands of files in a checkpoint."""
+    """Return the size of chunk for a model of that many bytes, from 4 KiB to 1 MiB.
+
+    Smaller models get smaller chunks, so that the chunks which an audit samples stay a small share,
+    but not so small that there are thousands of files in a checkpoint.
+    """
     return min(max(1 << (isqrt(model_bytes) * 48).bit_length() >> 1, 4096), 1 << 20)
 
 
 def pieces(raw: Raw, grid: Grid, indices: Iterable[int]) -> Iterator[Piece]:
+    """Yield the bytes of those chunks of a tensor, ready to be hashed or stored."""
     width = DTYPES[raw.dtype].width
     return (Piece(raw.read(*grid.span(index)), grid.size, width) for index in indices)
 
@@ -137,30 +159,39 @@ def pieces(raw: Raw, grid: Grid, indices: Iterable[int]) -> Iterator[Piece]:
 def make_arrays(
     raws: Mapping[str, Raw], chunk_bytes: int, sink: ChunkSink = digest_pieces
 ) -> dict[str, Array]:
-    """Describe tensors as arrays, sending their chunks to `sink`."""
+    """Return an array for each tensor, and send all their chunks to `sink` in one call.
+
+    By default the chunks are only hashed.
+    """
     grids = {
         name: Grid.even(raw.dtype, raw.shape, chunk_bytes)
         for name, raw in raws.items()
         if raw.nbytes > INLINE_BYTES
     }
-    digests = iter(sink(p for n, g in grids.items() for p in pieces(raws[n], g, range(g.chunks))))
-    return {
-        name: Array(
-            raw.dtype, raw.shape, None, chunk_bytes, (*islice(digests, grids[name].chunks),)
-        )
-        if name in grids
-        else Array(raw.dtype, raw.shape, bytes(raw.whole()))
-        for name, raw in raws.items()
-    }
+    all_pieces = (
+        piece
+        for name, grid in grids.items()
+        for piece in pieces(raws[name], grid, range(grid.chunks))
+    )
+    digests = iter(sink(all_pieces))
+    arrays = {}
+    for name, raw in raws.items():
+        if name in grids:
+            chunks = tuple(islice(digests, grids[name].chunks))
+            arrays[name] = Array(raw.dtype, raw.shape, None, chunk_bytes, chunks)
+        else:
+            arrays[name] = Array(raw.dtype, raw.shape, bytes(raw.whole()))
+    return arrays
 
 
 def holds(array: Array, raw: Raw) -> bool:
-    """Whether `raw` is, bit for bit, the tensor that `array` names. Reads no chunk."""
+    """Return whether `raw` is, bit for bit, the tensor that `array` names. No chunk is fetched."""
     alike = (array.dtype, array.shape) == (raw.dtype, raw.shape)
     return alike and make_arrays({"": raw}, array.chunk_bytes)[""] == array
 
 
 def read_into(store: Store, targets: Iterable[tuple[Array, memoryview]]) -> None:
+    """Read each array's bytes into the buffer beside it, fetching all chunks together."""
     requests = []
     for array, out in targets:
         if array.inline is not None:
@@ -172,17 +203,21 @@ def read_into(store: Store, targets: Iterable[tuple[Array, memoryview]]) -> None
 
 
 class Reader:
-    """Reads parts of an array, fetching only their chunks and keeping the latest ones decoded."""
+    """A reader of parts of an array, which fetches only the chunks that it needs.
+
+    It keeps the latest chunks decoded, up to `keep_bytes` of them.
+    """
 
     def __init__(self, store: Store, array: Array, keep_bytes: int = 0) -> None:
         self._store = store
         self.array = array
         self._keep_bytes = keep_bytes
         self._grid = array.grid if array.chunks else None
+        # By a chunk's index: the byte of the array at which it begins, and its content.
         self._decoded: dict[int, tuple[int, memoryview]] = {}
 
     def read(self, ranges: Iterable[tuple[int, int]]) -> bytes:
-        """Those ranges of the array's bytes, joined."""
+        """Return those ranges of the array's bytes, joined."""
         if (grid := self._grid) is None:
             return b"".join((self.array.inline or b"")[start:end] for start, end in ranges)
         parts = [(index, *span) for span in ranges for index in grid.covering(*span)]
@@ -192,23 +227,24 @@ class Reader:
             [(Ref(self.array.chunks[index], grid.size), out) for index, (_, out) in fresh.items()]
         )
         self._decoded |= fresh
-        joined = b"".join(
-            chunk[max(start - begins, 0) : end - begins]
-            for index, start, end in parts
-            for begins, chunk in [self._decoded[index]]
-        )
+        slices = []
+        for index, start, end in parts:
+            begins, chunk = self._decoded[index]
+            slices.append(chunk[max(start - begins, 0) : end - begins])
         while len(self._decoded) * grid.size > self._keep_bytes:
             del self._decoded[next(iter(self._decoded))]
-        return joined
+        return b"".join(slices)
 
     def _row_spans(self, rows: Iterable[int]) -> list[tuple[int, int]]:
         size = self.array.nbytes // self.array.shape[0]
         return [(row * size, (row + 1) * size) for row in rows]
 
     def rows(self, rows: Iterable[int]) -> bytes:
+        """Return the bytes of those rows along the first axis, joined."""
         return self.read(self._row_spans(rows))
 
     def refs_for(self, rows: Iterable[int]) -> list[Ref]:
+        """Return the chunks that hold those rows and are not decoded yet."""
         if (grid := self._grid) is None:
             return []
         needed = {index for span in self._row_spans(rows) for index in grid.covering(*span)}
@@ -216,11 +252,12 @@ class Reader:
 
 
 def lazy(store: Store, array: Array) -> Raw:
+    """Return a stored array as a tensor whose bytes are fetched each time they are read."""
     return Raw(array.dtype, array.shape, lambda *span: Reader(store, array).read([span]))
 
 
 def zarr_metadata(array: Array, *, compressed: bool = True) -> dict[str, Any]:
-    """The array's zarr.json. An inline array is one uncompressed chunk."""
+    """Return the content of the array's zarr.json. An inline array is one uncompressed chunk."""
     data_type = zarr_type(array.dtype)
     chunk_shape = array.grid.chunk_shape if array.chunks else [max(n, 1) for n in array.shape]
     blosc = {"cname": "zstd", "clevel": 1, "shuffle": "shuffle", "blocksize": 0}
@@ -228,6 +265,11 @@ def zarr_metadata(array: Array, *, compressed: bool = True) -> dict[str, Any]:
     if compressed and array.chunks:
         width = DTYPES[array.dtype].width
         codecs.append({"name": "blosc", "configuration": blosc | {"typesize": width}})
+    fill_value: object = 0
+    if data_type == "bool":
+        fill_value = False
+    elif "complex" in data_type:
+        fill_value = [0, 0]
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -235,7 +277,7 @@ def zarr_metadata(array: Array, *, compressed: bool = True) -> dict[str, Any]:
         "data_type": data_type,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": False if data_type == "bool" else [0, 0] if "complex" in data_type else 0,
+        "fill_value": fill_value,
         "codecs": codecs,
         "attributes": {} if data_type == array.dtype else {"torch_dtype": array.dtype},
     }

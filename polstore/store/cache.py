@@ -10,13 +10,18 @@ from polstore.store.backends.network import setting
 
 
 class Cache:
-    """Least recently used objects go first. A cache that cannot be written is merely empty."""
+    """The cached objects of the store at `location`. All stores share one folder and its capacity.
+
+    The least recently used objects are dropped first. A cache that cannot be written is merely
+    empty.
+    """
 
     def __init__(self, location: str) -> None:
         self.capacity = int(setting("POLSTORE_CACHE_MB", 4096) * 2**20)
         self._location = location
         self._folder = home.path("cache")
         self._lock = threading.Lock()
+        # The bytes that may be added before the folder is counted again.
         self._room = 0
 
     def _path(self, key: str) -> str:
@@ -36,6 +41,7 @@ class Cache:
             os.unlink(self._path(key))
 
     def put(self, key: str, data: bytes | memoryview) -> None:
+        """Keep an object, unless it is larger than a quarter of the capacity."""
         if len(data) > self.capacity // 4:
             return
         with suppress(OSError):
@@ -49,7 +55,10 @@ class Cache:
             os.replace(staged, self._path(key))
 
     def _make_room(self) -> None:
-        """Free a quarter. Counting afresh each time also accounts for other processes."""
+        """Drop the oldest objects until a quarter of the capacity is free.
+
+        The folder is counted afresh each time, which also accounts for other processes.
+        """
         files = []
         for entry in os.scandir(disk.make_folder(self._folder)):
             with suppress(FileNotFoundError):

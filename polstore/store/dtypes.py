@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Dtype(NamedTuple):
+    """An element type's width in bytes, its name in safetensors if any, and whether Zarr has it."""
+
     width: int
     safetensors: str | None = None
     in_zarr: bool = False
@@ -33,9 +35,10 @@ DTYPES = {
 
 
 def zarr_type(dtype: str) -> str:
-    """Types that Zarr lacks travel as unsigned integers of their width."""
+    """Return Zarr's name for a type. One that Zarr lacks becomes an unsigned integer as wide."""
     return dtype if DTYPES[dtype].in_zarr else f"uint{8 * DTYPES[dtype].width}"
 
 
 def is_float(dtype: str) -> bool:
+    """Return whether a type is floating point or complex."""
     return "float" in dtype or "complex" in dtype

@@ -14,6 +14,7 @@ from polstore.errors import UsageError
 from polstore.store import canonical
 from polstore.store.backends.interface import Backend, Bytes
 
+# The bytes that encryption adds to an object.
 OVERHEAD = Aead.NONCE_SIZE + Aead.MACBYTES
 
 
@@ -22,7 +23,7 @@ def _derive(secret: bytes, purpose: str) -> bytes:
 
 
 def recipient() -> str:
-    """This user's public key for receiving grants."""
+    """Return this user's public key for receiving grants, and make it on first use."""
     return "x25519:" + bytes(PrivateKey(home.secret("recipient.key")).public_key).hex()
 
 
@@ -31,14 +32,18 @@ def _secret_name(key_id: str) -> str:
 
 
 def run_key_file(key_id: str) -> Path:
+    """Return the path at which a prover keeps the run key with that id."""
     return home.path(_secret_name(key_id))
 
 
 def _grant_key(key_id: str, to: str) -> str:
+    """Return the key in a store of the grant of that run key to the recipient `to`."""
     return f"grants/{key_id}/{canonical.digest(to.encode())}"
 
 
 class RunKey:
+    """The secret key of one encrypted run. Its `id` is public."""
+
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
         # The id commits to the key, so two auditors cannot be handed keys to different proofs.
@@ -47,18 +52,19 @@ class RunKey:
         self._cipher = Aead(_derive(secret, "objects"))
 
     def __reduce__(self) -> tuple[type["RunKey"], tuple[bytes]]:
-        """Ranks and cluster workers are handed the key."""
+        """Pickle only the secret, so that ranks and cluster workers can be handed the key."""
         return RunKey, (self._secret,)
 
     @classmethod
     def generate(cls) -> "RunKey":
+        """Make a new key, keep it in the home folder, and return it."""
         key = cls(os.urandom(32))
         home.secret(_secret_name(key.id), key._secret)
         return key
 
     @classmethod
     def find(cls, key_id: str, backend: Backend) -> "RunKey | None":
-        """The key, if this user made it or was granted it."""
+        """Return the key with that id if this user made it or was granted it, or else None."""
         where = str(run_key_file(key_id))
         secret = home.read_secret(_secret_name(key_id))
         if secret is None and (private := home.read_secret("recipient.key")):
@@ -71,13 +77,14 @@ class RunKey:
         if secret is None:
             return None
         if (key := cls(secret)).id != key_id:
-            # That says nothing against the proof.
+            # A wrong key file or grant says nothing against the proof, so this is not Damaged.
             raise UsageError(
                 f"{where} does not hold this proof's key. Restore it, or ask for a new grant."
             )
         return key
 
     def grant(self, backend: Backend, to: str) -> None:
+        """Store this key, encrypted so that only the recipient `to` can read it."""
         try:
             if not re.fullmatch("x25519:[0-9a-f]{64}", to):
                 raise ValueError
@@ -91,12 +98,15 @@ class RunKey:
         backend.sync()
 
     def name(self, kind: str, digest: str) -> str:
+        """Return the name under which an object is stored. Without the key it hides the digest."""
         return blake3(f"{kind} {digest}".encode(), key=self._names).hexdigest()
 
     def seal(self, plain: Bytes, label: str) -> bytes:
+        """Return `plain` encrypted. It decrypts only under the same `label`."""
         return bytes(self._cipher.encrypt(bytes(plain), label.encode()))
 
     def open(self, sealed: bytes, label: str) -> bytes | None:
+        """Return what `seal` encrypted under that `label`, or None if it does not decrypt."""
         try:
             return self._cipher.decrypt(sealed, label.encode())
         except (CryptoError, ValueError):

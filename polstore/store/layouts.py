@@ -22,40 +22,53 @@ R = TypeVar("R")
 # By folder, the packs that one process hands to another.
 Handed = Mapping[str, Sequence[Pack]]
 _KEY = re.compile(r"(?:chunks|docs|sealed/[0-9a-f]{64})/[0-9a-f]{2}/[0-9a-f]{64}")
-_RUN = re.compile(r"(sealed/[0-9a-f]{64})/.*")
-# One read takes up to this much from a disk, which then stays in a core's cache, or from a server.
-_READ_BYTES = {False: 1 << 20, True: 8 << 20}
+_SEALED = re.compile(r"(sealed/[0-9a-f]{64})/.*")
+# One read from a disk takes up to this much, which then stays in a core's cache.
+_DISK_READ_BYTES = 1 << 20
+# One request to a server takes up to this much.
+_SERVER_READ_BYTES = 8 << 20
 # Bytes that nobody asked for are read across, up to this many, to save a request.
 _GAP = 4 << 10
-_FRAME_HEADER = 16
+# The length of a Blosc frame's header.
+FRAME_HEADER = 16
+# Objects that lie close together in a pack, in order, each with its span and its key.
+_Stretch = list[tuple[Span, str]]
 
 
 def key_for(folder: str, name: str) -> str:
+    """Return the key of the object with that name, in hex, in that folder."""
     return f"{folder}/{name[:2]}/{name}"
 
 
 def folder_of(key: str) -> str:
+    """Return the folder that an object's key begins with."""
     return key[:-68]
 
 
 def _name(key: str) -> bytes:
+    """Return the name that an object's key ends with, as 32 bytes."""
     return bytes.fromhex(key[-64:])
 
 
 def folders(backend: Backend) -> list[str]:
-    """The plain ones, and that of each encrypted run."""
-    runs = {found[1] for key, _ in backend.list("sealed") if (found := _RUN.fullmatch(key))}
+    """Return a store's folders of objects: the two plain ones, and that of each encrypted run."""
+    runs = {found[1] for key, _ in backend.list("sealed") if (found := _SEALED.fullmatch(key))}
     return ["chunks", "docs", *sorted(runs)]
 
 
 class Fetch(NamedTuple):
-    """One request. `run` gives those of the objects that came, unchecked."""
+    """One request for the objects with those `keys`.
+
+    `run` makes it, and yields the key and the unchecked bytes of each object that came.
+    """
 
     keys: list[str]
     run: Callable[[], Iterator[tuple[str, Bytes]]]
 
 
 class Layout(ABC):
+    """A way of keeping objects in a backend. It moves their bytes, and callers check them."""
+
     version: int
     # How large a pack is filled before it is written.
     pack_bytes = 20 << 20
@@ -65,35 +78,52 @@ class Layout(ABC):
 
     @abstractmethod
     def read(self, key: str, limit: int, check: Callable[[bytes], R], optional: bool) -> R | None:
-        """`check(object)`, or None if absent."""
+        """Return `check(object)` for the object with that key, or None if it is absent.
+
+        `check` raises Damaged for bad bytes. An object longer than `limit` is damaged too.
+        """
 
     @abstractmethod
     def plan(self, limits: Mapping[str, int]) -> list[Fetch]:
-        """Few requests for many objects. Any that they do not bring must be `read`."""
+        """Return few requests that fetch many objects, given each one's key and longest length.
+
+        Any object that they do not bring must be fetched with `read`.
+        """
 
     @abstractmethod
     def glance(self, key: str, optional: bool) -> tuple[int, bytes] | None:
-        """Its size and, if they cost nothing more, its first bytes."""
+        """Return an object's size and its first bytes, or None if it is absent.
+
+        The bytes are left out where they would cost more.
+        """
 
     @abstractmethod
     def write(
         self, objects: Sequence[tuple[str, Bytes]], whole: Callable[[list[str]], set[str]]
     ) -> list[Future[None]]:
-        """All are for one folder, and their memory is in use until the returned writes have ended.
-        Of those that seem to be stored, the ones that `whole` picks are left out."""
+        """Start writing objects, all into one folder, and return the writes that are under way.
+
+        The objects' memory is in use until those have ended. `whole` is given the keys that seem to
+        be stored already, and returns those whose copies are sound. They are not written again.
+        """
 
     @abstractmethod
-    def listing(self, folder: str) -> Iterator[tuple[str, int]]: ...
+    def listing(self, folder: str) -> Iterator[tuple[str, int]]:
+        """Yield the key and the stored size of each object in a folder."""
 
     def count(self, folder: str) -> int:
-        """About how many objects it holds, or 0 if that takes long to tell."""
+        """Return about how many objects a folder holds, or 0 if that would take long to tell."""
         return 0
 
     def sync(self) -> None:
+        """Return once all that was written is durable, and can be read by others."""
         self.backend.sync()
 
     def hand_over(self) -> Handed:
-        """In place of `sync`, for a process whose work another one will `adopt` and sync."""
+        """Finish this process's writes, and return the packs for another process to `adopt`.
+
+        It takes the place of `sync`, which that other process calls.
+        """
         self.backend.sync()
         return {}
 
@@ -101,10 +131,12 @@ class Layout(ABC):
         """Have the next `sync` cover what another process handed over."""
 
     def adopt_strays(self, folder: str) -> None:  # noqa: B027
-        """The same for what a writer left there who never came to its `sync`."""
+        """Have the next `sync` cover the packs in a folder whose writer never reached its own."""
 
 
 class Files(Layout):
+    """Layout 1: each object is a file, whose path is its key."""
+
     version = 1
 
     def read(self, key: str, limit: int, check: Callable[[bytes], R], optional: bool) -> R | None:
@@ -118,7 +150,7 @@ class Files(Layout):
         return [Fetch([key], partial(self._fetch, key, limit)) for key, limit in limits.items()]
 
     def glance(self, key: str, optional: bool) -> tuple[int, bytes] | None:
-        return self.backend.peek(key, _FRAME_HEADER, optional=optional)
+        return self.backend.peek(key, FRAME_HEADER, optional=optional)
 
     def write(
         self, objects: Sequence[tuple[str, Bytes]], whole: Callable[[list[str]], set[str]]
@@ -133,22 +165,31 @@ class Files(Layout):
         return (each for each in self.backend.list(folder) if _KEY.fullmatch(each[0]))
 
 
-def _runs(wanted: list[tuple[Span, str]], gap: int, most: int) -> Iterator[list[tuple[Span, str]]]:
-    """Objects that lie together, of up to `most` bytes."""
-    run: list[tuple[Span, str]] = []
-    for span, key in sorted(wanted):
-        if run and (span[0] - sum(run[-1][0]) > gap or sum(span) - run[0][0][0] > most):
-            yield run
-            run = []
-        run.append((span, key))
-    yield run
+def _stretches(wanted: list[tuple[Span, str]], most: int) -> Iterator[_Stretch]:
+    """Yield a pack's wanted objects in groups that lie together, each of up to `most` bytes."""
+    stretch: _Stretch = []
+    start = end = 0
+    for (offset, length), key in sorted(wanted):
+        if stretch and (offset - end > _GAP or offset + length - start > most):
+            yield stretch
+            stretch = []
+        if not stretch:
+            start = offset
+        end = offset + length
+        stretch.append(((offset, length), key))
+    yield stretch
 
 
-def _span_of(run: list[tuple[Span, str]]) -> Span:
-    return run[0][0][0], max(sum(span) for span, _ in run) - run[0][0][0]
+def _span_of(stretch: _Stretch) -> Span:
+    """Return the one span of a pack that covers all those objects."""
+    (start, _), _ = stretch[0]
+    end = max(offset + length for (offset, length), _ in stretch)
+    return start, end - start
 
 
 class Packs(Layout):
+    """Layout 2: objects are gathered in packs, which an index in each folder names."""
+
     version = 2
 
     def __init__(self, backend: Backend) -> None:
@@ -156,9 +197,10 @@ class Packs(Layout):
         self.shelves: dict[str, Shelf] = {}
 
     def shelf(self, folder: str) -> Shelf:
-        return self.shelves.get(folder) or self.shelves.setdefault(
-            folder, Shelf(self.backend, folder)
-        )
+        """Return the folder's shelf. Threads that race to make it all get the same one."""
+        if folder in self.shelves:
+            return self.shelves[folder]
+        return self.shelves.setdefault(folder, Shelf(self.backend, folder))
 
     def read(self, key: str, limit: int, check: Callable[[bytes], R], optional: bool) -> R | None:
         shelf = self.shelf(folder_of(key))
@@ -175,13 +217,15 @@ class Packs(Layout):
         return shelf.finder.search(_name(key), use, optional=optional)
 
     def _fetch(
-        self, folder: str, pack: Pack, runs: list[list[tuple[Span, str]]]
+        self, folder: str, pack: Pack, stretches: list[_Stretch]
     ) -> Iterator[tuple[str, Bytes]]:
+        """Read those stretches of a pack in one request, and yield each object's key and bytes."""
         self.shelf(folder).finish(pack)
-        spans = [*map(_span_of, runs)]
+        spans = [*map(_span_of, stretches)]
         parts = self.backend.get_spans(pack.key(folder), spans) or ()
-        for run, (start, _), part in zip(runs, spans, parts, strict=False):
-            yield from ((key, memoryview(part)[at - start :][:n]) for (at, n), key in run)
+        for stretch, (start, _), part in zip(stretches, spans, parts, strict=False):
+            for (offset, length), key in stretch:
+                yield key, memoryview(part)[offset - start :][:length]
 
     def plan(self, limits: Mapping[str, int]) -> list[Fetch]:
         by_pack = defaultdict[tuple[str, Pack], list[tuple[Span, str]]](list)
@@ -190,23 +234,25 @@ class Packs(Layout):
             if place and 0 < place.span[1] <= limit:
                 by_pack[folder_of(key), place.pack].append((place.span, key))
         fetches = []
-        most = _READ_BYTES[self.backend.remote]
+        most = _SERVER_READ_BYTES if self.backend.remote else _DISK_READ_BYTES
         for (folder, pack), wanted in by_pack.items():
-            requests: list[list[list[tuple[Span, str]]]] = []
+            requests: list[list[_Stretch]] = []
             size = 0
-            for run in _runs(wanted, _GAP, most):
-                size += (length := _span_of(run)[1])
+            for stretch in _stretches(wanted, most):
+                _, length = _span_of(stretch)
+                size += length
                 if not requests or size > most or len(requests[-1]) >= self.backend.spans_at_once:
                     requests.append([])
                     size = length
-                requests[-1].append(run)
-            for runs in requests:
-                keys = [key for run in runs for _, key in run]
-                fetches.append(Fetch(keys, partial(self._fetch, folder, pack, runs)))
+                requests[-1].append(stretch)
+            for stretches in requests:
+                keys = [key for stretch in stretches for _, key in stretch]
+                fetches.append(Fetch(keys, partial(self._fetch, folder, pack, stretches)))
         return fetches
 
     def glance(self, key: str, optional: bool) -> tuple[int, bytes] | None:
-        finder = (shelf := self.shelf(folder_of(key))).finder
+        shelf = self.shelf(folder_of(key))
+        finder = shelf.finder
         name = _name(key)
         if (waiting := shelf.waiting.get(name)) is not None:
             return len(waiting), b""
@@ -215,11 +261,9 @@ class Packs(Layout):
             contents = finder.contents_of(place.pack)
             if contents and not contents.is_sound:
                 raise Damaged(f"{place.pack.key(finder.folder)} is cut short or changed.")
-            return (
-                (place.span[1], b"")
-                if contents and contents.table.get(name) == place.span
-                else None
-            )
+            if contents and contents.table.get(name) == place.span:
+                return place.span[1], b""
+            return None
 
         return finder.search(name, use, optional=optional)
 
@@ -230,24 +274,26 @@ class Packs(Layout):
             return []
         shelf = self.shelf(folder_of(objects[0][0]))
         new = {key: data for key, data in objects if _name(key) not in shelf.waiting}
-        seeming = [key for key in new if any(shelf.finder.places(_name(key), cheaply=True))]
-        if stored := whole(seeming) if seeming else set():
+        maybe_stored = [key for key in new if any(shelf.finder.places(_name(key), cheaply=True))]
+        stored = whole(maybe_stored) if maybe_stored else set()
+        if stored:
             shelf.rely_on_others()
         named = [(_name(key), data) for key, data in new.items() if key not in stored]
         return shelf.add(named, pack_bytes=self.pack_bytes)
 
     def listing(self, folder: str) -> Iterator[tuple[str, int]]:
-        for contents in pack_file.read_each(
-            self.backend, folder, pack_file.listed(self.backend, folder)
-        ):
-            for name, (_, length) in contents.table.items() if contents.is_sound else ():
-                yield key_for(folder, name.hex()), length
+        listed = pack_file.listed(self.backend, folder)
+        for contents in pack_file.read_each(self.backend, folder, listed):
+            if contents.is_sound:
+                for name, (_, length) in contents.table.items():
+                    yield key_for(folder, name.hex()), length
 
     def count(self, folder: str) -> int:
-        return found.count if (found := index.read(self.backend, folder)) else 0
+        found = index.read(self.backend, folder)
+        return found.count if found else 0
 
     def _in_order(self) -> list[tuple[str, Shelf]]:
-        """Chunks come before the documents that name them."""
+        """Return each folder with its shelf. Chunks come before the documents that name them."""
         return sorted(self.shelves.items(), key=lambda each: each[0])
 
     def sync(self) -> None:
@@ -268,4 +314,5 @@ class Packs(Layout):
         named = self.shelf(folder).finder.named_packs()
         strays = (pack for pack in pack_file.listed(self.backend, folder) if pack.name not in named)
         for each in pack_file.read_each(self.backend, folder, strays):
-            self.shelf(folder).adopt([each.pack] * each.is_sound)
+            if each.is_sound:
+                self.shelf(folder).adopt([each.pack])

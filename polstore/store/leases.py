@@ -1,5 +1,7 @@
-"""Keeps `gc` and writers apart without a lock. Each side announces itself before it looks for the
-other, so at least one of them sees it."""
+"""Leases, which keep `gc` and writers apart without a lock.
+
+Each side announces itself before it looks for the other, so at least one of them sees the other.
+"""
 
 import os
 import socket
@@ -16,38 +18,48 @@ from polstore.errors import Unavailable
 from polstore.store import canonical
 from polstore.store.backends.interface import LeaseCheck
 
-# A dead writer only delays `gc`, while a dead `gc` holds up every writer.
+# How long an announcement of each kind counts unless it is renewed. That of `gc` is short, since a
+# dead writer only delays `gc`, while a dead `gc` holds up every writer.
 SECONDS = {"write": 3600.0, "gc": 120.0}
 _HEARTBEAT_SECONDS = 15
 
 
 class Board(Protocol):
-    """Where the announcements are. Each one's name begins with its kind and a dash."""
+    """The place where leases are announced. Each name there begins with its kind and a dash."""
 
-    def announce(self, kind: str) -> str: ...
+    def announce(self, kind: str) -> str:
+        """Post an announcement of the kind "write" or "gc", and return its name."""
 
-    def renew(self, name: str) -> None: ...
+    def renew(self, name: str) -> None:
+        """Mark an announcement as still alive."""
 
     def require_held(self, name: str) -> None:
-        """Raises if the other side may have taken it for a dead one's."""
+        """Raise Unavailable if the other side may have taken the announcer for dead."""
 
-    def has_any(self, kind: str, own: str) -> bool: ...
+    def has_any(self, kind: str, own: str) -> bool:
+        """Return whether there is a live announcement of that kind. `own` names the caller's."""
 
-    def withdraw(self, name: str) -> None: ...
+    def withdraw(self, name: str) -> None:
+        """Remove an announcement."""
 
 
 @contextmanager
 def held(board: Board, exclusive: bool) -> Iterator[LeaseCheck | None]:
-    """Writers share it and wait for it. `gc` takes it alone, or else gets None."""
+    """Hold a lease, and yield a function that raises once the lease has lapsed.
+
+    Writers share the lease, and wait while `gc` has it. `gc` takes it as `exclusive`, and gets None
+    if any writer has it.
+    """
     name = board.announce("gc" if exclusive else "write")
     done = threading.Event()
 
-    def keep() -> None:
+    def keep_renewing() -> None:
         while not done.wait(_HEARTBEAT_SECONDS):
             with suppress(Unavailable, OSError):
                 board.renew(name)
 
-    (heartbeat := threading.Thread(target=keep, daemon=True)).start()
+    heartbeat = threading.Thread(target=keep_renewing, daemon=True)
+    heartbeat.start()
     try:
         while not exclusive and board.has_any("gc", name):
             time.sleep(1)
@@ -62,7 +74,7 @@ def held(board: Board, exclusive: bool) -> Iterator[LeaseCheck | None]:
 
 @cache
 def _this_machine() -> str:
-    """Equal for two processes only if they see each other's ids."""
+    """Return a name that two processes share only if they see each other's process ids."""
     try:
         about = (
             Path("/proc/sys/kernel/random/boot_id").read_text(),
@@ -74,6 +86,7 @@ def _this_machine() -> str:
 
 
 def _has_died(name: str) -> bool:
+    """Return whether an announcement is from a process of this machine that has ended."""
     match name.split("-"):
         case [_, machine, process, _] if machine == _this_machine() and process.isdecimal():
             try:
@@ -84,7 +97,7 @@ def _has_died(name: str) -> bool:
 
 
 class Folder:
-    """An announcement is a file. Whoever takes it for a dead one's removes it."""
+    """A board in a folder. Each announcement is a file, removed by whoever finds its owner dead."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

@@ -15,14 +15,14 @@ def _short(text: str) -> bytes:
 
 
 class Names:
-    """It is for one thread."""
+    """A set of strings that spills to disk, for use by one thread. Only their hashes are kept."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._run = database.execute
         self.count = 0
 
     def add(self, text: str) -> bool:
-        """Returns whether it is new."""
+        """Add `text`, and return whether it is new."""
         is_new = self._run("INSERT OR IGNORE INTO names VALUES (?)", (_short(text),)).rowcount > 0
         self.count += is_new
         return is_new
@@ -33,7 +33,7 @@ class Names:
 
 @contextmanager
 def names() -> Iterator[Names]:
-    """SQLite keeps it in a file of its own once it outgrows the cache, and removes that."""
+    """Yield an empty set. If it outgrows its cache, SQLite moves it to a temporary file."""
     database = sqlite3.connect("", check_same_thread=False)
     try:
         database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")

@@ -26,18 +26,27 @@ _Errors = tuple[type[Exception], ...]
 _DENIED: _Errors = (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError)
 _CONFLICT = (exceptions.AlreadyExistsError, exceptions.PreconditionError)
 _ABSENT: _Errors = (FileNotFoundError, exceptions.NotFoundError)
+# How obstore describes a request that got no reply.
 _UNANSWERED = re.compile(r"kind: (Timeout|Interrupted)")
 # Above this size an upload goes in parts, each of which has the time-out to itself.
 _IN_PARTS = 8 << 20
 
 
+def _absences(optional: bool) -> _Errors:
+    """Return the errors which mean that an object is absent. For an optional one, a denial does."""
+    return _ABSENT + _DENIED if optional else _ABSENT
+
+
 def _is_denial(error: Exception) -> bool:
-    """A denied listing comes as a generic error."""
+    """Return whether an error is a denial of access. For a listing, only its text says so."""
     return isinstance(error, _DENIED) or bool(re.search("401 Unauth|403 Forbidden", str(error)))
 
 
 def _cause(error: Exception) -> str:
-    """obstore's account, made short. Only its debugging text says why a request got no reply."""
+    """Return a short account of one of obstore's errors, without secrets.
+
+    Only the error's debugging text says why a request got no reply.
+    """
     text, _, debug = str(error).partition("\n\nDebug source")
     if "kind: Timeout" in debug:
         return "the request timed out (POLSTORE_TIMEOUT sets how many seconds to wait)"
@@ -52,6 +61,8 @@ def _cause(error: Exception) -> str:
 
 
 class RemoteBackend(Backend):
+    """A store in S3, Google Cloud Storage or Azure. It is also the board for its own leases."""
+
     remote = True
     threads = 64
 
@@ -68,6 +79,7 @@ class RemoteBackend(Backend):
         self._large_uploads = threading.Semaphore(12)
 
     def _call(self, doing: str, key: str, request: Callable[[], T]) -> T:
+        """Return `request()`, and turn a failure into an error that says what we were `doing`."""
         self.count_request()
         try:
             return request()
@@ -85,6 +97,7 @@ class RemoteBackend(Backend):
             ) from None
 
     def _body(self, key: str, limit: int, response: Any) -> bytes:
+        """Return the body of a reply, once it is clear that it is the object's, and is complete."""
         parts: list[bytes] = []
         stated = response.range[1] - response.range[0]
         size = 0
@@ -103,9 +116,10 @@ class RemoteBackend(Backend):
     def _download(
         self, key: str, limit: int, optional: bool, options: Any = None
     ) -> tuple[bytes, Any] | None:
+        """Return an object's bytes and metadata, or None if it is absent."""
         # obstore retries requests itself, but resumes a cut-off body only if it has an ETag.
         attempts_left = self._retries
-        absent = _ABSENT + _DENIED * optional
+        absent = _absences(optional)
         while True:
             try:
                 response = obstore.get(self._client, key, options=options)
@@ -115,8 +129,9 @@ class RemoteBackend(Backend):
                 meta = response.meta
                 return self._body(key, limit, response), meta
             except (exceptions.BaseError, OSError):
-                if (attempts_left := attempts_left - 1) < 0:
+                if attempts_left <= 0:
                     raise
+                attempts_left -= 1
                 time.sleep(0.1)
 
     def get(self, key: str, limit: int, *, optional: bool = False) -> bytes | None:
@@ -124,6 +139,7 @@ class RemoteBackend(Backend):
         return found[0] if found else None
 
     def _span(self, key: str, offset: int, length: int) -> bytes | None:
+        """Return part of an object, as far as the object reaches, or None if it is absent."""
         try:
             found = self._download(key, length, False, {"range": (offset, offset + length)})
         except exceptions.BaseError as error:
@@ -132,8 +148,8 @@ class RemoteBackend(Backend):
             # The object ends before that, or the server sends only whole ones.
             self.count_request()
             found = self._download(key, 1 << 32, False)
-            return found and found[0][offset : offset + length]
-        return found and found[0]
+            return found[0][offset : offset + length] if found else None
+        return found[0] if found else None
 
     def get_spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
         found = [self._call("read", key, partial(self._span, key, *span)) for span in spans]
@@ -141,13 +157,18 @@ class RemoteBackend(Backend):
 
     def peek(self, key: str, length: int, *, optional: bool = False) -> tuple[int, bytes] | None:
         def head() -> tuple[int, bytes] | None:
-            with suppress(*_ABSENT, *_DENIED * optional):
+            with suppress(*_absences(optional)):
                 return obstore.head(self._client, key)["size"], b""
             return None
 
         return self._call("read", key, head)
 
     def _write(self, key: str, data: Bytes, mode: Any) -> bool:
+        """Write an object, and return False if the condition in `mode` does not hold.
+
+        `mode` is obstore's: "overwrite", "create", or the version that the object must have now.
+        """
+
         def put() -> bool:
             attempts_left = self._retries
             while True:
@@ -168,8 +189,9 @@ class RemoteBackend(Backend):
                     # obstore gives up on a conditional write that may have arrived. Our callers
                     # all allow for a conflict with their own request.
                     unanswered = mode != "overwrite" and _UNANSWERED.search(str(error))
-                    if not unanswered or (attempts_left := attempts_left - 1) < 0:
+                    if not unanswered or attempts_left <= 0:
                         raise
+                    attempts_left -= 1
 
         return self._call("write", key, put)
 
@@ -183,9 +205,13 @@ class RemoteBackend(Backend):
     def update(self, key: str, change: Callable[[bytes | None], bytes | None]) -> None:
         for _ in range(1000):
             found = self._call("read", key, lambda: self._download(key, limits.NOTE_BYTES, False))
-            data = change(found[0] if found else None)
-            version = found and {k: found[1][k] for k in ("e_tag", "version") if found[1].get(k)}
-            if data is None or self._write(key, data, version if found else "create"):
+            before = None
+            mode: Any = "create"
+            if found:
+                before, meta = found
+                mode = {field: meta[field] for field in ("e_tag", "version") if meta.get(field)}
+            data = change(before)
+            if data is None or self._write(key, data, mode):
                 return
             time.sleep(random.Random().uniform(0, 0.05))
         raise Unavailable(f"{self.location} keeps refusing a conditional write of {key}.")
@@ -198,6 +224,7 @@ class RemoteBackend(Backend):
         self._call("remove", key, remove)
 
     def _listing(self, prefix: str) -> Iterator[Any]:
+        """Yield obstore's metadata for each object under a folder."""
         pages = obstore.list(self._client, prefix, chunk_size=1000)
         while page := self._call("list", prefix, lambda: next(pages, None)):
             yield from page
@@ -218,10 +245,13 @@ class RemoteBackend(Backend):
         return self._call("list", "locks", attempt)
 
     def sync(self) -> None:
-        """An acknowledged request is durable already."""
+        """Do nothing, since an acknowledged request is durable already."""
 
     def _probe(self, key: str) -> None:
-        """Some S3 servers ignore conditions silently, and writers would overwrite each other."""
+        """Raise Unavailable if an S3 server ignores conditional writes to `key`, which must exist.
+
+        Some do so silently, and writers would then overwrite each other.
+        """
         if self._probed or not self.location.startswith("s3:"):
             return
         if self.create(key, b"") or self._write(key, b"", {"e_tag": '"0"'}):
@@ -253,13 +283,16 @@ class RemoteBackend(Backend):
         self._renewed[name] = began
 
     def has_any(self, kind: str, own: str) -> bool:
-        self._probe(key := f"locks/{own}")
+        key = f"locks/{own}"
+        self._probe(key)
         # Ages are measured on the server's clock, against the lease just written.
         times = {meta["path"]: meta["last_modified"] for meta in self._listing("locks")}
         if key not in times:
             raise Unavailable(f"{self.location} does not list what was just written to it.")
         ages = (
-            times[key] - time for name, time in times.items() if name.startswith(f"locks/{kind}-")
+            times[key] - written
+            for name, written in times.items()
+            if name.startswith(f"locks/{kind}-")
         )
         return any(age.total_seconds() < leases.SECONDS[kind] for age in ages)
 

@@ -15,7 +15,7 @@ from polstore.errors import UsageError, first_line
 from polstore.store.backends import network
 from polstore.store.backends.network import without_secrets
 
-# The first column's URL schemes take credentials from any variable that starts as in the second.
+# By URL scheme, how the names of the environment variables that hold credentials begin.
 _SOURCES = {
     "s3": ("AWS_ACCESS_KEY_ID", "AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_CONTAINER_CREDENTIALS"),
     "gs": ("GOOGLE_SERVICE_ACCOUNT", "GOOGLE_APPLICATION_CREDENTIALS", "GOOGLE_BEARER_TOKEN"),
@@ -25,6 +25,7 @@ _SOURCES = {
         *("AZURE_STORAGE_CLIENT_ID", "AZURE_STORAGE_USE_EMULATOR"),
     ),
 }
+# The options of obstore that give a client credentials.
 _SECRETS = {
     "credential_provider",
     "application_credentials",
@@ -39,7 +40,10 @@ _NO_ACCOUNT = json.dumps(
 
 
 def _aws_profile(*, with_keys: bool) -> dict[str, Any]:
-    """Options from ~/.aws, which obstore never reads."""
+    """Return obstore's options for the user's profile in ~/.aws, which obstore never reads.
+
+    They are its region and endpoint, and `with_keys` also its credentials.
+    """
     files = [
         os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
         os.environ.get("AWS_CONFIG_FILE", "~/.aws/config"),
@@ -87,7 +91,7 @@ def _aws_profile(*, with_keys: bool) -> dict[str, Any]:
 
 
 def _azure_connection_string() -> dict[str, Any]:
-    """obstore takes its parts only one by one."""
+    """Return obstore's options for Azure's connection string, which obstore cannot take whole."""
     if not (text := os.environ.get("AZURE_STORAGE_CONNECTION_STRING", "").strip()):
         return {}
     pairs = (part.partition("=") for part in text.split(";"))
@@ -102,7 +106,7 @@ def _azure_connection_string() -> dict[str, Any]:
         "account_name": account or (urlsplit(endpoint or "").hostname or "").partition(".")[0],
         "account_key": given.get("accountkey"),
         "sas_key": given.get("sharedaccesssignature"),
-        "endpoint": endpoint and endpoint.rstrip("/"),
+        "endpoint": endpoint.rstrip("/") if endpoint else None,
     }
     if not options["account_name"]:
         raise UsageError(
@@ -113,14 +117,20 @@ def _azure_connection_string() -> dict[str, Any]:
 
 
 def _google_file() -> Path | None:
+    """Return the path of the user's Google credentials, or None if there are none."""
     folder = os.environ.get("CLOUDSDK_CONFIG") or "~/.config/gcloud"
     usual = Path(folder, "application_default_credentials.json").expanduser()
-    named = os.environ.get("GOOGLE_APPLICATION_CREDENTIALS")
-    return Path(named) if named else usual if usual.exists() else None
+    if named := os.environ.get("GOOGLE_APPLICATION_CREDENTIALS"):
+        return Path(named)
+    return usual if usual.exists() else None
 
 
-def _google_federation(file: Path) -> dict[str, Any]:
-    """obstore reads only the files of service accounts and of users, and trips over any other."""
+def _google_options(file: Path) -> dict[str, Any]:
+    """Return obstore's options for a file of Google credentials.
+
+    obstore reads only the files of service accounts and of users, and fails on any other. So
+    google-auth gets the tokens for those others.
+    """
     try:
         kind = json.loads(file.read_bytes())["type"]
     except (OSError, ValueError, LookupError, TypeError) as error:
@@ -153,8 +163,11 @@ def _google_federation(file: Path) -> dict[str, Any]:
 
 
 def client_options(scheme: str) -> dict[str, Any]:
-    """Without any credentials a client is anonymous. It asks the machine's metadata service only
-    when told to, since that stalls on every machine that has none."""
+    """Return obstore's options for the credentials of a cloud: "s3", "gs" or "az".
+
+    Without any credentials a client is anonymous. It asks the machine's metadata service only when
+    told to, since that stalls on every machine that has none.
+    """
     mode = os.environ.get("POLSTORE_CREDENTIALS") or "auto"
     if mode not in ("auto", "anonymous", "instance"):
         raise UsageError(f"POLSTORE_CREDENTIALS must be auto, anonymous or instance, not {mode!r}.")
@@ -162,7 +175,7 @@ def client_options(scheme: str) -> dict[str, Any]:
     options = _aws_profile(with_keys=mode == "auto" and not found) if scheme == "s3" else {}
     if scheme == "gs" and (file := _google_file()):
         is_anonymous = mode == "anonymous"
-        options = {"service_account_key": _NO_ACCOUNT} if is_anonymous else _google_federation(file)
+        options = {"service_account_key": _NO_ACCOUNT} if is_anonymous else _google_options(file)
     elif scheme == "az":
         options = _azure_connection_string()
     found |= not _SECRETS.isdisjoint(options)
@@ -172,6 +185,7 @@ def client_options(scheme: str) -> dict[str, Any]:
 
 
 def connect(url: str) -> ObjectStore:
+    """Return a client for a bucket's URL, with the user's credentials, time-outs and retries."""
     parts = urlsplit(url)
     patience = timedelta(seconds=network.timeout())
     if parts.scheme not in _SOURCES or not parts.netloc:

@@ -1,4 +1,4 @@
-"""Requests to a web server: redirects, proxies, patience, and replies with several ranges."""
+"""Requests to a web server: redirects, proxies, retries, and replies with several ranges."""
 
 import base64
 import re
@@ -23,30 +23,36 @@ _RANGE = re.compile(rb"content-range: *bytes (\d+)-(\d+)/", re.IGNORECASE)
 
 
 def asked_wait(headers: Mapping[str, str]) -> int:
+    """Return how many seconds a reply's headers ask us to wait, up to a limit, or 0."""
     asked = re.fullmatch(r"(\d{1,9})", headers.get("Retry-After", "").strip())
     asked = asked or re.search(r"\bt=(\d{1,9})", headers.get("RateLimit", ""))
     return min(int(asked[1]), _LONGEST_ASKED_WAIT) if asked else 0
 
 
 class Refusal(Exception):
-    """An answer that is neither the object nor its absence. `wait` is how long it asks for."""
+    """A reply that is neither the object nor its absence.
+
+    `may_pass` says whether trying again could help, and `wait` is the seconds to wait before that.
+    """
 
     def __init__(self, response: Response) -> None:
         super().__init__(f"the server answered {response.status} {response.reason}")
         self.is_denial = response.status in (401, 403)
         self.may_pass = response.status in (408, 429) or response.status >= 500
-        self.wait = max(asked_wait(response.headers), response.status == 429)
+        self.wait = max(asked_wait(response.headers), 1 if response.status == 429 else 0)
 
 
 FAILURES = (Refusal, urllib3.exceptions.HTTPError, OSError, ValueError)
 
 
 def basic(user: str | None, password: str | None) -> str:
+    """Return the header value for HTTP basic authentication, from a URL's user and password."""
     pair = f"{unquote(user or '')}:{unquote(password or '')}"
     return f"Basic {base64.b64encode(pair.encode()).decode()}"
 
 
 def cause(error: Exception) -> str:
+    """Return a short account of why a request failed, without secrets."""
     is_refused = isinstance(error, urllib3.exceptions.NewConnectionError)
     if isinstance(error, urllib3.exceptions.TimeoutError) and not is_refused:
         return "the request timed out (POLSTORE_TIMEOUT sets how many seconds to wait)"
@@ -56,6 +62,7 @@ def cause(error: Exception) -> str:
 
 
 def patiently(attempt: Callable[[], T]) -> T:
+    """Return `attempt()`, retrying with growing waits after each failure that may pass."""
     for number in range(network.retries()):
         try:
             return attempt()
@@ -68,7 +75,10 @@ def patiently(attempt: Callable[[], T]) -> T:
 
 
 class Client:
-    """`on_request` is called for each one that goes out."""
+    """An HTTP client that uses the environment's proxies and follows redirects.
+
+    `on_request` is called for each request that goes out.
+    """
 
     def __init__(self, on_request: Callable[[], None]) -> None:
         self._on_request = on_request
@@ -79,7 +89,9 @@ class Client:
         proxy = None if proxy_bypass(host) else getproxies().get(scheme) or getproxies().get("all")
         if not proxy:
             return urllib3.PoolManager(maxsize=2 * CONNECTIONS)
-        parts = urlsplit(proxy := proxy if "://" in proxy else f"http://{proxy}")
+        if "://" not in proxy:
+            proxy = f"http://{proxy}"
+        parts = urlsplit(proxy)
         login = {"Proxy-Authorization": basic(parts.username, parts.password)}
         return urllib3.ProxyManager(
             proxy, proxy_headers=login if parts.username else {}, maxsize=2 * CONNECTIONS
@@ -88,8 +100,10 @@ class Client:
     def send(
         self, method: str, url: str, headers: dict[str, str], private: dict[str, str]
     ) -> tuple[Response, str]:
-        """The reply, still unread, and where it came from. `private` headers follow no redirect to
-        another host."""
+        """Make a request, and return the unread reply and the URL that it finally came from.
+
+        The `private` headers follow no redirect to another host.
+        """
         origin = urlsplit(url)[:2]
         for _ in range(_REDIRECTS):
             parts = urlsplit(url)
@@ -111,7 +125,7 @@ class Client:
 
 
 def discard(response: Response) -> None:
-    """A short reply is read to its end, so that the connection can serve again."""
+    """Release a reply. A short one is read to its end, so that its connection can be reused."""
     if response.length_remaining is not None and response.length_remaining < 1 << 16:
         response.drain_conn()
     else:
@@ -120,13 +134,13 @@ def discard(response: Response) -> None:
 
 
 def whole_size(response: Response) -> int | None:
-    """Of the object that a reply with one range is part of, if the server says."""
+    """Return the size of the object that a reply with one range is part of, if the server says."""
     stated = re.search(r"/(\d{1,19})\s*$", response.headers.get("Content-Range", ""))
     return int(stated[1]) if stated else None
 
 
 def ranges_in(response: Response, body: bytes) -> Iterator[tuple[int, memoryview]]:
-    """The parts of a partial reply, with their offsets."""
+    """Yield the offset and the bytes of each range in a partial reply."""
     if stated := _RANGE.match(f"content-range: {response.headers.get('Content-Range')}".encode()):
         yield int(stated[1]), memoryview(body)
         return

@@ -17,7 +17,10 @@ _ADDRESS = re.compile(r"hf://(datasets/)?([\w.-]+/[\w.-]+)(?:@([^/]+))?(?:/(.*))
 
 
 class Address(NamedTuple):
-    """`path` is a folder or a file in the repository, or empty."""
+    """The parts of an hf:// URL.
+
+    `kind` is "model" or "dataset". `path` is a folder or a file in the repository, or is empty.
+    """
 
     kind: str
     repository: str
@@ -26,7 +29,8 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, url: str) -> "Address":
-        if not (found := _ADDRESS.fullmatch(url.rstrip("/"))) or ".." in url.split("/"):
+        found = _ADDRESS.fullmatch(url.rstrip("/"))
+        if not found or ".." in url.split("/"):
             raise UsageError(
                 f"{url} is not a store's address. On the Hub that is hf://OWNER/REPO, which "
                 "@REVISION and /PATH may follow."
@@ -36,20 +40,16 @@ class Address(NamedTuple):
 
 
 def _token() -> str | None:
-    """From where `hf auth login` and huggingface_hub keep it."""
+    """Return the user's token from where `hf auth login` and huggingface_hub keep it, or None."""
     if os.environ.get("POLSTORE_CREDENTIALS") == "anonymous":
         return None
     cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = os.environ.get("HF_HOME") or f"{cache}/huggingface"
     if token := os.environ.get("HF_TOKEN"):
         return token.strip()
+    file = Path(os.environ.get("HF_TOKEN_PATH") or f"{folder}/token")
     with suppress(OSError):
-        return (
-            Path(os.environ.get("HF_TOKEN_PATH") or f"{folder}/token")
-            .expanduser()
-            .read_text()
-            .strip()
-        )
+        return file.expanduser().read_text().strip()
     return None
 
 
@@ -58,6 +58,8 @@ def endpoint() -> str:
 
 
 class HubBackend(WebBackend):
+    """A read-only store on the Hub, which is read as a web server is."""
+
     # The Hub counts every request, and its CDN takes one range at a time.
     threads = 16
     spans_at_once = 1
@@ -65,14 +67,18 @@ class HubBackend(WebBackend):
 
     def __init__(self, url: str) -> None:
         where = self.where = Address.parse(url)
-        repository = f"{'datasets/' * (where.kind == 'dataset')}{where.repository}"
+        repository = f"datasets/{where.repository}" if where.kind == "dataset" else where.repository
         revision = quote(where.revision, safe="")
         super().__init__(f"{endpoint()}/{repository}/resolve/{revision}/{quote(where.path)}")
         self.location = self.address = url.rstrip("/")
-        self._private = {"Authorization": f"Bearer {token}"} if (token := _token()) else {}
+        token = _token()
+        self._private = {"Authorization": f"Bearer {token}"} if token else {}
 
     def _send(self, method: str, url: str, headers: dict[str, str]) -> tuple[Response, str]:
-        """The Hub refuses a token that has expired even where it would need none."""
+        """Make a request, and make it again without the token if the Hub refuses that.
+
+        The Hub refuses a token that has expired even where it would need none.
+        """
         had_token = bool(self._private)
         response, final = super()._send(method, url, headers)
         if response.status != 401 or not had_token:

@@ -21,32 +21,43 @@ R = TypeVar("R")
 Bytes = bytes | memoryview
 # Raises if the lease it came from has lapsed.
 LeaseCheck = Callable[[], None]
-# Hears a long job's stage, how much of it is done, and its total.
+# Is called with a long job's stage, how much of that is done, and its total.
 Progress = Callable[[str, int, int], None]
 # An offset and a length.
 Span = tuple[int, int]
 
+# The file that makes a location a store, and states its layout.
 MARKER = "polstore.json"
 LFS_POINTER = b"version https://git-lfs.github.com/spec/"
-# The objects that are replaced. All others never change.
+# The keys of the objects that are replaced. All others never change.
 _CHANGING = re.compile(r"ledger/checkpoint|.*/index|(.*/)?routes/.*")
+# The keys of plain text.
 _TEXT = re.compile(r"ledger/(checkpoint|key|mirror|index/.*)")
+# The keys of JSON.
 _JSON = re.compile(r"polstore\.json|.*/index|routes/.*|ledger/(seq|witness)/.*|docs/../.*")
 
 
 def changes(key: str) -> bool:
+    """Return whether the object with that key is ever replaced, so that no cache may serve it."""
     return bool(_CHANGING.fullmatch(key))
 
 
 def headers_for(key: str) -> dict[str, str]:
-    """What a bucket should send with an object."""
-    kind = "application/json" if _JSON.fullmatch(key) else "application/octet-stream"
-    kind = "text/plain; charset=utf-8" if _TEXT.fullmatch(key) else kind
-    return {"Content-Type": kind} | ({"Cache-Control": "no-cache"} if changes(key) else {})
+    """Return the HTTP headers that a bucket should send with an object."""
+    if _TEXT.fullmatch(key):
+        kind = "text/plain; charset=utf-8"
+    elif _JSON.fullmatch(key):
+        kind = "application/json"
+    else:
+        kind = "application/octet-stream"
+    headers = {"Content-Type": kind}
+    if changes(key):
+        headers["Cache-Control"] = "no-cache"
+    return headers
 
 
 def _as_written(data: bytes, limit: int) -> Iterator[bytes]:
-    """What it may have been before a server compressed it, or git changed its line ends."""
+    """Yield what `data` may have been before a server gzipped it, or git changed its line ends."""
     if data.startswith(b"\x1f\x8b"):
         with suppress(zlib.error):
             yield zlib.decompressobj(31).decompress(data, limit + 1)
@@ -57,10 +68,12 @@ def _as_written(data: bytes, limit: int) -> Iterator[bytes]:
 class Backend(ABC):
     """Objects under slash-separated keys. An object is there whole or not at all."""
 
-    # The location is for messages and keys. The address may also hold a password or a token.
+    # Where the store is, without secrets, for messages and for keys in caches.
     location: str
+    # What opens the store again. It may hold a password or a token.
     address: str
     remote: bool
+    # How many requests are made at once.
     threads: int
     # How many spans of an object one request can bring.
     spans_at_once = 1
@@ -72,23 +85,29 @@ class Backend(ABC):
 
     @abstractmethod
     def get(self, key: str, limit: int, *, optional: bool = False) -> bytes | None:
-        """The object, or None if absent. One longer than `limit` is damaged, and is not read.
+        """Return the object, or None if it is absent. One longer than `limit` raises Damaged.
 
-        A bucket that may not be listed denies access to absent keys. For an `optional` object
-        that counts as absent.
+        A bucket that may not be listed denies access to absent keys. For an `optional` object such
+        a denial counts as absence.
         """
 
     @abstractmethod
     def get_spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
-        """Those parts of the object, as far as it reaches. None if it is absent."""
+        """Return those parts of the object, as far as it reaches, or None if it is absent."""
 
     @abstractmethod
     def peek(self, key: str, length: int, *, optional: bool = False) -> tuple[int, bytes] | None:
-        """The object's size and, if they cost nothing more, its first bytes. None if absent."""
+        """Return the object's size and its first `length` bytes, or None if it is absent.
+
+        The bytes are left out where they would cost more.
+        """
 
     @abstractmethod
     def create(self, key: str, data: Bytes) -> bool:
-        """Write the object if it is absent. False means that some write, maybe ours, came first."""
+        """Write the object if it is absent, and return whether that happened.
+
+        False means that some write came first, which may be our own if it was retried.
+        """
 
     @abstractmethod
     def put(self, key: str, *parts: Bytes) -> None:
@@ -103,7 +122,10 @@ class Backend(ABC):
 
     @abstractmethod
     def list(self, prefix: str) -> Iterator[tuple[str, int]]:
-        """Keys and sizes under a folder, in no order. Reading a proof never needs this."""
+        """Yield the key and size of each object under a folder, in no order.
+
+        Reading a proof never needs this.
+        """
 
     @abstractmethod
     def sync(self) -> None:
@@ -111,7 +133,11 @@ class Backend(ABC):
 
     @abstractmethod
     def lease(self, *, exclusive: bool = False) -> AbstractContextManager[LeaseCheck | None]:
-        """Writers share a lease and wait for it. `gc` takes it alone, or else gets None."""
+        """Return a context that keeps writers and `gc` apart, and gives a check of the lease.
+
+        Writers share the lease, and wait while `gc` has it. `gc` takes it as `exclusive`, and gets
+        None if any writer has it.
+        """
 
     def exists(self, key: str) -> bool:
         return self.peek(key, 0) is not None
@@ -126,12 +152,15 @@ class Backend(ABC):
         return True
 
     def require_writable(self) -> None:  # noqa: B027
-        """A web server can be neither written to nor listed."""
+        """Raise UsageError if this kind of backend is read-only, as a web server is."""
 
     def get_checked(
         self, key: str, limit: int, check: Callable[[bytes], R], *, optional: bool = False
     ) -> R | None:
-        """`check(object)`, or None if absent."""
+        """Return `check(object)`, or None if the object is absent.
+
+        If `check` raises Damaged, it is tried again with gzip or git's line ends undone.
+        """
 
         def leniently(data: bytes) -> R:
             try:
@@ -152,7 +181,7 @@ class Backend(ABC):
             raise
 
     def sample(self, key: str) -> bytes:
-        """The beginning of an object that is amiss, or nothing if that cannot be had."""
+        """Return the beginning of an object that failed a check, or b"" if it cannot be read."""
         with suppress(Damaged, Unavailable):
             return b"".join(self.get_spans(key, [(0, line_ends.SAMPLE)]) or ())
         return b""
@@ -160,8 +189,11 @@ class Backend(ABC):
     def checked(
         self, key: str, fetch: Callable[[], bytes | None], check: Callable[[bytes], R]
     ) -> R | None:
-        """Only bytes that a server sends twice alike count as damage, and not as a fault on the
-        way."""
+        """Return `check(fetch())`, or None if `fetch` finds the object absent.
+
+        If `check` raises Damaged for a server's bytes, they are fetched again. Only bytes that come
+        twice alike count as damage, and not as a fault on the way.
+        """
         previous = None
         for _ in range(4):
             if (data := fetch()) is None:
@@ -179,6 +211,7 @@ class Backend(ABC):
         )
 
     def require_content(self, key: str, beginning: Bytes) -> None:
+        """Raise Missing if an object's `beginning` shows that it is only a Git LFS pointer."""
         if bytes(beginning[: len(LFS_POINTER)]) == LFS_POINTER:
             raise Missing(
                 f"{key} in {self.location} is a Git LFS pointer, and not the file itself. Run "
@@ -190,9 +223,13 @@ class Backend(ABC):
             self.requests += number
 
     def count(self, key: str, size: int) -> None:
-        """A server sends an object each time it is asked. From a folder, each one counts once."""
+        """Add `size` to the bytes fetched for `key`.
+
+        A server sends an object each time it is asked. From a folder, each one counts once.
+        """
         with self._counting:
-            self.fetched[key] = size + self.fetched.get(key, 0) * self.remote
+            earlier = self.fetched.get(key, 0) if self.remote else 0
+            self.fetched[key] = earlier + size
 
     @property
     def bytes_fetched(self) -> int:
@@ -200,20 +237,22 @@ class Backend(ABC):
             return sum(self.fetched.values())
 
     def check_size(self, key: str, size: int, limit: int) -> None:
+        """Raise Damaged if an object's `size` is over its `limit`."""
         if size > limit:
             raise Damaged(f"{key} in {self.location} has {size} bytes, over the limit of {limit}.")
 
     @cached_property
     def pool(self) -> ThreadPoolExecutor:
+        """The threads for requests whose results are needed now."""
         return ThreadPoolExecutor(self.threads, thread_name_prefix="polstore-io")
 
     @cached_property
     def ahead(self) -> ThreadPoolExecutor:
-        """For what can wait. In one queue, what is needed now would wait behind it."""
+        """The threads for prefetching and background writes, which must not hold up `pool`."""
         return ThreadPoolExecutor(self.threads, thread_name_prefix="polstore-ahead")
 
     def each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        """`map` with requests in parallel, a bounded distance ahead of the consumer."""
+        """Yield `function(item)` in order, computed in `pool` a bounded way ahead of the caller."""
         started = []
         try:
             for item in items:
@@ -226,12 +265,16 @@ class Backend(ABC):
             wait([future for future in started if not future.cancel()])
 
     def run_all(self, function: Callable[[T], object], items: Iterable[T]) -> None:
+        """Call `function` on all items in `pool`, and wait for them."""
         for _ in self.each(function, items):
             pass
 
     def share_out(self, function: Callable[[T], object], items: Sequence[T]) -> None:
-        """Like `run_all`, for work that keeps cores busy. Each gets two tasks that share the items,
-        so that one computes while the other waits for the disk."""
+        """Do what `run_all` does, for work that keeps cores busy.
+
+        Each core gets two tasks that share the items, so that one computes while the other waits
+        for the disk.
+        """
         tasks = min(2 * (os.cpu_count() or 1), self.threads)
         shared = iter(items)
 
@@ -245,7 +288,10 @@ class Backend(ABC):
         self.run_all(drain, range(tasks))
 
     def read_aside(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        """Like `read_each`, in threads of its own, for a caller that the pool may wait for."""
+        """Yield what `read_each` would, but from threads of its own.
+
+        It is for a caller that the threads of `pool` may be waiting for, which would be a deadlock.
+        """
         if not self.remote:
             yield from map(function, items)
             return
@@ -255,5 +301,5 @@ class Backend(ABC):
                 yield from pool.map(function, window)
 
     def read_each(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        """Like `each`, for small reads, which threads only slow down on a local disk."""
+        """Do what `each` does, for small reads. On a disk it uses no threads, as they slow it."""
         return self.each(function, items) if self.remote else map(function, items)

@@ -15,20 +15,22 @@ from polstore.store import leases
 from polstore.store.backends import direct_writes
 from polstore.store.backends.interface import Backend, Bytes, LeaseCheck, Span
 
+# A Git LFS pointer is shorter than this.
 _LONGEST_POINTER = 1024
 
 
-def _unless_gone(error: OSError) -> None:
+def _raise_unless_gone(error: OSError) -> None:
     if not isinstance(error, FileNotFoundError):
         raise error
 
 
 def _read_at(descriptor: int, offset: int, length: int) -> bytes:
+    """Return `length` bytes of a file from `offset` on, or fewer if it ends first."""
     parts = []
     while length > 0 and (part := os.pread(descriptor, length, offset)):
         parts.append(part)
-        offset = offset + len(part)
-        length = length - len(part)
+        offset += len(part)
+        length -= len(part)
     return b"".join(parts)
 
 
@@ -46,6 +48,7 @@ class LocalBackend(Backend):
 
     @contextmanager
     def _at(self, key: str, doing: str) -> Iterator[str]:
+        """Yield the path of `key`, and turn an OSError into one that says what we were `doing`."""
         try:
             yield f"{self.location}/{key}"
         except OSError as error:
@@ -58,7 +61,7 @@ class LocalBackend(Backend):
     def _read(
         self, key: str, spans: Sequence[Span], limit: int | None = None
     ) -> tuple[int, list[bytes]] | None:
-        """The file's size, and those parts of it."""
+        """Return a file's size and those parts of it, or None if it is absent."""
         self.count_request()
         with self._at(key, "read") as path:
             try:
@@ -70,7 +73,8 @@ class LocalBackend(Backend):
                 status = os.fstat(descriptor)
                 if not stat.S_ISREG(status.st_mode):
                     raise Damaged(f"{key} in {self.location} is not a regular file.")
-                if (size := status.st_size) < _LONGEST_POINTER and spans:
+                size = status.st_size
+                if size < _LONGEST_POINTER and spans:
                     self.require_content(key, os.pread(descriptor, 64, 0))
                 if limit is not None:
                     self.check_size(key, size, limit)
@@ -91,8 +95,10 @@ class LocalBackend(Backend):
         return found[1]
 
     def peek(self, key: str, length: int, *, optional: bool = False) -> tuple[int, bytes] | None:
-        found = self._read(key, [(0, length)] * bool(length))
-        return found and (found[0], b"".join(found[1]))
+        if (found := self._read(key, [(0, length)] if length else [])) is None:
+            return None
+        size, parts = found
+        return size, b"".join(parts)
 
     def rely_on(self, key: str) -> None:
         """Have the next `sync` cover every folder on the way to a key that now exists."""
@@ -102,7 +108,7 @@ class LocalBackend(Backend):
 
     @contextmanager
     def _staged(self, parts: Sequence[Bytes], target: str) -> Iterator[str]:
-        """A temporary file whose content is on disk before it gets its real name."""
+        """Yield the path of a durable temporary file of `parts`, ready to be named `target`."""
         path = f"{self.location}/tmp/{os.urandom(12).hex()}"
         if not os.path.isdir(os.path.dirname(path)):
             disk.make_folder(Path(path).parent, 0o777)
@@ -156,10 +162,11 @@ class LocalBackend(Backend):
             # A link could lead `gc` or `push` to files outside the store.
             if not os.path.isdir(path) or os.path.realpath(path) != os.path.normpath(path):
                 return
-            for folder, _, names in os.walk(path, onerror=_unless_gone):
+            for folder, _, names in os.walk(path, onerror=_raise_unless_gone):
                 for name in names:
                     with suppress(FileNotFoundError):
-                        status = os.lstat(file := os.path.join(folder, name))
+                        file = os.path.join(folder, name)
+                        status = os.lstat(file)
                         if stat.S_ISREG(status.st_mode):
                             yield os.path.relpath(file, self.location), status.st_size
 
@@ -175,7 +182,10 @@ class LocalBackend(Backend):
 
     @contextmanager
     def lease(self, *, exclusive: bool = False) -> Iterator[LeaseCheck | None]:
-        """The flock is what release 0.1 goes by, and may hold on this machine alone."""
+        """Hold both an flock and a lease that is announced in a file.
+
+        Release 0.1 goes by the flock alone, which may not reach other machines.
+        """
         mode = fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH
         with ExitStack() as stack:
             with self._at("locks/lease", "lock"):

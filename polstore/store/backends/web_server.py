@@ -18,22 +18,25 @@ from polstore.store.backends.http_requests import Refusal
 from polstore.store.backends.interface import MARKER, Backend, Bytes, LeaseCheck, Span, changes
 
 T = TypeVar("T")
-# A reply with several ranges has this much beside each, at most.
+# A reply with several ranges has at most this many bytes of headers for each.
 _PART_HEADER = 512
 # From a server that sends only whole objects, this many bytes of them are kept in temporary files.
 _KEPT_WHOLE = 2 << 30
+# The most bytes that are read of a reply whose size is not known beforehand.
 _LARGEST_WHOLE = 1 << 31
 
 
 class WebBackend(Backend):
     remote = True
     threads = http_requests.CONNECTIONS
+    # The advice that ends the error when access is denied.
     denial = "Access was denied: check your credentials."
 
     def __init__(self, url: str) -> None:
         super().__init__()
         self.address = url.rstrip("/")
-        self.location, parts = network.without_secrets(self.address), urlsplit(self.address)
+        self.location = network.without_secrets(self.address)
+        parts = urlsplit(self.address)
         if not parts.netloc:
             raise network.no_address(url)
         self._base = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
@@ -41,14 +44,19 @@ class WebBackend(Backend):
         login = {"Authorization": http_requests.basic(parts.username, parts.password)}
         self._private = login if parts.username else {}
         self._client = http_requests.Client(self.count_request)
-        # Where each pack was found, and those that came whole.
+        # By key, the URL at which each object was found after any redirects.
         self._moved: dict[str, str] = {}
+        # By key, temporary files of the objects that came whole when only parts were asked for.
         self._whole: dict[str, IO[bytes]] = {}
         self._ignores_ranges: bool | None = None
         self._lock = threading.Lock()
         self._downloading = defaultdict[str, Any](threading.Lock)
 
     def _call(self, key: str, attempt: Callable[[], T], *, optional: bool = False) -> T | None:
+        """Return `attempt()`, with retries, or raise Unavailable.
+
+        For an `optional` object, a denial of access gives None.
+        """
         try:
             return http_requests.patiently(attempt)
         except http_requests.FAILURES as error:
@@ -66,11 +74,13 @@ class WebBackend(Backend):
         return self._client.send(method, url, headers, self._private)
 
     def _open(self, method: str, key: str, spans: Sequence[Span] = ()) -> Response | None:
+        """Request an object or spans of it, and return the unread reply, or None if absent."""
         headers = {"Cache-Control": "no-cache"} if changes(key) else {}
         if spans:
             headers["Range"] = "bytes=" + ",".join(f"{at}-{at + n - 1}" for at, n in spans)
         url = f"{self._base}/{quote(key)}{self._query}"
-        if spans and (moved := self._moved.get(key, url)) != url:
+        moved = self._moved.get(key, url)
+        if spans and moved != url:
             is_ours = urlsplit(moved)[:2] == urlsplit(url)[:2]
             response, _ = self._client.send(
                 method, moved, headers, self._private if is_ours else {}
@@ -89,13 +99,15 @@ class WebBackend(Backend):
         return None
 
     def _stream(self, key: str, response: Response, limit: int) -> Iterator[bytes]:
+        """Yield a reply's body in parts, count its bytes, and raise Damaged past `limit`."""
         size = 0
         try:
             for part in response.stream(1 << 20):
                 if not size and response.status == 200:
                     network.require_no_web_page(part)
                     self.require_content(key, part)
-                self.check_size(key, size := size + len(part), limit)
+                size += len(part)
+                self.check_size(key, size, limit)
                 yield part
         finally:
             self.count(key, response.tell() or size)
@@ -125,7 +137,10 @@ class WebBackend(Backend):
 
     @cached_property
     def spans_at_once(self) -> int:  # type: ignore[override]
-        """Tried on the smallest object, since a server that cannot do it may send a whole one."""
+        """How many ranges to ask for in one request: 1 unless the server can send several.
+
+        That is tried on the smallest object, since a server that cannot may send a whole one.
+        """
         with suppress(*http_requests.FAILURES):
             if (response := self._open("GET", MARKER, [(0, 1), (8, 1)])) is not None:
                 body = b"".join(self._stream(MARKER, response, 1 << 16))
@@ -134,6 +149,7 @@ class WebBackend(Backend):
         return 1
 
     def _keep_whole(self, key: str, response: Response) -> IO[bytes]:
+        """Save a whole object in a temporary file for later reads, and return the file."""
         file = tempfile.TemporaryFile()  # noqa: SIM115 (it closes once nothing holds it)
         file.writelines(self._stream(key, response, _LARGEST_WHOLE))
         file.flush()
@@ -146,7 +162,10 @@ class WebBackend(Backend):
         return file
 
     def _ask(self, key: str, spans: Sequence[Span]) -> list[tuple[bytes, bool]] | None:
-        """What one request brings of each span, and whether the object has no more of it."""
+        """Return what one request brings of each span, and whether the object has no more of it.
+
+        Returns None if the object is absent.
+        """
         if (file := self._whole.get(key)) is None:
             if (response := self._open("GET", key, spans)) is None:
                 return None
@@ -160,6 +179,7 @@ class WebBackend(Backend):
         return [(os.pread(file.fileno(), length, offset), True) for offset, length in spans]
 
     def _cut(self, key: str, response: Response, spans: Sequence[Span]) -> list[tuple[bytes, bool]]:
+        """Return what `_ask` does, cut from a reply that holds ranges."""
         reach = max(at + n for at, n in spans) - min(at for at, _ in spans)
         limit = _LARGEST_WHOLE if len(spans) == 1 else reach + _PART_HEADER * (len(spans) + 1)
         parts = [*http_requests.ranges_in(response, b"".join(self._stream(key, response, limit)))]
@@ -167,14 +187,18 @@ class WebBackend(Backend):
         size = http_requests.whole_size(response)
         for offset, length in spans:
             inside = (part[offset - at :] for at, part in parts if 0 <= offset - at < len(part))
-            if not (part := bytes(next(inside, b"")[:length])) and len(spans) == 1:
+            part = bytes(next(inside, b"")[:length])
+            if not part and len(spans) == 1:
                 raise ValueError("another range came than was asked for")
             found.append((part, len(part) == length or offset + len(part) == size))
         return found
 
     def _spans(self, key: str, spans: Sequence[Span]) -> list[bytes] | None:
-        """A server may join ranges that lie close together, send only the first, or send less of
-        one than was asked."""
+        """Return those spans of an object, asking again for what is lacking, or None if absent.
+
+        A server may join ranges that lie close together, send only the first, or send less of one
+        than was asked.
+        """
         if (answers := self._ask(key, spans)) is None:
             return None
         found = []
@@ -209,6 +233,7 @@ class WebBackend(Backend):
         return False
 
     def _refusal(self) -> UsageError:
+        """Return the error for an attempt to write or to list."""
         return UsageError(
             f"{self.location} is a web server, which is read-only and has no listing. "
             "Use the folder or bucket behind it."
@@ -233,7 +258,7 @@ class WebBackend(Backend):
         raise self._refusal()
 
     def sync(self) -> None:
-        """Nothing waits for it."""
+        """Do nothing, since nothing is ever written."""
 
     def list(self, prefix: str) -> Iterator[tuple[str, int]]:
         raise self._refusal()

@@ -18,18 +18,25 @@ MAGIC = b"polhint\0"
 ENTRIES = 1 << 19
 # A file up to this size is read whole. In a larger one, a name takes one small read.
 _HELD_BYTES = 4 << 20
+# The numbers of packs and of entries.
 _COUNTS = struct.Struct("<II")
+# A pack's name, size and number of objects.
 _PACK = struct.Struct("<16sII")
 # Big-endian, so that entries sort as bytes: the name's beginning, its pack, offset and length.
 _ENTRY = struct.Struct(">8sIII")
+# An entry has this many of a name's first bytes.
 _PREFIX = 8
+# Entries are grouped by their first 12 bits, and the file says at which entry each group starts.
 _BUCKETS = 1 << 12
 _STARTS = struct.Struct(f"<{_BUCKETS + 1}I")
 _MOST_CANDIDATES = 16
 
 
 class HintFile(canonical.Document, frozen=True):
-    """It is named after its content."""
+    """The index's record of a file of hints: its name, its size and its number of packs.
+
+    The name is a digest of the file's content.
+    """
 
     name: FileName
     size: Size
@@ -40,38 +47,47 @@ class HintFile(canonical.Document, frozen=True):
 
     @property
     def first_entry(self) -> int:
+        """The offset in the file at which the entries begin."""
         return len(MAGIC) + _COUNTS.size + self.packs * _PACK.size + _STARTS.size
 
     @property
     def count(self) -> int:
+        """The number of entries, one for each object."""
         return max(self.size - self.first_entry, 0) // _ENTRY.size
 
 
 class Place(NamedTuple):
+    """Where an object lies: its pack, and its offset and length there."""
+
     pack: Pack
     span: Span
 
 
 class Builder:
+    """A file of hints that is being made in memory."""
+
     def __init__(self) -> None:
         self._packs: list[Pack] = []
         self.entries: list[bytes] = []
 
     def add(self, contents: Contents) -> None:
+        """Add an entry for each object of a pack."""
         number = len(self._packs)
         self._packs.append(contents.pack)
         self.entries += [
-            _ENTRY.pack(n, number, min(at, 2**32 - 1), size)
-            for n, (at, size) in contents.table.items()
+            _ENTRY.pack(name, number, min(offset, 2**32 - 1), length)
+            for name, (offset, length) in contents.table.items()
         ]
 
     def add_all(self, hints: "Hints") -> None:
+        """Add all the packs and entries of another file of hints."""
         first = len(self._packs)
         self._packs += hints.packs
         entries = _ENTRY.iter_unpack(hints.entries(0, hints.file.count))
-        self.entries += [_ENTRY.pack(name, first + at, *span) for name, at, *span in entries]
+        self.entries += [_ENTRY.pack(name, first + pack, *span) for name, pack, *span in entries]
 
     def finish(self) -> tuple[HintFile, bytes]:
+        """Return the file's record for the index, and its content."""
         self.entries.sort()
         firsts = (bisect_left(self.entries, (n << 4).to_bytes(2)) for n in range(_BUCKETS))
         content = b"".join(
@@ -86,6 +102,7 @@ class Builder:
 
 
 def build(contents: Iterable[Contents]) -> Iterator[tuple[HintFile, bytes]]:
+    """Yield files of hints for those packs, each as its record and its content."""
     builder = Builder()
     for each in contents:
         builder.add(each)
@@ -97,7 +114,11 @@ def build(contents: Iterable[Contents]) -> Iterator[tuple[HintFile, bytes]]:
 
 
 class Hints:
-    """`known` is the file's beginning, or all of it. Raises Damaged if it is too short."""
+    """An open file of hints, in which objects can be looked up.
+
+    `known` is the file's beginning or all of it, and the rest is read as needed. Damaged is raised
+    if it does not reach the entries. `is_held` says whether the whole file is in memory.
+    """
 
     def __init__(self, backend: Backend, folder: str, file: HintFile, known: bytes) -> None:
         self._backend = backend
@@ -118,7 +139,11 @@ class Hints:
     def open(
         cls, backend: Backend, folder: str, file: HintFile, *, whole: bool = False
     ) -> "Hints | None":
-        """None if it is absent, or found to be damaged. One that is read whole is checked."""
+        """Return the open file, or None if it is absent or found to be damaged.
+
+        It is read whole if it is small or if `whole` is set, and only then checked against its
+        name.
+        """
         key = file.key(folder)
         whole = whole or file.size <= _HELD_BYTES
 
@@ -135,6 +160,7 @@ class Hints:
         return None
 
     def entries(self, first: int, end: int) -> bytes:
+        """Return the bytes of the entries from number `first` up to `end`."""
         at = self.file.first_entry + first * _ENTRY.size
         length = (end - first) * _ENTRY.size
         if self.is_held or length <= 0:
@@ -142,14 +168,18 @@ class Hints:
         return pack_file.read_span(self._backend, self._key, (at, min(length, 1 << 20))) or b""
 
     def find(self, name: bytes) -> Iterator[Place]:
-        """Where it may lie. Another name may begin alike."""
+        """Yield the places where the object with that name may be.
+
+        Only a prefix of each name is indexed, so the caller checks the digest.
+        """
         bucket = int.from_bytes(name[:2]) >> 4
         prefix = name[:_PREFIX]
         entries = self.entries(*self._starts[bucket : bucket + 2])
         at = -1
         for _ in range(_MOST_CANDIDATES):
-            if not 0 <= (at := entries.find(prefix, at + 1)) <= len(entries) - _ENTRY.size:
+            at = entries.find(prefix, at + 1)
+            if not 0 <= at <= len(entries) - _ENTRY.size:
                 return
             _, pack, offset, length = _ENTRY.unpack_from(entries, at)
-            if not at % _ENTRY.size and pack < len(self.packs):
+            if at % _ENTRY.size == 0 and pack < len(self.packs):
                 yield Place(self.packs[pack], (offset, length))

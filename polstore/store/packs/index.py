@@ -21,14 +21,16 @@ T = TypeVar("T", Pack, HintFile)
 # A pack with fewer bytes and objects than these is small.
 _SMALL_BYTES = 4 << 20
 _SMALL_OBJECTS = 1 << 10
-# With more than these, something is merged: small packs, other packs, and unfilled files of hints.
+# With more small packs than this, some are merged into one.
 _SMALL_PACKS = 10
+# With more large packs than this, the index names them through a file of hints instead.
 _LARGE_PACKS = 10
+# With more unfilled files of hints than this, some are merged into one.
 _HINT_FILES = 3
 
 
 class Index(canonical.Document, frozen=True):
-    """Both are oldest first."""
+    """A folder's newest packs, and the files of hints for its older ones. Both are oldest first."""
 
     packs: tuple[Pack, ...] = ()
     hints: tuple[HintFile, ...] = ()
@@ -39,6 +41,7 @@ class Index(canonical.Document, frozen=True):
 
     @property
     def count(self) -> int:
+        """The number of objects in all the packs, counting each copy."""
         return sum(pack.count for pack in self.packs) + sum(file.count for file in self.hints)
 
 
@@ -51,7 +54,7 @@ def _decode(raw: bytes) -> Index:
 
 
 def read(backend: Backend, folder: str, *, optional: bool = True) -> Index | None:
-    """None if it is absent or damaged."""
+    """Return a folder's index, or None if it is absent or damaged."""
     with suppress(Damaged):
         return backend.get_checked(key(folder), limits.NOTE_BYTES, _decode, optional=optional)
     return None
@@ -60,6 +63,7 @@ def read(backend: Backend, folder: str, *, optional: bool = True) -> Index | Non
 def _put_hints(
     backend: Backend, folder: str, made: Iterable[tuple[HintFile, bytes]]
 ) -> list[HintFile]:
+    """Write files of hints, and return their records for the index."""
     files = []
     for file, content in made:
         backend.put(file.key(folder), content)
@@ -68,7 +72,10 @@ def _put_hints(
 
 
 def made_from(backend: Backend, folder: str, listed: Sequence[Pack]) -> Index:
-    """An index of those packs, whose files of hints are durable."""
+    """Return a new index of those packs, without storing it.
+
+    If it needs files of hints, those are written and made durable.
+    """
     contents = pack_file.read_each(backend, folder, listed)
     if len(listed) <= _SMALL_PACKS:
         return Index(tuple(each.pack for each in contents))
@@ -78,6 +85,7 @@ def made_from(backend: Backend, folder: str, listed: Sequence[Pack]) -> Index:
 
 
 def _joined(before: Sequence[T], gone: set[str], added: Sequence[T]) -> tuple[T, ...]:
+    """Return the files from `before` whose names are not `gone`, and then the `added` ones."""
     by_name = {each.name: each for each in before if each.name not in gone}
     return tuple((by_name | {each.name: each for each in added}).values())
 
@@ -88,8 +96,10 @@ def change(
     new: Index,
     old: Index | None = None,
 ) -> Index:
-    """Adds what is `new`, in place of what is `old`, and returns the result. Others may do the same
-    meanwhile. A lost index is first made again."""
+    """Add the files in `new` to the stored index, remove those in `old`, and return the result.
+
+    Others may change the index meanwhile. If it is lost or damaged, it is first made again.
+    """
     result = Index()
     gone = {each.name for each in (old or Index()).files}
 
@@ -105,7 +115,8 @@ def change(
         result = Index(
             _joined(before.packs, gone, new.packs), _joined(before.hints, gone, new.hints)
         )
-        return None if (encoded := canonical.encode(result)) == raw else encoded
+        encoded = canonical.encode(result)
+        return None if encoded == raw else encoded
 
     backend.sync()
     backend.update(key(folder), changed)
@@ -113,13 +124,17 @@ def change(
 
 
 def rebuild(backend: Backend, folder: str) -> None:
+    """Make a folder's index again from a listing of its packs."""
     old = read(backend, folder)
     change(backend, folder, made_from(backend, folder, [*pack_file.listed(backend, folder)]), old)
 
 
 def _to_merge(files: Sequence[T]) -> list[T]:
-    """The smallest, as far as each is no larger than those before it together. So a byte is
-    rewritten only a few times. They keep their order."""
+    """Return the files to merge, in their given order.
+
+    They are the smaller half and at least two, and then each next one that is no larger than those
+    together. So a byte is rewritten only a few times.
+    """
     chosen: set[T] = set()
     total = 0
     for file in sorted(files, key=lambda each: each.size):
@@ -131,9 +146,10 @@ def _to_merge(files: Sequence[T]) -> list[T]:
 
 
 class Tidying:
-    """Each step makes its new file durable and names it, and only then removes the old ones.
+    """The merging that keeps a folder's packs and files of hints few.
 
-    `contents_of` gives a pack's, or None if another writer has merged it by now.
+    Each step makes its new file durable and names it, and only then removes the old ones.
+    `contents_of` gives a pack's contents, or None if another writer has merged the pack by now.
     """
 
     def __init__(
@@ -144,13 +160,19 @@ class Tidying:
         self._contents_of = contents_of
 
     def _replace(self, old: Index, new: Index, *, remove: bool = True) -> Index:
+        """Put `new` in place of `old`, and return the index. `remove` deletes the old files."""
         result = change(self._backend, self._folder, new, old)
-        for file in old.files if remove else ():
-            self._backend.delete(file.key(self._folder))
+        if remove:
+            for file in old.files:
+                self._backend.delete(file.key(self._folder))
         return result
 
     def _objects_in(self, pack: Pack) -> dict[bytes, memoryview]:
-        """The old pack is about to be removed, so a fault on the way must not go unnoticed."""
+        """Return a pack's objects by name, or nothing if the pack is gone.
+
+        A remote pack is read twice. It is about to be removed, so a fault on the way must not go
+        unnoticed.
+        """
         if (contents := self._contents_of(pack)) is None:
             return {}
         fetch = partial(self._backend.get, pack.key(self._folder), contents.pack.size)
@@ -165,8 +187,11 @@ class Tidying:
         return {name: view[offset:][:length] for name, (offset, length) in table.items()}
 
     def _merge_packs(self, chosen: Sequence[Pack]) -> Index:
-        """Of two copies of an object that differ, either may be damaged. So a pack with the second
-        stays."""
+        """Merge packs into one, and return the new index.
+
+        If two copies of an object differ, either may be the damaged one, so the pack with the
+        second copy is left as it is.
+        """
         objects: dict[bytes, memoryview] = {}
         taken = []
         for pack in chosen:
@@ -174,16 +199,18 @@ class Tidying:
             if all(objects.get(name, data) == data for name, data in own.items()):
                 objects |= own
                 taken.append(pack)
-        (merged, *_), parts = pack_file.assemble([*objects.items()])
-        self._backend.put(merged.key(self._folder), *parts)
+        merged = pack_file.write(self._backend, self._folder, objects)
         return self._replace(Index((*taken,)), Index((merged,)))
 
     def _fold(self, chosen: Sequence[Pack]) -> Index:
-        made = hints.build(filter(None, map(self._contents_of, chosen)))
+        """Name those packs through files of hints instead of directly, and return the new index."""
+        found = (self._contents_of(pack) for pack in chosen)
+        made = hints.build(contents for contents in found if contents)
         files = _put_hints(self._backend, self._folder, made)
         return self._replace(Index((*chosen,)), Index(hints=(*files,)), remove=False)
 
     def _merge_hints(self, index: Index, chosen: Sequence[HintFile]) -> Index:
+        """Merge files of hints and return the new index, or `index` if any is unreadable."""
         builder = hints.Builder()
         for file in chosen:
             if (opened := Hints.open(self._backend, self._folder, file, whole=True)) is None:
@@ -193,15 +220,19 @@ class Tidying:
         return self._replace(Index(hints=(*chosen,)), Index(hints=(*files,)))
 
     def _is_small(self, pack: Pack) -> bool:
-        """A damaged pack is left as it is."""
+        """Return whether a pack is small and so may be merged. A damaged pack never is."""
         if pack.size >= _SMALL_BYTES or pack.count >= _SMALL_OBJECTS:
             return False
-        return (contents := self._contents_of(pack)) is None or contents.is_sound
+        contents = self._contents_of(pack)
+        return contents is None or contents.is_sound
 
     def run(self, index: Index) -> Index:
-        if len(small := [*filter(self._is_small, index.packs)]) > _SMALL_PACKS:
+        """Merge whatever `index` has too many of, and return the index as it is then."""
+        small = [pack for pack in index.packs if self._is_small(pack)]
+        if len(small) > _SMALL_PACKS:
             index = self._merge_packs(_to_merge(small))
-        if len(large := [pack for pack in index.packs if not self._is_small(pack)]) > _LARGE_PACKS:
+        large = [pack for pack in index.packs if not self._is_small(pack)]
+        if len(large) > _LARGE_PACKS:
             index = self._fold(large)
         unfilled = [file for file in index.hints if file.count < hints.ENTRIES // 4]
         if len(unfilled) > _HINT_FILES:

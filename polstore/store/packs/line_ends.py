@@ -11,16 +11,25 @@ SAMPLE = 1 << 20
 
 
 def became_crlf(sample: bytes, *, has_grown: bool = False) -> bool:
-    """In binary data one LF in 256 follows a CR, so that three of three is no chance."""
+    """Return whether a binary file's LFs were turned into CRLFs, judging by its beginning.
+
+    In binary data one LF in 256 follows a CR, so three out of three is no accident. One is enough
+    if the file `has_grown`.
+    """
     return sample.count(b"\r\n") == sample.count(b"\n") >= (1 if has_grown else 3)
 
 
 def became_lf(sample: bytes, size: int, lost: int) -> bool:
-    """For a file that still has its ending. Git leaves a CRLF only where two CRs stood."""
+    """Return whether a binary file of `size` may have `lost` its bytes as CRLFs became LFs.
+
+    The caller checks that the file still has its ending. Git leaves a CRLF only where two CRs
+    stood, so hardly any remain.
+    """
     return 0 < lost <= 8 + size // 4096 and sample.count(b"\r\n") <= len(sample) >> 19
 
 
 def converted(key: str, location: str) -> Missing:
+    """Return the error for a file whose line ends were converted."""
     return Missing(
         f"{key} in {location} has had its line ends converted, as git does to what it takes for "
         "text. Put a .gitattributes with `* -text` into the original store's folder, and commit "

@@ -22,9 +22,11 @@ _LOOKS = 8
 
 
 class Finder:
-    """`damaged` are the keys of packs whose tables were found to be so. `was_misled` says that an
-    object turned up where the index did not lead. A pack whose line ends were converted is not
-    damaged, and what it held is missing."""
+    """A search for objects in one folder of packs.
+
+    `was_misled` says that an object turned up where the index did not lead. A pack whose line ends
+    git has converted does not count as damaged: what it held counts as missing.
+    """
 
     def __init__(self, backend: Backend, folder: str) -> None:
         self.backend = backend
@@ -35,21 +37,26 @@ class Finder:
         self._lock = threading.RLock()
         self._index: Index | None = None
         self._is_open = False
-        # By name: the packs that the index names, those of this process, and some others.
+        # By name, the packs that the index names directly.
         self._recent: dict[str, Contents] = {}
+        # By name, the packs that this process is yet to add to the index.
         self._own: dict[str, Contents] = {}
+        # By name, the last few other packs whose tables were read.
         self._others: dict[str, Contents] = {}
         self._hints: list[Hints] = []
-        # Made from a listing, once the index has failed.
+        # Hints made from a listing, once the index has failed.
         self._listed: list[Hints] | None = None
+        # The pack that hints last led to, and how many times in a row.
         self._streak = "", 0
 
-    def _note(self, contents: Contents | None) -> Contents | None:
-        if contents and not contents.is_sound:
+    def _note(self, contents: Contents) -> Contents:
+        """Return `contents`, and remember their pack if its table is damaged."""
+        if not contents.is_sound:
             self._unsound.add(contents.pack)
         return contents
 
     def _is_converted(self, pack: Pack) -> bool:
+        """Return whether git has converted a pack's line ends."""
         if pack.name not in self._converted:
             named = [*(self._index or Index()).packs, *(p for h in self._hints for p in h.packs)]
             stated = next((each for each in named if each.name == pack.name), pack)
@@ -60,9 +67,11 @@ class Finder:
 
     @property
     def damaged(self) -> set[str]:
+        """The keys of the packs whose tables have been found damaged so far."""
         return {p.key(self.folder) for p in [*self._unsound] if not self._is_converted(p)}
 
     def take_up(self, found: Index | None) -> None:
+        """Go by the index `found` from now on, and read the tables and hints that are new in it."""
         with self._lock:
             if self._is_open and found == self._index:
                 return
@@ -70,7 +79,7 @@ class Finder:
             known = self._recent | self._own
             new = [pack for pack in named.packs if pack.name not in known]
             for contents in pack_file.read_each(self.backend, self.folder, new):
-                known[contents.pack.name] = self._note(contents) or contents
+                known[contents.pack.name] = self._note(contents)
             opened = {each.file: each for each in self._hints}
             files = [file for file in named.hints if file not in opened]
             fetched = self.backend.read_aside(partial(Hints.open, self.backend, self.folder), files)
@@ -82,36 +91,45 @@ class Finder:
             self._listed = None
 
     def reopen(self) -> None:
+        """Read the index afresh."""
         with self._lock:
             self.take_up(index.read(self.backend, self.folder))
 
     def open(self) -> None:
+        """Read the index, unless it has been read."""
         if not self._is_open:
             with self._lock:
                 if not self._is_open:
                     self.reopen()
 
     def add_own(self, contents: Contents) -> None:
-        """A pack that the index does not name yet."""
+        """Make a pack's objects findable before the index names it."""
         self._own = {contents.pack.name: contents} | self._own
 
     def forget_own(self, names: set[str]) -> None:
+        """Undo `add_own` for the packs with those names."""
         self._own = {name: each for name, each in self._own.items() if name not in names}
 
     def named_packs(self) -> set[str]:
+        """Return the names of the packs that the index leads to, directly or through hints."""
         self.open()
         return {*self._recent, *(pack.name for each in self._hints for pack in each.packs)}
 
     def contents_of(self, pack: Pack) -> Contents | None:
+        """Return a pack's contents, from memory if possible, or None if the pack is gone."""
         for known in (self._own, self._recent, self._others):
             if found := known.get(pack.name):
                 return found
-        if found := self._note(pack_file.read(self.backend, self.folder, pack)):
+        if found := pack_file.read(self.backend, self.folder, pack):
+            self._note(found)
             self._others = dict([(pack.name, found), *self._others.items()][:_TABLES])
         return found
 
     def places(self, name: bytes, *, cheaply: bool = False) -> Iterator[Place]:
-        """Where the index says it is, newest first. `cheaply` asks no server for hints."""
+        """Yield the places where the known tables and the hints put an object, newest first.
+
+        With `cheaply`, hints that would take a request to a server are skipped.
+        """
         self.open()
         for known in (self._own, self._recent, self._others):
             for contents in known.values():
@@ -129,20 +147,22 @@ class Finder:
                     yield place
 
     def _places_by_listing(self, name: bytes) -> Iterator[Place]:
+        """Return the places where an object may be, by listing all packs if that is possible."""
         with self._lock:
             if self._listed is None:
                 backend = self.backend
                 folder = self.folder
                 listed = pack_file.listed(backend, folder) if backend.can_list() else iter(())
-                contents = filter(
-                    None, map(self._note, pack_file.read_each(backend, folder, listed))
-                )
+                contents = map(self._note, pack_file.read_each(backend, folder, listed))
                 self._listed = [Hints(backend, folder, *made) for made in hints.build(contents)]
             made = self._listed
         return (place for each in made for place in each.find(name))
 
     def _try(self, name: bytes, place: Place, use: Callable[[Place], R | None]) -> R | None:
-        """Raises only for what the pack's own table says is that object, and not for a bad hint."""
+        """Return `use(place)`, or None if that raises Damaged only because a hint was wrong.
+
+        The error stands if the pack's own table puts the object there, or is itself damaged.
+        """
         try:
             return use(place)
         except Damaged:
@@ -152,7 +172,13 @@ class Finder:
         return None
 
     def search(self, name: bytes, use: Callable[[Place], R | None], *, optional: bool) -> R | None:
-        """The result for the first copy that `use` neither finds absent nor raises Damaged for."""
+        """Return `use(place)` for the first good copy of an object, or None if it is absent.
+
+        `use` returns None for a copy that is absent, and raises Damaged for a bad one. If no copy
+        is good, that error is raised. The search goes by the index, then by the index read afresh,
+        and last by a listing, which is skipped for an `optional` object if the index could be read
+        whole.
+        """
         tried: set[Place] = set()
         damage: dict[Pack, Damaged] = {}
 
@@ -168,21 +194,29 @@ class Finder:
             return None
 
         found = first(self.places(name))
-        for _ in range(0 if found is not None else _LOOKS):
+        if found is not None:
+            return found
+        for _ in range(_LOOKS):
             before = self._index
             self.reopen()
-            if (found := first(self.places(name))) is not None or self._index == before:
+            found = first(self.places(name))
+            if found is not None:
+                return found
+            if self._index == before:
                 break
         is_whole = self._index is not None and len(self._hints) == len(self._index.hints)
-        if found is None and not (optional and is_whole):
+        if not (optional and is_whole):
             found = first(self._places_by_listing(name))
-            self.was_misled |= found is not None
-        if found is None and self._index is None and not optional:
-            index.read(self.backend, self.folder, optional=False)  # Raises if it is only denied.
-        if found is None:
-            for pack, error in damage.items():
-                if not self._is_converted(pack):
-                    raise error
-            for pack in filter(self._is_converted, [*(damage or self._unsound)]):
+            if found is not None:
+                self.was_misled = True
+                return found
+        if self._index is None and not optional:
+            # This raises if access to the index was denied, which until now counted as absence.
+            index.read(self.backend, self.folder, optional=False)
+        for pack, error in damage.items():
+            if not self._is_converted(pack):
+                raise error
+        for pack in list(damage or self._unsound):
+            if self._is_converted(pack):
                 raise line_ends.converted(pack.key(self.folder), self.backend.location)
-        return found
+        return None

@@ -22,8 +22,12 @@ _HINTS = re.compile(r".*/hints/[0-9a-f]{32}")
 
 
 class Repacking:
-    """`store` is the view that can check this folder's objects. `found` and `repeated` take the
-    keys that it sees once and twice. `objects` and `bytes` count what goes."""
+    """The removal of unwanted objects and extra copies from one folder. Call `survey`, then `run`.
+
+    `store` is the view that can check this folder's objects, and `wanted` has the keys to keep.
+    Each wanted key that is seen is added to `found`, and also to `repeated` if it is seen again.
+    `objects` and `bytes` count what is removed.
+    """
 
     def __init__(
         self, store: Store, folder: str, wanted: Names, found: Names, repeated: Names
@@ -35,23 +39,28 @@ class Repacking:
         self._found = found
         self._repeated = repeated
         self._listed = [*pack_file.listed(self._backend, folder)]
-        # The packs whose tables are damaged, and the others as they were found.
+        # The packs whose tables are damaged.
         self.broken: list[Pack] = []
+        # The other packs, with the sizes and counts that they were found to have.
         self._sound: list[Pack] = []
         self._with_garbage: set[str] = set()
         self._has_repeats = False
         self.objects = self.bytes = 0
 
     def _keyed(self, contents: Contents) -> Iterator[tuple[str, Span]]:
+        """Yield the key and the span of each object in a pack."""
         return ((key_for(self._folder, name.hex()), span) for name, span in contents.table.items())
 
     def survey(self, progress: Callable[[int, int], None]) -> None:
-        for done, contents in enumerate(
-            pack_file.read_each(self._backend, self._folder, self._listed)
-        ):
+        """Read all the packs' tables, to find broken packs, unwanted objects and extra copies."""
+        all_contents = pack_file.read_each(self._backend, self._folder, self._listed)
+        for done, contents in enumerate(all_contents):
             progress(done, len(self._listed))
-            (self._sound if contents.is_sound else self.broken).append(contents.pack)
-            for key, _ in self._keyed(contents) if contents.is_sound else ():
+            if not contents.is_sound:
+                self.broken.append(contents.pack)
+                continue
+            self._sound.append(contents.pack)
+            for key, _ in self._keyed(contents):
                 if key not in self._wanted:
                     self._with_garbage.add(contents.pack.name)
                 elif not self._found.add(key):
@@ -59,12 +68,13 @@ class Repacking:
                     self._has_repeats = True
 
     def _genuine(self, key: str, stored: bytes) -> bytes:
+        """Return `stored`, or raise Damaged unless it is a sound copy of that object."""
         if not self._store.is_genuine(key, stored):
             raise Damaged(key)
         return stored
 
     def _read(self, pack: Pack, key: str, span: Span) -> bytes | None:
-        """None if this copy is damaged."""
+        """Return one copy of an object, or None if that copy is damaged or gone."""
         file = pack.key(self._folder)
         with suppress(Damaged):
             fetch = partial(pack_file.read_span, self._backend, file, span)
@@ -72,7 +82,10 @@ class Repacking:
         return None
 
     def _stays(self, pack: Pack, key: str, span: Span) -> bool:
-        """Of several copies the first sound one stays, and all do if none is sound."""
+        """Return whether to keep this copy of an object.
+
+        Of several copies the first sound one is kept, and all are kept if none is sound.
+        """
         if key not in self._repeated:
             return key in self._wanted
         if self._read(pack, key, span) is not None:
@@ -81,23 +94,25 @@ class Repacking:
             return not self._store.layout.read(key, 1 << 32, partial(self._genuine, key), False)
         return True
 
-    def _contents_of(self, pack: Pack, staying: dict[str, Span]) -> Iterator[tuple[bytes, Bytes]]:
-        whole = memoryview(self._backend.get(pack.key(self._folder), pack.size) or b"")
-        for key, span in staying.items():
-            stored = whole[span[0] :][: span[1]]
-            is_genuine = self._store.is_genuine(key, stored)
-            yield (
-                bytes.fromhex(key[-64:]),
-                bytes(stored) if is_genuine else self._read(pack, key, span) or bytes(stored),
-            )
+    def _objects_to_move(
+        self, pack: Pack, staying: dict[str, Span]
+    ) -> Iterator[tuple[bytes, Bytes]]:
+        """Yield the name and bytes of each object that stays.
 
-    def _write(self, objects: dict[bytes, Bytes]) -> Pack:
-        (pack, *_), parts = pack_file.assemble([*objects.items()])
-        self._backend.put(pack.key(self._folder), *parts)
-        return pack
+        One that arrives damaged is read again, and is moved as it came if that does not help.
+        """
+        whole = memoryview(self._backend.get(pack.key(self._folder), pack.size) or b"")
+        for key, (offset, length) in staying.items():
+            stored: Bytes = whole[offset:][:length]
+            if not self._store.is_genuine(key, stored):
+                stored = self._read(pack, key, (offset, length)) or stored
+            yield bytes.fromhex(key[-64:]), bytes(stored)
 
     def _rewrite(self, dry_run: bool, progress: Callable[[int, int], None]) -> list[Pack]:
-        """Returns the packs that the folder is to have."""
+        """Copy what stays of each pack that loses objects into new packs, unless it is a `dry_run`.
+
+        Returns the packs that the folder is to have.
+        """
         doubtful = [p for p in self._sound if self._has_repeats or p.name in self._with_garbage]
         result = {pack.name: pack for pack in self._sound}
         waiting: dict[bytes, Bytes] = {}
@@ -113,25 +128,33 @@ class Repacking:
             del result[pack.name]
             self.objects += len(contents.table) - len(staying)
             self.bytes += sum(n for key, (_, n) in self._keyed(contents) if key not in staying)
-            for name, data in self._contents_of(pack, staying) if staying and not dry_run else ():
+            if dry_run or not staying:
+                continue
+            for name, data in self._objects_to_move(pack, staying):
                 if waiting and (
                     size + len(data) > pack_file.BYTES or len(waiting) >= pack_file.OBJECTS
                 ):
-                    written = self._write(waiting)
+                    written = pack_file.write(self._backend, self._folder, waiting)
                     result[written.name] = written
                     waiting = {}
                     size = 0
                 waiting[name] = data
-                size = size + len(data)
-        return [*result.values(), *([self._write(waiting)] if waiting else [])]
+                size += len(data)
+        packs = list(result.values())
+        if waiting:
+            packs.append(pack_file.write(self._backend, self._folder, waiting))
+        return packs
 
     def _index_names(self, expected: list[Pack]) -> index.Index | None:
-        """The index, if it leads to just those packs."""
+        """Return the stored index if it leads to exactly the `expected` packs, or else None.
+
+        A folder that is to have no packs needs no index, so an absent one then counts as empty.
+        """
         found = index.read(self._backend, self._folder)
         if found is None:
-            return (
-                None if expected or self._backend.exists(index.key(self._folder)) else index.Index()
-            )
+            if expected or self._backend.exists(index.key(self._folder)):
+                return None
+            return index.Index()
         named = {*found.packs}
         for file in found.hints:
             if (opened := Hints.open(self._backend, self._folder, file, whole=True)) is None:
@@ -142,7 +165,10 @@ class Repacking:
     def run(
         self, dry_run: bool, check_lease: LeaseCheck, progress: Callable[[int, int], None]
     ) -> None:
-        """Broken packs go too, so the caller must have made sure that nothing needs them."""
+        """Write the new packs and the index, and remove the old files. A `dry_run` only counts.
+
+        Broken packs are removed too, so the caller must have made sure that nothing needs them.
+        """
         backend = self._backend
         folder = self._folder
         staying = self._rewrite(dry_run, progress)
