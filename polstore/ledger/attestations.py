@@ -13,12 +13,12 @@ _PAYLOAD_TYPE = b"application/vnd.in-toto+json"
 
 
 def identity() -> str:
-    """This user's key as the URI that predicates ask for."""
+    """Return this user's public key as a URI, the form that in-toto predicates ask for."""
     return f"urn:polstore:{keys.signer()}"
 
 
 def digests(paths: Iterable[Path]) -> dict[str, str]:
-    """Each file's SHA-256 by its name, which is how model hubs and other signatures know it."""
+    """Return each file's SHA-256 by its name. Model hubs and other signatures use that hash."""
     found = {}
     for path in paths:
         with path.open("rb") as file:
@@ -27,6 +27,10 @@ def digests(paths: Iterable[Path]) -> dict[str, str]:
 
 
 def write(out: Path, files: Mapping[str, str], kind: str, predicate: Mapping[str, Any]) -> None:
+    """Write to `out` a signed statement that `predicate`, of the type `kind`, holds for `files`.
+
+    `files` has each file's SHA-256 by its name.
+    """
     statement = {
         "_type": "https://in-toto.io/Statement/v1",
         "subject": [{"name": name, "digest": {"sha256": each}} for name, each in files.items()],

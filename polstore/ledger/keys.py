@@ -13,6 +13,7 @@ SIGNER_PATTERN = r"\Aed25519:[0-9a-f]{64}\Z"
 
 
 def signing_key() -> SigningKey:
+    """Return the key with which this user signs proofs, and make it on first use."""
     if (secret := home.read_secret("signer.key")) is not None:
         return SigningKey(secret)
     # A new key would quietly make this user another prover, who cannot go on with their runs.
@@ -31,18 +32,20 @@ def public_text(key: SigningKey) -> str:
 
 
 def signer() -> str:
-    """This user's public key as a prover, which an auditor requires with `signer=`."""
+    """Return this user's public key as a prover, which an auditor requires with `signer=`."""
     return public_text(signing_key())
 
 
 def as_pem(signer: str) -> str:
-    """The public key as other programs take it: RFC 8410's prefix for Ed25519, and its bytes."""
+    """Return a signer's public key as PEM: RFC 8410's prefix for Ed25519, and then its bytes."""
     encoded = b64encode(bytes.fromhex("302a300506032b6570032100" + signer.partition(":")[2]))
     return f"-----BEGIN PUBLIC KEY-----\n{encoded.decode()}\n-----END PUBLIC KEY-----"
 
 
 def parse_signer(text: str) -> str:
-    if not re.match(SIGNER_PATTERN, text := text.strip()):
+    """Return a signer's key as a user gave it, stripped. Raise UsageError if it is not one."""
+    text = text.strip()
+    if not re.match(SIGNER_PATTERN, text):
         raise UsageError(
             f"{text[:120]!r} is not a signer key. Give what follows `signer` in its owner's "
             "`polstore key show`; it starts with ed25519:."
@@ -50,23 +53,32 @@ def parse_signer(text: str) -> str:
     return text
 
 
-def _named(secret: bytes) -> str:
+def _short_id(secret: bytes) -> str:
+    """Return the first 32 hex digits of the public key that belongs to `secret`."""
     return bytes(SigningKey(secret).verify_key).hex()[:32]
 
 
 def cosigner() -> Signer:
+    """Return the key with which this user cosigns ledgers' heads, and make it on first use."""
     secret = home.secret("cosigner.key")
-    return Signer(f"polstore-cosigner/{_named(secret)}", secret, COSIGNER)
+    return Signer(f"polstore-cosigner/{_short_id(secret)}", secret, COSIGNER)
 
 
 def new_log_key() -> Signer:
-    """Each store has a key of its own, so sharing it with a co-writer gives away no other."""
+    """Make a key for signing a new ledger's heads, keep it in the home folder, and return it.
+
+    Each store has a key of its own, so sharing it with a co-writer gives away no other.
+    """
     secret = bytes(SigningKey.generate())
-    home.secret(f"log-keys/{_named(secret)}.key", secret)
-    return Signer(f"polstore/{_named(secret)}", secret)
+    home.secret(f"log-keys/{_short_id(secret)}.key", secret)
+    return Signer(f"polstore/{_short_id(secret)}", secret)
 
 
 def log_key(verifier: Verifier, location: str) -> Signer:
+    """Return this user's secret key for `verifier`, the log key of the store at `location`.
+
+    Raises UsageError if the home folder lacks it.
+    """
     name = f"log-keys/{verifier.public.hex()[:32]}.key"
     secret = home.read_secret(name)
     if secret is None or (key := Signer(verifier.name, secret)).verifier != verifier:

@@ -12,6 +12,7 @@ from nacl.signing import SigningKey, VerifyKey
 from polstore import limits
 from polstore.errors import Damaged, UsageError
 
+# The kinds of key, by their type bytes in a signed note.
 LOG = 0x01
 COSIGNER = 0x04
 
@@ -21,7 +22,7 @@ def to_base64(data: bytes) -> str:
 
 
 def from_base64(text: str) -> bytes:
-    """Raises ValueError unless the bytes encode back to the same text."""
+    """Decode base64. Raise ValueError unless the bytes encode back to the same text."""
     data = base64.b64decode(text, validate=True)
     if to_base64(data) != text:
         raise ValueError("base64 is not canonical")
@@ -29,6 +30,7 @@ def from_base64(text: str) -> bytes:
 
 
 def signed_by(public: bytes, message: bytes, signature: bytes) -> bool:
+    """Return whether `signature` is a valid Ed25519 signature of `message` by the key `public`."""
     try:
         VerifyKey(public).verify(message, signature)
     except (BadSignatureError, ValueError):
@@ -37,8 +39,10 @@ def signed_by(public: bytes, message: bytes, signature: bytes) -> bool:
 
 
 class Signature(NamedTuple):
+    """One signature line of a note."""
+
     name: str
-    # The key's id, then whatever that kind of key signs with.
+    # The key's 4-byte id, then a cosigner's 8-byte time if it is one, then the signature itself.
     body: bytes
 
 
@@ -51,6 +55,7 @@ class Note:
 
     @classmethod
     def parse(cls, raw: bytes, what: str) -> "Note":
+        """Return the note in `raw`, or raise Damaged. `what` names it in the error."""
         try:
             text, gap, block = raw.decode().rpartition("\n\n")
             *lines, last = block.split("\n")
@@ -74,17 +79,21 @@ class Note:
 
 
 def _cosigned(text: str, time: int) -> bytes:
+    """Return the message that a cosigner signs, for a note's text at that time."""
     return f"cosignature/v1\ntime {time}\n{text}".encode()
 
 
 @dataclass(frozen=True)
 class Verifier:
+    """A named public key that checks signatures on notes. Its `kind` is LOG or COSIGNER."""
+
     name: str
     kind: int
     public: bytes
 
     @classmethod
     def parse(cls, text: str, kind: int = LOG) -> "Verifier":
+        """Return the key that is written as `name+id+base64`, or raise UsageError."""
         try:
             name, _, body = text.strip().split("+", 2)
             key = cls(name, kind, from_base64(body)[1:])
@@ -100,13 +109,17 @@ class Verifier:
 
     @property
     def id(self) -> bytes:
+        """The four bytes with which each signature by this key begins."""
         return sha256(self.name.encode() + bytes([10, self.kind]) + self.public).digest()[:4]
 
     def __str__(self) -> str:
         return f"{self.name}+{self.id.hex()}+{to_base64(bytes([self.kind]) + self.public)}"
 
     def check(self, note: Note) -> int | None:
-        """A cosignature's time, or 0; None if this key did not sign. A bad signature raises."""
+        """Return the earliest time at which this key signed the note, or None if it did not sign.
+
+        A log key's signature has no time, and gives 0. A bad signature raises Damaged.
+        """
         times = []
         for name, body in note.signatures:
             if (name, body[:4]) == (self.name, self.id):
@@ -122,6 +135,8 @@ class Verifier:
 
 
 class Signer:
+    """A named secret key that signs or cosigns notes."""
+
     def __init__(self, name: str, secret: bytes, kind: int = LOG) -> None:
         self._key = SigningKey(secret)
         self.verifier = Verifier(name, kind, bytes(self._key.verify_key))
@@ -131,6 +146,7 @@ class Signer:
         return Note(text, (Signature(self.verifier.name, body),))
 
     def cosign(self, note: Note, time: int) -> Note:
+        """Return the note with this key's cosignature added, dated `time` in Unix seconds."""
         signature = self._key.sign(_cosigned(note.text, time)).signature
         body = self.verifier.id + time.to_bytes(8) + signature
         return Note(note.text, (*note.signatures, Signature(self.verifier.name, body)))
@@ -145,6 +161,10 @@ class Head(NamedTuple):
 
     @classmethod
     def open(cls, raw: bytes, key: Verifier, what: str) -> "Head":
+        """Return the head in `raw`, or raise Damaged unless `key` signed it.
+
+        `what` names it in the error.
+        """
         note = Note.parse(raw, what)
         try:
             if key.check(note) is None:

@@ -1,5 +1,7 @@
 """What this user has seen of each ledger, so that a rollback or a fork does not go unnoticed."""
 
+from typing import NamedTuple
+
 from polstore import home
 from polstore.errors import Inconclusive, Missing, PolstoreError, Rejected
 from polstore.ledger.notes import Head, Verifier
@@ -10,40 +12,53 @@ from polstore.store.objects import open_backend
 
 
 class _Pin(canonical.Document, frozen=True):
+    """The head that this user last saw of a ledger, with its log key and the store's location."""
+
     key: str
     head: str
     location: str
 
 
-def _name(subject: str) -> str:
+def _file_name(subject: str) -> str:
     return f"pins/{canonical.digest(subject.encode())}.json"
 
 
-def _recall(subject: str) -> tuple[Verifier, Head, str] | None:
-    if (raw := home.read(_name(subject))) is None:
+class _Seen(NamedTuple):
+    """A pin whose signature has been checked."""
+
+    key: Verifier
+    head: Head
+    location: str
+
+
+def _recall(subject: str) -> _Seen | None:
+    """Return the pin for `subject`, which is a store's location or a log key, if there is one."""
+    if (raw := home.read(_file_name(subject))) is None:
         return None
     try:
         pin = canonical.decode(raw, _Pin, "it")
         key = Verifier.parse(pin.key)
-        return key, Head.open(pin.head.encode(), key, "it"), pin.location
+        return _Seen(key, Head.open(pin.head.encode(), key, "it"), pin.location)
     except PolstoreError:
         raise Inconclusive(
-            f"your own record of this ledger, {home.path(_name(subject))}, is damaged. Restore "
-            "it, or remove it to trust the ledger afresh."
+            f"your own record of this ledger, {home.path(_file_name(subject))}, is damaged. "
+            "Restore it, or remove it to trust the ledger afresh."
         ) from None
 
 
 def forget_location(location: str) -> None:
-    """For whoever makes a new store where another used to be."""
-    home.forget(_name(location))
+    """Forget the ledger that was seen at a location, since a new store is being made there."""
+    home.forget(_file_name(location))
 
 
 def conflict(what: str, earlier: Head, found: Head, remedy: str = "") -> Rejected:
+    """Return the error for two heads that contradict each other. It quotes both as evidence."""
     heads = (head.note.encode().decode() for head in (earlier, found))
     return Rejected("{}.{}\nOne head:\n{}The other:\n{}".format(what, remedy, *heads))
 
 
 def _require_extension(ledger: Ledger, seen: Head) -> None:
+    """Raise Rejected unless the ledger begins with all the entries under the head `seen`."""
     if not ledger.extends(seen):
         how = "rolled back" if ledger.head.size < seen.size else "forked or edited"
         what = f"the ledger in {ledger.backend.location} was {how} since you last saw it"
@@ -51,7 +66,8 @@ def _require_extension(ledger: Ledger, seen: Head) -> None:
 
 
 def _as_seen(ledger: Ledger, seen: Head) -> Ledger:
-    """A cache may serve an older head. The tiles for the one that was seen are then still there."""
+    """Return the ledger as of the head `seen` if the store serves an older head but still has the
+    tiles for `seen`, as happens behind a cache. Otherwise return `ledger` itself."""
     if ledger.head.size >= seen.size:
         return ledger
     longer = Ledger(ledger.backend, ledger.key, seen)
@@ -69,7 +85,10 @@ def _as_seen(ledger: Ledger, seen: Head) -> Ledger:
 
 
 def _require_prefix(ledger: Ledger, seen: Head, location: str) -> None:
-    """A copy may lag. Only the store that showed the longer head can prove that it merely lags."""
+    """Raise unless `ledger` is the beginning of the longer one that was `seen` at `location`.
+
+    A copy may lag, but only the store that showed the longer head can prove that it merely lags.
+    """
     try:
         longer = Ledger.open(open_backend(location))
         usable = longer.key == ledger.key and longer.extends(seen)
@@ -102,23 +121,30 @@ def open_pinned(backend: Backend, log_key: str | None = None, *, may_lag: bool =
             )
         ledger.check_tiles()
         if here := _recall(backend.location):
-            if here[0] == ledger.key:
-                _require_extension(ledger := _as_seen(ledger, here[1]), here[1])
+            if here.key == ledger.key:
+                ledger = _as_seen(ledger, here.head)
+                _require_extension(ledger, here.head)
             elif expected is None:
                 what = f"the ledger in {backend.location} is signed by another key than before"
                 remedy = " If the store was replaced on purpose, give its key with --log-key."
-                raise conflict(what, here[1], ledger.head, remedy)
-        subjects = [backend.location] * (here is None or here[1] != ledger.head)
+                raise conflict(what, here.head, ledger.head, remedy)
+        subjects = []
+        if here is None or here.head != ledger.head:
+            subjects.append(backend.location)
         anywhere = _recall(str(ledger.key))
-        if may_lag and anywhere and anywhere[1].size > ledger.head.size:
+        if may_lag and anywhere and anywhere.head.size > ledger.head.size:
             if not subjects:
                 return ledger  # This very head was compared with a longer one, or led to it.
-            _require_prefix(ledger, *anywhere[1:])
-        elif anywhere is None or anywhere[1:] != (ledger.head, backend.location):
+            _require_prefix(ledger, anywhere.head, anywhere.location)
+        elif (
+            anywhere is None
+            or anywhere.head != ledger.head
+            or anywhere.location != backend.location
+        ):
             if anywhere:
-                _require_extension(ledger, anywhere[1])
+                _require_extension(ledger, anywhere.head)
             subjects.append(str(ledger.key))
         pin = _Pin(str(ledger.key), ledger.head.note.encode().decode(), backend.location)
         for subject in subjects:
-            home.write(_name(subject), canonical.encode(pin))
+            home.write(_file_name(subject), canonical.encode(pin))
     return ledger

@@ -19,25 +19,30 @@ HEAD = "ledger/checkpoint"
 
 
 def index_key(root: str) -> str:
+    """Return the key of the file that hints at the position of a root's entry."""
     return f"ledger/index/{root[:2]}/{root}"
 
 
 def sequence_key(index: int) -> str:
+    """Return the key of the file whose creation gives an entry that index."""
     return f"ledger/seq/{index}"
 
 
 class Entry(NamedTuple):
+    """A ledger entry that has been checked against the head and against its prover's signature."""
+
     position: int
     raw: bytes
     statement: Statement
 
 
 def read_key(backend: Backend) -> Verifier | None:
-    """The key that the store says its heads are signed with."""
+    """Return the key that the store says its heads are signed with, or None if it has none."""
 
     def parse(raw: bytes) -> Verifier:
         with suppress(UsageError, ValueError):
-            if f"{(key := Verifier.parse(raw.decode()))}\n".encode() == raw:
+            key = Verifier.parse(raw.decode())
+            if f"{key}\n".encode() == raw:
                 return key
         raise Damaged(f"{KEY} in {backend.location} is not a log key. Restore it from a copy.")
 
@@ -45,17 +50,21 @@ def read_key(backend: Backend) -> Verifier | None:
 
 
 def read_head(backend: Backend, key: Verifier) -> Head | None:
+    """Return the store's head, checked against `key`, or None if it has none."""
     what = f"{HEAD} in {backend.location}"
     return backend.get_checked(HEAD, limits.NOTE_BYTES, lambda raw: Head.open(raw, key, what))
 
 
 def is_unused(backend: Backend) -> bool:
-    """Whether the store's first writer has yet to make a head, or died before it could."""
+    """Return whether the store's first writer has yet to make a head, or died before it could."""
     return not backend.exists(HEAD) and not backend.exists(sequence_key(0))
 
 
 def unpublished(backend: Backend, size: int) -> Iterator[Statement]:
-    """Statements that have an index past a head of that size, and will be under a later head."""
+    """Yield the statements that have an index beyond a head of that size.
+
+    The next writer will put them under its head.
+    """
     for index in count(size):
         if (raw := backend.get(sequence_key(index), ENTRY_BYTES)) is None:
             return
@@ -73,6 +82,10 @@ class Ledger:
 
     @classmethod
     def open(cls, backend: Backend) -> "Ledger":
+        """Return the store's ledger as of its current head, trusting the key that it names.
+
+        `pins.open_pinned` also compares it with what this user has seen before.
+        """
         key = read_key(backend)
         if key is None or (head := read_head(backend, key)) is None:
             raise Missing(
@@ -82,43 +95,56 @@ class Ledger:
         return cls(backend, key, head)
 
     def _edited(self, what: str) -> Damaged:
+        """Return the error which says that `what` does not match the signed head."""
         return Damaged(
             f"the ledger in {self.backend.location} was edited or damaged: {what} does not match "
             f"its signed head. Restore it from a copy. The head:\n{self.head.note.text}"
         )
 
     def check_tiles(self) -> None:
+        """Raise Damaged unless the partial hash tiles give the head's root hash."""
         if self.tiles.root() != self.head.hash:
             raise self._edited("a hash tile")
 
     def prove(self, index: int, raw: bytes) -> list[bytes]:
+        """Return the proof that `raw` is the entry at `index`, or raise Damaged if it is not."""
         proof = merkle.prove_inclusion(self.tiles.subtree, index, self.head.size)
         if not merkle.includes(self.head.hash, self.head.size, index, merkle.leaf_hash(raw), proof):
             raise self._edited(f"entry {index}, or a hash tile above it,")
         return proof
 
     def extends(self, old: Head) -> bool:
+        """Return whether this ledger begins with all the entries under the head `old`."""
         if not 0 < old.size <= self.head.size:
             return old.size == 0
         proof = merkle.prove_consistency(self.tiles.subtree, old.size, self.head.size)
         return merkle.extends(self.head.hash, self.head.size, old.hash, old.size, proof)
 
     def entry(self, index: int) -> Entry:
+        """Return the entry at `index`, checked against the head and its prover's signature."""
         raw = self.tiles.tile(ENTRIES, index // WIDTH)[index % WIDTH]
         self.prove(index, raw)
         return Entry(index, raw, statements.open_entry(raw, index))
 
     def bundles(self, *, newest_first: bool = False) -> Iterator[list[tuple[int, bytes]]]:
-        """All entries with their positions, a tile at a time, not yet checked as statements."""
+        """Yield all entries with their positions, a tile at a time.
+
+        They are checked against the head, but not yet as signed statements.
+        """
         self.check_tiles()
-        indices = range(-(-self.head.size // WIDTH))[:: -1 if newest_first else 1]
+        indices = range(-(-self.head.size // WIDTH))
+        if newest_first:
+            indices = indices[::-1]
         fetched = self.backend.read_each(lambda index: self.tiles.fetch(ENTRIES, index), indices)
         for index, bundle in zip(indices, fetched, strict=True):
             self._check_bundle(index, bundle)
             yield list(enumerate(bundle, index * WIDTH))
 
     def _check_bundle(self, index: int, bundle: list[bytes]) -> None:
-        """Follow full tiles up to a partial one, which `check_tiles` has tied to the head."""
+        """Raise Damaged unless a tile of entries is under the head.
+
+        Full hash tiles are followed up to a partial one, which `check_tiles` has tied to the head.
+        """
         tile = self.tiles.fetch(0, index) if len(bundle) == WIDTH else self.tiles.tile(0, index)
         if tile != [merkle.leaf_hash(raw) for raw in bundle]:
             raise self._edited(f"{tile_key(ENTRIES, index, len(bundle))} or its hash tile")
@@ -132,13 +158,13 @@ class Ledger:
             index //= WIDTH
 
     def entries(self) -> Iterator[Entry]:
-        """Oldest first. Going through them checks every tile and every signature."""
+        """Yield all entries, oldest first. That checks every tile and every signature."""
         for bundle in self.bundles():
             for index, raw in bundle:
                 yield Entry(index, raw, statements.open_entry(raw, index))
 
     def check_everything(self) -> list[Entry]:
-        """All entries, having also checked the partial tiles that readers of older heads use."""
+        """Return all entries, after also checking the partial tiles that older heads left."""
         found = list(self.entries())
 
         def check(earlier: tuple[str, bytes]) -> None:
@@ -155,14 +181,20 @@ class Ledger:
         return found
 
     def search(self) -> Iterator[tuple[int, Statement]]:
-        """Unchecked statements, newest first. Pass a position to `entry` before relying on it."""
+        """Yield positions and statements, newest first, without checking their signatures.
+
+        Pass a position to `entry` before relying on its statement.
+        """
         for bundle in self.bundles(newest_first=True):
             for index, raw in reversed(bundle):
                 if statement := statements.peek(raw):
                     yield index, statement
 
     def _hinted(self, root: str) -> Entry | None:
-        """The index is only a hint: a wrong one costs a search."""
+        """Return the entry for `root` that the index points to, or None.
+
+        The index is only a hint, so a wrong one merely costs a search.
+        """
         with suppress(Damaged):
             hint = self.backend.get(index_key(root), 20, optional=True)
             if hint and hint.isdigit() and int(hint) < self.head.size:
@@ -171,7 +203,10 @@ class Ledger:
         return None
 
     def find(self, root: str, signer: str | None = None) -> Entry:
-        """The entry for a root or a unique prefix of one; the one by `signer`, if there is one."""
+        """Return the entry for a root, or for a unique prefix of one.
+
+        Of several entries for that root, the one by `signer` is preferred.
+        """
         root = root.strip().lower()
         if not re.fullmatch("[0-9a-f]{1,64}", root):
             raise UsageError(
@@ -181,7 +216,7 @@ class Ledger:
         hinted = self._hinted(root) if len(root) == 64 else None
         if hinted and signer in (None, hinted.statement.signer):
             return hinted
-        found = [(i, s) for i, s in self.search() if s.root.startswith(root)]
+        found = [(index, said) for index, said in self.search() if said.root.startswith(root)]
         roots = sorted({statement.root for _, statement in found})
         if not roots:
             raise UsageError(
@@ -193,4 +228,5 @@ class Ledger:
                 f"{root} is ambiguous: {len(roots)} roots start with it, such as {roots[0]} and "
                 f"{roots[1]}. Give more digits."
             )
-        return self.entry(min((s.signer != signer, i) for i, s in found)[1])
+        by_signer = [index for index, said in found if said.signer == signer]
+        return self.entry(min(by_signer or [index for index, _ in found]))

@@ -14,12 +14,14 @@ _HEADER = "c2sp.org/tlog-proof@v1"
 
 
 class _Extra(canonical.Document, frozen=True):
+    """A receipt's `extra` line: the entry, and any timestamp token for the receipt's head."""
+
     entry: bytes
     token: bytes | None = None
 
 
 class Receipt(NamedTuple):
-    """What a receipt that has been checked shows."""
+    """The facts that a checked receipt shows. `vouched` is the earliest time that is trusted."""
 
     position: int
     statement: Statement
@@ -28,8 +30,11 @@ class Receipt(NamedTuple):
 
 
 def write(ledger: Ledger, entry: Entry, trust: witnesses.Trust) -> bytes:
-    """Against the earliest head that someone trusted vouched for. Failing that, against the
-    first that anyone witnessed, or else the newest."""
+    """Return a receipt for a ledger's entry.
+
+    It uses the earliest head that someone trusted vouched for. Failing that, it uses the first that
+    anyone witnessed, or else the newest.
+    """
     if found := witnesses.earliest(ledger, entry.position, trust):
         head, token = witnesses.open_record(ledger, canonical.encode(found[1]))
     else:
@@ -43,6 +48,10 @@ def write(ledger: Ledger, entry: Entry, trust: witnesses.Trust) -> bytes:
 
 
 def check(raw: bytes, key: Verifier, trust: witnesses.Trust, signer: str | None = None) -> Receipt:
+    """Return what a receipt shows, or raise Rejected unless it holds under the log key `key`.
+
+    If `signer` is given, the root must also be signed by that prover.
+    """
     top, _, note = raw.partition(b"\n\n")
     try:
         match = re.fullmatch(

@@ -9,13 +9,18 @@ from polstore.store.backends.interface import Backend
 
 
 def _holds(backend: Backend, key: str, content: bytes) -> bool:
+    """Return whether the store has exactly `content` under `key`."""
     with suppress(Damaged):
         return backend.get(key, len(content)) == content
     return False
 
 
 def restore(backend: Backend, copy: Ledger) -> None:
-    """Derive the tiles again, from the copy's entries and then those that writers left here."""
+    """Rewrite those files of the store's ledger that are missing or damaged.
+
+    The tiles are derived from the entries of `copy`, and then from any later ones that writers left
+    in the store. Nothing is written if `copy` is another ledger, or is too old.
+    """
     key = head = None
     with suppress(Damaged):
         key = read_key(backend)

@@ -13,6 +13,7 @@ _SECONDS_TO_ANSWER = 10
 
 
 def library() -> Any:
+    """Return the module rfc3161_client, or raise UsageError if the extra is not installed."""
     try:
         import asn1crypto  # noqa: F401
         import rfc3161_client
@@ -24,8 +25,11 @@ def library() -> Any:
 
 
 def _decode(token: bytes) -> Any:
-    """rfc3161-client demands that a token's certificates be sorted, as in DER, and authorities
-    send them in the order of their chain. No signature covers that order."""
+    """Return an authority's response, parsed.
+
+    Its certificates are sorted first. rfc3161-client demands that, as DER does, but authorities
+    send them in the order of their chain. No signature covers that order.
+    """
     client = library()
     from asn1crypto import tsp
 
@@ -37,13 +41,14 @@ def _decode(token: bytes) -> Any:
 
 
 def check_url(url: str) -> None:
+    """Raise UsageError unless `url` is an HTTP address and the timestamp extra is installed."""
     library()
     if not url.startswith(("http://", "https://")):
         raise UsageError(f"{url!r} is not a timestamp authority's http(s):// address.")
 
 
 def request(url: str, message: bytes) -> tuple[bytes, int]:
-    """The authority's response for `message`, and the time that it states."""
+    """Have the authority at `url` stamp `message`, and return its response and the time in it."""
     import http.client
     import urllib.request
 
@@ -79,7 +84,7 @@ class Authority:
         self._verifier = builder.build()
 
     def check(self, token: bytes, message: bytes) -> int | None:
-        """The token's time, or None unless this authority issued it for `message`."""
+        """Return the token's time, or None unless this authority issued it for `message`."""
         try:
             response = _decode(token)
             self._verifier.verify_message(response, message)
@@ -89,6 +94,10 @@ class Authority:
 
 
 def load_authorities(files: Sequence[str | Path]) -> list[Authority]:
+    """Return an authority for each root certificate in those PEM files.
+
+    A file's other certificates serve as intermediates for its roots.
+    """
     library()
     from cryptography import x509
 

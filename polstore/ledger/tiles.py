@@ -7,13 +7,17 @@ from polstore.errors import Damaged, Missing
 from polstore.ledger import merkle
 from polstore.store.backends.interface import Backend
 
+# The number of items in a full tile.
 WIDTH = 256
 ENTRIES = "entries"
+# The longest entry, since its length is stored in two bytes.
 ENTRY_BYTES = 0xFFFF
+# ENTRIES for the entries, 0 for their hashes, and n + 1 for the hashes of level n's full tiles.
 Level = int | str
 
 
 def tile_key(level: Level, index: int, width: int = WIDTH) -> str:
+    """Return the key of a tile's file. A `width` below WIDTH names a partial tile."""
     groups = f"{index:,}".split(",")
     path = "/x".join(group.zfill(3) for group in groups[:-1])
     name = (f"x{path}/" if path else "") + groups[-1].zfill(3)
@@ -21,25 +25,33 @@ def tile_key(level: Level, index: int, width: int = WIDTH) -> str:
 
 
 def count_at(level: Level, size: int) -> int:
-    """How many items that level has in a ledger of `size` entries."""
+    """Return how many items that level has in a ledger of `size` entries."""
     return size >> 8 * level if isinstance(level, int) else size
 
 
 def levels(size: int) -> list[Level]:
+    """Return the levels that have tiles in a ledger of `size` entries, lowest first."""
     return [ENTRIES, *range(-(-size.bit_length() // 8))]
 
 
 def pack(level: Level, items: Sequence[bytes]) -> bytes:
-    return b"".join(len(item).to_bytes(2) * (level == ENTRIES) + item for item in items)
+    """Return the content of a tile's file: hashes end to end, or entries after their lengths."""
+    if level != ENTRIES:
+        return b"".join(items)
+    return b"".join(len(item).to_bytes(2) + item for item in items)
 
 
 def unpack(level: Level, raw: bytes, width: int, what: str) -> list[bytes]:
+    """Return the items in a tile's file, or raise Damaged unless there are exactly `width`."""
     items = []
     at = 0
     for _ in range(width):
-        start = at + 2 * (level == ENTRIES)
-        at = start + (int.from_bytes(raw[at:start]) if level == ENTRIES else 32)
-        items.append(raw[start:at])
+        length = 32
+        if level == ENTRIES:
+            length = int.from_bytes(raw[at : at + 2])
+            at += 2
+        items.append(raw[at : at + length])
+        at += length
     if at != len(raw):
         raise Damaged(f"{what} does not hold exactly {width} items. Restore it from a copy.")
     return items
@@ -54,6 +66,7 @@ class Tiles:
         self._read: dict[tuple[Level, int], list[bytes]] = {}
 
     def fetch(self, level: Level, index: int) -> list[bytes]:
+        """Read a tile from the store, and return the items that it has at this ledger's size."""
         width = min(WIDTH, count_at(level, self.size) - index * WIDTH)
         if width <= 0:
             return []
@@ -70,12 +83,13 @@ class Tiles:
         )
 
     def tile(self, level: Level, index: int) -> list[bytes]:
+        """Return a tile's items as `fetch` does, and keep them for later calls."""
         if (level, index) not in self._read:
             self._read[level, index] = self.fetch(level, index)
         return self._read[level, index]
 
     def superseded(self) -> Iterator[tuple[str, bytes]]:
-        """The partial tiles that earlier heads may have left, and what each must hold."""
+        """Yield the key and correct content of each partial tile that older heads may have left."""
         for level in levels(self.size):
             index, width = divmod(count_at(level, self.size), WIDTH)
             for shorter in range(1, width):
@@ -83,6 +97,7 @@ class Tiles:
                 yield tile_key(level, index, shorter), pack(level, items)
 
     def subtree(self, height: int, index: int) -> bytes:
+        """Return the hash of a complete subtree. This is the `Subtree` reader for `merkle`."""
         level, inner = divmod(height, 8)
         tile, start = divmod(index << inner, WIDTH)
         return merkle.perfect_hash(self.tile(level, tile)[start : start + (1 << inner)])
@@ -91,7 +106,7 @@ class Tiles:
         return merkle.range_hash(self.subtree, 0, self.size)
 
     def extend(self, entries: Sequence[bytes]) -> Iterator[tuple[Level, int, list[bytes]]]:
-        """Grow by `entries`, yielding each tile that changes."""
+        """Add `entries` in memory, and yield the level, index and items of each changed tile."""
         leaves = [merkle.leaf_hash(entry) for entry in entries]
         work: list[tuple[Level, Sequence[bytes]]] = [(ENTRIES, entries), (0, leaves)]
         for level, added in work:

@@ -30,6 +30,8 @@ class Record(canonical.Document, frozen=True):
 
 
 class Vouched(NamedTuple):
+    """The word of the trusted witness `by` that a ledger had `size` entries at `time`."""
+
     time: int
     by: str
     size: int
@@ -48,12 +50,15 @@ class Trust:
         return bool(self._cosigners or self._authorities)
 
     def vouched(self, head: Head, token: bytes | None) -> Iterator[Vouched]:
+        """Yield what each trusted cosigner of the head, or issuer of its `token`, vouches for."""
         for key in self._cosigners:
             with suppress(Damaged):
                 if (seconds := key.check(head.note)) is not None:
                     yield Vouched(seconds, f"the cosigner {key.name}", head.size)
-        for authority in self._authorities if token else ():
-            if token and (seconds := authority.check(token, head.note.text.encode())) is not None:
+        if not token:
+            return
+        for authority in self._authorities:
+            if (seconds := authority.check(token, head.note.text.encode())) is not None:
                 yield Vouched(seconds, f"the timestamp authority {authority.name}", head.size)
 
 
@@ -62,13 +67,16 @@ def _key(number: int) -> str:
 
 
 def stored(backend: Backend) -> Iterator[bytes]:
+    """Yield the store's witness records in order, unchecked, up to the first that is missing."""
+
     def fetch(number: int) -> bytes | None:
         return backend.get(_key(number), 4 * limits.NOTE_BYTES, optional=True)
 
     start = 0
     while start < limits.WITNESS_RECORDS:
         # Windows double, so a ledger with few records costs few requests.
-        for raw in backend.read_each(fetch, range(start, end := 2 * start + 1)):
+        end = 2 * start + 1
+        for raw in backend.read_each(fetch, range(start, end)):
             if raw is None:
                 return
             yield raw
@@ -76,6 +84,7 @@ def stored(backend: Backend) -> Iterator[bytes]:
 
 
 def add(backend: Backend, raw: bytes) -> None:
+    """Store a witness record under the lowest free number."""
     # Readers stop at the first gap, so a lost record's number is filled first.
     taken = {key for key, _ in backend.list("ledger/witness")}
     numbers = (number for number in count() if _key(number) not in taken)
@@ -85,7 +94,10 @@ def add(backend: Backend, raw: bytes) -> None:
 
 
 def add_missing(ledger: Ledger, backend: Backend, records: Sequence[bytes]) -> None:
-    """Only true records of that ledger: in a stranger's folder, one could be a link to any file."""
+    """Store in `backend` those of `records` that it lacks and that are valid for `ledger`.
+
+    Others are left out, since in a stranger's folder a record could be a link to any file.
+    """
     known = set(stored(backend))
     for raw in dict.fromkeys(records):
         if raw not in known:
@@ -95,6 +107,11 @@ def add_missing(ledger: Ledger, backend: Backend, records: Sequence[bytes]) -> N
 
 
 def open_record(ledger: Ledger, raw: bytes) -> tuple[Head, bytes | None]:
+    """Return a witness record's head and timestamp token.
+
+    Raises Damaged if the record is malformed, and Rejected if its head shows that the ledger has
+    forked. A head that is longer than the ledger's is not compared.
+    """
     record = canonical.decode(raw, Record, "a witness record")
     head = Head.open(record.head.encode(), ledger.key, "the head in a witness record")
     if head.size <= ledger.head.size and not ledger.extends(head):
@@ -109,13 +126,14 @@ def check_ledger(backend: Backend, log_key: str | None = None) -> tuple[Ledger, 
     ledger = pins.open_pinned(backend, log_key)
     ledger.check_everything()
     for raw in records:
-        if (head := open_record(ledger, raw)[0]).size > ledger.head.size:
+        head, _ = open_record(ledger, raw)
+        if head.size > ledger.head.size:
             raise pins.conflict(_FORKED, head, ledger.head)
     return ledger, len(records)
 
 
 def covering(ledger: Ledger, index: int) -> Iterator[tuple[Head, bytes | None]]:
-    """The witnessed heads that an entry is under, in the order in which they were stored."""
+    """Yield each witnessed head that entry `index` is under, with its token, in stored order."""
     for raw in stored(ledger.backend):
         # Anyone who can write may add a record, so a malformed one only fails to count.
         with suppress(Damaged):
@@ -125,10 +143,13 @@ def covering(ledger: Ledger, index: int) -> Iterator[tuple[Head, bytes | None]]:
 
 
 def earliest(ledger: Ledger, index: int, trust: Trust) -> tuple[Vouched, Record] | None:
-    """The earliest time at which someone trusted says that the entry existed."""
+    """Return the earliest time at which someone trusted says that entry `index` existed, with the
+    record that says so. Return None if nobody trusted does."""
+    if not trust:
+        return None
     found = [
         (vouched, Record(head.note.encode().decode(), token))
-        for head, token in (covering(ledger, index) if trust else ())
+        for head, token in covering(ledger, index)
         for vouched in trust.vouched(head, token)
     ]
     return min(found, key=lambda pair: pair[0], default=None)
@@ -142,13 +163,16 @@ def timestamp(ledger: Ledger, url: str) -> int:
 
 
 def cosign(backend: Backend, log_key: str | None = None) -> bytes:
-    """The head with this user's cosignature, if it extends the last one this user saw."""
+    """Return the store's head with this user's cosignature.
+
+    Raises Rejected unless it extends the last head that this user saw.
+    """
     head = pins.open_pinned(backend, log_key, may_lag=False).head
     return keys.cosigner().cosign(head.note, int(time.time())).encode()
 
 
 def attach(backend: Backend, note: bytes) -> Head:
-    """Keep a cosigned head in the store."""
+    """Keep a cosigned head in the store as a witness record, and return the head."""
     ledger = Ledger.open(backend)
     try:
         head = Head.open(note, ledger.key, "that file")

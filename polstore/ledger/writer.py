@@ -27,7 +27,7 @@ def check_can_write(backend: Backend) -> None:
 
 
 def open_for_writing(backend: Backend) -> Signer:
-    """The store's log key. A store without a ledger gets a new one."""
+    """Return the store's secret log key. A store without a ledger first gets an empty one."""
     # The head is looked for first, since a racing writer makes the key and then the head.
     had_head = backend.exists(HEAD)
     if read_key(backend) is None:
@@ -46,7 +46,10 @@ def open_for_writing(backend: Backend) -> Signer:
 
 
 def _extend(ledger: Ledger, entries: Sequence[bytes], signer: Signer | Head) -> None:
-    """Publish tiles and hints for `entries`, then a head: a new one, or one that came with them."""
+    """Publish the tiles and index hints for `entries`, and then the head over them.
+
+    `signer` is the key that signs a new head, or a head that came with the entries.
+    """
     backend = ledger.backend
     old_size = ledger.head.size
     tiles = Tiles(backend, old_size)
@@ -59,7 +62,11 @@ def _extend(ledger: Ledger, entries: Sequence[bytes], signer: Signer | Head) -> 
         )
     changed = list(tiles.extend(entries))
     head = Head.sign(signer, tiles.size, tiles.root()) if isinstance(signer, Signer) else signer
-    backend.run_all(lambda t: backend.put(tile_key(*t[:2], len(t[2])), pack(t[0], t[2])), changed)
+    files = (
+        (tile_key(level, index, len(tile)), pack(level, tile)) for level, index, tile in changed
+    )
+    backend.run_all(lambda file: backend.put(*file), files)
+    # In reverse, so that a root with several entries gets the index of its first.
     hints = {
         index_key(statement.root): str(index).encode()
         for index, raw in reversed(list(enumerate(entries, old_size)))
@@ -68,11 +75,11 @@ def _extend(ledger: Ledger, entries: Sequence[bytes], signer: Signer | Head) -> 
     backend.run_all(lambda hint: backend.create(*hint), hints.items())
     backend.sync()
 
-    def upward(raw: bytes | None) -> bytes | None:
-        newer = raw is None or Head.open(raw, ledger.key, HEAD).size < head.size
-        return head.note.encode() if newer else None
+    def advance(raw: bytes | None) -> bytes | None:
+        is_behind = raw is None or Head.open(raw, ledger.key, HEAD).size < head.size
+        return head.note.encode() if is_behind else None
 
-    backend.update(HEAD, upward)
+    backend.update(HEAD, advance)
     for level, index, tile in changed:
         if len(tile) == WIDTH:
             _remove_partial_tiles(backend, level, index)
@@ -86,29 +93,37 @@ def _remove_partial_tiles(backend: Backend, level: Level, index: int) -> None:
 
 
 def _claim(backend: Backend, index: int, entry: bytes) -> bytes:
-    """The entry that got the index. After a conflict, that may be our own request, retried."""
+    """Try to give `entry` that index, and return the entry that has the index afterwards.
+
+    Even after a conflict that may be `entry`, if our own request was retried.
+    """
     key = sequence_key(index)
     # S3 also reports a conflict with a write that is under way, and that write may yet fail.
     for attempt in range(6):
-        if found := entry if backend.create(key, entry) else backend.get(key, ENTRY_BYTES):
+        found = entry if backend.create(key, entry) else backend.get(key, ENTRY_BYTES)
+        if found:
             return found
         time.sleep(0.05 * 2**attempt)
     raise Unavailable(f"{backend.location} neither takes nor serves {key}. Try again.")
 
 
 def _sequence(backend: Backend, start: int, entries: Sequence[bytes]) -> list[bytes]:
-    """Give each entry the next free index. Returns all entries from `start` up to the last."""
+    """Give each entry the next free index, and return all entries from `start` up to our last.
+
+    The result includes those that other writers put in between.
+    """
     sequenced: list[bytes] = []
     for entry in entries:
         found: bytes | None = None
         while found != entry:
-            sequenced.append(found := _claim(backend, start + len(sequenced), entry))
+            found = _claim(backend, start + len(sequenced), entry)
+            sequenced.append(found)
     backend.sync()
     return sequenced
 
 
 def append(backend: Backend, signer: Signer, entries: Sequence[bytes]) -> None:
-    """Return once the entries are durable under a signed head."""
+    """Add entries to the ledger, and return once they are durable under a signed head."""
     ledger = Ledger.open(backend)
     sequenced = _sequence(backend, ledger.head.size, entries)
     for index, raw in enumerate(sequenced, ledger.head.size):
@@ -117,6 +132,7 @@ def append(backend: Backend, signer: Signer, entries: Sequence[bytes]) -> None:
 
 
 def require_same_history(source: Ledger, copy: Ledger) -> None:
+    """Raise Rejected unless one of the two ledgers begins with the other."""
     if not copy.extends(source.head) and not source.extends(copy.head):
         remedy = (
             " Both were written to. No proof is lost: gather them in a new store, with "
@@ -128,7 +144,7 @@ def require_same_history(source: Ledger, copy: Ledger) -> None:
 
 
 def is_mirror(backend: Backend) -> bool:
-    """Whether the store was made as a copy of another's ledger."""
+    """Return whether the store was made as a copy of another store's ledger."""
     marked = backend.get(_MIRROR, limits.NOTE_BYTES)
     return marked is not None and marked.strip() == str(read_key(backend)).encode()
 
@@ -143,7 +159,7 @@ def require_no_mirror(backend: Backend) -> None:
 
 
 def open_mirror(source: Ledger, backend: Backend) -> None:
-    """Give a store the key of `source`, unless it has that key already."""
+    """Prepare a store to mirror `source`, by giving it that ledger's key unless it has it."""
     key = f"{source.key}\n".encode()
     if read_key(backend) is None:
         backend.put(_MIRROR, key)
@@ -152,7 +168,7 @@ def open_mirror(source: Ledger, backend: Backend) -> None:
     if read_key(backend) != source.key:
         raise Unavailable(f"{backend.location} got a ledger of its own meanwhile. Push again.")
     backend.sync()
-    # With an empty head, a copy that is cut short is a sound store. Only the key's holder has one.
+    # An empty head keeps an interrupted copy a sound store, but only the key's holder can sign one.
     with suppress(UsageError):
         open_for_writing(backend)
 
@@ -160,7 +176,8 @@ def open_mirror(source: Ledger, backend: Backend) -> None:
 def mirror(source: Ledger, backend: Backend) -> None:
     """Bring the ledger at `backend`, which `open_mirror` has opened, up to that of `source`."""
     if backend.exists(HEAD):
-        require_same_history(source, copy := Ledger.open(backend))
+        copy = Ledger.open(backend)
+        require_same_history(source, copy)
         if copy.head.size >= source.head.size:
             return
     else:
