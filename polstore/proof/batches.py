@@ -15,12 +15,16 @@ class NotOwn(Inconclusive):
 
 
 def _not_stored(each: Fed) -> list[Raw]:
+    """Stand in for a script's loaders where there are none, by raising Inconclusive."""
     raise Inconclusive("its batches are not stored, and only the run's script can make them again.")
 
 
 class Batches:
-    """`own` is the auditor's copy of the data. `private` is the prover's store of withheld data.
-    `load` gives the batches that a script's loaders made."""
+    """The source of a proof's batches for a replay.
+
+    `own` is the auditor's copy of the data, and `private` is the prover's store of withheld data.
+    `load` gives the batches that a script's loaders made.
+    """
 
     def __init__(
         self,
@@ -45,7 +49,7 @@ class Batches:
         return data.indices(self._header, self._datasets, each)
 
     def refs(self, passes: Iterable[Fed]) -> list[Ref]:
-        """What `fetch` will read for these passes."""
+        """Return the objects that `fetch` will read for these passes, so they can be prefetched."""
         refs: list[Ref] = []
         wanted: dict[int, list[int]] = {}
         for each in passes:
@@ -55,11 +59,12 @@ class Batches:
                 refs.append(Ref(each.batch.digest, each.batch.nbytes))
         for dataset, rows in wanted.items():
             refs += self._tables[dataset].refs_for(rows)
-            refs += self._rows[dataset].refs_for(rows) if self._kept and not self._own else []
+            if self._kept and not self._own:
+                refs += self._rows[dataset].refs_for(rows)
         return refs
 
     def row_table(self, each: Fed) -> bytes | None:
-        """The digests that the proof gives for the batch's rows, if it gives any."""
+        """Return the digests that the proof gives for the batch's rows, joined, or None."""
         batch = each.batch
         if batch.source:
             rows = self._indices(each)
@@ -71,6 +76,7 @@ class Batches:
         return None
 
     def _as_stored(self, each: Fed) -> list[Raw]:
+        """Return the tensors of a batch that is stored as one chunk under its digest."""
         batch = each.batch
         out = allocate(each.batch.nbytes)
         try:
@@ -82,6 +88,10 @@ class Batches:
         return data.split(batch, out)
 
     def _columns(self, each: Fed, table: bytes | None) -> list[Raw]:
+        """Return a batch's tensors, perhaps in another order than they were fed in.
+
+        They come from the auditor's data if `table` names the rows, or else from the store.
+        """
         if table is not None and self._own is not None:
             return self._own.take(self._require_own(each.batch, table))
         if each.batch.source and self._kept:
@@ -89,13 +99,16 @@ class Batches:
         return self._as_stored(each)
 
     def arrangement(self, each: Fed, expected: int) -> int:
-        """Which order of its dataset's columns gives the batch: the `expected` one if possible."""
-        fitting = [*data.fitting(each.batch, self._columns(each, self.row_table(each)))]
-        numbers = [number for number, _ in fitting]
+        """Return the number of an order of the dataset's columns that gives the batch.
+
+        That is `expected` if it gives the batch, and also if no order does.
+        """
+        columns = self._columns(each, self.row_table(each))
+        numbers = [number for number, _ in data.fitting(each.batch, columns)]
         return expected if expected in numbers or not numbers else numbers[0]
 
     def fetch(self, each: Fed) -> list[Raw]:
-        """The batch's tensors, which match its digest, its dataset and the auditor's data."""
+        """Return a batch's tensors, checked against its digest, its dataset and any `own` data."""
         if each.batch.loaded:
             return self._load(each)
         batch = each.batch
@@ -112,6 +125,7 @@ class Batches:
         return tensors
 
     def _require_own(self, batch: Batch, table: bytes) -> list[int]:
+        """Return where the rows with those digests are in the auditor's data, or raise NotOwn."""
         assert self._own is not None
         if (rows := self._own.find(table)) is not None:
             return rows

@@ -15,8 +15,11 @@ _FORMAT = 2
 
 
 class Challenge(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """`batches` are intervals and `checkpoints` are checkpoints, both by index from 0. `legs`
-    are the first and last steps of stretches that need waypoints."""
+    """What an auditor asks the prover of `root` to reveal.
+
+    `batches` are the intervals whose batches are wanted, and `checkpoints` the checkpoints, both by
+    index from 0. `legs` are the first and last steps of stretches that need waypoints.
+    """
 
     format: int
     root: Digest
@@ -32,9 +35,17 @@ def write(
     checkpoints: Sequence[int],
     legs: Sequence[tuple[int, int]] = (),
 ) -> None:
-    """In the oldest format that can say it, since the prover's polstore may be older."""
-    asked = sorted(set(batches)), sorted(set(checkpoints)), (*sorted(set(legs)),)
-    challenge = Challenge(_FORMAT if legs else 1, root, *asked)
+    """Write a challenge to `file`.
+
+    It gets the oldest format that can hold it, since the prover's polstore may be older.
+    """
+    challenge = Challenge(
+        format=_FORMAT if legs else 1,
+        root=root,
+        batches=sorted(set(batches)),
+        checkpoints=sorted(set(checkpoints)),
+        legs=tuple(sorted(set(legs))),
+    )
     Path(file).write_text(json.dumps(msgspec.to_builtins(challenge)) + "\n")
 
 

@@ -15,8 +15,11 @@ _CHUNK_BYTES = 1 << 20
 
 
 def write(store: Store, steps: Sequence[Mapping[str, int]]) -> str:
-    """Returns the document's digest. A tensor that does not exist yet counts as zeros."""
-    keys = sorted(set[str]().union(*steps))
+    """Store each step's checksums, given by tensor, and return the digest of their document.
+
+    A tensor that does not exist yet at a step counts as zeros.
+    """
+    keys = sorted({key for step in steps for key in step})
     sums = np.array([[step.get(key, 0) for key in keys] for step in steps], "<u2")
     raw = Raw.of("uint16", sums.shape, sums.tobytes())
     array = make_arrays({"": raw}, _CHUNK_BYTES, store.put_chunks)[""]
@@ -24,7 +27,7 @@ def write(store: Store, steps: Sequence[Mapping[str, int]]) -> str:
 
 
 def read(store: Store, log: d.Log) -> list[dict[str, int]]:
-    """For each step, the checksums by tensor. Empty if the run kept none."""
+    """Return the checksums by tensor for each step of a log, or [] if the run kept none."""
     if log.checksums is None:
         return []
     found = store.document(log.checksums, d.Checksums)
@@ -35,11 +38,11 @@ def read(store: Store, log: d.Log) -> list[dict[str, int]]:
 
 
 def differing(ours: Mapping[str, int], theirs: Mapping[str, int]) -> list[str]:
-    """The tensors that both have, and whose checksums differ."""
+    """Return the names of the tensors that both have, and whose checksums differ."""
     return [key for key in ours if theirs.get(key, ours[key]) != ours[key]]
 
 
 def flipped_bit(ours: int, theirs: int) -> int | None:
-    """The one bit of a value whose flip would explain the two checksums, if any would."""
+    """Return the bit of a value whose flip would explain the two checksums, or None."""
     gaps = (ours - theirs) % MODULUS, (theirs - ours) % MODULUS
     return next((bit for bit in range(64) if pow(2, bit, MODULUS) in gaps), None)

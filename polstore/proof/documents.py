@@ -11,16 +11,21 @@ from polstore.proof import trainers
 from polstore.store.arrays import INLINE_BYTES, Array, Shape, checked_nbytes
 from polstore.store.canonical import Count, Digest, Document, Name, digest_of
 
+# The number of links, or of digests of lower pages, in a full page.
 PAGE = 32
 
 Number = int | float
+# A number for one of a trace's slots. JSON has no infinity or NaN, so those are words.
 Filling = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float | Literal["inf", "-inf", "nan"]
 Settings = dict[Name, bool | Number | str | list[Number | None] | None]
 Text = Annotated[str, Meta(max_length=limits.NAME_LENGTH)]
 
 
 class Layout(Document, frozen=True):
-    """A tensor's type. `strides` are given unless in C order, as kernels depend on them."""
+    """A tensor's element type, shape and strides.
+
+    `strides` are empty for C order. Others are recorded because kernels depend on them.
+    """
 
     dtype: str
     shape: Shape
@@ -37,10 +42,12 @@ class Layout(Document, frozen=True):
 
 
 def usual_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the strides, in elements, of a tensor of that shape in C order."""
     return tuple(prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
 def is_dense(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
+    """Return whether a tensor with those strides fills its memory without gaps or overlap."""
     expected = 1
     for stride, size in sorted(zip(strides, shape, strict=True)):
         if size != 1 and stride != expected:
@@ -53,9 +60,10 @@ def is_dense(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
 
 
 class Slot(Document, frozen=True):
-    """One of the model's tensors. A `transient` buffer is left out of the model's state dict.
+    """One of the model's tensors.
 
-    One that was `resized` has its layout from that step on, and any shape before.
+    A `transient` buffer is left out of the model's state dict. `same_as` names the tensor that this
+    one is tied to. A `resized` tensor has its layout from that step on, and any shape before.
     """
 
     name: Name
@@ -66,19 +74,22 @@ class Slot(Document, frozen=True):
 
     @property
     def key(self) -> str:
-        """Its name in a checkpoint."""
+        """The tensor's name in a checkpoint."""
         return f"{'transient' if self.role == 'transient' else 'model'}/{self.name}"
 
 
 class Group(Document, frozen=True):
+    """One of an optimizer's parameter groups: the parameters' names, and its hyperparameters."""
+
     parameters: tuple[Name, ...]
     settings: Settings
 
 
 class Optimizer(Document, frozen=True):
-    """A `traced` one has no updates of its own: what it does is part of each step's trace.
+    """An optimizer: the name of its class, and its parameter groups.
 
-    With `group_state`, what its steps change in its groups is part of each checkpoint.
+    A `traced` one has no updates of its own, since what it does is part of each step's trace. With
+    `group_state`, what its steps change in its groups is part of each checkpoint.
     """
 
     kind: Name
@@ -88,6 +99,8 @@ class Optimizer(Document, frozen=True):
 
 
 class Node(Document, frozen=True):
+    """One call in a graph or a constructor: an operator and its arguments."""
+
     op: Name
     args: tuple[Any, ...] = ()
     kwargs: dict[Name, Any] = {}  # noqa: RUF012 (msgspec copies empty defaults)
@@ -103,9 +116,10 @@ class Code(Document, frozen=True):
 
 
 class Graph(Document, frozen=True):
-    """A loss function, whose value is the last node's. `frozen` parameters get no gradient.
+    """A loss function as a list of operator calls, whose value is the last node's.
 
-    A `traced` one is instead all that a step computed: forward, backward and whatever followed.
+    `frozen` parameters get no gradient. A loss that was not captured has `code` and no nodes. A
+    `traced` graph is instead all that a step computed: forward, backward and whatever followed.
     """
 
     nodes: Annotated[tuple[Node, ...], Meta(max_length=limits.GRAPH_NODES)] = ()
@@ -116,7 +130,10 @@ class Graph(Document, frozen=True):
 
 
 class Recipe(Document, frozen=True):
-    """`default_dtype` is torch's, if not float32. It changes what a graph computes."""
+    """All that an auditor needs in place of the prover's code: tensors, optimizers and graphs.
+
+    `default_dtype` is torch's default type, if not float32. It changes what a graph computes.
+    """
 
     tensors: tuple[Slot, ...]
     optimizers: Annotated[tuple[Optimizer, ...], Meta(min_length=1, max_length=64)]
@@ -130,7 +147,9 @@ class Recipe(Document, frozen=True):
 
     @property
     def trained(self) -> set[str]:
-        return {name for o in self.optimizers for group in o.groups for name in group.parameters}
+        """The names of the parameters that the optimizers hold."""
+        groups = (group for optimizer in self.optimizers for group in optimizer.groups)
+        return {name for group in groups for name in group.parameters}
 
     @property
     def weights(self) -> int:
@@ -141,7 +160,10 @@ class Recipe(Document, frozen=True):
 
 
 class Start(Document, frozen=True):
-    """How a constructor filled tensors. `outputs` says where each of the model's ended up."""
+    """The operator calls by which a model's constructor filled its tensors.
+
+    `outputs` gives each of the model's tensors as a view of a storage that those calls made.
+    """
 
     nonce: Count
     generator: Text
@@ -171,7 +193,10 @@ class Hint(Document, frozen=True):
 
 
 class Dataset(Document, frozen=True):
-    """`table` holds each row's digest. The columns' chunks are absent if data is withheld."""
+    """A dataset in a store: its columns, and a `table` of each row's digest.
+
+    The columns' chunks are absent if the data is withheld.
+    """
 
     table: Array
     columns: Annotated[tuple[Array, ...], Meta(min_length=1, max_length=limits.BATCH_TENSORS)]
@@ -190,12 +215,12 @@ class Dataset(Document, frozen=True):
 
     @property
     def digest(self) -> str:
-        """It depends on the rows alone, and not on how the columns are named or ordered."""
+        """The dataset's digest. It depends on the rows, and not on the columns' names or order."""
         return digest_of(self.table)
 
 
 class Ordered(Document, frozen=True, tag="ordered"):
-    """The next rows of an epoch's seeded order."""
+    """A batch's source: the rows from `offset` on in an epoch's seeded order of a dataset."""
 
     dataset: Count
     epoch: Count
@@ -203,15 +228,17 @@ class Ordered(Document, frozen=True, tag="ordered"):
 
 
 class Chosen(Document, frozen=True, tag="chosen"):
-    """Rows that the prover chose."""
+    """A batch's source: rows of a dataset that the prover chose."""
 
     dataset: Count
     indices: tuple[Count, ...]
 
 
 class Loaded(Document, frozen=True):
-    """The batch at that place of an epoch of one of the script's loaders. `picks` says which of its
-    tensors were fed."""
+    """A batch's source: that `place` in an epoch of one of the script's loaders.
+
+    `picks` says which tensors of the loader's batch were fed to the step.
+    """
 
     loader: Annotated[int, Meta(ge=0, le=limits.LOADERS)]
     epoch: Count
@@ -220,11 +247,12 @@ class Loaded(Document, frozen=True):
 
 
 class Batch(Document, frozen=True):
-    """`digest` covers the tensors' bytes, joined. Without a `source`, it names a chunk of them.
+    """A logged batch: its digest, the layouts of its tensors, and where it came from.
 
+    `digest` covers the tensors' bytes, joined. Without a `source`, it names a chunk of those bytes.
+    A batch that was `loaded` is not stored, and its `digest` covers the digests of its tensors.
     `row_table` names a chunk of row digests, by which an auditor finds a withheld batch's rows.
-    One that was `loaded` is not stored, and its `digest` covers the digests of its tensors.
-    `tokens` is the prover's count without padding. It decides nothing.
+    `tokens` is the prover's count of tokens without padding, and no verdict depends on it.
     """
 
     digest: Digest
@@ -255,7 +283,7 @@ class Batch(Document, frozen=True):
 
     @property
     def rows(self) -> int:
-        """0 unless all its tensors are equally long."""
+        """The number of rows that all its tensors have, or 0 if their lengths differ."""
         lengths = {layout.shape[0] if layout.shape else 0 for layout in self.tensors}
         return lengths.pop() if len(lengths) == 1 else 0
 
@@ -284,11 +312,12 @@ class Feed(Document, frozen=True, tag="feed"):
 
 
 class Traced(Document, frozen=True, tag="traced"):
-    """A trace runs, with `numbers` in its slots. It takes its updates from those that follow.
+    """A run of the trace `graph`, with `numbers` in its slots.
 
-    Its draws are seeded by `turn`, and by `stream`, which ranks share if they draw alike.
-    `outcome` is a checksum of the sizes and whole numbers that it worked out from values.
-    `flops` is the prover's count, and decides nothing.
+    The trace takes its optimizer updates from the Update operations that follow it. Its random
+    draws are seeded by `turn`, and by `stream`, which ranks share if they draw alike. `outcome` is
+    a checksum of the sizes and whole numbers that it worked out from values. `flops` is the
+    prover's count, and no verdict depends on it.
     """
 
     graph: Count
@@ -306,28 +335,39 @@ class Reduce(Document, frozen=True, tag="reduce"):
 
 
 class Unscale(Document, frozen=True, tag="unscale"):
+    """That optimizer's gradients are divided by the step's GradScaler scale."""
+
     optimizer: Count = 0
 
 
 class Clip(Document, frozen=True, tag="clip"):
+    """All gradients are clipped to `limit`: by that norm, or element by element for "value"."""
+
     limit: float
     norm: float | Literal["inf", "value"] = 2.0
 
 
 class Update(Document, frozen=True, tag="update"):
-    """An optimizer steps. For each group it has by now, the settings unlike the recipe's."""
+    """An optimizer steps.
+
+    `settings` has, for each group that it has by now, the settings that differ from the recipe's.
+    """
 
     settings: tuple[Settings, ...]
     optimizer: Count = 0
 
 
+# The operations that carry a batch.
 Fed = Pass | Feed
 Operation = Pass | Feed | Traced | Reduce | Unscale | Clip | Update
 
 
 class Step(Document, frozen=True):
-    """`zeroed` holds [first, end) runs of recipe tensors whose gradients began as zeros, not None.
-    `scale` is a GradScaler's."""
+    """The operations of one training step, in order.
+
+    `zeroed` holds [first, end) runs of the recipe's tensors whose gradients began as zeros, and not
+    as None. `scale` is a GradScaler's scale.
+    """
 
     operations: Annotated[tuple[Operation, ...], Meta(max_length=limits.STEP_OPERATIONS)]
     zeroed: tuple[tuple[Count, Count], ...] = ()
@@ -348,12 +388,15 @@ class Step(Document, frozen=True):
 
     @property
     def graphs(self) -> list[int]:
-        """The graph of each pass and trace."""
+        """The index of the graph of each pass and trace."""
         return [op.graph for op in self.operations if isinstance(op, Pass | Traced)]
 
 
 class Environment(Document, frozen=True):
-    """What the prover says it trained on. It helps a replay to match, and never excuses one."""
+    """The software and device that the prover says it trained on.
+
+    It helps a replay to match, and never excuses one that does not.
+    """
 
     torch: Text
     device: Text
@@ -362,14 +405,14 @@ class Environment(Document, frozen=True):
     precision: dict[Name, Literal["none", "ieee", "tf32", "bf16"]]
     # The switches that choose kernels, where they are not as torch sets them.
     switches: dict[Name, bool] = {}  # noqa: RUF012
-    # cuBLAS's in bytes, on a device that has one.
+    # The size of cuBLAS's workspace in bytes, on a device that has one.
     workspace: Annotated[int, Meta(ge=0, le=limits.WORKSPACE_BYTES)] | None = None
 
 
 class Checksums(Document, frozen=True):
-    """A checksum of each changing tensor after each step of an interval. They decide nothing.
+    """A checksum of each changing tensor after each step of an interval.
 
-    `sums` has a row for each step, and a column for each of the `keys`.
+    `sums` has a row for each step, and a column for each of the `keys`. No verdict depends on them.
     """
 
     keys: tuple[Name, ...]
@@ -402,6 +445,7 @@ class Log(Document, frozen=True):
 
     @property
     def loss(self) -> float | None:
+        """The mean of the interval's logged losses, or None if it has none."""
         computed: list[Pass | Traced] = [*self.passes, *self.traces]
         losses = [each.loss for each in computed if each.loss is not None]
         return sum(loss / len(losses) for loss in losses) if losses else None
@@ -421,37 +465,44 @@ class Checkpoint(Document, frozen=True):
     saved: trainers.Saved | None = None
 
     def model(self) -> dict[str, Array]:
+        """Return the arrays of the model's state dict, by their names there."""
         return {key[6:]: array for key, array in self.arrays.items() if key.startswith("model/")}
 
     def is_on_grid(self, chunk_bytes: int) -> bool:
-        arrays = self.arrays.values()
-        return all(a.chunk_bytes == chunk_bytes * (a.nbytes > INLINE_BYTES) for a in arrays)
+        """Return whether the small arrays are inline, and all others have that size of chunk."""
+        return all(
+            array.chunk_bytes == (chunk_bytes if array.nbytes > INLINE_BYTES else 0)
+            for array in self.arrays.values()
+        )
 
 
-# Before the number of a tensor that one traced step leaves to a later one.
+# With a number after it, this names a tensor that one traced step leaves to a later one.
 CARRIED = "carried/"
-# Before the number of a parameter that an optimizer holds, and the model does not.
+# With a number after it, this names a parameter that an optimizer holds and the model does not.
 OUTSIDE = "(outside)."
 
 
 def group_key(index: int, group: int, field: str) -> str:
-    """For what an optimizer that is run as code keeps in its groups."""
+    """Return the name in a checkpoint of a value in a group of an optimizer with `group_state`."""
     return f"group/{index}/{group}/{field}"
 
 
 def optimizer_key(index: int, parameter: str, field: str) -> str:
+    """Return the name in a checkpoint of one field of an optimizer's state for a parameter."""
     return f"optimizer/{index}/{parameter}/{field}"
 
 
 def split_optimizer_key(key: str) -> tuple[str, str, str]:
+    """Return the optimizer's index, the parameter and the field that `optimizer_key` joined."""
     index, _, rest = key.removeprefix("optimizer/").partition("/")
     parameter, _, field = rest.rpartition("/")
     return index, parameter, field
 
 
 class Header(Document, frozen=True):
-    """What is fixed for a run. With a `nonce`, the run is seeded.
+    """The facts that stay fixed for a whole run.
 
+    A run with a `nonce` is seeded: its random draws derive from the signer's key and that nonce.
     `arithmetic` is the version of portable arithmetic that it computes in, if it does.
     """
 
@@ -467,7 +518,10 @@ class Header(Document, frozen=True):
 
 
 class Link(Document, frozen=True):
-    """A checkpoint, with the log of the interval that led to it."""
+    """A checkpoint, with the log of the interval that led to it.
+
+    Unless it was `kept`, the checkpoint was only hashed, and is absent until it is revealed.
+    """
 
     step: Count
     state: Digest
@@ -483,6 +537,8 @@ class Waypoint(Document, frozen=True):
 
 
 class Route(Document, frozen=True):
+    """The list of an interval's waypoints."""
+
     waypoints: Annotated[tuple[Waypoint, ...], Meta(max_length=limits.INTERVAL_STEPS)]
 
 
@@ -491,7 +547,11 @@ Pages = Annotated[tuple[Digest, ...], Meta(max_length=PAGE)]
 
 
 class Tip(Document, frozen=True, tag="proof"):
-    """A proof. `links` are the newest; `pages[k]` name full pages k levels above links."""
+    """The top document of a proof, which leads to all the others.
+
+    `links` are the newest checkpoints. Older ones are in full pages: `pages[0]` names pages of
+    links, and `pages[k]` names pages of the digests of pages one level lower.
+    """
 
     format: int
     header: Digest
@@ -517,7 +577,7 @@ class Tip(Document, frozen=True, tag="proof"):
 
 
 class Envelope(Document, frozen=True, tag="sealed"):
-    """The root of an encrypted proof. `tip` is the tip's digest under the run key."""
+    """The top document of an encrypted proof. `tip` is the tip's digest, encrypted."""
 
     format: int
     signer: SignerKey

@@ -15,6 +15,7 @@ class Endorsement(canonical.Document, frozen=True):
 
 
 def sign(dataset: str) -> bytes:
+    """Return a signature file in which this user endorses the dataset with that digest."""
     signature = statements.sign(keys.signing_key(), "dataset", dataset)
     return canonical.encode(Endorsement(dataset, keys.signer(), signature))
 
@@ -25,6 +26,7 @@ def _key(store: Store, dataset: str, signer: str) -> str:
 
 
 def attach(proof: Proof, raw: bytes) -> Endorsement:
+    """Check a provider's signature file, keep it in the proof's store, and return its content."""
     try:
         found = canonical.decode(raw.strip(), Endorsement, "the signature file")
     except Damaged as error:
@@ -45,6 +47,7 @@ def attach(proof: Proof, raw: bytes) -> Endorsement:
 
 
 def is_endorsed(store: Store, dataset: str, signer: str) -> bool:
+    """Return whether the store has a valid signature by `signer` on that dataset's digest."""
     key = _key(store, dataset, signer)
     signature = store.backend.get(key, 1024, optional=True)
     if signature and store.run_key:

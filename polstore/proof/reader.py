@@ -18,7 +18,7 @@ from polstore.store.encryption import RunKey, recipient
 from polstore.store.objects import NEWEST_FORMAT, Ref, Store, check_format
 
 T = TypeVar("T")
-_AT_ONCE = 256
+_LOGS_AT_ONCE = 256
 
 
 class Locked(Inconclusive):
@@ -30,12 +30,14 @@ class Withheld(Missing):
 
 
 class WithheldBatches(Withheld):
-    """With keep_data=False, the store has only their digests."""
+    """The prover recorded with keep_data=False, so the store has only the batches' digests."""
 
 
 def _open_envelope(store: Store, root: str, envelope: d.Envelope) -> tuple[Store, str]:
-    held = store.run_key and store.run_key.id == envelope.key
-    key = store.run_key if held else RunKey.find(envelope.key, store.backend)
+    """Return the store as seen through an encrypted proof's run key, and the digest of its tip."""
+    key = store.run_key
+    if key is None or key.id != envelope.key:
+        key = RunKey.find(envelope.key, store.backend)
     if key is None:
         raise Locked(
             f"the proof is encrypted and you have no grant. Ask its prover, {envelope.signer}, to "
@@ -48,6 +50,11 @@ def _open_envelope(store: Store, root: str, envelope: d.Envelope) -> tuple[Store
 
 
 class Proof:
+    """The proof that a root names. Its tip and header are read at once, and the rest as needed.
+
+    If the proof is encrypted, `store` is the view that decrypts it. The ledger is not consulted.
+    """
+
     def __init__(self, store: Store, root: str) -> None:
         self.root = root
         self.store = store.under(None)
@@ -75,15 +82,15 @@ class Proof:
 
     @classmethod
     def find(cls, store: Store, root: str) -> "Proof":
-        """The proof for a root, or a unique prefix of one, in the store's ledger."""
+        """Return the proof for a root, or a unique prefix of one, in the store's ledger."""
         return cls(store, Ledger.open(store.backend).find(root).statement.root)
 
     def entry(self, ledger: Ledger) -> Entry:
-        """The entry in which the proof's own signer vouches for it, if there is one."""
+        """Return the ledger's entry for this root, preferring the one by the proof's own signer."""
         return ledger.find(self.root, self.header.signer)
 
     def up_to(self, intervals: int) -> "Proof":
-        """The proof as if it ended after that many intervals. Its root is still the whole one's.
+        """Return the proof as if it ended after that many intervals, with the same root.
 
         The checkpoint there must be in the store, and counts as kept even if it was only revealed.
         """
@@ -95,24 +102,33 @@ class Proof:
         return part
 
     def checkpoints(self) -> "Proof":
-        """A trainer's proof from its first checkpoint to its last. If it has only outputs, those
-        stand for a checkpoint."""
+        """Return the part of a trainer's proof from its first saved checkpoint to its last.
+
+        That leaves out the empty start and the outputs, unless the outputs are all that it saved.
+        """
         part = copy.copy(self)
         links = self.links[1:]
-        part.links = links[:-1] if links[1:] and self.saved(links[-1]).is_outputs else links
+        if len(links) > 1 and self.saved(links[-1]).is_outputs:
+            links = links[:-1]
+        part.links = links
         part.tip = replace(self.tip, links=(*part.links,), pages=(), final=False)
         return part
 
     def read_all(self, digests: Sequence[str], kind: type[T]) -> Iterator[T]:
+        """Return the documents with those digests in order, fetching them together."""
         self.store.prefetch(map(Ref, digests))
-        return self.store.backend.read_each(lambda x: self.store.document(x, kind), digests)
+        return self.store.backend.read_each(
+            lambda digest: self.store.document(digest, kind), digests
+        )
 
     @property
     def step(self) -> int:
+        """The step of the last checkpoint."""
         return self.tip.links[-1].step
 
     @property
     def intervals(self) -> int:
+        """The number of intervals, counted without reading any page."""
         paged = sum(len(level) * d.PAGE ** (k + 1) for k, level in enumerate(self.tip.pages))
         return int(paged) + len(self.tip.links) - 1
 
@@ -147,7 +163,7 @@ class Proof:
 
     @cached_property
     def trainer(self) -> t.Trainer | None:
-        """Only a proof that holds a trainer's own checkpoints has one."""
+        """The trainer whose own checkpoints this proof holds, or None for any other proof."""
         return self.store.document(self.tip.trainer, t.Trainer) if self.tip.trainer else None
 
     @cached_property
@@ -156,7 +172,7 @@ class Proof:
 
     @cached_property
     def started(self) -> t.Trainer | None:
-        """What `polstore run` started, whether that saved checkpoints or called `record`."""
+        """The trainer that `polstore run` started, whether or not it called `record` itself."""
         return self.store.document(self.script.trainer, t.Trainer) if self.script else self.trainer
 
     @cached_property
@@ -164,11 +180,13 @@ class Proof:
         return self.store.document(self.tip.source, t.Source) if self.tip.source else t.Source({})
 
     def saved(self, link: d.Link) -> t.Saved:
+        """Return the files that the trainer saved at that checkpoint."""
         if (saved := self.checkpoint(link).saved) is None:
             raise Damaged(f"the checkpoint at step {link.step} holds no files of its trainer.")
         return saved
 
     def machine(self, link: d.Link) -> t.Machine:
+        """Return the machine that a trainer or a script is said to have made a checkpoint on."""
         return self.store.document((self.script or self.saved(link)).machine, t.Machine)
 
     @cached_property
@@ -181,7 +199,10 @@ class Proof:
 
     @property
     def recipe_digest(self) -> str | None:
-        """Of the recipe, the constructors and the source, without what differs between two runs."""
+        """A digest of the recipe, the constructors and the source, or None if there are none.
+
+        It leaves out what differs between two runs of the same code.
+        """
         parts: list[Any] = []
         if self.tip.recipe:
             parts += [self.tip.recipe, [replace(s, nonce=0, generator="") for s in self.starts]]
@@ -195,6 +216,7 @@ class Proof:
         return list(self.read_all(self.tip.datasets, d.Dataset))
 
     def checkpoint(self, link: d.Link) -> d.Checkpoint:
+        """Return a link's checkpoint. Raise Withheld if it was neither kept nor revealed."""
         try:
             found: d.Checkpoint = self._document(link.state, d.Checkpoint, optional=not link.kept)
         except Missing:
@@ -209,6 +231,7 @@ class Proof:
         return found
 
     def link_at(self, step: int | None) -> d.Link:
+        """Return the link of the checkpoint at `step`, or the last link if `step` is None."""
         if step is None:
             return self.tip.links[-1]
         saved = self.links[1:] if self.tip.trainer else self.links
@@ -222,6 +245,7 @@ class Proof:
         )
 
     def log(self, interval: int) -> d.Log:
+        """Return the log of an interval, counted from 0. Raise Inconclusive if it has none."""
         start, end = self.links[interval : interval + 2]
         if end.log is None:
             raise Inconclusive(
@@ -237,9 +261,14 @@ class Proof:
         return log
 
     def logs(self, *, with_states: bool = False) -> Iterator[d.Log]:
-        """`with_states` also fetches the checkpoints' documents, which lie between the logs."""
-        for first in range(0, len(self.links) - 1, _AT_ONCE):
-            links = self.links[first + 1 :][:_AT_ONCE]
-            states = [link.state for link in links if link.kept and with_states]
-            self.store.prefetch(map(Ref, [*filter(None, (link.log for link in links)), *states]))
+        """Yield each interval's log, in order.
+
+        `with_states` also prefetches the checkpoints' documents, which are stored between the logs.
+        """
+        for first in range(0, len(self.links) - 1, _LOGS_AT_ONCE):
+            links = self.links[first + 1 :][:_LOGS_AT_ONCE]
+            wanted = [link.log for link in links if link.log]
+            if with_states:
+                wanted += [link.state for link in links if link.kept]
+            self.store.prefetch(map(Ref, wanted))
             yield from self.store.backend.read_each(self.log, range(first, first + len(links)))

@@ -18,7 +18,7 @@ def as_array(raw: Raw) -> NDArray[Any]:
 
 
 def sequences(batch: Sequence[Raw]) -> dict[int, NDArray[Any]]:
-    """The tensors that have a row of whole numbers for each sample, by their place in the batch."""
+    """Return the batch's tensors that have a row of whole numbers for each sample, by place."""
     return {
         place: as_array(raw)
         for place, raw in enumerate(batch)
@@ -27,13 +27,15 @@ def sequences(batch: Sequence[Raw]) -> dict[int, NDArray[Any]]:
 
 
 def is_binary(rows: NDArray[Any]) -> bool:
+    """Return whether all the whole numbers are 0 or 1."""
     return bool(rows.min() >= 0 and rows.max() <= 1)
 
 
 def is_mask(rows: NDArray[Any]) -> bool:
-    """Whether the rows are ones that are padded with zeros, all on the same side.
+    """Return whether the rows are an attention mask: ones, padded with zeros on the same side.
 
-    Padding on the left leaves the longest row whole, which tells it from the types of two segments.
+    Padding on the left leaves the longest row whole, which tells such a mask from the token types
+    of two segments.
     """
     if not is_binary(rows):
         return False
@@ -44,13 +46,13 @@ def is_mask(rows: NDArray[Any]) -> bool:
 
 
 def are_positions(rows: NDArray[Any]) -> bool:
-    """Whether each value is one more than the last, or begins again at zero."""
+    """Return whether the rows are position ids: each value is zero, or one more than the last."""
     follows = (np.diff(rows) == 1) | (rows[:, 1:] == 0)
     return bool(not rows[:, 0].any() and follows.all() and not is_binary(rows))
 
 
 def input_places(found: dict[int, NDArray[Any]]) -> list[int]:
-    """The places of the `sequences` that could be a model's input tokens."""
+    """Return the places of those `sequences` that could be a model's input tokens."""
     return [
         place
         for place, rows in found.items()
@@ -59,10 +61,10 @@ def input_places(found: dict[int, NDArray[Any]]) -> list[int]:
 
 
 def unpadded(rows: NDArray[Any], others: Sequence[NDArray[Any]]) -> NDArray[np.bool_]:
-    """Which values are no padding.
+    """Return an array that is True where `rows` has a token, and False where it has padding.
 
-    A mask among the `others` says so. Without one, padding is a value that is repeated at the end
-    of some row and stands nowhere but at the ends of rows, or the same at their beginnings.
+    A mask among the `others` decides that. Without one, padding is a value that is repeated at the
+    end of some row and stands nowhere but at the ends of rows, or the same at their beginnings.
     """
     for other in others:
         if other.shape == rows.shape and is_mask(other):
@@ -79,7 +81,12 @@ def unpadded(rows: NDArray[Any], others: Sequence[NDArray[Any]]) -> NDArray[np.b
 
 
 def count(batch: Sequence[Raw]) -> int | None:
-    """The tokens of its first input without padding, or None if it has no such input."""
+    """Return the number of tokens in the batch's first input of tokens, not counting padding.
+
+    The result is None if the batch has no such input.
+    """
     found = sequences(batch)
     places = input_places(found)
-    return int(unpadded(found[places[0]], [*found.values()]).sum()) if places else None
+    if not places:
+        return None
+    return int(unpadded(found[places[0]], list(found.values())).sum())

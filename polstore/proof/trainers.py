@@ -24,7 +24,7 @@ Threads = Annotated[int, Meta(ge=1, le=1 << 16)]
 
 
 def is_inside(name: str) -> bool:
-    """Whether a relative name stays inside its folder, and has only one spelling."""
+    """Return whether a relative name stays inside its folder, and has only one spelling."""
     path = PurePosixPath(name)
     return bool(path.parts) and str(path) == name and not (path.root or ".." in path.parts)
 
@@ -36,7 +36,10 @@ class SourceFile(Document, frozen=True):
 
 
 def seal(name: str, file: SourceFile) -> str:
-    """A digest that fixes a source file. Without the salt, nobody can test a guess against it."""
+    """Return a digest that commits to a source file's name and content.
+
+    It is keyed with the file's salt, without which nobody can test a guess against it.
+    """
     about = f"{name}\0{file.executable:d}".encode()
     return blake3(about + file.content, key=bytes.fromhex(file.salt)).hexdigest()
 
@@ -58,7 +61,10 @@ class Listing(Document, frozen=True):
 
 
 class Input(Document, frozen=True):
-    """`path` is where the trainer finds it. A repository on the Hub also has its `revision`."""
+    """A file, folder or Hub repository that the trainer reads.
+
+    `path` is where the trainer finds it. A repository on the Hub also has its `revision`.
+    """
 
     path: PathText
     listing: Digest
@@ -66,10 +72,11 @@ class Input(Document, frozen=True):
 
 
 class Trainer(Document, frozen=True):
-    """All that is fixed when a run first starts. The seed derives from it.
+    """The command that `polstore run` started, with all else that is fixed at its first start.
 
-    `seals` has one digest for each file that could become part of the source. Paths are relative to
-    `folder`, or absolute. `new_folders` of those above its checkpoints did not exist yet.
+    The seed derives from it. `seals` has one digest for each file that could become part of the
+    source. Paths are relative to `folder`, or absolute. `new_folders` is how many of the folders
+    above the checkpoints did not exist yet.
     """
 
     folder: PathText
@@ -89,9 +96,10 @@ class Trainer(Document, frozen=True):
 
 
 class Machine(Document, frozen=True):
-    """What the prover says it trained on. It helps a rerun to match, and never excuses one.
+    """The packages and hardware that the prover says it trained on.
 
-    `threads` has those of the variables for thread counts that were set.
+    It helps a rerun to match, and never excuses one that does not. `threads` has the environment
+    variables for thread counts that were set.
     """
 
     packages: dict[Name, Name]
@@ -109,9 +117,10 @@ class Script(Document, frozen=True):
 
 
 class File(Document, frozen=True):
-    """A saved file. `tensors` says at which byte each one begins, and `rest` is all other bytes.
+    """A file that a trainer saved, taken apart into its tensors and the `rest` of its bytes.
 
-    A tensor that the file holds compressed has no such place, and `rest` includes its bytes.
+    `tensors` says at which byte each one begins. A tensor that the file holds compressed has no
+    such place, and `rest` includes its bytes.
     """
 
     path: PathText
@@ -124,16 +133,17 @@ class File(Document, frozen=True):
 
 
 def tensor_key(file: str, tensor: str) -> str:
-    """The name of a file's tensor among the arrays of its checkpoint."""
+    """Return the name of a file's tensor among the arrays of its checkpoint."""
     return f"file/{file}/{tensor}"
 
 
 class Saved(Document, frozen=True):
     """The files of a checkpoint, under names that stay the same from one checkpoint to the next.
 
-    `path` is the checkpoint's own, and `number` its {step}. The trainer's outputs have neither.
-    `launch` counts how often the trainer had been started again, and `seconds` is the time since
-    the checkpoint before. `gone` has the positions of earlier checkpoints that it has now deleted.
+    `path` is where the checkpoint was saved, and `number` is the {step} in that path. The trainer's
+    outputs have neither. `launch` counts how often the trainer had been started again, and
+    `seconds` is the time since the checkpoint before. `gone` has the positions of the earlier
+    checkpoints that the trainer has deleted since then.
     """
 
     files: Annotated[dict[Name, File], Meta(min_length=1, max_length=limits.SAVED_FILES)]
@@ -146,10 +156,14 @@ class Saved(Document, frozen=True):
 
     @property
     def is_outputs(self) -> bool:
+        """Whether these files are the trainer's final outputs, and not a checkpoint."""
         return self.path is None
 
     def step_after(self, earlier: int) -> int:
-        """Its step in the proof. Checkpoints without a number are counted."""
+        """Return this checkpoint's step in the proof, given the step of the one before.
+
+        A checkpoint without a number gets the next step, and the outputs repeat the last.
+        """
         if self.is_outputs:
             return earlier
         return earlier + 1 if self.number is None else self.number

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from functools import partial
 
 from msgspec.structs import replace
 
@@ -15,24 +14,28 @@ from polstore.ledger.reader import HEAD, Ledger
 from polstore.proof import documents as d
 from polstore.proof.reader import Locked, Proof
 from polstore.store.arrays import Array, Raw, make_arrays
-from polstore.store.objects import FORMAT, Location, Piece, Store, open_backend
+from polstore.store.objects import FORMAT, Location, Piece, Store, digest_pieces, open_backend
 
 
 def private_store(header: d.Header) -> Store | None:
-    """Where a prover keeps a run's withheld data until an auditor asks for some."""
+    """Return the prover's own store for a run's withheld data, or None if none is withheld.
+
+    The data stays there until an auditor asks for some.
+    """
     if header.keep_data:
         return None
     return Store(open_backend(disk.make_folder(home.path("withheld"))), layout=1)
 
 
 def check_name(name: str) -> str:
+    """Return `name`, or raise UsageError if it cannot name a run."""
     if not isinstance(name, str) or not 0 < len(name) <= 200 or not name.isprintable():
         raise UsageError(f"{name!r} cannot name a run. Use 1 to 200 printable characters.")
     return name
 
 
 def open_destination(location: Location) -> Store:
-    """A store that may not exist yet, once it is clear that we could write to it."""
+    """Return the store at `location`, which may not exist yet. Raise if we could not add to it."""
     store = Store(open_backend(location), cached=False)
     store.backend.require_writable()
     if store.exists():
@@ -42,26 +45,27 @@ def open_destination(location: Location) -> Store:
 
 
 def earlier_proofs(store: Store, name: str) -> Iterator[Proof]:
-    """This user's proofs of runs with that name, newest first."""
+    """Yield this user's proofs of runs with that name, newest first."""
     if not store.exists() or not store.backend.exists(HEAD):
         return
     ledger = Ledger.open(store.backend)
     signer = keys.signer()
-    others = set()
+    other_run_keys = set()
     for index, said in ledger.search():
-        if said.signer == signer and said.run in (name, None) and said.key not in others:
+        if said.signer == signer and said.run in (name, None) and said.key not in other_run_keys:
             try:
                 proof = Proof(store, ledger.entry(index).statement.root)
             except Locked:
-                others.add(said.key)
+                other_run_keys.add(said.key)
                 continue
             if proof.header.name == name:
                 yield proof
             elif said.key:
-                others.add(said.key)
+                other_run_keys.add(said.key)
 
 
 def resolve_parent(store: Store, parent: str | None) -> str | None:
+    """Return the whole root of the parent proof, which may be given as a prefix, or None."""
     if parent is None:
         return None
     if not store.exists():
@@ -73,7 +77,7 @@ def resolve_parent(store: Store, parent: str | None) -> str | None:
 
 
 def appended(store: Store, tip: d.Tip, link: d.Link) -> d.Tip:
-    """The tip with one more link. Full lists move into pages, so a tip stays small."""
+    """Return the tip with one more link. Full lists move into pages, so that a tip stays small."""
     if len(tip.links) < d.PAGE:
         return replace(tip, links=(*tip.links, link))
     levels = [*tip.pages, ()]
@@ -82,12 +86,16 @@ def appended(store: Store, tip: d.Tip, link: d.Link) -> d.Tip:
         levels[k] = (*level, carry)
         if len(levels[k]) < d.PAGE:
             break
-        levels[k], carry = (), store.put_document(levels[k])
+        carry = store.put_document(levels[k])
+        levels[k] = ()
     return replace(tip, links=(link,), pages=tuple(levels if levels[-1] else levels[:-1]))
 
 
 class Writer(ExitStack):
-    """Adds to a run. While it is open, `gc` leaves the store alone."""
+    """Adds checkpoints to a run's proof, and signs its roots into the ledger.
+
+    It holds a lease until it is closed, so that `gc` leaves the store alone meanwhile.
+    """
 
     def __init__(self, store: Store, header: d.Header, tip: d.Tip | None = None) -> None:
         super().__init__()
@@ -100,13 +108,17 @@ class Writer(ExitStack):
         self._check_lease = self.enter_context(store.backend.lease())
 
     def put_chunks(self, pieces: Iterable[Piece]) -> list[str]:
-        """Store one checkpoint's chunks. Those of the one before are known, and only hashed."""
+        """Store one checkpoint's chunks, and return their digests.
+
+        Chunks that the checkpoint before also had are only hashed.
+        """
         self._known = self.store.put_chunks(pieces, self._known)
         return self._known
 
     def arrays(self, raws: Mapping[str, Raw], *, keep: bool = True) -> dict[str, Array]:
-        make = partial(make_arrays, raws, self.header.chunk_bytes)
-        return make(self.put_chunks) if keep else make()
+        """Return one checkpoint's tensors as arrays. Without `keep`, they are only hashed."""
+        sink = self.put_chunks if keep else digest_pieces
+        return make_arrays(raws, self.header.chunk_bytes, sink)
 
     def add(self, link: d.Link) -> None:
         """Add a checkpoint, or replace the last one if it is at the same step."""
@@ -129,8 +141,9 @@ class Writer(ExitStack):
             root = self.store.under(None).put_document(envelope)
             said = statements.Statement(root, signer, int(time.time()), key=key.id)
         else:
-            about = (self.header.name, tip.links[-1].step, tip.final)
-            said = statements.Statement(root, signer, int(time.time()), *about)
+            said = statements.Statement(
+                root, signer, int(time.time()), self.header.name, tip.links[-1].step, tip.final
+            )
         self.store.sync()
         self._check_lease()
         entry = statements.make_entry(keys.signing_key(), said)
