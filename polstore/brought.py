@@ -1,4 +1,4 @@
-"""The files that an auditor brings."""
+"""Opens the files that an auditor brings: a model, base models, data, inputs and certificates."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -16,8 +16,16 @@ from polstore.store.arrays import Array, Raw, make_arrays
 from polstore.store.canonical import digest_of
 
 
+def _with_padded_numbers(name: str) -> str:
+    """Return a key for sorting under which layer 10 follows layer 9, as it does in a model."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(9), name)
+
+
 class Brought:
-    """They are opened before the audit begins, so that a slip there does not waste it."""
+    """The files that an auditor's options name, opened.
+
+    They are opened before the audit begins, so that a mistake in one does not waste the audit.
+    """
 
     def __init__(self, asked: Options) -> None:
         self.model = weights.read(asked.model) if asked.model else None
@@ -28,31 +36,30 @@ class Brought:
 
     @cached_property
     def bases_digest(self) -> str | None:
-        each = sorted(digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values())
-        return digest_of(each) if each else None
+        """One digest of the weights of all base models, in any order, or None if there are none."""
+        digests = [digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values()]
+        return digest_of(sorted(digests)) if digests else None
 
     def weights(self) -> Iterator[Raw]:
-        """Those of the bases, and of the inputs that are models."""
+        """Yield the weights of the base models, and of the inputs that are models."""
         for base in self.bases.values():
             yield from base.weights.values()
         for each in self.inputs:
             with suppress(UsageError):
-                yield from weights.read(each.path).weights.values() if each.has_tensors else ()
+                if each.has_tensors:
+                    yield from weights.read(each.path).weights.values()
 
     def base_tensors(self, likes: Iterable[Array] = ()) -> list[tuple[str, Raw]]:
-        """Each with its file, by name. Layer 10 follows layer 9, as it does in a model. Then come
-        those that resizing would give for `likes`."""
+        """Return each tensor of the base models, with the name of its file.
+
+        A file's weights come first, sorted by name, and then its optimizers' state. Last come
+        copies of those tensors, resized to the shapes among `likes` that no base has.
+        """
         items = []
         for file, base in self.bases.items():
-            names = sorted(
-                base.weights, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(9), name)
-            )
-            state = [
-                v for each in base.optimizers for fields in each.values() for v in fields.values()
-            ]
-            raws = [
-                *map(base.weights.__getitem__, names),
-                *(v for v in state if isinstance(v, Raw)),
-            ]
-            items += [(file, raw) for raw in raws]
+            for name in sorted(base.weights, key=_with_padded_numbers):
+                items.append((file, base.weights[name]))
+            for optimizer in base.optimizers:
+                for fields in optimizer.values():
+                    items += [(file, value) for value in fields.values() if isinstance(value, Raw)]
         return [*items, *resizing.variants(items, likes)]

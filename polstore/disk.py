@@ -12,12 +12,12 @@ _UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL}
 _NO_LOCKS = {*_UNSUPPORTED, errno.ENOLCK}
 _NO_LINKS = {*_UNSUPPORTED, errno.EPERM, errno.EACCES, errno.EMLINK}
 _NO_SYNC = {*_UNSUPPORTED, errno.EBADF, errno.EACCES, errno.EPERM}
-# A lock that is a file is taken for a dead process's after this long.
+# A lock file that has not changed for this long is assumed to belong to a dead process.
 _STALE_SECONDS = 120
 
 
 def flush(descriptor: int) -> None:
-    """On macOS, fsync leaves the data in the drive's own cache."""
+    """Make a file's content durable. On macOS, fsync alone leaves it in the drive's own cache."""
     if full := getattr(fcntl, "F_FULLFSYNC", None):
         try:
             fcntl.fcntl(descriptor, full)
@@ -29,7 +29,7 @@ def flush(descriptor: int) -> None:
 
 
 def sync_folder(folder: Path | str) -> None:
-    """Where that cannot be done, a name is as durable as it can be made."""
+    """Make the names in a folder durable. Do nothing where a folder cannot be synced."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -52,7 +52,10 @@ def make_folder(folder: Path, mode: int = 0o700) -> Path:
 
 @contextmanager
 def flocked(path: Path | str, operation: int) -> Iterator[bool | None]:
-    """Yields whether the lock is held, or None if this file system has no such locks."""
+    """Hold an flock of the kind `operation` on a file, which is created if absent.
+
+    Yields whether the lock was obtained, or None if this file system has no such locks.
+    """
     descriptor = os.open(path, os.O_CREAT | os.O_RDWR | os.O_NOFOLLOW, 0o666)
     held = None
     try:
@@ -72,14 +75,15 @@ def flocked(path: Path | str, operation: int) -> Iterator[bool | None]:
 
 
 @contextmanager
-def _by_a_file(path: str) -> Iterator[None]:
+def _lock_file(path: str) -> Iterator[None]:
+    """Hold a lock by creating the file `path`, for file systems without flock."""
     seen = None
     since = 0.0
     while True:
         with suppress(FileExistsError):
             os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666))
             break
-        # Clocks differ between machines, so it is stale once it has been seen unchanged for long.
+        # Clocks differ between machines, so the file's age is counted from when we first saw it.
         with suppress(FileNotFoundError):
             if (changed := os.lstat(path).st_mtime_ns) != seen:
                 seen = changed
@@ -96,17 +100,23 @@ def _by_a_file(path: str) -> Iterator[None]:
 
 @contextmanager
 def locked(path: Path | str) -> Iterator[None]:
-    """For a short time, and against other threads too."""
+    """Hold an exclusive lock on `path`, against other processes and other threads.
+
+    Hold it only briefly: without flock, a lock that is held for long is taken to be stale.
+    """
     with flocked(path, fcntl.LOCK_EX) as held:
         if held:
             yield
         else:
-            with _by_a_file(f"{path}.held"):
+            with _lock_file(f"{path}.held"):
                 yield
 
 
 def name_if_new(staged: str, path: Path | str, lock: Path) -> bool:
-    """Give a file that name unless it is taken. `lock` serves where there are no hard links."""
+    """Give the file `staged` the name `path` unless that is taken, and return whether it got it.
+
+    Where there are no hard links, the file is renamed while `lock` is held.
+    """
     try:
         os.link(staged, path)
     except FileExistsError:

@@ -46,11 +46,11 @@ class BreakWarning(UserWarning):
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of another library's error, to quote inside one of ours."""
+    """Return the first line of another library's error, to quote inside one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:300] if lines else type(error).__name__
 
 
 def printable(text: str) -> str:
-    """`text` with anything that could steer a terminal or reorder a line spelled out."""
+    """Return `text` with escapes for characters that could steer a terminal or reorder a line."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

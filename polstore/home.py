@@ -11,11 +11,13 @@ from polstore.errors import Unavailable, UsageError
 
 
 def path(*parts: str) -> Path:
+    """Return the path of a file or folder inside POLSTORE_HOME."""
     return Path(os.environ.get("POLSTORE_HOME") or "~/.polstore-home").expanduser().joinpath(*parts)
 
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    """Turn an OSError into an error that tells the user to choose another home folder."""
     try:
         yield
     except OSError as error:
@@ -26,6 +28,7 @@ def _explained() -> Iterator[None]:
 
 
 def read(name: str) -> bytes | None:
+    """Return the content of a file in the home folder, or None if it is absent."""
     with _explained():
         try:
             return path(name).read_bytes()
@@ -34,7 +37,10 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, content: bytes, *, replace: bool = True) -> None:
-    """Write a file durably, all at once, readable by its owner only."""
+    """Write a file durably, all at once, readable by its owner only.
+
+    Without `replace`, a file that exists already is left as it is.
+    """
     with _explained():
         target = path(name)
         descriptor, temporary = tempfile.mkstemp(dir=disk.make_folder(target.parent), prefix=".")
@@ -53,11 +59,13 @@ def write(name: str, content: bytes, *, replace: bool = True) -> None:
 
 
 def forget(name: str) -> None:
+    """Remove a file from the home folder, if it is there."""
     with _explained():
         path(name).unlink(missing_ok=True)
 
 
 def read_secret(name: str) -> bytes | None:
+    """Return the 32-byte secret in a key file, or None if the file is absent."""
     text = read(name)
     if text is None:
         return None
@@ -71,7 +79,7 @@ def read_secret(name: str) -> bytes | None:
 
 
 def secret(name: str, value: bytes | None = None) -> bytes:
-    """The 32-byte secret of that name. On first use it becomes `value`, or a random one."""
+    """Return the 32-byte secret of that name. On first use it becomes `value`, or a random one."""
     while (found := read_secret(name)) is None:
         write(name, (value or os.urandom(32)).hex().encode() + b"\n", replace=False)
     return found

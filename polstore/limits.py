@@ -36,7 +36,7 @@ ARGUMENT_LENGTH = 1 << 16
 INPUTS = 256
 WILDCARDS = 6
 SAVED_FILES = 1 << 16
-# Of a rerun, counting each thread.
+# The processes of a rerun, counting each thread as one.
 PROCESSES = 2048
 
 NOTE_BYTES = 1 << 16
@@ -47,12 +47,15 @@ INTERVAL_SECONDS = 6 * 3600.0
 
 
 def start_operations(tensors: int, weights: int) -> int:
-    """How long a constructor may be. Adding tensors is free, so the weights bound it too."""
+    """Return how many operations may construct a model with that many tensors and weights.
+
+    Adding tensors costs a prover nothing, so the number of weights bounds it too.
+    """
     return min(256 * tensors, max(4096, weights // 20))
 
 
 def literals(weights: int) -> int:
-    """How many numbers a recipe, or a start, may spell out for a model with that many weights.
+    """Return how many numbers a recipe or a start may spell out, for a model of that many weights.
 
     Literal values could carry stolen weights, so they must stay a small share of the model.
     """

@@ -17,10 +17,13 @@ Distance = Literal["l1", "l2", "linf", "cosine"]
 
 
 def reaches(grade: Grade | None, required: Grade) -> bool:
+    """Return whether `grade` is at least as high as the `required` one."""
     return grade is not None and GRADES.index(grade) >= GRADES.index(required)
 
 
 class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """The options of one audit. `polstore verify --help` describes each."""
+
     intervals: Positive | None = None
     all: bool = False
     exact: bool = False
@@ -75,6 +78,9 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
 
     @property
     def memory(self) -> int:
-        """In bytes. By default the machine's, so that an allocation fails before the machine."""
+        """The most bytes of memory that an audit may use.
+
+        By default that is all the machine has, so that an allocation fails before the machine does.
+        """
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         return int(self.max_memory_gb * 2**30) if self.max_memory_gb else machine

@@ -1,4 +1,4 @@
-"""Checks for the names that we use of other libraries, and that those do not promise to keep."""
+"""Looks up private names of other libraries, with a clear error if a version lacks one."""
 
 from functools import reduce
 from importlib.metadata import version
@@ -8,6 +8,7 @@ from polstore.errors import UsageError
 
 
 def lacking(package: str, name: str) -> UsageError:
+    """Return the error which says that the installed version of `package` lacks `name`."""
     return UsageError(
         f"polstore needs {name} of {package}, which version {version(package)} does not "
         f"have. Upgrade polstore, or install another version of {package}."
@@ -15,7 +16,7 @@ def lacking(package: str, name: str) -> UsageError:
 
 
 def find(owner: object, package: str, name: str) -> Any:
-    """What that name is. It may be a dotted path from `owner`, which is a part of `package`."""
+    """Return the attribute at the dotted path `name` from `owner`, which is part of `package`."""
     try:
         return reduce(getattr, name.split("."), owner)
     except AttributeError:
@@ -23,5 +24,6 @@ def find(owner: object, package: str, name: str) -> Any:
 
 
 def require(owner: object, package: str, *names: str) -> None:
+    """Raise UsageError unless `owner`, which is part of `package`, has all those attributes."""
     for name in names:
         find(owner, package, name)

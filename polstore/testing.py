@@ -10,11 +10,12 @@ from polstore.store.objects import Location, Store
 
 
 def swap_in(store: Location, own: str, stolen: str) -> str:
-    """Sign the proof `own` again, ending with the last weights of `stolen`. Returns the root.
+    """Sign the proof `own` again, ending with the last weights of `stolen`, and return the root.
 
     A thief's recorder would notice the swap and say so in the proof, so this writes directly.
     """
-    proof, victim = (Proof.find(Store.open(store), root) for root in (own, stolen))
+    proof = Proof.find(Store.open(store), own)
+    victim = Proof.find(Store.open(store), stolen)
     with Writer(proof.store, proof.header, proof.tip) as writer:
         writer.add(replace(proof.tip.links[-1], state=victim.tip.links[-1].state))
         return writer.commit(final=True)

@@ -1,7 +1,7 @@
 """Every name of torch that polstore uses and that torch does not promise to keep.
 
 Importing this module checks them all, so that a version which lacks one is named at once, and not
-in the middle of a run. FSDP's and a scaler's are checked where such an object is first seen.
+in the middle of a run. Those of FSDP and GradScaler are checked where such an object is first seen.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,7 @@ _SKIP = _find(f"{_FRAMES}._FrameAction.SKIP")
 _STRATEGY = _find(f"{_FRAMES}._FrameExecStrategy")
 _set_strategy = _find(f"{_FRAMES}.set_code_exec_strategy")
 
-# These are read from the objects that have them, wherever those are at hand.
+# Private attributes that other modules read directly. Here they are only checked.
 _ATTRIBUTES: list[tuple[object, str]] = [
     (torch.Tensor, "_version _use_count _is_view _indices _values _backward_hooks"),
     (torch.UntypedStorage, "_cdata"),
@@ -100,14 +100,15 @@ for _owner, _names in _ATTRIBUTES:
 
 
 def getter(switch: str) -> Any:
-    """The function that reads one of torch's global switches, such as `cudnn_enabled`."""
+    """Return the function that reads one of torch's global switches, such as `cudnn_enabled`."""
     return _find(f"_C._get_{switch}")
 
 
 def setter(switch: str) -> Any:
+    """Return the function that sets one of torch's global switches."""
     return _find(f"_C._set_{switch}")
 
 
 def never_compile(function: Callable[..., Any]) -> None:
-    """Keeps `torch.compile` out of that function and all that it calls."""
+    """Keep `torch.compile` out of that function and all that it calls."""
     _set_strategy(function.__code__, _STRATEGY(_SKIP, _SKIP))
