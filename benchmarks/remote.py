@@ -1,7 +1,7 @@
 """How much a default exact audit downloads, and how much longer it takes over a slow network.
 
-Run with `python -m benchmarks.remote [FOLDER]`. The proof takes 6 GB of disk. It is kept in FOLDER,
-and used again, if one is given.
+Run with `python -m benchmarks.remote [FOLDER]`. The proof and its copy take 12 GB of disk. The
+proof is kept in FOLDER, and used again, if one is given.
 """
 
 import json
@@ -17,6 +17,7 @@ import torch
 from torch import nn
 
 import polstore
+from polstore.access.push import push
 from polstore.proof.reader import Proof
 from polstore.store.objects import Store
 from tests import models
@@ -86,12 +87,23 @@ def _measure(store: Path) -> None:
             )
 
 
+def _size(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
 def main(folder: str | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["POLSTORE_HOME"] = f"{folder or scratch}/home"
         if not (store := Path(folder or scratch, "store")).exists():
             _record(store)
+        print("As it was recorded:")
         _measure(store)
+        pushed = Path(scratch, "pushed")
+        push(Store.open(store), pushed, None, lambda *_: None, lambda _: None)
+        print(
+            f"\nAfter `polstore push`, whose copy is {_size(pushed) / _size(store):.3f} as large:"
+        )
+        _measure(pushed)
 
 
 if __name__ == "__main__":

@@ -151,3 +151,26 @@ def push(
     )
     whose = "mirrors this store's ledger" if result.mirror else "has a ledger of its own"
     say(f"That store {whose}, with the log key {result.log_key}")
+
+
+@app.command()
+def prepare(
+    root: Annotated[str, typer.Argument(metavar="ROOT", help="A finished run's root.")],
+    store: StoreOption = DEFAULT_STORE,
+    as_json: JsonOption = False,
+) -> None:
+    """Make audits of a long run in a bucket need fewer requests.
+
+    It reads every checkpoint once, and stores a summary of how the weights changed. The root stays
+    the same. `polstore push` does this by itself, so it is for runs recorded straight to a bucket.
+    """
+    from polstore.access.tracking import prepare
+    from polstore.store.objects import Store
+
+    with progress() as report:
+        refs = prepare(Store.open(store), root, report).refs()
+    nbytes = sum(ref.size or 0 for ref in refs)
+    if as_json:
+        say_json({"objects": len(refs), "bytes": nbytes})
+    else:
+        say(f"Stored a summary in {len(refs)} objects, {size(nbytes)} before compression.")

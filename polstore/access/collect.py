@@ -23,7 +23,7 @@ _STAGED = re.compile(r"tmp/[0-9a-f]{24}")
 
 @dataclass
 class Collected:
-    """`busy` means that a writer was at work, so nothing was looked at."""
+    """What `gc` removed, or would. `busy` means that a writer was at work, so it did nothing."""
 
     dry_run: bool
     busy: bool = False
@@ -33,6 +33,7 @@ class Collected:
 
 
 def _tops(store: Store, views: Views) -> list[inventory.Need]:
+    """Return the objects from which all proofs in the ledger are reached."""
     said = [entry.statement for entry in entries(store)]
     # A writer may have died after claiming an index. The next one publishes that entry.
     said += reader.unpublished(store.backend, len(said))
@@ -46,6 +47,8 @@ def _tops(store: Store, views: Views) -> list[inventory.Need]:
 
 
 class _Collection(ExitStack):
+    """One run of `gc`: it marks what the roots reach, and then removes the rest."""
+
     def __init__(
         self, store: Store, result: Collected, check_lease: LeaseCheck, progress: Progress
     ) -> None:
@@ -74,9 +77,12 @@ class _Collection(ExitStack):
                 )
 
     def survey(self, view: Store, folder: str) -> Repacking:
+        """Plan a folder's repacking. Raise if a damaged pack may hold a needed object."""
         repacking = Repacking(view, folder, self._reached, self._found, self._repeated)
         repacking.survey(partial(self._progress, "Reading the packs' tables"))
-        for need in inventory.walk(self._tops) if repacking.broken else ():
+        if not repacking.broken:
+            return repacking
+        for need in inventory.walk(self._tops):
             if folder_of(need.key) == folder and not need.optional and need.key not in self._found:
                 raise Damaged(
                     f"the table of {repacking.broken[0].key(folder)} is damaged, and no other pack "
@@ -98,16 +104,15 @@ class _Collection(ExitStack):
 
         garbage = (file for file in files if file[0] not in self._reached)
         for size in self._store.backend.each(remove, garbage):
-            self._result.objects, self._result.bytes = (
-                self._result.objects + 1,
-                self._result.bytes + size,
-            )
+            self._result.objects += 1
+            self._result.bytes += size
             self._progress("Removing", self._result.objects, 0)
 
 
 def collect(
     store: Store, *, dry_run: bool = False, progress: Progress = lambda *_: None
 ) -> Collected:
+    """Remove the objects that no root reaches, unless a writer is at work."""
     backend = store.backend
     result = Collected(dry_run)
     views = Views(store)
@@ -129,8 +134,9 @@ def collect(
                 ) from None
             for repacking in surveyed:
                 collection.repack(repacking)
-            for folder in () if is_packed else readable:
-                collection.remove(store.layout.listing(folder))
+            if not is_packed:
+                for folder in readable:
+                    collection.remove(store.layout.listing(folder))
             collection.remove(file for file in backend.list("tmp") if _STAGED.fullmatch(file[0]))
     result.encrypted_runs_skipped = len(opened) - len(readable)
     return result

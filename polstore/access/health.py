@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 @dataclass
 class Problem:
-    """`state` is "missing" or "damaged". `steps` is empty if the object belongs to no one step."""
+    """An object that is "missing" or "damaged", with the roots and steps that need it."""
 
     object: str
     state: str
@@ -39,7 +39,7 @@ class Problem:
 
 @dataclass
 class Health:
-    """`locked` counts the encrypted proofs that could not be checked for lack of their key."""
+    """What `check` found. `locked` counts encrypted proofs whose key this user lacks."""
 
     read_data: bool
     proofs: int = 0
@@ -60,7 +60,7 @@ def _problem(key: str, error: Exception, cause: str = "") -> Problem:
 
 
 class _Watched(Store):
-    """Notes each object that cannot be read, and restores it if there is a copy."""
+    """A store that notes each object that cannot be read, and restores it if there is a copy."""
 
     def __init__(self, store: Store, copy: Store | None) -> None:
         super().__init__(store.backend, cached=False, layout=store.layout.version)
@@ -88,7 +88,8 @@ class _Watched(Store):
         return _problem(key, error, str(error) if is_of_git else "")
 
     def check_indexes(self) -> None:
-        """A listing has made up for a bad one here, but a web server has none."""
+        """Report each index that misled a read. A listing made up for it here, but a web server
+        has no listing."""
         for folder in (name for name, finder in self._finders().items() if finder.was_misled):
             cause = "it does not lead to all objects. `polstore gc` makes it again"
             key = index.key(folder)
@@ -124,7 +125,7 @@ class _Watched(Store):
             return []
 
     def tops(self, root: str) -> list[Need]:
-        """A proof's first objects. If it does not open, the one that is in the way."""
+        """Return a proof's first objects, or the unreadable one if the proof does not open."""
         self.unreadable.clear()
         try:
             return inventory.tops(Proof(self, root))
@@ -150,6 +151,7 @@ class _Watched(Store):
 
 
 def _blame(problems: dict[str, Problem], tops: dict[str, list[Need]]) -> None:
+    """Note on each problem the roots and steps that need its object."""
     blame = inventory.Blame({key for key, problem in problems.items() if not problem.repaired})
     for root, top in tops.items():
         for key, step in set().union(*map(blame.under, top)):
@@ -180,7 +182,10 @@ def _look_at(needs: list[Need], *, read_data: bool) -> None:
 def check(
     store: Store, progress: Progress, *, read_data: bool = False, copy: Store | None = None
 ) -> Health:
-    """Documents are always read and checked. Chunks are only looked for, unless `read_data`."""
+    """Find what is missing or damaged, and restore it from `copy` if that is given.
+
+    Documents are always read and checked. Chunks are only looked for, unless `read_data`.
+    """
     health = Health(read_data)
     watched = _Watched(store, copy)
     with ExitStack() as stack:

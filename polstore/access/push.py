@@ -16,7 +16,7 @@ from polstore.store.objects import Location, Store, open_backend
 
 @dataclass
 class Pushed:
-    """`mirror` means that the other store holds this very ledger, and not one of its own."""
+    """What `push` sent. `mirror` means that the other store holds this very ledger."""
 
     mirror: bool
     log_key: str = ""
@@ -27,7 +27,7 @@ class Pushed:
 
 
 def _lineage(source: Store, ledger: Ledger, entries: list[Entry], root: str | None) -> list[Entry]:
-    """The entries of a root, of its run up to then, and of its parents in the same way."""
+    """Return the entries of a root and of its run up to then, and the same for its parents."""
     chosen: dict[int, Entry] = {}
     # Each root is a digest that covers its parent's, so the chain has no loop.
     while root is not None:
@@ -54,7 +54,7 @@ def _open_target(destination: Location, *, is_public: bool) -> Backend:
 
 
 def _warn_of_other_things(target: Store, warn: Callable[[str], None]) -> None:
-    """On the Hub a store is meant to lie beside its model."""
+    """Warn if the target holds files but no store. On the Hub that is usual, beside a model."""
     there = target.backend
     if not (target.exists() or there.location.startswith("hf://")):
         others = (key for key, _ in there.list("") if not key.startswith(("tmp/", "locks/")))
@@ -66,6 +66,7 @@ def _warn_of_other_things(target: Store, warn: Callable[[str], None]) -> None:
 
 
 def _new_entries(ledger: Ledger, target: Backend, chosen: list[Entry], mirror: bool) -> list[Entry]:
+    """Return the chosen entries that the target's ledger lacks."""
     if not target.exists(reader.HEAD):
         return chosen
     theirs = Ledger.open(target)
@@ -84,6 +85,7 @@ def push(
     *,
     is_public: bool = False,
 ) -> Pushed:
+    """Copy the proof with that root, or all proofs, sending only what the destination lacks."""
     target = Store(_open_target(destination, is_public=is_public), cached=False)
     here = source.backend
     there = target.backend

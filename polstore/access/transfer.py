@@ -8,7 +8,7 @@ from polstore.access.entries import Views
 from polstore.errors import Damaged, Missing
 from polstore.ledger.reader import Entry
 from polstore.proof import documents as d
-from polstore.proof import inventory, routes
+from polstore.proof import inventory, routes, tracks
 from polstore.proof.inventory import Need
 from polstore.proof.reader import Locked, Proof
 from polstore.store.backends.interface import Bytes, Progress
@@ -17,10 +17,15 @@ from polstore.store.packs import pack_file
 from polstore.store.scratch import Names
 
 _UNCHECKED_AT_ONCE = 32
+# With fewer kept checkpoints, an audit makes few requests even without tracks.
+_TRACKED_FROM = 64
 
 
 class Transfer:
-    """`there` is an empty set for its use. `objects` and `bytes` count what it has sent."""
+    """One copy from `source` to `target`. `objects` and `bytes` count what it has sent.
+
+    `there` is an empty set, which it fills with the names of the objects that the target has.
+    """
 
     def __init__(self, source: Store, target: Store, there: Names, progress: Progress) -> None:
         self._source = source
@@ -36,6 +41,7 @@ class Transfer:
         self._progress("Sending", self.objects, self._total and max(self._total, self.objects))
 
     def _copy(self, needs: list[Need]) -> None:
+        """Read and check one lot of objects, and write those that the target lacks."""
         store = needs[0].store
         found = store.sound(need.ref for need in needs)
         ordered: dict[Ref, Bytes] = {}
@@ -52,7 +58,7 @@ class Transfer:
         self._count([plain for _, plain in new])
 
     def _copy_unchecked(self, folder: str) -> None:
-        """Without its key a run can be neither walked nor checked, so all of its folder goes."""
+        """Copy an encrypted run's whole folder. Without its key it cannot be walked or checked."""
         source = self._source.layout
         lacking = (each for each in source.listing(folder) if self._there.add(each[0]))
         while lot := dict(islice(lacking, _UNCHECKED_AT_ONCE)):
@@ -65,17 +71,39 @@ class Transfer:
             self._count([data for _, data in objects])
 
     def _copy_routes(self, ends: Sequence[tuple[Store, d.Link]]) -> None:
-        """The target keeps any waypoints that were revealed there."""
+        """Copy each interval's list of waypoints, keeping any that were revealed in the target."""
         read = self._source.backend.read_each(lambda each: routes.read(*each), ends)
         for (store, end), ours in zip(ends, read, strict=True):
-            theirs = routes.read(target := self._target.under(store.run_key), end) if ours else []
+            if not ours:
+                continue
+            target = self._target.under(store.run_key)
+            theirs = routes.read(target, end)
             joined = {each.step: each for each in (*theirs, *ours)}
             if (route := [joined[step] for step in sorted(joined)]) != theirs:
                 self.objects += 1
                 self.bytes += routes.write(target, end, route)
 
+    def _add_tracks(self, proof: Proof) -> None:
+        """Name a finished proof's tracks in the target, and make them first for a long run."""
+        target = self._target.under(proof.store.run_key)
+        if self._has(target, tracks.digest_for(target, proof.root)):
+            return
+        digest = tracks.digest_for(proof.store, proof.root)
+        if digest and self._has(target, digest):
+            tracks.point_to(target, proof.root, digest)
+        elif sum(link.kept for link in proof.links) >= _TRACKED_FROM:
+            # Imported here, since it loads torch.
+            from polstore.access.tracking import write_tracks
+
+            sizes = [ref.size or 0 for ref in write_tracks(proof, target, self._progress).refs()]
+            self.objects += len(sizes)
+            self.bytes += sum(sizes)
+
+    def _has(self, target: Store, digest: str | None) -> bool:
+        return digest is not None and target.key(Ref(digest)) in self._there
+
     def _attachments(self, chosen: list[Entry], locked: set[str]) -> Iterator[tuple[str, int]]:
-        """Grants and endorsements, which no document names."""
+        """Yield the key and size of each file that no document names, such as a grant."""
         grants = {f"grants/{each.statement.key}" for each in chosen if each.statement.key}
         for folder in ("endorsements", *grants, *(f"{folder}/routes" for folder in locked)):
             yield from self._source.backend.list(folder)
@@ -89,15 +117,19 @@ class Transfer:
             self._count([data or b""])
 
     def run(self, chosen: list[Entry], *, with_attachments: bool) -> None:
-        """All is durable when it returns."""
+        """Copy all that the chosen roots need. It is durable when this returns."""
         source = self._source
         target = self._target
         views = Views(self._source)
         start: list[Need] = []
+        finished: dict[str, Proof] = {}
         locked: set[str] = set()
         for said in (entry.statement for entry in chosen):
             try:
-                start += inventory.tops(Proof(views[said.key] or source, said.root))
+                proof = Proof(views[said.key] or source, said.root)
+                start += inventory.tops(proof)
+                if proof.tip.final:
+                    finished[proof.root] = proof
             except Locked:
                 start.append(Need(source, Ref(said.root)))
                 locked.add(f"sealed/{said.key}")
@@ -113,9 +145,14 @@ class Transfer:
         later: list[Need] = []
         ends = []
         for need in inventory.walk(start):
-            ends += [(need.store, need.end)] if need.end else []
-            if need.key not in self._there:
-                (later.append if need.optional and need.kind else lots.add)(need)
+            if need.end:
+                ends.append((need.store, need.end))
+            if need.key in self._there:
+                continue
+            if need.optional and need.kind:
+                later.append(need)
+            else:
+                lots.add(need)
         lots.flush()
         for folder in locked:
             self._copy_unchecked(folder)
@@ -126,6 +163,9 @@ class Transfer:
         lots.flush()
         self._copy_routes(ends)
         target.sync()
-        for key, size in self._attachments(chosen, locked) if with_attachments else ():
-            self._copy_file(key, size)
+        for proof in finished.values():
+            self._add_tracks(proof)
+        if with_attachments:
+            for key, size in self._attachments(chosen, locked):
+                self._copy_file(key, size)
         target.sync()

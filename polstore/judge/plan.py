@@ -1,12 +1,15 @@
 """Chooses the intervals to replay, from the probes and the auditor's secret seed."""
 
 import random
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from polstore.judge import sample
 from polstore.judge.evidence import Plan
 from polstore.options import Options
 from polstore.progress import probes, shares
+from polstore.progress.tracks import Tracks
 from polstore.progress.way import Way
 from polstore.proof.reader import Proof
 from polstore.replay.notes import Point
@@ -25,27 +28,45 @@ def make(
     asked: Options,
     seed: int,
 ) -> Plan:
-    """The sizes of the updates are noted in `curve`, for the page."""
+    """Return the intervals to replay. The sizes of the updates are noted in `curve`, for the page.
+
+    Raises `Inconclusive` if the choice rests on tracks that the checkpoints contradict.
+    """
     total = proof.intervals
     cap = asked.intervals
-    found = None
     is_whole = asked.all or (cap or sample.USUAL) >= total
     is_probed = not is_whole and (cap is None or cap > _UNPROBED)
+    tracks = Tracks.of(proof, way) if is_probed else None
+    found = None
     if (is_probed or asked.html) and len(way.kept) > 1:
         # A sample that is too small for the rule has no use for all the probes.
         draws = min((cap or sample.USUAL) * 2 // 5, _PROBED_CHUNKS) or 1
-        found = shares.measure(probes.probe(proof, way, retention, seed, draws), len(way.kept) - 1)
+        seen = probes.probe(proof, way, retention, seed, draws, tracks)
+        found = shares.measure(seen, len(way.kept) - 1)
         for (first, end), size in zip(pairwise(way.kept), found.sizes.tolist(), strict=True):
             curve[(first + end - 1) // 2].update = size
     if is_whole:
         return sample.everything(total)
-    return sample.choose(way.kept, total, cap, found if is_probed else None, random.Random(seed))
+    plan = sample.choose(way.kept, total, cap, found if is_probed else None, random.Random(seed))
+    if tracks:
+        tracks.confirm(_ends_of_spans(way.kept, plan.chosen))
+    return plan
+
+
+def _ends_of_spans(kept: Sequence[int], intervals: Iterable[int]) -> set[int]:
+    """Return the positions in `kept` of the checkpoints on both sides of those intervals."""
+    last = len(kept) - 1
+    following = {bisect_right(kept, index) for index in intervals}
+    return {0, last} | {at - 1 for at in following} | {min(at, last) for at in following}
 
 
 def for_reruns(between: Plan, checkpoints: int, total: int, seed: int) -> Plan:
-    """Adds to the plan for the intervals between a trainer's checkpoints: the one that leads to the
-    first, the last two, and for a few draws the one before. The rerun then goes through both, and
-    so shows that the bytes which are not compared reach nothing."""
+    """Return the plan for a trainer's proof, given the one for the intervals between checkpoints.
+
+    It adds the interval that leads to the first checkpoint, the last two, and for a few draws the
+    interval before. A rerun then goes through both of a pair, which shows that the bytes that are
+    not compared reach nothing.
+    """
     chosen = {index + 1: why for index, why in between.chosen.items()}
     inner = [index for index in chosen if 2 < index < checkpoints - 1 and index - 1 not in chosen]
     added = {

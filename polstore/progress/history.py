@@ -1,7 +1,6 @@
 """Reads chosen pieces of a proof's kept checkpoints. Each checkpoint's document is read once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,9 @@ _WINDOW = 64
 class History:
     """Every version of the `watched` pieces. A time is a position among the kept checkpoints.
 
-    `changed` has, for each of the model's tensors, the spans in which any of it changed. A piece is
-    read as the tensor in the last checkpoint would be, unless it is among the `others`.
+    `changed` has, for each of the model's tensors, the spans in which any of it changed. `arrays`
+    gives the type and shape in which each tensor is read: that of the last checkpoint, unless the
+    tensor is among the `others`.
     """
 
     def __init__(
@@ -31,7 +31,7 @@ class History:
         others: Mapping[str, Array] | None = None,
     ) -> None:
         self._store = proof.store
-        self._arrays = {**way.last.arrays, **(others or {})}
+        self.arrays = {**way.last.arrays, **(others or {})}
         self._steps = [proof.links[index].step for index in way.kept]
         self._trained = way.roles.trained
         self.sources: dict[Piece, list[str | bytes | None]] = {piece: [] for piece in watched}
@@ -44,7 +44,7 @@ class History:
             checkpoint = proof.checkpoint(link)
             way.roles.check(checkpoint, link.step)
             for piece, sources in self.sources.items():
-                sources.append(piece.source(checkpoint, self._arrays[piece.key]))
+                sources.append(piece.source(checkpoint, self.arrays[piece.key]))
             for key, spans in self.changed.items():
                 if checkpoint.arrays.get(key) != before.arrays.get(key):
                     spans.append(time - 1)
@@ -54,38 +54,45 @@ class History:
         return len(self._steps)
 
     def prefetch(self, wanted: Iterable[tuple[Piece, int]]) -> None:
+        """Start fetching each piece at its time."""
         sources = ((piece, self.sources[piece][time]) for piece, time in wanted)
         self._store.prefetch(
-            Ref(source, self._arrays[piece.key].grid.size)
+            Ref(source, self.arrays[piece.key].grid.size)
             for piece, source in sources
             if isinstance(source, str)
         )
 
-    def _read(self, piece: Piece, time: int) -> np.ndarray:
-        like = self._arrays[piece.key]
+    def stored(self, piece: Piece, time: int) -> np.ndarray:
+        """Return the piece's values as they are stored, with any NaN or infinity."""
+        like = self.arrays[piece.key]
         content = content_of(self._store, like, piece, self.sources[piece][time])
         return as_floats(like.dtype, content)
 
-    def _require_finite(self, piece: Piece, times: Sequence[int], values: np.ndarray) -> None:
-        if piece.key in self._trained and not (finite := np.isfinite(values).all(axis=1)).all():
+    def measurable(self, piece: Piece, times: Sequence[int], rows: np.ndarray) -> Floats:
+        """Return a piece's rows as finite numbers. Raise if trained weights are not finite."""
+        finite = np.isfinite(rows).all(axis=1)
+        if piece.key in self._trained and not finite.all():
             step = self._steps[times[int(finite.argmin())]]
             raise Inconclusive(f"the weights at step {step} are NaN or infinite.")
+        return tamed(rows)
 
     def at(self, piece: Piece, time: int) -> Floats:
-        values = self._read(piece, time)
-        self._require_finite(piece, [time], values[None])
-        return tamed(values)
+        """Return the piece's values at that time, as finite numbers."""
+        values: Floats = self.measurable(piece, [time], self.stored(piece, time)[None])[0]
+        return values
 
-    def track(self, piece: Piece, coordinates: Any = slice(None)) -> Floats:
-        """Those values of the piece, in a row for each time."""
+    def ends(self, piece: Piece) -> tuple[Floats, Floats]:
+        """Return the piece's first and last values."""
+        return self.at(piece, 0), self.at(piece, len(self) - 1)
+
+    def follow(self, piece: Piece, positions: np.ndarray) -> Floats:
+        """Return the piece's values at those positions, in a row for each time."""
         sources = self.sources[piece]
         times = range(len(self))
         rows: list[np.ndarray] = []
         for time in times:
             if time % (4 * _WINDOW) == 0:
                 self.prefetch((piece, ahead) for ahead in times[time : time + 8 * _WINDOW])
-            same = time > 0 and sources[time] == sources[time - 1]
-            rows.append(rows[-1] if same else self._read(piece, time)[coordinates])
-        values = np.stack(rows)
-        self._require_finite(piece, times, values)
-        return tamed(values)
+            is_unchanged = time > 0 and sources[time] == sources[time - 1]
+            rows.append(rows[-1] if is_unchanged else self.stored(piece, time)[positions])
+        return self.measurable(piece, times, np.stack(rows))

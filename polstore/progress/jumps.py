@@ -20,7 +20,7 @@ _WANDERING = 3.0
 
 @dataclass
 class _Search:
-    """The span from `far` to `near` takes the piece from over half of its way to under half."""
+    """A bisection. The piece has over half of its way left at the time `far`, and not at `near`."""
 
     piece: Piece
     distance: Callable[[Floats], float]
@@ -40,7 +40,7 @@ class _Search:
 
 
 def _searches(history: History, piece: Piece, end: int) -> list[_Search]:
-    """One by distance, and one by signs, which no scale can fool."""
+    """Return the searches for a piece: one by distance, and one by signs, which ignores scale."""
     if history.sources[piece][0] == history.sources[piece][end]:
         return []
     first = history.at(piece, 0)
@@ -64,7 +64,7 @@ def _searches(history: History, piece: Piece, end: int) -> list[_Search]:
 def find(
     history: History, suspects: Sequence[Piece], end: int | None = None
 ) -> dict[Piece, set[int]]:
-    """The spans in which each piece jumped on its way to the time `end`, for those that did."""
+    """Return the pieces that jumped on their way to the time `end`, with the spans of the jumps."""
     end = len(history) - 1 if end is None else end
     history.prefetch((piece, time) for piece in suspects for time in (0, end))
     searches = [search for piece in suspects for search in _searches(history, piece, end)]

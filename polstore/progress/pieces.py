@@ -24,7 +24,7 @@ class Piece(NamedTuple):
     chunk: int = 0
 
     def source(self, checkpoint: d.Checkpoint, like: Array) -> str | bytes | None:
-        """Its chunk's digest, or its inline bytes. None if the checkpoint has no such tensor."""
+        """Return the chunk's digest or the inline bytes, or None if there is no such tensor."""
         array = checkpoint.arrays.get(self.key)
         if array is None or (array.dtype, array.shape) != (like.dtype, like.shape):
             return None
@@ -43,7 +43,7 @@ def as_floats(dtype: str, content: bytes | memoryview) -> NDArray[np.floating]:
 
 
 def tamed(values: NDArray[np.floating]) -> Floats:
-    """As float64, without NaN or infinities."""
+    """Return the values as float64, with NaN, infinities and huge values cut to a limit."""
     wide = values.astype(np.float64)
     if np.abs(wide).max(initial=0) <= _LARGEST:
         return wide
@@ -51,7 +51,7 @@ def tamed(values: NDArray[np.floating]) -> Floats:
 
 
 def content_of(store: Store, like: Array, piece: Piece, source: str | bytes | None) -> memoryview:
-    """The piece's bytes. State that an optimizer has not made yet reads as zeros."""
+    """Return the piece's bytes. State that an optimizer has not made yet reads as zeros."""
     start, end = like.grid.span(piece.chunk) if like.chunks else (0, like.nbytes)
     if not isinstance(source, str):
         return memoryview(source or bytes(end - start))

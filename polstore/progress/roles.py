@@ -10,7 +10,7 @@ from polstore.recipe.exported import reach
 
 
 class Roles(NamedTuple):
-    """All are keys of a checkpoint's arrays."""
+    """The keys of a checkpoint's arrays, sorted by what training does with them."""
 
     # The tensors that are searched for jumps, and those of them that are the model.
     searched: Sequence[str]

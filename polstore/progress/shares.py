@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polstore.progress.pieces import Floats
-from polstore.progress.probes import Inherited, Probes, Track
+from polstore.progress.probes import Followed, Inherited, Probes
 
 # A span that moves more than this share of the whole way is always replayed.
 LARGE = 0.25
@@ -40,7 +40,11 @@ class Approach(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """For each span: its `shares` of the way by the reason for counting them, and its raw size."""
+    """What the rule measured.
+
+    `certain` has the spans that must be replayed, each with its reason. `shares` has each span's
+    share of the way, under each reason for counting it. `sizes` are the spans' raw lengths.
+    """
 
     certain: dict[int, str]
     shares: dict[str, Floats]
@@ -54,21 +58,25 @@ def _norms(rows: Floats) -> Floats:
 
 
 def _ratio(parts: Floats, wholes: Floats) -> Floats:
+    """Divide elementwise, with 0 where the divisor is 0."""
     return np.divide(parts, wholes, out=np.zeros_like(parts), where=wholes != 0)
 
 
-def _raw(track: Track) -> Floats:
-    return track.values * np.sqrt(track.weights)
+def _raw(chunk: Followed) -> Floats:
+    """Return the values, scaled so that their distances estimate those in the whole model."""
+    return chunk.values * np.sqrt(chunk.weights)
 
 
-def _direction(track: Track) -> Floats:
-    raw = _raw(track)
-    return _ratio(raw, _norms(raw)[:, None]) * math.sqrt(track.weights.sum())
+def _direction(chunk: Followed) -> Floats:
+    """Return the values with each row scaled to one length, so that only its direction counts."""
+    raw = _raw(chunk)
+    return _ratio(raw, _norms(raw)[:, None]) * math.sqrt(chunk.weights.sum())
 
 
-def _typical(track: Track) -> Floats:
-    """In units of the track's typical way, and cut off beyond, so that each value counts alike."""
-    gaps = track.values - track.values[-1]
+def _typical(chunk: Followed) -> Floats:
+    """Return each value's gap to its last, in units of the chunk's typical way. Large gaps are cut
+    off, so that each value counts alike."""
+    gaps = chunk.values - chunk.values[-1]
     moved = np.abs(gaps[0][gaps[0] != 0])
     if not len(moved):
         return np.zeros(gaps.shape)
@@ -77,14 +85,15 @@ def _typical(track: Track) -> Floats:
 
 
 def _along(points: Floats) -> Floats:
-    """Each span's movement along the straight way, forward or back, as a share of it."""
+    """Return each span's movement along the straight way, forward or back, as a share of it."""
     way = points[-1] - points[0]
     positions = points @ way
     return np.abs(np.diff(positions)) / (way @ way) if way.any() else np.zeros(len(points) - 1)
 
 
 def _approach(distances: Floats, counting: np.ndarray | bool = True) -> Approach:
-    """Given each checkpoint's distance to the last. Only `counting` spans get a share."""
+    """Return the `Approach`, given each checkpoint's distance to the last. Only the spans marked
+    in `counting` get a share."""
     shares = -np.diff(np.minimum.accumulate(distances / distances[0]))
     ends = np.flatnonzero(shares > 0)
     since = np.arange(len(shares))
@@ -128,6 +137,7 @@ class _Measured(NamedTuple):
 
 
 def _by_distance(points: Floats) -> _Measured | None:
+    """Measure the spans by plain distance. Return None if the run ends where it began."""
     distances = _norms(points - points[-1])
     if not distances[0]:
         return None
@@ -136,18 +146,22 @@ def _by_distance(points: Floats) -> _Measured | None:
     return _Measured(sizes, along, _approach(distances), _undoing(points, along))
 
 
-def _by_direction(tracks: Sequence[Track]) -> _Measured | None:
+def _by_direction(chunks: Sequence[Followed]) -> _Measured | None:
+    """Measure the spans by how they turn each chunk, which no scaling of the weights can hide."""
     # A tensor that starts at zero has no direction at first, and one that only shrinks keeps it.
-    turning = [_direction(track) for track in tracks if track.values[0].any()]
+    turning = [_direction(chunk) for chunk in chunks if chunk.values[0].any()]
     turning = [points for points in turning if not np.allclose(points[0], points[-1], 1e-5, 0)]
     return _by_distance(np.hstack(turning)) if turning else None
 
 
-def _by_signs(tracks: Sequence[Track]) -> _Measured | None:
-    """Values near zero flicker, which is no progress. So a span counts by the signs that it
-    settles for good, or by all that it turns if they agree beyond chance."""
-    signs = np.sign(np.hstack([track.values for track in tracks]))
-    weights = np.concatenate([track.weights for track in tracks])
+def _by_signs(chunks: Sequence[Followed]) -> _Measured | None:
+    """Measure the spans by the signs that they change. Return None if too few signs changed.
+
+    Values near zero flicker, which is no progress. So a span counts by the signs that it settles
+    for good, or by all that it turns if they agree beyond chance.
+    """
+    signs = np.sign(np.hstack([chunk.values for chunk in chunks]))
+    weights = np.concatenate([chunk.weights for chunk in chunks])
     wrong = signs != signs[-1]
     if wrong[0].sum() < _FEWEST_FLIPS:
         return None
@@ -167,7 +181,8 @@ def _by_signs(tracks: Sequence[Track]) -> _Measured | None:
 
 
 def _retained(state: Inherited) -> Floats:
-    """How much of the state outlasts each span: what the logs say, or more if it shows so."""
+    """Return how much of the state outlasts each span: what the logs say, or more if the values
+    show more."""
     before = state.values[:-1]
     after = state.values[1:]
     if state.squares:
@@ -180,7 +195,7 @@ def _retained(state: Inherited) -> Floats:
 
 
 def _origins(state: Inherited, progress: Floats) -> Floats:
-    """Hands each span's progress back to the earlier spans that made the state it inherited."""
+    """Return each span's share of the progress that later spans made with state which it added."""
     values = state.values
     retained = _retained(state)
     added = values[1:] - retained[:, None] * values[:-1]
@@ -198,42 +213,46 @@ def _origins(state: Inherited, progress: Floats) -> Floats:
 
 
 def _cut_to(shares: Floats, total: float) -> Floats:
+    """Scale the shares down, if their sum is over `total`."""
     return shares * min(1, total / (shares.sum() or 1))
 
 
-def _own_progress(track: Track) -> Floats:
-    along = _along(_raw(track))
-    if signs := _by_signs([track]):
+def _own_progress(chunk: Followed) -> Floats:
+    """Return each span's share of this one chunk's way."""
+    along = _along(_raw(chunk))
+    if signs := _by_signs([chunk]):
         along = np.maximum(along, signs.along)
     return _cut_to(along, 1)
 
 
 def _inherited(probes: Probes, along: Floats) -> Floats:
-    """Each span's share of the progress that later spans made with state from it."""
+    """Return each span's share of the progress made with its state, by whichever kind of state
+    gives it most."""
     found = [np.zeros(len(along))]
-    for field in {field for track in probes.tracks for field in track.state}:
-        tracks = [track for track in probes.tracks if field in track.state]
-        found.append(np.mean([_origins(t.state[field], _own_progress(t)) for t in tracks], axis=0))
+    for field in {field for chunk in probes.followed for field in chunk.state}:
+        chunks = [chunk for chunk in probes.followed if field in chunk.state]
+        found.append(np.mean([_origins(t.state[field], _own_progress(t)) for t in chunks], axis=0))
     found += [_origins(state, _cut_to(along, 1)) for state in probes.carried]
-    for track, spans in probes.jumped:
+    for chunk, spans in probes.jumped:
         # Enough that a span which made all of the state is certain to be replayed.
         jump = np.isin(np.arange(len(along)), [*spans]) / 4
-        found += [_origins(state, jump) for state in track.state.values()]
+        found += [_origins(state, jump) for state in chunk.state.values()]
     largest: Floats = np.max(found, axis=0)
     return largest
 
 
 def measure(probes: Probes, spans: int) -> Progress:
+    """Return every span's shares of the way, and the spans that must be replayed in any case."""
     certain = dict.fromkeys(sorted(probes.jumps), "a jump in one tensor")
     views: list[_Measured] = []
     along = sizes = undoing = np.zeros(spans)
     with np.errstate(all="ignore"):
-        if tracks := probes.tracks:
-            raw = np.hstack([*map(_raw, tracks)])
-            found = _by_distance(raw), _by_direction(tracks), _by_signs(tracks)
+        if chunks := probes.followed:
+            raw = np.hstack([*map(_raw, chunks)])
+            found = _by_distance(raw), _by_direction(chunks), _by_signs(chunks)
             views = [view for view in found if view]
             sizes = _norms(np.diff(raw, axis=0))
-            along = _along(np.hstack([*map(_typical, tracks)]))
+            along = _along(np.hstack([*map(_typical, chunks)]))
         for view in views:
             along = np.maximum(along, view.along)
             undoing = np.maximum(undoing, view.undoing)

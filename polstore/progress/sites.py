@@ -17,6 +17,10 @@ from polstore.progress.way import Way
 _DIGESTS = 1 << 21
 _SUSPECTS = 256
 _EXTRA_SUSPECTS = 16
+# The values followed in one chunk make this total over all checkpoints, within these limits.
+_VALUES = 1 << 20
+_FEWEST_VALUES = 128
+_MOST_VALUES = 1024
 
 
 class Drawn(NamedTuple):
@@ -27,12 +31,14 @@ class Drawn(NamedTuple):
 
 
 def _shares(amounts: Sequence[float] | Floats) -> Floats:
+    """Return the amounts scaled to a sum of 1, or equal shares if all are zero."""
     values = np.array(amounts, dtype=np.float64)
     return values / values.sum() if values.sum() > 0 else np.full(len(values), 1 / len(values))
 
 
 def _kinds_of_draw(way: Way, among: Sequence[Piece]) -> list[Floats]:
-    """Chances by distance, by changed signs, by trained values, and alike for each tensor."""
+    """Return four sets of chances for the pieces: by trained values, by distance, by changed
+    signs, and alike for each tensor."""
     changes = [way.changes[piece] for piece in among]
     per_tensor = Counter(piece.key for piece in among)
     return [
@@ -44,7 +50,7 @@ def _kinds_of_draw(way: Way, among: Sequence[Piece]) -> list[Floats]:
 
 
 def to_scan(way: Way, keys: Collection[str], draws: int, rng: np.random.Generator) -> list[Drawn]:
-    """Some chunks of those tensors, of each kind of draw in turn."""
+    """Draw chunks of those tensors to follow through the run, by each kind of draw in turn."""
     among = [p for p in way.changes if p.key in keys and way.last.arrays[p.key].chunks]
     if len(among) <= draws:
         return [Drawn(piece, 1.0) for piece in among]
@@ -56,7 +62,7 @@ def to_scan(way: Way, keys: Collection[str], draws: int, rng: np.random.Generato
 
 
 def to_search(way: Way, rng: np.random.Generator) -> list[Piece]:
-    """A piece of each tensor, and some more where the run moved. Few of their versions are read."""
+    """Draw pieces to search for jumps: one of each tensor, and some more where the run moved."""
     by_tensor: dict[str, list[Piece]] = {}
     for piece in way.changes:
         by_tensor.setdefault(piece.key, []).append(piece)
@@ -76,7 +82,7 @@ def to_search(way: Way, rng: np.random.Generator) -> list[Piece]:
 
 
 def state_of(piece: Piece, way: Way) -> dict[str, Piece]:
-    """The same chunk of each of a parameter's optimizer states, by field."""
+    """Return the same chunk of each of the parameter's optimizer states, by field."""
     arrays = way.last.arrays
     return {
         field: Piece(key, piece.chunk % max(len(arrays[key].chunks), 1))
@@ -85,12 +91,26 @@ def state_of(piece: Piece, way: Way) -> dict[str, Piece]:
     }
 
 
+def values_to_follow(checkpoints: int) -> int:
+    """Return how many values of a chunk to follow through a run with that many checkpoints."""
+    return min(max(_VALUES // checkpoints, _FEWEST_VALUES), _MOST_VALUES)
+
+
+def chances_by_way(first: Floats, last: Floats, count: int) -> Floats:
+    """Return each value's chance to be in a sample of about `count`. Half of the sample is drawn
+    by how far each value moved, and half uniformly."""
+    if len(first) <= count:
+        return np.ones(len(first))
+    chances: Floats = np.minimum(count * (_shares((last - first) ** 2) + 1 / len(first)) / 2, 1)
+    return chances
+
+
 def coordinates(
     first: Floats, last: Floats, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, Floats]:
-    """About that many of a piece's values, half by their way, and how many each stands for."""
+    """Draw about `count` positions in a piece. Return them, and how many each stands for."""
     if len(first) <= count:
         return np.arange(len(first)), np.ones(len(first))
-    chances = np.minimum(count * (_shares((last - first) ** 2) + 1 / len(first)) / 2, 1)
+    chances = chances_by_way(first, last, count)
     drawn = np.flatnonzero(rng.random(len(first)) < chances)
     return drawn, 1 / chances[drawn]

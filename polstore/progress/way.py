@@ -33,7 +33,10 @@ def _change(first: Floats, last: Floats) -> Change:
 
 
 class Way:
-    """`last` is the last checkpoint that was kept. `changes` has the pieces that differ in it."""
+    """Compares a proof's `first` checkpoint with the `last` one that was kept.
+
+    `kept` has the numbers of the kept checkpoints, and `changes` the model's pieces that differ.
+    """
 
     def __init__(self, proof: Proof, roles_in: Callable[[d.Checkpoint], Roles]) -> None:
         self.kept = [index for index, link in enumerate(proof.links) if link.kept]
@@ -52,7 +55,7 @@ class Way:
                         self.changes[piece] = _change(*values)
 
     def trained_values(self) -> Counter[str]:
-        """For each tensor, how many of its values were trained."""
+        """Return for each tensor how many of its values were trained."""
         counts = Counter[str]()
         for piece, change in self.changes.items():
             counts[piece.key] += change.trained

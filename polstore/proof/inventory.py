@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from polstore.errors import Damaged, Missing
 from polstore.proof import documents as d
-from polstore.proof import routes
+from polstore.proof import routes, tracks
 from polstore.proof import trainers as t
 from polstore.proof.reader import Proof
 from polstore.store import scratch
@@ -24,7 +24,8 @@ _USUAL_DOCUMENT = 1 << 18
 
 
 class Need(NamedTuple):
-    """An object. A withheld one is `optional`: it is there only once it has been revealed.
+    """An object that a proof needs. It is `optional` if a sound store may lack it, as one does
+    a withheld batch.
 
     A document has a `kind`. It and all below it belong to `step`, if that is given.
     """
@@ -46,8 +47,8 @@ class Need(NamedTuple):
 
     @property
     def role(self) -> str:
-        """Two runs can share a document and need different things of it, as one may withhold
-        the data that the other keeps."""
+        """A name for the object together with what is needed of it. Two runs can share a
+        document and need different things, as one may withhold the data that the other keeps."""
         below = (self.kind, self.keep_data, self.level, self.end) if self.kind else ""
         return f"{self.key} {self.ref.size} {self.optional} {below}"
 
@@ -69,7 +70,13 @@ class Need(NamedTuple):
         for digest in digests:
             yield from self._document(digest, d.Pages if level else d.Links, level=level)
 
+    def _waypoints(self) -> Iterator["Need"]:
+        if self.end:
+            for each in routes.read(self.store, self.end):
+                yield from self._document(each.state, d.Checkpoint, step=each.step, optional=True)
+
     def _below(self, document: Any) -> Iterator["Need"]:
+        """Yield the objects that a decoded document names."""
         match document:
             case d.Tip():
                 yield from self._document(document.header, d.Header)
@@ -108,14 +115,13 @@ class Need(NamedTuple):
                 yield from self._chunks([document.table])
                 if self.keep_data:
                     yield from self._chunks(document.columns)
+            case tracks.Tracks():
+                yield from (Need(self.store, ref) for ref in document.refs())
             case d.Checksums():
                 yield from self._chunks([document.sums])
             case d.Log():
                 yield from self._document(document.checksums, d.Checksums)
-                for each in routes.read(self.store, self.end) if self.end else ():
-                    yield from self._document(
-                        each.state, d.Checkpoint, step=each.step, optional=True
-                    )
+                yield from self._waypoints()
                 for batch in (fed.batch for fed in document.fed if not fed.batch.loaded):
                     if not (self.keep_data and batch.source):
                         ref = Ref(batch.digest, batch.nbytes)
@@ -128,7 +134,7 @@ class Need(NamedTuple):
                 yield from self._links(document)
 
     def below(self) -> list["Need"]:
-        """What this object names. Reads it, unless it is a chunk or an encrypted proof's root."""
+        """Return the objects that this one names. Only a document with a `kind` is read."""
         if self.kind is None:
             return []
         try:
@@ -141,22 +147,28 @@ class Need(NamedTuple):
 
 
 def tops(proof: Proof) -> list[Need]:
-    """The objects from which all of a proof is reached."""
-    tip = Need(proof.store, Ref(proof.tip_digest), d.Tip, keep_data=proof.header.keep_data)
-    return [tip, Need(proof.store.under(None), Ref(proof.root))] if proof.store.run_key else [tip]
+    """Return the objects from which all of a proof is reached."""
+    store = proof.store
+    found = [Need(store, Ref(proof.tip_digest), d.Tip, keep_data=proof.header.keep_data)]
+    if store.run_key:
+        found.append(Need(store.under(None), Ref(proof.root)))
+    if proof.tip.final and (digest := tracks.digest_for(store, proof.root)):
+        found.append(Need(store, Ref(digest), tracks.Tracks, optional=True))
+    return found
 
 
 def estimate(start: Iterable[Need]) -> int:
-    """For a progress bar: how many objects lie in their folders, or 0 if that is not known."""
+    """Return a total for a progress bar: the objects in those folders, or 0 if unknown."""
     layouts = {folder_of(need.key): need.store.layout for need in start}
     layouts |= {"chunks": layouts["docs"]} if "docs" in layouts else {}
     return sum(layout.count(folder) for folder, layout in layouts.items())
 
 
 def walk(start: Iterable[Need], below: Callable[[Need], list[Need]] = Need.below) -> Iterator[Need]:
-    """All that is reached from `start`, in about the order in which it is read, and in bounded
-    memory. The roots of a run share nearly everything, so each document comes once. A chunk comes
-    as often as documents name it."""
+    """Yield every object that is reached from `start`, in about the order in which it is read.
+
+    Memory stays bounded. Each document comes once, and a chunk as often as documents name it.
+    """
     start = iter(start)
     waiting = deque[Need]()
     with scratch.names() as seen:
@@ -165,14 +177,16 @@ def walk(start: Iterable[Need], below: Callable[[Need], list[Need]] = Need.below
             yield from (window := [need for need in window if seen.add(need.role)])
             documents = [need for need in window if need.kind]
             named: list[Need] = []
-            for found in window[0].store.backend.read_each(below, documents) if window else ():
+            if not documents:
+                continue
+            for found in documents[0].store.backend.read_each(below, documents):
                 named += (need for need in found if need.kind)
                 yield from (need for need in found if not need.kind)
             waiting.extendleft(reversed(named))
 
 
 class Batcher:
-    """Passes needs on in lots, each of one store's view and one kind."""
+    """Gathers needs, and hands them to `handle` in lots of one kind and one run key."""
 
     def __init__(self, handle: Callable[[list[Need]], None]) -> None:
         self._handle = handle
@@ -203,6 +217,7 @@ class Blame:
         self._known: dict[str, set[tuple[str, int | None]]] = {}
 
     def under(self, need: Need) -> set[tuple[str, int | None]]:
+        """Return the key and the step of each bad object at or below this one."""
         if need.key in self._bad:
             return {(need.key, need.step)}
         if need.kind and need.role not in self._known:

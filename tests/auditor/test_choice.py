@@ -8,7 +8,7 @@ import pytest
 import polstore
 from polstore.judge import sample
 from polstore.progress import shares
-from polstore.progress.probes import Inherited, Probes, Track
+from polstore.progress.probes import Followed, Inherited, Probes
 from tests.auditor.editing import edited
 
 SIZE = 600
@@ -23,7 +23,7 @@ def wandering(total, seed=0):
 
 
 def measured(path, carried=(), **state):
-    probes = Probes([Track(np.array(path), np.ones(SIZE), state)], list(carried), set(), [])
+    probes = Probes([Followed(np.array(path), np.ones(SIZE), state)], list(carried), set(), [])
     return shares.measure(probes, len(path) - 1)
 
 
