@@ -21,12 +21,18 @@ from polstore.proof.reader import Proof
 from polstore.recipe.trace import flow
 from polstore.store.arrays import Array, holds, lazy
 
+# No more averages than this are tried for one weight.
+_MOST_AVERAGES = 4
+
 
 def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
-    """For a weight, the carried tensors that traces make from it, themselves and single numbers."""
+    """Return, by a weight's key, the keys of the carried tensors that may be averages of it.
+
+    The traces make such a tensor from nothing but the weight, the tensor itself, single numbers and
+    constants that equal the weight's start.
+    """
     first = proof.checkpoint(proof.links[0]).arrays
     sources = defaultdict[str, set[Hashable]](set)
-
     model = {key for key in last.arrays if key.startswith("model/")}
     single = {key for key, array in last.arrays.items() if prod(array.shape) == 1}
 
@@ -36,7 +42,9 @@ def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
             return array if prod(array.shape) > 1 else None
         return node.args[0] if node.op == "state" and node.args[0] in last.arrays else "outside"
 
-    for graph in (each for each in proof.graphs if each.traced):
+    for graph in proof.graphs:
+        if not graph.traced:
+            continue
         found = flow.follow(graph, partial(label, graph), elementwise=False, ends=model)
         for key, labels in found.reached.items():
             sources[key] |= labels - {key}
@@ -45,42 +53,45 @@ def _followed_weights(proof: Proof, last: d.Checkpoint) -> dict[str, list[str]]:
     for key in sorted(kept, key=lambda key: (len(key), key)):
         for weight in model & sources[key]:
             start = first.get(str(weight))
-            if (
-                start
-                and start.shape == last.arrays[key].shape
-                and all(
-                    isinstance(other, Array) and holds(start, lazy(proof.store, other))
-                    for other in sources[key] - {weight} - single
-                )
-            ):
+            if not start or start.shape != last.arrays[key].shape:
+                continue
+            others = sources[key] - {weight} - single
+            if all(isinstance(x, Array) and holds(start, lazy(proof.store, x)) for x in others):
                 followed[str(weight)].append(key)
     return followed
 
 
 def carried(proof: Proof, last: d.Checkpoint) -> Iterator[Form]:
-    """The moving averages that a traced loop kept."""
+    """Yield a form for each moving average that a traced loop kept: the state dict with that
+    average in place of each weight that has one."""
+    followed = _followed_weights(proof, last)
 
     def tensors_of(number: int, checkpoint: d.Checkpoint) -> Tensors:
         tensors = state_dict(proof, checkpoint)
         for weight, keys in followed.items():
-            if array := checkpoint.arrays.get(keys[min(number, len(keys) - 1)]):
+            key = keys[min(number, len(keys) - 1)]
+            if array := checkpoint.arrays.get(key):
                 name = weight.partition("/")[2]
-                tensors[name] = stored(proof.store, array)._replace(
-                    tie=name, keys=tensors[name].keys
-                )
-        for slot in (
-            slot for slot in (proof.recipe.tensors if proof.recipe else ()) if slot.same_as
-        ):
-            tensors[slot.name] = tensors[str(slot.same_as)]
+                average = stored(proof.store, array)
+                tensors[name] = average._replace(tie=name, keys=tensors[name].keys)
+        if proof.recipe:
+            for slot in proof.recipe.tensors:
+                if slot.same_as:
+                    tensors[slot.name] = tensors[slot.same_as]
         return tensors
 
-    followed = _followed_weights(proof, last)
-    for number in range(min(max(map(len, followed.values()), default=0), 4)):
+    averages = max(map(len, followed.values()), default=0)
+    for number in range(min(averages, _MOST_AVERAGES)):
         words = "a moving average or other copy that the loop made from the weights, and kept in"
         yield Form(words, partial(tensors_of, number), needs_every_interval=True)
 
 
 def _mean(parts: Sequence[Expected]) -> Expected:
+    """Return the mean of one tensor over several checkpoints, allowing for float32 rounding.
+
+    A tensor of whole numbers fits if it equals any one of the parts.
+    """
+
     def tensor() -> Tensor:
         return torch.stack([part.tensor().double() for part in parts]).mean(0)
 
@@ -88,7 +99,8 @@ def _mean(parts: Sequence[Expected]) -> Expected:
         if not theirs.is_floating_point():
             return any(part.tensor().equal(theirs) for part in parts)
         size = torch.stack([part.tensor().double().abs() for part in parts]).amax(0)
-        slack = within_rounding(size * len(parts) * 2.0**-23, mean := tensor())
+        mean = tensor()
+        slack = within_rounding(size * len(parts) * 2.0**-23, mean)
         low, high = ((mean + sign * slack).to(theirs.dtype).double() for sign in (-1, 1))
         return theirs.double().clamp(low, high).equal(theirs.double())
 
@@ -97,5 +109,6 @@ def _mean(parts: Sequence[Expected]) -> Expected:
 
 
 def mean_of(proof: Proof, form: Form, links: Sequence[d.Link]) -> Tensors:
+    """Return the tensors of the plain mean of those checkpoints, in that form."""
     states = [form.tensors_of(proof.checkpoint(link)) for link in links]
     return {name: _mean([state[name] for state in states]) for name in states[-1]}

@@ -12,12 +12,16 @@ from polstore.recipe.state.tensors import read_tensor
 from polstore.store.arrays import Array
 from polstore.store.objects import Store
 
+# Rounding may explain an error of at most this share of a value.
 _MOST_ROUNDING = 2.0**-14
 
 
 class Expected(NamedTuple):
-    """`array` is set if it is just that stored tensor. One that is worked out, and so rounds
-    differently between machines, has `fits` to test a file's tensor."""
+    """A tensor that a model file should hold. `tensor` reads or computes its values.
+
+    `array` is set if it is exactly that stored tensor. A computed one that rounds differently
+    between machines has `fits`, which tests the file's tensor in place of equality.
+    """
 
     shape: tuple[int, ...]
     tensor: Callable[[], Tensor]
@@ -34,9 +38,12 @@ Tensors = dict[str, Expected]
 
 
 class Form(NamedTuple):
-    """`words` go before "the checkpoint" in a report. Some forms hold state that the choice of
-    intervals does not follow, and that `needs_every_interval`. An adapter `needs_base`.
-    `part` is the prefix of the names, if it is only one module."""
+    """One way to publish a checkpoint. `tensors_of` gives the tensors of the resulting file.
+
+    `words` go before "the checkpoint" in a report. A form `needs_every_interval` if it holds state
+    that the choice of intervals does not follow. An adapter `needs_base`. If the form is only one
+    module, `part` is the prefix of its names.
+    """
 
     words: str
     tensors_of: Callable[[d.Checkpoint], Tensors]
@@ -50,8 +57,11 @@ def stored(store: Store, array: Array) -> Expected:
 
 
 def state_dict(proof: Proof, checkpoint: d.Checkpoint) -> Tensors:
-    """A file may also hold the buffers that a state dict leaves out, and may lack a norm's count.
-    Without a recipe, only equal values show a tie."""
+    """Return the tensors of the model's plain state dict at that checkpoint.
+
+    Non-persistent buffers and a batch norm's count are optional. Without a recipe, tensors count as
+    tied if their values are equal.
+    """
     slots = proof.recipe.tensors if proof.recipe else ()
     ties = {slot.name: slot.same_as or slot.name for slot in slots}
     twins: dict[str, list[str]] = {}
@@ -72,7 +82,7 @@ def state_dict(proof: Proof, checkpoint: d.Checkpoint) -> Tensors:
 
 
 def are_alike(one: d.Checkpoint, other: d.Checkpoint) -> bool:
-    """Whether their models have the same names and shapes."""
+    """Whether two checkpoints' models have the same names and shapes."""
     first, second = (
         {key: a.shape for key, a in each.arrays.items() if key.startswith(("model/", "transient/"))}
         for each in (one, other)
@@ -81,8 +91,12 @@ def are_alike(one: d.Checkpoint, other: d.Checkpoint) -> bool:
 
 
 def within_rounding(slack: Tensor, values: Tensor) -> Tensor:
-    """A bound on rounding grows with the terms, and a prover could choose huge ones that cancel."""
+    """Return `slack`, capped at a small share of each value's size or of their median size.
+
+    A bound on a sum's rounding grows with its terms, and a prover could choose huge ones that
+    cancel.
+    """
     sizes = values.abs()
-    return (
-        slack.minimum(sizes.clamp(min=sizes.median()) * _MOST_ROUNDING) if slack.numel() else slack
-    )
+    if not slack.numel():
+        return slack
+    return slack.minimum(sizes.clamp(min=sizes.median()) * _MOST_ROUNDING)

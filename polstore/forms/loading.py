@@ -10,7 +10,7 @@ from polstore.files.checkpoints.weights import CONFIG, MODULES, CheckpointFile
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 
-# They say how a model is called or what its outputs are named, and not what it computes.
+# These settings say how a model is called or what its outputs are named, and not what it computes.
 _HARMLESS = {
     *("architectures", "dtype", "torch_dtype", "id2label", "label2id", "use_cache", "return_dict"),
     *("bos_token_id", "eos_token_id", "pad_token_id", "problem_type", "task_specific_params"),
@@ -22,6 +22,7 @@ _WEIGHTLESS = ("Pooling", "Normalize")
 
 
 def _settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the config without its harmless settings, at any depth."""
     return {
         name: _settings(value) if isinstance(value, dict) else value
         for name, value in config.items()
@@ -30,7 +31,10 @@ def _settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _completed(config: Mapping[str, Any]) -> dict[str, Any]:
-    """With all that the auditor's transformers adds, since versions write different defaults."""
+    """Return the config's settings, with the defaults of the auditor's transformers filled in.
+
+    Versions differ in which defaults they write.
+    """
     with suppress(Exception):  # Without the library, or for another's config, it stays as it is.
         import transformers
 
@@ -46,12 +50,17 @@ def _differing(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> list[str]:
 
 
 def _require_as_trained(config: Mapping[str, Any], hint: d.Hint, *, is_resized: bool) -> None:
-    """A hint's own settings are those that a standard recipe is checked with. They are the first
-    ones, and a run that `is_resized` is not standard."""
+    """Raise `Inconclusive` unless the file's config agrees with one that the hint recorded.
+
+    It must also agree with the hint's own settings, which a standard recipe is checked with. Those
+    date from the start, so they are skipped for a run that `is_resized`, which is never standard.
+    """
     differences = []
     for trained in hint.configs:
         odd = _differing(_settings(config), _settings(trained))
-        differences.append(odd and _differing(_completed(config), _completed(trained)))
+        if odd:
+            odd = _differing(_completed(config), _completed(trained))
+        differences.append(odd)
     odd = min(differences, key=len, default=[])
     if hint.library == "transformers" and not (odd or is_resized):
         ours = _completed(config)
@@ -67,7 +76,9 @@ def _require_as_trained(config: Mapping[str, Any], hint: d.Hint, *, is_resized: 
 
 
 def _require_no_further_layer(file: CheckpointFile) -> None:
-    if (path := file.beside(MODULES)) is None:
+    """Raise if a sentence-transformers folder lists a module whose weights were not compared."""
+    path = file.beside(MODULES)
+    if path is None:
         return
     try:
         with reading.explaining_errors(path):
@@ -91,13 +102,14 @@ def is_checked(file: CheckpointFile, hint: d.Hint | None) -> bool:
 
 
 def require_same_model(file: CheckpointFile, proof: Proof) -> None:
-    """For a model that is given as a folder, and so with all that a loader would read there."""
+    """Raise unless the other files in a model's folder would load it as it was trained."""
     _require_no_further_layer(file)
     config = file.settings(CONFIG)
-    if code := next((key for key in ("auto_map", "custom_pipelines") if config.get(key)), None):
-        raise Inconclusive(
-            f"its {CONFIG} has {code}, so it is loaded by code that no proof covers. Read that "
-            "code, and give only the file of weights."
-        )
+    for key in ("auto_map", "custom_pipelines"):
+        if config.get(key):
+            raise Inconclusive(
+                f"its {CONFIG} has {key}, so it is loaded by code that no proof covers. Read that "
+                "code, and give only the file of weights."
+            )
     if config and proof.hint and proof.recipe:
         _require_as_trained(config, proof.hint, is_resized=bool(proof.recipe.resized))

@@ -17,7 +17,10 @@ from polstore.store.arrays import Array
 
 
 def _empty_model(config: Mapping[str, Any]) -> Any:
-    """Only classes of the library itself are made, and never code that a repository brings."""
+    """Return the model that the config names, on the meta device.
+
+    Only classes of transformers itself are made, and never code that a repository brings.
+    """
     import transformers
 
     kind = getattr(transformers, config["architectures"][0])
@@ -30,7 +33,10 @@ def _empty_model(config: Mapping[str, Any]) -> Any:
 
 
 def _as_saved(convert: Callable[[dict[str, Tensor]], dict[str, Tensor]], own: Tensors) -> Tensors:
-    """A tensor that is only renamed stays as it is. The others are made when first needed."""
+    """Return the tensors that `convert` makes of `own`.
+
+    One that is only renamed keeps its stored array. The others are computed when first needed.
+    """
     shapes = {name: torch.empty(each.shape, device="meta") for name, each in own.items()}
     sources = {id(tensor): name for name, tensor in shapes.items()}
     converted = convert(shapes)
@@ -38,16 +44,25 @@ def _as_saved(convert: Callable[[dict[str, Tensor]], dict[str, Tensor]], own: Te
     rest = own.keys() - renamed.values()
     keys = frozenset(key for name in rest for key in own[name].keys)
     made = cache(lambda: convert({name: own[name].tensor() for name in rest}))
-    return {
-        name: own[renamed[name]]
-        if name in renamed
-        else Expected((*tensor.shape,), partial(lambda name: made()[name], name), keys=keys)
-        for name, tensor in converted.items()
-    }
+
+    def computed(name: str) -> Tensor:
+        return made()[name]
+
+    tensors = {}
+    for name, tensor in converted.items():
+        if name in renamed:
+            tensors[name] = own[renamed[name]]
+        else:
+            tensors[name] = Expected(tuple(tensor.shape), partial(computed, name), keys=keys)
+    return tensors
 
 
 def saver(config: Mapping[str, Any], first: Collection[Array]) -> Callable[[Tensors], Tensors]:
-    """`first` are the tensors at the start. Raises Inconclusive if the library cannot tell."""
+    """Return a function that turns a model's tensors into those that `save_pretrained` writes.
+
+    `first` are the tensors at the run's start. Raise `Inconclusive` if transformers is missing, or
+    cannot make the config's model.
+    """
     try:
         from transformers.core_model_loading import revert_weight_conversion
 

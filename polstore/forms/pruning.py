@@ -1,4 +1,4 @@
-"""A model that was trained under masks, as `torch.nn.utils.prune` makes them.
+"""The forms of a model that was trained under masks, as `torch.nn.utils.prune` makes them.
 
 Its steps compute with each weight times its mask. So the weights alone are another model.
 """
@@ -24,9 +24,13 @@ Mask = str | Array
 
 
 def _source(graph: d.Graph, at: int) -> Mask | None:
-    """The state or the constant that a node is, but for casts and copies."""
-    while (node := graph.nodes[at]).op.startswith(_PASSING):
-        at = min(next(refs(node.args)), at - 1) if at else len(graph.nodes)
+    """Return the state key or the constant that a node is a cast or a copy of, or None."""
+    node = graph.nodes[at]
+    while node.op.startswith(_PASSING):
+        if at == 0:
+            raise IndexError("a graph's first node has no operand")
+        at = min(next(refs(node.args)), at - 1)  # A hostile graph must not lead in a circle.
+        node = graph.nodes[at]
     if node.op == "constant":
         return graph.constants[int(node.args[0])]
     if node.op == "state":
@@ -35,18 +39,26 @@ def _source(graph: d.Graph, at: int) -> Mask | None:
 
 
 def _products(graph: d.Graph) -> Iterator[tuple[Mask, Mask]]:
+    """Yield each two state tensors or constants that the graph multiplies, in both orders."""
     for node in graph.nodes:
-        if node.op == "aten.mul.Tensor" and len(operands := [*refs(node.args)]) == 2:
+        if node.op != "aten.mul.Tensor":
+            continue
+        operands = list(refs(node.args))
+        if len(operands) == 2:
             first, second = (_source(graph, at) for at in operands)
             if first and second:
-                yield from ((first, second), (second, first))
+                yield first, second
+                yield second, first
 
 
 def _masks(
     proof: Proof, checkpoint: d.Checkpoint, products: Sequence[tuple[Mask, Mask]]
 ) -> dict[str, Array]:
-    """By each parameter's name: the tensor of its shape that some step multiplies it by, if that
-    is no parameter itself and has only zeros and ones."""
+    """Return each pruned parameter's mask, by the parameter's name.
+
+    A mask is a tensor of its shape that some step multiplies it by, that is no parameter itself,
+    and that has only zeros and ones.
+    """
     slots = proof.recipe.tensors if proof.recipe else ()
     parameters = {slot.key: slot.name for slot in slots if slot.role == "parameter"}
     found = {}
@@ -61,10 +73,13 @@ def _masks(
 
 
 def _is_held(own: Tensors, mask: Array) -> bool:
+    """Whether the mask is one of the tensors that the model's file must hold anyway."""
     return any(each.array == mask and not each.is_optional for each in own.values())
 
 
 def _applied(proof: Proof, weight: Expected, mask: Array, keys: frozenset[str]) -> Expected:
+    """Return the weight times its mask. `keys` are the mask's in the checkpoint."""
+
     def tensor() -> Tensor:
         values = weight.tensor()
         return values * read_tensor(proof.store, mask).to(values.dtype)
@@ -72,21 +87,28 @@ def _applied(proof: Proof, weight: Expected, mask: Array, keys: frozenset[str]) 
     return Expected(weight.shape, tensor, keys=weight.keys | keys)
 
 
-def _removed(proof: Proof, own: Tensors, masks: Mapping[str, Array], *, all: bool) -> Tensors:
-    """As after `prune.remove`. Unless `all` are, those whose masks the model holds stay apart."""
-    tensors = {**own}
+def _removed(
+    proof: Proof, own: Tensors, masks: Mapping[str, Array], *, including_held: bool
+) -> Tensors:
+    """Return the tensors as after `prune.remove`, with each mask multiplied into its weight.
+
+    A mask that the state dict holds stays apart from its weight, unless `including_held`.
+    """
+    tensors = dict(own)
     for name, mask in masks.items():
         stem = name.removesuffix(_ORIGINAL)
-        if name in own and (all or not _is_held(own, mask)):
+        if name in own and (including_held or not _is_held(own, mask)):
             held = tensors.pop(stem + _MASK, None) if name != stem else None
-            tensors[stem] = _applied(
-                proof, tensors.pop(name), mask, held.keys if held else frozenset()
-            )
+            keys = held.keys if held else frozenset()
+            tensors[stem] = _applied(proof, tensors.pop(name), mask, keys)
     return tensors
 
 
 def _kept(proof: Proof, own: Tensors, masks: Mapping[str, Array]) -> Tensors:
-    """As a state dict is while its model is pruned, if that began during the run."""
+    """Return the tensors as a pruned model's state dict has them, with `_orig` and `_mask`.
+
+    This adds the masks that the checkpoint's model lacks, since pruning began during the run.
+    """
     tensors = {**own}
     for name, mask in masks.items():
         if name in own and not _is_held(own, mask):
@@ -96,7 +118,7 @@ def _kept(proof: Proof, own: Tensors, masks: Mapping[str, Array]) -> Tensors:
 
 
 class Pruned:
-    """The forms of a proof's model. The `plain` one has any mask applied that it does not hold."""
+    """The forms of a proof's model, given that it may have been trained under masks."""
 
     def __init__(self, proof: Proof, state_dict: Callable[[d.Checkpoint], Tensors]) -> None:
         self._proof = proof
@@ -113,13 +135,17 @@ class Pruned:
             raise Inconclusive("the proof's graphs are malformed.") from None
 
     def plain(self, checkpoint: d.Checkpoint) -> Tensors:
+        """Return the state dict, with every mask that it does not hold applied."""
         own = self._state_dict(checkpoint)
         masks = self._masks(checkpoint)
-        return _removed(self._proof, own, masks, all=False)
+        return _removed(self._proof, own, masks, including_held=False)
 
     def others(self, last: d.Checkpoint) -> Iterator[Form]:
+        """Yield, if the model is pruned, the forms with every mask applied and with all apart."""
+
         def removed(each: d.Checkpoint) -> Tensors:
-            return _removed(self._proof, self._state_dict(each), self._masks(each), all=True)
+            own = self._state_dict(each)
+            return _removed(self._proof, own, self._masks(each), including_held=True)
 
         def kept(each: d.Checkpoint) -> Tensors:
             return _kept(self._proof, self._state_dict(each), self._masks(each))

@@ -1,7 +1,6 @@
 """Finds a model file among what a trainer saved. Nothing but rounding may differ."""
 
 import json
-import math
 import posixpath
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,7 +17,7 @@ from polstore.forms.comparison import Comparison
 from polstore.forms.expected import Expected, Tensors
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
-from polstore.recipe.state.tensors import from_raw, slices
+from polstore.recipe.state.tensors import from_raw
 from polstore.store.arrays import Raw
 
 # A model that is nearer than this to the last checkpoint may be from a few steps later.
@@ -26,7 +25,8 @@ _NEAR = 0.25
 
 
 class Found(NamedTuple):
-    """The file is that state dict, in the proof's link at that `position`."""
+    """Where a model file was found: the `position` of the proof's link, the state dict in it, and a
+    report's `words` for that."""
 
     position: int
     state_dict: StateDict
@@ -34,6 +34,7 @@ class Found(NamedTuple):
 
 
 def _expected(checkpoint: d.Checkpoint, found: StateDict) -> Tensors:
+    """Return the tensors that a file must have to be that state dict of the checkpoint."""
     tensors = {}
     for name, (raw, keys, is_stored) in found.tensors.items():
         array = checkpoint.arrays[min(keys)] if is_stored else None
@@ -41,7 +42,7 @@ def _expected(checkpoint: d.Checkpoint, found: StateDict) -> Tensors:
         # Only two names for one storage are tied.
         tie = keys if is_stored else None
         tensors[name] = Expected(
-            raw.shape, partial(from_raw, raw), array, None, is_count, tie, keys
+            raw.shape, partial(from_raw, raw), array, is_optional=is_count, tie=tie, keys=keys
         )
     return tensors
 
@@ -49,19 +50,25 @@ def _expected(checkpoint: d.Checkpoint, found: StateDict) -> Tensors:
 def _alike(
     proof: Proof, index: int, file: CheckpointFile, name: str
 ) -> Iterator[tuple[Files, StateDict, Tensors, dict[str, Raw]]]:
-    """The state dicts of a link that have the file's names and shapes, and the file's tensors."""
-    files = saved.read(proof.store, checkpoint := proof.checkpoint(proof.links[index]))
+    """Yield each state dict of a link that has the file's names and shapes.
+
+    Each item has the link's files, the state dict, its tensors, and the file's tensors under the
+    same names.
+    """
+    checkpoint = proof.checkpoint(proof.links[index])
+    files = saved.read(proof.store, checkpoint)
     for found in state_dicts.of(files):
         if len(found.tensors) + 1 < len(file.weights) or not all(found.tensors):
             continue
         expected = _expected(checkpoint, found)
         own = comparison.aligned(file.weights, expected, name)
-        fits = all(n in expected and expected[n].shape == raw.shape for n, raw in own.items())
+        fits = all(key in expected and expected[key].shape == raw.shape for key, raw in own.items())
         if fits and not comparison.lacking(own, expected):
             yield files, found, expected, own
 
 
 def _require_same_settings(files: Files, found: StateDict, file: CheckpointFile, name: str) -> None:
+    """Raise `Inconclusive` if a config beside the file differs from the one the trainer saved."""
     for settings in filter(file.beside, (CONFIG, ADAPTER_CONFIG)):
         theirs = files.contents.get(posixpath.join(posixpath.dirname(found.name), settings))
         with suppress(ValueError, RecursionError):
@@ -74,22 +81,20 @@ def _require_same_settings(files: Files, found: StateDict, file: CheckpointFile,
 
 
 def distance(proof: Proof, file: CheckpointFile, name: str) -> float | None:
-    """From the proof's last such model to the file, as a share of the file's norm."""
+    """Return how far the file is from the trainer's last model, as a share of the file's norm.
+
+    Return None if the proof's last two links have no model with the file's names and shapes.
+    """
     for index in range(proof.intervals, max(proof.intervals - 2, 0), -1):
-        distances = []
-        for _, _, expected, own in _alike(proof, index, file, name):
-            gap = norm = 0.0
-            for key in (key for key, raw in own.items() if "float" in raw.dtype):
-                for ours, theirs in slices(expected[key].tensor(), from_raw(own[key])):
-                    gap += float((ours - theirs)[ours != theirs].square().sum())
-                    norm += float(theirs[theirs.isfinite()].square().sum())
-            distances.append(math.sqrt(gap / (norm or 1)))
+        alike = _alike(proof, index, file, name)
+        distances = [comparison.distance(expected, own) for _, _, expected, own in alike]
         if distances:
             return min(distances)
     return None
 
 
 def _not_found(proof: Proof, file: CheckpointFile, name: str) -> Inconclusive | Rejected:
+    """Return the error for a file that is none of the models that the trainer saved."""
     apart = distance(proof, file, name)
     if apart is None:
         return Inconclusive(
@@ -108,7 +113,10 @@ def _not_found(proof: Proof, file: CheckpointFile, name: str) -> Inconclusive | 
 
 
 def find(proof: Proof, file: CheckpointFile, name: str) -> Found:
-    """The latest that is the file. Raises if there is none."""
+    """Return the latest state dict that the file equals, or raise `Rejected` or `Inconclusive`.
+
+    `name` is what the user called the file.
+    """
     comparisons: dict[frozenset[str], Comparison] = {}
     for index in range(proof.intervals, 0, -1):
         for files, found, expected, own in _alike(proof, index, file, name):
@@ -122,7 +130,9 @@ def find(proof: Proof, file: CheckpointFile, name: str) -> Found:
                 "an output of the trainer" if is_output else f"the checkpoint at step {link.step}"
             )
             rounded = " and ".join(sorted(str(x).removeprefix("torch.") for x in outcome.rounded))
-            words = f"{name} is {found.words}, {where}{f', rounded to {rounded}' * bool(rounded)}."
+            if rounded:
+                where += f", rounded to {rounded}"
+            words = f"{name} is {found.words}, {where}."
             if index < proof.intervals:
                 words += " An audit ends there, and leaves out what the trainer did later."
             return Found(index, found, words)
