@@ -6,7 +6,7 @@ from functools import wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
-from polstore.auditor import cluster, diagnosis, isolation, lineage, locating
+from polstore.auditor import cluster, diagnosis, lineage, locating
 from polstore.auditor.data import fitting, mismatch
 from polstore.auditor.model.search import Search
 from polstore.auditor.report import claims, differences, remedies
@@ -26,6 +26,7 @@ from polstore.options import Options
 from polstore.overview import sections, work
 from polstore.proof import challenge
 from polstore.proof.batches import NotOwn
+from polstore.proof.data import LocalRows
 from polstore.proof.reader import Proof, Withheld, WithheldBatches
 from polstore.recipe.kernels import devices
 from polstore.rerun.script import batches_of
@@ -40,7 +41,10 @@ T = TypeVar("T")
 
 
 def _parents_checkpoint(first: Mapping[str, Array], parent: Proof) -> int:
-    """A run may go on from an earlier checkpoint of its parent, such as the best one."""
+    """Return how many checkpoints before its last one `parent` had weights of `first`, or 0.
+
+    A run may go on from an earlier checkpoint of its parent, such as the best one.
+    """
     last = {*parent.checkpoint(parent.links[-1]).arrays.values()}
     start = {*parent.checkpoint(parent.links[0]).arrays.values()}
     absent = {array for key, array in first.items() if key.startswith("model/")} - last - start
@@ -51,7 +55,10 @@ def _parents_checkpoint(first: Mapping[str, Array], parent: Proof) -> int:
 
 
 def _unless_it_fails(encode: Callable[P, T]) -> Callable[P, T]:
-    """An encoder works on a hostile proof, and a fault in it must still end in a verdict."""
+    """Wrap an encoder so that its own errors make the audit inconclusive.
+
+    An encoder works on a hostile proof, and a fault in it must still end in a verdict.
+    """
 
     @wraps(encode)
     def attempt(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -75,30 +82,32 @@ FINDERS = Finders(
 )
 
 
-def _ask(store: Store, e: Evidence, asked: Options) -> int:
-    """Writes the challenge, if the prover has something to add. Returns how many legs it names."""
+def _write_challenge(store: Store, e: Evidence, asked: Options) -> int:
+    """Write the --challenge file, if one was asked for and the prover has something to add.
+
+    Return the number of legs, or stretches of an interval, in which it asks for waypoints.
+    """
     lacking = {
         each.index: cause for each, cause in remedies.misses(e) if isinstance(cause, Withheld)
     }
-    rough = [] if asked.exact else [leg for each in e.replayed for leg in each.notes.too_long]
-    if not (asked.challenge and (lacking or rough)):
+    legs = [] if asked.exact else [leg for each in e.replayed for leg in each.notes.too_long]
+    if not (asked.challenge and (lacking or legs)):
         return 0
     proof = Proof(store, e.root)
-    ends = [
-        at + side
-        for at, cause in lacking.items()
-        if not isinstance(cause, WithheldBatches)
-        for side in (0, 1)
-    ]
-    batches = [*lacking] if not (proof.header.keep_data or asked.data) else []
-    challenge.write(
-        asked.challenge, e.root, batches, [at for at in ends if not proof.links[at].kept], rough
-    )
-    return len(rough)
+    checkpoints = []
+    for index, cause in lacking.items():
+        if not isinstance(cause, WithheldBatches):
+            checkpoints += [at for at in (index, index + 1) if not proof.links[at].kept]
+    batches = [] if proof.header.keep_data or asked.data else list(lacking)
+    challenge.write(asked.challenge, e.root, batches, checkpoints, legs)
+    return len(legs)
 
 
 def _describe(report: Report, hearing: Hearing, asked: Options) -> None:
-    """Adds what the proof says of itself, up to the checkpoint at which the audit ended."""
+    """Add the proof's work to the report, and with --html its overview.
+
+    A trainer's proof is described only up to the checkpoint at which the audit ended.
+    """
     proof = hearing.proof
     if proof.trainer and report.intervals_total:
         proof = proof.up_to(report.intervals_total)
@@ -111,7 +120,7 @@ def _describe(report: Report, hearing: Hearing, asked: Options) -> None:
 
 
 def _digests(brought: Brought, hearing: Hearing, asked: Options) -> dict[str, str]:
-    """Of the auditor's files, by how the page names each."""
+    """Return the digests of the auditor's bases, data and inputs, by their labels on the page."""
     found = {}
     for given, base in brought.bases.items():
         for name, digest in attestations.digests(base.paths).items():
@@ -124,11 +133,24 @@ def _digests(brought: Brought, hearing: Hearing, asked: Options) -> dict[str, st
     return found
 
 
+def _explain_other_data(report: Report, brought: Brought, proof: Proof, own: LocalRows) -> None:
+    """Add to the report's reason why the auditor's rows may differ from those of the run."""
+    if isinstance(brought.data, Records) and brought.data.texts:
+        report.reason += (
+            f" Your table's {', '.join(brought.data.texts[:5])} holds text, and was left out: "
+            "numbering its words in sorted order did not give the run's values. Replace them "
+            "with the numbers that training used."
+        )
+    with suppress(Inconclusive, Rejected):
+        report.reason = f"{report.reason} {mismatch.explain(proof, own.columns)}".strip()
+
+
 def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
-    progress(isolation.OPENING, 0, 0)
+    """Open the auditor's files, audit the proof with that root, and return the report."""
     brought = Brought(asked)
-    is_kept = asked.attest or asked.html
-    files = attestations.digests(brought.model.published) if brought.model and is_kept else {}
+    files = {}
+    if brought.model and (asked.attest or asked.html):
+        files = attestations.digests(brought.model.published)
     if not asked.ray:
         devices.choose(asked.device, "cpu")
     with Grounds(store, brought.model.paths if brought.model else ()) as grounds:
@@ -146,12 +168,15 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
                 evidence = locating.annotate(hearing.proof, evidence, batches, asked, progress)
     ruling = rule(evidence, asked)
     share = None
-    with suppress(Inconclusive, Rejected):  # An ancestor that is remembered may be gone by now.
-        share = lineage.own_share(hearing.proof, evidence) if evidence.counted else None
-    is_compared = evidence.model and brought.model and brought.model.is_folder
-    hint = hearing.proof.hint if is_compared else None
+    if evidence.counted:
+        with suppress(Inconclusive, Rejected):  # An ancestor that is remembered may be gone by now.
+            share = lineage.own_share(hearing.proof, evidence)
+    hint = None
+    if evidence.model and brought.model and brought.model.is_folder:
+        hint = hearing.proof.hint
     report = claims.report(evidence, ruling, asked, brought.model, share, hint)
-    report.model_files, report.reason = files, f"{report.reason} {cause}".strip()
+    report.model_files = files
+    report.reason = f"{report.reason} {cause}".strip()
     if not evidence.source:
         differences.add_to(report, locating.differing(evidence))
     if evidence.recipe or evidence.source:
@@ -159,20 +184,11 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
         _describe(report, hearing, asked)
     if asked.html:
         report.compared = _digests(brought, hearing, asked)
-    if ruling.verdict != "rejected" and (
-        legs := _ask(store, remedies.first_to_fail(evidence), asked)
-    ):
-        asking = f"{asked.challenge} asks for waypoints in {legs} of the legs."
-        report.explanations["challenge"] = f"{asking} {remedies.sending(asked)}"
+    if ruling.verdict != "rejected":
+        legs = _write_challenge(store, remedies.first_to_fail(evidence), asked)
+        if legs:
+            asking = f"{asked.challenge} asks for waypoints in {legs} of the legs."
+            report.explanations["challenge"] = f"{asking} {remedies.sending(asked)}"
     if hearing.own and isinstance(remedies.leading_cause(evidence), NotOwn):
-        if isinstance(brought.data, Records) and brought.data.texts:
-            report.reason += (
-                f" Your table's {', '.join(brought.data.texts[:5])} holds text, and was left out: "
-                "numbering its words in sorted order did not give the run's values. Replace them "
-                "with the numbers that training used."
-            )
-        with suppress(Inconclusive, Rejected):
-            report.reason = (
-                f"{report.reason} {mismatch.explain(hearing.proof, hearing.own.columns)}".strip()
-            )
+        _explain_other_data(report, brought, hearing.proof, hearing.own)
     return report

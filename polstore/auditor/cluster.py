@@ -26,6 +26,8 @@ _RETRIES = 3
 
 
 class Job(NamedTuple):
+    """What a worker needs to open the proof and replay its intervals."""
+
     location: str
     root: str
     intervals: int
@@ -36,23 +38,30 @@ class Job(NamedTuple):
 
 
 class Done(NamedTuple):
+    """A worker's results for one run of intervals, and what it read from the store for them."""
+
     intervals: list[Replayed]
     fetched: dict[str, int]
     requests: int
 
 
-_open: dict[bytes, tuple[Store, Checker]] = {}
+# A worker keeps the proof of its current audit open between tasks, under that audit's token.
+_opened: dict[bytes, tuple[Store, Checker]] = {}
 
 
 def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
+    """Replay one run of consecutive intervals on a worker.
+
+    Our own errors are returned, so that the driver can raise them without Ray's wrapping.
+    """
     try:
-        if token not in _open:
-            _open.clear()
+        if token not in _opened:
+            _opened.clear()
             store = Store.open(job.location)
             proof = Proof(store.under(job.key), job.root).up_to(job.intervals)
             own = rows_of(sources.load(job.options.data), job.reading) if job.options.data else None
-            _open[token] = store, Checker(proof, job.options, own, job.terms)
-        store, checker = _open[token]
+            _opened[token] = store, Checker(proof, job.options, own, job.terms)
+        store, checker = _opened[token]
         intervals = list(checker.check_runs([run]))
     except PolstoreError as error:
         return error
@@ -65,8 +74,14 @@ def _work(token: bytes, job: Job, run: list[int]) -> Done | PolstoreError:
 
 @contextmanager
 def _connected(address: str) -> Iterator[Any]:
+    """Yield the module `ray`, connected to the cluster at `address`.
+
+    "local" or "local:N" starts a cluster on this machine. A connection that exists is used and left
+    open.
+    """
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    workers = address.partition(":")[2] if (local := address.partition(":")[0] == "local") else ""
+    host, _, workers = address.partition(":")
+    local = host == "local"
     if local:
         # Without this, Ray listens on the machine's outward address.
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
@@ -102,7 +117,8 @@ def execute(
     """Replay the runs on Ray. Results come in order, as a single process would give them."""
     recorded = proof.log(0).environment
     backend = proof.store.backend
-    files = {n: os.path.abspath(f) for n in ("data", "recipe") if (f := getattr(options, n))}
+    given = {"data": options.data, "recipe": options.recipe}
+    files = {name: os.path.abspath(file) for name, file in given.items() if file}
     # Ray sets OMP_NUM_THREADS in its workers, which must not pass for the auditor's choice.
     asked = os.environ.get("OMP_NUM_THREADS", "")
     threads = options.threads or (int(asked) if asked.isdigit() else 0) or recorded.threads
@@ -118,9 +134,8 @@ def execute(
         if gpus and "GPU" not in resources:
             raise UsageError("the Ray cluster has no GPU. Use --device cpu.")
         cpus = min(threads, max(node["Resources"].get("CPU", 0) for node in ray.nodes()))
-        task = ray.remote(num_cpus=cpus, num_gpus=int(gpus), max_retries=_RETRIES, max_calls=0)(
-            _work
-        )
+        remote = ray.remote(num_cpus=cpus, num_gpus=int(gpus), max_retries=_RETRIES, max_calls=0)
+        task = remote(_work)
         token = os.urandom(16)
         shared = ray.put(job)
         # Only a few runs are submitted ahead, so that a rejection leaves little work behind.
@@ -129,7 +144,8 @@ def execute(
         pending = deque(islice(submitted, 4 * max(int(resources.get("CPU", 1)), 1)))
         try:
             while pending:
-                if isinstance(done := ray.get(pending.popleft()), PolstoreError):
+                done = ray.get(pending.popleft())
+                if isinstance(done, PolstoreError):
                     raise done
                 pending.extend(islice(submitted, 1))
                 for key, size in done.fetched.items():

@@ -16,6 +16,7 @@ from polstore.store.backends.interface import Progress
 # These come first in a list of packages that differ.
 _NUMERICAL = ("torch", "jax", "numpy", "triton", "transformers", "nvidia", "python")
 _SHOWN = 6
+# The advice for a failed rerun, by a pattern in its last lines of output.
 _FAILURES = {
     r"ModuleNotFoundError|ImportError|env: .*No such file|not found$": (
         "A rerun has your Python environment, and installs nothing. Install what it lacks."
@@ -50,51 +51,69 @@ INEXACT_RESUME = (
 
 
 def _packages(theirs: t.Machine, ours: t.Machine) -> str:
+    """Return sentences on the prover's packages that are missing or differ here, or ""."""
     differing = [
         name for name, version in theirs.packages.items() if ours.packages.get(name) != version
     ]
+    if not differing:
+        return ""
     differing.sort(key=lambda name: (name not in ours.packages, not name.startswith(_NUMERICAL)))
     listed = [
         f"{name} {theirs.packages[name]} (yours is {ours.packages.get(name, 'missing')})"
         for name in differing[:_SHOWN]
     ]
-    more = f" and {len(differing) - _SHOWN} more" * (len(differing) > _SHOWN)
+    more = f" and {len(differing) - _SHOWN} more" if len(differing) > _SHOWN else ""
     text = f"The prover had other packages: {', '.join(listed)}{more}."
-    return f"{text} Install those versions; `polstore show --source` lists all." * bool(listed)
+    return f"{text} Install those versions; `polstore show --source` lists all."
 
 
 def _machines(reruns: Reruns, outcome: Outcome) -> list[str]:
-    """How the prover's machine differs from this one, by the prover's word."""
+    """List how the prover's machine, as the proof describes it, differs from this one."""
     theirs = reruns.proof.machine(reruns.proof.links[outcome.index + 1])
     ours = machine.describe(sys.executable, is_isolated=True)
     threads = reruns.setup.asked.threads
     recorded = theirs.threads.get("OMP_NUM_THREADS", theirs.cores)
-    found = {
-        f"The prover's thread count was {recorded}, and yours {threads}. Leave out --threads.": (
-            threads not in (None, recorded)
-        ),
-        _packages(theirs, ours): True,
-        f"The prover's processor was {theirs.processor}, and yours is {ours.processor}. Audit on "
-        "the prover's kind.": theirs.processor != ours.processor,
-        f"The prover's GPUs were {', '.join(theirs.gpus) or 'none'}, and yours are "
-        f"{', '.join(ours.gpus) or 'none'}. Audit on the prover's kind.": theirs.gpus != ours.gpus,
-        f"The prover had {theirs.cores} cores, and you have {ours.cores}, so the trainer may "
-        "choose another thread count. Audit with as many.": theirs.cores != ours.cores,
-    }
-    return [text for text, applies in found.items() if text and applies]
+    found = []
+    if threads not in (None, recorded):
+        found.append(
+            f"The prover's thread count was {recorded}, and yours {threads}. Leave out --threads."
+        )
+    if packages := _packages(theirs, ours):
+        found.append(packages)
+    if theirs.processor != ours.processor:
+        found.append(
+            f"The prover's processor was {theirs.processor}, and yours is {ours.processor}. Audit "
+            "on the prover's kind."
+        )
+    if theirs.gpus != ours.gpus:
+        found.append(
+            f"The prover's GPUs were {', '.join(theirs.gpus) or 'none'}, and yours are "
+            f"{', '.join(ours.gpus) or 'none'}. Audit on the prover's kind."
+        )
+    if theirs.cores != ours.cores:
+        found.append(
+            f"The prover had {theirs.cores} cores, and you have {ours.cores}, so the trainer may "
+            "choose another thread count. Audit with as many."
+        )
+    return found
 
 
 def resumes_exactly(reruns: Reruns) -> bool:
-    """The first two intervals must have been rerun in one go."""
+    """Whether the trainer, resumed from its first checkpoint, gives the prover's second.
+
+    That says something about resuming only once the first two intervals have been rerun in one go.
+    """
     return reruns.through(range(1, 2))[-1].problem is None
 
 
 def _remedy(failure: Failed) -> str:
+    """Return the advice that fits a failed rerun's last output, or ""."""
     last = "\n".join([*failure.said.splitlines()[-3:], str(failure)])
     return next((text for pattern, text in _FAILURES.items() if re.search(pattern, last)), "")
 
 
 def _explain(reruns: Reruns, outcome: Outcome, progress: Progress) -> str:
+    """Return the likely cause of an interval's problem, or "". This may rerun the trainer."""
     problem = outcome.problem
     differences = _machines(reruns, outcome)
     if isinstance(problem, Differs):
@@ -111,7 +130,7 @@ def _explain(reruns: Reruns, outcome: Outcome, progress: Progress) -> str:
         return ""
     if differences:
         return f"The trainer repeats itself here. {' '.join(differences)}"
-    rest = " --all rules out a resume that is inexact only later." * bool(outcome.began)
+    rest = " --all rules out a resume that is inexact only later." if outcome.began else ""
     return (
         "The trainer repeats itself here, and the prover's machine was like yours. Either it read "
         "something that a rerun lacks, such as a file, a variable or the date, or the checkpoint "
@@ -120,7 +139,7 @@ def _explain(reruns: Reruns, outcome: Outcome, progress: Progress) -> str:
 
 
 def of(heard: Rehearing, progress: Progress) -> str:
-    """Empty if no rerun went wrong, or if nothing more can be said."""
+    """Return why the last rerun went wrong, or "" if it did not or nothing more can be said."""
     if not (heard.reruns and heard.outcomes and heard.outcomes[-1].problem):
         return ""
     try:
@@ -130,7 +149,7 @@ def of(heard: Rehearing, progress: Progress) -> str:
 
 
 def of_script(script: Script, cause: Inconclusive | Rejected | None) -> str:
-    """The same where the audit of a recorded proof failed for its script."""
+    """Return why a recorded proof's script failed or gave other batches, or "" for other causes."""
     if not isinstance(cause, Failed | OtherBatch):
         return ""
     ours = machine.describe(sys.executable, is_isolated=True)

@@ -1,6 +1,5 @@
 """Two proofs that claim one model: which stands, which derives from which, which came first."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,12 +10,11 @@ from polstore.errors import Inconclusive, Rejected
 from polstore.files.checkpoints import state_dicts
 from polstore.files.checkpoints import weights as checkpoint_files
 from polstore.files.checkpoints.weights import CheckpointFile
-from polstore.forms import saved
+from polstore.forms import comparison, saved
 from polstore.judge.model import Published
 from polstore.ledger.reader import Ledger
 from polstore.options import reaches
 from polstore.proof.reader import Proof
-from polstore.recipe.state.tensors import from_raw, slices
 from polstore.replay.notes import Fields
 from polstore.store.arrays import Array
 from polstore.store.objects import Location, Store
@@ -26,10 +24,11 @@ _NEAR = 0.25
 
 
 class Side(Fields, kw_only=True):
-    """`distance` is from the proof's last weights to the contested ones, relative to those.
+    """One of the two proofs in a dispute. It `stands` if its audit verified it.
 
-    `derives` is "copy" if it contains the other's checkpoints, and "start" if it or an ancestor
-    starts from one.
+    `distance` is from the proof's last weights to the contested ones, as a share of the latter's
+    norm. `derives` is "copy" if it contains the other proof's checkpoints, and "start" if it or an
+    ancestor starts from one of them.
     """
 
     root: str
@@ -42,7 +41,10 @@ class Side(Fields, kw_only=True):
 
 
 class Dispute(Fields, kw_only=True):
-    """`first` and `winner` are "a", "b", or None if the evidence does not say."""
+    """The result of a dispute.
+
+    `first` and `winner` are "a", "b", or None if the evidence does not say.
+    """
 
     a: Side
     b: Side
@@ -54,22 +56,21 @@ class Dispute(Fields, kw_only=True):
 
 
 def _distance(proof: Proof, contested: CheckpointFile, file: str) -> float | None:
+    """Return `Side.distance`, or None if the proof has no model with the file's tensors."""
     if proof.trainer:
         return saved.distance(proof, contested, file)
-    if (alike := Published(proof, contested, file).candidate(0)) is None:
+    candidate = Published(proof, contested, file).candidate(0)
+    if candidate is None:
         return None
-    gap = norm = 0.0
-    floats = {name: raw for name, raw in alike.file.found.items() if "float" in raw.dtype}
-    for name, raw in floats.items():
-        for ours, theirs in slices(alike.last[name].tensor(), from_raw(raw)):
-            gap += float((ours - theirs)[ours != theirs].square().sum())
-            norm += float(theirs[theirs.isfinite()].square().sum())
-    return math.sqrt(gap / (norm or 1))
+    return comparison.distance(candidate.last, candidate.file.found)
 
 
 def _trail(proof: Proof) -> list[set[Array]]:
-    """Each kept checkpoint's tensors, whatever their names. An audit does not probe the others,
-    so a forger could plant the rival's start among them."""
+    """Return the set of tensors in each kept checkpoint, from the start on, without their names.
+
+    An audit does not probe the other checkpoints, so a forger could plant the rival's start among
+    them.
+    """
     kept = (link for link in proof.links if link.kept)
     checkpoints = proof.store.backend.read_each(proof.checkpoint, kept)
     if not proof.trainer:
@@ -79,21 +80,29 @@ def _trail(proof: Proof) -> list[set[Array]]:
     between = trail[: len(proof.checkpoints().links)]
     link, model = state_dicts.model_of(proof)
     last = {proof.checkpoint(link).arrays[key] for key in model.keys}
-    return [between[0] & between[-1] if between[1:] else set(), *trail[:-1], last]
+    start = between[0] & between[-1] if len(between) > 1 else set()
+    return [start, *trail[:-1], last]
 
 
 def _find_derivation(side: Side, own: list[set[Array]], other: list[set[Array]]) -> None:
-    """Only what the other run learned counts: both may well start from one public model."""
+    """Set `side.derives` and `side.shared_checkpoints` from its own trail and the other's.
+
+    Only what the other run learned counts, since both may well start from one public model.
+    """
     learned = set().union(*other[1:]) - other[0]
     expected = sum(array.nbytes for array in other[-1] - other[0])
     holds = [sum(a.nbytes for a in tensors & learned) > expected / 2 > 0 for tensors in own]
     side.shared_checkpoints = sum(holds)
     # Weights that were rebuilt from their prover's seed are nobody else's, whoever holds them too.
     own_start = side.report.claims.start == "seed"
-    side.derives = "start" if holds[0] and not own_start else "copy" if any(holds[1:]) else None
+    if holds[0] and not own_start:
+        side.derives = "start"
+    elif any(holds[1:]):
+        side.derives = "copy"
 
 
-def _first(result: Dispute, proofs: Mapping[str, Proof]) -> None:
+def _find_first(result: Dispute, proofs: Mapping[str, Proof]) -> None:
+    """Set which proof came first and why: by vouched times, or else by a shared ledger."""
     times = {name: result[name].report.vouched_time for name in "ab"}
     ledgers = {name: Ledger.open(proof.store.backend) for name, proof in proofs.items()}
     if result.a.root == result.b.root and result.a.stands and result.b.stands:
@@ -103,7 +112,7 @@ def _first(result: Dispute, proofs: Mapping[str, Proof]) -> None:
         result.first_because = " ".join(
             f"{n.upper()}: {result[n].report.explanations['time']}" for n in "ab"
         )
-    elif sum(map(bool, times.values())) == 1:
+    elif bool(times["a"]) != bool(times["b"]):
         result.first = "a" if times["a"] else "b"
         result.first_because = (
             f"{result[result.first].report.explanations['time']} Nobody you trust vouches for the "
@@ -121,12 +130,15 @@ def _first(result: Dispute, proofs: Mapping[str, Proof]) -> None:
 
 
 def _strength(side: Side) -> tuple[bool, bool]:
-    """`complete` counts as `bound`, since it says more of the audit's length than of the proof."""
+    """Return whether the side's assurance is at least `bound`, and its freedom within budget.
+
+    `complete` counts as `bound`, since it says more of the audit's length than of the proof.
+    """
     return reaches(side.report.assurance, "bound"), side.report.claims.freedom == "within budget"
 
 
 def _stronger(sides: Mapping[str, Side]) -> tuple[str, str] | None:
-    """The side whose proof is worth more, and why."""
+    """Return the name of the side whose proof is worth more, and why. None if they are equal."""
     weaker, stronger = sorted(sides, key=lambda name: _strength(sides[name]))
     ours = _strength(sides[stronger])
     theirs = _strength(sides[weaker])
@@ -142,14 +154,16 @@ def _stronger(sides: Mapping[str, Side]) -> tuple[str, str] | None:
 
 
 def _decide(result: Dispute) -> tuple[str | None, str]:
+    """Return the winner's name or None, and the conclusion in words."""
     sides: dict[str, Side] = {"a": result.a, "b": result.b}
     other = {"a": "b", "b": "a"}
     near = [n for n, s in sides.items() if s.distance is not None and s.distance < _NEAR]
     standing = [name for name in near if sides[name].stands]
-    sources = [n for n in "ab" if sides[other[n]].derives == "start" != sides[n].derives]
+    continuing = [name for name in "ab" if sides[name].derives == "start"]
     bound = [name for name in standing if sides[name].bound_to_signer]
     both = "Both stand and lead to the contested weights"
-    if near and sources and sides[source := sources[0]].stands:
+    source = other[continuing[0]] if len(continuing) == 1 else None
+    if near and source and sides[source].stands:
         return source, (
             f"{other[source].upper()} starts from weights that {source.upper()} trained, "
             "and only adds to that work."
@@ -157,7 +171,8 @@ def _decide(result: Dispute) -> tuple[str | None, str]:
     if not standing:
         return None, "No proof that stands ends at or near the contested weights."
     if len(standing) == 1:
-        loser = sides[other[winner := standing[0]]]
+        winner = standing[0]
+        loser = sides[other[winner]]
         why = "ends at another model" if loser.stands else f"is {loser.report.verdict}"
         return winner, (
             f"{winner.upper()} stands and leads to the contested weights. The other proof {why}."
@@ -198,12 +213,17 @@ def _conclude(result: Dispute) -> None:
 def dispute(
     roots: tuple[str, str], stores: tuple[Location, Location], model: Location, **options: Any
 ) -> Dispute:
+    """Audit two proofs, and return which has the better claim to `model`.
+
+    Takes the options of `verify` as keywords.
+    """
     contested = checkpoint_files.read(model)
     sides = {}
     proofs = {}
     for name, root, location in zip("ab", roots, stores, strict=True):
         report = verify(root, location, **options)
-        side = sides[name] = Side(root=report.root, stands=bool(report), report=report)
+        side = Side(root=report.root, stands=bool(report), report=report)
+        sides[name] = side
         side.bound_to_signer = side.stands and report.bound_to_signer
         with suppress(Inconclusive, Rejected):
             proof = Proof.find(Store.open(location), report.root)
@@ -212,18 +232,17 @@ def dispute(
     result = Dispute(a=sides["a"], b=sides["b"])
     with suppress(Inconclusive, Rejected, KeyError):
         trails = {name: _trail(proofs[name]) for name in "ab"}
-        result.same_start = trails["a"][0] == trails["b"][0] != set()
+        result.same_start = bool(trails["a"][0]) and trails["a"][0] == trails["b"][0]
         _find_derivation(result.a, trails["a"], trails["b"])
         _find_derivation(result.b, trails["b"], trails["a"])
         # A run that another starts from contains that checkpoint, and derives nothing by it.
         for side, rival in ((result.a, result.b), (result.b, result.a)):
-            side.derives = (
-                None if (side.derives, rival.derives) == ("copy", "start") else side.derives
-            )
+            if side.derives == "copy" and rival.derives == "start":
+                side.derives = None
     for side, rival in ((result.a, result.b), (result.b, result.a)):
         if any(each.root == rival.root for each in side.report.lineage):
             side.derives = "start"
             rival.derives = None
-    _first(result, proofs)
+    _find_first(result, proofs)
     _conclude(result)
     return result

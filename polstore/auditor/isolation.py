@@ -1,4 +1,9 @@
-"""Runs an audit in a child process under limits, so that whatever happens ends in a verdict."""
+"""Runs an audit in a child process under limits, so that whatever happens ends in a verdict.
+
+The child sends pairs of a kind and its content. "opening" says that it is opening the auditor's
+files, and has read nothing of the proof. That lasts until the first "progress". The last message is
+a "report", an "error" for the parent to raise, or an unexpected "failure".
+"""
 
 import gc
 import os
@@ -7,6 +12,7 @@ import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
@@ -22,12 +28,18 @@ from polstore.store.objects import Location, Store
 
 # An inexact interval is replayed up to this often, and each replay has the whole time limit.
 _REPLAYS = 15
+# Beyond its replays' time, the child may be silent for this long in a stage that counts nothing.
 _START_SECONDS = 120
-# The stage in which nothing of the proof has been read yet.
-OPENING = "Opening your files"
 
 
-def here(root: str, location: Location, options: Options, progress: Progress) -> Report:
+def here(
+    root: str,
+    location: Location,
+    options: Options,
+    progress: Progress,
+    on_opening: Callable[[], None] = lambda: None,
+) -> Report:
+    """Audit in this process. `on_opening` is called just before the auditor's files are opened."""
     try:
         store = Store.open(location)
     except Damaged as error:
@@ -36,6 +48,7 @@ def here(root: str, location: Location, options: Options, progress: Progress) ->
         return Report(root=root, reason=str(error))
     from polstore.auditor import audit
 
+    on_opening()
     report = audit.run(store, root, options, progress)
     report.bytes_fetched = store.backend.bytes_fetched
     report.requests = store.backend.requests
@@ -46,17 +59,22 @@ def _limit_memory(options: Options) -> None:
     if options.ray and not options.max_memory_gb:
         return  # A local cluster would inherit the limit, and it reserves far more than it uses.
     wanted = options.memory
-    (soft, hard) = resource.getrlimit(resource.RLIMIT_DATA)
+    soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (wanted if soft < 0 else min(wanted, soft), hard))
 
 
 def _child(parent: Connection) -> None:
-    def send(*message: Any) -> None:
-        parent.send_bytes(msgspec.json.encode(message))
+    """Run the audit that the parent asks for, and send it the progress and the result."""
+
+    def send(kind: str, content: Any = None) -> None:
+        parent.send_bytes(msgspec.json.encode((kind, content)))
+
+    def progress(stage: str, done: int, total: int) -> None:
+        send("progress", (stage, done, total))
 
     def leave_with_parent() -> None:
-        parent.poll(None)
+        parent.poll(None)  # The parent sends nothing more, so this waits until its end is closed.
         os.kill(os.getpid(), signal.SIGKILL)
 
     root, location, options = msgspec.json.decode(
@@ -65,7 +83,7 @@ def _child(parent: Connection) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
     _limit_memory(options)
     try:
-        send("report", here(root, location, options, lambda *state: send("progress", state)))
+        send("report", here(root, location, options, progress, lambda: send("opening")))
     except PolstoreError as error:
         send("error", [type(error).__name__, str(error)])
     except OSError as error:
@@ -75,6 +93,11 @@ def _child(parent: Connection) -> None:
 
 
 def in_child(root: str, location: Location, options: Options, progress: Progress) -> Report:
+    """Audit in a child process. If that dies or hangs, return an inconclusive report.
+
+    While it opens the auditor's own files the proof cannot be to blame, so a failure there raises
+    `UsageError`.
+    """
     ours, theirs = Pipe()
     # -P keeps the working folder, which may be the prover's, off the import path.
     command = [sys.executable, "-P", "-m", __name__, str(theirs.fileno())]
@@ -83,6 +106,7 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
     )
     theirs.close()
     stage = "Starting"
+    is_opening = False
     patience = _START_SECONDS
     try:
         ours.send_bytes(msgspec.json.encode([root, os.fspath(location), options]))
@@ -92,13 +116,16 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
             if kind == "report":
                 return msgspec.convert(content, Report)
             if kind == "error":
-                raise getattr(errors, content[0], PolstoreError)(content[1])
+                name, message = content
+                raise getattr(errors, name, PolstoreError)(message)
             if kind == "failure":
                 cause = content
                 break
-            stage = content[0]
-            patience = 5 if content[2] else _START_SECONDS
-            progress(*content)
+            is_opening = kind == "opening"
+            if kind == "progress":
+                stage, done, total = content
+                patience = 5 if total else _START_SECONDS
+                progress(stage, done, total)
     except (EOFError, ConnectionError):
         code = child.wait()
         cause = f"its process died ({signal.strsignal(-code) if code < 0 else f'exit code {code}'})"
@@ -108,8 +135,9 @@ def in_child(root: str, location: Location, options: Options, progress: Progress
         child.kill()
         child.wait()
         ours.close()
-    if stage == OPENING:
-        given = filter(None, (options.model, options.data, *options.base, *options.input))
+    if is_opening:
+        files = (options.model, options.data, *options.base, *options.input)
+        given = [file for file in files if file]
         raise errors.UsageError(
             f"the audit stopped while opening {', '.join(given) or 'your files'}: {cause}. Check "
             "each of them, or raise --max-memory-gb."

@@ -11,20 +11,26 @@ from polstore.recipe.state.tensors import read_tensor, slices
 
 
 def _distance(stretch: Sequence[Proof], keys: Container[str] | None) -> float:
-    """From where a stretch of proofs began to where it ended, so that a detour adds nothing. They
-    are given newest first, and each parameter begins in the oldest that has it."""
+    """Return how far the parameters moved over a stretch of proofs, given newest first.
+
+    Only the two ends count, so that a detour adds nothing. Each parameter begins in the oldest
+    proof that has it. `keys`, if given, limits which parameters count.
+    """
     newest = stretch[0]
+    if not newest.recipe:
+        return 0.0
     squares = 0.0
     last = newest.checkpoint([link for link in newest.links if link.kept][-1]).arrays
     firsts = [(each.store, each.checkpoint(each.links[0]).arrays) for each in reversed(stretch)]
-    for slot in newest.recipe.tensors if newest.recipe else ():
+    for slot in newest.recipe.tensors:
         if slot.role != "parameter" or slot.same_as or (keys is not None and slot.key not in keys):
             continue
         end = last[slot.key]
-        alike = (
-            (s, a[slot.key]) for s, a in firsts if slot.key in a and a[slot.key].shape == end.shape
+        store, start = next(
+            (store, arrays[slot.key])
+            for store, arrays in firsts
+            if slot.key in arrays and arrays[slot.key].shape == end.shape
         )
-        store, start = next(alike)
         if start != end:
             sides = slices(read_tensor(store, start), read_tensor(newest.store, end))
             squares += sum(float((a - b).nan_to_num(0, 0, 0).square().sum()) for a, b in sides)
@@ -32,7 +38,11 @@ def _distance(stretch: Sequence[Proof], keys: Container[str] | None) -> float:
 
 
 def own_share(proof: Proof, e: Evidence) -> float | None:
-    """Of the proof itself, only the tensors that are published count."""
+    """Return the share of the weights' movement that the proof's signer made, or None if unknown.
+
+    The rest is that of its ancestors' other signers. In the signer's latest stretch of proofs, only
+    the tensors that are published count.
+    """
     if e.counted and e.source:
         return float(e.counted.freedom.values > 0)
     if not (e.counted and e.start and proof.recipe):
@@ -44,7 +54,7 @@ def own_share(proof: Proof, e: Evidence) -> float | None:
     own = 0.0
     others = 0.0
     for number, (signer, stretch) in enumerate(groupby(line, lambda each: each.header.signer)):
-        distance = _distance([*stretch], None if number else held)
+        distance = _distance(list(stretch), held if number == 0 else None)
         if signer == proof.header.signer:
             own += distance
         else:

@@ -1,6 +1,5 @@
 """Finds the first step at which a replay parts from the proof. It decides no verdict."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 import torch
@@ -26,11 +25,12 @@ from polstore.store.backends.interface import Progress
 
 # Without --locate, only so many intervals are replayed again.
 _UNASKED = 3
+# Where checksums name no tensors, so many of those with the largest errors are named.
 _NAMED = 8
 
 
 def differing(e: Evidence) -> list[int]:
-    """The intervals that were replayed to their end, and did not match in every bit."""
+    """Return the intervals whose replay did not match in every bit, unless for withheld data."""
     return [
         each.index
         for each in e.replayed
@@ -40,8 +40,11 @@ def differing(e: Evidence) -> list[int]:
 
 
 def _by_error(proof: Proof, index: int, end: State) -> list[tuple[str, float]]:
-    """The tensors that differ at the interval's end, each with its largest error as a share of its
-    largest value. An error spreads, but mostly stays largest where it began."""
+    """Return the tensors that differ at the interval's end: the model's first, then by error.
+
+    Each comes with its largest error as a share of its largest value. An error spreads, but mostly
+    stays largest where it began.
+    """
     errors = {}
     for key, array in proof.checkpoint(proof.links[index + 1]).arrays.items():
         ours = end.tensors.get(key)
@@ -59,13 +62,16 @@ def _by_error(proof: Proof, index: int, end: State) -> list[tuple[str, float]]:
 def _locate(
     proof: Proof, trainer: Trainer, batches: Batches, asked: Options, index: int
 ) -> Difference | None:
+    """Replay an interval step by step, and return where it first differs from the proof.
+
+    Return None if every checksum matches, and no tensor is found to differ at the end.
+    """
     *before, _ = runs_for(proof, [index])[0]
     limits = asked.threads, asked.max_seconds
     trainer.load(proof.checkpoint(proof.links[before[0] if before else index]))
     for earlier in before:
-        Replay(trainer, batches.fetch, proof.log(earlier), proof.links[earlier].step, *limits).run(
-            None
-        )
+        step = proof.links[earlier].step
+        Replay(trainer, batches.fetch, proof.log(earlier), step, *limits).run(None)
     log = proof.log(index)
     first = proof.links[index].step
     replay = Replay(trainer, batches.fetch, log, first, *limits)
@@ -88,9 +94,11 @@ def _locate(
         looks = "every step's checksum matches, so the checkpoint was changed as it was saved"
         found = Difference(step=first + len(log.steps), looks_like=looks)
     furthest = [key for key, _ in errors]
-    found.tensors = (
-        sorted(found.tensors, key=[*furthest, *found.tensors].index) or furthest[:_NAMED]
-    )
+    if found.tensors:
+        ranking = [*furthest, *found.tensors]
+        found.tensors = sorted(found.tensors, key=ranking.index)
+    else:
+        found.tensors = furthest[:_NAMED]
     if errors:
         key, share = errors[0]
         found.looks_like += (
@@ -103,10 +111,13 @@ def _locate(
 def annotate(
     proof: Proof, e: Evidence, batches: Batches, asked: Options, progress: Progress
 ) -> Evidence:
-    """Adds each `first_difference`: if that is asked for, or if other intervals match exactly."""
-    odd: Sequence[int] = differing(e)
+    """Return the evidence with a `first_difference` for the intervals that were not exact.
+
+    Without --locate only the first few are located, and only if another interval matched exactly.
+    """
+    odd = differing(e)
     if not asked.locate:
-        odd = odd[:_UNASKED] if any(isinstance(r.outcome, Exact) for r in e.replayed) else ()
+        odd = odd[:_UNASKED] if any(isinstance(r.outcome, Exact) for r in e.replayed) else []
     if not (odd and proof.recipe):
         return e
     device = devices.for_replay(

@@ -12,11 +12,22 @@ from polstore.files import reading
 from polstore.ledger import keys
 from polstore.options import Options
 
-_PATHS = {"model", "base", "data", "recipe", "tsa_cert", "challenge", "html", "attest"}
-_PATHS |= {"input", "source"}
+_PATHS = {
+    "model",
+    "base",
+    "data",
+    "recipe",
+    "tsa_cert",
+    "challenge",
+    "html",
+    "attest",
+    "input",
+    "source",
+}
 
 
 def _plain(value: Any) -> Any:
+    """Return the value with tuples as lists, and with paths and torch devices as strings."""
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, os.PathLike):
@@ -25,12 +36,14 @@ def _plain(value: Any) -> Any:
 
 
 def _expanded(path: Any) -> Any:
+    """Return a path, or a list of paths, with `~` expanded."""
     if isinstance(path, list):
-        return [*map(_expanded, path)]
+        return [_expanded(each) for each in path]
     return os.path.expanduser(path) if isinstance(path, str) else path
 
 
 def _check_rerun(options: Options) -> None:
+    """Raise `UsageError` unless the options for running a trainer again fit together."""
     if bool(options.source) != bool(options.command):
         raise UsageError("your own trainer takes both: --source DIR, and -- COMMAND at the end.")
     if options.source and not os.path.isdir(options.source):
@@ -44,6 +57,7 @@ def _check_rerun(options: Options) -> None:
 
 
 def parse(keywords: Mapping[str, Any]) -> Options:
+    """Return the `Options` for those keywords, or raise `UsageError`. None means unset."""
     given = {name: _plain(value) for name, value in keywords.items() if value is not None}
     if given.get("base") == "":
         del given["base"]
@@ -55,8 +69,8 @@ def parse(keywords: Mapping[str, Any]) -> Options:
     for name in ("signer", "data_signer"):
         if isinstance(given.get(name), str):
             given[name] = keys.parse_signer(given[name])
-    if isinstance(signers := given.get("parent_signer"), list):
-        given["parent_signer"] = [keys.parse_signer(str(key)) for key in signers]
+    if isinstance(given.get("parent_signer"), list):
+        given["parent_signer"] = [keys.parse_signer(str(key)) for key in given["parent_signer"]]
     try:
         options = msgspec.convert(given, Options)
     except msgspec.ValidationError as error:

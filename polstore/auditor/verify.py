@@ -22,15 +22,10 @@ def verify(
     in a process of its own, so that a hostile proof cannot crash or exhaust this one.
     """
     parsed = parse(options)
-
-    def show(stage: str, done: int, total: int) -> None:
-        if progress and stage != isolation.OPENING:
-            progress(stage, done, total)
-
     if not isinstance(root, str):
         raise UsageError(f"a root is a string of hex digits, not {root!r}.")
     audit = isolation.in_child if parsed.isolate or parsed.max_memory_gb else isolation.here
-    report = audit(root, store, parsed, show)
+    report = audit(root, store, parsed, progress or (lambda *_: None))
     if parsed.attest and report.model_files:
         attestation.write(report, Path(parsed.attest))
     elif parsed.attest:

@@ -1,4 +1,8 @@
-"""Finds the reading of a table that gives the types and shapes which training saw."""
+"""Finds the reading of a table that gives the types and shapes which training saw.
+
+A reading says how each tensor of a batch is made from the table's fields. The one that gives most
+of the proof's row digests is proposed, and the judge checks it.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,31 +25,39 @@ from polstore.proof.reader import Proof
 from polstore.store.arrays import lazy
 from polstore.store.dtypes import DTYPES, is_float
 
-# This many readings are tried at most, and fewer if they would take more bytes than that.
+# This many readings are tried at most.
 _READINGS = 2048
+# Fewer are tried if together they would take more bytes than this.
 _BYTES = 4 << 30
+# Against the digests of a whole dataset, a reading is tried on only this many rows.
 _PROBED_ROWS = 64
 
 
 class _Selection(NamedTuple):
+    """Some fields of a table, their `name` in a report, and `how` their values are arranged."""
+
     fields: tuple[str, ...]
     name: str
     how: str = ""
 
 
 class _Column(NamedTuple):
+    """One way to make a batch's tensor from the table, with `how` in a report's words."""
+
     proposed: Reading
     how: str
     is_usual: bool = True
 
 
 def first_batch(proof: Proof) -> d.Fed | None:
+    """Return the first batch of the first interval that has any rows, or None."""
     steps = proof.log(0).steps if proof.intervals else ()
     fed = (op for step in steps for op in step.operations if isinstance(op, d.Pass | d.Feed))
     return next((each for each in fed if each.batch.rows), None)
 
 
 def _scalars(table: Records) -> tuple[str, ...]:
+    """Return the names of the fields that hold one number in each row."""
     return tuple(name for name, shape in table.fields.items() if not shape)
 
 
@@ -54,7 +66,7 @@ def _is_colour(table: Records, name: str) -> bool:
 
 
 def _usual(table: Records, count: int) -> Iterator[_Selection]:
-    """The fields that have that many values in a row, each with how they may be arranged."""
+    """Yield the usual selections with `count` values in a row: one field, or adjacent scalars."""
     for name, shape in table.fields.items():
         if prod(shape) == count:
             yield _Selection((name,), name)
@@ -64,15 +76,18 @@ def _usual(table: Records, count: int) -> Iterator[_Selection]:
             if _is_colour(table, name):
                 yield _Selection((name,), name, "in grey")
             yield _Selection((name,), name, "by its first channel")
-    for name in table.classes if count == 1 else ():
-        yield _Selection((name,), f"{name}, with its words numbered in sorted order,")
-    scalars = _scalars(table)
-    for first in range(len(scalars) - count + 1 if count > 1 else 0):
-        fields = scalars[first : first + count]
-        yield _Selection(fields, f"{fields[0]} to {fields[-1]}")
+    if count == 1:
+        for name in table.classes:
+            yield _Selection((name,), f"{name}, with its words numbered in sorted order,")
+    elif count > 1:
+        scalars = _scalars(table)
+        for first in range(len(scalars) - count + 1):
+            fields = scalars[first : first + count]
+            yield _Selection(fields, f"{fields[0]} to {fields[-1]}")
 
 
 def _unusual(table: Records, count: int) -> Iterator[_Selection]:
+    """Yield the rarer selections: an image in grey on three channels, or scalars with a gap."""
     for name, shape in table.fields.items():
         if _is_colour(table, name) and prod(shape) == count:
             yield _Selection((name,), name, "in grey on three channels")
@@ -87,8 +102,11 @@ def _unusual(table: Records, count: int) -> Iterator[_Selection]:
 
 
 def _padded(table: Records, like: d.Layout, paddings: Sequence[int]) -> Iterator[_Column]:
+    """Yield the ways to pad a field of uneven rows to the length of `like`, and their masks."""
     shape = like.shape[1:]
-    for name, is_left in product(table.ragged if len(shape) == 1 else (), (False, True)):
+    if len(shape) != 1:
+        return
+    for name, is_left in product(table.ragged, (False, True)):
         side = "on the left" if is_left else "on the right"
         for padding in paddings:
             column = Padded(name, padding, is_left, False, like.dtype, shape)
@@ -97,7 +115,10 @@ def _padded(table: Records, like: d.Layout, paddings: Sequence[int]) -> Iterator
 
 
 def _windows(table: Tokens, like: Sequence[d.Layout]) -> Iterator[list[_Column]]:
-    """An input, and perhaps its labels. Rows may follow each other, or begin at every token."""
+    """Yield the readings that cut a file of tokens into an input, and perhaps its labels.
+
+    Rows may follow each other, or begin at every token.
+    """
     shape = like[0].shape[1:]
     if len(shape) != 1 or len(like) > 2:
         return
@@ -106,33 +127,42 @@ def _windows(table: Tokens, like: Sequence[d.Layout]) -> Iterator[list[_Column]]
         reach = shape[0] + own[-1]
         columns = [Windows(kind, stride, reach, at, like[0].dtype, shape) for at in own]
         is_fit = all(column.loses_nothing(table) for column in columns)
-        if is_fit and columns[0].read(table).nbytes * (stride == 1) <= _BYTES:
-            how = f"a row of {shape[0]} every {stride} of its {np.dtype(kind).name} tokens"
-            yield [_Column(column, how + ", one further on" * column.shift) for column in columns]
+        if not is_fit:
+            continue
+        nbytes = columns[0].read(table).nbytes
+        if stride == 1 and nbytes > _BYTES:
+            continue
+        how = f"a row of {shape[0]} every {stride} of its {np.dtype(kind).name} tokens"
+        yield [_Column(each, f"{how}, one further on" if each.shift else how) for each in columns]
 
 
 def _columns(table: Records, like: d.Layout, taken: set[str], unusual: bool) -> Iterator[_Column]:
+    """Yield the ways to make a tensor like that from fields that are not yet `taken`."""
     shape = like.shape[1:]
-    for select in (_usual, _unusual) if unusual else (_usual,):
+    selectors = [_usual, _unusual] if unusual else [_usual]
+    for select in selectors:
         for fields, name, how in select(table, prod(shape)):
             is_whole = table.is_whole(fields)
             if not taken.isdisjoint(fields) or not (is_whole or is_float(like.dtype)):
                 continue
-            for scale in range(len(SCALES) if is_whole and is_float(like.dtype) else 1):
-                words = (name, how, f"as {like.dtype}{[*shape]}", SCALES[scale][0])
+            scales = len(SCALES) if is_whole and is_float(like.dtype) else 1
+            for scale in range(scales):
+                parts = (name, how, f"as {like.dtype}{[*shape]}", SCALES[scale][0])
+                words = " ".join(part for part in parts if part)
                 column = Column(fields, how, scale, like.dtype, shape)
-                yield _Column(column, " ".join(filter(None, words)), select is _usual)
+                yield _Column(column, words, is_usual=select is _usual)
 
 
 def _copies(chosen: Sequence[_Column], like: d.Layout) -> Iterator[_Column]:
-    """A language model's labels are its input again. A single value is never copied, or any
-    feature could pass for the label."""
-    for each in chosen if prod(like.shape[1:]) > 1 else ():
-        if each.is_usual and (each.proposed.dtype, each.proposed.shape) == (
-            like.dtype,
-            like.shape[1:],
-        ):
-            yield each._replace(how=f"a copy of {each.how}", is_usual=False)
+    """Yield the chosen columns that could also be this tensor, as a language model's labels are
+    its input again. A single value is never copied, or any feature could pass for the label."""
+    shape = like.shape[1:]
+    if prod(shape) <= 1:
+        return
+    for column in chosen:
+        proposed = column.proposed
+        if column.is_usual and proposed.dtype == like.dtype and proposed.shape == shape:
+            yield column._replace(how=f"a copy of {column.how}", is_usual=False)
 
 
 def _readings(
@@ -142,6 +172,7 @@ def _readings(
     unusual: bool,
     chosen: Sequence[_Column] = (),
 ) -> Iterator[list[_Column]]:
+    """Yield each way to extend `chosen` with a column for every tensor in `like`."""
     if not like:
         yield [*chosen]
         return
@@ -155,7 +186,10 @@ def _readings(
 def _candidates(
     table: Records, like: Sequence[d.Layout], paddings: Sequence[int], tries: int
 ) -> Iterator[list[_Column]]:
-    """The unusual ones have tries of their own, so that neither kind crowds the other out."""
+    """Yield the readings to try: up to `tries` usual ones, and then as many unusual ones.
+
+    Each kind has its own limit, so that neither crowds the other out.
+    """
     if isinstance(table, Tokens):
         yield from _windows(table, like)
         return
@@ -165,7 +199,8 @@ def _candidates(
 
 
 def _known_rows(proof: Proof, fed: d.Fed) -> tuple[set[bytes], bool]:
-    """Digests of rows that the proof was trained on, and whether they are a whole dataset's."""
+    """Return digests of rows that the run trained on, and whether they come from a dataset's table
+    rather than from the one batch."""
     if (source := fed.batch.source) and source.dataset < len(proof.datasets):
         table = lazy(proof.store, proof.datasets[source.dataset].table)
         return {*data.each_row(bytes(table.read(0, min(table.nbytes, 32 << 20))))}, True
@@ -174,7 +209,8 @@ def _known_rows(proof: Proof, fed: d.Fed) -> tuple[set[bytes], bool]:
 
 
 def _paddings(proof: Proof, fed: d.Fed) -> list[int]:
-    """The usual ones, and the commonest value at each end of the first batch's rows."""
+    """Return the values that rows may be padded with: 0, the ignored label, and the commonest value
+    at each end of the batch's rows."""
     found = [0, tokens.IGNORED]
     with suppress(Inconclusive):
         batch = Batches(proof.store, proof.header, proof.datasets).fetch(fed)
@@ -184,7 +220,7 @@ def _paddings(proof: Proof, fed: d.Fed) -> list[int]:
 
 
 def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_Column]]:
-    """With the number of its rows that were found in the proof."""
+    """Return how many rows of the best reading were found in the proof, and that reading."""
     like = sorted(fed.batch.tensors, key=lambda layout: -layout.nbytes)
     if len(like) > 8 or not all(DTYPES[layout.dtype].in_zarr for layout in like):
         return 0, []
@@ -193,11 +229,13 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
     tries = min(max(_BYTES * fed.batch.rows // max(rows * fed.batch.nbytes, 1), 8), _READINGS)
     best: list[_Column] = []
     most = 0
-    for reading in _candidates(table, like, _paddings(proof, fed) if table.ragged else (), tries):
+    paddings = _paddings(proof, fed) if table.ragged else []
+    for reading in _candidates(table, like, paddings, tries):
         heads = [each.proposed.read(table) for each in reading]
         rows = min(heads[0].shape[0], _PROBED_ROWS) if is_dataset else heads[0].shape[0]
         heads = [each._replace(shape=(rows, *each.shape[1:])) for each in heads]
-        if (found := sum(row in known for row in data.each_row(data.row_digests(heads)))) > most:
+        found = sum(row in known for row in data.each_row(data.row_digests(heads)))
+        if found > most:
             best = reading
             most = found
         if most >= min(rows, len(known)):
@@ -206,8 +244,11 @@ def _best_reading(table: Records, proof: Proof, fed: d.Fed) -> tuple[int, list[_
 
 
 def _reading(table: Records, proof: Proof, fed: d.Fed) -> TableReading:
-    """Of a table that can be read in two ways, the one as long as the proof's dataset, or else the
-    one with more of its rows."""
+    """Return the best reading of the table.
+
+    Some files can be parsed as either of two tables. If both have rows of the proof, the one as
+    long as the proof's dataset wins, or else the one with more such rows.
+    """
     source = fed.batch.source
     tables = [table]
     rows = [each.rows for at, each in enumerate(proof.datasets) if source and at == source.dataset]
@@ -216,13 +257,14 @@ def _reading(table: Records, proof: Proof, fed: d.Fed) -> TableReading:
             tables.append(table.otherwise())
     fits = [(each, *_best_reading(each, proof, fed)) for each in tables]
     best, _, columns = max(fits, key=lambda fit: (bool(fit[1]), fit[0].rows in rows, fit[1]))
-    words = f"Your table was read with {', and '.join(each.how for each in columns)}."
-    return TableReading(
-        tuple(each.proposed for each in columns), best is not table, words * bool(columns)
-    )
+    words = ""
+    if columns:
+        words = f"Your table was read with {', and '.join(each.how for each in columns)}."
+    return TableReading(tuple(each.proposed for each in columns), best is not table, words)
 
 
 def fit(table: Records, proof: Proof) -> TableReading:
+    """Return how training seems to have read the table. It has no columns if nothing fits."""
     with suppress(Inconclusive):
         if fed := first_batch(proof):
             return _reading(table, proof, fed)

@@ -24,6 +24,7 @@ Arrangement = Callable[[Tensor], Tensor]
 
 
 def _blocks(column: Raw) -> Iterator[tuple[int, Tensor]]:
+    """Yield a column's rows in blocks of float64, each with the index of its first row."""
     size = column.nbytes // column.shape[0]
     stride = _VALUES_AT_ONCE // prod(column.shape[1:]) + 1
     for start in range(0, column.shape[0], stride):
@@ -39,13 +40,14 @@ def _row(column: Raw, index: int) -> Tensor:
 
 
 def _arrangements(ours: Raw, theirs: Raw) -> Iterator[tuple[str, Arrangement]]:
+    """Yield the ways to give our rows as many values as theirs, each with its advice in words."""
     own = ours.shape[1:]
     count = prod(theirs.shape[1:])
     if "complex" in ours.dtype + theirs.dtype:
         return
     if prod(own) == count:
-        reshaped = f"reshape it to {[*theirs.shape[1:]]}"
-        yield reshaped * (own != theirs.shape[1:]), lambda rows: rows
+        how = "" if own == theirs.shape[1:] else f"reshape it to {[*theirs.shape[1:]]}"
+        yield how, lambda rows: rows
     if len(own) == 3 and prod(own) == count:
         yield "put its channels first", lambda rows: rows.movedim(-1, 1)
     if len(own) == 3 and prod(own[:2]) == count:
@@ -55,28 +57,36 @@ def _arrangements(ours: Raw, theirs: Raw) -> Iterator[tuple[str, Arrangement]]:
 
 
 def _standardised(rows: Tensor) -> Tensor:
+    """Return the rows with mean 0 and norm 1, so that a dot product of two is their correlation."""
     return torch.nn.functional.normalize(rows - rows.mean(-1, keepdim=True), dim=-1)
 
 
 def _spelled(values: Tensor) -> str:
+    """Return one number for each channel as text, or a single number if they are all the same."""
     texts = [f"{value:.4g}" for value in values.tolist()]
     return texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)}) by channel"
 
 
 def _scaling(ours: Tensor, theirs: Tensor) -> list[str]:
-    """Both have a line of values for each channel."""
+    """Return, in words, the shift and the division that turn our row into theirs, where needed.
+
+    Both tensors have the shape (channels, values).
+    """
     divisor = ours.std(-1) / theirs.std(-1)
     shift = (ours.mean(-1) - theirs.mean(-1) * divisor).round(decimals=3) + 0.0
-    is_shifted = bool((shift.abs() > 0.002 * ours.abs().max()).any())
-    is_scaled = bool(((divisor - 1).abs() > 0.002).any())
-    return [
-        f"subtract {_spelled(shift)}" * is_shifted,
-        f"divide by {_spelled(divisor)}" * is_scaled,
-    ]
+    steps = []
+    if (shift.abs() > 0.002 * ours.abs().max()).any():
+        steps.append(f"subtract {_spelled(shift)}")
+    if ((divisor - 1).abs() > 0.002).any():
+        steps.append(f"divide by {_spelled(divisor)}")
+    return steps
 
 
 def _find(own: Sequence[Raw], theirs: Raw) -> tuple[Raw, int, list[str]] | None:
-    """Our column and row that the first row of theirs was made from, and the steps for that."""
+    """Return our column and row that their first row was made from, and the steps that make it.
+
+    Return None if no row of ours is alike.
+    """
     channels = theirs.shape[1] if len(theirs.shape) == 4 and theirs.shape[1] <= 4 else 1
     wanted = _row(theirs, 0).reshape(channels, -1)
     for ours in own:
@@ -84,36 +94,51 @@ def _find(own: Sequence[Raw], theirs: Raw) -> tuple[Raw, int, list[str]] | None:
             for start, block in _blocks(ours):
                 rows = arrange(block).reshape(len(block), channels, -1)
                 likeness = (_standardised(rows) * _standardised(wanted)).sum(-1).amin(-1)
-                if likeness[best := int(likeness.nan_to_num().argmax())] > _ALIKE:
+                best = int(likeness.nan_to_num().argmax())
+                if likeness[best] > _ALIKE:
                     return ours, start + best, [how, *_scaling(rows[best], wanted)]
     return None
 
 
-def _told(ours: Raw, theirs: Raw, steps: list[str]) -> list[str]:
-    steps = [*filter(None, [f"cast it to {theirs.dtype}" * (ours.dtype != theirs.dtype), *steps])]
-    return [f"for your {ours.dtype}{[*ours.shape[1:]]}, {', then '.join(steps)}"] * bool(steps)
+def _advice(ours: Raw, theirs: Raw, steps: list[str]) -> list[str]:
+    """Return one clause on how to turn our column into theirs, or none if they do not differ."""
+    steps = [step for step in steps if step]
+    if ours.dtype != theirs.dtype:
+        steps.insert(0, f"cast it to {theirs.dtype}")
+    if not steps:
+        return []
+    return [f"for your {ours.dtype}{[*ours.shape[1:]]}, {', then '.join(steps)}"]
 
 
 def explain(proof: Proof, own: Sequence[Raw]) -> str:
-    """Empty if the first batch is withheld, or is like none of the auditor's rows."""
+    """Return a sentence on how to cast, scale or reshape the auditor's rows into the proof's.
+
+    Return "" if the first batch is withheld, or is like none of the auditor's rows.
+    """
     tensors: list[Raw] = []
     with suppress(Inconclusive):
         if fed := first_batch(proof):
             tensors = Batches(proof.store, proof.header, proof.datasets).fetch(fed)
-    if not tensors or not (rest := [column for column in own if column.nbytes]):
+    rest = [column for column in own if column.nbytes]
+    if not (tensors and rest):
         return ""
     largest, *others = sorted(tensors, key=lambda tensor: -prod(tensor.shape))
-    if prod(largest.shape[1:]) < _ENOUGH_VALUES or not (found := _find(rest, largest)):
+    if prod(largest.shape[1:]) < _ENOUGH_VALUES:
+        return ""
+    found = _find(rest, largest)
+    if not found:
         return ""
     ours, index, steps = found
-    changes = _told(ours, largest, steps)
+    changes = _advice(ours, largest, steps)
     rest.remove(ours)
     for theirs in others:
         wanted = _row(theirs, 0).flatten()
-        for column in (each for each in rest if _row(each, index).flatten().equal(wanted)):
-            changes += _told(column, theirs, [how for how, _ in _arrangements(column, theirs)][:1])
-            rest.remove(column)
-            break
+        for column in rest:
+            if _row(column, index).flatten().equal(wanted):
+                ways = [how for how, _ in _arrangements(column, theirs)]
+                changes += _advice(column, theirs, ways[:1])
+                rest.remove(column)
+                break
     if not changes:
         return ""
     return f"Your row {index} is there but for type, scale or shape: {'; '.join(changes)}."

@@ -1,6 +1,6 @@
 """Finds the checkpoints that a model file looks like an average of."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from math import prod
 from typing import Any, NamedTuple
 
@@ -14,28 +14,33 @@ from polstore.recipe.state.tensors import as_numbers, from_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import is_float
 
-# The fit reads this many tensors, of up to that many values, in some of the checkpoints.
+# The fit reads this many tensors.
 _TENSORS = 4
+# It reads up to this many values of each.
 _VALUES = 1 << 18
+# It reads this many of the latest checkpoints.
 _LATEST = 24
+# It also reads up to this many earlier ones, evenly spaced.
 _SPREAD = 24
 # What the fit leaves may be this share of an interval's update. Between two checkpoints, a random
 # walk strays half as far from the line as they are apart.
 _STRAYS = 0.65
 # It must also leave less than the nearest checkpoint does. Added noise lies in no such direction.
 _EXPLAINS = 0.95
+# A checkpoint with no more than this share is left out of the blend.
 _NEGLIGIBLE = 0.01
 
 
 class Blend(NamedTuple):
-    """`links` are the checkpoints that have a share in it, oldest first."""
+    """A weighted mean of checkpoints: their `links`, oldest first, and the share of each."""
 
     links: list[d.Link]
     shares: list[float]
 
 
 def _sampled(found: Mapping[str, Raw], first: Tensors, last: Tensors) -> list[str]:
-    """The largest of the trained tensors that are cheap to read, or else the smallest one."""
+    """Return the names of the tensors to fit: the largest trained ones that are cheap to read, or
+    else the smallest trained one."""
     moved = [
         name
         for name, raw in found.items()
@@ -48,8 +53,13 @@ def _sampled(found: Mapping[str, Raw], first: Tensors, last: Tensors) -> list[st
     return [name for name in moved if prod(found[name].shape) <= _VALUES][-_TENSORS:] or moved[:1]
 
 
+def _vector(tensors: Iterable[Tensor]) -> Any:
+    """Return the first values of each tensor, joined into one array."""
+    return np.concatenate([as_numbers(each.flatten()[:_VALUES]).numpy() for each in tensors])
+
+
 def fit(proof: Proof, form: Form, found: Mapping[str, Raw]) -> Blend | None:
-    """The mix of checkpoints that the file's weights lie near, if they do."""
+    """Return the mix of checkpoints that the file's weights lie near, or None if there is none."""
     from scipy.optimize import nnls
 
     kept = [link for link in proof.links if link.kept]
@@ -58,14 +68,13 @@ def fit(proof: Proof, form: Form, found: Mapping[str, Raw]) -> Blend | None:
     last = proof.checkpoint(proof.links[-1])
     links = [link for link in links if are_alike(proof.checkpoint(link), last)]
     states = [form.tensors_of(proof.checkpoint(link)) for link in links]
-    if len(states) < 2 or not (names := _sampled(found, states[0], states[-1])):
+    if len(states) < 2:
         return None
-
-    def values(tensor_of: Callable[[str], Tensor]) -> Any:
-        return np.concatenate([as_numbers(tensor_of(n).flatten()[:_VALUES]).numpy() for n in names])
-
-    target = values(lambda name: from_raw(found[name]))
-    points = np.stack([values(lambda name, s=s: s[name].tensor()) for s in states])  # type: ignore[misc]
+    names = _sampled(found, states[0], states[-1])
+    if not names:
+        return None
+    target = _vector(from_raw(found[name]) for name in names)
+    points = np.stack([_vector(state[name].tensor() for name in names) for state in states])
     gaps = points - target
     # A file that is mostly some checkpoint's very values has been edited, and not averaged.
     moves = points[0] != points[-1]

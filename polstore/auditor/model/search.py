@@ -18,6 +18,8 @@ from polstore.store.objects import Ref
 
 
 class Search:
+    """A search for a model file among a proof's checkpoints, in every form that fits its names."""
+
     def __init__(self, published: Published) -> None:
         self._published = published
         self._proof = published.proof
@@ -25,36 +27,46 @@ class Search:
         self._name = published.name
 
     def _earlier(self, form: int) -> Match | None:
+        """Return the latest checkpoint before the last that the file is in that form, or None."""
         links = self._proof.links
         self._proof.store.prefetch(Ref(link.state) for link in links if link.kept)
         for index in reversed(range(len(links) - 1)):
             with suppress(Withheld):
-                if not self._published.compare(match := Match(form, (index,))).differing:
+                match = Match(form, (index,))
+                if not self._published.compare(match).differing:
                     return match
         return None
 
     def _as_average(self, form: int) -> Match | None:
+        """Return the checkpoints that the file is the plain mean of, or None if it is near no mix.
+
+        Raise `Inconclusive` if it lies near a mix of checkpoints, but is not their mean.
+        """
         proof = self._proof
         candidate = self._published.candidate(form)
-        if not (candidate and (blend := blends.fit(proof, candidate.form, candidate.file.found))):
+        if not candidate:
+            return None
+        blend = blends.fit(proof, candidate.form, candidate.file.found)
+        if not blend:
             return None
         steps = [link.step for link in blend.links]
         match = Match(form, tuple(map(proof.links.index, blend.links)))
         if len(steps) > 1 and not self._published.compare(match).differing:
             return match
         where = f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
-        is_thin = not all(link.kept for link in proof.links)
+        is_all_kept = all(link.kept for link in proof.links)
+        dropped = "" if is_all_kept else ", or in one that keep_every dropped"
         raise Inconclusive(
             f"{self._name} is no checkpoint that this store holds. It looks like the run's weights "
             f"around {where}: saved between two checkpoints"
-            f"{', or in one that keep_every dropped' * is_thin}, or a moving average. That cannot "
+            f"{dropped}, or a moving average. That cannot "
             "be checked, so compare the file from `polstore export`. For a saved model to verify, "
             "the prover calls run.checkpoint() when saving. An average must also be kept inside a "
             "traced loop."
         )
 
     def _part(self) -> str | None:
-        """The module of the proof's model that the file is all of, if any."""
+        """Return the name of the module in the last checkpoint that the file equals, or None."""
         last = self._published.plain.tensors_of(self._published.last)
         for prefix in sorted({".".join(name.split(".")[:n]) for name in last for n in (1, 2)}):
             part = {name: each for name, each in last.items() if name.startswith(f"{prefix}.")}
@@ -64,6 +76,7 @@ class Search:
         return None
 
     def _unexplained_names(self) -> Inconclusive | Rejected:
+        """Return the error for a file whose names or shapes fit no form of the proof's model."""
         last = self._published.plain.tensors_of(self._published.last)
         found = comparison.aligned(self._file.weights, last, self._name)
         extra = sorted(found.keys() - last.keys())
@@ -96,15 +109,24 @@ class Search:
         extra = sum(prod(raw.shape) for name, raw in found.items() if name not in last)
         return extra <= sum(prod(each.shape) for name, each in last.items() if name not in found)
 
+    def _first_break(self) -> str | None:
+        """Return why the recorder first lost track of the model, or None if no log says so."""
+        if not all(link.log for link in self._proof.links[1:]):
+            return None
+        return next((log.broken for log in self._proof.logs() if log.broken), None)
+
     def run(self) -> Match:
-        """Raises if there is none, and says what the file looks like instead."""
+        """Return the checkpoint or mean of checkpoints that the file is, and its form.
+
+        If there is none, raise `Rejected` or `Inconclusive` with what the file looks like instead.
+        """
         try:
             return self._search()
-        except Rejected as difference:
-            logs = self._proof.logs() if all(link.log for link in self._proof.links[1:]) else ()
-            if isinstance(difference, Damaged) or not (
-                broken := next((log.broken for log in logs if log.broken), None)
-            ):
+        except Damaged:
+            raise
+        except Rejected:
+            broken = self._first_break()
+            if not broken:
                 raise
             raise Inconclusive(
                 f"{self._name} cannot be compared, since the recorder lost track of the model: "
@@ -112,6 +134,7 @@ class Search:
             ) from None
 
     def _search(self) -> Match:
+        """Try the last checkpoint in every form, then the earlier ones, and then averages."""
         published = self._published
         last = (self._proof.intervals,)
         published.require_little_extra_state()

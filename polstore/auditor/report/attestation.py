@@ -26,9 +26,14 @@ _DETAILS = (
 
 
 def write(report: Report, out: Path) -> None:
-    """Only a verified proof has any properties. Each grade comes with those below it."""
-    grades = [grade for grade in GRADES if reaches(report.assurance, grade)]
-    passed = ["VERIFIED", *(f"ASSURANCE_{grade.upper()}" for grade in grades)] if report else []
+    """Write the report to `out` as an in-toto statement about the model's files.
+
+    Only a verified proof gets any properties. They name its grade, and each grade below that.
+    """
+    passed = []
+    if report.verdict == "verified":
+        grades = [grade for grade in GRADES if reaches(report.assurance, grade)]
+        passed = ["VERIFIED", *(f"ASSURANCE_{grade.upper()}" for grade in grades)]
     fields = report.to_dict()
     predicate = {
         "verifier": {"id": attestations.identity()},

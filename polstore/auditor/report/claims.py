@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
@@ -11,6 +12,7 @@ from polstore.errors import Rejected
 from polstore.files.checkpoints.names import is_extra_state
 from polstore.files.checkpoints.weights import CONFIG, CheckpointFile
 from polstore.forms import loading
+from polstore.judge.budget import Freedom
 from polstore.judge.evidence import (
     Evidence,
     Fed,
@@ -30,7 +32,7 @@ from polstore.proof.documents import Hint
 from polstore.replay.notes import Interval
 
 
-def _signed(report: Report, e: Evidence, signed: Signed, asked: Options) -> None:
+def _add_signer_and_time(report: Report, e: Evidence, signed: Signed, asked: Options) -> None:
     report.run = signed.run
     report.step = signed.step
     report.final = signed.final
@@ -59,9 +61,10 @@ def _signed(report: Report, e: Evidence, signed: Signed, asked: Options) -> None
         )
 
 
-def _model(
+def _add_model(
     report: Report, e: Evidence, found: ModelIs, file: CheckpointFile, hint: Hint | None
 ) -> None:
+    """Add which checkpoint the model file is, and the limits of that comparison."""
     report.model_step = found.step
     report.explanations["model"] = found.words
     if any(map(is_extra_state, file.weights)):
@@ -91,7 +94,7 @@ def _model(
         )
 
 
-def _recipe(report: Report, e: Evidence, asked: Options) -> None:
+def _add_recipe(report: Report, e: Evidence, asked: Options) -> None:
     if e.own_code:
         level = "yours"
         text = (
@@ -122,20 +125,19 @@ def _recipe(report: Report, e: Evidence, asked: Options) -> None:
 
 
 def _share(share: float) -> str:
-    """It is never rounded to none or to all."""
+    """Return a share as a percentage that is never rounded to 0% or to 100%."""
     if share < 0.001:
         return "under 0.1%"
     return "over 99.9%" if 0.999 < share < 1 else f"{share:.1%}"
 
 
-def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -> None:
+def _add_start(report: Report, e: Evidence, start: StartExplained, asked: Options) -> None:
+    """Add the claim on where the first weights came from, with the share of each origin."""
     counts = Counter[How]()
     for key, how in start.how.items():
         counts[how] += start.sizes[key]
-    words = {
-        How.SEED: "rebuild from a seed tied to the signer's key"
-        + ", up to rounding" * start.is_rounded
-    }
+    rounding = ", up to rounding" if start.is_rounded else ""
+    words = {How.SEED: f"rebuild from a seed tied to the signer's key{rounding}"}
     if e.parent:
         parent = e.parent.line[0]
         whose = (
@@ -149,8 +151,7 @@ def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -
         )
     words |= {
         How.BASE: f"equal your --base {' or '.join(start.bases)}",
-        How.SCRIPT: "are what the script makes from its seed and your inputs"
-        + ", up to rounding" * start.is_rounded,
+        How.SCRIPT: f"are what the script makes from its seed and your inputs{rounding}",
         How.STATISTICAL: "look freshly drawn, which is weak evidence",
         How.FILL: "are plain fills",
         How.LITERAL: "are set by hand",
@@ -158,9 +159,8 @@ def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -
     shares = {how: counts[how] / counts.total() for how in words if counts[how]}
     parts = (f"{_share(share)} {words[how]}" for how, share in shares.items())
     text = f"Of the first checkpoint's values, {'; '.join(parts)}."
-    if (unused := [name for name in asked.base if name not in start.bases]) and not counts[
-        How.PARENT
-    ]:
+    unused = [name for name in asked.base if name not in start.bases]
+    if unused and not counts[How.PARENT]:
         text += f" Your --base explains none of them: {', '.join(unused)}."
     if e.recipe and e.recipe.bases:
         text += (
@@ -168,14 +168,16 @@ def _start(report: Report, e: Evidence, start: StartExplained, asked: Options) -
             "model derives from that, and may be a copy of it."
         )
     levels = [how.value for how in (How.SEED, How.PARENT, How.BASE, How.SCRIPT) if counts[how]]
-    levels += [How.STATISTICAL.value] * e.is_statistical
+    if e.is_statistical:
+        levels.append(How.STATISTICAL.value)
     report.claim("start", "+".join(levels) or How.FILL.value, text)
 
 
-def _data(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
+def _add_data_and_order(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
     report.datasets = [*fed.datasets]
     if e.script and fed.is_own and not fed.datasets:
-        return reruns.claim_batches(report, fed, e.script)
+        reruns.claim_batches(report, fed, e.script)
+        return
     if not fed.batches:
         level = "batches"
         text = "The steps take no batch. Any data is a constant of the recipe."
@@ -188,7 +190,8 @@ def _data(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
     else:
         level = "dataset"
         text = f"Every batch is bound to rows of the dataset {' or '.join(fed.datasets)}."
-        text += f" {asked.data_signer} signed that digest." if fed.is_endorsed else ""
+        if fed.is_endorsed:
+            text += f" {asked.data_signer} signed that digest."
     if fed.is_own:
         level = "your dataset"
         text = f"{text} That is your --data."
@@ -201,19 +204,14 @@ def _data(report: Report, e: Evidence, fed: Fed, asked: Options) -> None:
     if fed.disorder:
         report.claim("order", "chosen", fed.disorder.value)
     else:
-        skips = (
-            f" The run skipped {fed.skipped_rows:,} rows of it, which counts as freedom."
-            * bool(fed.skipped_rows)
-        )
-        report.claim(
-            "order",
-            "seeded",
-            f"The order derives from the signer's key and the dataset's digest.{skips}",
-        )
-    return None
+        text = "The order derives from the signer's key and the dataset's digest."
+        if fed.skipped_rows:
+            text += f" The run skipped {fed.skipped_rows:,} rows of it, which counts as freedom."
+        report.claim("order", "seeded", text)
 
 
 def _interval(each: Replayed, plan: Plan) -> Interval:
+    """Return a replayed interval's notes, completed with its verdict and why it was chosen."""
     notes = replace(each.notes, chosen_as=plan.chosen.get(each.index, "on the way"))
     if not isinstance(each.outcome, Missed):
         return replace(notes, verdict="verified")
@@ -223,7 +221,8 @@ def _interval(each: Replayed, plan: Plan) -> Interval:
     return replace(notes, reason=f"its {notes.lacks} are withheld." if notes.lacks else str(cause))
 
 
-def _replay(report: Report, plan: Plan, *, is_steered: bool) -> None:
+def _add_replay(report: Report, plan: Plan, *, is_steered: bool) -> None:
+    """Add the claim on how the replays went, and the one on coverage if none failed."""
     passed = [interval for interval in report.intervals if interval.verdict == "verified"]
     exact = sum(interval.exact for interval in passed)
     withheld = sum(bool(interval.lacks) for interval in report.intervals)
@@ -232,7 +231,8 @@ def _replay(report: Report, plan: Plan, *, is_steered: bool) -> None:
     noun = "interval" if total == 1 else "intervals"
     verb = "was" if replayed == 1 else "were"
     text = f"Of {total} {noun}, {replayed} {verb} replayed"
-    text += f": {exact} matched exactly" if replayed else ""
+    if replayed:
+        text += f": {exact} matched exactly"
     if len(passed) > exact:
         worst = max(interval.error or 0 for interval in passed)
         text += f", {len(passed) - exact} within tolerance (largest error {worst:.2g})"
@@ -244,26 +244,27 @@ def _replay(report: Report, plan: Plan, *, is_steered: bool) -> None:
         text += f", {undecided} could not be decided"
     if withheld:
         text += f". The prover withheld what {withheld} more need"
-    failed = len(report.intervals) > len(passed) or is_steered
     text += "."
-    report.claim(
-        "replay", "failed" if failed else "tolerance" if len(passed) > exact else "exact", text
-    )
-    if not failed:
-        _coverage(report, plan)
+    if len(report.intervals) > len(passed) or is_steered:
+        report.claim("replay", "failed", text)
+    else:
+        report.claim("replay", "tolerance" if len(passed) > exact else "exact", text)
+        _add_coverage(report, plan)
 
 
 def _percent(share: float) -> str:
+    """Return a share as a whole percentage, rounded up."""
     return f"{math.ceil(round(100 * share, 6))}%"
 
 
-def _coverage(report: Report, plan: Plan) -> None:
+def _add_coverage(report: Report, plan: Plan) -> None:
+    """Add the claim on how much forgery the sample of intervals would have noticed."""
     if len(report.intervals) == report.intervals_total:
         report.progress_coverage = 0.0
-        why = " The weights wander so much that the progress rule asks for that." * (
-            plan.needed == report.intervals_total
-        )
-        report.claim("coverage", 0.0, f"Every interval was replayed.{why}")
+        text = "Every interval was replayed."
+        if plan.needed == report.intervals_total:
+            text += " The weights wander so much that the progress rule asks for that."
+        report.claim("coverage", 0.0, text)
         return
     report.progress_coverage = plan.progress_coverage
     text = (
@@ -283,7 +284,7 @@ def _coverage(report: Report, plan: Plan) -> None:
 
 
 def _whose_work(e: Evidence, share: float | None) -> str:
-    """Empty if the signer did it all, from no base."""
+    """Return sentences on the other signers' runs and the bases that it builds on, or ""."""
     sentences = []
     if e.parent and e.other_signers:
         signers = (each.signer for each in e.parent.line if each.signer in e.other_signers)
@@ -298,7 +299,7 @@ def _whose_work(e: Evidence, share: float | None) -> str:
 
 
 def _first_words(report: Report, e: Evidence, asked: Options) -> str:
-    """How much was checked, whose recipe it was, and whose work."""
+    """Return a verified proof's reason: how much was replayed, whose recipe, and whose work."""
     sentences = [report.explanations["replay"]]
     if e.source:
         return " ".join([*sentences, *reruns.first_words(e.source, asked)])
@@ -314,62 +315,92 @@ def _first_words(report: Report, e: Evidence, asked: Options) -> str:
         sentences.append("An ancestor has a source, which you must read.")
     if e.recipe and e.recipe.leaves_out_the_constructor:
         sentences.append("Your --recipe-digest does not cover the constructor.")
-    if e.start and (by_hand := [key for key, how in e.start.how.items() if how == How.LITERAL]):
-        sentences.append(f"The prover set {by_hand[0]}{' and more' * (len(by_hand) > 1)} by hand.")
-    sentences.append(_whose_work(e, report.own_share))
+    if e.start:
+        by_hand = [key for key, how in e.start.how.items() if how == How.LITERAL]
+        if by_hand:
+            more = " and more" if len(by_hand) > 1 else ""
+            sentences.append(f"The prover set {by_hand[0]}{more} by hand.")
+    if whose := _whose_work(e, report.own_share):
+        sentences.append(whose)
     if e.counted and e.counted.freedom.within and e.counted.freedom.could_spell_the_model:
         sentences.append(
             "The model is so small that the prover's choices could spell out its weights."
         )
-    return " ".join(filter(None, sentences))
+    return " ".join(sentences)
 
 
-def _limits(report: Report, e: Evidence, asked: Options) -> list[str]:
-    assert e.counted
-    claims = report.claims
-    freedom = e.counted.freedom
-    is_read = (
-        e.own_code
-        or e.standard
-        or (asked.recipe_digest and e.recipe and not e.recipe.leaves_out_the_constructor)
-    )
-    is_inexact = claims.replay == "tolerance"
-    of_a_recipe: dict[str, object] = {
-        "This is the rule of the 2021 paper, which known forgeries pass. Use it for comparison, "
-        "and the default policy for decisions.": asked.by_the_paper,
-        "The model is so small that the least freedom budget could spell out its weights, so a "
-        "thief could stay within it.": freedom.budget >= freedom.values,
-        f"The prover's {freedom.bits:,} free bits could spell out a stolen model of about "
-        f"{freedom.bits // 8:,} weights inside this one. Check with `polstore show --graph` that "
-        "the other weights are no dummies.": freedom.could_spell_a_part,
-        "A tolerance can hide a small change in each interval, and a loss crafted to magnify one "
-        "could carry in a whole stolen model. Read the loss, or allow none with "
-        "--exact.": is_inexact,
-        "Data crafted to steer toward someone else's weights replays perfectly. Check it against "
-        "a dataset that you know, with --data.": not (
-            asked.data or asked.data_signer or (e.fed and e.fed.is_own)
-        ),
-        "A loss crafted to steer replays perfectly, and so does a backdoor in the architecture, "
-        "the constructor or the loss. Read them with `polstore show --graph`.": not is_read,
-        "The prover chose the batches, and could have picked them to steer or to plant a "
-        "backdoor.": claims.order == "chosen",
-        "Nothing shows that the dataset is clean. It may be poisoned, or labelled by a stolen "
-        "model.": asked.data or asked.data_signer,
-        "Statistical tests of the start can be fooled.": e.is_statistical,
-    }
-    of_any = {
-        "A sample can miss a single small forged interval, and one is enough to plant a backdoor. "
-        "Only the assurance `complete` rules that out, which takes --all --exact.": claims.coverage,
-        "A copy of this proof signed by someone else would verify too; only time tells whose it "
-        "is.": not e.is_tied_to_signer,
-        "The prover's own ledger gives order, not trustworthy time.": claims.time != "vouched",
-        "The signer was not compared with a key that you know; use --signer.": not asked.signer,
-        "No model file was compared with the proof; use --model.": not asked.model,
-        "The run was not finished at this root.": not report.final,
-    }
-    of_a_recipe |= reruns.limits_of_a_script(e.script, asked) if e.script else {}
-    applicable = (reruns.limits(e, e.source, asked) if e.source else of_a_recipe) | of_any
-    return [text for text, applies in applicable.items() if applies]
+def _limits_of_a_recipe(
+    report: Report, e: Evidence, freedom: Freedom, asked: Options
+) -> Iterator[str]:
+    """Yield what the audit does not show, for a proof that was replayed from a recipe."""
+    if asked.by_the_paper:
+        yield (
+            "This is the rule of the 2021 paper, which known forgeries pass. Use it for "
+            "comparison, and the default policy for decisions."
+        )
+    if freedom.budget >= freedom.values:
+        yield (
+            "The model is so small that the least freedom budget could spell out its weights, so a "
+            "thief could stay within it."
+        )
+    if freedom.could_spell_a_part:
+        yield (
+            f"The prover's {freedom.bits:,} free bits could spell out a stolen model of about "
+            f"{freedom.bits // 8:,} weights inside this one. Check with `polstore show --graph` "
+            "that the other weights are no dummies."
+        )
+    if report.claims.replay == "tolerance":
+        yield (
+            "A tolerance can hide a small change in each interval, and a loss crafted to magnify "
+            "one could carry in a whole stolen model. Read the loss, or allow none with --exact."
+        )
+    if not (asked.data or asked.data_signer or (e.fed and e.fed.is_own)):
+        yield (
+            "Data crafted to steer toward someone else's weights replays perfectly. Check it "
+            "against a dataset that you know, with --data."
+        )
+    is_pinned = asked.recipe_digest and e.recipe and not e.recipe.leaves_out_the_constructor
+    if not (e.own_code or e.standard or is_pinned):
+        yield (
+            "A loss crafted to steer replays perfectly, and so does a backdoor in the "
+            "architecture, the constructor or the loss. Read them with `polstore show --graph`."
+        )
+    if report.claims.order == "chosen":
+        yield (
+            "The prover chose the batches, and could have picked them to steer or to plant a "
+            "backdoor."
+        )
+    if asked.data or asked.data_signer:
+        yield (
+            "Nothing shows that the dataset is clean. It may be poisoned, or labelled by a stolen "
+            "model."
+        )
+    if e.is_statistical:
+        yield "Statistical tests of the start can be fooled."
+    if e.script:
+        yield from reruns.limits_of_a_script(e.script, asked)
+
+
+def _limits_of_any_proof(report: Report, e: Evidence, asked: Options) -> Iterator[str]:
+    """Yield what the audit does not show, however the proof was recorded."""
+    if report.claims.coverage:
+        yield (
+            "A sample can miss a single small forged interval, and one is enough to plant a "
+            "backdoor. Only the assurance `complete` rules that out, which takes --all --exact."
+        )
+    if not e.is_tied_to_signer:
+        yield (
+            "A copy of this proof signed by someone else would verify too; only time tells whose "
+            "it is."
+        )
+    if report.claims.time != "vouched":
+        yield "The prover's own ledger gives order, not trustworthy time."
+    if not asked.signer:
+        yield "The signer was not compared with a key that you know; use --signer."
+    if not asked.model:
+        yield "No model file was compared with the proof; use --model."
+    if not report.final:
+        yield "The run was not finished at this root."
 
 
 def report(
@@ -380,19 +411,24 @@ def report(
     share: float | None,
     hint: Hint | None = None,
 ) -> Report:
+    """Return the report on an audit's evidence and ruling.
+
+    `file` is the auditor's model, `share` the signer's own share of the training, and `hint` the
+    proof's hint if the model's folder was compared with it.
+    """
     made = Report(root=e.root, policy=asked.policy, verdict=ruling.verdict, seed=e.seed)
     made.log_key = e.log_key
     made.recipe = e.recipe_digest
     made.curve = [*e.curve]
     if e.signed:
-        _signed(made, e, e.signed, asked)
+        _add_signer_and_time(made, e, e.signed, asked)
     if e.model and file:
-        _model(made, e, e.model, file, hint)
+        _add_model(made, e, e.model, file, hint)
     if e.recipe:
-        _recipe(made, e, asked)
+        _add_recipe(made, e, asked)
         made.claim("start", "unexplained", "Nothing shows where the first weights came from.")
     if e.start:
-        _start(made, e, e.start, asked)
+        _add_start(made, e, e.start, asked)
     if e.parent:
         made.lineage = [
             Ancestor(root=x.root, signer=x.signer, steps=x.steps) for x in e.parent.line
@@ -405,10 +441,10 @@ def report(
     if e.source and e.tie:
         reruns.claim(made, e, e.source, e.tie, asked)
     if e.fed:
-        _data(made, e, e.fed, asked)
+        _add_data_and_order(made, e, e.fed, asked)
     if e.plan and e.replayed:
         made.intervals = [_interval(each, e.plan) for each in e.replayed]
-        _replay(made, e.plan, is_steered=Need.NO_STEERING in ruling.unmet)
+        _add_replay(made, e.plan, is_steered=Need.NO_STEERING in ruling.unmet)
     if e.counted:
         freedom = e.counted.freedom
         made.freedom_bits = freedom.bits
@@ -418,10 +454,15 @@ def report(
             "within budget" if freedom.within else "over budget",
             remedies.about_freedom(e, e.counted),
         )
-        made.limits += _limits(made, e, asked)
+        if e.source:
+            made.limits += reruns.limits(e, e.source, asked)
+        else:
+            made.limits += _limits_of_a_recipe(made, e, freedom, asked)
+        made.limits += _limits_of_any_proof(made, e, asked)
     made.to_raise = remedies.to_raise(e, ruling, asked)
     if ruling.verdict == "verified":
-        made.assurance, made.reason = ruling.grade, _first_words(made, e, asked)
+        made.assurance = ruling.grade
+        made.reason = _first_words(made, e, asked)
     else:
         made.reason = remedies.why_not_verified(e, ruling, asked)
     return made

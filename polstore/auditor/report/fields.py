@@ -21,7 +21,8 @@ GRADE_MEANINGS: dict[Grade, str] = {
 
 
 class Claims(Fields, kw_only=True):
-    """How strongly each part is shown; docs/auditing.md lists the values. None is "not reached"."""
+    """How strongly the audit showed each part of a proof, or None for a part that it did not reach.
+    docs/auditing.md lists the values."""
 
     signer: str | None = None
     time: str | None = None
@@ -42,12 +43,19 @@ class Remedy(Fields, kw_only=True):
 
 
 class Ancestor(Fields, kw_only=True):
+    """A proof that the audited one continues, directly or through others."""
+
     root: str
     signer: str
     steps: int
 
 
 class Report(Fields, kw_only=True):
+    """The result of an audit: the verdict and its reason, what was shown, and what was not.
+
+    It is true only if the verdict is "verified".
+    """
+
     verdict: Verdict = "inconclusive"
     assurance: Grade | None = None
     reason: str = ""
@@ -87,6 +95,7 @@ class Report(Fields, kw_only=True):
     curve: list[Point] = field(default_factory=list)
 
     def claim(self, name: str, value: str | float, explanation: str) -> None:
+        """Set one of the `claims`, and its explanation in words."""
         setattr(self.claims, name, value)
         self.explanations[name] = explanation
 
@@ -96,5 +105,5 @@ class Report(Fields, kw_only=True):
         return codes.get(self.verdict, Inconclusive.exit_code)
 
     def __bool__(self) -> bool:
-        """So that `if polstore.verify(...)` cannot pass a proof that did not."""
+        """Whether the proof is verified, so that `if polstore.verify(...)` passes no other."""
         return self.verdict == "verified"

@@ -33,7 +33,7 @@ _QUESTIONS = {
     "freedom": "How much did the prover choose?",
     "challenge": "What is asked of the prover?",
 }
-# An audit that got as far as it should have answers all the others.
+# These questions are left out if they have no answer. The others then say "Not reached."
 _OPTIONAL = ("model", "lineage", "differs", "challenge")
 _SECTIONS = {
     "unusual": "What is unusual",
@@ -73,6 +73,7 @@ polyline{fill:none;stroke:#0550ae;stroke-width:1.5}line{stroke:#8c959f}text{fill
 
 
 def _text(value: object) -> str:
+    """Return a value as HTML text. It may come from a hostile proof."""
     return escape(printable(str(value)))
 
 
@@ -81,6 +82,7 @@ def _number(value: float | None) -> str:
 
 
 def _plot(title: str, points: Sequence[tuple[int, float | None]], report: Report) -> str:
+    """Return an SVG of values by step, with replayed intervals shaded. Without values it is ""."""
     known = [(x, y) for x, y in points if y is not None and abs(y) < 1e300]
     if not known or not report.step:
         return ""
@@ -109,9 +111,11 @@ def _plot(title: str, points: Sequence[tuple[int, float | None]], report: Report
 
 
 def _interval_row(interval: Interval) -> str:
-    outcome = {"verified": "exact" if interval.exact else "within tolerance"}
-    if interval.legs > 1:
-        outcome["verified"] += f", in {interval.legs} legs"
+    outcome: str = interval.verdict
+    if interval.verdict == "verified":
+        outcome = "exact" if interval.exact else "within tolerance"
+        if interval.legs > 1:
+            outcome += f", in {interval.legs} legs"
     used = None
     if interval.error is not None and interval.tolerance:
         used = max(interval.error / interval.tolerance, interval.tolerance_used or 0)
@@ -121,15 +125,18 @@ def _interval_row(interval: Interval) -> str:
     cells = (
         f"{interval.first_step} to {interval.last_step}",
         _text(interval.chosen_as),
-        f'<b class="{interval.verdict}">{outcome.get(interval.verdict, interval.verdict)}</b>',
-        *map(_number, (interval.error, interval.tolerance)),
+        f'<b class="{interval.verdict}">{outcome}</b>',
+        _number(interval.error),
+        _number(interval.tolerance),
         meter,
-        *map(_number, (interval.loss, interval.logged_loss)),
+        _number(interval.loss),
+        _number(interval.logged_loss),
     )
     return f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
 
 
 def _table(rows: Sequence[tuple[str, object]]) -> str:
+    """Return an HTML table of labels and values, without the rows whose value is None."""
     cells = (
         f'<tr><th scope="row">{_text(k)}</th><td>{_text(v)}</td></tr>'
         for k, v in rows
@@ -139,12 +146,12 @@ def _table(rows: Sequence[tuple[str, object]]) -> str:
 
 
 def _sentence(text: str) -> str:
-    """It may begin with a file's name, whose case matters."""
+    """Capitalise the text if it begins with a plain word. A file's name must keep its case."""
     return text[:1].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
 
 
 def _extent(report: Report) -> str:
-    """Which model the verdict is about, and whether the audit stopped before the run's end."""
+    """Return which model the verdict is about, and whether the audit ended before the run did."""
     if report.model_step is None:
         return "No model file was matched with the proof, so this page vouches for none."
     files = ", ".join(report.model_files) or "the auditor's model"
@@ -192,6 +199,7 @@ def _training(report: Report) -> Iterator[str]:
 
 
 def _run(report: Report) -> Iterator[str]:
+    """Yield the plots of the run, and the table of its replayed intervals."""
     if not report.intervals:
         return
     yield "<h2>The run</h2><p>Training was saved at intervals. Shaded ones were repeated.</p>"
@@ -232,6 +240,7 @@ def _details(report: Report) -> str:
 
 
 def render(report: Report) -> str:
+    """Return the report as a whole HTML document."""
     headline = report.verdict.capitalize()
     if report.assurance:
         headline += f": assurance {report.assurance}"

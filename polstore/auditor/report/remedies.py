@@ -17,36 +17,43 @@ from polstore.replay.tolerance import BOUND_CAP
 
 
 def misses(e: Evidence) -> list[tuple[Replayed, Inconclusive | Rejected]]:
+    """Return the replayed intervals that did not pass, each with its cause."""
     return [(each, each.outcome.cause) for each in e.replayed if isinstance(each.outcome, Missed)]
 
 
 def lacks(cause: Inconclusive | Rejected) -> str | None:
+    """Return what the prover withheld, "batches" or "checkpoints", or None for another cause."""
     if isinstance(cause, Withheld):
         return "batches" if isinstance(cause, WithheldBatches) else "checkpoints"
     return None
 
 
 def leading_cause(e: Evidence) -> Inconclusive | Rejected | None:
-    """A contradiction if there is one, and otherwise the first doubt. Withholding comes last."""
+    """Return the cause to report for a failed audit, or None if no check failed.
+
+    That is the first rejection, or else the first inconclusive check. An interval that only lacks
+    withheld data comes last.
+    """
     causes = [each.cause for each in e.objections]
     causes += sorted((cause for _, cause in misses(e)), key=lambda cause: bool(lacks(cause)))
     return min(causes, key=lambda cause: not isinstance(cause, Rejected), default=None)
 
 
 def first_to_fail(e: Evidence) -> Evidence:
-    """The evidence of the oldest ancestor that this proof fails for, or else its own."""
+    """Return the evidence of the oldest ancestor that makes this proof fail, or else `e`."""
     parent = next((each.parent for each in e.objections if each.cause is leading_cause(e)), None)
     return first_to_fail(parent) if parent else e
 
 
-def largest_part(counted: Counted) -> str:
+def _largest_part(counted: Counted) -> str:
+    """Return the name of the part of the proof that uses most of the prover's freedom."""
     sizes = Counter[str]()
     for part, bits in counted.sizes.items():
         sizes[part.partition(":")[0]] += bits
     freedom = counted.freedom
-    if freedom.is_source:
-        return "the command and the source" if freedom.structure > freedom.numbers else "restarts"
     source = "the command and the source"
+    if freedom.is_source:
+        return source if freedom.structure > freedom.numbers else "restarts"
     excess = freedom.structure - freedom.for_structure
     if freedom.bits - freedom.budget <= freedom.source - SOURCE.of(freedom.values):
         return source
@@ -57,6 +64,7 @@ def largest_part(counted: Counted) -> str:
 
 
 def about_freedom(e: Evidence, counted: Counted) -> str:
+    """Return sentences on how many bits the prover chose, and how that compares to the budget."""
     found = counted.freedom
     scope = " over this proof and its parents" if e.parent else ""
     text = (
@@ -64,17 +72,20 @@ def about_freedom(e: Evidence, counted: Counted) -> str:
         f"{found.values:,} trained values is {found.budget:,} bits."
     )
     if not found.within:
-        text += f" Most are in {largest_part(counted)}."
+        text += f" Most are in {_largest_part(counted)}."
         text += " That could be enough to steer toward stolen weights."
     return text
 
 
 def sending(asked: Options) -> str:
+    """Return the sentence that tells the auditor what to do with the challenge file."""
     return f"Send {asked.challenge} to the prover, who runs `polstore reveal`, then run this again."
 
 
 def _withheld(e: Evidence, asked: Options) -> str:
-    lacking = [what for _, cause in misses(e) if (what := lacks(cause))]
+    """Return the reason for an audit that lacks batches or checkpoints, and how to get them."""
+    each_lacks = (lacks(cause) for _, cause in misses(e))
+    lacking = [what for what in each_lacks if what]
     other = ", or bring --data" if "batches" in lacking else ""
     asking = f"Run this again with --challenge FILE to ask for them{other}."
     return (
@@ -84,6 +95,7 @@ def _withheld(e: Evidence, asked: Options) -> str:
 
 
 def _other_recipe(e: Evidence, asked: Options) -> str:
+    """Return the reason for a recipe that is not the kind that --require-recipe asks for."""
     text = f"you required the recipe `{asked.require_recipe}`, and this one is `{e.whose_recipe}`"
     if asked.require_recipe == "yours":
         return f"{text}. Give your own trainer with --source, or your own loss with --recipe."
@@ -95,6 +107,7 @@ def _other_recipe(e: Evidence, asked: Options) -> str:
 
 
 def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
+    """Return the reason for an audit in which no check failed, but a requirement is unmet."""
     match ruling.unmet[0]:
         case Need.STRICT_START:
             return (
@@ -149,7 +162,9 @@ def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
 
 
 def why_not_verified(e: Evidence, ruling: Ruling, asked: Options) -> str:
-    if (failed := first_to_fail(e)) is not e:
+    """Return the report's reason for a proof that is rejected or inconclusive."""
+    failed = first_to_fail(e)
+    if failed is not e:
         asked = replace(asked, model=None, require=None, require_recipe=None)
         own = rule(failed, asked)
         text = f"the parent proof {failed.root} is {own.verdict}: "
@@ -157,7 +172,8 @@ def why_not_verified(e: Evidence, ruling: Ruling, asked: Options) -> str:
         if ruling.verdict == "inconclusive":
             text += " If it needs other options, verify it on its own first."
         return text
-    if (cause := leading_cause(e)) is None:
+    cause = leading_cause(e)
+    if cause is None:
         return _unmet(e, ruling, asked)
     notes = next((each.notes for each, own in misses(e) if own is cause), None)
     if notes is None:
@@ -171,8 +187,10 @@ def why_not_verified(e: Evidence, ruling: Ruling, asked: Options) -> str:
 
 
 def _room(e: Evidence) -> str:
+    """Return a clause on which inexact result leaves a forger too much room."""
     for each in e.replayed:
-        if isinstance(near := each.outcome, Near) and not is_tight(near):
+        near = each.outcome
+        if isinstance(near, Near) and not is_tight(near):
             where = f"interval {each.index}"
             if near.error > BOUND_CAP:
                 return f"{where} is off by {near.error:.2g} of its update, above {BOUND_CAP}"
@@ -186,6 +204,7 @@ def _room(e: Evidence) -> str:
 
 
 def _for_the_prover(e: Evidence, need: Need) -> str | None:
+    """Return what the prover can do to meet a need, or None."""
     assert e.fed and e.counted
     match need:
         case Need.KNOWN_START:
@@ -205,15 +224,18 @@ def _for_the_prover(e: Evidence, need: Need) -> str | None:
                 "Train on one dataset in several steps an epoch, or make the first weights with "
                 "polstore.build, so that the run depends on the signer's key."
             )
-        case Need.SMALL_FREEDOM if (part := largest_part(e.counted)) != INPUTS:
-            return (
-                f"Choose less freely: most of the freedom is in {part}. Let settings follow a "
-                "schedule, and keep constants few."
-            )
+        case Need.SMALL_FREEDOM:
+            part = _largest_part(e.counted)
+            if part != INPUTS:
+                return (
+                    f"Choose less freely: most of the freedom is in {part}. Let settings follow a "
+                    "schedule, and keep constants few."
+                )
     return None
 
 
 def _for_the_auditor(e: Evidence, need: Need, asked: Options) -> str | None:
+    """Return what the auditor can do to meet a need, or None."""
     assert e.plan
     match need:
         case Need.KNOWN_DATA if e.script:
@@ -253,7 +275,10 @@ def _for_the_auditor(e: Evidence, need: Need, asked: Options) -> str | None:
 
 
 def to_raise(e: Evidence, ruling: Ruling, asked: Options) -> list[Remedy]:
-    """A need has no remedy of its own if another's must come first."""
+    """Return what the prover or the auditor can do to reach a higher grade.
+
+    A need gets no remedy of its own if that of another must come first.
+    """
     found = []
     for need in ruling.lacking:
         if remedy := reruns.remedy(need, e):

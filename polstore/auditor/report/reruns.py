@@ -20,6 +20,7 @@ _WHERE = {
 
 
 def _whose(source: SourceRan, asked: Options) -> str:
+    """Return a sentence on whose source was run, and in which sandbox."""
     where = _WHERE[asked.sandbox]
     if source.is_own:
         return f"The recipe is yours: your own command and source, {asked.source}, ran {where}."
@@ -32,17 +33,20 @@ def _whose(source: SourceRan, asked: Options) -> str:
 
 
 def _given(source: SourceRan) -> str:
-    copies = [p if p == own else f"{own} as {p}" for p, own in source.inputs.items()]
+    """Return a phrase that names the auditor's inputs, such as "your copy.csv as data.csv"."""
+    copies = [name if name == own else f"{own} as {name}" for name, own in source.inputs.items()]
     return f"your {', '.join(copies)}" if copies else "no input"
 
 
 def first_words(source: SourceRan, asked: Options) -> Iterator[str]:
+    """Yield the sentences on a verified trainer's source and bases, for the report's reason."""
     yield _whose(source, asked)
     if source.bases:
         yield f"It builds on {' and '.join(source.bases)}, with weights or other tensors."
 
 
 def claim(report: Report, e: Evidence, source: SourceRan, tie: Tie, asked: Options) -> None:
+    """Add the claims on the recipe, the start, the data and the order for a trainer's proof."""
     reading = "" if source.is_own else " `polstore show --source` prints it."
     report.claim("recipe", "yours" if source.is_own else "source", _whose(source, asked) + reading)
     if tie.words:
@@ -56,6 +60,7 @@ def claim(report: Report, e: Evidence, source: SourceRan, tie: Tie, asked: Optio
 
 
 def about_the_script(script: SourceRan, asked: Options) -> str:
+    """Return a sentence on whose script gave the start and the batches, and where it ran."""
     where = _WHERE[asked.sandbox]
     if script.is_own:
         return f"Your own script, in {asked.source}, ran {where} for the start and the batches."
@@ -66,52 +71,69 @@ def about_the_script(script: SourceRan, asked: Options) -> str:
 
 
 def claim_batches(report: Report, fed: Fed, script: SourceRan) -> None:
+    """Add the claims on the data and its order, where every batch came from the script."""
     text = f"The replay took every batch from the script, which was given {_given(script)}."
-    text += " Batches also carry single numbers that the prover chose." * fed.has_scalars
+    if fed.has_scalars:
+        text += " Batches also carry single numbers that the prover chose."
     report.claim("data", "your inputs", text)
     if fed.disorder:
         report.claim("order", "chosen", fed.disorder.value)
     else:
-        text = "The script's own loader orders the data, with seeds that derive from the signer's "
-        report.claim("order", "source", f"{text}key. A batch that was skipped counts as freedom.")
+        text = (
+            "The script's own loader orders the data, with seeds that derive from the signer's "
+            "key. A batch that was skipped counts as freedom."
+        )
+        report.claim("order", "source", text)
 
 
-def _of_any_code(source: SourceRan) -> dict[str, object]:
-    return {
-        "The code was not confined, and could have read the answers.": not (
-            source.is_confined or source.is_own
-        ),
-        "Nothing shows that the inputs are clean. They may be poisoned, labelled by a stolen "
-        "model, or hold one. Take them from a source that you trust.": source.inputs,
-    }
+def _limits_of_any_code(source: SourceRan) -> Iterator[str]:
+    if not (source.is_confined or source.is_own):
+        yield "The code was not confined, and could have read the answers."
+    if source.inputs:
+        yield (
+            "Nothing shows that the inputs are clean. They may be poisoned, labelled by a stolen "
+            "model, or hold one. Take them from a source that you trust."
+        )
 
 
-def limits_of_a_script(script: SourceRan, asked: Options) -> dict[str, object]:
-    return {
-        "A script can be written to use another signer's seed, to choose or change batches, or to "
-        "plant a backdoor. Only reading it rules that out, or running your own with "
-        "--source.": not (script.is_own or asked.recipe_digest),
-        "The script does not show what the steps computed, since it trained nothing here. Only "
-        "`polstore show --graph` does.": not asked.recipe_digest,
-        **_of_any_code(script),
-    }
+def limits_of_a_script(script: SourceRan, asked: Options) -> Iterator[str]:
+    """Yield what running a recorded proof's script does not show."""
+    if not (script.is_own or asked.recipe_digest):
+        yield (
+            "A script can be written to use another signer's seed, to choose or change batches, or "
+            "to plant a backdoor. Only reading it rules that out, or running your own with "
+            "--source."
+        )
+    if not asked.recipe_digest:
+        yield (
+            "The script does not show what the steps computed, since it trained nothing here. Only "
+            "`polstore show --graph` does."
+        )
+    yield from _limits_of_any_code(script)
 
 
-def limits(e: Evidence, source: SourceRan, asked: Options) -> dict[str, object]:
-    is_read = source.is_own or asked.recipe_digest
-    loose = ", ".join(source.loose[:4]) + " and more" * (len(source.loose) > 4)
-    return {
-        "A source can be written to use another signer's seed, or to plant a backdoor. Only "
-        "reading it rules that out, or running your own with --source.": not is_read,
-        "A sample starts from the prover's checkpoints. A source can be written to read weights "
-        "that an unsampled interval planted, also outside any tensor.": not e.is_all_replayed,
-        **_of_any_code(source),
-        f"Some of the prover's files differ from the rerun's outside any tensor, as times and "
-        f"paths do. Nothing vouches for that part of {loose}.": loose,
-        "--data, --base and --recipe play no part in a rerun. Give such files as --input.": (
-            asked.data or asked.base or asked.recipe
-        ),
-    }
+def limits(e: Evidence, source: SourceRan, asked: Options) -> Iterator[str]:
+    """Yield what running a trainer again does not show."""
+    if not (source.is_own or asked.recipe_digest):
+        yield (
+            "A source can be written to use another signer's seed, or to plant a backdoor. Only "
+            "reading it rules that out, or running your own with --source."
+        )
+    if not e.is_all_replayed:
+        yield (
+            "A sample starts from the prover's checkpoints. A source can be written to read "
+            "weights that an unsampled interval planted, also outside any tensor."
+        )
+    yield from _limits_of_any_code(source)
+    more = " and more" if len(source.loose) > 4 else ""
+    loose = ", ".join(source.loose[:4]) + more
+    if loose:
+        yield (
+            "Some of the prover's files differ from the rerun's outside any tensor, as times and "
+            f"paths do. Nothing vouches for that part of {loose}."
+        )
+    if asked.data or asked.base or asked.recipe:
+        yield "--data, --base and --recipe play no part in a rerun. Give such files as --input."
 
 
 def _for_a_trainer(need: Need) -> Remedy | None:
@@ -157,7 +179,10 @@ def _for_a_script(need: Need, e: Evidence) -> Remedy | None:
 
 
 def remedy(need: Need, e: Evidence) -> Remedy | None:
-    """None where it is as for any other proof."""
+    """Return the remedy for a need that is special to a trainer or a script.
+
+    Return None where the remedy is the same as for any other proof.
+    """
     if e.source:
         return _for_a_trainer(need)
     return _for_a_script(need, e) if e.script else None

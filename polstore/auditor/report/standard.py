@@ -15,6 +15,7 @@ _MODES = {"all": "in evaluation mode", "norms": "with its batch norms in evaluat
 
 
 def in_short(e: Evidence, recipe: Standard) -> str:
+    """Return the sentences that name a standard recipe in a verified proof's reason."""
     text = f"The recipe is standard: {modules.model_name(recipe.hint)}, from your own installation."
     if e.fed and e.fed.disorder == Disorder.CHOSEN:
         text += " The prover chose the order of the batches."
@@ -22,6 +23,7 @@ def in_short(e: Evidence, recipe: Standard) -> str:
 
 
 def in_full(e: Evidence, recipe: Standard) -> str:
+    """Return the explanation of a standard recipe: its model, its loss, and what was checked."""
     method = recipe.method
     parts = [_LOSSES.get(method.loss, method.loss)]
     if method.smoothing:

@@ -21,10 +21,13 @@ from polstore.store.canonical import digest_of
 
 # Torch turns this many uniform values into normal ones at a time.
 _GROUP = 16
+# The stream is made and searched this many values at a time.
 _BLOCK = 1 << 19
+# This many of a tensor's values are searched for.
 _PROBED = 8
-# Constructors often draw a tensor several times, and a script may draw for other ends first.
+# The search covers this many draws for each weight, since constructors often draw a tensor again.
 _DRAWN_FOR_EACH = 4
+# It covers this many more, since a script may draw for other ends first.
 _DRAWN_BEFORE = 1 << 20
 
 
@@ -38,17 +41,22 @@ class _Probe(NamedTuple):
 
 
 def _built(proof: Proof) -> Iterator[tuple[str, Source]]:
+    """Yield the key of each tensor that `polstore.build` drew, with the seed of its last draw."""
     for program in proof.starts:
         constants = [read_tensor(proof.store, array) for array in program.constants]
         with Draws({}) as draws:
             outputs = constructor.replay(program, proof.header.signer, constants)
         for key, tensor in outputs.items():
-            for draw in draws.of(tensor)[-1:]:
-                yield key, Source(seeds.for_draw(proof.header.signer, program.nonce, draw.number))
+            if origins := draws.of(tensor):
+                number = origins[-1].number
+                yield key, Source(seeds.for_draw(proof.header.signer, program.nonce, number))
 
 
 def _probe(raw: Raw, draw: Draw) -> _Probe | None:
-    """From the middle, since a constructor may blank the first row."""
+    """Return a few of a tensor's values to search for, or None unless it is normal or uniform.
+
+    They come from its middle, since a constructor may blank the first row.
+    """
     if draw.operator not in ("normal_", "uniform_"):
         return None
     size = math.prod(raw.shape)
@@ -65,12 +73,14 @@ def _probe(raw: Raw, draw: Draw) -> _Probe | None:
 
 
 def _as_normal(uniform: Tensor) -> Tensor:
-    """For each place, the first value of a group that began there, by Box and Muller."""
+    """Return, for each place in a uniform stream, the first normal value that torch would make from
+    a group that began there. Torch uses the Box-Muller transform."""
     half = _GROUP // 2
     return (-2 * (1 - uniform[:-half]).log()).sqrt() * (2 * math.pi * uniform[half:]).cos()
 
 
 def _place_in(stream: Tensor, probe: _Probe) -> int | None:
+    """Return where in the stream's first block the probe's values stand, or None."""
     places = ((stream[:_BLOCK] - probe.values[0]).abs() <= probe.slack).nonzero()[:, 0]
     windows = stream[places[:, None] + torch.arange(len(probe.values))]
     errors = (windows - probe.values).abs().amax(1)
@@ -78,7 +88,10 @@ def _place_in(stream: Tensor, probe: _Probe) -> int | None:
 
 
 def _searched(seed: int, probes: dict[str, _Probe], reach: int) -> Iterator[tuple[str, Source]]:
-    """Takes those that it finds out of `probes`."""
+    """Yield each probe's key and source, if it lies in the first `reach` values from that seed.
+
+    A probe that is found is removed from `probes`.
+    """
     generator = torch.Generator().manual_seed(seed)
     uniform = torch.rand(_GROUP, generator=generator, dtype=torch.float32)
     for begin in range(0, reach, _BLOCK):
@@ -95,6 +108,7 @@ def _searched(seed: int, probes: dict[str, _Probe], reach: int) -> Iterator[tupl
 
 
 def _seeds(proof: Proof) -> list[int]:
+    """Return the seeds that torch's generator may have had: the trainer's, and the hint's."""
     found = []
     if proof.started:
         found.append(seeds.for_trainer(proof.header.signer, digest_of(proof.started)))
@@ -104,13 +118,17 @@ def _seeds(proof: Proof) -> list[int]:
 
 
 def find(proof: Proof, draws: Mapping[str, Draw]) -> dict[str, Source]:
+    """Return the source of each first tensor's draw, by the tensor's key, where one is found."""
     found = {key: source for key, source in _built(proof) if key in draws} if draws else {}
     arrays = proof.checkpoint(proof.links[0]).arrays
     probes = {}
     for key in draws.keys() - found.keys():
         if probe := _probe(lazy(proof.store, arrays[key]), draws[key]):
             probes[key] = probe
+    if not probes:
+        return found
     values = sum(math.prod(array.shape) for array in arrays.values())
-    for seed in _seeds(proof) if probes else ():
-        found.update(_searched(seed, probes, min(_DRAWN_FOR_EACH * values + _DRAWN_BEFORE, REACH)))
+    reach = min(_DRAWN_FOR_EACH * values + _DRAWN_BEFORE, REACH)
+    for seed in _seeds(proof):
+        found.update(_searched(seed, probes, reach))
     return found

@@ -19,7 +19,10 @@ Roles = tuple[Role, ...]
 
 
 def _roles_for_transformers(batch: Sequence[Raw]) -> Iterator[Roles]:
-    """Values tell most tensors apart. Of two that could be the input, either may be the labels."""
+    """Yield the possible roles of a batch's tensors, as keywords of a transformers model.
+
+    Their values tell most tensors apart. Of two that could be the input, either may be the labels.
+    """
     found = tokens.sequences(batch)
     shape = max((rows.shape for rows in found.values()), default=None)
     roles: list[Role] = ["labels"] * len(batch)
@@ -39,16 +42,23 @@ def _roles_for_transformers(batch: Sequence[Raw]) -> Iterator[Roles]:
 
 
 def _roles(hint: d.Hint, batch: Sequence[Raw]) -> list[Roles]:
+    """Return the possible roles of a batch's tensors. Of a plain pair, the larger is the input."""
     if hint.library == "transformers":
         return [*_roles_for_transformers(batch)]
+    if len(batch) == 1:
+        return [("input",)]
     if len(batch) != 2:
-        return [("input",)] if len(batch) == 1 else []
-    both: list[Roles] = [("input", "labels"), ("labels", "input")]
-    return both if batch[0].nbytes == batch[1].nbytes else [both[batch[0].nbytes < batch[1].nbytes]]
+        return []
+    found: list[Roles] = []
+    if batch[0].nbytes >= batch[1].nbytes:
+        found.append(("input", "labels"))
+    if batch[0].nbytes <= batch[1].nbytes:
+        found.append(("labels", "input"))
+    return found
 
 
 def _losses(hint: d.Hint, terms: Sequence[losses.Term]) -> Iterator[tuple[Any, float]]:
-    """Each with its label smoothing."""
+    """Yield the listed losses that a graph with these terms may have, each with its smoothing."""
     smoothing = losses.smoothing_of(terms)
     if hint.library == "transformers":
         if not smoothing and not any(term.name for term in terms):
@@ -62,14 +72,15 @@ def _losses(hint: d.Hint, terms: Sequence[losses.Term]) -> Iterator[tuple[Any, f
             yield "nll_loss", 0.0
 
 
-def _either(is_open: bool) -> list[bool]:
-    return [False, True] if is_open else [False]
+def _either(may_be_set: bool) -> list[bool]:
+    """Return the values to try for a flag: both if it may be set, or else only False."""
+    return [False, True] if may_be_set else [False]
 
 
 def _variants(
     plain: Method, graph: d.Graph, hint: d.Hint, *, accumulates: bool
 ) -> Iterator[Method]:
-    """The details that a graph does not show plainly, in every combination."""
+    """Yield `plain` with every combination of the details that the graph does not show."""
     is_torchs = plain.loss not in ("own", "trl")
     is_causal = libraries.is_causal(hint)
     divisions = ["batches", "full step", "no"] if accumulates else ["batches"]
@@ -88,6 +99,7 @@ def _variants(
 
 
 def propose(proof: Proof, step: d.Step, batches: Batches) -> Iterator[Method]:
+    """Yield the methods that may have given this step, the likeliest first."""
     hint = proof.hint
     parts = batches_in(step)
     assert hint is not None
