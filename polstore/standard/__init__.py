@@ -12,5 +12,5 @@ class Departs(Inconclusive):
 
 
 def is_in_the_store(error: Inconclusive | Rejected) -> bool:
-    """Whether an object is damaged or lost, which is no matter of the recipe."""
+    """Whether the error is a damaged or lost object, and so says nothing about the recipe."""
     return isinstance(error, Damaged | Missing) and not isinstance(error, Withheld)

@@ -23,7 +23,7 @@ from polstore.standard.trainer import StandardTrainer
 from polstore.store.arrays import Array
 
 # A run with more kinds of step has numbers that change from step to step.
-KINDS = 512
+_KINDS = 512
 
 
 class Taken(NamedTuple):
@@ -34,16 +34,23 @@ class Taken(NamedTuple):
 
 
 class Mismatch(Departs):
-    """`passed` kinds of step gave the same bits before one did not."""
+    """A step gave other bits under a standard recipe than under the proof's graphs, or failed.
+
+    `passed` is how many kinds of step agreed before that.
+    """
 
     passed = 0
 
 
 def _kind(step: d.Step, scalars: Hashable) -> Hashable:
-    """Steps of one kind differ only in their batches, their seeds and their settings."""
-    passes = ((p.graph, p.rank, p.factor and p.factor / (step.scale or 1)) for p in step.passes)
+    """Return a value that is equal for steps that differ only in batches, seeds and settings."""
+    scale = step.scale or 1
+    passes = (
+        (each.graph, each.rank, None if each.factor is None else each.factor / scale)
+        for each in step.passes
+    )
     traces = ((each.graph, each.numbers) for each in step.traces)
-    return *passes, *traces, (*map(type, step.operations),), scalars
+    return *passes, *traces, tuple(map(type, step.operations)), scalars
 
 
 def _first_difference(ours: Mapping[str, Array], theirs: Mapping[str, Array]) -> str | None:
@@ -51,8 +58,11 @@ def _first_difference(ours: Mapping[str, Array], theirs: Mapping[str, Array]) ->
 
 
 class Comparison:
-    """Takes one step of each kind in both ways, from a late checkpoint. At the first,
-    weights that begin as zeros would leave some terms without effect."""
+    """Runs one step of each kind with the proof's graphs and with a standard recipe, and compares.
+
+    The steps start from a late checkpoint. At the first one, weights that begin as zeros would
+    leave some terms without effect.
+    """
 
     def __init__(
         self,
@@ -69,7 +79,7 @@ class Comparison:
         self._batches = batches
         self._device = device
         self._asked = asked
-        # The last replay starts from one, which is then fetched anyway.
+        # The last replay starts from this checkpoint, so it is fetched anyway.
         kept = [link for link in proof.links[1 : max(replayed) + 1] if link.kept]
         last = (kept or [link for link in proof.links if link.kept])[-1]
         self._checkpoint = proof.checkpoint(last)
@@ -84,23 +94,24 @@ class Comparison:
         self._recorded: dict[int, dict[str, Array]] = {}
 
     def _outcome(self, trainer: Trainer, number: int, log: d.Log) -> dict[str, Array]:
-        """The gradients that the updates were given, and the state that they left."""
+        """Run a step, and return the arrays of its updates' gradients and of the state after it."""
         found: dict[str, Array] = {}
 
         def note(tensors: Mapping[str, torch.Tensor]) -> None:
             found.update(describe(State({**tensors}, {}), self._proof.header.chunk_bytes).arrays)
 
-        trainer.on_update = lambda given: note(
-            {f"the gradient of {n}": g for n, g in given.items()}
-        )
+        def note_gradients(gradients: Mapping[str, torch.Tensor]) -> None:
+            note({f"the gradient of {name}": each for name, each in gradients.items()})
+
+        trainer.on_update = note_gradients
         limits = self._asked.threads, self._asked.max_seconds
-        note(
-            Replay(trainer, self._batches.fetch, log, number, *limits).run(self._checkpoint).tensors
-        )
+        replay = Replay(trainer, self._batches.fetch, log, number, *limits)
+        note(replay.run(self._checkpoint).tensors)
         trainer.unload()
         return found
 
     def _as_recorded(self, taken: Taken) -> dict[str, Array]:
+        """Return the step's outcome under the proof's own graphs, which is computed only once."""
         if taken.number not in self._recorded:
             proof = self._proof
             trainer = Trainer(proof.store, proof.header, self._recipe, proof.graphs, self._device)
@@ -108,7 +119,10 @@ class Comparison:
         return self._recorded[taken.number]
 
     def _free_scalars(self, step: d.Step, trainer: StandardTrainer) -> Hashable:
-        """The single numbers in its batches, unless they are the count of the step's labels."""
+        """Return the single numbers in the step's batches, as a part of its kind.
+
+        If they all equal the count of the step's labels, only their number is returned.
+        """
         scalars = tuple(scalar for each in step.passes for scalar in each.batch.scalars)
         if not scalars:
             return ()
@@ -127,17 +141,19 @@ class Comparison:
             )
 
     def require_same(self, standard: Standard, module: nn.Module) -> None:
-        """Raises a `Mismatch` unless every kind of step gives the same bits in both ways."""
+        """Raise `Mismatch` unless every kind of step gives the same bits in both ways."""
         proof = self._proof
         seen: set[Hashable] = set()
         try:
-            about = proof.store, proof.header, self._recipe, self._device
-            trainer = StandardTrainer(*about, standard, module)
+            trainer = StandardTrainer(
+                proof.store, proof.header, self._recipe, self._device, standard, module
+            )
             for taken in self._steps:
                 [step] = taken.log.steps
-                if (kind := _kind(step, self._free_scalars(step, trainer))) not in seen:
-                    if len(seen) >= KINDS:
-                        raise Departs(f"it has more than {KINDS} kinds of step")
+                kind = _kind(step, self._free_scalars(step, trainer))
+                if kind not in seen:
+                    if len(seen) >= _KINDS:
+                        raise Departs(f"it has more than {_KINDS} kinds of step")
                     self._require_same(taken, trainer)
                     seen.add(kind)
         except (Inconclusive, Rejected) as error:
@@ -149,8 +165,11 @@ class Comparison:
 
 
 def require_same_interval(proof: Proof, replay: Replay, index: int, reached: d.Checkpoint) -> None:
-    """For a replay that is not exact. A tolerance would hide a small extra term, so the proof's
-    own graphs must reach just the same state here, with the same settings."""
+    """Raise `Departs` unless the proof's own graphs give exactly the state that `replay` reached.
+
+    This is for a standard replay that is not exact, where a tolerance would hide a small extra
+    term. Both run on this machine, with the same optimizer settings.
+    """
     standard = replay.trainer
     logged = proof.log(index)
     steps = []

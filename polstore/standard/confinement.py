@@ -28,13 +28,13 @@ def _refuse_the_network(event: str, _: object) -> None:
 
 @cache
 def _listen() -> None:
-    """Python's audit hooks cannot be removed, so there is one for good."""
+    """Install the hook that refuses the network, once, since Python cannot remove an audit hook."""
     sys.addaudithook(_refuse_the_network)
 
 
 @contextmanager
 def offline() -> Iterator[None]:
-    """Only this thread is affected. Others may go on reading the store."""
+    """Make this thread's use of the network raise `Departs`. Others may go on reading the store."""
     _listen()
     before = _thread.is_offline
     _thread.is_offline = True
@@ -46,13 +46,15 @@ def offline() -> Iterator[None]:
 
 @contextmanager
 def at_most(parts: int) -> Iterator[None]:
-    """Stops a constructor once it has registered that many modules, parameters and buffers."""
+    """Stop a constructor with `Departs` once this thread has registered more than `parts` modules,
+    parameters and buffers."""
     thread = threading.get_ident()
     registered = 0
 
     def count(*_: Any) -> None:
         nonlocal registered
-        registered += threading.get_ident() == thread
+        if threading.get_ident() == thread:
+            registered += 1
         if registered > parts:
             raise Departs("its hint describes a far larger model than the proof's")
 

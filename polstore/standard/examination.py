@@ -19,11 +19,12 @@ from polstore.standard.comparison import Comparison, Mismatch
 from polstore.standard.method import Method, Standard
 from polstore.store.arrays import Array, Raw
 
+# No more of a finder's methods than this are tried.
 _TRIES = 128
 
 
 class Finders(NamedTuple):
-    """Neither is trusted."""
+    """The searches that an examination asks for. Their answers are checked, and not trusted."""
 
     # The ways in which the run may have trained its model, likeliest first.
     methods: Callable[[Proof, d.Step, Batches], Iterable[Method]]
@@ -32,8 +33,12 @@ class Finders(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What an audit has by now. The first tensors that are `inherited` come from a base or a
-    parent. `published` yields the other tensors that the auditor brought."""
+    """What the audit already has when it examines a run.
+
+    `inherited` are the keys of the first tensors that come from a base or a parent. `published`
+    yields the tensors of the models that the auditor brought, and `replayed` are the intervals to
+    replay.
+    """
 
     asked: Options
     batches: Batches
@@ -44,7 +49,7 @@ class Given(NamedTuple):
 
 
 def _frozen(proof: Proof, recipe: d.Recipe, step: d.Step) -> tuple[str, ...]:
-    """The parameters that get no gradient in that step."""
+    """Return the names of the parameters that get no gradient in that step."""
     if step.passes:
         return proof.graphs[step.passes[0].graph].frozen
     trained: set[str] = set()
@@ -58,7 +63,10 @@ def _frozen(proof: Proof, recipe: d.Recipe, step: d.Step) -> tuple[str, ...]:
 
 
 def _unpublished(proof: Proof, first: Mapping[str, Array], given: Given) -> dict[str, Array]:
-    """Those tensors that are none of the auditor's. A base may have been cast as it was loaded."""
+    """Return the `first` tensors that equal none of those that the auditor brought.
+
+    The auditor's are cast before comparing, since a base may have been cast as it was loaded.
+    """
     by_shape: dict[tuple[int, ...], list[Raw]] = {}
     for raw in given.published():
         by_shape.setdefault(raw.shape, []).append(raw)
@@ -78,24 +86,34 @@ def _unpublished(proof: Proof, first: Mapping[str, Array], given: Given) -> dict
     return {key: array for key, array in first.items() if not is_published(array)}
 
 
+def _is_fresh(field: str, state: torch.Tensor) -> bool:
+    """Whether a tensor of Adagrad's state holds one value throughout, and 0 if it is the step."""
+    values = state.unique()
+    return len(values) == 1 and not (field == "step" and values[0])
+
+
 def _require_usual_start(
     proof: Proof, hint: d.Hint, recipe: d.Recipe, given: Given, finders: Finders
 ) -> torch.nn.Module:
-    """Returns the library's model. Of torch's optimizers only Adagrad begins with any state."""
+    """Return the library's model, or raise `Departs` unless the run starts as that model does.
+
+    Each first tensor must be inherited, the auditor's own, or what the constructor makes. The
+    optimizers must be fresh, and of torch's only Adagrad begins with any state.
+    """
     arrays = proof.checkpoint(proof.links[0]).arrays
     own = {slot.key for slot in recipe.tensors}
     for key in arrays.keys() - own - {*given.inherited}:
         index, _, field = d.split_optimizer_key(key)
         is_optimizers = key.startswith("optimizer/")
         is_adagrads = is_optimizers and recipe.optimizers[int(index)].kind == "Adagrad"
-        values = read_tensor(proof.store, arrays[key]).unique() if is_adagrads else []
-        if len(values) != 1 or (field == "step" and values[0]):
+        if not (is_adagrads and _is_fresh(field, read_tensor(proof.store, arrays[key]))):
             raise Departs(f"it does not begin with fresh optimizers: see {key}")
     keys = (slot.key for slot in recipe.tensors if not slot.same_as)
     first = _unpublished(proof, {k: arrays[k] for k in keys if k not in given.inherited}, given)
     is_portable = bool(proof.header.arithmetic and proof.starts)
     constructor = start.Constructor(hint, recipe, is_portable=is_portable)
-    if odd := constructor.unusual(proof.store, first, lambda draws: finders.sources(proof, draws)):
+    odd = constructor.unusual(proof.store, first, lambda draws: finders.sources(proof, draws))
+    if odd:
         remedy = "" if proof.starts else ". The prover can make the model with `polstore.build`"
         raise Departs(
             f"{odd[0].partition('/')[2]} starts neither as in {hint.library}'s {hint.name} nor as "
@@ -107,6 +125,7 @@ def _require_usual_start(
 def _first_to_match(
     comparison: Comparison, tries: Iterator[Standard], module: torch.nn.Module
 ) -> Standard:
+    """Return the first recipe that matches the proof, or raise the mismatch that got furthest."""
     mismatches = []
     for standard in islice(tries, _TRIES):
         try:
@@ -147,8 +166,11 @@ def _examine(proof: Proof, given: Given, finders: Finders) -> Standard:
 
 
 def examine(proof: Proof, given: Given, finders: Finders) -> Standard:
-    """Returns the recipe that the run's intervals must now be replayed with, or raises `Departs`.
-    Any other fault of the proof is left to the audit of its own graphs."""
+    """Return the standard recipe to replay the run's intervals with, or raise `Departs`.
+
+    A damaged or lost object is raised as it is. Any other fault of the proof becomes `Departs`, and
+    is left to the audit of its own graphs.
+    """
     try:
         with devices.Seeded([torch.default_generator], None):
             return _examine(proof, given, finders)

@@ -7,7 +7,7 @@ from torch import nn
 
 from polstore.standard import Departs
 
-_STOCK = """
+_NAMES = """
 AdaptiveAvgPool1d AdaptiveAvgPool2d AdaptiveAvgPool3d AdaptiveMaxPool1d AdaptiveMaxPool2d
 AdaptiveMaxPool3d AlphaDropout AvgPool1d AvgPool2d AvgPool3d BatchNorm1d BatchNorm2d BatchNorm3d
 CELU Conv1d Conv2d Conv3d ConvTranspose1d ConvTranspose2d ConvTranspose3d Dropout Dropout1d
@@ -16,11 +16,12 @@ InstanceNorm1d InstanceNorm2d InstanceNorm3d LayerNorm LeakyReLU Linear LogSigmo
 MaxPool1d MaxPool2d MaxPool3d Mish PixelShuffle PReLU ReLU ReLU6 RMSNorm SELU Sigmoid SiLU Softmax
 Softplus Softsign Tanh Unflatten Upsample ZeroPad2d
 """
-STOCK = frozenset(_STOCK.split())
+_STOCK = frozenset(_NAMES.split())
 _NOT_SETTINGS = ("self", "args", "kwargs", "device", "dtype", "inplace")
 
 
 def _defaults(kind: str) -> dict[str, Any]:
+    """Return the settings that a layer's constructor takes, each with its default."""
     parameters = inspect.signature(getattr(nn, kind).__init__).parameters
     return {
         name: parameter.default
@@ -30,7 +31,7 @@ def _defaults(kind: str) -> dict[str, Any]:
 
 
 def _settings(layer: nn.Module) -> dict[str, Any]:
-    """The arguments of its constructor that are not as usual."""
+    """Return the layer's constructor arguments that differ from their defaults."""
     found = {}
     for name, default in _defaults(type(layer).__name__).items():
         value = getattr(layer, name, default)
@@ -44,10 +45,10 @@ def _settings(layer: nn.Module) -> dict[str, Any]:
 
 
 def describe(module: nn.Module) -> tuple[str, dict[str, Any]] | None:
-    """Its class and its settings, or None unless all of it is stock."""
+    """Return a module's class name and settings, or None unless all its layers are stock ones."""
     kind = type(module).__name__
     if type(module) is not nn.Sequential:
-        is_stock = kind in STOCK and type(module) is getattr(nn, kind)
+        is_stock = kind in _STOCK and type(module) is getattr(nn, kind)
         return (kind, _settings(module)) if is_stock else None
     layers = []
     for position, (name, child) in enumerate(module._modules.items()):
@@ -58,12 +59,13 @@ def describe(module: nn.Module) -> tuple[str, dict[str, Any]] | None:
 
 
 def build(kind: str, settings: dict[str, Any]) -> nn.Module:
+    """Return the module that `describe` gave this for. Raise `Departs` for anything not stock."""
     if kind == "Sequential":
         model = nn.Sequential()
         for position, (inner, own, *name) in enumerate(settings["layers"]):
             model.add_module(name[0] if name else str(position), build(inner, own))
         return model
-    if kind not in STOCK or not settings.keys() <= _defaults(kind).keys():
+    if kind not in _STOCK or not settings.keys() <= _defaults(kind).keys():
         raise Departs(f"its hint names a layer or a setting that is not a stock one: {kind[:80]}")
     given = {name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()}
     layer: nn.Module = getattr(nn, kind)(**given)

@@ -14,7 +14,7 @@ from polstore.proof import documents as d
 from polstore.standard import Departs, layers
 
 # By the task's name in transformers' classes, the table of its models.
-TASKS = {
+_TASKS = {
     "CausalLM": "MODEL_FOR_CAUSAL_LM_MAPPING_NAMES",
     "MaskedLM": "MODEL_FOR_MASKED_LM_MAPPING_NAMES",
     "SequenceClassification": "MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING_NAMES",
@@ -34,11 +34,12 @@ KERNELS = {
 }
 _TIMM_SETTINGS = ("num_classes", "in_chans", "img_size", "drop_rate", "drop_path_rate")
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9_]+")
-_LAYERS = 4096
-_CLASSES = 1 << 20
+_MOST_LAYERS = 4096
+_MOST_CLASSES = 1 << 20
 
 
 def imported(library: str) -> Any:
+    """Import and return a module, or raise `Departs` if it is not installed."""
     try:
         return import_module(library)
     except ImportError:
@@ -47,23 +48,29 @@ def imported(library: str) -> Any:
 
 
 def task_of(model_type: str, name: str) -> str | None:
-    """The task for which transformers would itself choose that class."""
+    """Return the listed task for which transformers would itself choose that class, or None."""
     tables = imported("transformers.models.auto.modeling_auto")
-    fitting = (task for task in TASKS if getattr(tables, TASKS[task]).get(model_type) == name)
+    fitting = (task for task in _TASKS if getattr(tables, _TASKS[task]).get(model_type) == name)
     return next(fitting, None)
 
 
 def is_causal(hint: d.Hint) -> bool:
+    """Whether the hint names a causal language model of transformers."""
     if hint.library != "transformers":
         return False
     return task_of(hint.settings["model_type"], hint.name) == "CausalLM"
 
 
 def _require_listed(settings: Mapping[str, Any], listed: Collection[str]) -> None:
+    """Raise `Departs` unless every setting is a listed one, and every number within its limit."""
     for name, value in settings.items():
         if name not in listed or name.startswith("_"):
             raise Departs(f"its hint has the setting {name[:80]}, which is not a listed one")
-        most = _LAYERS if "layer" in name else _CLASSES if name == "num_labels" else 2**31
+        most = 2**31
+        if "layer" in name:
+            most = _MOST_LAYERS
+        elif name == "num_labels":
+            most = _MOST_CLASSES
         if (type(value) is int and value > most) or (type(value) is float and value < 0):
             raise Departs(f"its hint sets {name} to {value}, which is past the limit")
 
@@ -101,7 +108,8 @@ def _of_transformers(hint: d.Hint) -> nn.Module:
     transformers = imported("transformers")
     settings = {**hint.settings}
     model_type = settings.pop("model_type")
-    if (task := task_of(model_type, hint.name)) is None:
+    task = task_of(model_type, hint.name)
+    if task is None:
         raise Departs(f"this transformers has no {hint.name[:80]} for a listed task")
     kernels = {name: settings.pop(name) for name in KERNELS if name in settings}
     if any(kernel not in KERNELS[name] for name, kernel in kernels.items()):
@@ -117,6 +125,7 @@ def _of_transformers(hint: d.Hint) -> nn.Module:
 
 
 def build(hint: d.Hint) -> nn.Module:
+    """Return the hint's model with fresh weights, or raise `Departs` for anything unlisted."""
     if hint.library == "transformers":
         return _of_transformers(hint)
     if hint.library == "timm":

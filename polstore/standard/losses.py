@@ -32,7 +32,7 @@ def prepare(model: Any, standard: Standard) -> None:
 
 
 def named(method: Method, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
-    """The batch's tensors by their roles, always with labels."""
+    """Return the batch's tensors by their roles. A batch without labels gets its input as those."""
     batch: dict[str, Tensor] = dict(zip(method.roles, tensors, strict=False))
     if not len(batch) == len(tensors) == len(method.roles):
         raise Departs("a step is fed other tensors than its model's inputs and their labels")
@@ -47,12 +47,16 @@ def named(method: Method, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
 
 
 def count_labels(method: Method, labels: Tensor) -> int:
+    """Return how many labels are not ignored, counted as the method counts them."""
     counted = labels if method.counts_first_label else labels[..., 1:]
     return int((counted != IGNORED).sum())
 
 
 def _of_torch(method: Method, output: Tensor, labels: Tensor) -> Tensor:
-    """A regression's output is never broadcast against its labels."""
+    """Return the method's loss from `torch.nn.functional`.
+
+    A regression's output is reshaped to its labels, and never broadcast against them.
+    """
     function: Callable[..., Tensor] = getattr(F, method.loss)
     if method.loss not in ("cross_entropy", "nll_loss"):
         return function(output.reshape(labels.shape), labels.to(torch.result_type(output, labels)))
@@ -66,6 +70,7 @@ def _of_torch(method: Method, output: Tensor, labels: Tensor) -> Tensor:
 def _of_transformers(
     method: Method, forward: Forward, batch: Mapping[str, Tensor], count: Any, *, is_causal: bool
 ) -> Any:
+    """Return the loss that a transformers model, its Trainer's label smoother or TRL computes."""
     counted = {} if count is None else {"num_items_in_batch": count}
     if method.loss == "trl":
         return forward(**batch, **counted, fused_lm_head=True).loss
@@ -84,7 +89,11 @@ def loss_of(
     *,
     is_causal: bool,
 ) -> Tensor:
-    """With a `count` of the step's labels, it is their sum over that, and otherwise their mean."""
+    """Run the model on a batch, and return the method's loss.
+
+    With a `count` of the step's labels, a loss of transformers or TRL is the sum over the batch's
+    labels divided by that count. Otherwise it is the mean.
+    """
     if method.loss in ("own", "trl"):
         loss: Tensor = _of_transformers(method, forward, batch, count, is_causal=is_causal)
         return loss

@@ -1,4 +1,4 @@
-"""A standard recipe as plain data, and a run's steps without all that it replaces."""
+"""A standard recipe as plain data, and a run's logs without the parts that it replaces."""
 
 from typing import Annotated, Literal
 
@@ -52,7 +52,8 @@ class Method(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Standard(msgspec.Struct, frozen=True, array_like=True):
-    """All that stands in for a proof's graphs. A `full_step` has that many batches on each rank."""
+    """A standard recipe: the model, the method and the frozen parameters that replace a proof's
+    graphs. `full_step` is how many batches a full step has on each rank."""
 
     hint: d.Hint
     method: Method
@@ -69,23 +70,27 @@ def _bare(op: d.Operation, step: d.Step) -> d.Operation:
 
 
 def bare(log: d.Log) -> d.Log:
-    """The log without its choice of graphs, their numbers and the losses' factors."""
+    """Return the log without what a standard recipe replaces: the choice of graphs, their logged
+    numbers, and the losses' factors."""
     steps = (replace(s, operations=tuple(_bare(op, s) for op in s.operations)) for s in log.steps)
     return replace(log, steps=tuple(steps))
 
 
 def log_for(proof: Proof, standard: Standard | None, index: int) -> d.Log:
-    """An interval's log, as a replay with that recipe or with the proof's own graphs needs it."""
+    """Return an interval's log for a replay: `bare` with a standard recipe, or else as it is."""
     return bare(proof.log(index)) if standard else proof.log(index)
 
 
 def batches_in(step: d.Step) -> list[list[d.Fed]]:
-    """Each of a step's batches. A trace may be fed one of a script's batches in several parts."""
+    """Return the step's batches, each as a list of its parts.
+
+    A trace may be fed one of a script's batches in several parts. Any other batch has one.
+    """
     found: list[list[d.Fed]] = []
     last = None
     for each in step.fed:
         loaded = each.batch.loaded if isinstance(each, d.Feed) else None
-        place = loaded and (each.rank, loaded.loader, loaded.epoch, loaded.place)
+        place = (each.rank, loaded.loader, loaded.epoch, loaded.place) if loaded else None
         if place and place == last:
             found[-1].append(each)
         else:

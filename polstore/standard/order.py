@@ -12,7 +12,7 @@ from polstore.standard import Departs
 from polstore.standard.method import batches_in
 
 # Batches in no seeded order must all be read, which is done up to this size.
-CHOSEN_BYTES = 256 << 20
+_CHOSEN_BYTES = 256 << 20
 
 
 class _Fed(NamedTuple):
@@ -25,7 +25,11 @@ def _skipped(step: int) -> Departs:
 
 
 def _ends_of_seeded(proof: Proof, batches: Sequence[_Fed]) -> set[int]:
-    """Returns the steps that end an epoch. Only its last batch may be short, or be dropped."""
+    """Return the steps that end an epoch, for one rank's batches in a dataset's seeded order.
+
+    Raise `Departs` unless they follow that order. Only an epoch's last batch may be short, or be
+    dropped.
+    """
     first = batches[0].fed.batch
     assert first.source is not None
     dataset = first.source.dataset
@@ -38,7 +42,7 @@ def _ends_of_seeded(proof: Proof, batches: Sequence[_Fed]) -> set[int]:
         source = each.batch.source
         rows = each.batch.rows
         if source == d.Ordered(dataset, epoch + 1, 0) and length - offset < size:
-            epoch = epoch + 1
+            epoch += 1
             offset = 0
         if source != d.Ordered(dataset, epoch, offset):
             raise _skipped(step)
@@ -51,7 +55,11 @@ def _ends_of_seeded(proof: Proof, batches: Sequence[_Fed]) -> set[int]:
 
 
 def _ends_of_loaded(batches: Sequence[_Fed]) -> set[int]:
-    """A script's epochs must be equally long, but for the last."""
+    """Return the steps that end an epoch, for one rank's batches from a script's loader.
+
+    Raise `Departs` unless they follow the loader's order, in epochs that are equally long but for
+    the last.
+    """
     first = batches[0].fed.batch.loaded
     assert first is not None
     ends: set[int] = set()
@@ -64,7 +72,9 @@ def _ends_of_loaded(batches: Sequence[_Fed]) -> set[int]:
             if length not in (None, place):
                 raise _skipped(step)
             ends.add(batches[position - 1].step)
-            epoch, place, length = epoch + 1, 0, place
+            length = place
+            epoch += 1
+            place = 0
         if loaded != d.Loaded(first.loader, epoch, place, first.picks):
             raise _skipped(step)
         place += 1
@@ -74,11 +84,15 @@ def _ends_of_loaded(batches: Sequence[_Fed]) -> set[int]:
 def _ends_of_chosen(
     batches: Sequence[_Fed], fetched: Batches, own: data.LocalRows | None
 ) -> set[int]:
-    """In an order of the prover's choice, only whole epochs of the auditor's rows show that."""
+    """Return the steps that end an epoch, for batches in an order that the prover chose.
+
+    Raise `Departs` unless they make up whole epochs of the auditor's rows. Nothing else shows that
+    no batch was skipped.
+    """
     remedy = "The prover can train on `run.batches`"
     if own is None:
         raise Departs(f"only --data can show that it skipped no batch. {remedy}")
-    if sum(each.batch.nbytes for _, each in batches) > CHOSEN_BYTES:
+    if sum(each.batch.nbytes for _, each in batches) > _CHOSEN_BYTES:
         raise Departs(f"its batches are in no seeded order, and too many to read. {remedy}")
     epoch = Counter(data.each_row(own.table))
     size = batches[0].fed.batch.rows
@@ -106,7 +120,8 @@ def _ends_of_chosen(
 def require_every_batch(
     proof: Proof, steps: Sequence[d.Step], fetched: Batches, own: data.LocalRows | None
 ) -> int:
-    """Returns how many batches a full step has on each rank. Only an epoch's last has fewer."""
+    """Raise `Departs` unless the run took every batch in turn, and return how many batches a full
+    step has on each rank. Only an epoch's last step may have fewer."""
     by_rank = defaultdict[int, list[_Fed]](list)
     for number, step in enumerate(steps):
         for parts in batches_in(step):

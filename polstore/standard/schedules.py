@@ -11,15 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-# As a share of the largest value. A rate may have been kept in float32.
+# A value may miss its formula by this share of the largest, as a rate may have been in float32.
 _SLACK = 1e-6
-_DROPS = 8
+_MOST_DROPS = 8
 _POWERS = (-1, -0.75, -0.5, 0.5, 0.9, 1.5, 2, 3)
 
 
 def _cosine(values: Floats) -> Floats:
-    """Of three successive differences of a cosine, the outer two add up to a multiple of the
-    middle one. That gives its frequency."""
+    """Return the cosine that fits the values, or NaNs if no frequency does.
+
+    Of three successive differences of a cosine, the outer two add up to a multiple of the middle
+    one. That gives its frequency.
+    """
     stride = (len(values) - 1) // 3
     first, middle, last = np.diff(values[::stride][:4])
     angles = np.arccos((first + last) / middle / 2) / stride * np.arange(len(values))
@@ -31,7 +34,7 @@ def _cosine(values: Floats) -> Floats:
 
 
 def _curves(values: Floats) -> Iterator[tuple[str, Floats]]:
-    """Each kind of curve, from the first of the values to the last."""
+    """Yield each listed kind of curve in words, with its best match for the values."""
     first = values[0]
     last = values[-1]
     times = np.linspace(0, 1, len(values))
@@ -47,7 +50,11 @@ def _curves(values: Floats) -> Iterator[tuple[str, Floats]]:
 
 
 class _Reader:
-    """Puts a series into clauses. Each of its values lasts for `steps` steps."""
+    """Describes a series as a list of clauses. Each method returns None if its pattern is absent.
+
+    Each value of the series lasts for `steps` steps. With a `mirror`, the series is that number
+    minus the real values.
+    """
 
     def __init__(self, slack: float, steps: int = 1, *, mirror: float | None = None) -> None:
         self._slack = slack
@@ -58,9 +65,12 @@ class _Reader:
         return f"{value if self._mirror is None else self._mirror - value:.3g}"
 
     def _span(self, length: int) -> str:
-        return f"{length * self._steps:,} step{'s' * (length * self._steps != 1)}"
+        """Return how long `length` values last, in words."""
+        steps = length * self._steps
+        return "1 step" if steps == 1 else f"{steps:,} steps"
 
     def _curve(self, values: Floats) -> str | None:
+        """Describe values that follow one of the listed curves."""
         for name, fitted in _curves(values):
             if (np.abs(fitted - values) <= self._slack).all():
                 verb = "rises" if (values[-1] > values[0]) == (self._mirror is None) else "falls"
@@ -69,15 +79,15 @@ class _Reader:
         return None
 
     def _drops(self, values: Floats, changes: NDArray[np.intp]) -> list[str] | None:
-        """A value that lasts a single step is no stair."""
+        """Describe a staircase of a few drops. Each stair must last for at least two steps."""
         lengths = np.diff([0, *changes + 1, len(values)]) * self._steps
-        if len(changes) > _DROPS or lengths.min() < 2:
+        if len(changes) > _MOST_DROPS or lengths.min() < 2:
             return None
         drops = (f"{self._value(values[at])} at step {at * self._steps:,}" for at in changes + 1)
         return [f"begins at {self._value(values[0])}", f"drops to {', '.join(drops)}"]
 
     def _decay(self, values: Floats) -> list[str] | None:
-        """A constant, one falling curve and a constant again, or a few drops."""
+        """Describe values that never rise: one curve between optional constants, or stairs."""
         changes = np.flatnonzero(np.diff(values))
         if not len(changes):
             return [f"stays at {self._value(values[0])}"]
@@ -85,24 +95,30 @@ class _Reader:
             return None
         begin = int(changes[0])
         end = int(changes[-1]) + 1
-        before = [f"stays at {self._value(values[0])} for {self._span(begin)}"] * (begin > 0)
-        after = [f"stays at {self._value(values[-1])}"] * (end < len(values) - 1)
-        # A floor may cut the curve off between two steps.
-        for last in (end, end - 1) if after else (end,):
+        before = [f"stays at {self._value(values[0])} for {self._span(begin)}"] if begin else []
+        after = []
+        ends = [end]
+        if end < len(values) - 1:
+            after = [f"stays at {self._value(values[-1])}"]
+            ends.append(end - 1)  # A floor may cut the curve off between two steps.
+        for last in ends:
             if last - begin >= 2 and (curve := self._curve(values[begin : last + 1])):
                 return [*before, curve, *after]
         return self._drops(values, changes) or self._held(values)
 
     def _held(self, values: Floats) -> list[str] | None:
+        """Describe a schedule that changes only every so many steps, such as once an epoch."""
         length = int(np.gcd.reduce(np.flatnonzero(np.diff(values)) + 1))
         if length < 2:
             return None
         inner = _Reader(self._slack, self._steps * length, mirror=self._mirror)
         clauses = inner.read(values[::length])
-        return clauses and [*clauses[:-1], f"{clauses[-1]}, changing every {self._span(length)}"]
+        if not clauses:
+            return None
+        return [*clauses[:-1], f"{clauses[-1]}, changing every {self._span(length)}"]
 
     def _warmed(self, values: Floats) -> list[str] | None:
-        """The peak belongs to the warm-up, to the decay or to both."""
+        """Describe an optional warm-up and a decay. The peak may belong to either, or to both."""
         peak = int(values.argmax())
         if not peak:
             return self._decay(values)
@@ -120,6 +136,7 @@ class _Reader:
         return None
 
     def _repeated(self, values: Floats) -> list[str] | None:
+        """Describe a cycle of warm-up and decay that repeats."""
         again = np.flatnonzero(np.abs(values - values[0]) <= self._slack)
         for period in again[np.diff(again, prepend=0) > 1][:2]:
             repeats = (np.abs(values[period:] - values[:-period]) <= self._slack).all()
@@ -129,11 +146,16 @@ class _Reader:
         return None
 
     def read(self, values: Floats) -> list[str] | None:
+        """Describe the values by the first pattern that fits."""
         return self._warmed(values) or self._repeated(values) or self._held(values)
 
 
 def in_words(series: Sequence[float], *, may_be_mirrored: bool = False) -> str | None:
-    """The formula that gives each step's value, or None. A momentum often mirrors the rate."""
+    """Return, in words, the formula that gives each step's value, or None if no listed one does.
+
+    If it `may_be_mirrored`, a formula upside down passes too, since a momentum often mirrors the
+    rate.
+    """
     values = np.array(series, np.float64)
     slack = _SLACK * float(np.abs(values).max())
     top = float(values.max())
@@ -143,4 +165,4 @@ def in_words(series: Sequence[float], *, may_be_mirrored: bool = False) -> str |
         clauses = _Reader(slack).read(values)
         if clauses is None and may_be_mirrored:
             clauses = _Reader(slack, mirror=top).read(top - values)
-    return (clauses and ", then ".join(clauses)) or None
+    return ", then ".join(clauses) if clauses else None

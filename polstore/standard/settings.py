@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 from polstore.proof import documents as d
@@ -21,12 +22,14 @@ class Setting(NamedTuple):
         return any(value != self.values[0] for value in self.values)
 
     def formula(self) -> str | None:
+        """Return the listed schedule that the values follow, in words, or None."""
         if not all(type(value) in (int, float) for value in self.values):
             return None
         return schedules.in_words(self.values, may_be_mirrored=self.name != "lr")
 
 
 def _flat(settings: d.Settings) -> Iterator[tuple[str, Any]]:
+    """Yield each setting's name and value, with a list split up as `betas.0` and `betas.1`."""
     for name, value in settings.items():
         if isinstance(value, list):
             yield from ((f"{name}.{place}", item) for place, item in enumerate(value))
@@ -35,16 +38,21 @@ def _flat(settings: d.Settings) -> Iterator[tuple[str, Any]]:
 
 
 def of(recipe: d.Recipe, steps: Iterable[d.Step]) -> list[Setting]:
-    """Each setting that an update used. The recipe's own are only those that a log starts from."""
+    """Return every setting of each optimizer group that was updated, with its value at each update.
+
+    An update logs only the settings that differ from the recipe's.
+    """
     used = defaultdict[tuple[int, int], list[d.Settings]](list)
-    for update in (op for step in steps for op in step.operations if isinstance(op, d.Update)):
-        for group, changed in enumerate(update.settings):
-            used[update.optimizer, group].append(changed)
+    for step in steps:
+        for operation in step.operations:
+            if isinstance(operation, d.Update):
+                for group, changed in enumerate(operation.settings):
+                    used[operation.optimizer, group].append(changed)
     found = []
     for (optimizer, group), updates in used.items():
         usual = dict(_flat(recipe.optimizers[optimizer].groups[group].settings))
         changes = [dict(_flat(changed)) for changed in updates]
-        for name in {**usual, **{name: None for changed in changes for name in changed}}:
+        for name in dict.fromkeys(chain(usual, *changes)):
             values = [changed.get(name, usual.get(name)) for changed in changes]
             found.append(Setting(optimizer, group, name, values))
     return found

@@ -22,15 +22,17 @@ from polstore.torch_private import TorchDispatchMode, tree_leaves
 
 # A generator is followed through this many values at most.
 REACH = 1 << 28
+# A constructor may make this many random calls.
 _DRAWS = 1 << 16
+# A generator is advanced by this many values at a time.
 _BLOCK = 1 << 20
-# Of a tensor's largest value.
+# A rebuilt value may be off by this share of its tensor's largest.
 _ROUNDING = 1e-5
 _OVERWRITING = ("copy_", "fill_", "zero_")
 
 
 class Source(NamedTuple):
-    """A generator that was seeded, and has given that many values since."""
+    """The state of a generator that was given `seed`, and has since drawn `position` values."""
 
     seed: int
     position: int = 0
@@ -49,7 +51,10 @@ Locate = Callable[[Mapping[str, Draw]], Mapping[str, Source]]
 
 
 def _states(sources: Mapping[int, Source]) -> dict[int, Tensor]:
-    """Each draw's generator state. Those of one seed are reached in one go."""
+    """Return the generator state for each draw's number, unless its position is out of reach.
+
+    The states of one seed are reached in one pass over its stream.
+    """
     generator = torch.Generator()
     states = {}
     reached = None
@@ -67,7 +72,11 @@ def _states(sources: Mapping[int, Source]) -> dict[int, Tensor]:
 
 
 class Draws(TorchDispatchMode):
-    """Follows which draws each tensor's values come from. A draw without a source gives zeros."""
+    """A dispatch mode that follows which random calls each tensor's values come from.
+
+    The calls are numbered in order. Each draws from its generator in `sources`, or gives zeros if
+    it has none.
+    """
 
     def __init__(self, sources: Mapping[int, Source], *, is_portable: bool = False) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -77,16 +86,19 @@ class Draws(TorchDispatchMode):
         self._count = 0
 
     def of(self, tensor: Tensor) -> list[Draw]:
+        """Return the draws that the tensor's values come from."""
         return [*self._origins.get(StorageWeakRef(tensor.untyped_storage()), {}).values()]
 
     def _draw(self, func: Any, args: Any, kwargs: Any) -> Any:
         if self._count >= _DRAWS:
             raise Departs("its model's constructor draws without end")
-        if (state := self._states.get(self._count)) is None:
+        state = self._states.get(self._count)
+        if state is None:
             return args[0].zero_() if func._schema.is_mutable else func(*args, **kwargs).zero_()
         with devices.Seeded([torch.default_generator], None):
             torch.default_generator.set_state(state)
-            return (portable.function_for(func) if self._is_portable else func)(*args, **kwargs)
+            function = portable.function_for(func) if self._is_portable else func
+            return function(*args, **kwargs)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -105,7 +117,8 @@ class Draws(TorchDispatchMode):
             inputs = []
         elif inputs and (is_draw or name in _OVERWRITING):
             is_whole = inputs[0].nbytes == inputs[0].untyped_storage().nbytes()
-            inputs = inputs[1:] if is_whole else inputs
+            if is_whole:  # Nothing is left of the values that it had.
+                inputs = inputs[1:]
         if name != "set_":
             origins |= {draw.number: draw for tensor in inputs for draw in self.of(tensor)}
             for tensor in (leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)):
@@ -114,21 +127,30 @@ class Draws(TorchDispatchMode):
 
 
 def _is_same(ours: Tensor, theirs: Tensor) -> bool:
-    """Normal draws and computed tables round differently between machines. No value may stray."""
-    if ours.equal(theirs) or not ours.is_floating_point():
-        return ours.equal(theirs)
+    """Whether two tensors are equal, or for floats equal up to rounding in every value.
+
+    Normal draws and computed tables round differently between machines.
+    """
+    if ours.equal(theirs):
+        return True
+    if not ours.is_floating_point():
+        return False
     slack = _ROUNDING * float(ours.abs().max())
     return torch.allclose(theirs.double(), ours.double(), torch.finfo(ours.dtype).eps, slack)
 
 
-def _with_a_new_head(module: nn.Module) -> None:
-    """A head that replaces a classifier's own starts as any linear layer does."""
-    for head in [each for each in module.modules() if isinstance(each, nn.Linear)][-1:]:
-        head.reset_parameters()
+def _reset_head(module: nn.Module) -> None:
+    """Initialise the last linear layer anew, as if a script had replaced the classifier's head."""
+    layers = [each for each in module.modules() if isinstance(each, nn.Linear)]
+    if layers:
+        layers[-1].reset_parameters()
 
 
 class Constructor:
-    """`module` is the library's model, once `unusual` has built it."""
+    """Runs a library's constructor, to find which first tensors it makes.
+
+    `module` is the model that it built, and is set once `unusual` has been called.
+    """
 
     module: nn.Module
 
@@ -141,14 +163,16 @@ class Constructor:
         with draws:
             self.module = model.construct(self._hint, self._recipe)
             if has_new_head:
-                _with_a_new_head(self.module)
+                _reset_head(self.module)
         model.require_like(self.module, self._hint, self._recipe)
         return Model(self.module).state([]).tensors
 
     def _unmade(
         self, store: Store, first: Mapping[str, Array], locate: Locate, *, has_new_head: bool
     ) -> dict[str, Array]:
-        built = self._run(draws := Draws({}), has_new_head=has_new_head)
+        """Return those of the `first` tensors that the constructor does not make."""
+        draws = Draws({})
+        built = self._run(draws, has_new_head=has_new_head)
         origins = {key: draws.of(built[key]) for key in first}
         single = {key: found[0] for key, found in origins.items() if len(found) == 1}
         sources = {single[key].number: source for key, source in locate(single).items()}
@@ -166,7 +190,10 @@ class Constructor:
         return {key: array for key, array in first.items() if not is_made(key)}
 
     def unusual(self, store: Store, first: Mapping[str, Array], locate: Locate) -> list[str]:
-        """The keys of those `first` tensors that the constructor does not make."""
+        """Return the keys of the `first` tensors that the constructor does not make.
+
+        For an image classifier, a head that starts as any new linear layer counts as made.
+        """
         left = self._unmade(store, first, locate, has_new_head=False)
         if left and self._hint.library in ("torchvision", "timm"):
             left = self._unmade(store, left, locate, has_new_head=True)

@@ -8,17 +8,21 @@ from polstore.standard import Departs, settings
 
 
 def require_stock_optimizers(recipe: d.Recipe) -> None:
-    if odd := next((each for each in recipe.optimizers if each.traced or each.group_state), None):
-        raise Departs(f"its optimizer, {odd.kind}, is not one of torch's")
+    """Raise `Departs` unless the optimizers are torch's, no two of them train the same weights, and
+    no tensor is resized."""
+    for optimizer in recipe.optimizers:
+        if optimizer.traced or optimizer.group_state:
+            raise Departs(f"its optimizer, {optimizer.kind}, is not one of torch's")
     if recipe.resized:
         raise Departs(f"its tensors change their shapes in step {recipe.resized}")
-    trained = [name for each in recipe.optimizers for g in each.groups for name in g.parameters]
+    groups = [group for optimizer in recipe.optimizers for group in optimizer.groups]
+    trained = [name for group in groups for name in group.parameters]
     if len(trained) != len({*trained}):
         raise Departs("two optimizers train the same weights")
 
 
 def _outline(step: d.Step) -> Hashable:
-    """All that a step does but for its batches and its settings."""
+    """Return a value that is equal for steps that scale, clip and update in the same way."""
     return step.scale is None, *(
         (op.optimizer, len(op.settings)) if isinstance(op, d.Update) else op
         for op in step.operations
@@ -27,7 +31,8 @@ def _outline(step: d.Step) -> Hashable:
 
 
 def require_alike(steps: Sequence[d.Step]) -> None:
-    """Each step trains on all of its batches, and then clips and updates as the first does."""
+    """Raise `Departs` unless each step trains on all its batches, and then clips and updates as the
+    first step does."""
     first = _outline(steps[0])
     for number, step in enumerate(steps):
         kinds = [type(op) for op in step.operations]
@@ -45,6 +50,7 @@ def require_alike(steps: Sequence[d.Step]) -> None:
 
 
 def require_formulas(recipe: d.Recipe, steps: Sequence[d.Step]) -> None:
+    """Raise `Departs` if an optimizer maximizes, or a setting changes by no listed schedule."""
     for setting in settings.of(recipe, steps):
         kind = recipe.optimizers[setting.optimizer].kind
         if setting.name == "maximize" and any(setting.values):
@@ -54,7 +60,10 @@ def require_formulas(recipe: d.Recipe, steps: Sequence[d.Step]) -> None:
 
 
 def require_plain_scaling(steps: Sequence[d.Step]) -> None:
-    """A scale that the prover could raise at will would skip the steps that then overflow."""
+    """Raise `Departs` unless the loss scale only halves, and doubles after a fixed wait.
+
+    A prover who could raise the scale at will could skip the steps that then overflow.
+    """
     scales = [step.scale for step in steps if step.scale]
     changes = [(at, new / old) for at, (old, new) in enumerate(pairwise(scales)) if new != old]
     waits = {later - at for (at, _), (later, ratio) in pairwise(changes) if ratio > 1}

@@ -30,7 +30,10 @@ _DROPOUT = ("dropout_p", "dropout")
 
 
 def _draws(func: Any, args: Any, kwargs: Any) -> bool:
-    """Attention is tagged as a draw, and is one only with a rate of dropout."""
+    """Whether this call draws random numbers.
+
+    Attention is tagged as random, but draws only with a rate of dropout.
+    """
     if torch.Tag.nondeterministic_seeded not in func.tags:
         return False
     given = dict(zip((each.name for each in func._schema.arguments), args, strict=False)) | kwargs
@@ -39,7 +42,10 @@ def _draws(func: Any, args: Any, kwargs: Any) -> bool:
 
 
 class _AsTraced(TorchDispatchMode):
-    """Computes as a loop does under a trace: each draw has a seed, and may be portable."""
+    """A dispatch mode that computes as a recorded trace does.
+
+    Each draw is seeded by `next_seed`, and sets `drew`. Arithmetic is portable if the run's was.
+    """
 
     def __init__(self, device: torch.device, *, is_portable: bool) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -51,20 +57,23 @@ class _AsTraced(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if _draws(func, args, kwargs):
-            self.drew, seed = True, self.next_seed()
+            seed = self.next_seed()
+            self.drew = True
             for generator in self._generators:
                 generator.manual_seed(seed)
         if self._is_portable:
-            # What has no definition may not reach the state, or the proof's trace would differ.
+            # An operator with no portable definition runs as it is. If its result reached the
+            # state, the comparison with the proof's trace would fail.
             with suppress(Undefined):
                 return table.find(func)(*args, **kwargs)
         return func(*args, **kwargs)
 
 
 class StandardTrainer(Trainer):
-    """Of a step it takes only the batches, the seeds, the clipping and the updates.
+    """A trainer that replays steps with a library's model and a listed loss.
 
-    `module` is the library's model, if that has been built already. Its own tensors are not used.
+    Of a logged step it takes only the batches, the seeds, the clipping and the updates. `module` is
+    the library's model, if that has been built already. Its own tensors are not used.
     """
 
     def __init__(
@@ -91,8 +100,9 @@ class StandardTrainer(Trainer):
             store, header, recipe, [d.Graph(frozen=standard.frozen, code=code)], device
         )
         self._mode = _AsTraced(device, is_portable=bool(header.arithmetic))
-        # Of the current step: the count of its labels, and for a trace each rank's seeds.
+        # The count of the current step's labels, if the method divides by that.
         self._labels: Tensor | None = None
+        # By rank, what gives the next draw's seed, if the current step is a trace.
         self._seeds: dict[int, Callable[[], int]] = {}
 
     def _loss_for(self, graph: d.Graph) -> Loss:
@@ -123,7 +133,10 @@ class StandardTrainer(Trainer):
         return sum(losses.count_labels(self._method, each["labels"]) for each in named)
 
     def _factor(self, batches: int) -> float:
-        """For each loss. The ranks average their gradients, which a sum over labels must undo."""
+        """Return what each loss is multiplied by, in a step with that many batches on all ranks.
+
+        The ranks average their gradients, which a sum over labels must undo.
+        """
         ranks = self.header.ranks
         return {
             "no": 1.0,
@@ -133,6 +146,7 @@ class StandardTrainer(Trainer):
         }[self._method.divided]
 
     def _as_passes(self, step: d.Step, factor: float) -> list[d.Operation]:
+        """Return the step's operations with that factor on each loss, and passes for traces."""
         if step.passes:
             return [
                 replace(op, factor=factor * (step.scale or 1)) if isinstance(op, d.Pass) else op
@@ -148,7 +162,10 @@ class StandardTrainer(Trainer):
         return [*passes, *reduction, *clipping, *updates]
 
     def _seeds_of(self, number: int, traced: d.Traced) -> Callable[[], int]:
-        """Draws with gradients take the even positions."""
+        """Return a function that gives the seed of each next draw in that trace.
+
+        It takes the even positions, which a trace gives to its draws with gradients.
+        """
         named = self.header.signer, self.header.nonce or 0, number, traced.stream
         return map(partial(seeds.for_traced_draw, *named), count(0, 2)).__next__
 
@@ -172,7 +189,10 @@ class StandardTrainer(Trainer):
 
 
 def _without_memory(module: nn.Module) -> nn.Module:
-    """A trainer's state stands in for its tensors. Each keeps its shape, and holds one value."""
+    """Free the module's tensors, and return it. Each keeps its shape, and holds one value.
+
+    The trainer's own state stands in for them in every call.
+    """
     for tensor in (*module.parameters(), *module.buffers()):
         tensor.data = tensor.new_zeros(()).expand(tensor.shape)
     return module
