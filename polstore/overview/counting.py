@@ -25,8 +25,9 @@ from polstore.recipe.trace.program import Trace
 from polstore.store.arrays import Array
 from polstore.torch_private import FakeTensorMode, TorchDispatchMode
 
-# So many sizes are counted for one graph, and so many in all.
+# About this many sizes are counted for one graph.
 _SIZES = 6
+# After this many counts in all, a trace keeps its logged FLOPs. Other graphs get 16 times as many.
 _COUNTS = 24
 
 
@@ -38,6 +39,7 @@ class Call(NamedTuple):
 
     @property
     def graph(self) -> Hashable:
+        """The graph's index, and whether the call also runs backward."""
         has_backward = not isinstance(self.operation, d.Pass) or self.operation.factor is not None
         return self.operation.graph, has_backward
 
@@ -47,6 +49,8 @@ class Call(NamedTuple):
 
 
 class _Counter(TorchDispatchMode):
+    """A dispatch mode that adds up the FLOPs of the operators that run under it."""
+
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.total = 0
@@ -67,7 +71,7 @@ def _blank(like: d.Layout | Array) -> Tensor:
 
 
 class _World:
-    """A trace's world in which nothing is kept."""
+    """What a trace reads from and writes to. This one gives it zeros, and ignores its writes."""
 
     def __init__(self, state: dict[str, Array], batches: Sequence[d.Batch]) -> None:
         self._state = state
@@ -90,7 +94,7 @@ class _World:
 
 @contextmanager
 def _without_values() -> Iterator[None]:
-    """Torch logs a traceback for every operator that it cannot run so."""
+    """Run on fake tensors, without the traceback that torch logs for each operator that cannot."""
     logger = logging.getLogger("torch._subclasses.fake_tensor")
     was_disabled = logger.disabled
     logger.disabled = True
@@ -102,6 +106,8 @@ def _without_values() -> Iterator[None]:
 
 
 class _Counting:
+    """Runs a proof's calls to count their FLOPs. `counted` is how many it has tried."""
+
     def __init__(self, proof: Proof) -> None:
         assert proof.recipe is not None
         self._proof = proof
@@ -112,7 +118,7 @@ class _Counting:
 
     def _trace(self, traced: d.Traced, batches: Sequence[d.Batch]) -> None:
         graph = self._proof.graphs[traced.graph]
-        constants = [*map(_blank, graph.constants)]
+        constants = [_blank(array) for array in graph.constants]
         running = Trace(graph, CPU).run(_World(self._state, batches), constants, traced.numbers)
         with suppress(StopIteration):
             gradients = next(running)
@@ -131,6 +137,7 @@ class _Counting:
                 loss.backward()
 
     def _run(self, call: Call) -> int:
+        """Return a call's FLOPs. A pass that fails on fake tensors runs on the real weights."""
         operation = call.operation
         store = self._proof.store
         if isinstance(operation, d.Traced):
@@ -141,7 +148,7 @@ class _Counting:
         constants = self._proof.graphs[operation.graph].constants
         with suppress(RuntimeError), _without_values(), _Counter() as counter:
             blanks = {name: _blank(array) for name, array in arrays.items()}
-            self._pass(operation, blanks, [*map(_blank, constants)])
+            self._pass(operation, blanks, [_blank(array) for array in constants])
             return counter.total
         # A pass cannot branch on values, so any batch routes as many tokens as the real one.
         state = read_tensors(store, arrays)
@@ -151,6 +158,7 @@ class _Counting:
         return counter.total
 
     def count(self, call: Call) -> int | None:
+        """Return a call's FLOPs, or None if it cannot be run."""
         self.counted += 1
         try:
             with devices.default_dtype(torch_dtype(self._recipe.default_dtype or "float32")):
@@ -160,8 +168,10 @@ class _Counting:
 
 
 def _terms(call: Call) -> list[float]:
-    """A network's work is a sum of these: it grows with the rows, with their length, and under
-    attention with its square."""
+    """Return the measures of a call's size that its FLOPs are a weighted sum of.
+
+    A network's work grows with the rows, with their length, and under attention with its square.
+    """
     terms = np.zeros(4)
     for batch in call.batches:
         shape = max((layout.shape for layout in batch.tensors), key=prod, default=()) or (1,)
@@ -171,15 +181,19 @@ def _terms(call: Call) -> list[float]:
 
 
 def _of_one_graph(counting: _Counting, calls: Sequence[Call]) -> Sequence[int | None]:
-    """For calls of distinct sizes. Of many, a few are counted, and the rest follow from those."""
-    terms = np.array([*map(_terms, calls)])
+    """Return the FLOPs of one graph's calls, which all differ in size.
+
+    A few are counted, and the rest are fitted to those. All are None if a count fails.
+    """
+    terms = np.array([_terms(call) for call in calls])
     by_size = np.argsort(terms[:, 2], kind="stable")
     chosen = {int(by_size[round(at)]) for at in np.linspace(0, len(calls) - 1, _SIZES)}
     # A last short batch is the only one with its number of rows.
     chosen |= {int(terms[:, 1].argmin())}
     counts = {}
     for at in sorted(chosen):
-        if (count := counting.count(calls[at])) is None:
+        count = counting.count(calls[at])
+        if count is None:
             return [None] * len(calls)
         counts[at] = count
     scaled = terms / terms.max(axis=0).clip(1)
@@ -188,7 +202,10 @@ def _of_one_graph(counting: _Counting, calls: Sequence[Call]) -> Sequence[int | 
 
 
 def count(proof: Proof, calls: Sequence[Call]) -> list[int | None]:
-    """The FLOPs of each call, or None where the recipe does not tell. Common graphs come first."""
+    """Return the FLOPs of each call, or None where they could not be counted.
+
+    The number of counts is limited, so the commonest graphs are counted first.
+    """
     by_graph = defaultdict[Hashable, list[Call]](list)
     for call in calls:
         by_graph[call.graph].append(call)

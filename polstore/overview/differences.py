@@ -6,18 +6,30 @@ from polstore.proof import checksums
 from polstore.proof import documents as d
 
 
+def listed(names: Sequence[str], shown: int = 3) -> str:
+    """Return the first few names, and how many more there are."""
+    text = ", ".join(names[:shown])
+    if len(names) > shown:
+        text += f" and {len(names) - shown:,} more"
+    return text
+
+
 def named(keys: Sequence[str], shown: int = 3) -> str:
-    names = ", ".join(key.removeprefix("model/") for key in keys[:shown])
-    return names + f" and {len(keys) - shown:,} more" * (len(keys) > shown)
+    """Return the first few of a checkpoint's keys as a user knows them, and how many more."""
+    return listed([key.removeprefix("model/") for key in keys], shown)
 
 
 def _owner(key: str) -> str:
+    """Return the name of the model's tensor that a checkpoint's key belongs to."""
     is_state = key.startswith("optimizer/")
     return d.split_optimizer_key(key)[1] if is_state else key.partition("/")[2]
 
 
 def looks_like(ours: Mapping[str, int], theirs: Mapping[str, int]) -> str:
-    """For checksums that differ, after a step that both began alike."""
+    """Return a clause on the kind of fault that would give these differing checksums.
+
+    Both sets are from after one step that began alike, and at least one checksum must differ.
+    """
     keys = checksums.differing(ours, theirs)
     if len({*map(_owner, keys)}) > 1:
         return (

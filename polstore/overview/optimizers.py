@@ -1,5 +1,6 @@
 """A run's optimizers and their schedules, in words. Only settings that had an effect are named."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from polstore.proof import documents as d
 from polstore.standard.settings import Setting
 
-# They choose a kernel, or repeat what the optimizer's name says.
+# These settings only choose a kernel, or repeat what the optimizer's name says.
 _SILENT = ("foreach", "fused", "capturable", "lr_type", "decoupled_weight_decay")
 _GROUPS_SHOWN = 3
 _POINTS = 200
@@ -18,6 +19,7 @@ def _value(value: Any) -> str:
 
 
 def _named(settings: Sequence[Setting]) -> Iterator[str]:
+    """Yield the settings worth showing as text, the learning rate first."""
     for setting in sorted(settings, key=lambda each: (each.name != "lr", each.name)):
         if setting.varies:
             yield f"{setting.name} as scheduled"
@@ -26,13 +28,15 @@ def _named(settings: Sequence[Setting]) -> Iterator[str]:
 
 
 def lines(recipe: d.Recipe, settings: Sequence[Setting], trained: Collection[str]) -> list[str]:
+    """Return a line for each optimizer and set of settings, with how many tensors it trains."""
     by_group = defaultdict[tuple[int, int], list[Setting]](list)
     for setting in settings:
         by_group[setting.optimizer, setting.group].append(setting)
     alike = defaultdict[str, int](int)
     for (index, group), own in by_group.items():
         optimizer = recipe.optimizers[index]
-        if count := sum(name in trained for name in optimizer.groups[group].parameters):
+        count = sum(name in trained for name in optimizer.groups[group].parameters)
+        if count:
             alike[f"{optimizer.kind} with {', '.join(_named(own))}"] += count
     found = [f"{text}, for {count} tensors" for text, count in alike.items()]
     if len(found) > _GROUPS_SHOWN + 1:
@@ -41,6 +45,7 @@ def lines(recipe: d.Recipe, settings: Sequence[Setting], trained: Collection[str
 
 
 def _rate(settings: Sequence[Setting]) -> Setting | None:
+    """Return the first learning rate that changes, or else the first one, or None."""
     rates = [each for each in settings if each.name == "lr"]
     return next((each for each in rates if each.varies), rates[0] if rates else None)
 
@@ -50,7 +55,10 @@ def _without_formula(setting: Setting) -> str:
 
 
 def schedule(settings: Sequence[Setting]) -> list[str]:
-    """Of each setting that changes, as the first group with such a change has it."""
+    """Return a line on the course of the learning rate, and of each other setting that changes.
+
+    Of several groups, the first in which the setting changes is shown.
+    """
     first = {each.name: each for each in reversed(settings) if each.varies}
     if rate := _rate(settings):
         first = {"lr": rate} | first
@@ -58,11 +66,15 @@ def schedule(settings: Sequence[Setting]) -> list[str]:
 
 
 def rates(settings: Sequence[Setting]) -> list[tuple[int, float]]:
-    """Points for a plot of the learning rate, if it changes. No extreme value is left out."""
+    """Return (update, value) points for a plot of the learning rate, or none if it is constant.
+
+    A long run is thinned to the least and the greatest value of each stretch, so that no spike is
+    lost.
+    """
     rate = _rate(settings)
     if not (rate and rate.varies and all(type(v) in (int, float) for v in rate.values)):
         return []
     points = [*enumerate(map(float, rate.values))]
-    stride = -(-len(points) // _POINTS)
+    stride = math.ceil(len(points) / _POINTS)
     parts = (points[at : at + stride] for at in range(0, len(points), stride))
     return sorted({pick(part, key=lambda p: p[1]) for part in parts for pick in (min, max)})

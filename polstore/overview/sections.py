@@ -28,8 +28,11 @@ class Overview(Fields, kw_only=True):
 
 
 def _trained(recipe: d.Recipe, used: Sequence[d.Graph]) -> set[str]:
-    """The parameters that some step gives an optimizer a gradient for."""
-    found = {n for o in recipe.optimizers if o.traced for g in o.groups for n in g.parameters}
+    """Return the names of the parameters that some step gives an optimizer a gradient for."""
+    found: set[str] = set()
+    for optimizer in recipe.optimizers:
+        if optimizer.traced:
+            found.update(name for group in optimizer.groups for name in group.parameters)
     for graph in used:
         if not graph.traced:
             read = {str(graphs.argument(node, 0)) for node in graph.nodes if node.op == "state"}
@@ -43,6 +46,7 @@ def _trained(recipe: d.Recipe, used: Sequence[d.Graph]) -> set[str]:
 
 
 def _start(proof: Proof, recipe: d.Recipe) -> str:
+    """Return what the proof says about where its first weights came from."""
     own = [slot for slot in recipe.tensors if slot.role == "parameter" and not slot.same_as]
     built = [slot for slot in own if any(slot.key in start.outputs for start in proof.starts)]
     otherwise = "come from outside the proof, such as a published model or an unseeded constructor"
@@ -55,7 +59,9 @@ def _start(proof: Proof, recipe: d.Recipe) -> str:
     if not built:
         return f"The weights {otherwise}."
     values, total = (sum(prod(slot.layout.shape) for slot in slots) for slots in (built, own))
-    names = built[0].name + f" and {len(built) - 1} more" * (len(built) > 1)
+    names = built[0].name
+    if len(built) > 1:
+        names += f" and {len(built) - 1} more"
     return (
         f"Only {values:,} of {total:,} weights come from the signer's seed: {names}. The rest "
         f"{otherwise}."
@@ -63,6 +69,7 @@ def _start(proof: Proof, recipe: d.Recipe) -> str:
 
 
 def _loss(proof: Proof, steps: Sequence[d.Step]) -> Iterator[str]:
+    """Yield the loss's commonest formulas, then notes on autocast, accumulation and clipping."""
     uses = Counter(index for step in steps for index in step.graphs)
     formulas = Counter[str]()
     for index, count in uses.items():
@@ -70,15 +77,17 @@ def _loss(proof: Proof, steps: Sequence[d.Step]) -> Iterator[str]:
         unknown = "not captured, and only in the prover's code" if graph.code else "no single loss"
         formulas[losses.formula(losses.terms_of(graph)) or unknown] += count
     for formula, count in formulas.most_common(_LOSSES_SHOWN):
-        yield formula + f", {count:,} of {uses.total():,} times" * (len(formulas) > 1)
+        yield f"{formula}, {count:,} of {uses.total():,} times" if len(formulas) > 1 else formula
     if len(formulas) > _LOSSES_SHOWN:
         yield f"and {len(formulas) - _LOSSES_SHOWN:,} more"
     usual = [proof.graphs[index] for index, _ in uses.most_common(1)]
     clips = [op for op in steps[0].operations if isinstance(op, d.Clip)]
     notes = [f"under autocast to {kind}" for kind in map(graphs.autocast_in, usual) if kind]
-    if (batches := len(batches_in(steps[0])) // proof.header.ranks) > 1:
+    batches = len(batches_in(steps[0])) // proof.header.ranks
+    if batches > 1:
         notes.append(f"{batches} batches in a step")
-    for clip in filter(None, (*clips, *map(graphs.clip_in, usual))):
+    clips += [clip for clip in map(graphs.clip_in, usual) if clip]
+    for clip in clips:
         measure = "values" if clip.norm == "value" else "a norm"
         notes.append(f"gradients clipped to {measure} of {clip.limit:g}")
     if notes:
@@ -90,6 +99,7 @@ def _types(tensors: Sequence[d.Layout]) -> str:
 
 
 def _data(proof: Proof, steps: Sequence[d.Step]) -> Iterator[str]:
+    """Yield lines on how many batches there were, and where they came from."""
     batches = [parts[0].batch for step in steps for parts in batches_in(step)]
     if not batches:
         yield "The steps take no batch."
@@ -110,7 +120,7 @@ def _data(proof: Proof, steps: Sequence[d.Step]) -> Iterator[str]:
 
 
 def of(proof: Proof) -> Overview:
-    """Empty for a proof that logs no steps. What is unusual comes first."""
+    """Return the proof's overview, with what is unusual first, or an empty one without logs."""
     recipe = proof.recipe
     if not (recipe and proof.intervals and all(link.log for link in proof.links[1:])):
         return Overview()
@@ -131,7 +141,10 @@ def of(proof: Proof) -> Overview:
 
 
 def unless_malformed(describe: Callable[[], T], otherwise: T) -> T:
-    """A proof that an audit would refuse can fail a description in any way. It is then left out."""
+    """Return `describe()`, or `otherwise` if that fails on a malformed proof.
+
+    A proof that an audit would refuse can make a description fail in almost any way.
+    """
     try:
         return describe()
     except (

@@ -26,7 +26,10 @@ _READ_BYTES = 64 << 20
 
 
 class Amount(Fields, kw_only=True):
-    """None is not known, or for tokens that the model takes none."""
+    """An amount of training.
+
+    A count is None if it is unknown, and `tokens` also if the model takes none.
+    """
 
     steps: int | None = None
     samples: int | None = None
@@ -35,17 +38,27 @@ class Amount(Fields, kw_only=True):
 
     def in_words(self) -> str:
         counts = {"step": self.steps, "sample": self.samples, "token": self.tokens}
-        parts = [f"{n:,} {name}{'s' * (n != 1)}" for name, n in counts.items() if n is not None]
-        parts += [] if self.flops is None else [f"{self.flops:.3g} FLOPs"]
+        parts = []
+        for noun, count in counts.items():
+            if count is not None:
+                parts.append(f"1 {noun}" if count == 1 else f"{count:,} {noun}s")
+        if self.flops is not None:
+            parts.append(f"{self.flops:.3g} FLOPs")
         return ", ".join(parts) or "an unknown amount"
 
 
 class Inherited(Amount, kw_only=True):
+    """The training that the ancestor with that root claims."""
+
     root: str
 
 
 class Work(Amount, kw_only=True):
-    """The proof's own. Its `ancestors` are listed apart, the parent first."""
+    """The training that a proof itself claims, and `how` that was counted.
+
+    `replayed` is the part that passed an audit. The `ancestors` are not included in the counts, and
+    are listed with the parent first.
+    """
 
     replayed: Amount | None = None
     ancestors: list[Inherited] = field(default_factory=list)
@@ -62,8 +75,10 @@ class Work(Amount, kw_only=True):
 
 
 def _total(counts: Iterable[int | None]) -> int | None:
-    known = [*counts]
-    return None if None in known else sum(filter(None, known))
+    """Return the sum of the counts, or None if any is unknown."""
+    given = list(counts)
+    known = [count for count in given if count is not None]
+    return sum(known) if len(known) == len(given) else None
 
 
 def _sum(amounts: Sequence[Amount]) -> Amount:
@@ -71,11 +86,15 @@ def _sum(amounts: Sequence[Amount]) -> Amount:
 
 
 def takes_tokens(proof: Proof) -> bool:
+    """Whether some graph looks up an embedding, which is the sign of a model fed tokens."""
     return any(name_of(node) == "embedding" for graph in proof.graphs for node in graph.nodes)
 
 
 def _batches(step: d.Step) -> list[list[d.Fed]]:
-    """Beside a loader's batches, a trace's other inputs are no samples."""
+    """Return the step's batches of samples, each as its parts.
+
+    If some come from a loader or a dataset, a trace's other inputs are not counted as samples.
+    """
     found = [parts for parts in batches_in(step) if parts[0].batch.tensors]
     return [p for p in found if p[0].batch.loaded or p[0].batch.source] or found
 
@@ -85,17 +104,19 @@ def _samples(log: d.Log) -> int:
     return sum(shape[0] for shape in shapes if shape)
 
 
+def _logged_tokens(parts: Sequence[d.Fed]) -> int:
+    """Return the first count of tokens that is logged for a batch's parts, or 0."""
+    return next((each.batch.tokens for each in parts if each.batch.tokens), 0)
+
+
 def _tokens(proof: Proof, logs: Sequence[d.Log]) -> list[int | None]:
-    """For each interval."""
+    """Return each interval's count of tokens: from the logs, or else by reading the batches."""
     unknown: list[int | None] = [None] * len(logs)
     if not takes_tokens(proof):
         return unknown
     fed = [[parts for step in log.steps for parts in _batches(step)] for log in logs]
     if any(each.batch.tokens for log in logs for each in log.fed):
-        return [
-            sum(next(filter(None, (each.batch.tokens for each in parts)), 0) for parts in own)
-            for own in fed
-        ]
+        return [sum(_logged_tokens(parts) for parts in own) for own in fed]
     if sum(each.batch.nbytes for log in logs for each in log.fed) <= _READ_BYTES:
         fetch = Batches(proof.store, proof.header, proof.datasets).fetch
         with suppress(Inconclusive, Rejected):
@@ -104,6 +125,7 @@ def _tokens(proof: Proof, logs: Sequence[d.Log]) -> list[int | None]:
 
 
 def _calls(log: d.Log) -> Iterator["Call"]:
+    """Yield the log's passes and traces, each with the batches that it took."""
     from polstore.overview.counting import Call
 
     waiting: list[d.Batch] = []
@@ -118,7 +140,10 @@ def _calls(log: d.Log) -> Iterator["Call"]:
 
 
 def _flops(proof: Proof, logs: Sequence[d.Log], *, recounts: bool) -> tuple[list[int | None], str]:
-    """For each interval, and how they were counted. Counting loads torch."""
+    """Return each interval's FLOPs, and a sentence on how they were counted.
+
+    Counting loads torch. So unless `recounts` is set, the logged counts are used if all are there.
+    """
     logged = [None if log.passes else _total(each.flops for each in log.traces) for log in logs]
     if not recounts and None not in logged:
         return logged, "The recorder counted the FLOPs, and an audit counts them again."
@@ -155,7 +180,10 @@ def _of_recipe(proof: Proof, replayed: Collection[int] | None, *, recounts: bool
 
 
 def _trainers_state(proof: Proof) -> dict[str, Any]:
-    """What the Trainer of transformers says of itself in its last checkpoint."""
+    """Return the FLOPs and tokens in the last checkpoint's trainer_state.json, if it has one.
+
+    The Trainer of transformers writes that file.
+    """
     for file in proof.saved(proof.checkpoints().links[-1]).files.values():
         if file.path.endswith("trainer_state.json") and file.rest.nbytes <= limits.DOCUMENT_BYTES:
             with suppress(ValueError, TypeError, LookupError, RecursionError):
@@ -194,7 +222,11 @@ def _own(proof: Proof, replayed: Collection[int] | None, *, recounts: bool) -> W
 
 
 def of(proof: Proof, replayed: Collection[int] | None = None) -> Work:
-    """`replayed` are the intervals that passed an audit, which also counts the FLOPs itself."""
+    """Return the training that a proof and its ancestors claim.
+
+    An audit gives `replayed`, the indices of the intervals that passed. The FLOPs are then counted
+    anew, even where the proof logs them.
+    """
     work = _own(proof, replayed, recounts=replayed is not None)
     parent = proof.header.parent
     while parent and len(work.ancestors) < limits.PARENT_CHAIN:
