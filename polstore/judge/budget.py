@@ -1,4 +1,5 @@
-"""How much freedom a model of a given size may have. docs/security.md gives the reasons."""
+"""The budget for a prover's freedom, which is the length in bits of all that the prover chose.
+docs/security.md gives the reasons."""
 
 from typing import NamedTuple
 
@@ -6,7 +7,7 @@ import msgspec
 
 
 class Allowance(NamedTuple):
-    """So much for each value that training changed, and the least and the most for any model."""
+    """A limit that grows by `each` for every trained value, between a `floor` and a `ceiling`."""
 
     each: float
     floor: int
@@ -16,6 +17,7 @@ class Allowance(NamedTuple):
         return min(max(int(self.each * values), self.floor), self.ceiling)
 
 
+# Bits of numbers, such as learning rates and constants.
 NUMBERS = Allowance(1 / 32, 2_048, 8_192)
 # Only a recipe's structure may use this, so a simple recipe leaves no more room for numbers.
 STRUCTURE = Allowance(1 / 8, 16_384, 262_144)
@@ -30,9 +32,10 @@ _NODE_BITS = 16
 class Freedom(msgspec.Struct, frozen=True):
     """The bits in the descriptions of a proof and all its parents, and what earns them a budget.
 
-    `tables` are those of the `numbers` that spell out tensors. `values` is how many of the
-    published model's values training changed. `nodes` is the length of the longest proof's traces.
-    `source` are the bits of `structure` in a command and its source, all of them if it `is_source`.
+    `tables` is the part of `numbers` that spells out tensors. `values` is how many of the published
+    model's values training changed. `nodes` is the length of the longest proof's traces. `source`
+    is the part of `structure` that holds a script's command and source. `is_source` marks a proof
+    from `polstore run`, whose whole structure is a command and its source.
     """
 
     numbers: int = 0
@@ -49,15 +52,17 @@ class Freedom(msgspec.Struct, frozen=True):
 
     @property
     def for_structure(self) -> int:
+        """The bits of structure that their own allowance covers."""
         return min(self.structure, STRUCTURE.of(self.values))
 
     @property
     def for_excess_nodes(self) -> int:
+        """The bits that overlong traces take off the budget for numbers."""
         return _NODE_BITS * max(self.nodes - NODES.of(self.values), 0)
 
     @property
     def budget(self) -> int:
-        """A table holds weights as they are, so no model gets more than the floor for tables."""
+        """The most `bits` allowed. Tables hold weights as they are, so they get only the floor."""
         if self.is_source:
             return min(self.numbers, NUMBERS.of(self.values)) + SOURCE.of(self.values)
         for_numbers = min(NUMBERS.of(self.values), NUMBERS.floor + self.numbers - self.tables)
@@ -77,5 +82,5 @@ class Freedom(msgspec.Struct, frozen=True):
 
     @property
     def could_spell_a_part(self) -> bool:
-        """Whether more was used than any model gets. Dummy parameters may have earned the rest."""
+        """Whether more than a floor was used. Dummy parameters may have earned the rest."""
         return self.numbers > NUMBERS.floor or self.structure > STRUCTURE.floor

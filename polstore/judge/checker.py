@@ -40,7 +40,8 @@ def _note_losses(result: Interval, replays: Sequence[Replay]) -> None:
 
 
 def _refuse_portable(end: State) -> NoReturn:
-    """This machine has passed the known-answer test, so no difference is due to rounding."""
+    """Raise for a replay in portable arithmetic that is not exact. This machine has passed the
+    known-answer test, so no difference is due to rounding."""
     if any(each.is_floating_point() and each.isnan().any() for each in end.tensors.values()):
         raise Inconclusive("its state holds NaN, whose bits differ between machines.")
     raise Rejected(
@@ -50,10 +51,11 @@ def _refuse_portable(end: State) -> NoReturn:
 
 
 class Terms(NamedTuple):
-    """What was decoded, which is all that a replay is given, and what it is judged by.
+    """The decoded recipe and steps, which are all that a replay gets, and the terms of its check.
 
-    `delta` is the paper's fixed tolerance, which replaces the calibrated one if given. `patch` is
-    the finder of an interval's last bits, and `allowance` what each interval can afford for those.
+    `delta` is the paper's fixed tolerance, which replaces the calibrated one if given. `patch`
+    finds the corrections to an interval's numbers, and `allowance` is the bits that each can
+    afford.
     """
 
     fixed: Fixed
@@ -94,6 +96,7 @@ class Checker:
         self._exact: dict[int, Replay] = {}
         # The index of the checkpoint that the trainer holds, bit for bit.
         self._holding: int | None = None
+        # Whether an interval has passed without being exact, so that a patch is unlikely to help.
         self._rounds_otherwise = False
 
     def _checkpoint(self, index: int) -> d.Checkpoint:
@@ -114,12 +117,13 @@ class Checker:
                 return  # The replay will meet the same error, and report it in its place.
 
     def check_runs(self, runs: Sequence[Sequence[int]]) -> Generator[Replayed, None, None]:
-        """Each run is of consecutive intervals, where an exact replay leads into the next. A run
-        reads its start even so, and thus finds the same damage on any worker."""
+        """Yield the result of each interval. In a run of consecutive ones, an exact replay leads
+        into the next. Each run reads its own start, and so finds the same damage on any worker."""
         order = [(index, index == run[0]) for run in runs for index in run]
         self.prefetch(order[0][0], with_start=True)
         for position, (index, is_first) in enumerate(order):
-            for upcoming, with_start in order[position + 1 : position + 2]:
+            if position + 1 < len(order):
+                upcoming, with_start = order[position + 1]
                 self.prefetch(upcoming, with_start=with_start)
             if is_first:
                 self._holding = None
@@ -133,8 +137,8 @@ class Checker:
         )
 
     def _check(self, index: int) -> Replayed:
-        """With the described numbers if that will do, and otherwise with the logged bits, which are
-        then paid for. Only those can count against a proof."""
+        """Replay one interval, with the described numbers if they will do, or else with the logged
+        ones, whose corrections are paid for. Only the logged ones can count against a proof."""
         terms = self._terms
         notes = self._blank(index)
         try:
@@ -165,7 +169,8 @@ class Checker:
         return Replayed(index, Missed(cause, is_far and terms.delta is None), 0, notes)
 
     def _start(self, index: int) -> d.Checkpoint | None:
-        """None once the trainer holds it. One that was not kept is made again."""
+        """Return the checkpoint to load before an interval, or None if the trainer holds it. One
+        that was not kept is made again, by repeating the exact replays that led to it."""
         holding = self._holding
         self._holding = None
         if holding == index:
@@ -179,12 +184,14 @@ class Checker:
     def _replay(
         self, notes: Interval, log: d.Log, numbers: Columns, paid: int, *, only_exact: bool = False
     ) -> Replayed:
+        """Replay with these `numbers`, fill in `notes`, and raise unless the interval passes."""
         proof = self._proof
         index = notes.index
         options = self._options
         decoded = self._terms.steps
-        given = decoded.log(numbers, log), notes.first_step, options.threads, options.max_seconds
-        replay = Replay(self._trainer, self._batches.fetch, *given)
+        given = decoded.log(numbers, log)
+        limits = options.threads, options.max_seconds
+        replay = Replay(self._trainer, self._batches.fetch, given, notes.first_step, *limits)
         notes.logged_loss = log.loss
         end = replay.run(self._start(index))
         _note_losses(notes, [replay])
@@ -192,7 +199,8 @@ class Checker:
             raise Inconclusive("the replay ends with weights that are NaN or infinite.")
         outcome: Exact | Near | WithinDelta = Exact()
         link = proof.links[index + 1]
-        if canonical.digest_of(reached := describe(end, proof.header.chunk_bytes)) == link.state:
+        reached = describe(end, proof.header.chunk_bytes)
+        if canonical.digest_of(reached) == link.state:
             notes.exact = True
             notes.error = 0.0
             notes.distances = Distances()
@@ -214,7 +222,7 @@ class Checker:
         return Replayed(index, outcome, paid, notes)
 
     def _check_logged_loss(self, result: Interval) -> None:
-        """The plot of a run shows logged losses, so they must not be made up."""
+        """Raise unless the logged loss is near the replay's, since a run's plot shows it."""
         if self._terms.delta is not None or result.logged_loss in (None, result.loss):
             return
         ours = result.loss
@@ -226,6 +234,7 @@ class Checker:
     def _judge_inexact(
         self, notes: Interval, replay: Replay, end: State, recorded: d.Environment
     ) -> Near | WithinDelta:
+        """Raise unless a replay that is not exact is within the tolerance, or the paper's delta."""
         if self._trainer.drew and devices.fingerprint(self.device) != recorded.generator:
             raise Inconclusive(
                 f"the model draws random numbers, as dropout does, and this {self.device.type} "

@@ -16,7 +16,7 @@ from polstore.recipe.state.naming import Naming
 from polstore.recipe.trace.length import distinct_nodes
 from polstore.store.arrays import Array
 
-# The names of some parts.
+# Keys of `Counted.sizes`, which a report prints.
 INPUTS = "batches that no --data vouches for"
 LAST_BITS = "the last bits of the steps' numbers"
 PARENTS = "the parent proofs"
@@ -26,7 +26,8 @@ THREAD_BITS = 64
 
 
 def published(e: Evidence, recipe: d.Recipe) -> Mapping[frozenset[str], int]:
-    """As in `ModelIs.held`. Without a file, the state dict is taken to be what is published."""
+    """Return how many published values are made from each set of checkpoint keys. Without a model
+    file, the state dict is taken to be what is published."""
     if e.model:
         return e.model.held
     own = (s for s in recipe.tensors if s.role != "transient" and not s.name.startswith(d.OUTSIDE))
@@ -34,7 +35,8 @@ def published(e: Evidence, recipe: d.Recipe) -> Mapping[frozenset[str], int]:
 
 
 def earning_values(e: Evidence, recipe: d.Recipe, way: Way) -> int:
-    """The published values that training changed. A parent's count while they are there."""
+    """Return how many published values training changed, which is what earns a budget. The values
+    that a parent trained count as far as the published model inherits them."""
     changed = way.trained_values()
     trained = 0
     inherited = 0
@@ -55,9 +57,13 @@ def count(
     fed_bytes: int,
     source: int,
 ) -> Counted:
-    """`fed_bytes` were given to traces, and are not known to be rows of the auditor's data.
-    `source` is the length in bits of a script's description."""
-    earlier, parts = (e.parent.freedom, e.parent.parts) if e.parent else (Freedom(), Parts())
+    """Add up the freedom of a proof and its parents, from the `lengths` of its descriptions.
+
+    `fed_bytes` were given to traces, and are not known to be rows of the auditor's data. `source`
+    is the length in bits of a script's description.
+    """
+    earlier = e.parent.freedom if e.parent else Freedom()
+    parts = e.parent.parts if e.parent else Parts()
     # What a sample had to pay, the other intervals would have too.
     paid = math.ceil(sum(each.paid for each in e.replayed) * e.intervals / max(len(e.replayed), 1))
     sizes = Counter({PARENTS: earlier.numbers, INPUTS: 8 * fed_bytes, LAST_BITS: paid})

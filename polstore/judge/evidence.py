@@ -36,10 +36,10 @@ class Signed(Fact, frozen=True):
 
 
 class ModelIs(Fact, frozen=True):
-    """The auditor's file is the checkpoint after that many intervals.
+    """The auditor's model file is the checkpoint after `intervals` intervals.
 
-    `held` says how many of its values are made from each set of the checkpoint's tensors. Its
-    loader must supply those that are `rebuilt`, which training never changed.
+    `held` says how many of its values are made from each set of the checkpoint's tensors. `rebuilt`
+    names the tensors that its loader must supply, which training never changed.
     """
 
     intervals: int
@@ -56,14 +56,19 @@ class Holds(Fact, frozen=True):
 
 
 class RecipeAccepted(Fact, frozen=True):
-    """The recipe and all steps are on the accepted lists. The digest that the auditor required may
-    be one that `leaves_out_the_constructor`. `bases` are those that it holds as constants."""
+    """The recipe and all steps are on the accepted lists.
+
+    `leaves_out_the_constructor`: the digest that the auditor required is of the older kind, which
+    does not cover the constructor. `bases`: the base models that the recipe holds as constants.
+    """
 
     leaves_out_the_constructor: bool
     bases: tuple[str, ...]
 
 
 class How(Enum):
+    """Where a tensor of the first checkpoint came from."""
+
     SEED = "seed"
     PARENT = "parent"
     BASE = "base"
@@ -74,10 +79,11 @@ class How(Enum):
 
 
 class StartExplained(Fact, frozen=True):
-    """`how` each first tensor is explained, and its size.
+    """Every tensor of the first checkpoint is explained. `how` and `sizes` are by its key.
 
-    It `is_seeded` if the signer's seed drew most trained weights, which may rebuild only as far as
-    they are `rounded`. It `is_repurposed` if weights are a parent's, but not its last model's.
+    `is_seeded`: the signer's seed drew most trained weights. `is_rounded`: some tensors were
+    rebuilt only up to rounding. `is_repurposed`: some weights are a parent's, but not its last
+    model's.
     """
 
     how: Mapping[str, How]
@@ -112,6 +118,8 @@ class Verified(Fact, frozen=True):
 
 
 class Disorder(Enum):
+    """Why the batches are not in the order that the seed gives."""
+
     CHOSEN = "The prover chose the order of the batches."
     REPEATED = "The run repeated parts of its seeded order."
     RANKS = "Some ranks skipped their part of the order."
@@ -121,9 +129,9 @@ class Disorder(Enum):
 class Fed(Fact, frozen=True):
     """What the batches are bound to. Each replayed one is checked when it is fetched.
 
-    They may all be rows of the auditor's own dataset, or of one that the auditor's provider signed.
-    Those that are `loaded` come from the script, on the auditor's inputs, and count as their own.
-    The order `ties_to_signer` if another key's would give other batches.
+    `is_own`: all are rows of the auditor's dataset, or were `loaded` by the script from the
+    auditor's inputs. `is_endorsed`: all are rows of datasets that the auditor's provider signed.
+    `ties_to_signer`: another key's order would give other batches.
     """
 
     batches: int
@@ -140,11 +148,12 @@ class Fed(Fact, frozen=True):
 
 
 class Plan(NamedTuple):
-    """`chosen` says why each interval was, and `chances` how likely that was.
+    """The intervals to replay. `chosen` says why each was picked, and `chances` how likely that
+    was.
 
     `coverage` is the smallest share of forged intervals that would be noticed, and
-    `progress_coverage` the smallest share of the way. That is None unless the progress rule was
-    met. `needed` is how many spans the rule asked for, if it was applied.
+    `progress_coverage` the smallest share of the way to the last weights. That is None unless the
+    progress rule was met. `needed` is how many spans the rule asked for, if it was applied.
     """
 
     chosen: dict[int, str]
@@ -159,7 +168,7 @@ class Exact(Fact, frozen=True):
 
 
 class Near(Fact, frozen=True):
-    """It came within the tolerance. `Interval` explains these measures."""
+    """The replay came within the tolerance. `Interval` explains these measures."""
 
     error: float
     pull: float
@@ -169,16 +178,18 @@ class Near(Fact, frozen=True):
 
 
 class WithinDelta(Fact, frozen=True):
-    """It came within the paper's fixed distance."""
+    """The replay came within the paper's fixed distance."""
 
 
 class Missed(Fact, frozen=True):
+    """The interval did not pass, or could not be replayed."""
+
     cause: Inconclusive | Rejected
     is_beyond_tolerance: bool
 
 
 class Replayed(Fact, frozen=True):
-    """`paid` is how many bits the replay needed beyond the description of the steps."""
+    """One interval's result. `paid` is the bits it needed beyond the description of the steps."""
 
     index: int
     outcome: Exact | Near | WithinDelta | Missed
@@ -187,15 +198,18 @@ class Replayed(Fact, frozen=True):
 
 
 class Steering(Fact, frozen=True):
-    """The share of the way from the first weights to the last that errors made, and not training:
-    as far as chance cannot explain it, and at most."""
+    """The share of the way from the first weights to the last that was made by the replays' errors,
+    and not by training.
+
+    `beyond_chance` is the part that chance cannot explain, and `at_most` is an upper estimate.
+    """
 
     beyond_chance: float
     at_most: float
 
 
 class Counted(Fact, frozen=True):
-    """`sizes` divides the bits by what they are about."""
+    """The prover's freedom. `sizes` divides the bits of its numbers by what they are about."""
 
     freedom: Freedom
     sizes: Mapping[str, int]
@@ -203,9 +217,12 @@ class Counted(Fact, frozen=True):
 
 
 class SourceRan(Fact, frozen=True):
-    """Every rerun ran the prover's job as it was decoded, or else the auditor's own. It could reach
-    no answer if it `is_confined`. The rest is for the report: the auditor's copy of each input,
-    those that hold tensors, and the last files that differed where that does not count."""
+    """Every rerun ran the prover's job as it was decoded, or the auditor's own if `is_own`.
+
+    `is_confined`: a sandbox kept it from reading the answers. The rest is for the report: the
+    auditor's copy of each input, the inputs that hold tensors (`bases`), and the last files that
+    differed where that does not count (`loose`).
+    """
 
     is_own: bool
     is_confined: bool
@@ -215,8 +232,8 @@ class SourceRan(Fact, frozen=True):
 
 
 class Tie(Fact, frozen=True):
-    """Of the model's trained values, so many differ in the first checkpoint with another seed.
-    For a script these may instead be its first steps, and those that were fed other rows."""
+    """The result of a run with another seed: of `trained` values, `differing` come out otherwise in
+    the first checkpoint. For a script these may instead count steps, and those fed other rows."""
 
     trained: int
     differing: int
@@ -224,13 +241,15 @@ class Tie(Fact, frozen=True):
 
 
 class Objection(Fact, frozen=True):
-    """Why a check failed. If that is because the `parent` did, this has the parent's evidence."""
+    """Why a check failed. If the cause is a parent's audit, `parent` is that audit's evidence."""
 
     cause: Inconclusive | Rejected
     parent: "Evidence | None" = None
 
 
 class Evidence(Fact, frozen=True):
+    """All that one audit has shown about the proof with this `root`."""
+
     root: str
     objections: tuple[Objection, ...] = ()
     signed: Signed | None = None
@@ -264,7 +283,7 @@ class Evidence(Fact, frozen=True):
 
     @property
     def intervals(self) -> int:
-        """How many there are, up to the model."""
+        """The number of intervals, up to the auditor's model if one was given."""
         ending = self.model or self.signed
         return ending.intervals if ending else 0
 
@@ -288,11 +307,13 @@ class Evidence(Fact, frozen=True):
 
     @property
     def is_of_a_part(self) -> bool:
-        """The first weights then tie nothing to the signer, as those of the other parts may."""
+        """Whether the model file is only one module. The start then ties nothing to the signer, as
+        its seeded weights may lie in the other modules."""
         return bool(self.model and self.model.is_part)
 
     @property
     def is_tied_to_signer(self) -> bool:
+        """Whether another signer's key would have given another run, by its start or its order."""
         start = None if self.is_of_a_part else self.start
         by_start = start and start.is_seeded and How.STATISTICAL not in start.how.values()
         by_rerun = self.tie and 2 * self.tie.differing > self.tie.trained
@@ -302,9 +323,12 @@ class Evidence(Fact, frozen=True):
     def whose_recipe(self) -> str:
         if self.own_code or (self.source and self.source.is_own):
             return "yours"
-        return "source" if self.source else "standard" if self.standard else "custom"
+        if self.source:
+            return "source"
+        return "standard" if self.standard else "custom"
 
     @property
     def other_signers(self) -> set[str]:
+        """The keys that signed an ancestor, apart from this proof's own signer."""
         line = self.parent.line if self.parent else ()
         return {each.signer for each in line} - {self.signed and self.signed.signer}

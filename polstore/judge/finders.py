@@ -24,6 +24,8 @@ Shelves = Mapping[Origin, Shelf]
 
 
 class Finders(NamedTuple):
+    """The untrusted searches that an audit is given."""
+
     # Which checkpoint a model file is.
     model: Callable[[Published], Match]
     # How a table was read for training.

@@ -19,7 +19,7 @@ from polstore.replay.notes import Interval
 
 
 class _Judged(NamedTuple):
-    """One leg. `diverged` says that a trace worked out another size or index in it."""
+    """One leg's measures. `diverged` says that a trace worked out another size or index in it."""
 
     replay: Replay
     outcome: Outcome
@@ -37,8 +37,8 @@ class _Judged(NamedTuple):
 
 
 class Inexact:
-    """Waypoints can only let an interval pass. Anyone may have put them there, so a verdict against
-    the proof never rests on one."""
+    """Compares inexact replays with the tolerance. Waypoints can only let an interval pass: anyone
+    may have put them there, so a verdict against the proof never rests on one."""
 
     def __init__(self, proof: Proof, recipe: d.Recipe, seed: int, gains: momentum.Gains) -> None:
         self._proof = proof
@@ -55,7 +55,8 @@ class Inexact:
         return Claimed.stored(self._proof.store, checkpoint)
 
     def loose_state(self, reached: d.Checkpoint, claimed: d.Checkpoint) -> list[str]:
-        """The tolerance knows how far stock optimizers carry an error, and of nothing else."""
+        """Name the state whose error could reach the weights in ways that the tolerance does not
+        bound. It knows only how far torch's own optimizers carry an error."""
         custom = tuple(
             f"optimizer/{index}/"
             for index, optimizer in enumerate(self._recipe.optimizers)
@@ -80,9 +81,8 @@ class Inexact:
             key = f"model/{name}"
             later = momentum.later_error(self._gains.get(name, {}), end, theirs)
             stored = (each.tensors[key]() for each in (theirs, first, last))
-            return pulls.Versions(before.tensors[key](), end.tensors[key], *stored)._replace(
-                later=later
-            )
+            found = pulls.Versions(before.tensors[key](), end.tensors[key], *stored)
+            return found._replace(later=later)
 
         return pulls.measure(map(versions, sorted(self._recipe.trained)))
 
@@ -99,7 +99,7 @@ class Inexact:
     def _by_legs(
         self, whole: Replay, start: d.Checkpoint, claimed: d.Checkpoint, route: list[d.Waypoint]
     ) -> tuple[list[_Judged], float]:
-        """Also returns the sum of their errors."""
+        """Replay and measure each leg between waypoints. Also returns the sum of their errors."""
         judged = []
         total = legs.ErrorSum()
         for replay, first, last in legs.between(whole, start, route):
@@ -111,6 +111,7 @@ class Inexact:
         return judged, total.share(self._stored(start), self._stored(claimed))
 
     def _note(self, result: Interval, judged: list[_Judged], total: float) -> Near:
+        """Write the legs' measures into `result`, and return them as evidence."""
         judgements = [each.outcome.judgement for each in judged]
         nearest = max(judgements, key=lambda each: each.tolerance_used)
         result.legs = len(judged)
@@ -136,7 +137,8 @@ class Inexact:
         end: State,
         claimed: d.Checkpoint,
     ) -> tuple[Near, list[Replay]]:
-        """Fills in `result`, and raises unless it passes. Also returns the replays that count."""
+        """Fill in `result`, and raise unless the interval passes. Returns the evidence, and the
+        replays that it rests on: those of the legs, or the `whole` one."""
         judged: list[_Judged] = []
         if route := routes.read(self._proof.store, self._proof.links[result.index + 1]):
             # The trainer is about to be loaded again, so this is run once more if it is needed.
@@ -150,7 +152,8 @@ class Inexact:
         alone = self._judge(whole, start, end, claimed)
         near = self._note(result, [alone], 0.0)
         _require_no_forgery(alone)
-        result.too_long = result.too_long if judged else _too_long([alone], 0.0)
+        if not judged:
+            result.too_long = _too_long([alone], 0.0)
         self._require_within_tolerance(alone, can_be_cut=bool(result.too_long))
         return near, [whole]
 
@@ -170,15 +173,17 @@ class Inexact:
 
 
 def _too_long(judged: list[_Judged], total: float) -> list[tuple[int, int]]:
-    """The legs that stand in the way of passing, or of `bound`, and that can still be cut."""
+    """Return the first and last step of each leg that bars a pass or `bound`, and can be cut."""
     cap = tolerance.BOUND_CAP
     rough = [each for each in judged if not each.passed or each.outcome.judgement.error > cap]
-    replays = (each.replay for each in rough or (judged if total > cap else ()))
+    if not rough and total > cap:
+        rough = judged
+    replays = (each.replay for each in rough)
     return [(r.first_step, r.last_step) for r in replays if r.last_step - r.first_step > 1]
 
 
 def _require_no_forgery(judged: _Judged) -> None:
-    """Raises for whatever shorter legs would not mend."""
+    """Raise for a failure that shorter legs would not mend, such as an error far past rounding."""
     judgement, forged, _ = judged.outcome
     if forged and judged.diverged:
         raise Inconclusive(

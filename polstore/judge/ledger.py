@@ -11,6 +11,7 @@ from polstore.store.dtypes import is_float
 
 
 def signed(proof: Proof, ledger: Ledger, asked: Options, trust: witnesses.Trust) -> Signed:
+    """Return what the ledger says of the proof. Raises if they disagree, or the signer is wrong."""
     header = proof.header
     entry = proof.entry(ledger)
     said = entry.statement
@@ -36,7 +37,8 @@ def signed(proof: Proof, ledger: Ledger, asked: Options, trust: witnesses.Trust)
 
 
 def require_room(proof: Proof, asked: Options) -> None:
-    """A few repeated chunks can name terabytes, so sizes are added up before any is read."""
+    """Raise unless the first and last checkpoints each fit in memory. A few repeated chunks can
+    name terabytes, so sizes are added up before any is read."""
     ends = [link for link in (proof.links[0], proof.links[-1]) if link.kept]
     size = max(sum(a.nbytes for a in proof.checkpoint(link).arrays.values()) for link in ends)
     if size > asked.memory and not asked.ray:
@@ -47,7 +49,7 @@ def require_room(proof: Proof, asked: Options) -> None:
 
 
 def whole_end(proof: Proof, asked: Options) -> Holds:
-    """The last model is whole and finite, unless it was only hashed."""
+    """Raise unless the last model can be read and its weights are finite, or it was only hashed."""
     link = proof.tip.links[-1]
     if link.kept or asked.model:
         last = proof.checkpoint(link)

@@ -16,9 +16,9 @@ _AUDITS_KEPT = 16
 
 
 class _Audit(msgspec.Struct, frozen=True):
-    """How thoroughly a proof was verified. `demands` are the options that made that harder. Their
+    """How thoroughly a proof was verified. `demands` says which stricter options were given. Their
     values do not count, as a parent may have other data and another recipe than its child. But a
-    chain has only one set of bases, here as the digest `base`."""
+    chain has only one set of bases, whose digest is `base`."""
 
     found: Verified
     intervals: int
@@ -27,6 +27,7 @@ class _Audit(msgspec.Struct, frozen=True):
     base: str | None
 
     def satisfies(self, asked: Options, base: str | None) -> bool:
+        """Whether this audit was at least as thorough as one with these options would be."""
         by_sample = (
             self.intervals >= asked.intervals if asked.intervals else self.met_the_progress_rule
         )
@@ -38,13 +39,13 @@ class _Audit(msgspec.Struct, frozen=True):
 
 
 def _demands(asked: Options) -> tuple[bool, ...]:
-    return tuple(
-        map(bool, (asked.exact, asked.strict, asked.data, asked.data_signer, asked.recipe_digest))
-    )
+    options = asked.exact, asked.strict, asked.data, asked.data_signer, asked.recipe_digest
+    return tuple(map(bool, options))
 
 
 def summary(e: Evidence, asked: Options) -> Verified | None:
-    """None unless it verified. Whose ancestors count is asked anew in each child's audit."""
+    """Return what a child's audit needs to know of a proof, or None unless the proof verified. All
+    ancestors' signers are accepted here, since each child's audit asks about them anew."""
     lenient = replace(asked, require=None, require_recipe=None, parent_signer=(*e.other_signers,))
     grade = rule(e, lenient).grade
     if not (grade and e.signed and e.start and e.counted):
@@ -54,12 +55,15 @@ def summary(e: Evidence, asked: Options) -> Verified | None:
     bases = tuple(dict.fromkeys(name for each in holders for name in each.bases))
     freedom = e.counted.freedom
     parts = e.counted.parts if freedom.within else Parts()
-    how = e.is_all_replayed, e.is_statistical, bool(e.own_code)
-    return Verified(line, grade, *how, bases, freedom, parts, bool(e.standard))
+    flags = e.is_all_replayed, e.is_statistical, bool(e.own_code)
+    return Verified(line, grade, *flags, bases, freedom, parts, bool(e.standard))
 
 
 def remember(e: Evidence, asked: Options, base: str | None) -> None:
-    """Audits differ in several ways, so the last few of the highest grades are all kept."""
+    """Save the audit if the whole proof verified, and drop its seed once that has served.
+
+    Audits differ in several ways, so the last few of the highest grades are all kept.
+    """
     # An audit of a part says nothing of the end, from which a child would start.
     is_whole = e.signed and e.intervals == e.signed.intervals
     if is_whole and not asked.by_the_paper and (found := summary(e, asked)):
@@ -78,7 +82,7 @@ def forget(root: str) -> None:
 
 
 def recall(root: str, asked: Options, base: str | None) -> Verified | None:
-    """The best audit of that root which was at least as thorough as these options ask.
+    """Return the best earlier audit of a root that was as thorough as these options ask, or None.
 
     A proof counts as verified only while no replay has contradicted one of its ancestors since.
     """
@@ -87,14 +91,14 @@ def recall(root: str, asked: Options, base: str | None) -> Verified | None:
 
 
 def _read(root: str) -> list[_Audit]:
-    """Earlier releases graded otherwise, so what they verified reads as nothing."""
+    """Return a root's saved audits. Earlier releases graded otherwise, so theirs read as none."""
     with suppress(msgspec.DecodeError):
         return msgspec.json.decode(home.read(f"verified/{root}.json") or b"", type=list[_Audit])
     return []
 
 
 def open_choice(root: str) -> int:
-    """The seed of this root's audit. It stays until the proof verifies: drawing again would let a
-    prover withhold forged intervals until a draw missed them."""
+    """Return the secret seed of this root's audit. It is kept until the proof verifies: drawing
+    again would let a prover withhold forged intervals until a draw missed them."""
     home.write(f"choices/{root}", str(secrets.randbits(53)).encode(), replace=False)
     return int(home.read(f"choices/{root}") or secrets.randbits(53))

@@ -22,8 +22,8 @@ from polstore.recipe import checks
 
 
 class Match(NamedTuple):
-    """A proposal: the file is the checkpoint with that index, or the mean of several, in the form
-    with that number among the `candidates`."""
+    """A finder's proposal: the file is the checkpoint at one of `indices`, or the mean of several,
+    in the form that `Published.candidate(form)` gives."""
 
     form: int
     indices: tuple[int, ...]
@@ -42,7 +42,8 @@ def _then(first: Form, second: Callable[[Tensors], Tensors]) -> Callable[[d.Chec
 
 
 class Published:
-    """`name` is what the user called the file, and `bases` are the models that they brought."""
+    """A model file to compare with a proof's checkpoints. `name` is what the user called the file,
+    and `bases` are the base models that they brought."""
 
     def __init__(
         self, proof: Proof, file: CheckpointFile, name: str, bases: Sequence[CheckpointFile] = ()
@@ -61,7 +62,7 @@ class Published:
         self.compare = cache(self._compare)
 
     def _require_sound_recipe(self) -> None:
-        """Some forms read the recipe, which the audit has yet to check."""
+        """Raise unless the recipe is sound. Some forms read it before the audit has checked it."""
         if not are_alike(self.first, self.last):
             raise Inconclusive("the proof's first and last checkpoints are of different models.")
         if recipe := self.proof.recipe:
@@ -69,11 +70,13 @@ class Published:
             checks.check_checkpoint(recipe, self.last, self.proof.step)
 
     def _averaged(self) -> Iterator[Form]:
+        """Yield the forms that are running averages of the weights, which the run carried."""
         if any(key.startswith(d.CARRIED) for key in self.last.arrays) and self.proof.recipe:
             self._require_sound_recipe()
             yield from averages.carried(self.proof, self.last)
 
     def _adapted(self) -> Iterator[Form]:
+        """Yield the LoRA adapter's form, if the model has one: alone, or merged into its base."""
         plain = self.plain
         proof = self.proof
         if not lora.has_adapter(self.last.model()):
@@ -87,7 +90,7 @@ class Published:
             yield Form("the merge, at the recipe's scale, of", _then(plain, adapter.merged))
 
     def _forms(self) -> Iterator[Form]:
-        """The cheapest and most usual come first."""
+        """Yield each form in which a checkpoint may be published, the cheapest and usual first."""
         yield self.plain
         made = [self.plain]
         own = parts.without_outsiders(self.plain, self.last.model())
@@ -122,7 +125,8 @@ class Published:
                 yield Candidate(form, Comparison(found), last)
 
     def candidate(self, number: int) -> Candidate | None:
-        """Later ones are dear to make, and are made only when asked for."""
+        """Return the form with this number among those that fit the file, or None. Later ones are
+        costly to make, so each is made only when asked for."""
         self._found += islice(self._unseen, max(number + 1 - len(self._found), 0))
         return self._found[number] if 0 <= number < len(self._found) else None
 
@@ -137,6 +141,8 @@ class Published:
         return candidate.file.compare(candidate.form.tensors_of(checkpoints[0]))
 
     def _about_the_base(self, form: Form) -> str:
+        """Return a sentence on the weights that an adapter leaves out. If the auditor gave bases,
+        this raises unless those weights are in one."""
         if not self._bases:
             return " It is that model only on the first checkpoint's other weights."
         tensors = form.tensors_of(self.first)
@@ -152,6 +158,7 @@ class Published:
         return " Your --base has the weights that it leaves out."
 
     def require_little_extra_state(self) -> None:
+        """Raise if the file has many values as `_extra_state` and the proof has none."""
         proved = self.last.model()
         extra = (r for n, r in self.file.weights.items() if names.is_extra_state(n))
         allowed = limits.literals(sum(prod(array.shape) for array in proved.values()))
@@ -171,11 +178,12 @@ class Published:
         if len(steps) > 1:
             what = f"the mean of the checkpoints at steps {', '.join(map(str, steps))}"
         rounded = sorted(str(dtype).removeprefix("torch.") for dtype in outcome.rounded)
-        text = " ".join(filter(None, (self.name, "is", form.words, what)))
+        text = " ".join(word for word in (self.name, "is", form.words, what) if word)
         return text + (f", rounded to {' and '.join(rounded)}." if rounded else ".")
 
     def confirm(self, match: Match) -> ModelIs:
-        """Raises unless all the file's tensors are accounted for, and it lacks none."""
+        """Check a finder's match, and return the evidence. Raises unless all the file's tensors are
+        accounted for, and it lacks none."""
         self.require_little_extra_state()
         proof = self.proof
         candidate = self.candidate(match.form)
@@ -187,7 +195,7 @@ class Published:
             or self.compare(match).differing
         ):
             raise Inconclusive(f"{self.name} is not the checkpoint that it was taken for.")
-        (form, file, _) = candidate
+        form, file, _ = candidate
         index = indices[-1]
         outcome = self.compare(match)
         # Idle steps could make any later checkpoint of the start.

@@ -14,8 +14,8 @@ from polstore.store.arrays import Array
 WHOLE = "Compare the whole, as `polstore export` gives it."
 
 
-def _read(proof: Proof) -> set[str]:
-    """The keys of what the model computes with, in training or as a norm's statistics."""
+def _keys_read(proof: Proof) -> set[str]:
+    """Return the keys of what the model computes with, in training or as a norm's statistics."""
     if (recipe := proof.recipe) is None:
         return set()
     checks.check_recipe(recipe, proof.graphs)
@@ -25,14 +25,14 @@ def _read(proof: Proof) -> set[str]:
     trained = recipe.trained
     for slot in recipe.tensors:
         is_weight = slot.name in trained and not named.isdisjoint((slot.name, slot.key))
-        # Code may read anything but a count.
+        # A graph that is code may read any tensor but a scalar, such as a count of batches.
         if is_weight or (len(graphs) < len(proof.graphs) and slot.layout.shape):
             read.add(slot.key)
     return read
 
 
 def _starts(proof: Proof) -> Iterator[set[Array]]:
-    """The first tensors of the proof and of each ancestor."""
+    """Yield the first checkpoint's tensors, for the proof and for each ancestor."""
     for _ in range(limits.PARENT_CHAIN):
         yield {*proof.checkpoint(proof.links[0]).arrays.values()}
         if proof.header.parent is None:
@@ -48,13 +48,14 @@ def require_harmless(
     held: Collection[frozenset[str]],
     file: str,
 ) -> tuple[str, ...]:
-    """`held` has the keys that the file holds. Returns the others that its loader must supply."""
+    """Raise if a model file leaves out a tensor that matters. `held` has the keys that it holds.
+    Returns the names of the absent tensors that its loader must supply."""
     first = proof.checkpoint(proof.links[0]).arrays
     own = [key for key in checkpoint.arrays if key.startswith(("model/", "transient/"))]
     own = [key for key in own if key.partition("/")[2].startswith((form.part, d.OUTSIDE))]
     absent = sorted({*own}.difference(*held))
     optional = set[str]().union(*(each.keys for each in expected.values()))
-    read = _read(proof) if absent else set()
+    read = _keys_read(proof) if absent else set()
     supplied = []
     starts = [*_starts(proof)] if absent else []
     for key in absent:
@@ -75,5 +76,6 @@ def require_harmless(
                     f"{file} lacks {name}, which the model computes with, so it would load as "
                     f"another model. Save it with that tensor. {WHOLE}"
                 )
-            supplied += [] if is_base else [name]
+            if not is_base:
+                supplied.append(name)
     return tuple(supplied)

@@ -18,7 +18,7 @@ from polstore.replay.distances import distances
 
 
 class Paper:
-    """The largest updates of each epoch must replay to within a fixed distance."""
+    """The paper's rule: each epoch's largest updates must replay to within a fixed distance."""
 
     def __init__(self, proof: Proof, recipe: d.Recipe, options: Options) -> None:
         self._proof = proof
@@ -35,6 +35,7 @@ class Paper:
         return float(distances(zip(a, b, strict=True))[self._options.distance or "l2"])
 
     def _epochs(self, survey: Survey) -> list[int]:
+        """Return the epoch in which each interval ends."""
         if length := self._options.steps_per_epoch:
             return [(link.step - 1) // length for link in self._proof.links[1:]]
         if None in survey.epochs:
@@ -44,6 +45,7 @@ class Paper:
         return [epoch or 0 for epoch in survey.epochs]
 
     def plan(self, survey: Survey) -> Plan:
+        """Choose each epoch's largest updates. The sizes of all are noted in the survey's curve."""
         if self._options.all:
             return sample.everything(self._proof.intervals)
         if not all(link.kept for link in self._proof.links):
@@ -52,7 +54,8 @@ class Paper:
         before = self._weights(self._proof.links[0])
         for index, epoch in enumerate(self._epochs(survey)):
             after = self._weights(self._proof.links[index + 1])
-            survey.curve[index].update = size = self._distance(before, after)
+            size = self._distance(before, after)
+            survey.curve[index].update = size
             by_epoch[epoch].append((math.inf if math.isnan(size) else size, index))
             before = after
         # As printed, the algorithm never reaches the last epoch. Here it is checked like the rest.
@@ -66,8 +69,8 @@ class Paper:
         return Plan(dict.fromkeys(chosen, "among its epoch's largest"), coverage)
 
     def delta(self) -> float:
-        """By default a tenth of the reference distance. That takes two training runs to measure,
-        so the distance from the last weights to a shuffle of themselves stands in for it."""
+        """Return the fixed tolerance: --delta, or a tenth of the paper's reference distance. That
+        takes two runs to measure, so the last weights' distance to a shuffle of them stands in."""
         if self._options.delta is not None:
             return self._options.delta
         last = self._weights(self._proof.tip.links[-1])

@@ -25,7 +25,8 @@ class OtherRecipe(Rejected):
 
 
 def accepted(proof: Proof, asked: Options) -> Fixed:
-    """Release 0.2 gave the digest of the recipe's document alone, and that still matches."""
+    """Return the proof's recipe. Raises unless it can be replayed, and is the one asked for.
+    Release 0.2 gave the digest of the recipe's document alone, and that still matches."""
     if asked.recipe_digest not in (None, proof.recipe_digest, proof.tip.recipe):
         raise OtherRecipe(
             f"the proof's recipe is {proof.recipe_digest}, not {asked.recipe_digest}."
@@ -46,13 +47,14 @@ def accepted(proof: Proof, asked: Options) -> Fixed:
 
 
 def bases_held(fixed: Fixed, constants: Mapping[Array, Account]) -> tuple[str, ...]:
+    """Return the names of the auditor's base models whose tensors are constants of a graph."""
     accounts = (constants[array] for graph in fixed.graphs for array in graph.constants)
     names = (each.source for each in accounts if each.origin == Origin.AUDITOR)
     return tuple(name for name in dict.fromkeys(names) if name not in (DATA, SCRIPT))
 
 
 def no_copying(fixed: Fixed, constants: Mapping[Array, Account]) -> Holds:
-    """A trace may do anything to the weights, but not copy an outside tensor into them."""
+    """Raise if a trace could copy an outside tensor into the weights. It may do all else."""
 
     def is_known(array: Array) -> bool:
         origin, _, source = constants[array]
@@ -69,7 +71,8 @@ def no_copying(fixed: Fixed, constants: Mapping[Array, Account]) -> Holds:
 
 
 def own_code(proof: Proof, fixed: Fixed, explained: StartExplained, reference: str) -> Holds | None:
-    """The auditor's code must give every loss, and build the tensors that the prover made."""
+    """Return `Holds` if the auditor's code, named by `reference`, gives every loss and builds the
+    first tensors that the prover made. Otherwise return None."""
     if len(fixed.starts) > 1 or not all(graph.code for graph in fixed.graphs):
         return None
     seeding = (

@@ -31,8 +31,8 @@ from polstore.store.canonical import digest_of
 
 
 class Agreed(NamedTuple):
-    """The auditor has agreed to a rerun, and has `copies` of all inputs. It gets only what was
-    decoded from the `description`, and a `seed` that derives from the signer and the source."""
+    """A rerun that the auditor has agreed to, with their `copies` of all inputs. It gets only what
+    was decoded from the `description`, and a `seed` that derives from the signer and the source."""
 
     setup: setup.Setup
     seed: int
@@ -40,6 +40,7 @@ class Agreed(NamedTuple):
     copies: Mapping[str, Local]
 
     def ran(self, *, is_own: bool, loose: tuple[str, ...] = ()) -> SourceRan:
+        """Return the evidence that this job was run."""
         is_confined = self.setup.asked.sandbox == "bubblewrap"
         inputs = {path: local.given for path, local in self.copies.items()}
         bases = tuple(local.given for local in self.copies.values() if local.has_tensors)
@@ -47,6 +48,7 @@ class Agreed(NamedTuple):
 
 
 def require_sealed(proof: Proof, trainer: t.Trainer) -> None:
+    """Raise Rejected unless each source file is one that was fixed before the seed was derived."""
     seals = {*trainer.seals}
     if any(t.seal(name, file) not in seals for name, file in proof.source.files.items()):
         raise Rejected("the source is not the one that the run's seed derives from.")
@@ -55,6 +57,7 @@ def require_sealed(proof: Proof, trainer: t.Trainer) -> None:
 def agreed(
     proof: Proof, trainer: t.Trainer, asked: Options, brought: Brought, grounds: setup.Grounds
 ) -> Agreed:
+    """Set up a rerun. Raises unless the auditor gave --rerun and has a copy of each input."""
     if not asked.rerun:
         raise Inconclusive(setup.asking_for_consent(proof, trainer))
     copies = setup.matched(proof, trainer, brought.inputs)
@@ -71,7 +74,8 @@ def agreed(
 
 
 class Rehearing:
-    """`note` adds facts to the evidence. `outcomes` and `reruns` are left for a diagnosis."""
+    """The audit of a trainer's proof. `note` adds facts to the evidence. `outcomes` and `reruns`
+    are left for a diagnosis."""
 
     def __init__(
         self,
@@ -113,7 +117,8 @@ class Rehearing:
 
     def _check_documents(self) -> None:
         """1. The source was fixed before the seed, and the outputs are there, whole."""
-        require_sealed(proof := self.proof, self._trainer)
+        proof = self.proof
+        require_sealed(proof, self._trainer)
         if not proof.intervals or proof.links[0].step or not all(x.kept for x in proof.links):
             raise Rejected("the proof has no checkpoint, or withholds some, as no trainer's does.")
         if self._asked.recipe_digest not in (None, proof.recipe_digest):

@@ -1,5 +1,5 @@
-"""Chooses the intervals to replay. Takes the progress of each span and randomness, and returns a
-plan."""
+"""Chooses the intervals to replay, from random draws and each span's progress toward the last
+weights. A span is the intervals between two checkpoints that were kept."""
 
 import math
 import random
@@ -13,10 +13,11 @@ from polstore.progress.pieces import Floats
 from polstore.progress.shares import Progress
 
 CONFIDENCE = 0.99
-# One draw is made from each such part of the way.
+# The way to the last weights is cut into this many parts, and one draw is made from each.
 LEVELS = 8
-# A sample is filled up to its usual size with uniform draws, and always has a few of those.
+# A sample is filled up to this size with uniform draws.
 USUAL = 20
+# A sample that meets the progress rule has at least this many uniform draws.
 _UNIFORM = 3
 
 
@@ -25,7 +26,8 @@ def everything(total: int) -> Plan:
 
 
 def coverage(among: int, draws: int, total: int) -> float:
-    """How many of `among` intervals must be forged for uniform draws to hit one, as a share."""
+    """Return the share of `total` intervals that must be forged for `draws` uniform draws from
+    `among` of them to hit one, with CONFIDENCE."""
     if among <= draws:
         return 0.0
     missed = 1.0
@@ -37,9 +39,8 @@ def coverage(among: int, draws: int, total: int) -> float:
 
 
 def _progress_coverage(progress: Progress, shares: Floats) -> float:
-    """The forger is assumed to spread evenly over the draws, which is the hardest case.
-
-    `shares` are those of the spans that were left to chance."""
+    """Return the smallest forged share of the way that the draws would notice. `shares` are those
+    of the spans left to chance. The forger is assumed to spread evenly, the hardest case."""
     draws = math.ceil(LEVELS * shares.sum())
     noticed = shares.sum() * (1 - (1 - CONFIDENCE) ** (1 / draws)) if draws else 0.0
     at_stake = progress.shares["progress"][shares > 0].sum()
@@ -48,7 +49,7 @@ def _progress_coverage(progress: Progress, shares: Floats) -> float:
 
 
 def _draws(shares: Floats, rng: random.Random) -> Iterator[tuple[int, float]]:
-    """One span from each part of the way, with the level within that span's share."""
+    """Yield a random span from each equal part of the way, and the level drawn within its share."""
     ends = np.cumsum(shares)
     parts = math.ceil(LEVELS * ends[-1])
     for part in range(parts):
@@ -58,7 +59,8 @@ def _draws(shares: Floats, rng: random.Random) -> Iterator[tuple[int, float]]:
 
 
 def _required(progress: Progress, rng: random.Random) -> tuple[dict[int, str], Floats]:
-    """The spans that the rule asks for, the most telling first, and the shares left to chance."""
+    """Return the spans that the progress rule asks for, the most telling first, each with its
+    reason. Also returns the shares that were left to chance."""
     reasons = [*progress.shares]
     table = np.array([*progress.shares.values()])
     shares = table.max(axis=0)
@@ -88,10 +90,11 @@ def _required(progress: Progress, rng: random.Random) -> tuple[dict[int, str], F
 def choose(
     kept: Sequence[int], total: int, cap: int | None, progress: Progress | None, rng: random.Random
 ) -> Plan:
-    """`kept` are the checkpoints in the store. A span between two counts as one toward `cap`.
+    """Return the plan: the ends, the spans that the progress rule asks for, and uniform draws.
 
-    Without a cap, all that the rule asks for is replayed. For weights that keep wandering, as they
-    do under a high constant rate, that can be the whole run.
+    `kept` are the checkpoints in the store. A span between two counts as one toward `cap`. Without
+    a cap, all that the rule asks for is replayed. For weights that keep wandering, as they do under
+    a high constant rate, that can be the whole run.
     """
     spans = [range(start, end) for start, end in pairwise(kept)]
     picks: dict[range, str] = {range(total - 1, total): "last", range(1): "first"}
@@ -100,13 +103,15 @@ def choose(
     if progress:
         required, left = _required(progress, rng)
         # Every interval of the first and last span is replayed, since they are left out of draws.
-        picks = {spans[-1]: "last", spans[0]: "first"} if kept[-1] == total else picks
+        if kept[-1] == total:
+            picks = {spans[-1]: "last", spans[0]: "first"}
         picks |= {spans[span]: why for span, why in required.items() if spans[span] not in picks}
         needed = min(len(picks) + _UNIFORM, total)
     met = needed is not None and needed <= (cap or needed)
     count = cap or (max(USUAL, needed) if needed and met else USUAL)
     if not met:
-        picks = dict([*picks.items()][: (2 * count + 1) // 3 if count > 1 else 0])
+        room = (2 * count + 1) // 3 if count > 1 else 0
+        picks = dict([*picks.items()][:room])
     chosen = {index: why for indices, why in reversed(picks.items()) for index in indices}
     rest = [index for index in range(total) if index not in chosen]
     # On a thin proof each draw costs half a span, and the rule's spans are many intervals already.

@@ -32,6 +32,7 @@ from polstore.store.dtypes import DTYPES
 
 # The chance that an honest start fails the KS test, over all its tensors.
 SIGNIFICANCE = 1e-4
+# A trained tensor with more values than this cannot count as set by hand.
 _SMALL_PARAMETER = 64
 _REMEDY = (
     "If it comes from a published model, give that with --base. If from earlier training, the "
@@ -40,6 +41,7 @@ _REMEDY = (
 
 
 def _replaced(key: str) -> Rejected:
+    """Return the error for a first tensor that is not what the signer's seed builds."""
     return Rejected(
         f"{key} in the first checkpoint is not what the signer's seed builds. The start was "
         "replaced, or the proof was made under another key and signed again."
@@ -47,14 +49,14 @@ def _replaced(key: str) -> Rejected:
 
 
 def in_order(recipe: d.Recipe, checkpoint: d.Checkpoint) -> dict[str, Array]:
-    """Its tensors but for tied twins, in an order that the model's names have no say in."""
+    """Return a checkpoint's tensors without tied twins, in an order that names cannot change."""
     tied = {slot.key for slot in recipe.tensors if slot.same_as}
     keys = sorted(checkpoint.arrays.keys() - tied, key=Naming(recipe).of_key)
     return {key: checkpoint.arrays[key] for key in keys}
 
 
 def outline(recipe: d.Recipe, first: d.Checkpoint, back: int) -> list[object]:
-    """All of a start but its tensors' values. The recipe gives the types of the model's own."""
+    """Return all of a start but its tensors' values and the types that the recipe gives."""
     own = {slot.key for slot in recipe.tensors if not slot.resized}
     others = [(k, a.dtype, a.shape) for k, a in in_order(recipe, first).items() if k not in own]
     counts = [(key, first.values[key]) for key in sorted(first.values, key=Naming(recipe).of_key)]
@@ -62,7 +64,8 @@ def outline(recipe: d.Recipe, first: d.Checkpoint, back: int) -> list[object]:
 
 
 def inheritance(parent: Proof, back: int) -> Shelf:
-    """What a parent hands on: its last state, with the model from that many checkpoints back."""
+    """Return the tensors that a child may start from: the parent's last state, with the model as it
+    was `back` checkpoints earlier."""
     assert parent.recipe is not None
     state = in_order(parent.recipe, parent.checkpoint(parent.links[-1]))
     earlier = parent.checkpoint(parent.links[-1 - back]).arrays
@@ -78,7 +81,8 @@ def earlier_remedy(step: int) -> str:
 
 
 class Start:
-    """Takes tensors off the list of those that are `left` to explain."""
+    """Explains the tensors of the first checkpoint. Each `from_` method takes those that it
+    explains out of `left`. `rounded` says that some were rebuilt only up to rounding."""
 
     def __init__(self, proof: Proof, fixed: Fixed) -> None:
         self._proof = proof
@@ -110,6 +114,8 @@ class Start:
             raise Inconclusive(f"the start cannot be rebuilt here: {first_line(error)}.") from error
 
     def from_seed(self) -> None:
+        """Explain the tensors that the proof's constructors build under the signer's seed. Raises
+        if the first checkpoint holds other values for them."""
         constructor.check(self._fixed.starts, self._recipe)
         if (version := self._fixed.header.arithmetic) and self._fixed.starts:
             portable.require_able(version, CPU)
@@ -132,7 +138,10 @@ class Start:
                 self._explain(key, How.SEED if drawn else How.FILL)
 
     def _require_close(self, program: d.Start, key: str, built: Tensor, array: Array) -> None:
-        ours, theirs = as_numbers(built), as_numbers(claimed := self._tensor(array))
+        """Raise unless a rebuilt tensor differs from the stored one only by rounding."""
+        ours = as_numbers(built)
+        claimed = self._tensor(array)
+        theirs = as_numbers(claimed)
         factorises = any(node.op.startswith("aten.linalg_") for node in program.nodes)
         if constructor.is_close(built, claimed):
             self.rounded = True
@@ -154,7 +163,8 @@ class Start:
         return values if "complex" in array.dtype else values.reshape(array.shape)
 
     def _is_pattern(self, array: Array) -> bool:
-        """The first few values rule most tensors out, with no need to read them whole."""
+        """Whether a tensor is a fill, a count or a mask. Its first few values rule most tensors
+        out, with no need to read them whole."""
         count = min(math.prod(array.shape), 16)
         head = lazy(self._proof.store, array).read(0, count * DTYPES[array.dtype].width)
         values = as_numbers(from_raw(Raw.of(array.dtype, (count,), head))).numpy()
@@ -165,7 +175,8 @@ class Start:
     def from_description(
         self, reading: Reading, expected: list[object], shelves: Mapping[Origin, Shelf]
     ) -> dict[str, Account]:
-        """Returns the accounts that link the run to a source, as a plain fill does not."""
+        """Explain the tensors that come from a parent or a base, and fills. Returns the accounts of
+        the former, which link the run to a source. `expected` is the start's `outline`."""
         with reading:
             with reading.values(OTHER_STATE, self._fixed.names) as values:
                 reading.require(encode(values.value()) == encode(expected))
@@ -193,9 +204,12 @@ class Start:
         return links
 
     def from_script(self, made: Sequence[Raw]) -> None:
-        """Tensors go by their place in the model, since their names are the prover's choice."""
+        """Explain the tensors that the script `made` too. They are matched by their place in the
+        model, since their names are the prover's choice."""
         keys = [slot.key for slot in self._recipe.tensors if not slot.same_as]
-        for key, raw in zip(keys, made, strict=True) if len(made) == len(keys) else ():
+        if len(made) != len(keys):
+            return
+        for key, raw in zip(keys, made, strict=True):
             if (array := self.left.get(key)) and raw[:2] == (array.dtype, array.shape):
                 is_same = holds(array, raw)
                 if is_same or constructor.is_close(from_raw(raw), self._tensor(array)):
@@ -203,7 +217,7 @@ class Start:
                     self._explain(key, How.SCRIPT)
 
     def _begins_as_its_weight(self, key: str) -> bool:
-        """Some optimizers begin with a copy of each weight, which that weight then explains."""
+        """Whether this is a traced optimizer's copy of a weight, which that weight explains."""
         index, owner, _ = d.split_optimizer_key(key)
         is_traced = key.startswith("optimizer/") and self._recipe.optimizers[int(index)].traced
         return is_traced and self.left[key] == self._first.arrays.get(f"model/{owner}")
@@ -228,7 +242,8 @@ class Start:
         return failures
 
     def _from_literals(self, reading: Reading, failures: Mapping[str, str], remedy: str) -> None:
-        """A few hand-set values, such as a normalising mean, are allowed, as in a recipe."""
+        """Explain all that is left as set by hand, like a normalising mean. Raises unless these are
+        only a few values, as many as a recipe may spell out."""
         trained = {f"model/{name}" for name in self._recipe.trained}
         sizes = {key: math.prod(array.shape) for key, array in self.left.items()}
         large = [
@@ -249,8 +264,8 @@ class Start:
             self._explain(key, How.LITERAL)
 
     def finish(self, reading: Reading, seed: int, remedy: str) -> None:
-        """Raises unless what is left looks freshly drawn, or is a few values set by hand.
-        A base lacks small buffers that its constructor computes, and those count as set by hand."""
+        """Raise unless what is left looks freshly drawn, or is a few values set by hand. A base
+        lacks small buffers that its constructor computes, and those count as set by hand."""
         buffers = (slot for slot in self._recipe.tensors if slot.role != "parameter")
         sizes = [math.prod(slot.layout.shape) for slot in buffers if slot.key in self.left]
         are_few = len(sizes) == len(self.left) and sum(sizes) <= limits.literals(
@@ -261,13 +276,14 @@ class Start:
         self._from_literals(reading, failures, remedy or _REMEDY)
 
     def finish_by_the_paper(self, seed: int) -> None:
-        """The paper tests the weights alone; as it suggests, the level is split among tensors."""
+        """Apply the paper's test to the weights alone. As it suggests, tensors share the level."""
         trained = {f"model/{name}" for name in self._recipe.trained}
         self.left = {key: array for key, array in self.left.items() if key in trained}
         for key, problem in self._from_statistics(seed, 0.01, spectral=False).items():
             raise Rejected(f"the first checkpoint fails the paper's test: {key} {problem}.")
 
     def evidence(self, links: Mapping[str, Account], back: int) -> StartExplained:
+        """Return the evidence, once no tensor is left. `links` come from `from_description`."""
         assert not self.left
         sizes = {key: math.prod(self._first.arrays[key].shape) for key in self._how}
         sources = {

@@ -7,7 +7,8 @@ from polstore.judge.sample import LEVELS
 
 
 def shares(pulls: Sequence[float], chances: Sequence[float]) -> Steering:
-    """Each replayed interval also speaks for those that could have been drawn in its place."""
+    """Add up the errors' `pulls` toward the last weights. Each replayed interval also stands for
+    those that could have been drawn in its place, according to its chance of being drawn."""
     seen = sum(pulls)
     # No single draw stands for more than its own part of the way.
     unseen = [
@@ -21,7 +22,7 @@ def shares(pulls: Sequence[float], chances: Sequence[float]) -> Steering:
 
 
 def of(inexact: Mapping[int, Near], chances: Mapping[int, float]) -> Steering:
-    """By distance or by signs, whichever is more."""
+    """Return the steering of the inexact replays, by distance or by signs, whichever is more."""
     drawn = [chances.get(index, 1.0) for index in inexact]
     raw = shares([each.pull for each in inexact.values()], drawn)
     signs = shares([each.sign_pull for each in inexact.values()], drawn)

@@ -25,10 +25,14 @@ class Survey:
         self.table = Table(recipe, proof.datasets)
         # The epoch in which each interval ends, where the proof says.
         self.epochs: list[int | None] = []
-        self.steps = self.traced_bytes = 0
+        self.steps = 0
+        self.traced_bytes = 0
         self._breaks: list[str] = []
         self._updates: list[tuple[int, d.Update]] = []
-        self._batches = self._unbound = self._skipped = self._step_rows = self.loaded = 0
+        # Counts of batches: all, those that are of no dataset, and those from a script's loaders.
+        self._batches = self._unbound = self.loaded = 0
+        self._skipped = 0
+        self._step_rows = 0
         # For each of the script's loaders and rank: the epoch and the place of its last batch.
         self._places: dict[tuple[int, int], tuple[int, int]] = {}
         self._has_scalars = False
@@ -61,14 +65,15 @@ class Survey:
         self.steps += 1
 
     def _follow(self, each: d.Fed) -> None:
-        """A run may skip ahead in its order. The description of its steps pays for each skip."""
+        """Count a batch, and note whether it keeps to the seeded order. A run may skip ahead in
+        that order, since the description of its steps pays for each skip."""
         source = each.batch.source
         rows = each.batch.rows
         datasets = self._proof.datasets
         self._batches += 1
         self._has_scalars |= bool(each.batch.scalars)
         if loaded := each.batch.loaded:
-            self.loaded = self.loaded + 1
+            self.loaded += 1
             whose = (loaded.loader, each.rank)
             if (loaded.epoch, loaded.place) < self._places.get(whose, (0, 0)):
                 self._disorders.add(Disorder.REPEATED)
@@ -91,14 +96,11 @@ class Survey:
         dropped = length - offset if source.epoch > epoch and length - offset < largest else 0
         is_unused = isinstance(each, d.Pass) and each.factor is None
         self._skipped += max(ahead - dropped, 0) + rows * is_unused
-        self._cursors[source.dataset, each.rank] = (
-            source.epoch,
-            source.offset + rows,
-            max(largest, rows),
-        )
+        end = source.offset + rows
+        self._cursors[source.dataset, each.rank] = source.epoch, end, max(largest, rows)
 
     def setting(self, optimizer: int, group: int, name: str) -> Iterator[tuple[int, Any]]:
-        """Each step at which that group was updated, with a setting such as `lr` or `betas.0`."""
+        """Yield each step that updated the group, with its value of a setting such as `betas.0`."""
         name, _, place = name.partition(".")
         usual = self._recipe.optimizers[optimizer].groups[group].settings.get(name)
         for step, update in self._updates:
@@ -109,6 +111,7 @@ class Survey:
                 yield step, value
 
     def unbroken(self) -> Holds:
+        """Raise unless the proof begins at step 0 and has no break."""
         if first := self._proof.links[0].step:
             raise Inconclusive(
                 f"the proof begins at step {first}, so it does not show the steps before. The "
@@ -119,6 +122,7 @@ class Survey:
         return Holds()
 
     def fed(self, asked: Options, own: LocalRows | None, words: str, *, has_script: bool) -> Fed:
+        """Return the evidence on where the batches came from, and on their order."""
         used = [self._proof.datasets[index] for index in sorted(self._used)]
         digests = tuple(dataset.digest for dataset in used)
         is_bound = bool(self._batches) and not self._unbound

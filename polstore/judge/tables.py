@@ -11,7 +11,8 @@ from polstore.store.arrays import Raw
 
 
 class TableReading(NamedTuple):
-    """A proposal. Some files can be read as either of two tables. `words` are for the report."""
+    """A finder's proposal of how a table was turned into tensors. Some files can be read as either
+    of two tables, and `is_other_table` picks the second. `words` are for the report."""
 
     columns: tuple[Reading, ...] = ()
     is_other_table: bool = False
@@ -19,6 +20,8 @@ class TableReading(NamedTuple):
 
 
 def rows_of(loaded: dict[str, Raw] | Records, reading: TableReading) -> LocalRows:
+    """Return the auditor's data as tensors. Raises if the proposed `reading` of a table names an
+    unknown field, takes one twice or loses information."""
     if not isinstance(loaded, Records):
         return LocalRows([*loaded.values()])
     if not reading.columns:

@@ -1,4 +1,4 @@
-"""The verdict and the grade, as one pure function of the evidence. What is not shown is unmet."""
+"""The verdict and the grade, as a pure function of the evidence. A need not shown is unmet."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -8,13 +8,15 @@ from polstore.judge.evidence import Evidence, Exact, Near, WithinDelta
 from polstore.options import Grade, Options, Verdict, reaches
 from polstore.replay.tolerance import BOUND_CAP, CAP
 
-# In a replay that is not exact, `bound` allows each leg this share of values astray. All errors
-# together may make this much of the way to the last weights.
+# For `bound`, the share of values that may be astray in each leg of a replay that is not exact.
 ASTRAY = 0.1
+# For `bound`, the share of the way to the last weights that all errors together may make.
 STEERING = 0.3
 
 
 class Need(Enum):
+    """A condition of the verdict `verified`, or of a higher grade."""
+
     # For `verified`
     NO_DOUBT = auto()
     ALL_CHECKS = auto()
@@ -50,7 +52,7 @@ class Need(Enum):
 
 
 class Ruling(NamedTuple):
-    """`unmet` is what stands in the way of `verified`, and `lacking` of the next grade."""
+    """A verdict and a grade. The needs in `unmet` bar `verified`, and `lacking` the next grade."""
 
     verdict: Verdict
     grade: Grade | None = None
@@ -88,6 +90,7 @@ def _for_verified(e: Evidence, asked: Options) -> dict[Need, object]:
 
 
 def is_tight(near: Near) -> bool:
+    """Whether an inexact replay is close enough for the grade `bound`."""
     return near.error <= BOUND_CAP and near.astray <= ASTRAY and not near.has_loose_state
 
 

@@ -1,2 +1,2 @@
-"""The decoder. A replay is given only what it decodes, so that the prover's freedom is the length
-of what it read. The auditor's own encoder writes that, and no proof stores it."""
+"""The decoder. A replay is given only what it decodes from a description, so the prover's freedom
+is that description's length. The auditor's own encoder writes it, and no proof stores it."""

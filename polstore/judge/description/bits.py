@@ -21,6 +21,7 @@ class Spelling(IntEnum):
 
 
 def spelled(spelling: Spelling, a: int, b: int) -> float:
+    """Return the float that `a` and `b` spell: a * 10**b, a / b, or the signed root of a / b."""
     if spelling == Spelling.DECIMAL:
         return float(f"{a}e{b}")
     return a / b if spelling == Spelling.RATIO else math.copysign(math.sqrt(abs(a) / b), a)
@@ -33,7 +34,7 @@ def narrowed(values: Floats) -> Floats:
 
 
 class Bits:
-    """The bits of `content`, followed by zeros.
+    """A reader of the bits of `content`, which go on as zeros past its end.
 
     They are read in named parts. A part may be just as in the parent proof, whose parts are
     `inherited`. Afterwards `parts` has the bits of each, and `sizes` how many were paid for here.
@@ -49,6 +50,7 @@ class Bits:
 
     @contextmanager
     def part(self, name: str) -> Iterator[None]:
+        """Read the block as the part `name`. If the parent has one, a bit says whose is read."""
         is_own = name not in self._inherited or self.take(1)
         outer = self._text, self._at
         if not is_own:
@@ -70,6 +72,7 @@ class Bits:
         return int("0" + self._next(count), 2)
 
     def take_each(self, count: int, width: int) -> NDArray[np.uint64]:
+        """Read `count` unsigned numbers of `width` bits each."""
         digits = np.frombuffer(self._next(count * width).encode(), np.uint8) - ord("0")
         return digits.reshape(count, width) @ 2 ** np.arange(width, dtype=np.uint64)[::-1]
 
@@ -78,7 +81,7 @@ class Bits:
         return self.take(8 * count).to_bytes(count)
 
     def whole(self) -> int:
-        """A number from 0 up, in Elias's delta code."""
+        """Read a number from 0 up, in Elias's delta code."""
         zeros = self._text.index("1", self._at) - self._at
         digits = self.take(2 * zeros + 1) - 1
         return (1 << digits | self.take(digits)) - 1
@@ -88,7 +91,7 @@ class Bits:
         return -(folded + 1) // 2 if folded % 2 else folded // 2
 
     def number(self) -> float:
-        """A float: one that this part has had before, or a new one."""
+        """Read a float: one that this part has had before, or a new one."""
         if self._numbers and self.take(1):
             return self._numbers[-1 - self.whole()]
         spelling = Spelling(self.take(2))

@@ -9,7 +9,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from enum import Enum
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,15 +43,18 @@ class Topic(Enum):
 
 
 class Column(NamedTuple):
+    """The name of one series of numbers in the logs, such as one optimizer's learning rates."""
+
     topic: Topic
     detail: Hashable = None
     is_whole: bool = True
 
 
 Columns = Mapping[Column, Floats]
-# These say which form comes next. Each has a table of forms.
+# The numbers in these two columns say which of the column's forms comes next.
 STEPS = Column(Topic.OPERATIONS)
 MACHINES = Column(Topic.MACHINES)
+# A GradScaler's scale in each step.
 SCALES = Column(Topic.SCALES, is_whole=False)
 # In a form, these stand for a column's next number. Any other value is in a list of its own.
 _WHOLE = 0
@@ -60,7 +63,8 @@ _NO_CHANGE: d.Settings = {}
 
 
 def arrangement_of(batch: d.Batch) -> Column | None:
-    """Columns of one type can be fed in any order, and only the batch's rows show in which."""
+    """Return the column that says in which order a batch has its dataset's tensors, or None.
+    Tensors of one type can be fed in any order, and only the batch's rows show in which."""
     types = tuple((layout.dtype, layout.shape[1:]) for layout in batch.tensors)
     if isinstance(batch.source, d.Ordered) and len(set(types)) < len(types):
         return Column(Topic.ARRANGEMENTS, (batch.source.dataset, types))
@@ -68,6 +72,7 @@ def arrangement_of(batch: d.Batch) -> Column | None:
 
 
 def _value_of(scalar: Array) -> int | float:
+    """Return a finite float32 or float64 as a float, and any other scalar's bytes as an int."""
     content = scalar.inline or b""
     if scalar.dtype in ("float32", "float64"):
         value = float(np.frombuffer(content, scalar.dtype)[0])
@@ -98,7 +103,7 @@ class Table:
         self.forms: dict[Column, list[Any]] = {}
 
     def _put(self, topic: Topic, detail: Hashable, value: Any) -> Hashable:
-        """Returns what stands for the value in a form."""
+        """Add a number to its column, and return what stands for the value in a form."""
         is_whole = type(value) is int and abs(value) < 2**53
         if not is_whole and type(value) is not float:
             return (value,)
@@ -110,7 +115,8 @@ class Table:
         self._growing[column].append(known.setdefault(form, len(known)))
 
     def _batch(self, batch: d.Batch, rank: int) -> Hashable:
-        """Any batch but a seeded one is the prover's choice as a whole, as the report says."""
+        """Return a batch's form. Unless it is seeded or a script's, only its scalars are described:
+        the rest is the prover's choice, as the report says."""
         scalars = tuple(
             (each.dtype, self._put(Topic.SCALARS, position, _value_of(each)))
             for position, each in enumerate(batch.scalars)
@@ -133,12 +139,8 @@ class Table:
             for position, each in enumerate(batch.tensors)
         )
         rows = self._put(Topic.SIZES, None, batch.rows)
-        return scalars, (
-            source.dataset,
-            self._put(Topic.PLACES, source.dataset, place),
-            rows,
-            layouts,
-        )
+        where = self._put(Topic.PLACES, source.dataset, place)
+        return scalars, (source.dataset, where, rows, layouts)
 
     def _put_each(self, topic: Topic, detail: Hashable, values: Sequence[Any]) -> Hashable:
         return tuple(self._put(topic, (detail, at), value) for at, value in enumerate(values))
@@ -199,15 +201,18 @@ class Table:
         self._put_form(Column(topic, index), form)
 
     def _changing(self, index: int) -> list[d.Settings]:
-        """Each group's first values of the settings that an optimizer ever changes."""
-        updates = (update for interval in self._updates for update in interval)
-        names = {n for u in updates if u.optimizer == index for group in u.settings for n in group}
+        """Return each group's first values of the settings that an optimizer ever changes."""
+        updates = (update for update in chain(*self._updates) if update.optimizer == index)
+        names = {name for update in updates for name in chain(*update.settings)}
         groups = (group.settings for group in self._recipe.optimizers[index].groups)
         return [{name: group[name] for name in names & group.keys()} for group in groups]
 
     def finish(self) -> None:
-        """A setting that ever changes is taken from every group and update, so that a schedule
-        stays one series where it happens to meet its first value."""
+        """Add the optimizers' settings, and fill `columns` and `forms`.
+
+        A setting that ever changes is taken from every group and update, so that a schedule stays
+        one series where it happens to meet its first value.
+        """
         usual = [*map(self._changing, range(len(self._recipe.optimizers)))]
         for index, optimizer in enumerate(self._recipe.optimizers):
             self._put_settings(Topic.FIRST_SETTINGS, index, [g.settings for g in optimizer.groups])
@@ -223,7 +228,7 @@ class Table:
 
 
 def _as_floats(name: str, values: Sequence[Any]) -> list[Any]:
-    """A rate of 0 is one of 0.0. Only a count of steps must stay whole."""
+    """Return a setting's ints as floats, so that 0 is like 0.0. A count of steps stays whole."""
     is_count = name == "ns_steps"
     return [float(v) if type(v) is int and abs(v) < 2**53 and not is_count else v for v in values]
 
@@ -231,14 +236,13 @@ def _as_floats(name: str, values: Sequence[Any]) -> list[Any]:
 def cut(
     columns: Columns, starts: Sequence[Mapping[Column, int]], index: int
 ) -> dict[Column, Floats]:
-    """What one interval has of each column. The first settings hold in all of them."""
+    """Return one interval's part of each column. The first settings belong whole to every one."""
     begin, end = starts[index : index + 2]
-    return {
-        column: values
-        if column.topic == Topic.FIRST_SETTINGS
-        else values[begin.get(column, 0) : end.get(column, 0)]
-        for column, values in columns.items()
-    }
+    found = dict(columns)
+    for column, values in columns.items():
+        if column.topic != Topic.FIRST_SETTINGS:
+            found[column] = values[begin.get(column, 0) : end.get(column, 0)]
+    return found
 
 
 class Assembly:
@@ -257,6 +261,7 @@ class Assembly:
         self.first_settings = [self._settings(column) for column in firsts]
 
     def _take(self, topic: Topic, detail: Hashable, token: Any) -> Any:
+        """Return the value that a form's token stands for: its own, or its column's next number."""
         if isinstance(token, list):
             return token[0]
         value = next(self._columns[Column(topic, detail, token == _WHOLE)])
@@ -276,7 +281,7 @@ class Assembly:
         return [dict(take(*item) for item in group) for group in self._take_form(column)]
 
     def _batch(self, form: Any, logged: d.Batch) -> d.Batch:
-        """A seeded batch takes only its digest from the log, to be checked against."""
+        """Rebuild a batch. A seeded one takes from the log only a digest to be checked against."""
         scalars = tuple(
             _scalar(dtype, self._take(Topic.SCALARS, position, token))
             for position, (dtype, token) in enumerate(form[0])
@@ -314,9 +319,8 @@ class Assembly:
                 batch = self._batch(batch, logged.batch)
                 return d.Pass(graph, batch, factor and factor * scale, None, rank, turn, seed)
             case "feed", rank, batch:
-                return d.Feed(
-                    self._batch(batch, logged.batch), take(Topic.OPERATIONS, "feed", rank)
-                )
+                batch = self._batch(batch, logged.batch)
+                return d.Feed(batch, take(Topic.OPERATIONS, "feed", rank))
             case "traced", graph, whose, numbers:
                 rank, turn, stream = self._take_each(Topic.OPERATIONS, "traced", whose)
                 graph = take(Topic.GRAPHS, None, graph)
@@ -334,6 +338,7 @@ class Assembly:
         return d.Reduce()
 
     def log(self, logged: d.Log) -> d.Log:
+        """Return the log to replay. `logged` gives only what is not described, such as digests."""
         steps = []
         for step in logged.steps:
             zeroed, scale, forms = self._take_form(STEPS)

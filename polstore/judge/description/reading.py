@@ -15,12 +15,13 @@ from polstore.judge.description.values import Values
 # The parts that hold tensors value by value.
 CONSTANTS = "numbers in the recipe's constants"
 SET_BY_HAND = "values set by hand in the start"
+# The part that holds the start's outline.
 OTHER_STATE = "the first checkpoint's other state"
 _FAULTS = (ValueError, LookupError, TypeError, ArithmeticError, AssertionError, StopIteration)
 
 
 class Description(NamedTuple):
-    """An encoder's proposal. Its two strings have separate budgets."""
+    """An encoder's proposal, as two strings of bits that have separate budgets."""
 
     numbers: bytes
     structure: bytes
@@ -37,7 +38,7 @@ class Parts(msgspec.Struct, frozen=True):
 
 
 class Length(NamedTuple):
-    """In bits. `sizes` divides the numbers by what they are about."""
+    """A description's length in bits. `sizes` divides the numbers by what they are about."""
 
     numbers: int
     structure: int
@@ -46,6 +47,7 @@ class Length(NamedTuple):
 
 
 def undescribed(what: str) -> Inconclusive:
+    """Return the error for a description that is faulty, or that does not give the proof."""
     return Inconclusive(
         f"this polstore cannot describe {what}, and replays only what it has described. The proof "
         "may have been written to evade the count of its freedom. If it is honest, report a bug."
@@ -71,22 +73,24 @@ class Reading:
 
     @contextmanager
     def values(self, part: str, names: Sequence[str]) -> Iterator[Values]:
+        """Read the block as one part of both strings, and yield a reader of its structure."""
         with self.numbers.part(part), self._structure.part(part):
             yield Values(self._structure, self.numbers, names)
 
     def attach(self, part: str, nbytes: int) -> None:
-        """Makes that many stored bytes a part of the description, as they are."""
+        """Charge `nbytes` stored bytes to the description, since they are used as they are."""
         self._attached[part] = self._attached.get(part, 0) + 8 * nbytes
 
     def require(self, is_same: bool) -> None:
+        """Raise Inconclusive unless what was decoded is the same as what the proof says."""
         if not is_same:
             raise undescribed(self.what)
 
     @property
     def length(self) -> Length:
-        sizes = dict.fromkeys([*self.numbers.sizes, *self._attached], 0)
-        for part, bits in (*self.numbers.sizes.items(), *self._attached.items()):
-            sizes[part] += bits
+        sizes = dict(self.numbers.sizes)
+        for part, bits in self._attached.items():
+            sizes[part] = sizes.get(part, 0) + bits
         return Length(
             8 * len(self._description.numbers) + sum(self._attached.values()),
             8 * len(self._description.structure),

@@ -17,6 +17,7 @@ from polstore.standard.method import Standard
 from polstore.store.arrays import Array
 from polstore.store.canonical import digest_of
 
+# The names of the description's parts.
 MODEL = "numbers in the recipe"
 CONSTRUCTORS = "numbers in the constructor"
 NONCES = "nonces"
@@ -26,10 +27,8 @@ NONCE_BITS = 53
 
 
 class Fixed(NamedTuple):
-    """The optimizers' settings are no part of it. They are described with the steps.
-
-    A `standard` recipe stands in for the graphs, and there are then none.
-    """
+    """What a proof fixes once for all its steps. The optimizers' settings are described with the
+    steps instead. A `standard` recipe stands in for the graphs, and there are then none."""
 
     header: d.Header
     recipe: d.Recipe
@@ -47,6 +46,7 @@ class Fixed(NamedTuple):
         return [*dict.fromkeys(array for each in holders for array in each.constants)]
 
     def with_settings(self, settings: Sequence[Sequence[d.Settings]]) -> "Fixed":
+        """Return a copy whose optimizers have these settings for each of their groups."""
         optimizers = []
         for optimizer, own in zip(self.recipe.optimizers, settings, strict=True):
             pairs = zip(optimizer.groups, own, strict=True)
@@ -67,8 +67,9 @@ def _optimizer(kind: str, groups: Any, is_traced: bool, has_group_state: bool) -
 
 def _graph(values: Values, constants: Sequence[Any]) -> d.Graph:
     nodes = values.nodes()
-    (own, frozen, code, is_traced) = values.value()
-    code = code and d.Code(code[0], tuple(code[1]), code[2], tuple(code[3]))
+    own, frozen, code, is_traced = values.value()
+    if code:
+        code = d.Code(code[0], tuple(code[1]), code[2], tuple(code[3]))
     return d.Graph(nodes, tuple(constants[at] for at in own), tuple(frozen), code, is_traced)
 
 
@@ -79,9 +80,9 @@ def _nonce(bits: Bits) -> int:
 def read(
     reading: Reading, signed: Fixed, shelves: Mapping[Origin, Shelf]
 ) -> tuple[Fixed, dict[Array, Account]]:
-    """Raises unless it gives just what was `signed`, which is what an auditor reads and notes.
+    """Decode a recipe, and return it with the origin of each of its constants.
 
-    Also returns where each constant came from.
+    Raises unless it is just what was `signed`, which is the recipe that an auditor reads and notes.
     """
     bits = reading.numbers
     names = signed.names
@@ -101,9 +102,8 @@ def read(
         for own, logged in zip(nonces, signed.starts, strict=True):
             nodes = values.nodes()
             outputs = values.value()
-            held = values.value()
-            # The generator's fingerprint only words a failure.
-            held = tuple(constants[at] for at in held)
+            held = tuple(constants[at] for at in values.value())
+            # The generator's fingerprint is taken from the proof, as it only words a failure.
             starts.append(d.Start(own, logged.generator, nodes, outputs, held))
     standard = None
     if signed.standard:

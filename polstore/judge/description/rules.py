@@ -17,7 +17,8 @@ ROUNDINGS = (None, *product(permutations(range(3)), (False, True)))
 
 
 class Tokens(NamedTuple):
-    """Which tokens of a batch are counted. Without a `padding` they are summed."""
+    """A way to count a batch's tokens: those in one of the PARTS of each row of one `tensor` that
+    are not `padding`. Without a `padding` their values are summed."""
 
     tensor: int
     part: int
@@ -33,8 +34,8 @@ class Tokens(NamedTuple):
 
 
 class Weighing(NamedTuple):
-    """A pass's number is the product of its own count, its step's total and a constant, each to
-    the power 1, 0 or -1."""
+    """A rule for a number of each pass, such as its loss's factor. That is the product of the
+    pass's count of tokens, its step's total and a constant, each to the power 1, 0 or -1."""
 
     tokens: Tokens
     powers: tuple[int, ...]
@@ -47,7 +48,7 @@ class Weighing(NamedTuple):
         return cls(tokens, tuple(bits.signed() for _ in range(3)), bits.number(), bits.whole())
 
     def of_counts(self, steps: Sequence[Sequence[float]]) -> Floats:
-        """`steps` has the count of each pass in each step."""
+        """Return each pass's number. `steps` has the count of each pass in each step."""
         own = np.array([count for step in steps for count in step], float)
         total = np.repeat([float(sum(step)) for step in steps], [len(step) for step in steps])
         terms = own, total, np.full(len(own), self.constant)
@@ -77,6 +78,7 @@ class Scaler(NamedTuple):
         return cls(bits.number(), bits.number(), bits.number(), bits.whole(), bits.signed())
 
     def scales(self, overflows: Sequence[bool]) -> Floats:
+        """Return the first scale, and the scale after each step, given which steps overflowed."""
         scales = [self.scale]
         counted = self.counted
         for has_overflowed in overflows:
@@ -90,6 +92,6 @@ class Scaler(NamedTuple):
 
 
 def claimed_overflows(scales: Floats) -> list[bool]:
-    """The steps after which the logged scale falls. Like a checkpoint, each is a claim that the
-    replay of its interval must bear out."""
+    """Return for each step whether the logged scale falls after it. Like a checkpoint, each is a
+    claim that the replay of its interval must bear out."""
     return [bool(change < 0) for change in np.diff(scales)]

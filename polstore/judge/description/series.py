@@ -28,6 +28,8 @@ class Shape(IntEnum):
 
 
 class Piece(IntEnum):
+    """The kinds of stretch that a series of the shape PIECES is joined from."""
+
     CONSTANT = 0
     REPEAT = 1
     LINE = 2
@@ -56,7 +58,7 @@ def fading(times: Floats, decay: float, low: float, first: float, slope: float) 
     return low + line(times, first, slope) * decay**times
 
 
-# Each with how many numbers it takes.
+# Each formula, with how many numbers it takes.
 FORMULAS: dict[Piece, tuple[Callable[..., Floats], int]] = {
     Piece.LINE: (line, 2),
     Piece.COSINE: (cosine, 4),
@@ -66,8 +68,11 @@ FORMULAS: dict[Piece, tuple[Callable[..., Floats], int]] = {
 
 
 def warped(times: Floats, length: int, origin: int) -> Floats:
-    """Times on a scale from -1 to 1. With an origin, the scale is the logarithm of the distance
-    from that, which suits a power. A positive one lies before the piece, a negative one after."""
+    """Return the times on a scale from -1 to 1.
+
+    With an origin, the scale is the logarithm of the distance from it, which suits a power. A
+    positive origin lies before the piece, and a negative one after.
+    """
     points = np.append(times, [0, length - 1])
     if origin:
         points = np.log(points + origin if origin > 0 else length - 1 - points - origin)
@@ -76,13 +81,14 @@ def warped(times: Floats, length: int, origin: int) -> Floats:
 
 
 def curve(points: Floats, terms: Sequence[int], exponent: int, *, is_log: bool) -> Floats:
-    """Any smooth curve, or its logarithm, as a sum of Chebyshev's polynomials."""
+    """Return a sum of Chebyshev's polynomials at the points, or its exponential if `is_log`."""
     values: Floats = chebyshev.chebval(points, np.ldexp(np.array(terms, float), exponent))
     return np.exp(values) if is_log else values
 
 
 def repeated(cycle: Floats, length: int, scale: float, offset: float) -> Floats:
-    """Each value is `scale` times the one a cycle before, plus `offset`."""
+    """Return `length` values that go on from a cycle. Each is `scale` times the value one cycle
+    before, plus `offset`."""
     turns = -(-length // len(cycle))
     rows = np.cumprod(np.vstack([cycle, np.full((turns, len(cycle)), scale)]), axis=0)[1:]
     if offset:
@@ -91,12 +97,14 @@ def repeated(cycle: Floats, length: int, scale: float, offset: float) -> Floats:
 
 
 def warming(length: int, first: int, beta: float, halves: int) -> Floats:
+    """Return Adam's bias correction, 1 - beta**step, to the power `halves` / 2, from `first` on."""
     factors: Floats = (1 - beta ** np.arange(first, first + length)) ** (halves / 2)
     return factors
 
 
 def as_integers(values: Floats, *, is_whole: bool, is_narrow: bool = False) -> NDArray[np.int64]:
-    """Whole numbers as they are, and floats by their bits, so that neighbours differ by one."""
+    """Return whole numbers as they are, and floats as their bits, so that neighbours differ by one.
+    With `is_narrow`, floats are first rounded to float32."""
     if is_whole:
         return np.rint(values).astype(np.int64)
     if is_narrow:
@@ -105,7 +113,7 @@ def as_integers(values: Floats, *, is_whole: bool, is_narrow: bool = False) -> N
 
 
 class Series:
-    """Reads one series after another."""
+    """Reads one series after another. A later one may be given in terms of an earlier one."""
 
     def __init__(self, bits: Bits, draws: Draws | None = None) -> None:
         self._bits = bits
@@ -125,7 +133,8 @@ class Series:
         return [int(value) for value in self.read(count, is_whole=True)]
 
     def corrected(self, values: Floats, *, is_whole: bool, is_narrow: bool = False) -> Floats:
-        """The values, with some of them moved by a number of last places."""
+        """Read a list of corrections, and return the values with those applied. Each moves one
+        value by some units in its last place."""
         integers = as_integers(values, is_whole=is_whole, is_narrow=is_narrow)
         at = -1
         for _ in range(self._bits.whole()):

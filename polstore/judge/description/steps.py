@@ -19,16 +19,17 @@ from polstore.proof.batches import Batches
 from polstore.store.canonical import encode
 
 FORMS = "the forms of steps"
+# The topics whose numbers may follow from counts of tokens.
 WEIGHED = (Topic.FACTORS, Topic.SCALARS)
 
 
 def part_of(column: Column) -> str:
-    """What comes before the colon is for a report."""
+    """Return the name of a column's part in the description. A report shows it up to the colon."""
     return f"{column.topic.value}: {column.detail} {column.is_whole}"
 
 
 def draws(header: d.Header, steps: range, position: int) -> Floats:
-    """What `torch.rand(1)` gives at that position in each of those steps."""
+    """Return what a trace's `torch.rand(1)` at that position draws in each of those steps."""
     generator = torch.Generator()
     found = []
     for step in steps:
@@ -40,18 +41,19 @@ def draws(header: d.Header, steps: range, position: int) -> Floats:
 
 
 def agree(column: Column, ours: Floats, logged: Floats) -> bool:
-    """Whether they are equal, once any floats are rounded to float32."""
+    """Whether decoded and logged numbers are equal, once any floats are rounded to float32."""
     rounded = partial(as_integers, is_whole=column.is_whole, is_narrow=True)
     return np.array_equal(rounded(ours), rounded(logged))
 
 
 def are_equal(ours: Columns, logged: Columns) -> bool:
-    """In every bit."""
+    """Whether decoded and logged columns are equal in every bit."""
     return all(ours[column].tobytes() == values.tobytes() for column, values in logged.items())
 
 
 class Steps:
-    """Raises unless the description gives the table's forms, and numbers that `agree` with it.
+    """The decoded steps of a whole run. Making it raises unless the description gives the table's
+    forms, and numbers that `agree` with the table's.
 
     Some numbers follow from an interval's batches. Those are worked out only for a replay.
     """
@@ -88,7 +90,7 @@ class Steps:
         return c.Assembly(self._forms, c.cut(self._columns, self._starts, 0), ()).first_settings
 
     def described(self, index: int, log: d.Log, batches: Batches) -> Columns:
-        """An interval's numbers, as the description gives them."""
+        """Return an interval's numbers, as the description gives them."""
         found = c.cut(self._columns, self._starts, index)
         for column, weighing in self._weighings.items():
             count = weighing.tokens.count_in
@@ -97,7 +99,8 @@ class Steps:
         return {column: found[column] for column in self._logged}
 
     def logged(self, index: int, log: d.Log, batches: Batches, described: Columns) -> Columns:
-        """The same numbers as the prover had them. Only a batch's rows show its arrangement."""
+        """Return an interval's numbers as the prover had them. No log gives the arrangement of a
+        batch's tensors, so that is found from its rows."""
         found = c.cut(self._logged, self._starts, index)
         arranged = {k: iter(v) for k, v in described.items() if k.topic == Topic.ARRANGEMENTS}
         fitting: dict[Column, list[int]] = {column: [] for column in arranged}
@@ -110,7 +113,8 @@ class Steps:
         return c.Assembly(self._forms, numbers, self._datasets).log(logged)
 
     def unconfirmed_bits(self, first: int, last: int, overflows: list[int]) -> int:
-        """A bit for each of those steps, unless the replay had the overflows that are claimed."""
+        """Return the price of the overflows that the scales claim from step `first` to `last`:
+        nothing if the replay had just those `overflows`, or else a bit for each step."""
         claims = self._overflows[first:last]
         is_confirmed = claims == [step in overflows for step in range(first, first + len(claims))]
         return 0 if is_confirmed else len(claims)

@@ -19,6 +19,8 @@ from polstore.store.objects import Store
 
 
 class Origin(IntEnum):
+    """Where a described tensor comes from."""
+
     UNDESCRIBED = 0
     CHECKPOINT = 1  # The parent's. For a constant, the proof's own first one.
     AUDITOR = 2  # A file that the auditor brought.
@@ -36,7 +38,7 @@ PATTERNS = {Origin.FILL: 1, Origin.COUNT: 0, Origin.MASK: 3}
 
 
 class Item(NamedTuple):
-    """`source` names its file or its key in a checkpoint. A stored one has its `array`."""
+    """A tensor on a `Shelf`. `source` is its file or its key. Only a stored one has an `array`."""
 
     source: str
     raw: Raw
@@ -57,7 +59,8 @@ class Shelf:
         self._arrays: dict[tuple[int, str, tuple[int, ...], int], Array | None] = {}
 
     def array(self, place: int, like: Array) -> Array | None:
-        """That tensor as `like` would store it, or None if the types are of different kinds."""
+        """Return the tensor at `place` among those of its shape, stored as `like` is. Returns None
+        if only one of the two is of a float type."""
         key = place, like.dtype, like.shape, like.chunk_bytes
         if key not in self._arrays:
             self._arrays[key] = _cast(self.by_shape[like.shape][place], like)
@@ -74,11 +77,13 @@ def _cast(item: Item, like: Array) -> Array | None:
 
 
 def stored_like(like: Array, tensor: Raw | Tensor) -> Array:
+    """Return the array that the tensor would be stored as, in the type and chunks of `like`."""
     raw = to_raw(tensor.to(torch_dtype(like.dtype))) if isinstance(tensor, Tensor) else tensor
     return make_arrays({"": raw}, like.chunk_bytes or 1024)[""]
 
 
 def pattern(origin: Origin, like: Array, numbers: Sequence[float]) -> Array:
+    """Return the fill, count or mask that the numbers give, in the type and shape of `like`."""
     dtype = torch_dtype(like.dtype)
     if like.dtype == "int64":  # Its largest value is no float.
         numbers = [min(int(number), 2**63 - 1) for number in numbers]
@@ -92,7 +97,7 @@ def pattern(origin: Origin, like: Array, numbers: Sequence[float]) -> Array:
 
 
 class Account(NamedTuple):
-    """`array` is what the description gives, unless that takes a constructor or another tensor."""
+    """A tensor's decoded origin. `array` is the tensor that this gives, if it gives one."""
 
     origin: Origin
     array: Array | None = None
@@ -102,7 +107,8 @@ class Account(NamedTuple):
 def read(
     reading: Reading, part: str, likes: Sequence[Array], shelves: Mapping[Origin, Shelf]
 ) -> list[Account]:
-    """`likes` give the tensors' types. Their values are used only if they are attached."""
+    """Decode an account of each tensor in `likes`. Only their types and shapes are used, unless one
+    is attached, and so paid for whole."""
     bits = reading.numbers
     accounts = []
     series = Series(bits)

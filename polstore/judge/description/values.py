@@ -21,13 +21,14 @@ from polstore.recipe.trace.flow import SOURCES
 from polstore.store.dtypes import DTYPES
 
 FILTERS = [{"id": lzma.FILTER_LZMA1, "preset": 9, "dict_size": 1 << 22, "lc": 1, "pb": 0}]
-# Whole numbers beyond the first are paid for as numbers. So are those beyond the second, if an
-# operator computes with them.
+# A larger whole number is paid for as a number, and not as structure.
 LARGEST_SIZE = 2**40
+# The same limit for a whole number that an operator computes with.
 LARGEST_OPERAND = 255
 # In the pattern of a key: where a tensor's name goes, or a number.
 NAME = "\0"
 NUMBER = "\1"
+# How many words a token can number.
 WORDS = 1 << 13
 # Only these nodes may name a tensor. Any other could take a name for its text, as einsum would.
 NAMING = ("state", "assign", "gradient")
@@ -65,6 +66,8 @@ class Tag(IntEnum):
 
 
 class Cursor(IntEnum):
+    """The running positions that a FAR token can move."""
+
     NODE = 0  # One for each operator and argument.
     SOURCE = 1  # Among the nodes that only give a tensor.
     STORAGE = 2  # Among a constructor's storages.
@@ -83,6 +86,7 @@ def vocabulary() -> tuple[str, ...]:
 
 
 def unpacked(bits: Bits) -> bytes:
+    """Read a string of bytes, and return it decompressed."""
     packing = Packing(bits.take(2))
     content = bits.take_bytes()
     if packing == Packing.LZMA:
@@ -91,7 +95,7 @@ def unpacked(bits: Bits) -> bytes:
 
 
 def meanings(text: str, positions: Mapping[str, int]) -> list[tuple[str, int]]:
-    """Each tensor that the text could name, as a pattern and the number that goes into it."""
+    """Return each tensor that the text could name, as a pattern and the number that goes in it."""
     index, parameter, field = d.split_optimizer_key(text)
     kind, _, rest = text.partition("/")
     names = {NAME: text, f"{kind}/{NAME}": rest, f"optimizer/{index}/{NAME}/{field}": parameter}
@@ -105,7 +109,8 @@ def meanings(text: str, positions: Mapping[str, int]) -> list[tuple[str, int]]:
 
 
 class Place:
-    """Where in a graph the next token lies. Tokens say only how things differ from this."""
+    """The current position in a graph, which the reader and the writer both keep. Tokens say only
+    how things differ from it."""
 
     def __init__(self) -> None:
         self.nodes = 0
@@ -116,19 +121,20 @@ class Place:
         self.may_name = True
 
     def cursor(self, kind: Cursor) -> Hashable:
+        """Return the key in `cursors` for the node's next far reference."""
         self._refs += 1
         return (self.op, min(self._refs, 4)) if kind == Cursor.NODE else kind
 
     def end_node(self) -> None:
         if self.op in SOURCES:
             self.sources.append(self.nodes)
-        self.nodes = self.nodes + 1
+        self.nodes += 1
         self._refs = 0
 
 
 class Values:
-    """`names` are those of the model's tensors. They are labels: a token names a tensor by its
-    position, and nothing that a replay computes depends on what it is called."""
+    """A reader of values and graph nodes from tokens. `names` are those of the model's tensors. A
+    token names a tensor by its position, so nothing that a replay computes depends on its name."""
 
     def __init__(self, structure: Bits, numbers: Bits, names: Sequence[str]) -> None:
         self._bytes = iter(unpacked(structure))
@@ -148,7 +154,7 @@ class Values:
         while goes_on:
             byte = next(self._bytes)
             folded += (byte & 127) << shift
-            shift = shift + 7
+            shift += 7
             goes_on = byte > 127
         return Tag(tag), -(folded + 1) // 2 if folded % 2 else folded // 2
 
@@ -179,15 +185,15 @@ class Values:
     def _key(self, distance: int) -> str:
         pattern = self._word(self._token()[1])
         number = self._moved(NAME if NAME in pattern else NUMBER, distance)
-        text = (
-            pattern.replace(NAME, self._names[number])
-            if NAME in pattern
-            else pattern.replace(NUMBER, str(number))
-        )
+        if NAME in pattern:
+            text = pattern.replace(NAME, self._names[number])
+        else:
+            text = pattern.replace(NUMBER, str(number))
         return self._meaning_only(text, [(pattern, number)])
 
     def _meaning_only(self, text: str, meant: list[tuple[str, int]]) -> str:
-        """Otherwise the names, which cost nothing, would choose the tensor."""
+        """Return the text, or raise if it could name another tensor than was `meant`. Otherwise the
+        names, which cost nothing, would choose the tensor."""
         if self._place.may_name and meanings(text, self._positions) != meant:
             raise ValueError(f"{text[:80]} could name another tensor")
         return text
@@ -216,6 +222,7 @@ class Values:
         raise ValueError("a token is out of place")
 
     def nodes(self) -> tuple[d.Node, ...]:
+        """Read a graph's nodes. Raises if a large operand was not paid for as a number."""
         self._place = Place()
         nodes = []
         while (token := self._token())[0] == Tag.WORD:
