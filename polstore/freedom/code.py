@@ -9,16 +9,20 @@ import numpy as np
 
 from polstore.judge.description.bits import Spelling, narrowed, spelled
 
-# Bits as text, and floats. A float's bits depend on whether its part has had it before.
+# A sequence of bits, as text, and of floats. The floats become bits last, since one that its part
+# has had before is only referred to.
 Code = tuple[str | float, ...]
+# About how long such a reference is.
 _SEEN_BITS = 5
 
 
 def fixed(value: int, width: int) -> str:
+    """Return the value as exactly `width` bits."""
     return format(value, f"0{width:d}b") if width else ""
 
 
 def whole(value: int) -> str:
+    """Return a number from 0 up in Elias's delta code."""
     digits = bin(value + 1)[3:]
     length = bin(len(digits) + 1)[2:]
     return "0" * (len(length) - 1) + length + digits
@@ -33,7 +37,7 @@ def of_bytes(content: bytes) -> str:
 
 
 def to_bytes(bits: str) -> bytes:
-    """Zeros at the end go without saying."""
+    """Pack the bits into bytes, without the zeros at the end, which the reader supplies."""
     bits = bits.rstrip("0")
     size = -(-len(bits) // 8)
     return int("0" + bits.ljust(8 * size, "0"), 2).to_bytes(size)
@@ -44,7 +48,7 @@ def _bits_of(value: float) -> int:
 
 
 def nearby(value: float) -> Iterator[tuple[Spelling, int, int]]:
-    """Spellings of numbers near the value, from rough ones to close ones."""
+    """Yield spellings of numbers near the value, each kind from rough to close."""
     if not np.isfinite(value):
         return
     for digits in range(15):
@@ -59,6 +63,7 @@ def nearby(value: float) -> Iterator[tuple[Spelling, int, int]]:
 
 @lru_cache(maxsize=4096)
 def _new_number(bits: int) -> str:
+    """Return a short code for the float64 with these bits, for its first use in a part."""
     (value,) = struct.unpack(">d", bits.to_bytes(8, signed=True))
     is_narrow = _bits_of(float(narrowed(np.array(value)))) == bits
     raw = struct.pack(">f" if is_narrow else ">d", value)
@@ -67,7 +72,8 @@ def _new_number(bits: int) -> str:
         given = spelled(spelling, a, b)
         roundings = [given, float(narrowed(np.array(given)))] if is_narrow else [given]
         for flag, rounded in enumerate(roundings):
-            if abs(off := bits - _bits_of(rounded)) < 64:
+            off = bits - _bits_of(rounded)
+            if abs(off) < 64:
                 text = fixed(spelling, 2) + fixed(flag, 1) + signed(a) + signed(b) + signed(off)
                 best = min(best, text, key=len)
         if len(best) < 20:
@@ -76,7 +82,7 @@ def _new_number(bits: int) -> str:
 
 
 def size(code: Code, seen: Iterable[float] = ()) -> int:
-    """About how many bits it takes, after those floats."""
+    """Estimate how many bits a code takes, if the floats in `seen` have been written before."""
     known = {*seen}
     bits = 0
     for item in code:
@@ -89,6 +95,7 @@ def size(code: Code, seen: Iterable[float] = ()) -> int:
 
 
 def spell(code: Code) -> str:
+    """Return the bits of one part. A float that comes again is written as a reference."""
     places: dict[int, int] = {}
     texts = []
     for item in code:
@@ -97,7 +104,8 @@ def spell(code: Code) -> str:
         elif (bits := _bits_of(item)) in places:
             texts.append("1" + whole(len(places) - 1 - places[bits]))
         else:
-            texts.append("0" * bool(places) + _new_number(bits))
+            flag = "0" if places else ""
+            texts.append(flag + _new_number(bits))
             places[bits] = len(places)
     return "".join(texts)
 

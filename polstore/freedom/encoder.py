@@ -51,21 +51,18 @@ def _nonce(nonce: int) -> str:
     return "1" + whole(nonce) if nonce >> r.NONCE_BITS else "0" + fixed(nonce, r.NONCE_BITS)
 
 
+def _slot(slot: d.Slot) -> tuple[object, ...]:
+    layout = slot.layout
+    fields = slot.role, layout.dtype, layout.shape, layout.strides, slot.same_as
+    return (*fields, slot.resized) if slot.resized > 0 else fields
+
+
 def _model(signed: r.Fixed, graphs: Sequence[d.Graph], places: Mapping[Array, int]) -> Speller:
+    """Spell the tensors, optimizers and graphs of a recipe. `places` numbers its constants."""
     speller = Speller(signed.names)
     header = signed.header
     recipe = signed.recipe
-    slots = [
-        (
-            s.role,
-            s.layout.dtype,
-            s.layout.shape,
-            s.layout.strides,
-            s.same_as,
-            *[s.resized] * (s.resized > 0),
-        )
-        for s in recipe.tensors
-    ]
+    slots = [_slot(slot) for slot in recipe.tensors]
     optimizers = [
         (o.kind, [g.parameters for g in o.groups], o.traced, o.group_state)
         for o in recipe.optimizers
@@ -75,15 +72,10 @@ def _model(signed: r.Fixed, graphs: Sequence[d.Graph], places: Mapping[Array, in
     speller.value(len(graphs))
     for graph in graphs:
         speller.nodes(graph.nodes)
-        code = graph.code and (
-            graph.code.batch,
-            graph.code.evaluating,
-            graph.code.autocast,
-            graph.code.attention,
-        )
-        speller.value(
-            [[places[array] for array in graph.constants], graph.frozen, code, graph.traced]
-        )
+        code = graph.code
+        fields = (code.batch, code.evaluating, code.autocast, code.attention) if code else None
+        constants = [places[array] for array in graph.constants]
+        speller.value([constants, graph.frozen, fields, graph.traced])
     return speller
 
 
@@ -101,6 +93,7 @@ def _constructors(signed: r.Fixed, places: Mapping[Array, int]) -> Speller:
 def of_recipe(
     signed: r.Fixed, store: Store, shelves: Mapping[Origin, Shelf], inherited: Parts
 ) -> Description:
+    """Describe a recipe. Constants that are on the `shelves` are only pointed to."""
     draft = Draft(inherited)
     sources = Sources(store, shelves)
     constants = signed.constants
@@ -131,7 +124,7 @@ def of_start(
     shelves: Mapping[Origin, Shelf],
     inherited: Parts,
 ) -> Description:
-    """`left` are the first tensors that no constructor builds."""
+    """Describe the first checkpoint. `left` are its tensors that no constructor builds."""
     draft = Draft(inherited)
     speller = Speller(fixed.names)
     sources = Sources(store, shelves)
@@ -162,6 +155,7 @@ class _Sample:
         return [[self._batches.fetch(each) for each in step.passes] for step in taken]
 
     def weighing(self, column: Column) -> Code | None:
+        """Return the code of a rule that gives the column from counts of tokens, or None."""
         if not (self._batches and self._logs):
             return None
         own = {column: self._table.columns[column]}
@@ -171,7 +165,7 @@ class _Sample:
         return None
 
     def arrangement(self, column: Column) -> int:
-        """As the first batch of that kind has it."""
+        """Return the order of tensors in the first batch of the column's kind, or 0 if unknown."""
         fed = (each for log in self._logs.values() for each in log().fed)
         first = next((each for each in fed if c.arrangement_of(each.batch) == column), None)
         with suppress(Inconclusive, Rejected):
@@ -180,6 +174,7 @@ class _Sample:
 
 
 def _column(column: Column, table: c.Table, series: Encoder, sample: _Sample, width: int) -> Code:
+    """Return a column's code: a series, or a rule if the series is long and a rule fits."""
     values = table.columns[column]
     if column.topic == Topic.ARRANGEMENTS:
         values = np.full(len(values), float(sample.arrangement(column)))
@@ -202,7 +197,7 @@ def of_steps(
     batches: Batches | None,
     inherited: Parts,
 ) -> Description:
-    """`logs` are those of the intervals that will be replayed."""
+    """Describe all steps of a run. `logs` are those of the intervals that will be replayed."""
     draft = Draft(inherited)
     speller = Speller(())
     count = len(table.columns[c.STEPS])
@@ -222,7 +217,7 @@ def of_steps(
 
 
 def patch(index: int, described: Columns, logged: Columns) -> bytes:
-    """The corrections that give one interval's numbers in every bit."""
+    """Return the corrections that turn an interval's described numbers into the logged ones."""
     texts = [whole(index)]
     for column, values in described.items():
         exactly = partial(as_integers, is_whole=column.is_whole)

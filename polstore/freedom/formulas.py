@@ -14,27 +14,32 @@ from polstore.judge.description import series
 from polstore.judge.description.bits import Floats, spelled
 from polstore.judge.description.series import Piece
 
-# How near a formula must come to a value, as a share of it. A float32 is known less well.
+# How near a formula must come to a value, as a share of it.
 SLACK = 2.0**-40
+# The same for a value that was rounded to float32.
 NARROW_SLACK = 2.0**-22
+# The highest degree of a curve.
 _DEGREE = 36
-# Values at some times, from a formula's numbers.
+# Takes a formula's numbers, and returns its values at some fixed times.
 Formula = Callable[..., Floats]
 
 
 class Fit(NamedTuple):
+    """A code, and the values that it decodes to."""
+
     code: Code
     values: Floats
 
 
 def _sizes(values: Floats) -> Floats:
-    """What an error is relative to. Near a zero, a schedule is only as precise as at its peak."""
+    """Return what each value's error is relative to. Near a zero, a schedule is only as precise as
+    at its peak."""
     sizes: Floats = np.abs(values) + 2.0**-9 * np.abs(values).max() + 1e-300
     return sizes
 
 
 def matched(given: Floats, values: Floats, slack: float) -> int:
-    """How many of the first values are given to within the slack."""
+    """Return how many of the first `values` are `given` to within the relative `slack`."""
     peaks = np.maximum.accumulate(np.abs(values))
     allowed = slack * np.abs(values) + 2.0**-49 * np.maximum(peaks, np.abs(values[:8]).max())
     is_wrong = ~(np.abs(given - values) <= allowed)
@@ -42,6 +47,8 @@ def matched(given: Floats, values: Floats, slack: float) -> int:
 
 
 def least_squares(curves: Floats, values: Floats, sizes: Floats | None = None) -> Floats:
+    """Return the weights with which the columns of `curves` best add up to the values, with errors
+    relative to `sizes`. They are NaN unless all inputs are finite."""
     sizes = _sizes(values) if sizes is None else sizes
     scaled = curves / sizes[:, None]
     norms = np.linalg.norm(scaled, axis=0) + 1e-300
@@ -52,7 +59,7 @@ def least_squares(curves: Floats, values: Floats, sizes: Floats | None = None) -
 
 
 def sampled(length: int, count: int = 128) -> np.ndarray:
-    """Denser toward both ends, where a fit strays most."""
+    """Return some indices below `length`, denser toward both ends, where a fit strays most."""
     spread = (1 - np.cos(np.linspace(0, math.pi, count))) / 2
     near = np.geomspace(1, length, count // 4) - 1
     times = np.concatenate([spread * (length - 1), near, length - 1 - near])
@@ -60,7 +67,7 @@ def sampled(length: int, count: int = 128) -> np.ndarray:
 
 
 def _near(number: float, seen: Collection[float]) -> list[float]:
-    """Zero, and numbers that are nearly this one, with the shortest first."""
+    """Return zero and the numbers that are nearly this one, the shortest to write first."""
     near = {*seen, *(spelled(*each) for each in nearby(number))}
     near = {0.0, *(each for each in near if abs(each - number) < 1e-6 * abs(number))}
     return sorted(near, key=lambda each: (size((each,), seen), each))
@@ -69,7 +76,7 @@ def _near(number: float, seen: Collection[float]) -> list[float]:
 def snapped(
     formula: Formula, numbers: Floats, values: Floats, seen: Collection[float]
 ) -> tuple[float, ...]:
-    """The numbers, each replaced by a shorter one wherever the formula stays about as good."""
+    """Return a formula's numbers, each replaced by a shorter one where the fit stays as good."""
 
     def error(tried: list[float]) -> float:
         return float(np.sqrt(np.mean(((formula(*tried) - values) / sizes) ** 2)))
@@ -89,8 +96,8 @@ def snapped(
 
 
 def _cosine_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
-    """Of three successive differences of a cosine, the outer two add up to a multiple of the
-    middle one. That gives its frequency."""
+    """Yield a guess at a cosine's half period and phase. Of three successive differences, the outer
+    two add up to a multiple of the middle one, which gives the frequency."""
     stride = (len(window) - 1) // 3
     first, middle, last = np.diff(window[::stride][:4])
     speed = np.arccos((first + last) / middle / 2) / stride
@@ -101,24 +108,26 @@ def _cosine_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
 
 
 def _power_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
-    """A power begins or ends at its origin. Values 1, 2 and 4 strides from it give the exponent."""
+    """Yield guesses at a power's origin and exponent. The origin is at either end of the window,
+    and the values 1, 2 and 4 strides from it give the exponent."""
     stride = (len(window) - 1) // 4
     for origin in (0, -1, len(window) - 1, len(window)):
-        near, middle, far = window[
-            origin + np.array([1, 2, 4]) * (stride if origin < 1 else -stride)
-        ]
+        step = stride if origin < 1 else -stride
+        near, middle, far = window[origin + np.array([1, 2, 4]) * step]
         yield origin, np.log2((far - middle) / (middle - near))
 
 
 def _fading_shapes(window: Floats) -> Iterator[tuple[float, ...]]:
-    """Successive differences of a fading line obey d2 - 2·r·d1 + r²·d0 = 0, for its decay r."""
+    """Yield guesses at the decay r of a fading line, whose successive differences obey d2 - 2·r·d1
+    + r²·d0 = 0."""
     stride = (len(window) - 1) // 3
     d0, d1, d2 = np.diff(window[::stride][:4])
     for sign in (1, -1):
         yield (((d1 + sign * np.sqrt(max(d1**2 - d0 * d2, 0))) / d0) ** (1 / stride),)
 
 
-# Guesses at each formula's first numbers. It is a weighted sum, whose weights are the others.
+# Guesses at each formula's first numbers, its shape. The formula is linear in its other numbers,
+# so least squares finds those.
 _SHAPES: dict[Piece, Callable[[Floats], Iterable[tuple[float, ...]]]] = {
     Piece.LINE: lambda _: [()],
     Piece.COSINE: _cosine_shapes,
@@ -128,29 +137,36 @@ _SHAPES: dict[Piece, Callable[[Floats], Iterable[tuple[float, ...]]]] = {
 
 
 def _longest(fits: Callable[[int], bool], shortest: int, longest: int) -> int:
-    """The longest window that fits, or 0. Rounding can spoil a short window of a slow curve."""
+    """Return the longest window that `fits`, or 0. A few sizes are tried first, since rounding can
+    spoil a short window of a slow curve."""
     windows = (min(shortest << doubling, longest) for doubling in (0, 1, 3))
     fitting = next((window for window in windows if window >= shortest and fits(window)), 0)
-    if not fitting or fits(longest):
-        return fitting and longest
+    if not fitting:
+        return 0
+    if fits(longest):
+        return longest
     failing = longest
     while fitting + 1 < failing:
         window = min(4 * fitting, (fitting + failing) // 2)
-        fitting, failing = (window, failing) if fits(window) else (fitting, window)
+        if fits(window):
+            fitting = window
+        else:
+            failing = window
     return fitting
 
 
 def _monotonic(rest: Floats) -> int:
-    """How many of the first values keep falling, or keep rising."""
+    """Return how many of the first values keep falling, or keep rising."""
     turns = np.flatnonzero(np.sign(np.diff(rest)) != np.sign(rest[1] - rest[0]))
     return int(turns[0]) + 1 if len(turns) else len(rest)
 
 
 def closed_form(kind: Piece, rest: Floats, slack: float, seen: Collection[float]) -> Iterator[Fit]:
+    """Yield the fit of one formula to as many of the first values as it gives, if there is one."""
     formula, count = series.FORMULAS[kind]
 
     def weighted(shape: tuple[float, ...], times: np.ndarray) -> Floats | None:
-        """All its numbers, if that shape fits at those times."""
+        """Return all the formula's numbers if this shape fits at these times, or else None."""
         curves = np.stack([formula(times, *shape, *unit) for unit in np.eye(count - len(shape))], 1)
         weights = least_squares(curves, rest[times])
         is_fit = matched(curves @ weights, rest[times], slack) == len(times)
@@ -171,15 +187,18 @@ def closed_form(kind: Piece, rest: Floats, slack: float, seen: Collection[float]
         return
     times = sampled(window, 1024)
     tries = (*islice(product(*(_near(number, seen)[:3] for number in shape)), 9), shape)
-    numbers = next((n for n in (weighted(each, times) for each in tries) if n is not None), None)
-    if numbers is not None:
-        short = snapped(partial(formula, times), numbers, rest[times], seen)
-        given = formula(np.arange(float(len(rest))), *short)
-        yield Fit((whole(kind), *short), given[: matched(given, rest, slack)])
+    for tried in tries:
+        numbers = weighted(tried, times)
+        if numbers is not None:
+            short = snapped(partial(formula, times), numbers, rest[times], seen)
+            given = formula(np.arange(float(len(rest))), *short)
+            yield Fit((whole(kind), *short), given[: matched(given, rest, slack)])
+            return
 
 
 def curve(rest: Floats, slack: float, origin: int, *, is_log: bool) -> Iterator[Fit]:
-    """For any other smooth curve, such as a power or the product of two schedules."""
+    """Yield a fit of Chebyshev's polynomials to the first values, if there is one. It serves any
+    smooth curve without a formula here, such as the product of two schedules."""
 
     def fit(window: int, degree: int) -> tuple[Floats, Floats, Floats]:
         at = sampled(window)
@@ -197,7 +216,8 @@ def curve(rest: Floats, slack: float, origin: int, *, is_log: bool) -> Iterator[
 
     if origin < 0:
         window = _monotonic(rest) - 1
-        window *= window >= 12 and fits(window)
+        if window < 12 or not fits(window):
+            return
     else:
         window = _longest(fits, 12, len(rest))
     if not window:

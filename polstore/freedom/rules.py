@@ -27,7 +27,8 @@ Sample = Sequence[Sequence[Sequence[Raw]]]
 
 
 def _ways_to_count(batches: Sequence[Sequence[Raw]]) -> Iterator[Tokens]:
-    """Padding is a usual marker, or the commonest value at either end of a row."""
+    """Yield each way to count the batches' tokens. Padding is taken to be a usual marker, or the
+    commonest value at either end of a row."""
     for index in range(min(map(len, batches))):
         raws = [batch[index] for batch in batches]
         if any(not raw.shape or not raw.nbytes or not DTYPES[raw.dtype].in_zarr for raw in raws):
@@ -35,15 +36,15 @@ def _ways_to_count(batches: Sequence[Sequence[Raw]]) -> Iterator[Tokens]:
         paddings: list[float | None] = [None, -100.0, -1.0, 0.0]
         rows = [as_numbers(from_raw(raw)).numpy().reshape(raw.shape[0], -1) for raw in raws]
         for end in (0, -1):
-            values, counts = np.unique(
-                np.concatenate([r[:, end] for r in rows]), return_counts=True
-            )
+            at_the_end = np.concatenate([each[:, end] for each in rows])
+            values, counts = np.unique(at_the_end, return_counts=True)
             paddings.append(float(values[counts.argmax()]))
         for part, padding in product(range(len(PARTS)), dict.fromkeys(paddings)):
             yield Tokens(index, part, padding)
 
 
 def _weighings(tokens: Tokens, sample: Sample, numbers: Floats) -> Iterator[Weighing]:
+    """Yield the rules that give the numbers, as far as float32 does, from this count of tokens."""
     counts = [[tokens.count_in(batch) for batch in step] for step in sample]
     numbers = numbers[: sum(map(len, counts))]
     for powers in _POWERS:
@@ -58,7 +59,8 @@ def _weighings(tokens: Tokens, sample: Sample, numbers: Floats) -> Iterator[Weig
 
 
 def weighing(sample: Sample, numbers: Floats) -> Code | None:
-    """A rule that gives those numbers for the passes of the sample. Equal ones show no rule."""
+    """Return the code of a rule that gives these numbers for the sample's passes, or None. Numbers
+    that are all equal show no rule."""
     batches = [batch for step in sample for batch in step]
     if len(batches) != len(numbers) or len(set(numbers)) < 2:
         return None
@@ -73,6 +75,7 @@ def weighing(sample: Sample, numbers: Floats) -> Code | None:
 
 
 def scaler(scales: Floats) -> Code | None:
+    """Return the code of a GradScaler's settings that give these scales, or None."""
     ratios = [float(f"{ratio:.5g}") for ratio in scales[1:] / scales[:-1]]
     changes = [step for step, ratio in enumerate(ratios) if ratio != 1]
     waits = (end - start for start, end in pairwise(changes) if ratios[end] > 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from functools import cache, partial
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -17,22 +17,28 @@ from polstore.judge.description.series import Draws, Piece, Shape, as_integers
 SHORT = 128
 # How many pieces are looked for in all series together. That bounds an audit's time.
 _EFFORT = 600
-# No budget has room for a series that is longer than this.
+# No budget has room for a code of more bits than this.
 _HOPELESS = 10_000
-# How many cycles, earlier series and schedules of one table are tried.
+# How many of the last pieces' starts are tried as the start of a cycle.
 _LAGS = 16
+# How many earlier series are tried as the model for a new one.
 _EARLIER = 32
+# How many distinct schedules one table may have.
 _LEADS = 16
+# About what it costs to correct one value.
 _CORRECTION_BITS = 24
 # After this many pieces in a row that hold hardly more than a value each, the rest is noise.
 _NOISE = 32
+# The betas that are tried for Adam's bias correction.
 _BETAS = (0.8, 0.9, 0.92, 0.95, 0.98, 0.99, 0.995, 0.999, 0.9999)
+# How many values it takes to look for a seeded draw behind them.
 _DRAWS_SEEN = 64
+# How many of a step's first draws are tried.
 _POSITIONS = 256
 
 
 def corrections(given: Floats, wanted: Floats, wrong: np.ndarray, **kind: bool) -> str:
-    """Moves the values that are `wrong` to the wanted ones."""
+    """Return the bits that move each `given` value that is `wrong` to the `wanted` one."""
     places = np.flatnonzero(wrong)
     moves = as_integers(wanted[places], **kind) - as_integers(given[places], **kind)
     gaps = np.diff(places, prepend=-1) - 1
@@ -55,6 +61,7 @@ def _is_whole(values: Floats) -> bool:
 
 
 def _listed(values: Floats) -> Fit:
+    """Return the fit that lists every value, which always works."""
     if _is_whole(values):
         least = int(values.min())
         width = int(np.ptp(values)).bit_length()
@@ -68,7 +75,7 @@ def _listed(values: Floats) -> Fit:
 
 
 def _longest_repeat(before: Floats, rest: Floats) -> int:
-    """The lag at which the next values have come before for longest. Both are as logged."""
+    """Return the lag at which `rest` repeats earlier values for longest. Both are as logged."""
     joined = np.append(before, rest)
     places = np.flatnonzero(before == rest[0])
     ahead = 1
@@ -82,6 +89,7 @@ def _longest_repeat(before: Floats, rest: Floats) -> int:
 
 
 def _roughness(values: Floats, order: int) -> float:
+    """Return the size of the differences of that order, relative to the size of the values."""
     return float(np.abs(np.diff(values, order)).sum() / (np.abs(values).sum() or 1))
 
 
@@ -91,7 +99,7 @@ def _slack(values: Floats) -> float:
 
 
 def _scale_and_offset(source: Floats, values: Floats) -> Floats | None:
-    """Those that turn one series into the other, if there are any."""
+    """Return the scale and offset that turn `source` into `values`, or None if there are none."""
     at = formulas.sampled(len(values))
     curves = np.stack([source[at], np.ones(len(at))], 1)
     for count in (1, 2):
@@ -102,6 +110,7 @@ def _scale_and_offset(source: Floats, values: Floats) -> Floats | None:
 
 
 def _scaled(source: Floats, values: Floats, seen: Collection[float] = ()) -> Fit | None:
+    """Return a fit of the values as a scaled and shifted copy of `source`, or None."""
     if (numbers := _scale_and_offset(source, values)) is None:
         return None
     at = formulas.sampled(len(values))
@@ -110,7 +119,7 @@ def _scaled(source: Floats, values: Floats, seen: Collection[float] = ()) -> Fit
 
 
 def _finished(values: Floats, fit: Fit | None, *, is_whole: bool, is_exact: bool) -> Fit | None:
-    """The fit with the corrections that it needs, unless those are too many."""
+    """Return the fit with the corrections that it needs, or None if those are too many."""
     if fit is None:
         return None
     is_narrow = not is_whole and _is_narrow(values) and not (fit.values == values).all()
@@ -127,7 +136,7 @@ class Encoder:
     """Writes one series after another. `steps` is how many the run has, if `draws` are given."""
 
     def __init__(self, draws: Draws | None = None, steps: int = 0) -> None:
-        self._draws = draws and cache(draws)
+        self._draws = cache(draws) if draws else None
         self._steps = steps
         self._effort = _EFFORT
         self._earlier: list[Floats] = []
@@ -135,16 +144,18 @@ class Encoder:
     def write(
         self, values: Floats, *, is_whole: bool = False, is_exact: bool = False, width: int = 1
     ) -> Code:
-        """Floats come out right once rounded to float32, and in every bit if `is_exact`. The
-        values may be the rows of a table of that `width`."""
+        """Return a short code for the values, which may be the rows of a table of that `width`.
+
+        Floats come out right once rounded to float32, and in every bit if `is_exact`.
+        """
         if not len(values):
             return ()
         with np.errstate(all="ignore"):
             finish = partial(_finished, values, is_whole=is_whole, is_exact=is_exact)
             before = len(self._earlier)
             is_table = 1 < width < len(values) and not len(values) % width and np.ptp(values) > 0
-            best = is_table and finish(self._as_table(values.reshape(-1, width)))
-            if not best:
+            best = finish(self._as_table(values.reshape(-1, width))) if is_table else None
+            if best is None:
                 del self._earlier[before:]
                 fits = filter(None, map(finish, self._as_a_whole(values)))
                 best = min(fits, key=lambda fit: size(fit.code))
@@ -155,16 +166,19 @@ class Encoder:
         return self.write(np.array([*values], float), is_whole=True)
 
     def _as_a_whole(self, values: Floats) -> Iterator[Fit]:
+        """Yield the fits that take the values as one series, and not as a table."""
         yield _listed(values)
         for back, earlier in enumerate(reversed(self._earlier[-_EARLIER:])):
             is_alike = len(earlier) == len(values) > 8 and np.ptp(earlier) and np.ptp(values)
             if is_alike and (fit := _scaled(earlier, values)):
                 yield Fit((whole(Shape.LIKE_EARLIER) + whole(back), *fit.code), fit.values)
-        yield (plain := self._best(values))
+        plain = self._best(values)
+        yield plain
         if size(plain.code) > SHORT and not _is_whole(values):
             yield from self._warmed(values)
 
     def _best(self, values: Floats, *, can_nest: bool = True) -> Fit:
+        """Return the shortest fit that is found. Its values may still need corrections."""
         best = _listed(values)
         nested = [self._held, self._sums] if can_nest else []
         for way in (*nested, self._pieces, self._palette):
@@ -173,6 +187,7 @@ class Encoder:
         return best
 
     def _held(self, values: Floats, _: int) -> Fit | None:
+        """Fit values that each stay for a while, as those values and their durations."""
         starts = np.flatnonzero(np.diff(values.view(np.int64), prepend=~values[:1].view(np.int64)))
         if not 1 < len(starts) <= 0.7 * len(values):
             return None
@@ -183,10 +198,13 @@ class Encoder:
         return Fit(code, np.repeat(held.values, lengths))
 
     def _exactly(self, integers: np.ndarray, *, can_nest: bool) -> Code:
-        fit = self._best(values := integers.astype(float), can_nest=can_nest)
+        """Return a code for the integers that needs no corrections."""
+        values = integers.astype(float)
+        fit = self._best(values, can_nest=can_nest)
         return fit.code if (np.rint(fit.values) == values).all() else _listed(values).code
 
     def _sums(self, values: Floats, _: int) -> Fit | None:
+        """Fit whole numbers as the first one and the step from each to the next."""
         if len(values) < 4 or not _is_whole(values):
             return None
         head = whole(Shape.SUMS) + signed(int(values[0]))
@@ -200,6 +218,7 @@ class Encoder:
         return Fit((head, *self._exactly(steps, can_nest=True)), values)
 
     def _palette(self, values: Floats, limit: int) -> Fit | None:
+        """Fit a series of few distinct values, as those values and an index for each place."""
         bits, places = np.unique(values.view(np.int64), return_inverse=True)
         is_short = len(values) * (len(bits) - 1).bit_length() < limit
         if not (is_short and 1 < len(bits) <= len(values) / 2):
@@ -213,7 +232,8 @@ class Encoder:
         return Fit(code, palette.values[places])
 
     def _as_table(self, table: Floats) -> Fit | None:
-        """Layer-wise rates are one schedule, times a series of factors."""
+        """Fit each column as a scaled and shifted copy of one of a few leading columns. Layer-wise
+        rates, for example, are one schedule times a factor for each layer."""
         leads: list[Floats] = []
         rows: list[tuple[float, ...]] = []
         for column in table.T:
@@ -241,7 +261,8 @@ class Encoder:
         return Fit(code, (columns * scale.values + offset.values).ravel())
 
     def _warmed(self, values: Floats) -> Iterator[Fit]:
-        """An optimizer that is not torch's hands its corrections of a bias to a trace."""
+        """Yield a fit as a smoother series times Adam's bias corrections, if there is one. An
+        optimizer that is not torch's hands such numbers to its trace."""
 
         def factors(length: int, first: int, terms: tuple[tuple[float, int], ...]) -> Floats:
             made: Floats = np.prod([series.warming(length, first, *term) for term in terms], axis=0)
@@ -256,19 +277,18 @@ class Encoder:
         best = min(product(range(1, 5), terms), key=roughness)
         if roughness(best) < _roughness(head, 3) / 10:
             fit = self._best(values / factors(len(values), *best))
-            (first, chosen) = best
-            code = (
-                x
-                for beta, n in chosen
-                for x in (whole(Shape.WARMED) + whole(first), beta, signed(n))
-            )
+            first, chosen = best
+            code: Code = ()
+            for beta, halves in chosen:
+                code += (whole(Shape.WARMED) + whole(first), beta, signed(halves))
             given = fit.values
             for term in reversed(chosen):
                 given = series.warming(len(values), first, *term) * given
             yield Fit((*code, *fit.code), given)
 
     def _pieces(self, values: Floats, limit: int) -> Fit | None:
-        """Piece by piece, each the cheapest for its length. None if that is no shorter."""
+        """Fit the values piece by piece, each the cheapest for its length. Returns None if the code
+        grows past `limit` bits, the values look like noise, or the effort is spent."""
         given = np.empty_like(values)
         at = 0
         slack = _slack(values)
@@ -301,16 +321,13 @@ class Encoder:
     def _options(
         self, values: Floats, given: Floats, starts: list[int], slack: float, seen: set[float]
     ) -> Iterator[Fit]:
-        """Each way to write the next values. The dearer searches come only if the others fail."""
+        """Yield each fit for the values after those `given`. Costly searches come last, and are
+        left out once a fit reaches the end."""
         rest = values[len(given) :]
         reached = 0
         constant = np.full(len(rest), rest[0])
-        cheap = [
-            Fit(
-                (whole(Piece.CONSTANT), float(rest[0])),
-                constant[: max(matched(constant, rest, slack), 1)],
-            )
-        ]
+        length = max(matched(constant, rest, slack), 1)
+        cheap = [Fit((whole(Piece.CONSTANT), float(rest[0])), constant[:length])]
         searches = [cheap, self._repeats(values, given, starts, slack, seen)]
         if _is_whole(rest[:8]) and len(rest) > 2:
             numbers = float(rest[0]), float(rest[1] - rest[0])
@@ -319,9 +336,10 @@ class Encoder:
             searches.append(self._drawn(rest, len(given), len(values)))
         elif len(rest) > 2:
             searches += [formulas.closed_form(kind, rest, slack, seen) for kind in series.FORMULAS]
-        for fit in (fit for search in searches for fit in search):
+        for fit in chain(*searches):
             yield fit
-            if (reached := max(reached, len(fit.values))) == len(rest):
+            reached = max(reached, len(fit.values))
+            if reached == len(rest):
                 return
         head = rest[:12]
         is_smooth = len(head) == 12 and _roughness(head[3:], 4) < _roughness(head[3:], 1) / 5
@@ -333,7 +351,7 @@ class Encoder:
     def _repeats(
         self, values: Floats, given: Floats, starts: list[int], slack: float, seen: set[float]
     ) -> Iterator[Fit]:
-        """The last values again and again: as they are, or scaled and shifted."""
+        """Yield the fits that repeat the last values: as they are, or scaled and shifted."""
         at = len(given)
         rest = values[len(given) :]
         if not at:
@@ -354,16 +372,19 @@ class Encoder:
             numbers = _scale_and_offset(source[:count], rest[:count]) if count > 2 else None
             if numbers is None or np.allclose(numbers, (1, 0), 0, 1e-14):
                 continue
-            # All that they fit tells the two numbers more precisely.
+            # Fitting again, to all the values that match, gives the two numbers more precisely.
             count = max(matched(source * numbers[0] + numbers[1], rest, 4 * slack), count)
             if fit := _scaled(source[:count], rest[:count], seen):
                 changed = series.repeated(given[-lag:], len(rest), *map(float, fit.code))
                 yield Fit((head + "1", *fit.code), changed[: matched(changed, rest, 4 * slack)])
 
     def _drawn(self, rest: Floats, at: int, total: int) -> Iterator[Fit]:
-        """A choice between two values that a seeded draw made, as `torch.rand(1) < p` does."""
+        """Yield a fit if a seeded draw chose between two values, as `torch.rand(1) < p` does."""
         head = rest[:_DRAWS_SEEN]
-        if not self._draws or len(head) < _DRAWS_SEEN or len(kinds := np.unique(head)) != 2:
+        if not self._draws or len(head) < _DRAWS_SEEN:
+            return
+        kinds = np.unique(head)
+        if len(kinds) != 2:
             return
         if abs(total - self._steps) > 64 or not 6 < np.count_nonzero(np.diff(head)) < 56:
             return
@@ -375,18 +396,15 @@ class Encoder:
                     drawn = self._draws(range(first, first + count), position)
                     some = rest[:count]
                     below = drawn[some == low].max(initial=0)
-                    if not below < (above := drawn[some == high].min(initial=1)):
+                    above = drawn[some == high].min(initial=1)
+                    if not below < above:
                         break
                 else:
                     tries = (round(float(below + above) / 2, digits) for digits in range(1, 10))
                     bound = next(each for each in tries if below < each <= above)
                     given = np.where(drawn < bound, low, high)
-                    code = (
-                        whole(Piece.DRAWN) + whole(shift) + whole(position),
-                        bound,
-                        float(low),
-                        float(high),
-                    )
+                    which = whole(Piece.DRAWN) + whole(shift) + whole(position)
+                    code = which, bound, float(low), float(high)
                     yield Fit(code, given[: matched(given, rest, 0)])
                     return
         self._effort -= 50

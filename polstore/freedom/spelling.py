@@ -12,15 +12,16 @@ from polstore.judge.description.values import NAME, NUMBER, Cursor, Packing, Pla
 from polstore.proof import documents as d
 from polstore.recipe.operators import arguments
 
+# The furthest that a reference can reach back in a token of one byte.
 _NEAR = 15
 
 
 def packed(content: bytes) -> str:
+    """Return the bits of the content, compressed in whichever way is shortest."""
     deflated = zlib.compress(content, 9, -15)
-    squeezed = (
-        lzma.compress(content, lzma.FORMAT_RAW, filters=v.FILTERS) if len(content) > 64 else content
-    )
-    ways = {Packing.NONE: content, Packing.DEFLATE: deflated, Packing.LZMA: squeezed}
+    ways = {Packing.NONE: content, Packing.DEFLATE: deflated}
+    if len(content) > 64:
+        ways[Packing.LZMA] = lzma.compress(content, lzma.FORMAT_RAW, filters=v.FILTERS)
     best = min(ways, key=lambda way: len(ways[way]))
     return fixed(best, 2) + of_bytes(ways[best])
 
@@ -35,8 +36,9 @@ class Speller:
         self._out = bytearray()
         self._place = Place()
         self._numbers: dict[tuple[type, float], int] = {}
-        # The nodes that are sources, by their place among those. And this node's large operands.
+        # For each node that only gives a tensor, its place among such nodes.
         self._sources: dict[int, int] = {}
+        # The current node's large operands, which must be written as numbers.
         self._operands: set[float] = set()
         self.numbers: Code = ()
 
@@ -51,7 +53,8 @@ class Speller:
         goes_on = folded >= 31
         while goes_on:
             rest, digits = divmod(rest, 128)
-            self._out.append(digits | 128 * (goes_on := rest > 0))
+            goes_on = rest > 0
+            self._out.append(digits | 128 if goes_on else digits)
 
     def _word(self, text: str) -> None:
         number = self._words.get(text, 0)
@@ -65,6 +68,7 @@ class Speller:
             self._known_words += 1
 
     def _move(self, cursor: Hashable, to: int) -> int:
+        """Move a cursor, and return how far it went."""
         distance = to - self._place.cursors.get(cursor, 0)
         self._place.cursors[cursor] = to
         return distance
@@ -79,9 +83,10 @@ class Speller:
         key = type(value), abs(value)
         if key not in self._numbers:
             self._numbers[key] = len(self._numbers) + 1
-            self.numbers += (
-                ("1" + whole(abs(value)),) if isinstance(value, int) else ("0", abs(value))
-            )
+            if isinstance(value, int):
+                self.numbers += ("1" + whole(abs(value)),)
+            else:
+                self.numbers += ("0", abs(value))
         is_negative = value < 0 or (value == 0 and math.copysign(1, value) < 0)
         self._token(Tag.NUMBER, -self._numbers[key] if is_negative else self._numbers[key])
 
@@ -98,6 +103,7 @@ class Speller:
             self._far(Cursor.NODE, node)
 
     def value(self, value: Any) -> None:
+        """Write a JSON-like value, which may hold references to nodes."""
         match value:
             case None | bool():
                 self._token(Tag.PLAIN, (None, False, True).index(value))
@@ -118,7 +124,8 @@ class Speller:
                     self.value(item)
             case dict():
                 self._token(Tag.LIST, -len(value) - 1)
-                for item in (item for pair in value.items() for item in pair):
+                for key, item in value.items():
+                    self.value(key)
                     self.value(item)
             case _:
                 self._token(Tag.LIST, len(value))

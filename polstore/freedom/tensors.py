@@ -24,7 +24,8 @@ _LARGEST = 1 << 20
 
 
 class Choice(NamedTuple):
-    """`pick` is its place on a shelf, after the last one's. `numbers` make its pattern."""
+    """Where a tensor is to come from. `pick` is its place on a shelf, counted from just after the
+    last tensor taken. `numbers` are those of its pattern."""
 
     origin: Origin
     pick: int = 0
@@ -39,6 +40,8 @@ def _values(raw: Raw, first: int = 0, count: int | None = None) -> np.ndarray:
 
 
 class Sources:
+    """Finds the origins of tensors and writes them. Tensors must be found in the order written."""
+
     def __init__(self, store: Store, shelves: Mapping[Origin, Shelf]) -> None:
         self._store = store
         self._shelves = shelves
@@ -80,10 +83,11 @@ class Sources:
         return None
 
     def find(self, array: Array) -> Choice | None:
-        """A tensor that the auditor has, or a plain pattern."""
+        """Return the array's place among the auditor's tensors, or its plain pattern, or None."""
         return self._on_a_shelf(array) or self._as_pattern(array)
 
     def _spelled(self, array: Array, series: Encoder) -> tuple[Origin, Code]:
+        """Return the shorter code for the array's values: a series, or compressed bytes."""
         raw = lazy(self._store, array)
         plain = Origin.PACKED, (packed(bytes(raw.whole())),)
         values = _values(raw)
@@ -100,7 +104,7 @@ class Sources:
     def write(
         self, stream: Stream, part: str, arrays: Sequence[Array], choices: Sequence[Choice]
     ) -> None:
-        """Those that are chosen to be attached are spelled out, if they are small."""
+        """Write each array's origin. A small one that was to be attached is spelled out instead."""
         spelled: Code = ()
         origins = []
         contents = Encoder()
