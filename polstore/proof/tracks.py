@@ -3,10 +3,7 @@
 The list lies beside the proof and outside its root, since tracks are made after the last step.
 """
 
-from contextlib import suppress
-
-from polstore.errors import Damaged
-from polstore.store import canonical
+from polstore.proof import unsigned
 from polstore.store.canonical import Count, Digest, Document
 from polstore.store.objects import Ref, Store
 
@@ -26,25 +23,15 @@ class _Pointer(Document, frozen=True):
 
 
 def _key(store: Store, root: str) -> str:
-    name = canonical.digest(f"tracks {root}".encode())
-    if run_key := store.run_key:
-        return f"sealed/{run_key.id}/routes/{run_key.name('route', name)}"
-    return f"routes/{name}"
+    return unsigned.key(store, f"tracks {root}")
 
 
 def digest_for(store: Store, root: str) -> str | None:
     """Return the digest of the root's `Tracks`, or None if the store names none."""
-    place = _key(store, root)
-    with suppress(Damaged):
-        raw = store.backend.get(place, 1024, optional=True)
-        if raw := store.run_key.open(raw, place) if raw and store.run_key else raw:
-            return canonical.decode(raw, _Pointer, place).tracks
-    return None
+    pointer = unsigned.read(store, _key(store, root), _Pointer, 1024)
+    return pointer.tracks if pointer else None
 
 
 def point_to(store: Store, root: str, digest: str) -> None:
-    """Name that document as the tracks of the root, once all that it lists is durable."""
-    place = _key(store, root)
-    raw = canonical.encode(_Pointer(digest))
-    store.sync()
-    store.backend.put(place, store.run_key.seal(raw, place) if store.run_key else raw)
+    """Name that document as the tracks of the root."""
+    unsigned.write(store, _key(store, root), _Pointer(digest))

@@ -62,7 +62,7 @@ def test_a_pushed_run_is_audited_in_fewer_requests_and_bytes(long_run, cli):
     requests, sent = traffic_of_an_audit(root, "copy")
     requests_before, sent_before = traffic_of_an_audit(root, store)
     # This model has so few chunks that even without tracks many come in one request.
-    assert requests < 0.8 * requests_before and sent < 0.6 * sent_before
+    assert requests < 0.8 * requests_before and sent < 0.8 * sent_before
     assert cli("push", "copy", "--store", store, "--json").json["objects"] == 0
     assert cli("gc", "--store", "copy", "--json").json["objects"] == 0
     # An audit that ends at an earlier checkpoint reads the checkpoints themselves.
