@@ -17,7 +17,10 @@ _FORM = attrgetter("dtype", "shape")
 
 
 def _children(value: Any, top: bool) -> list[tuple[Any, Any]] | None:
-    """None for a leaf. Below the top, a list of plain values, such as file names, is one leaf."""
+    """Return a container's keys and children, or None for a leaf.
+
+    Below the top, a list of plain values, such as file names, is one leaf.
+    """
     if isinstance(value, Tensor):
         return None
     if isinstance(value, list | tuple):
@@ -39,26 +42,34 @@ def flatten(value: Any, leaves: list[Any], top: bool = True) -> Any:
 
 
 def flat_form(batch: Any) -> tuple[Hashable, list[Any]]:
-    """Quickly, the structure, types and shapes of a batch of tensors that does not nest, and
-    those tensors. The form of any other batch is None."""
+    """Return a hashable key for a flat batch's structure, types and shapes, and its tensors.
+
+    This is quicker than `flatten`. A batch that nests, or holds anything but tensors, gives (None,
+    []).
+    """
     kind = type(batch)
-    names = (*batch,) if kind is dict else ()
-    items = [*batch.values()] if kind is dict else [*batch] if kind in (list, tuple) else [batch]
+    names = tuple(batch) if kind is dict else ()
+    if kind is dict:
+        items = list(batch.values())
+    elif kind in (list, tuple):
+        items = list(batch)
+    else:
+        items = [batch]
     if {*map(type, items)} != {Tensor}:
         return None, []
     return (kind, names, *map(_FORM, items)), items
 
 
 def rebuild(value: Any, leaves: Iterator[Any], top: bool = True) -> Any:
-    """A batch like `value` with other leaves."""
+    """Return a copy of the batch `value` that has these leaves, in the order of `flatten`."""
     if (children := _children(value, top)) is None:
         return next(leaves)
     new = {key: rebuild(child, leaves, False) for key, child in children}
     if isinstance(value, list | tuple):
-        return getattr(type(value), "_make", type(value))(new.values())
-    if type(value) is dict or (
-        isinstance(value, Mapping) and not isinstance(value, MutableMapping)
-    ):
+        make = getattr(type(value), "_make", type(value))  # Only a named tuple has `_make`.
+        return make(new.values())
+    is_read_only = isinstance(value, Mapping) and not isinstance(value, MutableMapping)
+    if type(value) is dict or is_read_only:
         return new
     rebuilt = copy.copy(value)
     for key, child in new.items():
@@ -70,20 +81,26 @@ def rebuild(value: Any, leaves: Iterator[Any], top: bool = True) -> Any:
 
 
 def as_tensor(leaf: Any, numbers: tuple[type, ...]) -> Any:
-    """A leaf of one of those Python number types becomes a tensor, so a graph does not fix it."""
+    """Return the leaf as a tensor if it has one of the types in `numbers`, and else unchanged.
+
+    An exported graph would keep a Python number as a constant. A bool is never converted.
+    """
     if isinstance(leaf, numbers) and not isinstance(leaf, bool):
         return torch.tensor(float(leaf) if isinstance(leaf, float) else leaf)
     return leaf
 
 
 def input_order(leaves: list[Any]) -> list[int]:
-    """Where a graph's inputs are among the leaves: tensors with axes first, then scalars."""
+    """Return the positions of a graph's inputs in `leaves`: tensors with axes, then scalars."""
     found = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Tensor)]
     return sorted(found, key=lambda i: leaves[i].dim() == 0)
 
 
 def describe(value: Any, inputs: dict[int, int]) -> Any:
-    """The batch as JSON, for a loss function that is run as code. `inputs` maps id to position."""
+    """Return the batch's nesting and plain values as JSON, for a loss function that runs as code.
+
+    Each tensor is replaced by its position, which `inputs` gives by the tensor's id.
+    """
     if isinstance(value, Tensor):
         return {"input": inputs[id(value)]}
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
@@ -99,6 +116,7 @@ def describe(value: Any, inputs: dict[int, int]) -> Any:
 
 
 def from_description(described: Any, inputs: list[Tensor]) -> Any:
+    """Return the batch that `describe` described, with `inputs` as its tensors."""
     match described:
         case {"input": int(position)}:
             return inputs[position]
@@ -112,7 +130,7 @@ def from_description(described: Any, inputs: list[Tensor]) -> Any:
 
 
 def loss_of(result: Any) -> Tensor:
-    """The loss in what a loss function returned: itself, its first item, or its `loss`."""
+    """Return the loss in a loss function's result: the result, its first item, or its `loss`."""
     if isinstance(result, Tensor):
         loss: Any = result
     elif isinstance(result, Mapping):

@@ -16,6 +16,7 @@ from polstore.recipe.trace.program import Trace
 
 
 def needs_code(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> bool:
+    """Whether a replay needs the auditor's own copy of the loss function or of an optimizer."""
     return any(graph.code for graph in graphs) or any(
         not (optimizer.traced or optimizer.kind in optimizers.KINDS)
         for optimizer in recipe.optimizers
@@ -32,6 +33,8 @@ def _is_traced_state(recipe: d.Recipe, key: str) -> bool:
 
 
 def check_trace(recipe: d.Recipe, graph: d.Graph) -> None:
+    """Raise Damaged unless the trace is well formed and uses only the recipe's state and
+    optimizers. An operator that is not accepted raises Inconclusive."""
     if graph.code or graph.frozen:
         raise Damaged("a trace in the recipe also has code or frozen parameters.")
     trace = Trace(graph, CPU)
@@ -46,6 +49,10 @@ def check_trace(recipe: d.Recipe, graph: d.Graph) -> None:
 
 
 def check_recipe(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> None:
+    """Raise Damaged unless the recipe's tensors, optimizers and graphs fit together.
+
+    An operator that is not accepted, or too many literal numbers, raise Inconclusive.
+    """
     own = {slot.name: slot for slot in recipe.tensors if slot.same_as is None}
     parameters = {name for name, slot in own.items() if slot.role == "parameter"}
     if len({slot.name for slot in recipe.tensors}) != len(recipe.tensors):
@@ -61,25 +68,29 @@ def check_recipe(recipe: d.Recipe, graphs: Sequence[d.Graph]) -> None:
             )
     if any(o.traced and o.kind in optimizers.KINDS for o in recipe.optimizers):
         raise Damaged("a traced optimizer in the recipe has the name of one of torch's.")
-    for graph in (graph for graph in graphs if graph.traced):
-        check_trace(recipe, graph)
-    graphs = [graph for graph in graphs if not graph.traced]
-    if len(graphs) > limits.GRAPHS:
-        raise Damaged(f"the recipe is over the limit of {limits.GRAPHS} graphs.")
     for graph in graphs:
+        if graph.traced:
+            check_trace(recipe, graph)
+    losses = [graph for graph in graphs if not graph.traced]
+    if len(losses) > limits.GRAPHS:
+        raise Damaged(f"the recipe is over the limit of {limits.GRAPHS} graphs.")
+    for graph in losses:
         if not parameters.issuperset(graph.frozen) or bool(graph.code) == bool(graph.nodes):
             raise Damaged("a graph in the recipe is empty or freezes unknown parameters.")
         if graph.code and not attention.is_choice(graph.code.attention):
             raise arguments.malformed(graph.code.attention)
-        Program(graph, [], CPU)
-    nodes = [node for graph in graphs for node in graph.nodes]
-    count = arguments.count_literals(nodes, [array for g in graphs for array in g.constants])
+        Program(graph, [], CPU)  # Making one checks the graph's operators and arguments.
+    nodes = [node for graph in losses for node in graph.nodes]
+    constants = [array for graph in losses for array in graph.constants]
+    count = arguments.count_literals(nodes, constants)
     arguments.check_literals("the recipe", count, recipe.weights)
 
 
 def _is_malformed(
     header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], operation: d.Operation
 ) -> bool:
+    """Whether a logged operation names a rank, graph or optimizer that it cannot use, or has a
+    seed, batch or settings of the wrong form."""
     match operation:
         case d.Pass() | d.Feed() | d.Traced() if operation.rank >= header.ranks:
             return True
@@ -99,38 +110,36 @@ def _is_malformed(
         case d.Update() | d.Unscale() if recipe.optimizers[operation.optimizer].traced:
             return True
         case d.Update():
-            return (
-                not 0
-                < len(operation.settings)
-                <= len(recipe.optimizers[operation.optimizer].groups)
-            )
+            groups = recipe.optimizers[operation.optimizer].groups
+            return not 0 < len(operation.settings) <= len(groups)
     return False
 
 
 def _is_in_order(header: d.Header, step: d.Step) -> bool:
-    """Passes come first. Then each turn has every rank's batches and trace, and its updates.
+    """Whether a step's operations come in the order that the format requires.
 
-    A portable step has only those turns.
+    Passes come first. Then each turn has every rank's batches and trace, and its updates. A step in
+    portable arithmetic has only turns.
     """
     turns = [(each.turn, each.rank) for each in step.traces]
     if turns != [divmod(index, header.ranks) for index in range(len(turns))]:
         return False
-    started = bool(header.arithmetic)
-    if started and (step.zeroed or step.scale is not None):
+    in_turns = bool(header.arithmetic)
+    if in_turns and (step.zeroed or step.scale is not None):
         return False
     for operation, following in zip_longest(step.operations, step.operations[1:]):
-        started |= isinstance(operation, d.Feed | d.Traced)
-        if started and not isinstance(operation, d.Feed | d.Traced | d.Update):
+        in_turns |= isinstance(operation, d.Feed | d.Traced)
+        if in_turns and not isinstance(operation, d.Feed | d.Traced | d.Update):
             return False
         if isinstance(operation, d.Feed) and not (
             isinstance(following, d.Feed | d.Traced) and following.rank == operation.rank
         ):
             return False
-    return not len(turns) % header.ranks
+    return len(turns) % header.ranks == 0
 
 
 def problem_with_step(recipe: d.Recipe, step: d.Step) -> str | None:
-    """What about a step is outside the accepted ranges, if anything."""
+    """Return in words why a step is outside the accepted ranges, or None if it is inside."""
     if step.scale is not None and not 0 < step.scale < math.inf:
         return f"the GradScaler's scale is {step.scale}"
     updated = [op.optimizer for op in step.operations if isinstance(op, d.Update)]
@@ -160,11 +169,13 @@ def problem_with_step(recipe: d.Recipe, step: d.Step) -> str | None:
 def check_log(
     header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], log: d.Log, first_step: int
 ) -> None:
+    """Raise Damaged if a step of the log is malformed, and Inconclusive if one is not accepted as
+    training. Messages number the steps from `first_step`."""
     if header.arithmetic and (kind := portable.unknown_optimizer(recipe.optimizers)):
         raise Inconclusive(f"{kind} has no definition in this polstore's portable arithmetic.")
     for number, step in enumerate(log.steps, first_step):
         malformed = any(_is_malformed(header, recipe, graphs, op) for op in step.operations)
-        if malformed or any(not a < b <= len(recipe.tensors) for a, b in step.zeroed):
+        if malformed or any(not first < end <= len(recipe.tensors) for first, end in step.zeroed):
             raise Damaged(f"step {number} names something that the recipe does not have.")
         if not _is_in_order(header, step):
             raise Damaged(f"step {number} has a batch that no trace takes, or traces out of turn.")
@@ -177,8 +188,18 @@ def check_log(
             )
 
 
+def _fits_parameter(field: str, shape: tuple[int, ...], of_parameter: tuple[int, ...]) -> bool:
+    """Whether a stock optimizer's state `field` may have this shape, given its parameter's."""
+    if field in ("row_var", "col_var"):
+        return math.prod(shape) <= math.prod(of_parameter)
+    if field in ("step", "eta", "mu", "mu_product"):
+        return shape == ()
+    return shape == of_parameter
+
+
 def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> None:
-    """It must hold the recipe's tensors and their optimizers' state, and nothing else."""
+    """Raise Damaged unless the checkpoint holds all the recipe's tensors, and beside them only
+    state that its optimizers and traces may keep."""
     rest = dict.fromkeys([*checkpoint.values, *checkpoint.arrays])
     slots = {slot.name: slot for slot in recipe.tensors}
     for slot in recipe.tensors:
@@ -191,37 +212,32 @@ def check_checkpoint(recipe: d.Recipe, checkpoint: d.Checkpoint, step: int) -> N
                 f"at step {step}, {slot.name} differs from {slot.same_as}, its tied twin."
             )
         del rest[slot.key]
-    trained = {
+    # None allows any field, for an optimizer that runs as the auditor's own code.
+    allowed_fields = {
         (str(index), name): optimizers.KINDS.get(optimizer.kind, (0, None))[1]
         for index, optimizer in enumerate(recipe.optimizers)
         if not optimizer.traced
         for group in optimizer.groups
         for name in group.parameters
     }
-    as_code = tuple(
+    group_prefixes = tuple(
         f"group/{index}/"
         for index, optimizer in enumerate(recipe.optimizers)
         if optimizer.group_state and optimizer.kind not in optimizers.KINDS
     )
     for key in rest:
-        if (key.startswith(as_code) or _is_traced_state(recipe, key)) and (
-            key not in checkpoint.values
-            or (key.startswith(as_code) and key not in checkpoint.arrays)
-        ):
+        is_value = key in checkpoint.values
+        if key.startswith(group_prefixes) and not (is_value and key in checkpoint.arrays):
+            continue
+        if _is_traced_state(recipe, key) and not is_value:
             continue
         index, name, field = d.split_optimizer_key(key)
-        fields = trained.get((index, name), ())
+        fields = allowed_fields.get((index, name), ())
         array = checkpoint.arrays.get(key)
         fits = key.startswith("optimizer/") and (fields is None or field in fields)
         if fits and fields and array:
-            shape = checkpoint.arrays[slots[name].key].shape
-            if field in ("row_var", "col_var"):
-                fits = math.prod(array.shape) <= math.prod(shape)
-            else:
-                fits = array.shape == (
-                    () if field in ("step", "eta", "mu", "mu_product") else shape
-                )
-        if not fits or (array and key in checkpoint.values):
+            fits = _fits_parameter(field, array.shape, checkpoint.arrays[slots[name].key].shape)
+        if not fits or (array and is_value):
             raise Damaged(
                 f"the checkpoint at step {step} holds {key}, which the recipe has no use for."
             )

@@ -15,13 +15,15 @@ from polstore.errors import UsageError, first_line
 
 
 class Code(NamedTuple):
+    """What a user's recipe function returns, with the optimizers always in a list."""
+
     model: nn.Module
     optimizers: list[torch.optim.Optimizer]
     loss_fn: Any
 
 
 def as_list(optimizer: Any) -> list[torch.optim.Optimizer]:
-    """One optimizer or several, without the wrappers of Lightning and accelerate."""
+    """Return one optimizer or several as a list, without Lightning's and accelerate's wrappers."""
     found = []
     for each in optimizer if isinstance(optimizer, list | tuple) else [optimizer]:
         if not isinstance(each, torch.optim.Optimizer):
@@ -32,7 +34,10 @@ def as_list(optimizer: Any) -> list[torch.optim.Optimizer]:
 
 
 def load(reference: str, around: AbstractContextManager[Any] | None = None) -> Code:
-    """The function is called inside `around`."""
+    """Run the file of a `FILE.py:NAME` reference, and return what its function NAME builds.
+
+    The function, but not the rest of the file, runs inside the context manager `around`.
+    """
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
         raise UsageError(f"--recipe must read FILE.py:NAME, not {reference!r}.")
@@ -40,7 +45,8 @@ def load(reference: str, around: AbstractContextManager[Any] | None = None) -> C
     if not Path(file).is_file():
         raise UsageError(f"there is no recipe file {file}.")
     # Like a script, the file may import its neighbours.
-    sys.path.insert(0, str(Path(file).resolve().parent))
+    folder = str(Path(file).resolve().parent)
+    sys.path.insert(0, folder)
     try:
         function = runpy.run_path(file, run_name="polstore_recipe").get(name)
         with around or nullcontext():
@@ -49,11 +55,10 @@ def load(reference: str, around: AbstractContextManager[Any] | None = None) -> C
         line = traceback.extract_tb(error.__traceback__)[-1]
         raise UsageError(
             f"the recipe {reference} raised {type(error).__name__} at "
-            f"{line.filename}:{line.lineno}: "
-            f"{first_line(error)}"
+            f"{line.filename}:{line.lineno}: {first_line(error)}"
         ) from error
     finally:
-        sys.path.remove(str(Path(file).resolve().parent))
+        sys.path.remove(folder)
     match made:
         case [nn.Module() as model, optimizer, loss_fn] if callable(loss_fn):
             return Code(model, as_list(optimizer), loss_fn)

@@ -1,8 +1,8 @@
-"""Runs a graph. It can call accepted operators on the tensors it is given, and nothing else."""
+"""Runs an exported loss. It can only call accepted operators on the tensors that it is given."""
 
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import MutableMapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from polstore.proof.documents import Graph
 from polstore.recipe.kernels import attention, casting
 from polstore.recipe.operators import accepted, arguments
+from polstore.recipe.operators.calls import Call, Ref, resolve
 from polstore.recipe.state.tensors import CPU
 
 # Nodes that are not operators. Each of the scopes holds until its "end".
@@ -17,30 +18,12 @@ SCOPES = ("autocast", "attention", "grad")
 _BUILT_IN = {"state", "input", "constant", "assign", "end", "return", *SCOPES}
 
 
-class Ref(NamedTuple):
-    node: int
-
-
-class Call(NamedTuple):
-    op: str
-    function: Callable[..., Any] | None
-    args: list[Any]
-    kwargs: dict[str, Any]
-    # Results that nothing later reads. Dropping them keeps memory as low as in eager mode.
-    dead: list[int]
-
-
-def _resolve(args: list[Any], values: list[Any]) -> list[Any]:
-    return [
-        values[a[0]] if type(a) is Ref else _resolve(a, values) if type(a) is list else a
-        for a in args
-    ]
-
-
 class Program:
+    """An exported loss that is ready to run. Making one checks its operators and arguments."""
+
     def __init__(self, graph: Graph, constants: Sequence[Tensor], device: torch.device) -> None:
         self._device = device
-        # Each is moved to where its node wants it at first use.
+        # A constant moves to the device that its node asks for at its first use.
         self._constants = list(constants)
         self._calls: list[Call] = []
         last_use: dict[int, int] = {}
@@ -61,32 +44,37 @@ class Program:
         for used, user in last_use.items():
             self._calls[user].dead.append(used)
 
-    def _place(self, keywords: dict[str, Any]) -> torch.device:
+    def _device_for(self, keywords: dict[str, Any]) -> torch.device:
         return CPU if keywords.get("host") is True else self._device
 
     def _scope(
         self, op: str, args: list[Any], keywords: dict[str, Any]
     ) -> AbstractContextManager[Any]:
+        """Return the context manager for a node that is one of the SCOPES."""
         if op == "autocast":
             return casting.autocast(self._device, args[0], keywords.get("lists"))
         return attention.chosen(args) if op == "attention" else torch.set_grad_enabled(args[0])
 
     def __call__(self, state: MutableMapping[str, Tensor], inputs: Sequence[Tensor]) -> Tensor:
+        """Return the loss for these inputs. `state` has the model's tensors by name, and an
+        "assign" node replaces a buffer in it."""
         values: list[Any] = []
         with ExitStack() as outermost:
             scopes: list[ExitStack] = []
             for op, function, template, keywords, dead in self._calls:
-                args = _resolve(template, values)
+                args = resolve(template, values)
                 result = None
                 if function is not None:
-                    given = _resolve(list(keywords.values()), values) if keywords else ()
+                    given = resolve(keywords.values(), values) if keywords else ()
                     result = function(*args, **dict(zip(keywords, given, strict=True)))
                 elif op == "state":
                     result = state[args[0]]
                 elif op == "input":
-                    result = inputs[args[0]].to(self._place(keywords))
+                    result = inputs[args[0]].to(self._device_for(keywords))
                 elif op == "constant":
-                    self._constants[args[0]] = self._constants[args[0]].to(self._place(keywords))
+                    self._constants[args[0]] = self._constants[args[0]].to(
+                        self._device_for(keywords)
+                    )
                     # A copy, or changing it in place would carry hidden state between steps.
                     result = self._constants[args[0]].clone()
                 elif op == "assign":
@@ -107,6 +95,7 @@ class Program:
 
 
 def _assigned(old: Tensor, new: Tensor) -> Tensor:
+    """Return a copy of `new` to replace the buffer `old`, whose type and shape it must have."""
     if isinstance(old, torch.nn.Parameter) or (new.dtype, new.shape) != (old.dtype, old.shape):
         raise ValueError("only a buffer can be assigned, and only a tensor of its own type")
     return new.detach().clone()

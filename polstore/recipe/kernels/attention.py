@@ -27,28 +27,38 @@ _IS_ENABLED = {name: torch_private.getter(f"{name}_sdp_enabled") for name in _KE
 
 
 def _in_order() -> tuple[str, ...]:
+    """Return the names of the enabled kernels, in the order in which torch tries them."""
     order = torch_private.attention_order()
     enabled = [name for name, is_enabled in _IS_ENABLED.items() if is_enabled()]
-    return (*sorted(enabled, key=lambda name: order.index(_KERNELS[name].value)),)
+    return tuple(sorted(enabled, key=lambda name: order.index(_KERNELS[name].value)))
 
 
 def current() -> tuple[str, ...]:
-    return () if (found := _in_order()) == (*_KERNELS,) else found
+    """Return the choice that is in force: empty if all kernels are enabled in the usual order."""
+    enabled = _in_order()
+    return () if enabled == tuple(_KERNELS) else enabled
 
 
 def is_choice(words: Any) -> bool:
+    """Whether a value from a proof is a valid choice: a list of known words, none of them twice."""
     known = (*_KERNELS, LEAN)
     is_list = isinstance(words, list | tuple) and all(word in known for word in words)
     return is_list and len(set(words)) == len(words)
 
 
 def as_usual() -> AbstractContextManager[Any]:
-    """Undoes what the caller has switched off. Torch itself sets the order, by the GPU's model."""
+    """Return a context in which all kernels are enabled, whichever the caller has switched off.
+
+    Torch itself sets their order, by the GPU's model.
+    """
     return sdpa_kernel([*_KERNELS.values()]) if len(_in_order()) < len(_KERNELS) else nullcontext()
 
 
 def _without_mask(mask: Any, query: Tensor, key: Tensor) -> bool | None:
-    """Whether attention is causal, if the mask says no more than that."""
+    """Return the `is_causal` that can replace a mask, or None if the mask is needed.
+
+    That is False for a mask that hides nothing, and True for one that hides only the future.
+    """
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.is_meta:
         return None
     if mask.all():
@@ -58,7 +68,10 @@ def _without_mask(mask: Any, query: Tensor, key: Tensor) -> bool | None:
 
 
 class _Lean(TorchFunctionMode):
-    """The library transformers leaves such masks out when it runs, but not when it is exported."""
+    """A mode that drops an attention mask which hides nothing or only the future.
+
+    The library transformers leaves such masks out when it runs, but not when it is exported.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -73,9 +86,10 @@ class _Lean(TorchFunctionMode):
 
 @contextmanager
 def chosen(words: Sequence[str]) -> Iterator[None]:
+    """Run attention inside the block with this choice of kernels."""
     with ExitStack() as stack:
         if names := [word for word in words if word != LEAN]:
-            # Another device may have none of those, but each can do it by plain arithmetic.
+            # Another device may lack all the chosen kernels, but every device has "math".
             kernels = [_KERNELS[name] for name in dict.fromkeys([*names, "math"])]
             stack.enter_context(sdpa_kernel(kernels, set_priority=True))
         if LEAN in words:

@@ -19,9 +19,13 @@ def _available(kind: str) -> bool:
 
 
 def choose(name: str, recorded: str) -> torch.device:
-    """`auto` is the kind that the prover used if it is here, since only that can match exactly."""
+    """Return the device that a `--device` option names, or raise UsageError if it is absent.
+
+    `auto` prefers the `recorded` kind, which the prover used, since only that can match exactly.
+    """
     if name == "auto":
-        return torch.device(next(k for k in (recorded, "cuda", "mps", "cpu") if _available(k)))
+        preferred = (recorded, "cuda", "mps", "cpu")
+        return torch.device(next(kind for kind in preferred if _available(kind)))
     try:
         device = torch.device(name)
     except RuntimeError:
@@ -35,13 +39,17 @@ def choose(name: str, recorded: str) -> torch.device:
 
 
 def for_replay(name: str, header: Header, recorded: Environment) -> torch.device:
-    """Portable arithmetic is exact on a CPU too, and MPS cannot do it."""
+    """Return the device to replay a proof on, as `choose` does.
+
+    For portable arithmetic, `auto` takes the CPU in place of MPS: a CPU is exact too, and MPS
+    cannot do it.
+    """
     device = choose(name, recorded.device)
     return CPU if header.arithmetic and name == "auto" and device.type == "mps" else device
 
 
 def generators(device: torch.device) -> list[torch.Generator]:
-    """The default generators that a forward pass on `device` draws from."""
+    """Return the default generators that a forward pass on `device` draws from."""
     found = [torch.default_generator]
     if device.type == "cuda":
         torch.cuda.init()
@@ -53,17 +61,22 @@ def generators(device: torch.device) -> list[torch.Generator]:
 
 
 class _Depth(threading.local):
+    """How many `Seeded` blocks the current thread is inside."""
+
     blocks = 0
 
 
 class Seeded:
-    """Seeds the generators for a block, and then gives the user's stream back."""
+    """Seeds the generators for a block, and restores their state after it.
+
+    With a seed of None, it only restores them.
+    """
 
     _depth = _Depth()
 
     @classmethod
     def is_in_force(cls) -> bool:
-        """Whether this thread's draws have their seeds already, as from another run."""
+        """Whether this thread is inside a block, as when another run has seeded its draws."""
         return cls._depth.blocks > 0
 
     def __init__(self, generators: list[torch.Generator], seed: int | None) -> None:
@@ -85,7 +98,7 @@ class Seeded:
 
 @cache
 def fingerprint(device: torch.device) -> str:
-    """Equal on two machines only if their generators draw alike."""
+    """Return a short text that is equal on two devices only if their generators draw alike."""
     if device.type == "meta":
         return "meta"
     # GPUs divide a large draw among their cores, so a small one would not tell models apart.
@@ -98,7 +111,7 @@ def fingerprint(device: torch.device) -> str:
 
 @contextmanager
 def default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    """An operator that is given no type takes torch's default."""
+    """Set torch's default type inside the block, for the operators that are given no type."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(dtype)
     try:
@@ -108,9 +121,14 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    """Also if that is only its cause. Only CUDA's allocator raises an error of its own kind."""
-    if error is None or isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return error is not None
+    """Whether the error, or one of its causes, means that memory ran out.
+
+    Only CUDA's allocator raises an error of its own class, so messages are searched too.
+    """
+    if error is None:
+        return False
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
     words = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
     is_said = isinstance(error, RuntimeError) and any(each in str(error) for each in words)
     return is_said or is_out_of_memory(error.__cause__)

@@ -13,7 +13,10 @@ from polstore.proof import documents as d
 
 
 def require_able(version: int, device: torch.device) -> None:
-    """Only a machine that passes this may hold a difference against a proof."""
+    """Raise Inconclusive unless `device` computes this version of portable arithmetic correctly.
+
+    Only a machine that passes may hold a difference against a proof.
+    """
     if version != arithmetic.VERSION:
         raise Inconclusive(
             f"the proof is in version {version} of portable arithmetic, and this polstore knows "
@@ -27,7 +30,7 @@ def require_able(version: int, device: torch.device) -> None:
 
 
 def unknown_optimizer(described: Iterable[d.Optimizer]) -> str | None:
-    """The first declared optimizer whose update has no definition."""
+    """Return the kind of the first declared optimizer that has no portable update, or None."""
     kinds = (each.kind for each in described if not each.traced)
     return next((kind for kind in kinds if kind not in optimizers.KINDS), None)
 
@@ -36,12 +39,14 @@ def _call(op: Any, function: Callable[..., Any], *args: Any, **kwargs: Any) -> A
     try:
         return function(*args, **kwargs)
     except arithmetic.Undefined as undefined:
+        call = f"{op} {undefined}".strip()
         raise Inconclusive(
-            f"{f'{op} {undefined}'.strip()} has no definition in this polstore's portable "
-            "arithmetic."
+            f"{call} has no definition in this polstore's portable arithmetic."
         ) from None
 
 
 def function_for(op: Any) -> Callable[..., Any]:
+    """Return the portable form of an ATen operator. A call of it that has no definition raises
+    Inconclusive."""
     function = table.find(op)
     return function if function is op else partial(_call, op, function)

@@ -5,11 +5,14 @@ from typing import Any
 
 import torch
 
-_HAS_ONE_FOR_EACH = hasattr(torch.backends.cudnn, "conv")
+_HAS_FP32_PRECISION = hasattr(torch.backends.cudnn, "conv")
 
 
 class _OlderSwitch:
-    """Before 2.9, torch had only a switch for TF32, one for cuBLAS and one for all of cuDNN."""
+    """Gives `fp32_precision` to a backend that has only `allow_tf32`.
+
+    Before 2.9, torch had only that switch, once for cuBLAS and once for all of cuDNN.
+    """
 
     def __init__(self, backend: Any) -> None:
         self._backend = backend
@@ -24,8 +27,9 @@ class _OlderSwitch:
 
 
 def _backends() -> dict[str, Any]:
+    """Return the object that has the `fp32_precision` setting for each kind of product."""
     backends: Any = torch.backends
-    if not _HAS_ONE_FOR_EACH:
+    if not _HAS_FP32_PRECISION:
         older = {"matmul": backends.cuda.matmul, "convolution": backends.cudnn}
         return {name: _OlderSwitch(backend) for name, backend in older.items()}
     return {
@@ -37,10 +41,14 @@ def _backends() -> dict[str, Any]:
 
 
 def current() -> dict[str, Any]:
+    """Return the precision that is set for each kind of product, such as "tf32" for "matmul"."""
     return {name: backend.fp32_precision for name, backend in _backends().items()}
 
 
 def set_until_closed(stack: ExitStack, name: str, precision: str) -> None:
-    if (backend := _backends().get(name)) and backend.fp32_precision != precision:
+    """Set one kind of product's precision until `stack` closes. A kind that this torch lacks is
+    ignored."""
+    backend = _backends().get(name)
+    if backend and backend.fp32_precision != precision:
         stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
         backend.fp32_precision = precision

@@ -14,7 +14,7 @@ from polstore.recipe.kernels import attention, denormals, devices, precision
 
 BENCHMARK = "cudnn_benchmark"
 STRICT = "strictly_deterministic"
-# By the names that torch's getters and setters have, with their usual values.
+# Each switch's usual value, by the name that torch's getter and setter have.
 _SWITCHES = {
     "cudnn_enabled": True,
     BENCHMARK: False,
@@ -34,43 +34,50 @@ def _is_on(switch: str) -> bool:
 
 
 def _switch(stack: ExitStack, switch: str, on: bool) -> None:
+    """Turn a switch on or off until `stack` closes."""
     if _is_on(switch) != on:
         before = torch_private.getter(switch)()
         setter = torch_private.setter(switch)
-        stack.callback(setter, *before if isinstance(before, tuple) else [before])
+        arguments = before if isinstance(before, tuple) else (before,)
+        stack.callback(setter, *arguments)
         setter(on)
 
 
 def _workspace(device: torch.device) -> int | None:
-    """cuBLAS picks its algorithms by it. CUBLAS_WORKSPACE_CONFIG and the GPU's model set it."""
+    """Return the size of cuBLAS's workspace in bytes, or None off CUDA or if torch cannot tell.
+
+    cuBLAS picks its algorithms by that size. CUBLAS_WORKSPACE_CONFIG and the GPU's model set it.
+    """
     if device.type != "cuda" or not hasattr(torch.backends.cuda, "cublas_workspace_size"):
         return None
     return min(torch.backends.cuda.cublas_workspace_size(), limits.WORKSPACE_BYTES)
 
 
 def is_strict() -> bool:
-    """With `warn_only`, attention's backward pass on a GPU keeps its faster way, which varies."""
+    """Whether deterministic algorithms are on, and without `warn_only`.
+
+    With `warn_only`, attention's backward pass on a GPU keeps its faster way, which varies.
+    """
     return torch_private.is_deterministic() and not torch_private.determinism_only_warns()
 
 
 def settings() -> tuple[int, dict[str, Any], dict[str, bool]]:
-    """The threads, the precision of products, and the switches that are not as usual."""
+    """Return the number of threads, the precision of products, and the switches that are not as
+    torch sets them."""
     unusual = {name: not usual for name, usual in _SWITCHES.items() if _is_on(name) != usual}
     unusual |= denormals.switches()
-    return (
-        min(torch.get_num_threads(), limits.THREADS),
-        precision.current(),
-        unusual | {STRICT: True} if is_strict() else unusual,
-    )
+    if is_strict():
+        unusual[STRICT] = True
+    return min(torch.get_num_threads(), limits.THREADS), precision.current(), unusual
 
 
 def environment(device: torch.device, version: int = 2) -> Environment:
-    """As a proof of that version can say it."""
+    """Return torch's present settings, with the fields that this `version` of the format has."""
     threads, products, switches = settings()
     about = str(torch.__version__), device.type, threads, devices.fingerprint(device), products
-    return (
-        Environment(*about) if version == 1 else Environment(*about, switches, _workspace(device))
-    )
+    if version == 1:
+        return Environment(*about)
+    return Environment(*about, switches, _workspace(device))
 
 
 def promises_to_repeat(device: torch.device) -> bool:
@@ -82,8 +89,12 @@ def promises_to_repeat(device: torch.device) -> bool:
 
 @contextmanager
 def repeating(*, strict: bool) -> Iterator[None]:
-    """Kernels that give the same bits each time. If `strict`, one that cannot raises an error."""
-    mode = torch_private.is_deterministic(), torch_private.determinism_only_warns()
+    """Use kernels that give the same bits each time inside the block.
+
+    An operator that has no such kernel raises an error if `strict`, and otherwise warns.
+    """
+    was_deterministic = torch_private.is_deterministic()
+    only_warned = torch_private.determinism_only_warns()
     if strict and torch.__version__ < "2.10":
         # Without it, those versions refuse every product on a GPU. It counts only before the first.
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
@@ -92,7 +103,7 @@ def repeating(*, strict: bool) -> Iterator[None]:
             _switch(stack, switch, True)
         _switch(stack, BENCHMARK, False)
         # The public switch imports the whole compiler, which takes seconds.
-        stack.callback(torch_private.set_deterministic, mode[0], warn_only=mode[1])
+        stack.callback(torch_private.set_deterministic, was_deterministic, warn_only=only_warned)
         torch_private.set_deterministic(True, warn_only=not strict)
         if strict and (compiler := sys.modules.get("torch._inductor.config")):
             stack.enter_context(compiler.patch(deterministic=True))
@@ -102,7 +113,10 @@ def repeating(*, strict: bool) -> Iterator[None]:
 
 @contextmanager
 def filling_fresh_memory(fill: bool) -> Iterator[None]:
-    """Some kernels leave parts of their results unwritten, which a trace could then read."""
+    """Set whether torch fills newly allocated memory inside the block, in deterministic mode.
+
+    Some kernels leave parts of their results unwritten, which a trace could then read.
+    """
     before = torch_private.fills_new_memory()
     torch_private.set_filling_of_new_memory(fill)
     try:
@@ -112,13 +126,17 @@ def filling_fresh_memory(fill: bool) -> Iterator[None]:
 
 
 def threads_for(recorded: Environment, asked: int | None) -> int:
+    """Return the number of threads for a replay: `asked` if given, the present number if
+    OMP_NUM_THREADS is set, and else the prover's."""
     is_set = os.environ.get("OMP_NUM_THREADS")
     return asked or (torch.get_num_threads() if is_set else recorded.threads)
 
 
 def has_coarse_products(device: torch.device) -> bool:
-    """Whether it rounds the factors of a float32 product or convolution, as TF32 does. Measured,
-    since that depends on the hardware as well as on the settings."""
+    """Whether the device rounds the factors of a float32 product or convolution, as TF32 does.
+
+    This is measured, since it depends on the hardware as well as on the settings.
+    """
     factors = torch.full((8, 32, 8, 8), 1 + 2**-13, dtype=torch.float32, device=device)
     results = torch.conv2d(factors, factors), factors.flatten(1) @ factors.flatten(1).T
     return any(bool((result == factors[0].numel()).any()) for result in results)
@@ -128,10 +146,11 @@ def has_coarse_products(device: torch.device) -> bool:
 def like(
     recorded: Environment, device: torch.device, threads: int | None, *, repeat: bool = True
 ) -> Iterator[None]:
-    """The recorded settings, and threads unless some were set. cuDNN never chooses by timing.
+    """Apply the prover's recorded settings inside the block, with the threads of `threads_for`.
 
-    Kernels are asked to `repeat` themselves, but strictly only if the prover's were: that can
-    change which one runs attention, and so its dropout.
+    cuDNN never chooses a kernel by timing. With `repeat`, kernels are asked to be deterministic,
+    but strictly only if the prover's were: that can change which one runs attention, and so its
+    dropout.
     """
     count = torch.get_num_threads()
     wanted = threads_for(recorded, threads)
@@ -157,7 +176,10 @@ def like(
 
 @contextmanager
 def as_export_expects() -> Iterator[None]:
-    """Export reads cuDNN's one older switch for TF32, which raises once the newer ones differ."""
+    """Make cuDNN's precision settings agree inside the block, so that `torch.export` works.
+
+    Export reads cuDNN's one older switch for TF32, which raises once the newer ones differ.
+    """
     with ExitStack() as stack:
         for word in ("tf32", "ieee"):
             try:
@@ -171,6 +193,7 @@ def as_export_expects() -> Iterator[None]:
 
 @contextmanager
 def without(*switches: str) -> Iterator[None]:
+    """Turn these switches off inside the block."""
     with ExitStack() as stack:
         for switch in switches:
             _switch(stack, switch, False)
@@ -178,8 +201,11 @@ def without(*switches: str) -> Iterator[None]:
 
 
 def others() -> dict[str, str]:
-    """Environment variables under which a new process rounds otherwise than this one, as another
-    computer would. Holding oneDNN down too would make it 80 times slower."""
+    """Return environment variables under which a new process rounds differently from this one, as
+    another computer would.
+
+    oneDNN is left as it is, since restricting it too would make it 80 times slower.
+    """
     threads = "2" if torch.get_num_threads() == 1 else "1"
     return {
         "ATEN_CPU_CAPABILITY": "default",
@@ -190,7 +216,7 @@ def others() -> dict[str, str]:
 
 
 def how_to_be_exact(recorded: Environment) -> str:
-    """Advice for an auditor whose replay was only within tolerance."""
+    """Return advice for an auditor who asked for an exact replay and got one within tolerance."""
     used = f"The prover used torch {recorded.torch} on {recorded.device}"
     if recorded.switches.get(BENCHMARK) or (
         recorded.device != "cpu" and not recorded.switches.get(STRICT)

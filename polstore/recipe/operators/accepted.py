@@ -122,7 +122,9 @@ upsample_nearest3d _upsample_nearest_exact1d _upsample_nearest_exact2d _upsample
 upsample_trilinear3d _weight_norm_interface fractional_max_pool2d
 """
 _GROUPS = (_ARITHMETIC, _REDUCTIONS, _ALGEBRA, _SHAPES, _FILLS, _DRAWS, _LAYERS, _LOSSES)
+# The operators that an exported loss or a constructor may call.
 ATEN = frozenset(" ".join([*_GROUPS, UNINITIALISED]).split())
+# The operators that a trace may call.
 IN_TRACES = ATEN.union(
     _KERNELS.split(),
     (f"{name}_backward" for name in _DIFFERENTIATED.split()),
@@ -132,7 +134,7 @@ IN_TRACES = ATEN.union(
     ),
     ("_foreach_sigmoid", "_softmax_backward_data", "_log_softmax_backward_data"),
 )
-# They change buffers, though no schema says so.
+# Nodes that change buffers, though no schema says so.
 _SILENT_WRITERS = ("assign", "aten.batch_norm.", "aten.instance_norm.")
 
 # Arithmetic on sizes, under the names that a traced graph's functions have.
@@ -157,6 +159,8 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
 
 
 def _on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function so that it refuses all arguments but floats and 64-bit integers."""
+
     def call(*args: Any) -> Any:
         if not all(isinstance(a, float) or (isinstance(a, int) and abs(a) < 2**63) for a in args):
             raise ValueError("arithmetic on sizes was given something else")
@@ -194,14 +198,17 @@ def _getitem(values: Any, index: Any, /) -> Any:
 
 
 def _takes_free_text(op: Any) -> bool:
-    """As the variants for named dimensions do, which older versions of torch have."""
+    """Whether the operator has a string argument that is not one of the _CHOICES.
+
+    The variants for named dimensions do, which older versions of torch have.
+    """
     texts = (each.name for each in op._schema.arguments if "str" in str(each.type))
     return not _CHOICES.issuperset(texts)
 
 
 @cache
 def overload(name: str, accepted: frozenset[str] = IN_TRACES) -> Any:
-    """The ATen operator of that name, if it is accepted."""
+    """Return the accepted ATen operator with a name such as aten.add.Tensor, or None."""
     match name.split("."):
         case ["aten", base, variant] if base in accepted or base.removesuffix("_") in accepted:
             packet = getattr(torch.ops.aten, base, None)
@@ -215,34 +222,42 @@ def overload(name: str, accepted: frozenset[str] = IN_TRACES) -> Any:
 
 @cache
 def find(name: str) -> Callable[..., Any] | None:
-    """The function for an accepted operator, such as aten.add.Tensor or number.add."""
+    """Return the guarded function for a node of an exported loss or a constructor, such as
+    aten.add.Tensor or number.add, or None if it is not accepted."""
     match name.split("."):
         case ["getitem"]:
             return _getitem
         case ["number", function] if function in _ON_NUMBERS:
             return _on_numbers(_ON_NUMBERS[function])
-    return guarded(op) if (op := overload(name, ATEN)) else None
+    op = overload(name, ATEN)
+    return guarded(op) if op else None
 
 
 @cache
 def parameters(name: str) -> list[tuple[str, str]]:
-    """The name and type of each argument of an ATen operator."""
-    arguments = op._schema.arguments if (op := overload(name)) else ()
-    return [(argument.name, str(argument.real_type)) for argument in arguments]
+    """Return the name and type of each argument of an accepted ATen operator, or else []."""
+    op = overload(name)
+    if not op:
+        return []
+    return [(argument.name, str(argument.real_type)) for argument in op._schema.arguments]
 
 
 def draws(name: str) -> bool:
-    return bool((op := overload(name)) and torch.Tag.nondeterministic_seeded in op.tags)
+    """Whether the name is that of an accepted operator that draws random numbers."""
+    op = overload(name)
+    return bool(op and torch.Tag.nondeterministic_seeded in op.tags)
 
 
 def writes(name: str) -> bool:
     """Whether a node may change a tensor that it is given, or replace a buffer."""
-    return name.startswith(_SILENT_WRITERS) or bool(
-        (op := overload(name)) and op._schema.is_mutable
-    )
+    if name.startswith(_SILENT_WRITERS):
+        return True
+    op = overload(name)
+    return bool(op and op._schema.is_mutable)
 
 
 def unaccepted(name: str) -> Inconclusive:
+    """Return the error to raise for an operator that is not accepted."""
     return Inconclusive(
         f"the proof calls {name}, which is not on the accepted list of this polstore with "
         f"torch {torch.__version__}. If the prover's versions are newer, upgrade."
@@ -250,6 +265,7 @@ def unaccepted(name: str) -> Inconclusive:
 
 
 def require(name: str) -> Callable[..., Any]:
+    """Return what `find` does, but raise Inconclusive in place of None."""
     if (function := find(name)) is None:
         raise unaccepted(name)
     return function

@@ -21,12 +21,17 @@ _ENUMS = {
         for name in ("contiguous_format", "preserve_format", "channels_last", "channels_last_3d")
     },
 }
-# torch would also take any string or number for these, and so backends and types that we do not.
+# The tag that an argument of each type must have. Torch would also take a bare string or number,
+# which could name a backend or a type that is not accepted.
 _TAGS = {"Device": "device", "ScalarType": "dtype", "Layout": "enum", "MemoryFormat": "enum"}
 
 
 def encode(value: Any, other: Callable[[Any], Any], device: torch.device) -> Any:
-    """`other` encodes what is not a plain value. `device` is the one the model is on."""
+    """Return an operator's argument as JSON.
+
+    `other` encodes whatever is not a plain value, such as a tensor. `device` is the one that the
+    model is on.
+    """
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else {"float": str(float(value))}
     if value is None or isinstance(value, bool | int | str):
@@ -45,6 +50,7 @@ def encode(value: Any, other: Callable[[Any], Any], device: torch.device) -> Any
 
 
 def decode(value: Any, other: Callable[[dict[str, Any]], Any], device: torch.device) -> Any:
+    """Return the argument that `encode` wrote. `other` decodes each dict with an unknown tag."""
     match value:
         case list():
             return [decode(item, other, device) for item in value]
@@ -66,7 +72,7 @@ def decode(value: Any, other: Callable[[dict[str, Any]], Any], device: torch.dev
 
 
 def _typed(node: Node) -> Iterator[tuple[str, Any]]:
-    """Each argument that the node gives to an ATen operator, with the type that it should have."""
+    """Yield the declared type and the value of each argument that a node gives an ATen operator."""
     for position, (name, kind) in enumerate(accepted.parameters(node.op)):
         for given in (*node.args[position : position + 1], node.kwargs.get(name)):
             if given is not None:
@@ -76,7 +82,7 @@ def _typed(node: Node) -> Iterator[tuple[str, Any]]:
 def decode_all(
     node: Node, other: Callable[[dict[str, Any]], Any], device: torch.device
 ) -> tuple[list[Any], dict[str, Any]]:
-    """A node's positional and keyword arguments."""
+    """Return a node's decoded positional and keyword arguments. A malformed one raises Damaged."""
     for kind, given in _typed(node):
         tag = _TAGS.get(kind.removeprefix("Optional[").removesuffix("]"))
         if tag and not (isinstance(given, dict) and tag in given):
@@ -86,10 +92,15 @@ def decode_all(
 
 
 def malformed(value: object) -> Damaged:
+    """Return the error to raise for a malformed part of a graph."""
     return Damaged(f"a graph in the proof is malformed near {str(value)[:80]!r}.")
 
 
 def _numbers(value: Any, views: bool) -> Iterator[int | float]:
+    """Yield the numbers in an encoded argument, other than 0, 1, -1 and references to nodes.
+
+    A view's shape, strides and offset are included only with `views`.
+    """
     match value:
         case {"ref": _}:
             pass
@@ -105,7 +116,7 @@ def _numbers(value: Any, views: bool) -> Iterator[int | float]:
 
 
 def operands(node: Node) -> Iterator[int | float]:
-    """The numbers that it computes with, but for 0, 1 and -1. Sizes and axes are not among them."""
+    """Yield the numbers that a node computes with, other than 0, 1, -1, sizes and axes."""
     if node.op.startswith("number."):
         yield from _numbers([*node.args], views=False)
     for kind, given in _typed(node):
@@ -114,8 +125,11 @@ def operands(node: Node) -> Iterator[int | float]:
 
 
 def count_literals(nodes: Iterable[Node], constants: Iterable[Array]) -> int:
-    """Counts each constant's elements and each use of a number as a tensor's value. Sizes, axes
-    and other settings repeat in every layer, so each of those counts once."""
+    """Return how many literal numbers the nodes and constants spell out.
+
+    Each element of a constant counts, and each use of a number as a tensor's value. Sizes, axes and
+    other settings repeat in every layer, so each distinct one counts once.
+    """
     count = sum(max(math.prod(array.shape), array.nbytes // 4) for array in set(constants))
     distinct: set[int | float] = set()
     for node in nodes:
@@ -124,12 +138,14 @@ def count_literals(nodes: Iterable[Node], constants: Iterable[Array]) -> int:
             rest = node.args[:-1] if node.args and type(node.args[-1]) is int else node.args
             count += sum(1 for _ in _numbers([*rest, *node.kwargs.values()], views=False))
             continue
-        count += 0 if node.op.startswith("number.") else sum(1 for _ in operands(node))
+        if not node.op.startswith("number."):
+            count += sum(1 for _ in operands(node))
         distinct.update(_numbers([*node.args, *node.kwargs.values()], views=True))
     return count + len(distinct)
 
 
 def check_literals(what: str, count: int, weights: int) -> None:
+    """Raise Inconclusive if `count` literals are too many for a model with that many `weights`."""
     if count > (allowed := limits.literals(weights)):
         raise Inconclusive(
             f"{what} spells out {count} literal values, and the limit for this model is {allowed}, "

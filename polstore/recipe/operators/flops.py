@@ -12,13 +12,18 @@ Formula = Callable[[Sequence[Any], Mapping[str, Any], Any], int]
 
 
 def _shapes(value: Any) -> Any:
+    """Return the value with each tensor replaced by its shape, also inside tuples."""
     if isinstance(value, Tensor):
         return value.shape
     return (*map(_shapes, value),) if type(value) is tuple else value
 
 
 def _count(formula: Any, args: Sequence[Any], kwargs: Mapping[str, Any], result: Any) -> int:
-    """Most formulas take shapes. Torch's own wrapper for that costs more than a traced operator."""
+    """Return a formula's count for one call, or 0 if the formula refuses it.
+
+    Most formulas take shapes. They are called directly, since torch's own wrapper for that costs
+    more than a traced operator.
+    """
     try:
         if of_shapes := getattr(formula, "__wrapped__", None):
             named = {name: _shapes(value) for name, value in kwargs.items()}
@@ -29,6 +34,7 @@ def _count(formula: Any, args: Sequence[Any], kwargs: Mapping[str, Any], result:
 
 
 def formula_for(operator: Any) -> Formula | None:
-    """None for all but products, convolutions and attention."""
+    """Return the function that counts an operator's floating-point operations, or None. Only
+    products, convolutions and attention have one."""
     formula = flop_registry.get(getattr(operator, "overloadpacket", None))
     return partial(_count, formula) if formula else None

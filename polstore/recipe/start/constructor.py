@@ -23,20 +23,25 @@ from polstore.torch_private import TorchDispatchMode, tree_leaves
 
 # A tensor from outside the constructor that is larger than this is not carried along as a literal.
 _CONSTANT_ELEMENTS = 256
-# Of a typical value. Square orthogonal matrices differ between kernels by up to a tenth of this.
+# The allowed gap, as a fraction of a typical value. Square orthogonal matrices differ between
+# kernels by up to a tenth of this.
 _ROUNDING = 1e-3
 
 
 def generator() -> str:
-    """Equal on two machines only if their constructors draw alike."""
+    """Return a short text that is equal on two machines only if their constructors draw alike."""
     with devices.Seeded([torch.default_generator], 1):
         drawn = [draw(64, dtype=torch.float32, device=CPU) for draw in (torch.rand, torch.randn)]
     return " ".join(f"{float(values.double().sum()):.2f}" for values in drawn)
 
 
 def is_close(built: Tensor, claimed: Tensor) -> bool:
-    """Normal and orthogonal draws round differently between machines, and a rare value of a
-    truncated one falls on the other side of its bound."""
+    """Whether the claimed tensor equals the one built here, up to another machine's rounding.
+
+    Normal and orthogonal draws round differently between machines, and a rare value of a truncated
+    one falls on the other side of its bound. So one value in 100,000 may differ by more. Only
+    floating-point tensors can be close.
+    """
     if not claimed.is_floating_point():
         return False
     ours = as_numbers(built)
@@ -44,22 +49,26 @@ def is_close(built: Tensor, claimed: Tensor) -> bool:
     # The median, since a mean would let one huge value make room for any others.
     typical = float(ours[ours != 0].abs().median()) if ours.any() else 0.0
     slack = _ROUNDING * typical + torch.finfo(claimed.dtype).eps * ours.abs()
-    return int((~(gaps <= slack)).sum()) <= len(gaps) // 100_000 and bool(
-        gaps.max() <= 2 * ours.abs().max()
-    )
+    outliers = int((~(gaps <= slack)).sum())  # Negated, so that a NaN counts.
+    return outliers <= len(gaps) // 100_000 and bool(gaps.max() <= 2 * ours.abs().max())
 
 
 def _tensors_in(value: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
 
 
+def _is_untraceable(tensor: Tensor) -> bool:
+    return tensor.layout != torch.strided or tensor.is_meta or tensor.is_quantized
+
+
 def _new_storages(result: Any, inputs: Iterable[Tensor]) -> list[Tensor]:
+    """Return the tensors in an operator's result that share no storage with its inputs."""
     old = {tensor.untyped_storage()._cdata for tensor in inputs}
     return [t for t in _tensors_in(result) if t.untyped_storage()._cdata not in old]
 
 
 def _leaves_the_meta_device(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-    """Whether it makes a real tensor like one that has no values, as `to_empty` does."""
+    """Whether a call makes a real tensor in the shape of a meta tensor, as `to_empty` does."""
     takes_only_the_shape = name.startswith("aten.new_") or "_like." in name
     device = kwargs.get("device")
     return bool(takes_only_the_shape and args[0].is_meta and device and device.type != "meta")
@@ -79,12 +88,16 @@ class Tracer(TorchDispatchMode):
         self._default = torch.float32
 
     def _register(self, tensor: Tensor, explained: bool) -> None:
-        self._numbers[StorageWeakRef(tensor.untyped_storage())] = (
-            self._storages if explained else None
-        )
-        self._storages += explained
+        """Give the tensor's storage the next number, or mark its content as unexplained."""
+        storage = StorageWeakRef(tensor.untyped_storage())
+        if explained:
+            self._numbers[storage] = self._storages
+            self._storages += 1
+        else:
+            self._numbers[storage] = None
 
     def view(self, tensor: Tensor) -> dict[str, Any] | None:
+        """Return the tensor as a view of a numbered storage, or None if it is unexplained."""
         if tensor.layout != torch.strided:
             return None
         number = self._numbers.get(StorageWeakRef(tensor.untyped_storage()))
@@ -103,6 +116,8 @@ class Tracer(TorchDispatchMode):
             self._register(tensor, True)
 
     def _encode(self, value: Any) -> Any:
+        """Return an argument as JSON, or raise LookupError if a node cannot express it."""
+
         def other(leaf: Any) -> Any:
             if isinstance(leaf, Tensor) and (view := self.view(leaf)):
                 return view
@@ -121,7 +136,7 @@ class Tracer(TorchDispatchMode):
             )
             args = stand_in, *args[1:]
         inputs = _tensors_in((args, kwargs))
-        if any(t.layout != torch.strided or t.is_meta or t.is_quantized for t in inputs):
+        if any(map(_is_untraceable, inputs)):
             return func(*args, **kwargs)
         for tensor in inputs:
             self._adopt(tensor)
@@ -138,7 +153,7 @@ class Tracer(TorchDispatchMode):
         else:
             result = func(*args, **kwargs)
         outputs = _tensors_in(result)
-        if any(t.layout != torch.strided or t.is_meta or t.is_quantized for t in outputs):
+        if any(map(_is_untraceable, outputs)):
             return result
         if draws and any(tensor.device != CPU for tensor in outputs):
             node = None
@@ -150,13 +165,15 @@ class Tracer(TorchDispatchMode):
                 self.nodes.append(Node("default", (self._encode(self._default),)))
             self.nodes.append(node)
             self._draws += draws
-        for tensor in made if node else outputs if changes else made:
+        # A change that no node records leaves the changed storages unexplained too.
+        affected = outputs if changes and not node else made
+        for tensor in affected:
             self._register(tensor, node is not None)
         return result
 
 
 def _storages_in(value: Any) -> list[int]:
-    """One for each view."""
+    """Return the storage's number for each view in a node, a view or a list, with repeats."""
     match value:
         case Node():
             return _storages_in([*value.args, *value.kwargs.values()])
@@ -168,7 +185,7 @@ def _storages_in(value: Any) -> list[int]:
 
 
 def check(starts: Sequence[Start], recipe: Recipe) -> None:
-    """A start may be only as long, and spell out only as much, as real constructors need."""
+    """Raise Inconclusive if the starts have more operations or literals than real ones need."""
     nodes = [node for start in starts for node in start.nodes]
     allowed = limits.start_operations(len(recipe.tensors), recipe.weights)
     # One `cat` of many views could line a few literals up into any tensor, so each view counts.
@@ -178,16 +195,15 @@ def check(starts: Sequence[Start], recipe: Recipe) -> None:
             f"the constructor takes {operations} operations, and the limit for this model is "
             f"{allowed}, since a long one could spell out someone else's weights."
         )
-    count = arguments.count_literals(
-        nodes, [array for start in starts for array in start.constants]
-    )
+    constants = [array for start in starts for array in start.constants]
+    count = arguments.count_literals(nodes, constants)
     arguments.check_literals("the constructor", count, recipe.weights)
 
 
 def replay(
     start: Start, signer: str, constants: Sequence[Tensor], *, is_portable: bool = False
 ) -> dict[str, Tensor]:
-    """The start's outputs, on the CPU."""
+    """Run a recorded constructor with the signer's seeds, and return its CPU tensors by name."""
     storages: dict[int, torch.UntypedStorage] = {}
     # Truncated draws make many temporaries of a tensor's size, so each goes after its last use.
     users = [*start.nodes, list(start.outputs.values())]
@@ -197,10 +213,8 @@ def replay(
         match value:
             case {"view": [int(number), str(dtype), list(shape), list(strides), int(offset)]}:
                 if number in storages:
-                    whole = torch.empty(0, dtype=torch_dtype(dtype), device=CPU).set_(
-                        storages[number]
-                    )
-                    return whole.as_strided(shape, strides, offset)
+                    empty = torch.empty(0, dtype=torch_dtype(dtype), device=CPU)
+                    return empty.set_(storages[number]).as_strided(shape, strides, offset)
         raise arguments.malformed(value)
 
     draws = made = 0
@@ -216,8 +230,10 @@ def replay(
             function = accepted.require(node.op)
             if is_portable and (op := accepted.overload(node.op)):
                 function = guarded(op, portable.function_for(op))
-            seed = seeds.for_draw(signer, start.nonce, draws) if accepted.draws(node.op) else None
-            draws += seed is not None
+            seed = None
+            if accepted.draws(node.op):
+                seed = seeds.for_draw(signer, start.nonce, draws)
+                draws += 1
             with devices.Seeded([torch.default_generator], seed), devices.default_dtype(default):
                 result = function(*args, **kwargs)
         for tensor in _new_storages(result, _tensors_in((args, kwargs))):

@@ -13,12 +13,14 @@ from polstore.store.dtypes import is_float
 
 
 def mean_row(rows: Tensor) -> Tensor:
-    """Summed in float64, so that every machine rounds it alike."""
+    """Return the mean of the rows. It is summed in float64, so every machine rounds it alike."""
     values = rows.detach().cpu().to(torch.promote_types(rows.dtype, torch.float32)).numpy()
     return torch.as_tensor(values.mean(0, dtype=np.float64), device="cpu").to(rows.dtype)
 
 
 def _resized(base: Raw, like: Array) -> Raw:
+    """Return `base` cut or extended to the rows and type of `like`, computed at its first read."""
+
     @cache
     def whole() -> Raw:
         old = from_raw(base).to(torch_dtype(like.dtype))[: like.shape[0]]
@@ -29,6 +31,7 @@ def _resized(base: Raw, like: Array) -> Raw:
 
 
 def _could_become(base: Raw, like: Array) -> bool:
+    """Whether both are floats with rows of one shape, in numbers within a factor of two."""
     if not (base.shape and like.shape and is_float(base.dtype) and is_float(like.dtype)):
         return False
     fewer, more = sorted((base.shape[0], like.shape[0]))
@@ -36,9 +39,13 @@ def _could_become(base: Raw, like: Array) -> bool:
 
 
 def variants(bases: Sequence[tuple[str, Raw]], likes: Iterable[Array]) -> Iterator[tuple[str, Raw]]:
-    """The bases' tensors, resized to each shape among `likes` that none of them has."""
+    """Yield each base tensor's file, and that tensor resized to a shape among `likes`.
+
+    Shapes that one of the bases already has are left out.
+    """
     known = {raw.shape for _, raw in bases}
-    for like in {
-        (each.dtype, each.shape): each for each in likes if each.shape not in known
-    }.values():
-        yield from ((file, _resized(raw, like)) for file, raw in bases if _could_become(raw, like))
+    missing = {(like.dtype, like.shape): like for like in likes if like.shape not in known}
+    for like in missing.values():
+        for file, raw in bases:
+            if _could_become(raw, like):
+                yield file, _resized(raw, like)

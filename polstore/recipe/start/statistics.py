@@ -13,18 +13,21 @@ from polstore.recipe.start import sinusoids
 Floats = NDArray[np.float64]
 Cdf = Callable[[Floats], Any]
 
+# The most values that the KS test looks at.
 _SAMPLE = 100_000
+# The most rows and columns whose spectrum is computed.
 _SIDE = 1024
 # Squares of the usual gains: torch's default, linear, SELU, ReLU, leaky ReLUs and tanh.
 _GAINS = (1 / 3, 1, 9 / 16, 2, 2 / 1.0001, 2 / 1.04, 25 / 9)
 # Fixed scales in common use. GPT-2 divides 0.02 by the root of twice its depth.
 _SCALES = (1, 0.5, 0.2, 0.1, 0.08, 0.05, 0.03, 0.02, 0.01, 0.005, 0.001, 1e-6)
 _SCALES_BY_DEPTH = tuple(0.02 / math.sqrt(2 * depth) for depth in range(1, 49))
+# The standard deviation of a standard normal distribution that is cut off at -2 and 2.
 _TRUNCATED_STD = 0.8796256610342398
 
 
 def fans(shape: tuple[int, ...]) -> set[float]:
-    """The sizes that Xavier, Kaiming, orthogonal and recurrent schemes scale a tensor by."""
+    """Return the sizes that Xavier, Kaiming, orthogonal and recurrent schemes scale a tensor by."""
     field = math.prod(shape[2:])
     inputs = shape[1] * field
     outputs = shape[0] * field
@@ -32,7 +35,7 @@ def fans(shape: tuple[int, ...]) -> set[float]:
 
 
 def _schemes(values: Floats, sizes: Collection[float]) -> Iterator[Cdf]:
-    """The known distributions whose scale is nearest to that of the values."""
+    """Yield the CDFs of the known initialisations whose scale is nearest to that of the values."""
     scales = {math.sqrt(gain / size) for gain in _GAINS for size in sizes if size}
     known = np.array([*scales, *_SCALES, *_SCALES_BY_DEPTH])
     mean = 1.0 if values.mean() > 0.9 else 0.0
@@ -58,18 +61,25 @@ def _schemes(values: Floats, sizes: Collection[float]) -> Iterator[Cdf]:
 
 
 def _without_padding(tensor: Floats) -> Floats:
-    """An embedding's padding row is zeros."""
-    if tensor.ndim == 2 and len(tensor) > 2 and (padding := ~tensor.any(axis=1)).sum() == 1:
-        return np.delete(tensor, padding.argmax(), axis=0)
+    """Return a matrix without its only row of zeros, which may be an embedding's padding. Any other
+    tensor is returned as it is."""
+    if tensor.ndim == 2 and len(tensor) > 2:
+        is_zero = ~tensor.any(axis=1)
+        if is_zero.sum() == 1:
+            return np.delete(tensor, is_zero.argmax(), axis=0)
     return tensor
 
 
 def ks_p_value(tensor: Floats, model_fans: Collection[float], rng: np.random.Generator) -> float:
-    """The Kolmogorov-Smirnov test against the best-fitting known scheme."""
+    """Return the p-value of a Kolmogorov-Smirnov test against the best-fitting known scheme.
+
+    A vector, such as a bias, may be scaled by any of `model_fans`, the `fans` of the model's other
+    tensors.
+    """
     values = _without_padding(tensor).ravel()
-    values = np.sort(
-        rng.choice(values, _SAMPLE, replace=False) if len(values) > _SAMPLE else values
-    )
+    if len(values) > _SAMPLE:
+        values = rng.choice(values, _SAMPLE, replace=False)
+    values = np.sort(values)
     sizes = fans(tensor.shape) if tensor.ndim > 1 else {*model_fans, len(values)}
     below = np.arange(len(values)) / len(values)
     gaps = (cdf(values) - below for cdf in _schemes(values, sizes))
@@ -78,16 +88,18 @@ def ks_p_value(tensor: Floats, model_fans: Collection[float], rng: np.random.Gen
 
 
 def _spectrum(matrix: NDArray[np.float32]) -> tuple[float, float]:
+    """Return the largest singular value, and the 4-norm of all singular values."""
     gram = matrix @ matrix.T if len(matrix) < matrix.shape[1] else matrix.T @ matrix
     squares = np.linalg.eigvalsh(gram).astype(np.float64)
     return math.sqrt(max(squares[-1], 0)), float(np.sum(squares**2) ** 0.25)
 
 
 def structure(tensor: Floats, rng: np.random.Generator) -> float | None:
-    """How much more a matrix's top singular values stand out than those of shuffles of its values.
+    """Return how much more a matrix's top singular values stand out than those of shuffles of its
+    values, or None if no more than chance allows.
 
-    None if no more than chance allows. Random values put in a trained model's order pass the KS
-    test, and fail here. The fourth moment catches a forger who flattens only the very top.
+    Random values put in a trained model's order pass the KS test, and fail here. The fourth moment
+    catches a forger who flattens only the very top.
     """
     matrix = _without_padding(tensor).reshape(-1, math.prod(tensor.shape[1:])).astype(np.float32)
     if min(matrix.shape) < 4:
@@ -98,10 +110,9 @@ def structure(tensor: Floats, rng: np.random.Generator) -> float | None:
     chance = np.array(
         [_spectrum(rng.permutation(matrix.ravel()).reshape(matrix.shape)) for _ in range(shuffles)]
     )
-    ratios = _spectrum(matrix) / np.maximum(chance.mean(axis=0), 1e-300)
-    allowed = np.maximum(
-        1 + 7 * chance.std(axis=0) / np.maximum(chance.mean(axis=0), 1e-300), (1.05, 1.02)
-    )
+    typical = np.maximum(chance.mean(axis=0), 1e-300)
+    ratios = _spectrum(matrix) / typical
+    allowed = np.maximum(1 + 7 * chance.std(axis=0) / typical, (1.05, 1.02))
     return float(ratios.max()) if (ratios > allowed).any() else None
 
 
@@ -113,12 +124,16 @@ def doubt(
     *,
     spectral: bool,
 ) -> str | None:
-    """Why the tensor does not look freshly drawn or computed, if it does not."""
+    """Return in words why the tensor does not look freshly drawn or computed, or None if it does.
+
+    `level` is the least accepted p-value. With `spectral`, a matrix's `structure` is tested too.
+    """
     if not np.isfinite(tensor).all():
         return "holds NaN or infinite values"
     if sinusoids.is_table(tensor):
         return None
-    if not (p := ks_p_value(tensor, model_fans, rng)) >= level:
+    p = ks_p_value(tensor, model_fans, rng)
+    if not p >= level:  # Negated, so that a NaN fails.
         return f"fits no known initialisation (KS test, p = {p:.1g})"
     if spectral and tensor.ndim > 1 and (ratio := structure(tensor, rng)):
         return f"has the structure of trained weights (spectral ratio {ratio:.2f})"
@@ -126,16 +141,15 @@ def doubt(
 
 
 def is_pattern(tensor: Floats) -> bool:
-    """A fill, a count from 0, or a triangular or diagonal mask: these hold no information."""
+    """Whether the tensor is a fill, a count from 0, or a triangular or diagonal mask. Such a tensor
+    holds no information."""
     flat = tensor.ravel()
     if not len(flat) or (flat == flat[0]).all() or (flat == np.arange(len(flat))).all():
         return True
     if tensor.ndim < 2 or math.prod(tensor.shape[:-2]) != 1 or min(tensor.shape[-2:]) < 2:
         return False
     square = tensor.reshape(tensor.shape[-2:])
-    side = np.subtract.outer(*map(np.arange, square.shape))
-    return bool(
-        (
-            square == np.select([side > 0, side < 0], [square[1, 0], square[0, 1]], square[0, 0])
-        ).all()
-    )
+    below_diagonal = np.subtract.outer(*map(np.arange, square.shape))
+    triangles = [below_diagonal > 0, below_diagonal < 0]
+    mask = np.select(triangles, [square[1, 0], square[0, 1]], square[0, 0])
+    return bool((square == mask).all())

@@ -24,11 +24,12 @@ class State(NamedTuple):
 
 
 def clean_name(name: str) -> str:
+    """Return a name without what torch.compile, activation checkpointing and FSDP add to it."""
     return _WRAPPED.sub("", name).rstrip(".")
 
 
 def unwrap(model: nn.Module) -> nn.Module:
-    """The model inside torch.compile and DistributedDataParallel."""
+    """Return the model inside torch.compile and DistributedDataParallel."""
     if isinstance(model, nn.parallel.DistributedDataParallel):
         return unwrap(model.module)
     inner = model._modules.get("_orig_mod")
@@ -40,12 +41,18 @@ def gather_state(
     tensors: Mapping[str, Tensor],
     optimizers: Sequence[torch.optim.Optimizer | None],
 ) -> State:
-    """An optimizer that is traced is given as None."""
+    """Return the model's tensors and the optimizers' state under their checkpoint keys, uncopied.
+
+    Pass None in place of a traced optimizer, whose state is then left out.
+    """
     state = State({slot.key: tensors[slot.same_as or slot.name] for slot in slots}, {})
     names = {id(tensors[slot.name]): slot.name for slot in slots if slot.same_as is None}
     for index, optimizer in enumerate(optimizers):
-        for parameter, field, value in own_state(optimizer) if optimizer else ():
-            if id(parameter) not in names:  # It joined later, which has made the run a break.
+        if not optimizer:
+            continue
+        for parameter, field, value in own_state(optimizer):
+            # A parameter that was added later has no slot, and has already caused a break.
+            if id(parameter) not in names:
                 continue
             key = optimizer_key(index, names[id(parameter)], field)
             if isinstance(value, Tensor):
@@ -56,9 +63,10 @@ def gather_state(
 
 
 class Model:
-    """Buffers are looked up each time, because a forward pass may replace them.
+    """A live module's parameters and buffers, under the names that a recipe gives them.
 
-    `others` are tensors that are trained with the model. Those that it lacks join its parameters.
+    `others` are tensors that are trained with the module. Any that it does not own count as further
+    parameters. Buffers are looked up at each use, because a forward pass may replace them.
     """
 
     def __init__(self, model: nn.Module, others: Iterable[Tensor] = ()) -> None:
@@ -66,8 +74,9 @@ class Model:
         self.modules = {clean_name(n): m for n, m in self.module.named_modules()}
         self.slots: list[Slot] = []
         self.parameters: dict[str, Tensor] = {}
-        # By their ids, parameters that were replaced. An optimizer may still hold them.
+        # The name and tensor of each replaced parameter, by id. An optimizer may still hold it.
         self.former: dict[int, tuple[str, Tensor]] = {}
+        # The module and the attribute that hold each tensor.
         self.owners: dict[str, tuple[nn.Module, str]] = {}
         first_name: dict[int, str] = {}
         for prefix, module in self.module.named_modules(remove_duplicate=False):
@@ -98,18 +107,22 @@ class Model:
         self.default_dtype: Any = None if usual else dtype_name(torch.get_default_dtype())
 
     def _add(self, name: str, module: nn.Module, attribute: str, same_as: str | None) -> None:
+        """Give a parameter or buffer a slot. `same_as` is the first name of a tied tensor."""
         is_parameter = attribute in module._parameters
         tensor: Any = (module._parameters if is_parameter else module._buffers)[attribute]
         if nn.parameter.is_lazy(tensor):
             raise NotReplayable(
                 f"{name} is not initialised yet. Run the model once before recording."
             )
-        transient = attribute in module._non_persistent_buffers_set
-        role: Any = "parameter" if is_parameter else "transient" if transient else "buffer"
-        strided = tensor.layout == torch.strided
-        layout = (
-            layout_of(tensor) if strided else Layout(dtype_name(tensor.dtype), (*tensor.shape,))
-        )
+        role: Any = "buffer"
+        if is_parameter:
+            role = "parameter"
+        elif attribute in module._non_persistent_buffers_set:
+            role = "transient"
+        if tensor.layout == torch.strided:
+            layout = layout_of(tensor)
+        else:
+            layout = Layout(dtype_name(tensor.dtype), tuple(tensor.shape))
         self.slots.append(Slot(name, role, layout, same_as))
         if same_as is None:
             self.owners[name] = module, attribute
@@ -117,8 +130,8 @@ class Model:
                 self.parameters[name] = tensor
 
     def take_up_replacements(self) -> list[Tensor]:
-        """Follows each name whose parameter has given way to another, as an output layer's does
-        when embeddings are resized. Returns those that gave way."""
+        """Switch to the parameters that have replaced others of the same name, and return the old
+        ones. An output layer's weight is replaced so when embeddings are resized."""
         live = {clean_name(name): each for name, each in self.module.named_parameters()}
         present = {*map(id, live.values())}
         replaced = {
@@ -129,12 +142,13 @@ class Model:
         self.modules = {clean_name(n): m for n, m in self.module.named_modules()}
         for name in replaced:
             owner, _, attribute = name.rpartition(".")
-            self.parameters[name], self.owners[name] = live[name], (self.modules[owner], attribute)
+            self.owners[name] = self.modules[owner], attribute
+            self.parameters[name] = live[name]
             self.former[id(replaced[name])] = name, replaced[name]
         return [*replaced.values()]
 
     def note_resizing(self, name: str, step: int) -> None:
-        """That tensor has its present shape from that step on."""
+        """Record in the slots that the named tensor has its present shape from `step` on."""
         layout = layout_of(self.tensors()[name])
         self.slots[:] = [
             replace(slot, layout=layout, resized=step)
@@ -147,6 +161,7 @@ class Model:
         return {name: holder[key] for name, (holder, key) in self._buffers.items()}  # type: ignore[misc]
 
     def tensors(self) -> dict[str, Tensor]:
+        """Return the parameters and buffers by name. A tied tensor appears under its first name."""
         return self.parameters | self.buffers()
 
     def state(self, optimizers: Sequence[torch.optim.Optimizer | None]) -> State:
@@ -156,4 +171,5 @@ class Model:
         return Recipe(tuple(self.slots), optimizers, default_dtype=self.default_dtype)
 
     def frozen(self) -> tuple[str, ...]:
+        """Return the names of the parameters that require no gradient."""
         return tuple(name for name, tensor in self.parameters.items() if not tensor.requires_grad)

@@ -1,8 +1,8 @@
 """Numbers for the tensors that a proof names.
 
-A prover chooses names freely, so a name itself must say nothing that is not paid for. Each becomes
-a kind and a number, in a way that gives any two tensors different ones, and that gives a model's
-layers like steps from one to the next.
+A prover chooses names freely, so a name could carry information that the audit does not count. Each
+is therefore replaced by a kind and a number. No two tensors get the same pair, and the numbers grow
+by equal steps from one of a model's layers to the next.
 """
 
 import re
@@ -12,7 +12,7 @@ from typing import NamedTuple
 from polstore.proof import documents as d
 from polstore.store.arrays import Array
 
-# The key under which the first checkpoint holds a constant, if it does.
+# Returns the key under which the first checkpoint holds a constant, or None.
 KeyInStart = Callable[[Array], str | None]
 MODEL = "model"
 CONSTANT = "constant"
@@ -20,11 +20,15 @@ _CARRIED = re.compile(rf"{d.CARRIED}(0|[1-9][0-9]{{0,9}})")
 
 
 class Name(NamedTuple):
+    """What stands for a tensor: its kind, such as "model", and its number within that kind."""
+
     kind: str
     number: int
 
 
 class Naming:
+    """Gives a Name to each tensor of one recipe. `positions` has each slot's index by its name."""
+
     def __init__(self, recipe: d.Recipe, key_in_start: KeyInStart = lambda _: None) -> None:
         self._key_in_start = key_in_start
         self.positions = {slot.name: position for position, slot in enumerate(recipe.tensors)}
@@ -32,6 +36,7 @@ class Naming:
         self._constants: dict[Array, Name] = {}
 
     def of_key(self, key: str) -> Name:
+        """Return the Name for a checkpoint key. A key of no known form is a kind of its own."""
         if key in self._keys:
             return Name(MODEL, self._keys[key])
         index, parameter, field = d.split_optimizer_key(key)
@@ -42,16 +47,23 @@ class Naming:
         return Name(f"={key}", 0)
 
     def of_constant(self, array: Array) -> Name:
-        """Others than the start's are numbered as they come, since each is paid for or known."""
+        """Return the Name of a graph's constant.
+
+        One that the first checkpoint holds is named after its key there. The others are numbered in
+        order of appearance, since the audit either counts or knows the content of each.
+        """
         if array not in self._constants:
             key = self._key_in_start(array)
-            own = Name(CONSTANT, len(self._constants))
-            first = None if key is None else self.of_key(key)
-            self._constants[array] = first._replace(kind=f"first {first.kind}") if first else own
+            if key is None:
+                self._constants[array] = Name(CONSTANT, len(self._constants))
+            else:
+                first = self.of_key(key)
+                self._constants[array] = Name(f"first {first.kind}", first.number)
         return self._constants[array]
 
     def of_source(self, node: d.Node, constants: Sequence[Array]) -> Name | None:
-        """For a node that only gives a tensor which the graph did not make."""
+        """Return the Name of the state, gradient, constant or input that a node reads, or None for
+        any other node."""
         match node.op, node.args:
             case "state" | "gradient", (str(name), *_) if name in self.positions:
                 return Name(f"{node.op} by name", self.positions[name])

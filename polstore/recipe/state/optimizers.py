@@ -4,6 +4,7 @@ Outside these ranges one real step can wipe the weights or blow up a hidden diff
 """
 
 import inspect
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -58,11 +59,14 @@ SETTINGS = {"lr", "lr_type", "adjust_lr_fn", *_RANGES, *_SWITCHES}
 # torch takes these from the constructor, whatever a group says: the first to tell a GradScaler
 # that the optimizer unscales by itself, the second for the state of a group that is added later.
 _OF_THE_CONSTRUCTOR = ("fused", "initial_accumulator_value")
+# The largest accepted product of learning rate and weight decay.
 _DECAY_PER_STEP = 0.1
+# The largest accepted factor on a loss, apart from a GradScaler's scale.
 LOSS_FACTOR = 1024.0
 
 
 def problem_with(kind: str, settings: Mapping[str, Any]) -> str | None:
+    """Return in words why a group's settings are not accepted, or None if they are."""
     ranges = _RANGES | {"lr": (0, KINDS[kind][0])}
     for name, value in settings.items():
         if name in ranges:
@@ -82,42 +86,55 @@ def problem_with(kind: str, settings: Mapping[str, Any]) -> str | None:
 
 
 def peek_settings(group: Mapping[str, Any]) -> dict[str, Any]:
-    """A group's settings now, without waiting for a GPU. `to_settings` finishes the job."""
-    return {
-        name: value.clone()
-        if isinstance(value, Tensor)
-        else value[:]
-        if type(value) is list
-        else value
-        for name, value in group.items()
-        if name in SETTINGS
-    }
+    """Return a copy of a group's settings, without waiting for a GPU.
+
+    Tensors among them stay tensors until `to_settings` reads them.
+    """
+    peeked = {}
+    for name, value in group.items():
+        if name not in SETTINGS:
+            continue
+        if isinstance(value, Tensor):
+            value = value.clone()
+        elif type(value) is list:
+            value = value[:]
+        peeked[name] = value
+    return peeked
 
 
 def to_settings(peeked: Mapping[str, Any]) -> Settings:
+    """Return a group's settings as JSON values. Infinity and NaN become strings."""
+
     def number(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [number(item) for item in value]
         value = value.item() if hasattr(value, "item") else value
-        return str(value) if isinstance(value, float) and value - value != 0 else value
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
     settings = {name: number(value) for name, value in peeked.items() if name in SETTINGS}
     # A rate that is a tensor rounds differently from a Python number.
     rate = peeked.get("lr")
-    return settings | ({"lr_type": dtype_name(rate.dtype)} if isinstance(rate, Tensor) else {})
+    if isinstance(rate, Tensor):
+        settings["lr_type"] = dtype_name(rate.dtype)
+    return settings
 
 
 def differences(settings: Settings, group: Group) -> Settings:
+    """Return the settings that the recipe's group lacks, or has another value for."""
     return {name: v for name, v in settings.items() if group.settings.get(name, ...) != v}
 
 
 def is_stock(optimizer: Any) -> bool:
+    """Whether the optimizer is one of torch's accepted classes, and not a subclass of one."""
     kind = type(optimizer).__name__
     return kind in KINDS and type(optimizer) is getattr(torch.optim, kind, None)
 
 
 def own_state(optimizer: torch.optim.Optimizer) -> Iterator[tuple[Any, str, Any]]:
-    """Each parameter, field and value. What a wrapper adds to a stock optimizer's is left out."""
+    """Yield the parameter, field and value of each item in the optimizer's state.
+
+    Fields that a wrapper has added to a stock optimizer's are left out.
+    """
     known = KINDS[type(optimizer).__name__][1] if is_stock(optimizer) else None
     for parameter, fields in optimizer.state.items():
         for field, value in fields.items():
@@ -130,6 +147,7 @@ def describe(
     parameters: Mapping[str, Tensor],
     former: Mapping[int, tuple[str, Tensor]] | None = None,
 ) -> Optimizer:
+    """Return a stock optimizer as a recipe declares it. Any other raises NotReplayable."""
     kind = type(optimizer).__name__
     if not is_stock(optimizer):
         try:
@@ -152,13 +170,18 @@ def describe_groups(
     with_settings: bool = True,
     former: Mapping[int, tuple[str, Tensor]] | None = None,
 ) -> tuple[Group, ...]:
-    names = {id(tensor): name for name, tensor in (*(former or {}).values(), *parameters.items())}
-    if any(id(p) not in names for group in optimizer.param_groups for p in group["params"]):
+    """Return the optimizer's groups, with its parameters given by name.
+
+    `former` has the name and tensor of each replaced parameter, which the optimizer may still hold.
+    """
+    named = [*(former or {}).values(), *parameters.items()]
+    names = {id(tensor): name for name, tensor in named}
+    held = {id(p) for group in optimizer.param_groups for p in group["params"]}
+    if not held <= names.keys():
         raise NotReplayable(
             "the optimizer trains a tensor that is not a parameter of the model. Register it on "
             "the model, and make the optimizer after the model is complete."
         )
-    held = {id(p) for group in optimizer.param_groups for p in group["params"]}
     if len({names[each] for each in held}) < len(held):
         raise NotReplayable("the optimizer trains both a parameter and the one that replaced it.")
     return tuple(
@@ -171,6 +194,7 @@ def describe_groups(
 
 
 def apply(group: dict[str, Any], settings: Settings, device: torch.device) -> None:
+    """Write recorded settings into a live group. `capturable` is turned off except on CUDA."""
     group.update({k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})
     if group.pop("lr_type", None) in ("float32", "float64"):
         group["lr"] = torch.tensor(group["lr"], dtype=torch_dtype(str(settings["lr_type"])))
@@ -183,6 +207,7 @@ def apply(group: dict[str, Any], settings: Settings, device: torch.device) -> No
 def build(
     described: Optimizer, parameters: Mapping[str, Tensor], device: torch.device
 ) -> torch.optim.Optimizer:
+    """Return the torch optimizer that a recipe declares, on these parameters and with no state."""
     factory = getattr(torch.optim, described.kind, None) if described.kind in KINDS else None
     if factory is None:
         raise Inconclusive(f"torch {torch.__version__} has no {described.kind}. Upgrade torch.")

@@ -15,6 +15,10 @@ from polstore.recipe.state.optimizers import SETTINGS
 
 
 def _marks(optimizer: torch.optim.Optimizer) -> dict[tuple[int, str], Any]:
+    """Return, by group number and field, a value that changes whenever the field does.
+
+    Only numbers and tensors that are not known settings are covered.
+    """
     return {
         (number, field): (id(value), value._version) if isinstance(value, Tensor) else value
         for number, group in enumerate(optimizer.param_groups)
@@ -30,7 +34,11 @@ def _copied(group: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class GroupState(ExitStack):
-    """A field is state, and no setting, once a step of its optimizer has changed it."""
+    """Watches optimizers, given by their index, for state that they keep in `param_groups`.
+
+    A field counts as state, and not as a setting, once a step of its optimizer has changed it.
+    Closing this removes the hooks.
+    """
 
     def __init__(self, optimizers: Mapping[int, torch.optim.Optimizer]) -> None:
         super().__init__()
@@ -48,27 +56,35 @@ class GroupState(ExitStack):
         self._marked = _marks(optimizer)
 
     def _after(self, index: int, optimizer: torch.optim.Optimizer, *_: Any) -> None:
-        now = _marks(optimizer).items()
-        self._fields.update((index, *at) for at, mark in now if self._marked.get(at) != mark)
+        for (number, field), mark in _marks(optimizer).items():
+            if self._marked.get((number, field)) != mark:
+                self._fields.add((index, number, field))
 
     def add_to(self, state: State) -> None:
+        """Add the present value of each field that is state to `state`."""
         for index, number, field in self._fields:
             value = self._groups[index][number][field]
             held: dict[str, Any] = state.tensors if isinstance(value, Tensor) else state.values
             held[group_key(index, number, field)] = value
 
     def undo_in(self, groups: Mapping[int, Sequence[dict[str, Any]]]) -> None:
-        """Put those groups, which may be copies of these, back as they were before any step."""
+        """Reset the fields that are state to what they were before any step.
+
+        `groups` has each optimizer's groups by its index: the watched ones, or copies of them.
+        """
         for index, number, field in self._fields:
             groups[index][number].pop(field)
-            if field in (first := self._first[index][number]):
+            first = self._first[index][number]
+            if field in first:
                 groups[index][number][field] = copy.deepcopy(first[field])
 
     def forget(self) -> None:
+        """Reset the watched groups' state, and count no field as state any longer."""
         self.undo_in(self._groups)
         self._fields.clear()
 
     def put(self, key: str, value: Any) -> None:
+        """Set the field that a checkpoint key names, and count it as state."""
         _, index, number, field = key.split("/", 3)
         self._groups[int(index)][int(number)][field] = value
         self._fields.add((int(index), int(number), field))

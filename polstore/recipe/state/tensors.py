@@ -1,4 +1,4 @@
-"""Between torch's tensors and the store's bytes."""
+"""Conversions between torch's tensors and the store's bytes."""
 
 import ctypes
 import mmap
@@ -16,13 +16,14 @@ from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
 
 CPU = torch.device("cpu")
-# Values at a time. Their float64 copies stay in the processor's cache, and need no fresh memory.
+# The values in a slice. So few stay in the processor's cache as float64, and need no fresh memory.
 _SLICE = 1 << 17
 _HUGE_PAGE = 2 << 20
 _madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 
 
 def dtype_name(dtype: torch.dtype) -> str:
+    """Return the store's name for a type, or raise UsageError if it cannot be stored."""
     name = str(dtype).removeprefix("torch.")
     if name not in DTYPES:
         raise UsageError(
@@ -33,6 +34,7 @@ def dtype_name(dtype: torch.dtype) -> str:
 
 
 def torch_dtype(name: str) -> torch.dtype:
+    """Return the type that a store names, or raise Inconclusive if this torch lacks it."""
     dtype = getattr(torch, name, None) if name in DTYPES else None
     if not isinstance(dtype, torch.dtype):
         raise Inconclusive(f"torch {torch.__version__} has no type {name[:40]!r}. Upgrade torch.")
@@ -40,13 +42,13 @@ def torch_dtype(name: str) -> torch.dtype:
 
 
 def _same_bits(tensor: Tensor) -> Tensor:
-    """torch cannot copy some exotic types, but it can copy integers of their width."""
+    """Return a view as integers of the same width, since torch cannot copy some exotic types."""
     as_int = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
     return tensor.view(as_int.get(tensor.itemsize, tensor.dtype))
 
 
 def plain(tensor: Tensor) -> Tensor:
-    """The same values in an ordinary dense tensor."""
+    """Return the same values in a detached, dense tensor with no lazy conjugation or negation."""
     tensor = tensor.detach()
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense()
@@ -69,14 +71,17 @@ class _Bytes:
 
 
 def memory_of(tensor: Tensor) -> memoryview:
-    """The bytes of a dense CPU tensor in the order of its memory, shared with it."""
+    """Return a dense CPU tensor's bytes in the order of its memory, without copying them."""
     if tensor.numel() == 0:
         return memoryview(bytearray())
     return np.asarray(_Bytes(tensor)).data
 
 
 def to_raw(tensor: Tensor) -> Raw:
-    """A contiguous CPU tensor is not copied. Any other is, when it is first read."""
+    """Return the tensor as a Raw, from which the store reads its bytes in C order.
+
+    A contiguous CPU tensor is never copied. Any other is copied when it is first read.
+    """
     dtype = dtype_name(tensor.dtype)
     shape = tuple(tensor.shape)
     held: list[memoryview] = []
@@ -95,8 +100,11 @@ def to_raws(tensors: Mapping[str, Tensor]) -> dict[str, Raw]:
 
 
 def empty(dtype: str, shape: tuple[int, ...]) -> Tensor:
-    """For a tensor that is about to be filled. Linux gives it huge pages only if asked, and with
-    small ones most of a read's time goes to page faults."""
+    """Return an uninitialised CPU tensor that is quick to fill.
+
+    Linux gives it huge pages only if asked, and with small ones most of a read's time goes to page
+    faults.
+    """
     tensor = torch.empty(shape, dtype=torch_dtype(dtype), device=CPU)
     if tensor.nbytes >= 2 * _HUGE_PAGE and _madvise:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
@@ -115,7 +123,7 @@ def from_raw(raw: Raw) -> Tensor:
 
 
 def read_tensors(store: Store, arrays: Mapping[str, Array]) -> dict[str, Tensor]:
-    """Equal arrays still become separate tensors."""
+    """Read arrays from the store into CPU tensors. Equal arrays still become separate tensors."""
     tensors = {name: empty(array.dtype, array.shape) for name, array in arrays.items()}
     read_into(store, [(array, memory_of(tensors[name])) for name, array in arrays.items()])
     return tensors
@@ -126,6 +134,7 @@ def read_tensor(store: Store, array: Array) -> Tensor:
 
 
 def layout_of(tensor: Tensor) -> Layout:
+    """Return a tensor's type and shape, with its strides if it is dense but not in C order."""
     shape = tuple(tensor.shape)
     strides = tensor.stride()
     unusual = strides != usual_strides(shape) and tensor.numel() > 0 and is_dense(shape, strides)
@@ -133,7 +142,7 @@ def layout_of(tensor: Tensor) -> Layout:
 
 
 def placed(tensor: Tensor, strides: tuple[int, ...], device: torch.device) -> Tensor:
-    """A contiguous CPU tensor on `device`, with those strides if any are given."""
+    """Return a contiguous CPU tensor's values on `device`, with `strides` if any are given."""
     if not strides or strides == tensor.stride():
         return tensor.to(device)
     target = torch.empty_strided(tensor.shape, strides, dtype=tensor.dtype, device=device)
@@ -141,7 +150,8 @@ def placed(tensor: Tensor, strides: tuple[int, ...], device: torch.device) -> Te
 
 
 def as_numbers(tensor: Tensor) -> Tensor:
-    """A flat float64 CPU tensor to measure distances with."""
+    """Return the values as a flat float64 CPU tensor, for measuring distances. A complex value
+    becomes two."""
     tensor = plain(tensor).to(CPU)
     return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).double().reshape(-1)
 
@@ -151,8 +161,10 @@ def is_finite(tensor: Tensor) -> bool:
 
 
 def slices(*tensors: Tensor | None) -> Iterator[list[Tensor]]:
-    """The tensors side by side as float64, a part at a time. A missing one counts as zeros, and so
-    do the values that one lacks until it is resized."""
+    """Yield the same slice of each flattened tensor as float64, one slice after another.
+
+    None counts as zeros. A shorter tensor, such as one that is resized later, is padded with zeros.
+    """
     flat = [None if tensor is None else plain(tensor).reshape(-1) for tensor in tensors]
     for at in range(0, max(len(t) for t in flat if t is not None), _SLICE):
         parts = [

@@ -9,13 +9,15 @@ import torch
 from polstore import torch_private
 from polstore.recipe.operators.accepted import overload
 
-# They share memory with their first argument, though no schema says so.
+# Operators that share memory with their first argument, though no schema says so.
 _UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
 # In training, these only collect their running statistics, though no schema says that they write.
 _NORMS = ("native_batch_norm", "cudnn_batch_norm", "miopen_batch_norm")
+# The positions of the running mean and variance among a norm's arguments.
 _STATISTICS = (3, 4)
+# The position of its `training` flag.
 _TRAINING = 5
-# Where each says whether it is in training. One always is.
+# The position of that flag in each kernel, or None for one that runs only in training.
 _NORM_CALLS = {
     "aten.native_batch_norm.default": _TRAINING,
     "aten.native_batch_norm_backward.default": 7,
@@ -32,12 +34,18 @@ roll select_backward select_scatter slice_backward slice_scatter smooth_l1_loss_
 _to_copy tril triu where
 """
 _UPDATES = ("_fused_adam", "_fused_adamw", "_fused_sgd")
-# The same, for their first argument alone. The others say which values.
+# Each value of their result is a value of the first argument. The other arguments say which.
 _PICKS = "embedding gather index index_select masked_select take"
 
 
 class Effects(NamedTuple):
-    """`writes` are the positions and names of the arguments that it changes in place."""
+    """What an operator does with its arguments' memory and values.
+
+    `writes` has the position and name of each argument that it changes in place. `is_norm` marks a
+    batch norm, which updates its running statistics. `is_elementwise` means that each value of the
+    result comes from one or a few values of the arguments. `picks` means that the result is a
+    selection from the first argument.
+    """
 
     is_view: bool = False
     writes: tuple[tuple[int, str], ...] = ()
@@ -48,7 +56,7 @@ class Effects(NamedTuple):
     def written(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], true: Any = True
     ) -> list[Any]:
-        """Those arguments of one call that it changes. `true` is how the call spells True."""
+        """Return the arguments that one call changes. `true` is how the call spells True."""
         if self.is_norm:
             training = len(args) > _TRAINING and args[_TRAINING] is true
             return [args[at] for at in _STATISTICS] if training else []
@@ -56,6 +64,7 @@ class Effects(NamedTuple):
 
 
 def base_name(op: Any) -> str:
+    """Return an operator's name without its overload or the underscore of an in-place form."""
     name: str = op.__name__.partition(".")[0]
     return name if name.endswith("__") else name.removesuffix("_")
 
@@ -68,6 +77,7 @@ def _is_pointwise(name: str) -> bool:
 
 @cache
 def of(op: Any) -> Effects:
+    """Return the Effects of an ATen operator."""
     name = base_name(op)
     arguments = op._schema.arguments
     writes = tuple(
@@ -85,7 +95,8 @@ def of(op: Any) -> Effects:
 
 
 def is_composite(op: Any) -> bool:
-    """Whether it only calls other operators. It may then return an argument unannounced."""
+    """Whether an operator only calls others. It may then return an argument, or a view of one,
+    though its schema does not say so."""
     has_kernel = torch_private.has_kernel_for
     return bool(
         has_kernel(op.name(), "CompositeImplicitAutograd") and not has_kernel(op.name(), "CPU")
@@ -94,12 +105,12 @@ def is_composite(op: Any) -> bool:
 
 @cache
 def accepted(name: str) -> Any:
-    """The ATen operator that a trace may call by that name, or None."""
+    """Return the ATen operator that a trace may call by that name, or None."""
     op = overload(name)
     return None if op is None or is_composite(op) or torch.Tag.inplace_view in op.tags else op
 
 
 def collected(name: str, args: Sequence[Any]) -> tuple[int, ...]:
-    """The positions of running statistics that a call is given, and that its results ignore."""
+    """Return the positions of the running statistics that a call takes and its results ignore."""
     at = _NORM_CALLS.get(name, len(args))
     return _STATISTICS if at is None or (at < len(args) and args[at] is True) else ()

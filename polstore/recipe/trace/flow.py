@@ -4,20 +4,22 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from msgspec.structs import replace
 
 from polstore.proof import documents as d
 from polstore.recipe.trace import effects, neutral
 
+# Nodes that give a tensor which the trace did not compute.
 SOURCES = ("state", "gradient", "input", "constant")
+# Nodes that read or change something outside the trace, and so are not plain functions.
 OF_THE_WORLD = (*SOURCES, "seed", "loss", "assign", "update", "reduce")
-# Where an update's gradients go, beside the keys of state.
+# The key in `Flow.reached` for the gradients that are given to a declared update.
 UPDATE = "update"
 _VIEWS = ("view", "getitem", "flip_if")
 
 
 def refs(value: Any) -> Iterator[int]:
+    """Yield the index of each node that an encoded argument refers to, also inside lists."""
     match value:
         case {"ref": int(node)}:
             yield node
@@ -27,6 +29,7 @@ def refs(value: Any) -> Iterator[int]:
 
 
 def _effects(node: d.Node) -> effects.Effects:
+    """Return the Effects of any node of a trace, also of one that is not an ATen operator."""
     if node.op in neutral.FUNCTIONS:
         return effects.Effects(is_norm=node.op.endswith("_batch_norm.default"))
     op = effects.accepted(node.op)
@@ -34,7 +37,10 @@ def _effects(node: d.Node) -> effects.Effects:
 
 
 def is_seeded(nodes: Sequence[d.Node], index: int) -> bool:
-    """Attention counts as a draw in torch, and draws nothing on a CPU."""
+    """Whether the random operator at `index` follows a "seed" node, or needs none.
+
+    Torch marks attention and oneDNN's LSTM as random, though they draw nothing on a CPU.
+    """
     follows_seed = index > 0 and nodes[index - 1].op == "seed"
     return follows_seed or any(word in nodes[index].op for word in ("attention", "mkldnn_rnn"))
 
@@ -44,6 +50,7 @@ def is_size_of_input(nodes: Sequence[d.Node], node: d.Node) -> bool:
 
 
 def is_number(nodes: Sequence[d.Node], index: int) -> bool:
+    """Whether the node at `index` gives a Python number."""
     node = nodes[index]
     if node.op == "getitem":
         return any(nodes[ref].op == "tolist" for ref in refs(node.args[:1]))
@@ -51,11 +58,12 @@ def is_number(nodes: Sequence[d.Node], index: int) -> bool:
 
 
 def _changed_by(node: d.Node) -> list[int]:
+    """Return the nodes whose results this node changes in place."""
     return [*refs(_effects(node).written(node.args, node.kwargs))]
 
 
 def _roots(graph: d.Graph) -> list[frozenset[int]]:
-    """For each node, the nodes that made the memory which it may return."""
+    """Return, for each node, its roots: the nodes that made the memory which it may return."""
     roots: list[frozenset[int]] = []
     for index, node in enumerate(graph.nodes):
         shared = _changed_by(node) if _effects(node).writes else []
@@ -68,7 +76,7 @@ def _roots(graph: d.Graph) -> list[frozenset[int]]:
 
 
 def written(graph: d.Graph) -> set[int]:
-    """The nodes whose memory is changed, or handed to what may change it."""
+    """Return the nodes whose memory the trace changes, or hands to an "assign" or an "update"."""
     roots = _roots(graph)
     changed: list[int] = []
     for node in graph.nodes:
@@ -77,29 +85,39 @@ def written(graph: d.Graph) -> set[int]:
 
 
 class Flow(NamedTuple):
-    """For each key of state that a trace changes, and for UPDATE: the labels that reach it."""
+    """What a trace's labelled sources reach.
+
+    `reached` has the labels that reach each key of state that the trace changes, and UPDATE.
+    `collected` has the keys in which a batch norm collects running statistics.
+    """
 
     reached: dict[str, set[Hashable]]
     collected: set[str]
 
 
 def _followed(node: d.Node, *, elementwise: bool) -> list[int]:
-    """The nodes whose values this one passes on."""
+    """Return the nodes whose values this node passes on, with `elementwise` only one by one."""
     does = _effects(node)
     args = node.args
     if elementwise and not does.is_elementwise:
+        # The fourth argument of index_put says whether it accumulates.
         stores = "index_put" in node.op and True not in args[3:4]
         stores |= any(word in node.op for word in ("scatter_.", "scatter.", "index_copy"))
         if not (does.picks or stores):
             return []
-        values = args[2:3] if "index_put" in node.op else args[-1:] if stores else ()
+        values: Sequence[Any] = ()
+        if "index_put" in node.op:
+            values = args[2:3]
+        elif stores:
+            values = args[-1:]
         return [*refs([*args[:1], *values, *node.kwargs.values()])]
     ignored = effects.collected(node.op, args)
-    return [*refs([*(a for at, a in enumerate(args) if at not in ignored), *node.kwargs.values()])]
+    used = [arg for at, arg in enumerate(args) if at not in ignored]
+    return [*refs([*used, *node.kwargs.values()])]
 
 
 def _parts(graph: d.Graph) -> Iterator[tuple[int, d.Node]]:
-    """The nodes, with one that changes a list of tensors taken apart into one for each."""
+    """Yield each node with its index. An in-place `_foreach_` node comes once for each tensor."""
     for index, node in enumerate(graph.nodes):
         lengths = {len(each) for each in node.args if isinstance(each, list)}
         if node.op.startswith("aten._foreach_") and _effects(node).writes and len(lengths) == 1:
@@ -117,31 +135,42 @@ def follow(
     elementwise: bool,
     ends: Container[str] = (),
 ) -> Flow:
-    """Follows the sources to which `label` gives one. With `elementwise`, only as far as each value
-    stays apart from the others. What reaches one of the keys `ends` goes on as that key."""
+    """Return which of a trace's sources reach each piece of state that it changes.
+
+    `label` names a source node, or returns None to ignore it. With `elementwise`, a source is
+    followed only as far as each of its values stays apart from the others. Whatever reaches one of
+    the keys in `ends` goes on with that key as its label.
+    """
     roots = _roots(graph)
     nothing = frozenset[Hashable]()
+    # The labels that have reached each root's memory.
     held: dict[int, frozenset[Hashable]] = {}
+    # The keys of the state that lies in each root's memory.
     keys: defaultdict[int, set[str]] = defaultdict(set)
     flow = Flow(defaultdict(set), set())
 
-    def of(ref: int) -> frozenset[Hashable]:
+    def labels_of(ref: int) -> frozenset[Hashable]:
         return nothing.union(*(held.get(root, nothing) for root in roots[ref]))
 
     for index, node in _parts(graph):
         if node.op in SOURCES:
-            held[index] = nothing if (name := label(node)) is None else frozenset([name])
-            keys[index] |= {node.args[0]} if node.op == "state" else set()
+            name = label(node)
+            held[index] = nothing if name is None else frozenset([name])
+            if node.op == "state":
+                keys[index].add(node.args[0])
             continue
-        found = nothing.union(*map(of, _followed(node, elementwise=elementwise)))
+        found = nothing.union(*map(labels_of, _followed(node, elementwise=elementwise)))
         changed = {root for ref in _changed_by(node) for root in roots[ref]}
         if node.op == "update":
             flow.reached[UPDATE] |= found
         elif node.op == "assign":
-            flow.reached[node.args[0]] |= found
-            for root in (root for ref in refs(node.args) for root in roots[ref]):
-                keys[root].add(node.args[0])
-                held |= {root: frozenset(node.args[:1])} if node.args[0] in ends else {}
+            assigned = node.args[0]
+            flow.reached[assigned] |= found
+            for ref in refs(node.args):
+                for root in roots[ref]:
+                    keys[root].add(assigned)
+                    if assigned in ends:
+                        held[root] = frozenset([assigned])
         elif _effects(node).is_norm:
             flow.collected.update(key for root in changed for key in keys[root])
         for root in changed | (roots[index] & {index}):
@@ -153,7 +182,10 @@ def follow(
 
 
 def reaching_weights(recipe: d.Recipe, flows: Sequence[Flow]) -> set[Hashable]:
-    """The labels that reach a trained weight, also through state, whose label is its key."""
+    """Return the labels that reach a trained weight, directly or through other state.
+
+    The flows must label state with its key.
+    """
     waiting: list[Hashable] = [UPDATE, *(f"model/{name}" for name in recipe.trained)]
     found: set[Hashable] = set()
     while waiting:
@@ -162,12 +194,3 @@ def reaching_weights(recipe: d.Recipe, flows: Sequence[Flow]) -> set[Hashable]:
         found |= new
         waiting += [label for label in new if isinstance(label, str)]
     return found
-
-
-def is_wide(graph: d.Graph) -> bool:
-    """Whether it makes tensors with more digits than float32 has."""
-    wide = [{"dtype": str(dtype)[6:]} for dtype in (torch.float64, torch.complex128)]
-    given = (value for node in graph.nodes for value in (*node.args, *node.kwargs.values()))
-    return any(value in wide for value in given) or any(
-        {"dtype": array.dtype} in wide for array in graph.constants
-    )

@@ -6,10 +6,13 @@ from polstore.proof import documents as d
 from polstore.recipe.trace import flow
 from polstore.store.arrays import Array
 
+# The label of all of a batch's tensors. It is no string, since those are the keys of state.
 _INPUT = ("input",)
 
 
 def follow(graph: d.Graph) -> flow.Flow:
+    """Return the state that a trace's constants, inputs and state reach value by value."""
+
     def label(node: d.Node) -> Hashable:
         if node.op == "constant":
             found: Array = graph.constants[node.args[0]]
@@ -22,7 +25,12 @@ def follow(graph: d.Graph) -> flow.Flow:
 def find(
     recipe: d.Recipe, flows: Sequence[flow.Flow], is_known: Callable[[Array], bool]
 ) -> str | None:
-    """Says which tensor, if any. A constant that `is_known` to the auditor smuggles nothing in."""
+    """Return in words a constant or batch tensor whose values can reach the weights one by one, or
+    None.
+
+    `flows` come from `follow`. A constant that `is_known` to the auditor smuggles nothing in, and
+    is ignored.
+    """
     reaching = flow.reaching_weights(recipe, flows)
     for array in sorted((each for each in reaching if isinstance(each, Array)), key=repr):
         if not is_known(array):

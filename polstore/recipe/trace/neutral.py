@@ -1,5 +1,8 @@
-"""Kernels that only one kind of device has. There they run as they are, and on any other as plain
-operators that give the same up to rounding."""
+"""Runs the kernels that only one kind of device has on any device.
+
+On its own kind of device a kernel runs as it is. Elsewhere a stand-in runs: plain operators that
+give the same results up to rounding.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,14 +24,14 @@ _PRODUCTS = ("mm", "addmm", "bmm", "baddbmm")
 
 
 def _batch_norm(*args: Any) -> tuple[Tensor, ...]:
+    """Stand in for cuDNN's batch norm, whose last result is a buffer that is left empty here."""
     results = guarded(_aten.native_batch_norm.default)(*args)
     return *results, results[0].new_zeros(0, dtype=torch.uint8)
 
 
 def _batch_norm_backward(input: Tensor, gradient: Tensor, *rest: Any) -> Any:
     *saved, epsilon, _reserve = rest
-    backward = guarded(_aten.native_batch_norm_backward.default)
-    return backward(gradient, input, *saved, True, epsilon, [True] * 3)
+    return rare_kernels.batch_norm_backward(input, gradient, *saved, epsilon)
 
 
 def _attend(
@@ -41,12 +44,22 @@ def _attend(
     )
 
 
+def _is_set(args: Sequence[Any], position: int) -> bool:
+    """Whether an optional flag is given at that position, and is true."""
+    return position < len(args) and bool(args[position])
+
+
 def _attention(results: int, bias_at: int | None, dropout_at: int) -> Callable[..., Any]:
-    """All but the first result serve the backward kernel alone, and its stand-in needs none."""
+    """Return a stand-in for an attention kernel with that many results and those argument
+    positions.
+
+    All results but the first are None. They serve the backward kernel alone, and its stand-in needs
+    none.
+    """
 
     def forward(*args: Any, scale: Any = None) -> tuple[Any, ...]:
-        dropout = (*args[dropout_at:], 0.0, False)[0]
-        causal = any(args[dropout_at + 1 :][:1])
+        dropout = args[dropout_at] if dropout_at < len(args) else 0.0
+        causal = _is_set(args, dropout_at + 1)
         bias = None if bias_at is None else args[bias_at]
         query, key, value = args[:3]
         return _attend(query, key, value, bias, dropout, causal, scale), *[None] * (results - 1)
@@ -55,6 +68,11 @@ def _attention(results: int, bias_at: int | None, dropout_at: int) -> Callable[.
 
 
 def _attention_backward(bias_at: int | None, dropout_at: int, causal_at: int) -> Callable[..., Any]:
+    """Return a stand-in for attention's backward kernel, which runs the forward pass again.
+
+    The positions count the arguments after the gradient.
+    """
+
     def backward(gradient: Tensor, *args: Any, scale: Any = None) -> tuple[Any, ...]:
         bias = None if bias_at is None else args[bias_at]
         query, key, value, bias = (
@@ -63,7 +81,7 @@ def _attention_backward(bias_at: int | None, dropout_at: int, causal_at: int) ->
         assert query is not None and key is not None and value is not None
         with torch.enable_grad():
             out = _attend(
-                query, key, value, bias, args[dropout_at], any(args[causal_at:][:1]), scale
+                query, key, value, bias, args[dropout_at], _is_set(args, causal_at), scale
             )
         given = [tensor for tensor in (query, key, value, bias) if tensor is not None]
         return (*torch.autograd.grad(out, given, gradient), None)[:4]
@@ -136,6 +154,7 @@ def _gru_cell_backward(gradient: Tensor, saved: Tensor, has_bias: bool) -> tuple
 
 
 _ATTENTION = "_scaled_dot_product_{}_attention"
+# The stand-ins for a GPU's kernels, by the kernel's name.
 STAND_INS: dict[str, Callable[..., Any]] = {
     "cudnn_batch_norm": _batch_norm,
     "cudnn_batch_norm_backward": _batch_norm_backward,
@@ -170,6 +189,7 @@ def _cpu_attention_backward(gradient: Tensor, *args: Any, **named: Any) -> Any:
     return rare_kernels.gradients(attend, args[:3], [gradient])
 
 
+# The stand-ins for a CPU's kernels.
 OF_A_CPU: dict[str, Callable[..., Any]] = {
     _ATTENTION.format("flash") + "_for_cpu": _cpu_attention,
     _ATTENTION.format("flash") + "_for_cpu_backward": _cpu_attention_backward,
@@ -178,7 +198,10 @@ OF_A_CPU: dict[str, Callable[..., Any]] = {
 
 
 def tolerant_view(view: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Another device may lay a result out otherwise, so that it takes a copy to reshape it."""
+    """Wrap a `view` operator so that it copies a tensor which it cannot reshape in place.
+
+    Another device may lay a result out differently from the prover's.
+    """
 
     def call(tensor: Tensor, size: list[int]) -> Tensor:
         try:
@@ -190,12 +213,16 @@ def tolerant_view(view: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def _device_of(args: Any) -> str:
+    """Return the kind of device that the first tensor among the arguments is on."""
     return next(arg for arg in args if isinstance(arg, Tensor)).device.type
 
 
 def _on_any_device(name: str, variant: str) -> Callable[..., Any]:
-    """An older GPU or another maker's lacks some of these. A backward kernel then fails too, as a
-    stand-in has saved nothing for it."""
+    """Return a function that runs a GPU's kernel where it can, and its stand-in elsewhere.
+
+    An older GPU or another maker's lacks some kernels. The backward kernel then fails too, since a
+    stand-in has saved nothing for it, and so its stand-in runs as well.
+    """
 
     def call(*args: Any, **kwargs: Any) -> Any:
         if _device_of(args) == "cuda":
@@ -210,7 +237,11 @@ def _on_any_device(name: str, variant: str) -> Callable[..., Any]:
 
 
 def _widened(name: str, run: Callable[..., Any], args: Sequence[Any]) -> Any:
-    """A GPU can take half precision and give float32 in one kernel. None for any other call."""
+    """Run a softmax or its gradient that changes type, with a separate cast. Return None for any
+    other call.
+
+    Only a GPU can take half precision and give float32 in one kernel.
+    """
     if name in _SOFTMAXES and args[2]:
         return run(args[0].float(), args[1], False)
     if name in _SOFTMAX_GRADIENTS and args[3] != args[0].dtype:
@@ -219,7 +250,8 @@ def _widened(name: str, run: Callable[..., Any], args: Sequence[Any]) -> Any:
 
 
 def anywhere(op: Any, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` runs that operator, which some devices lack in some or all of its uses."""
+    """Return `function`, which runs `op`, with a fallback for devices that lack some or all uses of
+    that operator."""
     base, variant = op.__name__.split(".")
 
     def of_a_cpu(*args: Any, **kwargs: Any) -> Any:
@@ -242,5 +274,6 @@ def anywhere(op: Any, function: Callable[..., Any]) -> Callable[..., Any]:
     return product if base in _PRODUCTS and variant == "dtype" else function
 
 
+# What a trace calls for each of a GPU's kernels, by the node's `op`.
 FUNCTIONS = {f"aten.{name}.default": _on_any_device(name, "default") for name in STAND_INS}
 FUNCTIONS["aten._cudnn_ctc_loss.Tensor"] = _on_any_device("_cudnn_ctc_loss", "Tensor")

@@ -14,7 +14,10 @@ _aten = torch.ops.aten
 
 
 def gradients(function: Callable[..., Any], inputs: Sequence[Tensor], given: Any) -> list[Tensor]:
-    """Of a function's results, by autograd. A result without a `given` gradient adds nothing."""
+    """Return the gradients of a function's inputs, given those of its results, by autograd.
+
+    A result whose `given` gradient is None adds nothing.
+    """
     leaves = [tensor.detach().requires_grad_() for tensor in inputs]
     with torch.enable_grad():
         pairs = zip(function(*leaves), given, strict=True)
@@ -23,7 +26,8 @@ def gradients(function: Callable[..., Any], inputs: Sequence[Tensor], given: Any
 
 
 def _flash(query: Tensor, key: Tensor, value: Tensor, causal: bool, scale: Any) -> Tensor:
-    """Heads come after the positions here, and a causal mask ends at the last key."""
+    """Return attention in the conventions of the flash kernel: the heads' axis comes after the
+    positions', and a causal mask ends at the last key."""
     query, key, value = (tensor.transpose(-2, -3) for tensor in (query, key, value))
     mask = torch.ones(query.shape[-2], key.shape[-2], dtype=torch.bool, device=query.device)
     mask = mask.tril(key.shape[-2] - query.shape[-2]) if causal else mask
@@ -32,7 +36,11 @@ def _flash(query: Tensor, key: Tensor, value: Tensor, causal: bool, scale: Any) 
 
 
 def _flash_of_rows(ends: Sequence[Any], dropout: float, causal: bool, **named: Any) -> Any:
-    """Rows of several lengths lie one after another, up to their `ends` in queries and keys."""
+    """Return a function for flash attention over sequences that are packed one after another.
+
+    `ends` has the sequences' boundaries in the queries and in the keys. Without boundaries, the
+    input is an ordinary batch.
+    """
     scale = named.pop("scale", None)
     if dropout or any(isinstance(x, Tensor) or x not in (None, -1) for x in named.values()):
         raise ValueError("a GPU's attention with dropout or a window has no stand-in")
@@ -66,7 +74,7 @@ def _scaled_mm(
 
 
 def _grid_sampler(images: Tensor, grid: Tensor) -> Tensor:
-    """cuDNN has only this one mode."""
+    """Stand in for cuDNN's grid sampler, which has only this one mode."""
     return F.grid_sample(images, grid, "bilinear", "zeros", align_corners=True)
 
 
@@ -75,7 +83,7 @@ def _grid_sampler_backward(images: Tensor, grid: Tensor, gradient: Tensor) -> An
 
 
 def _ctc_loss(log_probs: Tensor, targets: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    """cuDNN gives each sample's loss together with its gradient."""
+    """Return each sample's CTC loss together with its gradient, as cuDNN does."""
     *lengths, blank, _deterministic, zero_infinity = rest
 
     def losses(given: Tensor) -> list[Tensor]:
@@ -86,13 +94,16 @@ def _ctc_loss(log_probs: Tensor, targets: Tensor, *rest: Any) -> tuple[Tensor, T
     return found, gradients(losses, [log_probs], [torch.ones_like(found)])[0]
 
 
-def _miopen_batch_norm_backward(input: Tensor, gradient: Tensor, *rest: Any) -> Any:
+def batch_norm_backward(input: Tensor, gradient: Tensor, *rest: Any) -> Any:
+    """Stand in for the gradient of a GPU's batch norm in training. The last argument is epsilon."""
     *saved, epsilon = rest
     backward = guarded(_aten.native_batch_norm_backward.default)
     return backward(gradient, input, *saved, True, epsilon, [True] * 3)
 
 
 def _lstm_layer(has_biases: bool, reverse: bool) -> Callable[..., list[Tensor]]:
+    """Return a function that runs one LSTM layer, and gives its outputs and its two last states."""
+
     def layer(steps: Tensor, *given: Tensor) -> list[Tensor]:
         of_input, of_hidden, first_bias, second_bias, hidden, cell = given
         biases = (first_bias, second_bias) if has_biases else (None, None)
@@ -109,7 +120,7 @@ def _lstm_layer(has_biases: bool, reverse: bool) -> Callable[..., list[Tensor]]:
 
 
 def _rnn_layer(*args: Any) -> tuple[Any, ...]:
-    """oneDNN's, which torch uses for an LSTM alone."""
+    """Stand in for oneDNN's recurrent layer, which torch uses only for an LSTM."""
     return *_lstm_layer(args[12], args[7])(*args[:7]), None
 
 
@@ -117,7 +128,7 @@ def _rnn_layer_backward(*args: Any) -> Any:
     return gradients(_lstm_layer(args[17], args[13]), args[:7], args[10:13])
 
 
-# By the names of the kernels of a GPU, and of those of a CPU.
+# The stand-ins for a GPU's kernels, by the kernel's name.
 OF_A_GPU: dict[str, Callable[..., Any]] = {
     "_flash_attention_forward": _flash_forward,
     "_flash_attention_backward": _flash_backward,
@@ -126,8 +137,9 @@ OF_A_GPU: dict[str, Callable[..., Any]] = {
     "cudnn_grid_sampler_backward": _grid_sampler_backward,
     "_cudnn_ctc_loss": _ctc_loss,
     "miopen_batch_norm": guarded(_aten.native_batch_norm.default),
-    "miopen_batch_norm_backward": _miopen_batch_norm_backward,
+    "miopen_batch_norm_backward": batch_norm_backward,
 }
+# The stand-ins for a CPU's kernels.
 OF_A_CPU: dict[str, Callable[..., Any]] = {
     "mkldnn_rnn_layer": _rnn_layer,
     "mkldnn_rnn_layer_backward": _rnn_layer_backward,
