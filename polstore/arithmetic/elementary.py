@@ -20,7 +20,7 @@ _INVERSE_FACTORIALS = [*accumulate(range(1, 58), lambda last, k: last / k, initi
 
 
 def _horner(x: Tensor, coefficients: Sequence[float]) -> Tensor:
-    """The constant coefficient comes first."""
+    """Return a polynomial's value by Horner's rule. The constant coefficient comes first."""
     result = torch.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         result.mul_(x).add_(coefficient)
@@ -28,7 +28,7 @@ def _horner(x: Tensor, coefficients: Sequence[float]) -> Tensor:
 
 
 def _exponential(x: Tensor) -> tuple[Tensor, Tensor]:
-    """e^x is (fraction + 1) * power."""
+    """Return `fraction` and a `power` of two such that e^x is (fraction + 1) * power."""
     x = x.clamp(-200, 200)
     shifted = x * LOG2_E + _WHOLE
     rest = x - (shifted - _WHOLE) * LN_2
@@ -70,7 +70,7 @@ def log1p(x: Tensor) -> Tensor:
 
 
 def _reduced(x: Tensor) -> Tensor:
-    """The angle between -π and π that points the same way."""
+    """Return the angle between -π and π that points the same way as x."""
     turns = x * (1 / math.tau)
     return (turns - turns.round()) * math.tau
 
@@ -92,7 +92,10 @@ def erf(x: Tensor) -> Tensor:
 
 
 def erfinv(x: Tensor) -> Tensor:
-    """Newton's steps, from a guess that has the right slope at zero and the right tails."""
+    """Return the inverse of erf by Newton's method.
+
+    The first guess has the right slope at zero and the right tails.
+    """
     size = x.abs()
     guess = (-log1p(-(size * size))).float().double().sqrt().float().double() * 0.886
     for _ in range(8):
@@ -110,7 +113,8 @@ def power(base: Tensor, exponent: Tensor) -> Tensor:
     return torch.where((exponent == 0) | (base == 1), 1.0, result)
 
 
-# Some libraries' roots are off in the last place. Rounded to float32, that no longer shows.
+# The functions by name. Torch's own `sqrt` is off in the last place on some machines, but that no
+# longer shows once the result is rounded to float32.
 FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     each.__name__: each
     for each in (cos, erf, erfinv, exp, expm1, log, log1p, sigmoid, sin, torch.sqrt, tanh)

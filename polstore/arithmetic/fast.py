@@ -1,4 +1,4 @@
-"""The same primitives in Rust, for CPUs. Each gives the bits that the reference does."""
+"""The primitives of `reference.py` in Rust, for CPUs. Each gives the same bits as there."""
 
 import ctypes
 import math
@@ -12,12 +12,16 @@ from polstore import _native
 from polstore.arithmetic import reference
 from polstore.arithmetic.reference import Rates, Window
 
+# The elementary functions that have a fast path.
 _FUNCTIONS = ("cos", "erf", "exp", "log", "sigmoid", "sin", "sqrt", "tanh")
 _threads = torch.get_num_threads
 
 
 def _memory(tensor: Tensor) -> memoryview:
-    """From its first value to its last. `numpy()` would forbid the tensor ever to be resized."""
+    """Return a tensor's bytes from its first value to its last, without copying them.
+
+    After `numpy()`, the tensor could never be resized.
+    """
     span = 1 + sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
     memory = (ctypes.c_ubyte * (span * tensor.itemsize)).from_address(tensor.data_ptr())
     vars(memory)["owner"] = tensor
@@ -25,7 +29,8 @@ def _memory(tensor: Tensor) -> memoryview:
 
 
 def is_aligned(tensor: Tensor) -> bool:
-    """Weights that are mapped from a file may lie at any byte."""
+    """Whether the tensor's address is a multiple of its item size. Weights that are mapped from a
+    file may lie at any byte."""
     return not tensor.data_ptr() % tensor.itemsize
 
 
@@ -34,6 +39,7 @@ def _aligned(tensor: Tensor) -> Tensor:
 
 
 def _packed(tensor: Tensor) -> memoryview:
+    """Return a tensor's bytes in C order at an aligned address, copied only if need be."""
     return _memory(_aligned(tensor.contiguous()))
 
 
@@ -71,7 +77,10 @@ def adam_step(state: Sequence[Tensor], rates: Rates) -> None:
 
 
 def _geometry(images: Tensor, results: Tensor, window: Window) -> Any:
-    """None if it is mostly padding, for which planes would take too much memory."""
+    """Return a convolution's sizes as the Rust code takes them, or None to use the reference.
+
+    It is None if the input is mostly padding, since the padded planes would take too much memory.
+    """
     axes = [
         *zip(
             images.shape[2:],

@@ -13,7 +13,9 @@ from polstore.arithmetic.reference import Rates, Window
 from polstore.arithmetic.table import find
 
 _aten = torch.ops.aten
+# Values on which devices are the most likely to disagree.
 _ODD = (0.0, -0.0, 1e-45, -3e-39, 1.2e-38, 0.5, 1.5, -2.5, 88.0, -104.0, 3e38, math.inf, math.nan)
+# Takes a shape, and returns fixed random values between -1 and 1.
 Draw = Callable[..., Tensor]
 
 
@@ -71,6 +73,7 @@ def _draws(draw: Draw) -> Iterator[Tensor]:
     yield find(_aten.random_.to)(torch.zeros_like(x, dtype=torch.int64), 1000, generator=generator)
 
 
+# Each test's correct digest. A failure's message names the test after its function.
 _ANSWERS = {
     _roundings: "9c7c5d6bb4567598",
     _functions: "03c78f88779bda15",
@@ -83,7 +86,7 @@ _ANSWERS = {
 
 
 def digest(tensors: Iterator[Tensor]) -> str:
-    """Of their bits. Those of a NaN are not defined."""
+    """Return a short digest of the tensors' bits. All NaNs count alike, as theirs are undefined."""
     hasher = blake3()
     for tensor in tensors:
         plain = tensor.detach().cpu()
@@ -93,17 +96,22 @@ def digest(tensors: Iterator[Tensor]) -> str:
 
 
 def answer(question: Callable[[Draw], Iterator[Tensor]], device: torch.device) -> str:
+    """Return the digest of what one of the tests computes on `device`, from fixed random inputs."""
     keys = iter(range(100))
     return digest(question(lambda *shape: primitives.uniform(next(keys), shape, device) * 2 - 1))
 
 
 def flushes_denormals() -> bool:
-    """On this thread. Python's own floats follow the processor's switch too."""
+    """Whether this thread flushes denormal numbers to zero.
+
+    Python's own floats follow the processor's switch too, so one division tells.
+    """
     return not sys.float_info.min / 2
 
 
 def failure(device: torch.device) -> str | None:
-    """Why portable arithmetic does not work on that device, as it is set now."""
+    """Return in words why portable arithmetic does not work on the device as it is set now, or None
+    if it works."""
     if device.type not in ("cpu", "cuda"):
         return f"it needs float64 on a CPU or a CUDA device, and this is {device.type}"
     try:

@@ -19,7 +19,7 @@ METHOD = "_init_group"
 
 
 def _power(base: float, exponent: int) -> float:
-    """By squaring, from the lowest bit up."""
+    """Return base ** exponent by squaring from the lowest bit up, which all machines do alike."""
     result = 1.0
     while exponent > 0:
         result *= base if exponent & 1 else 1.0
@@ -44,25 +44,30 @@ def _sgd(group: dict[str, Any], weights: Tensor, gradients: Tensor, state: dict[
 def _adam(group: dict[str, Any], weights: Tensor, gradients: Tensor, state: dict[str, Any]) -> None:
     rate = float(group["lr"])
     decay = float(group["weight_decay"])
-    (first, second) = map(float, group["betas"])
+    (beta1, beta2) = map(float, group["betas"])
     is_decoupled = group["decoupled_weight_decay"]
     step = int(state["step"].add_(1))
     if decay and not is_decoupled:
         gradients = gradients + weights * decay
     rates = Rates(
         kept=1 - rate * decay if is_decoupled else 1.0,
-        to_mean=1 - first,
-        of_square=second,
-        to_square=1 - second,
-        correction=1 / math.sqrt(1 - _power(second, step)),
+        to_mean=1 - beta1,
+        of_square=beta2,
+        to_square=1 - beta2,
+        correction=1 / math.sqrt(1 - _power(beta2, step)),
         epsilon=float(group["eps"]),
-        size=rate / (1 - _power(first, step)),
+        size=rate / (1 - _power(beta1, step)),
     )
     moments = ["exp_avg", "exp_avg_sq", *["max_exp_avg_sq"] * bool(group["amsgrad"])]
     primitives.adam_step([weights, gradients, *(state[name] for name in moments)], rates)
 
 
 def _update(optimizer: Any, group: dict[str, Any], *lists: Any) -> bool:
+    """Update one group's parameters, in place of the optimizer's `METHOD`.
+
+    Torch's `lists` stay empty, so its own kernels have nothing to do. The result answers torch's
+    question whether any parameter is complex.
+    """
     trained = [each for each in group["params"] if each.grad is not None]
     is_plain = all(each.dtype == torch.float32 and not each.grad.is_sparse for each in trained)
     if not is_plain:
@@ -70,6 +75,7 @@ def _update(optimizer: Any, group: dict[str, Any], *lists: Any) -> bool:
             "portable arithmetic updates only dense weights and gradients in float32. Convert the "
             "model with .float(), use no sparse=True, or leave out portable=True."
         )
+    # Torch's own method still makes any missing state. What it collects is thrown away.
     getattr(type(optimizer), METHOD)(optimizer, group, *([] for _ in lists))
     # A GradScaler leaves skipping and unscaling to an optimizer that was made with fused=True.
     scale, overflowed = (getattr(optimizer, name, None) for name in ("grad_scale", "found_inf"))
@@ -82,7 +88,10 @@ def _update(optimizer: Any, group: dict[str, Any], *lists: Any) -> bool:
 
 
 def replacement(optimizer: torch.optim.Optimizer) -> Callable[..., bool]:
-    """Set as the optimizer's `METHOD`, it updates each group, and leaves torch nothing to do."""
+    """Return a function to set as the optimizer's `METHOD`, which makes its steps portable.
+
+    It updates each group itself, and leaves torch nothing to do.
+    """
     private.require(optimizer, "torch", METHOD)
     # A cycle of references would keep all its state in memory after its last use.
     weak = weakref.ref(optimizer)

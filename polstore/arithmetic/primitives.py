@@ -13,44 +13,50 @@ from polstore import torch_private
 from polstore.arithmetic import Undefined, fast, reference
 from polstore.arithmetic.reference import Rates, Window
 
-# Set it to anything, and no CPU takes the fast path.
+# If this environment variable is set and not empty, no CPU takes the fast path.
 REFERENCE = "POLSTORE_REFERENCE"
 # A weight's gradient is summed exactly over as many images as have this many outputs.
 _POSITIONS = 2048
 
 
 def type_in_words(dtype: torch.dtype) -> str:
-    """For the text of `Undefined`, with the likely cause of half precision."""
+    """Return a type's name for the text of `Undefined`, with the likely cause of half precision."""
     is_half = dtype in (torch.bfloat16, torch.float16)
     cause = ", as autocast or a converted model asks for" if is_half else ""
     return str(dtype).removeprefix("torch.") + cause
 
 
 def require_float32(*tensors: Tensor) -> None:
+    """Raise Undefined unless all the tensors are float32."""
     for tensor in tensors:
         if tensor.dtype != torch.float32:
             raise Undefined(f"in {type_in_words(tensor.dtype)}")
 
 
 def require(holds: Any, what: str) -> None:
+    """Raise RuntimeError, as torch does for bad arguments, unless the condition `holds`."""
     if not holds:
         raise RuntimeError(what)
 
 
 def _path(*tensors: Tensor) -> Any:
-    """A dispatch mode would not see what the fast path writes."""
+    """Return the module that computes on these tensors: `fast` where it can, and else `reference`.
+
+    Under a dispatch mode it is `reference`, since the mode would not see what the fast path writes.
+    """
     is_plain = all(t.is_cpu and t.data_ptr() and not t.is_neg() for t in tensors)
     is_watched = torch_private.count_modes()
     return fast if is_plain and not (is_watched or os.environ.get(REFERENCE)) else reference
 
 
 def over(values: Tensor, number: float) -> Tensor:
-    """A true division. Given a Python number, CUDA would multiply by its reciprocal."""
+    """Return `values / number` by a true division. Given a Python number, CUDA would multiply by
+    its reciprocal."""
     return values / values.new_full((), number)
 
 
 def axes_of(values: Tensor, dim: int | Sequence[int] | None) -> list[int]:
-    """No axes stand for all."""
+    """Return the axes that `dim` names, sorted and not negative. None or [] means all."""
     given = [dim] if isinstance(dim, int) else dim
     count = max(values.dim(), 1)
     require(all(-count <= axis < count for axis in given or ()), f"no such dimension: {dim}")
@@ -62,6 +68,7 @@ def axes_of(values: Tensor, dim: int | Sequence[int] | None) -> list[int]:
 
 
 def count(values: Tensor, dim: int | Sequence[int] | None) -> int:
+    """Return how many values a reduction over `dim` combines into each result."""
     return math.prod(values.shape[axis] for axis in axes_of(values, dim))
 
 
@@ -72,7 +79,10 @@ def total(
     *,
     times: Tensor | None = None,
 ) -> Tensor:
-    """The sum of the values, or of their products with those of a tensor of the same shape."""
+    """Return the sum over `dim` of the values, or of their products with `times`.
+
+    `times` must have the same shape as `values`.
+    """
     given = [values] if times is None else [values, times]
     require_float32(*given)
     require(given[-1].shape == values.shape, "the tensors' shapes differ")
@@ -102,11 +112,12 @@ def mean(
     *,
     times: Tensor | None = None,
 ) -> Tensor:
+    """Return what `total` does, divided by the number of terms."""
     return over(total(values, dim, keepdim, times=times), count(values, dim))
 
 
 def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
-    """Of two stacks of matrices, added to `start`."""
+    """Return the products of two stacks of matrices, added to `start` if that is given."""
     require_float32(left, right)
     fits = left.dim() == right.dim() == 3 and left.shape[::2] == right.shape[:2]
     require(fits, f"shapes {[*left.shape[1:]]} and {[*right.shape[1:]]} cannot be multiplied")
@@ -121,7 +132,7 @@ def product(left: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
 
 
 def apply(name: str, values: Tensor) -> Tensor:
-    """One of the elementary functions. The result lies in memory as its argument does."""
+    """Return the named elementary function of each value, with the memory layout of `values`."""
     values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
     require_float32(values)
     out = torch.empty_like(values)
@@ -132,6 +143,7 @@ def apply(name: str, values: Tensor) -> Tensor:
 
 
 def uniform(key: int, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Return float32 values in [0, 1) that depend only on `key` and on their position."""
     out = torch.empty([*shape], dtype=torch.float32, device=device)
     if out.numel():
         _path(out).uniform(key, out.view(-1))
@@ -139,6 +151,7 @@ def uniform(key: int, shape: Sequence[int], device: torch.device) -> Tensor:
 
 
 def adam_step(state: Sequence[Tensor], rates: Rates) -> None:
+    """Take one step of Adam in place. `reference.adam_step` says what `state` holds."""
     require_float32(*state)
     _path(*state).adam_step(state, rates)
 
@@ -146,6 +159,7 @@ def adam_step(state: Sequence[Tensor], rates: Rates) -> None:
 def _check(
     images: Sequence[int], weights: Sequence[int], results: Sequence[int], window: Window
 ) -> None:
+    """Raise RuntimeError unless these shapes and the window make a valid convolution."""
     is_sound = min(*window.taps, *window.dilation, *window.stride, window.groups) > 0
     require(is_sound and min(window.padding) >= 0, "a convolution's settings are out of range")
     expected = [images[0], weights[0], *window.outputs(images[2:])]
@@ -157,6 +171,7 @@ def _check(
 
 
 def convolve(images: Tensor, weights: Tensor, window: Window) -> Tensor:
+    """Return the convolution of a batch of images over two axes, without a bias."""
     require_float32(images, weights)
     require(min(window.stride) > 0, "a convolution's stride must be positive")
     shape = [len(images), len(weights), *window.outputs(images.shape[2:])]
@@ -170,6 +185,7 @@ def convolve(images: Tensor, weights: Tensor, window: Window) -> Tensor:
 def convolve_to_input(
     gradients: Tensor, weights: Tensor, window: Window, shape: Sequence[int]
 ) -> Tensor:
+    """Return the gradient of a convolution's input, which has that `shape`."""
     require_float32(gradients, weights)
     _check(shape, weights.shape, gradients.shape, window)
     out = gradients.new_empty([*shape])
@@ -182,6 +198,7 @@ def convolve_to_input(
 def convolve_to_weights(
     images: Tensor, gradients: Tensor, window: Window, shape: Sequence[int]
 ) -> Tensor:
+    """Return the gradient of a convolution's weights, which have that `shape`."""
     require_float32(images, gradients)
     _check(images.shape, shape, gradients.shape, window)
     if not (images.numel() and gradients.numel()):
@@ -193,17 +210,17 @@ def convolve_to_weights(
 
 
 def add_at(length: int, index: Tensor, values: Tensor) -> Tensor:
-    """`length` rows, each the sum of the rows of `values` that `index` sends there."""
+    """Return `length` rows, each the sum of the rows of `values` that `index` sends there."""
     require_float32(values)
     out = values.new_zeros(length, *values.shape[1:])
     if not values.numel():
         return out
     reached, index = index.long().unique(return_inverse=True)
     places = index.view(-1, *[1] * (values.dim() - 1)).expand(values.shape)
-    # As whole numbers, sizes keep their order, and NaN is the largest.
-    sizes = values.abs().view(torch.int32)
-    largest = sizes.new_zeros(len(reached), *values.shape[1:])
-    largest.scatter_reduce_(0, places, sizes, "amax")
+    # Read as integers, absolute values keep their order, and NaN is the largest.
+    magnitudes = values.abs().view(torch.int32)
+    largest = magnitudes.new_zeros(len(reached), *values.shape[1:])
+    largest.scatter_reduce_(0, places, magnitudes, "amax")
     by = reference.shifter_of_sum(largest.view(torch.float32), len(index))
     exact = torch.zeros_like(by).index_add_(0, index, reference.shifted(values, by[index]))
     return out.index_copy_(0, reached, reference.narrowed(exact))

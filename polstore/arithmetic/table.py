@@ -23,7 +23,10 @@ _FOR_EACH = {
 
 
 def _is_all_whole(values: Iterable[Any]) -> bool:
-    """Raises for a tensor or a type that has no portable arithmetic."""
+    """Whether the arguments hold no float: as a number, as a tensor or as a type.
+
+    Raises Undefined for a tensor or a type that has no portable arithmetic.
+    """
     is_whole = True
     for value in values:
         kind = value
@@ -43,22 +46,26 @@ def _is_all_whole(values: Iterable[Any]) -> bool:
 
 
 def _in_place(function: Function, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Run an operator's in-place form by means of the `function` for its ordinary form."""
     return _store(tensor, function(tensor, *args, **kwargs))
 
 
 def _store(target: Tensor, result: Tensor) -> Tensor:
+    """Copy a result into `target`, and refuse a cast that torch would refuse."""
     if not torch.can_cast(result.dtype, target.dtype):
         raise RuntimeError(f"a result of type {result.dtype} cannot be stored as {target.dtype}")
     return target.copy_(result)
 
 
 def _with_out(function: Function, name: str, *args: Any, **kwargs: Any) -> Tensor:
+    """Run an operator's `out=` form, whose output is the keyword `name`."""
     out = kwargs.pop(name)
     result = function(*args, **kwargs)
     return _store(out if out.shape == result.shape else out.resize_(result.shape).zero_(), result)
 
 
 def _for_each(function: Function, returns: bool, *args: Any, **kwargs: Any) -> Any:
+    """Run an operator's `_foreach_` form. An argument that is not a list goes to every call."""
     count = next(len(arg) for arg in args if isinstance(arg, list | tuple))
     lists = (arg if isinstance(arg, list | tuple) else [arg] * count for arg in args)
     calls = [*zip(*lists, strict=True)]
@@ -70,10 +77,13 @@ def _for_each(function: Function, returns: bool, *args: Any, **kwargs: Any) -> A
 
 
 def _inputs(op: Any) -> list[tuple[str, str]]:
+    """Return the name and type of each of an operator's arguments that is not an output."""
     return [(each.name, str(each.type)) for each in op._schema.arguments if not each.is_out]
 
 
 def _by_name(base: str, variant: str) -> Function | None:
+    """Return the registered definition, or None. An in-place form that has none of its own is
+    derived from the ordinary form."""
     if (own := operators.DEFINED.get(f"{base}.{variant}")) or not base.endswith("_"):
         return own
     functional = operators.DEFINED.get(f"{base[:-1]}.{variant}")
@@ -81,14 +91,16 @@ def _by_name(base: str, variant: str) -> Function | None:
 
 
 def _definition(op: Any) -> Function | None:
+    """Return the function that defines an ATen operator, registered or derived, or None. An
+    operator that rounds nothing is its own definition."""
     base, _, variant = op.__name__.partition(".")
     outs = [each.name for each in op._schema.arguments if each.is_out]
     if outs:
         packet = op.overloadpacket
         others = (getattr(packet, each) for each in packet.overloads() if each != variant)
-        twin = next((each for each in others if _inputs(each) == _inputs(op)), None)
-        is_plain = twin and len(outs) == 1 and not twin._schema.is_mutable
-        function = _definition(twin) if is_plain else None
+        ordinary = next((each for each in others if _inputs(each) == _inputs(op)), None)
+        is_plain = ordinary and len(outs) == 1 and not ordinary._schema.is_mutable
+        function = _definition(ordinary) if is_plain else None
         return function and partial(_with_out, function, outs[0])
     if own := _by_name(base, variant):
         return own
@@ -106,7 +118,8 @@ def _definition(op: Any) -> Function | None:
 
 @cache
 def find(op: Any) -> Function:
-    """A function that takes what `op` does, and raises `Undefined` if it has no portable result."""
+    """Return the portable form of `op`: a function that takes the same arguments, and raises
+    Undefined for a call that has no portable result."""
     base = op.__name__.partition(".")[0]
     definition = _definition(op) if op.namespace == "aten" else None
     is_view = op.is_view or torch.Tag.inplace_view in op.tags

@@ -32,7 +32,8 @@ def hardtanh(x: Tensor, least: float = -1, most: float = 1) -> Tensor:
 
 @defines("hardtanh_backward")
 def hardtanh_backward(gradient: Tensor, x: Tensor, least: float, most: float) -> Tensor:
-    """Torch's kernels disagree where x is NaN."""
+    """Pass the gradient on unless x is at or beyond a bound. It passes where x is NaN, on which
+    torch's kernels disagree."""
     return torch.where((x <= least) | (x >= most), 0.0, gradient)
 
 
@@ -62,6 +63,7 @@ def tanh_backward(gradient: Tensor, y: Tensor) -> Tensor:
 
 
 def _gelu_tanh(x: Tensor) -> Tensor:
+    """Return the tanh that stands for erf(x / √2) in the approximate GELU."""
     return apply("tanh", (x * x).mul_(x).mul_(_CUBIC).add_(x).mul_(_ROOT_TWO_OVER_PI))
 
 
@@ -182,6 +184,7 @@ def glu_backward(gradient: Tensor, x: Tensor, dim: int) -> Tensor:
 
 
 def _below_largest(x: Tensor, dim: int) -> Tensor:
+    """Return x minus its largest value along `dim`, so that no exponential overflows."""
     return x.contiguous() - x.amax(dim, keepdim=True).add_(0.0) if x.numel() else x.clone()
 
 
@@ -193,7 +196,7 @@ def softmax(x: Tensor, dim: int, _half_to_float: bool = False) -> Tensor:
 
 @defines("_safe_softmax")
 def safe_softmax(x: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tensor:
-    """A row that is wholly masked gives zeros."""
+    """Return the softmax, with zeros for a row that is wholly masked."""
     weights = softmax(x.to(dtype or x.dtype), dim)
     return weights.masked_fill_(x.amax(dim, keepdim=True).isneginf(), 0) if x.numel() else weights
 

@@ -18,15 +18,18 @@ Generator = torch.Generator | None
 
 
 def _key(generator: Generator) -> int:
+    """Draw the key of one call from `generator`, or from torch's CPU generator if that is None."""
     device = "cpu" if generator is None else generator.device
     return int(torch.empty((), dtype=torch.int64, device=device).random_(generator=generator))
 
 
 def _uniform(like: Tensor, generator: Generator, stack: Sequence[int] = ()) -> Tensor:
+    """Draw values in [0, 1) in the shape of `like`, with the axes of `stack` in front."""
     return primitives.uniform(_key(generator), [*stack, *like.shape], like.device)
 
 
 def _whole(like: Tensor, generator: Generator) -> Tensor:
+    """Draw 62-bit integers in the shape of `like`."""
     words = reference.words(_key(generator), 0, like.numel(), like.device)
     return reference.top_bits(words, 62).view(like.shape)
 
@@ -38,7 +41,7 @@ def uniform_(x: Tensor, low: float = 0, high: float = 1, *, generator: Generator
 
 @defines("normal_")
 def normal_(x: Tensor, mean: Any = 0, std: Any = 1, *, generator: Generator = None) -> Tensor:
-    """By Box and Muller's method."""
+    """Fill x with normal values, by Box and Muller's method."""
     first, second = _uniform(x, generator, [2])
     radius = apply("sqrt", apply("log", 1 - first).mul_(-2))
     return x.copy_(radius.mul_(apply("cos", second.mul_(math.tau))).mul_(std).add_(mean))
@@ -46,7 +49,7 @@ def normal_(x: Tensor, mean: Any = 0, std: Any = 1, *, generator: Generator = No
 
 @defines("exponential_")
 def exponential_(x: Tensor, rate: float = 1, *, generator: Generator = None) -> Tensor:
-    """Never zero, since it is often divided by."""
+    """Fill x with exponential values. None is zero, since they are often divided by."""
     return x.copy_(over(apply("log", _uniform(x, generator).clamp_min_(1 / (1 << 25))), -rate))
 
 
@@ -74,7 +77,7 @@ def random_below(x: Tensor, high: int, *, generator: Generator = None) -> Tensor
 
 
 def _fresh(fill: Callable[..., Tensor], like: Any, *args: Any, **options: Any) -> Tensor:
-    """Fills a new tensor that is `like` a given one, or has that shape."""
+    """Return a new tensor that `fill` has filled. `like` is its shape, or a tensor to imitate."""
     generator = options.pop("generator", None)
     make = torch.empty_like if isinstance(like, Tensor) else torch.empty
     given = {name: value for name, value in options.items() if value is not None}
@@ -91,7 +94,7 @@ defines("randint_like.low_dtype")(partial(_fresh, random_))
 
 @defines("randint", "randint.generator", "randint.low", "randint.low_generator")
 def randint(*args: Any, dtype: torch.dtype | None = None, **options: Any) -> Tensor:
-    low, high, shape = (0, *args)[-3:]
+    low, high, shape = (0, *args)[-3:]  # `low` is optional, and comes first.
     return _fresh(random_, shape, low, high, dtype=dtype or torch.int64, **options)
 
 
@@ -113,7 +116,11 @@ def randperm(count: int, *, dtype: torch.dtype | None = None, **options: Any) ->
 
 @defines("multinomial")
 def multinomial(chances: Tensor, count: int, replacement: bool = False, **options: Any) -> Any:
-    """Without replacement, the winners of a race in which each takes an exponential time."""
+    """Draw `count` indices by their chances.
+
+    Without replacement, they are the winners of a race in which each index takes an exponential
+    time.
+    """
     is_sound = (chances >= 0).all() and chances.isfinite().all() and (chances > 0).any(-1).all()
     primitives.require(is_sound, "the chances must be finite, not negative, and not all zero")
     if not replacement:
@@ -125,7 +132,8 @@ def multinomial(chances: Tensor, count: int, replacement: bool = False, **option
 
 @defines("native_dropout")
 def dropout(x: Tensor, rate: float, training: bool | None) -> tuple[Tensor, Tensor]:
-    """A GPU's form. It gives the bits that the CPU's separate operators do."""
+    """Return dropout's result and its mask, as a GPU's kernel does. The bits are those that the
+    CPU's separate operators give."""
     if training is False:
         return x.clone(), torch.ones_like(x, dtype=torch.bool)
     kept = bernoulli_(torch.empty_like(x, dtype=torch.bool), 1 - rate)

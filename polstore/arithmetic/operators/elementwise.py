@@ -18,7 +18,10 @@ for _name in elementary.FUNCTIONS:
 
 
 def _scaled(values: Operand, factor: float, other: Operand) -> Operand:
-    """In the type of their sum with `other`. Torch would fuse the product with that sum."""
+    """Return `values * factor`, in the type that their sum with `other` will have.
+
+    The product is taken apart, since torch would fuse it with that sum.
+    """
     if factor == 1:
         return values
     is_tensor = isinstance(values, Tensor)
@@ -50,13 +53,17 @@ defines("mul_.Tensor", "mul_.Scalar")(Tensor.mul_)
 
 
 def _inverse(number: float) -> float:
+    """Return 1 / number, which for a zero is the infinity of the same sign."""
     return 1 / number if number else math.copysign(math.inf, number)
 
 
 @defines("div.Tensor", "div.Scalar", "div.Tensor_mode", "div.Scalar_mode")
 def div(left: Operand, right: Operand, rounding_mode: str | None = None) -> Tensor:
-    """To divide floats by a Python number is to multiply by its reciprocal, as CUDA and DDP do.
-    Whole numbers are really divided, since an index is often worked out so."""
+    """Return left / right.
+
+    To divide floats by a Python number is to multiply by its reciprocal, as CUDA and DDP do. Whole
+    numbers are really divided, since an index is often worked out so.
+    """
     if rounding_mode:
         raise Undefined("with a rounding mode on floats")
     if not isinstance(right, Tensor) and not left.is_floating_point():
@@ -95,7 +102,7 @@ def addcdiv(start: Tensor, left: Tensor, right: Tensor, value: float = 1) -> Ten
 
 @defines("lerp.Scalar", "lerp.Tensor")
 def lerp(start: Tensor, end: Tensor, weight: Operand) -> Tensor:
-    """From the nearer end, so that a weight of 1 gives that end."""
+    """Interpolate from the nearer end, so that a weight of 1 gives exactly `end`."""
     gap = end - start
     if isinstance(weight, Tensor):
         return torch.where(weight < 0.5, start + gap * weight, end - gap * (1 - weight))
@@ -137,7 +144,7 @@ def xlogy(factor: Operand, values: Tensor) -> Tensor:
 
 
 def unsigned_zeros(values: Tensor) -> Tensor:
-    """Between 0 and -0, each kernel has its own idea of the larger."""
+    """Turn each -0 into 0 in place, since kernels disagree on which of the two is larger."""
     return values.add_(0.0) if values.is_floating_point() else values
 
 

@@ -9,21 +9,24 @@ from polstore.arithmetic.operators.registry import defines
 from polstore.arithmetic.primitives import apply, mean, over, require, total
 
 Optional = Tensor | None
+# ATen's codes for a reduction. Any other is the sum.
 _NONE = 0
 _MEAN = 1
 
 
 def _reduced(losses: Tensor, reduction: int, weight: Optional = None) -> Tensor:
+    """Return the losses times any `weight`: as they are, as their mean or as their sum."""
     losses = losses if weight is None else losses * weight
     return losses if reduction == _NONE else mean(losses) if reduction == _MEAN else total(losses)
 
 
 def _spread(gradient: Tensor, slopes: Tensor, reduction: int) -> Tensor:
+    """Return the input's gradient, from each loss's slope and the reduced loss's gradient."""
     return slopes * (over(gradient, slopes.numel()) if reduction == _MEAN else gradient)
 
 
 def _classes(x: Tensor, target: Tensor, weight: Optional, ignored: int) -> tuple[Tensor, ...]:
-    """Each target's index along the classes' axis, its weight, and whether it is ignored."""
+    """Return each target's index along the classes' axis, its weight, and whether it is ignored."""
     axis = min(x.dim() - 1, 1)
     expected = x.shape[:axis] + x.shape[axis + 1 :]
     require(
@@ -108,9 +111,9 @@ def binary_cross_entropy(
     x: Tensor, target: Tensor, weight: Optional = None, reduction: int = _MEAN
 ) -> Tensor:
     require(((x >= 0) & (x <= 1)).all(), "all elements of input should be between 0 and 1")
-    yes = clamp(apply("log", x), -100)
-    no = clamp(apply("log1p", -x), -100)
-    return _reduced((target - 1) * no - target * yes, reduction, weight)
+    log_yes = clamp(apply("log", x), -100)
+    log_no = clamp(apply("log1p", -x), -100)
+    return _reduced((target - 1) * log_no - target * log_yes, reduction, weight)
 
 
 @defines("binary_cross_entropy_backward")
@@ -129,5 +132,5 @@ def binary_cross_entropy_with_logits(
     positive: Optional = None,
     reduction: int = _MEAN,
 ) -> Tensor:
-    yes = log_sigmoid(x) if positive is None else log_sigmoid(x) * ((positive - 1) * target + 1)
-    return _reduced((1 - target) * x - yes, reduction, weight)
+    log_yes = log_sigmoid(x) if positive is None else log_sigmoid(x) * ((positive - 1) * target + 1)
+    return _reduced((1 - target) * x - log_yes, reduction, weight)

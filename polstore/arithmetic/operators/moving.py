@@ -11,7 +11,8 @@ from polstore.arithmetic.operators.registry import defines
 from polstore.arithmetic.primitives import type_in_words
 
 _aten = torch.ops.aten
-# They copy, choose, compare or fill. Among equal values, torch's kernels all choose the first.
+# Operators that only copy, choose, compare or fill, and so run as torch has them. Among equal
+# values, torch's kernels all choose the first.
 AS_THEY_ARE = frozenset(
     """
     abs all any argmax argmin bucketize cat ceil constant_pad_nd count_nonzero diag_embed
@@ -33,7 +34,7 @@ OF_ANY_TYPE = frozenset(
     new_empty new_empty_strided _to_copy unsafe_split unsafe_split_with_sizes _unsafe_view
     """.split()  # noqa: SIM905
 )
-# Exact if no argument is a float.
+# Operators that are exact, and run as torch has them, if no argument is a float.
 ON_WHOLE_NUMBERS = frozenset(
     """
     add amax amin aminmax and bincount bitwise_and bitwise_left_shift bitwise_not bitwise_or
@@ -46,7 +47,11 @@ FLOATS = (torch.float32, torch.float64)
 
 
 def _castable(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Processors disagree on a float that a whole number cannot hold, so that is clamped."""
+    """Return the values in a form that every machine casts to `dtype` alike, or raise Undefined.
+
+    Processors disagree on a float that an integer type cannot hold, so it is clamped, and NaN
+    becomes 0.
+    """
     if dtype == values.dtype or dtype == torch.bool:
         return values
     if dtype.is_complex or values.is_complex() or (dtype.is_floating_point and dtype not in FLOATS):
@@ -69,6 +74,7 @@ def copy(target: Tensor, source: Tensor, non_blocking: bool = False) -> Tensor:
 
 
 def _spaced(start: float, step: float, count: int, options: dict[str, Any]) -> Tensor:
+    """Return `count` values from `start` on, `step` apart, computed in float64 and then cast."""
     steps = torch.arange(count, dtype=torch.float64, device=options.get("device"))
     dtype = options.get("dtype") or torch.get_default_dtype()
     return _castable(steps * step + start, dtype).to(dtype)
@@ -76,6 +82,7 @@ def _spaced(start: float, step: float, count: int, options: dict[str, Any]) -> T
 
 @defines("arange", "arange.start", "arange.start_step")
 def arange(*bounds: float, **options: Any) -> Any:
+    # The bounds are (end), (start, end) or (start, end, step).
     start, end, step = (*(0, *bounds)[len(bounds) > 1 :], 1)[:3]
     if all(isinstance(bound, int) for bound in bounds):
         whole = _aten.arange.start_step(start, end, step, **options | {"dtype": torch.int64})
@@ -85,7 +92,7 @@ def arange(*bounds: float, **options: Any) -> Any:
 
 @defines("linspace")
 def linspace(start: float, end: float, steps: int, **options: Any) -> Tensor:
-    """The second half is counted back from the end, so that it meets that."""
+    """Return evenly spaced values. The second half is counted back from `end`, to meet it."""
     step = (end - start) / max(steps - 1, 1)
     first = max(steps // 2, min(steps, 1))
     back = _spaced(end, -step, steps - first, options).flip(0)
@@ -94,7 +101,10 @@ def linspace(start: float, end: float, steps: int, **options: Any) -> Tensor:
 
 @defines("sort", "sort.stable")
 def sort(values: Tensor, dim: int = -1, descending: bool = False, **options: Any) -> Any:
-    """Equal values keep their order. A radix sort would tell 0 from -0."""
+    """Return the sorted values and their indices. Equal values keep their order.
+
+    Each -0 becomes 0 first, since a radix sort would tell them apart.
+    """
     dim = options.get("dim", dim)
     descending = options.get("descending", descending)
     keys = values + 0.0 if values.is_floating_point() else values

@@ -12,24 +12,27 @@ Optional = Tensor | None
 
 
 def _statistics(x: Tensor, axes: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, what is left without it, and the variance."""
+    """Return the mean over `axes`, x minus that mean, and the biased variance."""
     centre = mean(x, axes, True)
     centred = x - centre
     return centre, centred, mean(centred, axes, True, times=centred)
 
 
 def _affine(x: Tensor, weight: Optional, bias: Optional, shape: Sequence[int]) -> Tensor:
+    """Multiply x by `weight` and add `bias` in place, each if given, and reshaped to `shape`."""
     x = x if weight is None else x.mul_(weight.reshape(shape))
     return x if bias is None else x.add_(bias.reshape(shape))
 
 
 def _of_input(gradient: Tensor, normed: Tensor, scale: Tensor, axes: Sequence[int]) -> Tensor:
+    """Return the gradient of a norm's input, from that of the `normed` values. `scale` is the
+    reciprocal of the standard deviation."""
     along = mean(gradient, axes, True, times=normed)
     return (normed * -along).add_(gradient).sub_(mean(gradient, axes, True)).mul_(scale)
 
 
 def _by_channel(x: Tensor) -> tuple[list[int], list[int]]:
-    """The axes that a batch norm sums over, and the shape of one value for each channel."""
+    """Return the axes that a batch norm sums over, and the shape of one value for each channel."""
     return [0, *range(2, x.dim())], [1, -1, *[1] * (x.dim() - 2)]
 
 
@@ -93,6 +96,7 @@ def batch_norm_backward(
 
 
 def _those(wanted: list[bool], *gradients: Tensor) -> tuple[Optional, ...]:
+    """Return the gradients, with None in place of each that is not wanted."""
     return tuple(
         each if is_wanted else None for is_wanted, each in zip(wanted, gradients, strict=True)
     )
@@ -169,7 +173,7 @@ def group_norm_backward(
 
 
 def _total_by_unit(left: Tensor, right: Tensor, dim: int) -> Tensor:
-    """Of their products, over all axes but `dim`."""
+    """Return the sum of `left * right` over all axes but `dim`."""
     others = [axis for axis in range(left.dim()) if axis != dim]
     return total(left, others, True, times=right) if others else left * right
 

@@ -15,7 +15,10 @@ from polstore.arithmetic.primitives import add_at, mean, over, total
 
 
 class _Windows:
-    """Those of an average over the last two axes of `x`."""
+    """The windows of an average pool over the last two axes of `x`.
+
+    `divisors` has the number by which each window's sum is divided.
+    """
 
     def __init__(
         self,
@@ -40,14 +43,15 @@ class _Windows:
         return F.pad(x, (across, across, down, down), value=fill)
 
     def _cut(self, padded: Tensor, fill: int) -> Tensor:
-        """With `ceil_mode`, the last windows may reach past the padding."""
+        """Cut a padded tensor into windows. With `ceil_mode`, the last ones may reach past the
+        padding, and hold `fill` there."""
         padded = F.pad(padded, (0, self._stride[1], 0, self._stride[0]), value=fill)
         for taps, step in zip(self._taps, self._stride, strict=True):
             padded = padded.unfold(-2, taps, step)
         return padded[..., : self._outputs[1], : self._outputs[2], :, :]
 
     def of(self, x: Tensor, fill: int) -> Tensor:
-        """[..., row, column, tap's row, tap's column]"""
+        """Return x's windows, padded with `fill`, as [..., row, column, tap row, tap column]."""
         return self._cut(self._padded(x, fill), fill)
 
 
@@ -68,7 +72,7 @@ def average_backward(gradient: Tensor, x: Tensor, *settings: Any) -> Tensor:
 
 
 def _cells(x: Tensor, outputs: Sequence[int]) -> Iterator[tuple[Any, slice, slice]]:
-    """What each output of an adaptive average covers, row by row."""
+    """Yield, row by row, the index of the part of x that each adaptive average covers."""
     rows, columns = (
         [slice(at * size // count, -(-(at + 1) * size // count)) for at in range(count)]
         for size, count in zip(x.shape[-2:], outputs, strict=True)
@@ -93,7 +97,10 @@ def adaptive_average_backward(gradient: Tensor, x: Tensor) -> Tensor:
 
 
 def _maximum(pool: Any, x: Tensor, *settings: Any) -> tuple[Tensor, ...]:
-    """With channels last, CUDA gives another index for a window that is all -inf."""
+    """Return a max pool's values and indices, from torch's kernel on a contiguous tensor.
+
+    With channels last, CUDA gives another index for a window that is all -inf.
+    """
     return tuple(in_format_of(each, x) for each in pool(x.contiguous(), *settings))
 
 

@@ -50,7 +50,10 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def in_format_of(result: Tensor, *given: Tensor) -> Tensor:
-    """Torch keeps channels last where it finds them so, and a model may count on that."""
+    """Return `result` with channels last if any `given` tensor is so, and else as it is.
+
+    Torch keeps that memory format where it finds it, and a model may count on that.
+    """
     last = torch.channels_last
     if any(
         each.dim() == 4 and each.is_contiguous(memory_format=last) and not each.is_contiguous()
@@ -61,11 +64,16 @@ def in_format_of(result: Tensor, *given: Tensor) -> Tensor:
 
 
 def pair(values: Sequence[int], axes: int = 2, first: int = 1) -> list[int]:
-    """One number may stand for both axes. A single axis gets another before it."""
+    """Return a setting with one number for each of two axes.
+
+    A single number stands for both. But if there is only one axis, `first` is put before it, for
+    the axis that is added.
+    """
     return [first, *values] if axes == 1 else [*values] * (2 // len(values))
 
 
 def _planar(tensor: Tensor) -> Tensor:
+    """Return the tensor with four axes. One with three gets a height of 1."""
     return tensor.unsqueeze(2) if tensor.dim() == 3 else tensor
 
 
@@ -94,12 +102,12 @@ def convolution(
     window = _window(weight, stride, padding, dilation, groups)
     images = _planar(x)
     if transposed:
-        if any(more >= step for more, step in zip(output_padding, stride, strict=False)):
+        if any(extra >= step for extra, step in zip(output_padding, stride, strict=False)):
             raise Undefined("with an output_padding that is not below its stride")
         axes = zip(images.shape[2:], *window[:4], pair(output_padding, x.dim() - 2, 0), strict=True)
         sizes = [
-            (n - 1) * step + gap * (taps - 1) + more + 1 - 2 * pad
-            for n, taps, gap, pad, step, more in axes
+            (n - 1) * step + gap * (taps - 1) + extra + 1 - 2 * pad
+            for n, taps, gap, pad, step, extra in axes
         ]
         shape = [len(x), weight.shape[1] * groups, *sizes]
         out = primitives.convolve_to_input(images, _planar(weight), window, shape)

@@ -31,7 +31,7 @@ def cumsum(x: Tensor, dim: int, *, dtype: Any = None) -> Tensor:
     primitives.require_float32(x := x.to(dtype or x.dtype))
     if not x.numel():
         return x.clone()
-    # An infinite term must leave the sums before it on a grid.
+    # The grid comes from the finite terms, so that the sums before an infinite one stay exact.
     largest = x.nan_to_num(0, 0, 0).abs().amax(dim, keepdim=True)
     by = reference.shifter_of_sum(largest, count(x, dim))
     return reference.narrowed(reference.shifted(x, by).cumsum(dim))
@@ -43,8 +43,8 @@ def var_mean(
 ) -> tuple[Tensor, Tensor]:
     centre = primitives.mean(x, dim, True)
     centred = x - centre
-    freedom = count(x, dim) - (1 if correction is None else correction)
-    variance = over(total(centred, dim, keepdim, times=centred), max(freedom, 0))
+    degrees = count(x, dim) - (1 if correction is None else correction)
+    variance = over(total(centred, dim, keepdim, times=centred), max(degrees, 0))
     return variance, centre.view(variance.shape)
 
 
@@ -66,7 +66,7 @@ def _extreme(
 
 defines("amax", "max")(partial(_extreme, torch.amax))
 defines("amin", "min")(partial(_extreme, torch.amin))
-# These give the value that lies at the index they give.
+# These return the value at the index that they return, so a zero keeps its sign.
 defines("max.dim")(torch.ops.aten.max.dim)
 defines("min.dim")(torch.ops.aten.min.dim)
 

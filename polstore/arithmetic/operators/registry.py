@@ -8,7 +8,10 @@ DEFINED: dict[str, Callable[..., Any]] = {}
 
 
 def defines(*names: str) -> Callable[[F], F]:
-    """A name with no dot is that of an operator's default form."""
+    """Return a decorator that registers a function as the definition of the named operators.
+
+    A name with no dot means the operator's `default` overload.
+    """
 
     def register(function: F) -> F:
         DEFINED.update({name if "." in name else f"{name}.default": function for name in names})

@@ -13,13 +13,17 @@ from polstore.arithmetic.primitives import add_at, require, require_float32
 
 
 class _Taps(NamedTuple):
-    """The places that the outputs read, in a row for each tap. A copy has no `weights`."""
+    """The input positions that the outputs along one axis read, and their weights.
+
+    Both have a row for each tap: each of the inputs that one output mixes. A method that only
+    copies has no `weights`.
+    """
 
     places: Tensor
     weights: Tensor | None = None
 
 
-# From the outputs' numbers, the inputs for each output, and whether the corners are aligned.
+# Takes the outputs' indices, the ratio of inputs to outputs, and whether the corners are aligned.
 _Method = Callable[[Tensor, float, bool], _Taps]
 
 
@@ -28,6 +32,7 @@ def _nearest(outputs: Tensor, ratio: float, _aligned: bool, *, offset: float = 0
 
 
 def _centres(outputs: Tensor, ratio: float, aligned: bool) -> Tensor:
+    """Return the position in the input at which each output's centre lies."""
     return outputs * ratio if aligned else (outputs + 0.5) * ratio - 0.5
 
 
@@ -59,7 +64,10 @@ def _axes(
     settings: Sequence[Any],
     device: torch.device,
 ) -> Iterator[tuple[int, _Taps]]:
-    """The axes whose size changes. `settings` are what the operator takes after its sizes."""
+    """Yield each axis whose size changes, with its taps.
+
+    `settings` are the arguments that the operator takes after its sizes.
+    """
     fits = len(inputs) == len(outputs) + 2 and min(*inputs[2:], *outputs) > 0
     require(fits, f"a tensor of shape {[*inputs]} cannot be resized to {[*outputs]}")
     aligned, *factors = settings if method in (_linear, _cubic) else (False, *settings)
@@ -76,6 +84,7 @@ def _axes(
 
 
 def _along(axis: int, weights: Tensor, like: Tensor) -> Tensor:
+    """Return a view of the weights that broadcasts along that axis of `like`."""
     return weights.view(-1, *[1] * (like.dim() - axis - 1))
 
 

@@ -12,7 +12,10 @@ from polstore.arithmetic.primitives import add_at
 
 
 def _put(x: Tensor, pick: Callable[[Tensor], Tensor], values: Tensor, *, adds: bool) -> Tensor:
-    """Writes to the places that `pick` would read. Unless it `adds`, the last value wins."""
+    """Return a copy of x with `values` written to the places that `pick(x)` would read.
+
+    With `adds` they are added there. Otherwise the last value for a place wins.
+    """
     picked = pick(torch.arange(x.numel(), device=x.device).view(x.shape))
     surplus = max(values.dim() - picked.dim(), 0)
     values = values.reshape(values.shape[surplus:]).to(x.device).expand(picked.shape)
@@ -68,6 +71,8 @@ def unfold_backward(gradient: Tensor, shape: list[int], dim: int, size: int, ste
 
 
 def _padding_backward(forward: Any) -> Callable[..., Tensor]:
+    """Return the gradient function for a padding operator that copies values of its input."""
+
     def backward(gradient: Tensor, x: Tensor, padding: list[int]) -> Tensor:
         zeros = torch.zeros_like(x)
         return _put(zeros, lambda at: forward(at.double(), padding).long(), gradient, adds=True)
