@@ -1,1 +1,1 @@
-"""The checkpoint and data files that people have. Reading one never runs code from it."""
+"""Readers for other programs' checkpoints and datasets. None of them runs code from a file."""

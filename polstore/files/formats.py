@@ -27,7 +27,7 @@ _BY_BEGINNING = {
     b"7z\xbc\xaf": "7z",
     b"Rar!": "RAR",
 }
-# These begin with nothing of their own.
+# These formats cannot be told by their first bytes.
 _BY_SUFFIX = {
     ".onnx": "ONNX",
     ".pb": "TensorFlow's protocol buffer",
@@ -48,6 +48,8 @@ _COMPRESSED = ("gzip", "bzip2", "xz", "Zstandard", "7z", "RAR", "tar", "zip")
 
 
 def name_of(path: Path) -> str | None:
+    """Return the name of the file's format, by its first bytes or its suffix. None if neither is
+    listed here."""
     front = reading.beginning(path)
     for beginning, name in _BY_BEGINNING.items():
         if front.startswith(beginning):
@@ -59,4 +61,5 @@ def name_of(path: Path) -> str | None:
 
 
 def remedy_for(name: str, otherwise: str) -> str:
+    """Return the advice for a file in the format `name`: to unpack it, or else `otherwise`."""
     return "Unpack it first." if name in _COMPRESSED else otherwise

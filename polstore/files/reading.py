@@ -15,16 +15,25 @@ from polstore.errors import UsageError
 from polstore.store.arrays import Raw
 from polstore.store.backends.interface import LFS_POINTER
 
+# One call of pread returns less than 2 GB.
+_READ_BYTES = 1 << 30
+
 
 def file_and_key(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """FILE:KEY names one of several things in a file."""
+    """Split FILE:KEY, which names one of several things in a file, into the path and the key.
+
+    The key is None if the whole reference is a path that exists, or if FILE does not exist.
+    """
     path = Path(reference).expanduser()
     file, _, key = str(path).rpartition(":")
-    return (Path(file), key) if file and not path.exists() and Path(file).exists() else (path, None)
+    if file and not path.exists() and Path(file).exists():
+        return Path(file), key
+    return path, None
 
 
 def require_apart(out: str | os.PathLike[str] | None, given: Iterable[str | None]) -> None:
-    """Refuses to write a file that is also read."""
+    """Raise `UsageError` if the file `out`, which is to be written, is one of the `given`
+    inputs."""
     paths = (file_and_key(each)[0] for each in given if each)
     if out and os.path.exists(out) and any(p.exists() and p.samefile(out) for p in paths):
         raise UsageError(f"{out} is also read here, and would be lost. Write to another file.")
@@ -32,6 +41,7 @@ def require_apart(out: str | os.PathLike[str] | None, given: Iterable[str | None
 
 @contextmanager
 def explaining_errors(path: Path) -> Iterator[None]:
+    """Turn system errors, and running out of memory or stack, into a `UsageError` about `path`."""
     try:
         yield
     except OSError as error:
@@ -48,7 +58,8 @@ def explaining_errors(path: Path) -> Iterator[None]:
 
 
 def json_in(path: Path) -> Any:
-    """Raises ValueError unless it is JSON. One over the limit is not read."""
+    """Return the value in a JSON file. Raises ValueError unless it is JSON, and `UsageError`,
+    without reading it, if it is over the size limit."""
     beginning(path)
     if path.stat().st_size > limits.DOCUMENT_BYTES:
         raise UsageError(f"{path} is over the limit of {limits.DOCUMENT_BYTES} bytes for JSON.")
@@ -56,7 +67,8 @@ def json_in(path: Path) -> Any:
 
 
 def beginning(path: Path) -> bytes:
-    """Enough of a file to tell its format."""
+    """Return a file's first bytes, enough to tell its format. Raises `UsageError` if it is only a
+    git-lfs pointer."""
     with path.open("rb") as file:
         found = file.read(64)
     if found.startswith(LFS_POINTER):
@@ -68,15 +80,30 @@ def beginning(path: Path) -> bytes:
 
 
 def is_text(front: bytes) -> bool:
-    """Whether a file that begins so is text, in UTF-8."""
+    """Whether a file with these first bytes is text in UTF-8."""
     try:
         return "\0" not in codecs.getincrementaldecoder("utf-8")().decode(front)
     except UnicodeDecodeError:
         return False
 
 
+def has_utf16_mark(front: bytes) -> bool:
+    """Whether a file with these first bytes begins with a byte order mark of UTF-16."""
+    return front.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+
+
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, Any]:
+    """Return a .npy file's shape, whether it is in Fortran's order, and its NumPy dtype. The file
+    is left at the first byte of the values."""
+    from numpy.lib import format as npy
+
+    if npy.read_magic(file) == (1, 0):
+        return npy.read_array_header_1_0(file)
+    return npy.read_array_header_2_0(file)
+
+
 class Stream(io.RawIOBase):
-    """Bytes that are read on demand, as a file for other libraries."""
+    """A seekable file object over a `Raw`, for libraries that want a file. It reads on demand."""
 
     def __init__(self, content: Raw) -> None:
         self._content = content
@@ -89,7 +116,9 @@ class Stream(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        if (at := offset + (0, self._at, self._content.nbytes)[whence]) < 0:
+        origin = (0, self._at, self._content.nbytes)[whence]
+        at = origin + offset
+        if at < 0:
             raise OSError("it has no bytes before its first")
         self._at = at
         return at
@@ -106,9 +135,11 @@ class Changed(UsageError):
 
 
 class File:
-    """Reads with pread: a mapping would count as memory, and crash if the file shrank.
+    """An open file whose byte ranges can be read. A read raises `Changed` if the file has been
+    written to since it was opened.
 
-    If `opened` is given, that is read, and `path` is only its name in messages.
+    It uses pread, since a mapping would count as memory, and crash if the file shrank. If `opened`
+    is given, that file is read, and `path` is only its name in messages.
     """
 
     def __init__(self, path: Path, opened: IO[bytes] | None = None) -> None:
@@ -123,11 +154,14 @@ class File:
         return status.st_size, status.st_mtime_ns
 
     def read(self, start: int, end: int) -> bytes:
-        spans = ((min(1 << 30, end - at), at) for at in range(start, end, 1 << 30))
-        data = b"".join(os.pread(self._descriptor, *span) for span in spans)
+        data = b"".join(
+            os.pread(self._descriptor, min(_READ_BYTES, end - at), at)
+            for at in range(start, end, _READ_BYTES)
+        )
         if len(data) != end - start or self._current_stamp() != self._stamp:
             raise Changed(f"{self._path} changed while it was read. Wait until it is written.")
         return data
 
     def tensor(self, dtype: str, shape: tuple[int, ...], at: int) -> Raw:
+        """Return the tensor that begins at the byte `at`. It is read on demand."""
         return Raw(dtype, shape, lambda start, end: self.read(at + start, at + end))

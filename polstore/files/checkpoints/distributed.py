@@ -1,4 +1,4 @@
-"""Folders from torch.distributed.checkpoint. Their index is a pickle too, and is not run."""
+"""Reads folders from torch.distributed.checkpoint. Their index is a pickle, and is not run."""
 
 from collections import Counter
 from pathlib import Path
@@ -13,6 +13,7 @@ from polstore.recipe.state.tensors import from_raw, to_raw
 
 
 def _assemble(folder: Path, index: Any) -> dict[str, Any]:
+    """Return every value by its flat name, with each tensor put together from its shards."""
     values: dict[str, Any] = {}
     tensors: dict[str, torch.Tensor] = {}
     filled = Counter[str]()
@@ -22,7 +23,8 @@ def _assemble(folder: Path, index: Any) -> dict[str, Any]:
         part = folder / Path(where["relative_path"]).name
         blob = File(part).read(where["offset"], where["offset"] + where["length"])
         value = pickles.load(part, blob).content
-        if (about := index["state_dict_metadata"][name].state) and "size" in about:
+        about = index["state_dict_metadata"][name].state
+        if about and "size" in about:
             value = from_raw(value)
             corner = item.state["offset"]
             if name not in tensors:
@@ -40,6 +42,7 @@ def _assemble(folder: Path, index: Any) -> dict[str, Any]:
 
 
 def load(folder: Path) -> pickles.Loaded:
+    """Return the checkpoint's content, nested as it was saved. Its tensors are held in memory."""
     nested: dict[str, Any] = {}
     try:
         path = folder / ".metadata"

@@ -15,7 +15,8 @@ _HOSTILE_BUILTINS = {"eval", "exec", "compile", "open", "__import__"}
 
 
 class Inert(dict[Any, Any]):
-    """Stands in for an object of any class, and keeps what that would have been made from."""
+    """A stand-in for an object of any class. It keeps the class's `name`, and the `args`, `state`
+    and items from which the object would have been made."""
 
     name = ""
     args: tuple[Any, ...] = ()
@@ -39,7 +40,7 @@ class Inert(dict[Any, Any]):
         return id(self)
 
     def append(self, _: Any) -> None:
-        """What is put into a list or a set of an unknown class is of no use here."""
+        """Drop the item, since nothing reads a list or a set of an unknown class."""
 
     extend = add = append
 
@@ -49,6 +50,7 @@ class CarriesCode(UsageError):
 
 
 def carries_code(path: Path, name: str) -> CarriesCode:
+    """Return the error for a pickle that would run `name`."""
     return CarriesCode(
         f"{path} is a pickle that would run code ({name}), so it was not loaded. Save "
         "`model.state_dict()` and plain values only, or use safetensors."
@@ -56,11 +58,16 @@ def carries_code(path: Path, name: str) -> CarriesCode:
 
 
 class Unpickler(pickle.Unpickler):
-    """`ours` are our own functions that stand for some names. `named` collects the others."""
+    """An unpickler that makes an `Inert` in place of each object, and imports nothing.
+
+    `ours` has our own functions that stand in for some dotted names. `named` collects all other
+    names that the pickle asks for.
+    """
 
     def __init__(self, path: Path, data: bytes, ours: Mapping[str, Callable[..., Any]]) -> None:
         # Python sets memory aside by the lengths and places that a pickle states.
-        for operation, argument, _ in pickletools.genops(scanned := io.BytesIO(data)):
+        scanned = io.BytesIO(data)
+        for operation, argument, _ in pickletools.genops(scanned):
             if operation.name.endswith("PUT") and not 0 <= (argument or 0) < len(data):
                 raise ValueError("it numbers more objects than it has")
         super().__init__(io.BytesIO(data), encoding="latin1")
@@ -71,7 +78,8 @@ class Unpickler(pickle.Unpickler):
         self.named: dict[str, None] = {}
 
     def find_class(self, module: str, name: str) -> Any:
-        """Each result is made afresh, since a pickle can set attributes on it."""
+        """Return a stand-in for a class or function, or raise `CarriesCode` for a hostile one. Each
+        stand-in is made afresh, since a pickle can set attributes on it."""
         whole = f"{module}.{name}"
         is_builtin = module in ("builtins", "__builtin__")
         if own := self._ours.get(whole):

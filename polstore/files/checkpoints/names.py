@@ -10,11 +10,12 @@ _WRAPPERS = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module", 
 
 
 def is_extra_state(name: str) -> bool:
-    """Whether it is what a module's `get_extra_state` gave, which no training step changes."""
+    """Whether a key names what a module's `get_extra_state` gave, which no step changes."""
     return name.rpartition(".")[2] == "_extra_state"
 
 
 def _cleaned(name: str) -> str:
+    """Return a name without the parts that wrappers such as torch.compile and FSDP add."""
     return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
 
 
@@ -26,7 +27,11 @@ def _prefixes(names: Collection[str]) -> list[str]:
 
 
 def rename(found: Mapping[str, T], wanted: Collection[str], file: object) -> dict[str, T]:
-    """`found` under the names in `wanted`, as far as swapping one shared prefix gets it there."""
+    """Return `found` with names that match as many of `wanted` as possible.
+
+    Wrappers' parts are dropped, and one prefix that all names share may be swapped for another.
+    `file` is only for the message.
+    """
     cleaned = {_cleaned(name): value for name, value in found.items()}
     if len(cleaned) != len(found):
         raise UsageError(f"{file} holds a tensor both with and without a wrapper's prefix.")

@@ -33,11 +33,13 @@ _STORAGES = {
 }
 # Objects from these packages are data to any loader.
 _PLAIN = ("collections.", "torch.", "numpy.", "_codecs.", "pathlib", "argparse.", "datetime.")
+# The header of a zip entry, which ends with the lengths of the name and the extra field after it.
 _LOCAL_HEADER = struct.Struct("<26xHH")
 
 
 class Loaded(NamedTuple):
-    """In `content` a tensor is a Raw. `classes` are those that a usual loader would import."""
+    """The `content` of an unpickled file, in which each tensor is a `Raw`, and the `classes` that a
+    usual loader would import, apart from those of plain data."""
 
     content: Any
     classes: tuple[str, ...] = ()
@@ -65,6 +67,7 @@ class Strided(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
+        """Whether its values lie in the storage as they are, in C order and without gaps."""
         is_in_order = self.strides == usual_strides(self.shape) or not prod(self.shape)
         return is_in_order and not self.flags
 
@@ -72,6 +75,7 @@ class Strided(NamedTuple):
 def _strided(
     storage: Storage, at: int, shape: Any, strides: Any, dtype: str, flags: Any
 ) -> Strided:
+    """Return the tensor that a pickle describes. Raises ValueError unless it fits its storage."""
     shape = tuple(shape)
     strides = tuple(strides)
     if not all(type(number) is int and number >= 0 for number in (at, *shape, *strides)):
@@ -86,6 +90,8 @@ def _strided(
 
 
 def _as_raw(saved: Strided) -> Raw:
+    """Return a saved tensor's values in C order. One that is not plain is gathered in memory when
+    it is first read."""
     storage = saved.storage
     width = DTYPES[saved.dtype].width
     first = saved.offset * width
@@ -98,13 +104,17 @@ def _as_raw(saved: Strided) -> Raw:
 
         values = from_raw(Raw(saved.dtype, (storage.size // width,), storage.read))
         tensor = values.as_strided(saved.shape, saved.strides, saved.offset)
-        tensor = tensor.conj() if "conj" in saved.flags else tensor
-        return to_raw(-tensor if "neg" in saved.flags else tensor)
+        if "conj" in saved.flags:
+            tensor = tensor.conj()
+        if "neg" in saved.flags:
+            tensor = -tensor
+        return to_raw(tensor)
 
     return Raw(saved.dtype, saved.shape, lambda start, end: gathered().read(start, end))
 
 
 def _sparse(layout: inert.Inert, parts: Any) -> Any:
+    """Return a saved sparse tensor as a `Raw`, or as an `Inert` if its parts are not `Raw`s."""
     if not isinstance(parts[0], Raw):
         return inert.Inert(layout, parts)
     import torch
@@ -120,9 +130,11 @@ def _sparse(layout: inert.Inert, parts: Any) -> Any:
 
 
 def _with_state(tensor: Any, state: Any) -> Any:
-    """Torch sets these attributes on the tensor, and one such as `data` would replace it."""
-    for attributes in filter(None, state if isinstance(state, tuple) else [state]):
-        if {"data", "real", "imag"} & attributes.keys():
+    """Return a tensor that was pickled with attributes. Raises ValueError if one of them, such as
+    `data`, would replace its values when torch sets it."""
+    parts = state if isinstance(state, tuple) else [state]
+    for attributes in parts:
+        if attributes and {"data", "real", "imag"} & attributes.keys():
             raise ValueError("a tensor is replaced as it is loaded")
     if isinstance(tensor, inert.Inert):  # A subclass, such as DTensor, keeps its tensors there.
         tensor.state = state
@@ -130,7 +142,8 @@ def _with_state(tensor: Any, state: Any) -> Any:
 
 
 def _builders(finish: Callable[[Strided], Any]) -> dict[str, Callable[..., Any]]:
-    """What stands for torch's own functions. Each tensor becomes what `finish` makes of it."""
+    """Return stand-ins for torch's functions that rebuild tensors, by their dotted names. Each
+    tensor becomes what `finish` makes of it."""
 
     def second(storage: Storage, at: int, shape: Any, strides: Any, *rest: Any) -> Any:
         flags = rest[2] if len(rest) > 2 else None
@@ -156,7 +169,8 @@ def _builders(finish: Callable[[Strided], Any]) -> dict[str, Callable[..., Any]]
 
 
 def place_of(entry: zipfile.ZipInfo, read: Callable[[int, int], Bytes]) -> int | None:
-    """The byte of an archive at which an entry's content begins. None if it is compressed."""
+    """Return the byte of a zip archive at which an entry's content begins, or None if the entry is
+    compressed."""
     if entry.compress_type != zipfile.ZIP_STORED:
         return None
     header = entry.header_offset + _LOCAL_HEADER.size
@@ -164,7 +178,11 @@ def place_of(entry: zipfile.ZipInfo, read: Callable[[int, int], Bytes]) -> int |
 
 
 class Archive(inert.Unpickler):
-    """`read` gives bytes of the whole file. `storages` collects those that the pickle names."""
+    """An unpickler for the zip archive that torch.save writes.
+
+    `read` gives a range of the whole file's bytes, and each tensor becomes what `finish` makes of
+    it. `storages` collects the storages that the pickle names.
+    """
 
     def __init__(
         self,
@@ -185,16 +203,19 @@ class Archive(inert.Unpickler):
             raise ValueError("it holds more than one archive")
         if "constants.pkl" in self._entries:
             raise inert.carries_code(path, "TorchScript")
-        if (order := self._entries.get("byteorder")) and archive.read(order) != b"little":
+        order = self._entries.get("byteorder")
+        if order and archive.read(order) != b"little":
             raise UsageError(f"{path} is from a big-endian machine. Save it as safetensors.")
         super().__init__(path, archive.read(self._entries["data.pkl"]), _builders(finish))
 
     def persistent_load(self, named: Any) -> Storage:
         _, kind, key, *_ = named
         dtype = _STORAGES.get(kind.name.removeprefix("torch.").removesuffix("Storage"), "uint8")
-        entry = self._entries[name := f"data/{key}"]
+        name = f"data/{key}"
+        entry = self._entries[name]
         read = self._read
-        if (at := place_of(entry, read)) is None:
+        at = place_of(entry, read)
+        if at is None:
             whole = self._archive.read(entry)
             storage = Storage(name, dtype, len(whole), lambda start, end: whole[start:end], None)
         else:
@@ -205,7 +226,7 @@ class Archive(inert.Unpickler):
 
 
 def is_archive(path: Path) -> bool:
-    """Whether `torch.save` wrote it, whatever its name."""
+    """Whether `torch.save` wrote the file, whatever its name."""
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
@@ -213,7 +234,10 @@ def is_archive(path: Path) -> bool:
 
 
 def load(path: Path, blob: bytes | None = None) -> Loaded:
-    """With `blob`, that is read in the file's place. A whole model gives its state dict."""
+    """Return the content of a file from torch.save, or the state dict if it is a whole model.
+
+    If `blob` is given, those bytes are read, and `path` is only their name in messages.
+    """
     read = File(path).read if blob is None else lambda start, end: blob[start:end]
     tensors: list[Raw] = []
 
@@ -244,4 +268,5 @@ def load(path: Path, blob: bytes | None = None) -> Loaded:
             raise UsageError(
                 f"{path} is a whole pickled model, and {error}. Save `model.state_dict()` instead."
             ) from None
-    return Loaded(content, (*(name for name in unpickler.named if not name.startswith(_PLAIN)),))
+    classes = tuple(name for name in unpickler.named if not name.startswith(_PLAIN))
+    return Loaded(content, classes)

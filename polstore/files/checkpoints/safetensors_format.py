@@ -1,7 +1,7 @@
 """Safetensors files as streams, so that one of any size takes little memory and no torch."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,15 +20,23 @@ _HEADER_BYTES = 100_000_000
 
 
 def looks_like(path: Path) -> bool:
+    """Whether a file's first bytes or its suffix say that it is a safetensors file."""
     return beginning(path)[8:9] == b"{" or path.suffix == ".safetensors"
 
 
+def _header_end(read: Callable[[int, int], Bytes], size: int) -> int:
+    """Return the byte at which the tensors begin, by the length that opens the file."""
+    return 8 + int.from_bytes(read(0, min(8, size)), "little")
+
+
 def _require_within_limits(path: Path, file: File) -> None:
-    """Before the library maps the whole file. Whatever else is wrong, the library says."""
+    """Raise `UsageError` if the header lists a tensor over the size limit. This comes before the
+    library maps the whole file, and leaves any other fault for the library to report."""
     with suppress(ValueError, LookupError, TypeError, AttributeError):
-        end = 8 + int.from_bytes(file.read(0, min(8, file.size)), "little")
-        entries = json.loads(file.read(8, end)) if end <= min(file.size, _HEADER_BYTES) else {}
-        for name, entry in entries.items():
+        end = _header_end(file.read, file.size)
+        if end > min(file.size, _HEADER_BYTES):
+            return
+        for name, entry in json.loads(file.read(8, end)).items():
             first, last = entry.get("data_offsets", (0, 0))
             if last - first > limits.TENSOR_BYTES:
                 raise UsageError(
@@ -38,6 +46,7 @@ def _require_within_limits(path: Path, file: File) -> None:
 
 
 def read(path: Path) -> dict[str, Raw]:
+    """Return a file's tensors by name. They are read on demand."""
     file = File(path)
     _require_within_limits(path, file)
     try:
@@ -49,8 +58,9 @@ def read(path: Path) -> dict[str, Raw]:
             f"{path} is truncated or is not a safetensors file ({first_line(error)}). "
             "Save or copy it again, and let that finish."
         ) from None
-    data = 8 + int.from_bytes(file.read(0, 8), "little")
-    entries = {k: v for k, v in json.loads(file.read(8, data)).items() if k != "__metadata__"}
+    data = _header_end(file.read, file.size)
+    entries = json.loads(file.read(8, data))
+    entries.pop("__metadata__", None)
     if odd := {entry["dtype"] for entry in entries.values()} - _NAMES.keys():
         raise UsageError(f"{path} holds tensors of type {odd.pop()}. Save them with torch.save.")
     return {
@@ -65,9 +75,9 @@ def metadata(path: Path) -> dict[str, str]:
 
 
 def header(file: Raw) -> tuple[dict[str, tuple[str, tuple[int, ...], int]], object]:
-    """Each tensor's type, shape and first byte, and the metadata, for a file that need not be on a
-    disk. Raises ValueError or a LookupError unless the tensors fill the file exactly."""
-    data = 8 + int.from_bytes(file.read(0, min(8, file.nbytes)), "little")
+    """Return each tensor's type, shape and first byte, and the metadata, of a file that need not be
+    on a disk. Raises ValueError or a LookupError unless the tensors fill the file exactly."""
+    data = _header_end(file.read, file.nbytes)
     if data > min(file.nbytes, _HEADER_BYTES):
         raise ValueError("it ends within its header")
     entries = json.loads(bytes(file.read(8, data)))
@@ -89,7 +99,7 @@ def header(file: Raw) -> tuple[dict[str, tuple[str, tuple[int, ...], int]], obje
 
 
 class Virtual:
-    """The file that these tensors would make, readable at any offset."""
+    """The safetensors file that some tensors would make, readable at any offset."""
 
     def __init__(self, tensors: Mapping[str, Raw]) -> None:
         header: dict[str, object] = {"__metadata__": {"format": "pt"}}
@@ -97,7 +107,8 @@ class Virtual:
         at = 0
         # Wider elements go first, which aligns every tensor.
         for name, raw in sorted(tensors.items(), key=lambda item: -DTYPES[item[1].dtype].width):
-            if (code := DTYPES[raw.dtype].safetensors) is None or name in header:
+            code = DTYPES[raw.dtype].safetensors
+            if code is None or name in header:
                 raise UsageError(f"safetensors cannot hold {name} ({raw.dtype}). Export to .pt.")
             header[name] = {
                 "dtype": code,
@@ -117,8 +128,8 @@ class Virtual:
         for raw in self._parts:
             if start < raw.nbytes and end > 0:
                 pieces.append(raw.read(max(start, 0), min(end, raw.nbytes)))
-            start = start - raw.nbytes
-            end = end - raw.nbytes
+            start -= raw.nbytes
+            end -= raw.nbytes
         return b"".join(pieces)
 
     def __iter__(self) -> Iterator[bytes]:

@@ -1,8 +1,7 @@
-"""A trainer's files as a checkpoint's arrays, and back again byte for byte."""
+"""Turns a trainer's files into a checkpoint's arrays, and back again byte for byte."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +27,7 @@ class Files(NamedTuple):
 
     @property
     def tensors(self) -> dict[str, Raw]:
-        """By their keys in a checkpoint."""
+        """The tensors of all the files, by their keys among a checkpoint's arrays."""
         return {
             t.tensor_key(name, tensor): raw
             for name, found in self.anatomies.items()
@@ -37,11 +36,12 @@ class Files(NamedTuple):
 
     @property
     def by_path(self) -> dict[str, Raw]:
+        """The bytes of each file, by its path."""
         return {path: self.contents[name] for name, path in self.paths.items()}
 
 
 def _joined(parts: Sequence[tuple[Raw, int, int]]) -> Raw:
-    """Those ranges of other bytes, one after the other."""
+    """Return several ranges of bytes as one. Each part is a source, a start and an end."""
     starts = [0, *accumulate(end - start for _, start, end in parts)]
 
     def read(start: int, end: int) -> Bytes:
@@ -61,7 +61,7 @@ def rest_of(file: Raw, found: Anatomy) -> Raw:
     """The bytes of a file that belong to no tensor."""
     gaps = []
     end = 0
-    for at, size in sorted((at, found.tensors[name].nbytes) for name, at in found.places.items()):
+    for at, size in found.spans():
         gaps.append((file, end, at))
         end = at + size
     return _joined([*gaps, (file, end, file.nbytes)])
@@ -70,7 +70,8 @@ def rest_of(file: Raw, found: Anatomy) -> Raw:
 def take_apart(
     files: Files, make_arrays: Callable[[Mapping[str, Raw]], dict[str, Array]]
 ) -> tuple[dict[str, Array], dict[str, t.File]]:
-    """The arrays of a checkpoint, and what else it needs to restore those files."""
+    """Return the files' tensors as a checkpoint's arrays, and for each file the document from which
+    it can be restored."""
     rests = {f"rest/{n}": rest_of(files.contents[n], found) for n, found in files.anatomies.items()}
     arrays = make_arrays(files.tensors | rests)
     documents = {
@@ -85,11 +86,13 @@ def take_apart(
 
 
 def _stored(store: Store, array: Array, keep_bytes: int = 0) -> Raw:
+    """Return a stored array as a `Raw` that fetches what is read."""
     reader = Reader(store, array, keep_bytes)
     return Raw(array.dtype, array.shape, lambda start, end: reader.read([(start, end)]))
 
 
 def _content(store: Store, arrays: Mapping[str, Array], name: str, file: t.File) -> Raw:
+    """Return the bytes of one saved file: its other bytes, with its tensors put back in place."""
     if any(t.tensor_key(name, tensor) not in arrays for tensor in file.tensors):
         raise Damaged(f"the file {file.path} names a tensor that its checkpoint lacks.")
     placed = (
@@ -104,21 +107,20 @@ def _content(store: Store, arrays: Mapping[str, Array], name: str, file: t.File)
         if not 0 <= gap <= rest.nbytes - used:
             raise Damaged(f"the tensors of the file {file.path} do not fit into it.")
         parts += [(rest, used, used + gap), (_stored(store, array), 0, array.nbytes)]
-        used = used + gap
+        used += gap
         end = at + array.nbytes
     return _joined([*parts, (rest, used, rest.nbytes)])
 
 
 def contents(store: Store, checkpoint: d.Checkpoint) -> dict[str, Raw]:
-    """The bytes of each file by its name. They are fetched as they are read."""
-    content = partial(_content, store, checkpoint.arrays)
+    """Return the bytes of each saved file by its name. They are fetched as they are read."""
     files = checkpoint.saved.files if checkpoint.saved else {}
-    return {name: content(name, file) for name, file in files.items()}
+    return {name: _content(store, checkpoint.arrays, name, file) for name, file in files.items()}
 
 
 def read(store: Store, checkpoint: d.Checkpoint) -> Files:
-    """A stored checkpoint's files. Raises unless its arrays are the tensors that they hold, since
-    the prover could call any bytes a tensor."""
+    """Return a stored checkpoint's files. Raises `Inconclusive` unless its arrays are the tensors
+    that those files hold, since the prover could call any bytes a tensor."""
     documents = checkpoint.saved.files if checkpoint.saved else {}
     paths = {name: file.path for name, file in documents.items()}
     store.prefetch(ref for file in documents.values() for ref in file.rest.refs()[:8])
@@ -131,8 +133,10 @@ def read(store: Store, checkpoint: d.Checkpoint) -> Files:
             for tensor, raw in found.tensors.items():
                 array = checkpoint.arrays[t.tensor_key(name, tensor)]
                 at = found.places.get(tensor)
-                is_alike = (array.dtype, array.shape) == (raw.dtype, raw.shape)
-                is_there = holds(array, raw) if at is None else is_alike
+                if at is None:
+                    is_there = holds(array, raw)
+                else:  # The file's bytes at a tensor's place were made from its array.
+                    is_there = (array.dtype, array.shape) == (raw.dtype, raw.shape)
                 if not is_there or documents[name].tensors.get(tensor, -1) != at:
                     raise Torn(f"{paths[name]} does not hold {tensor} where it says.")
     except Torn as error:
@@ -141,12 +145,13 @@ def read(store: Store, checkpoint: d.Checkpoint) -> Files:
 
 
 def in_strides(content: Raw) -> Iterator[Bytes]:
+    """Yield all the bytes of `content`, a few megabytes at a time."""
     size = content.nbytes
     return (content.read(at, min(at + _STRIDE, size)) for at in range(0, size, _STRIDE))
 
 
 def require_whole(store: Store, checkpoint: d.Checkpoint) -> None:
-    """Reads every byte, which checks it against its digest."""
+    """Raise unless every byte of a checkpoint's files can be read and matches its digest."""
     store.prefetch(ref for array in checkpoint.arrays.values() for ref in array.refs())
     for content in contents(store, checkpoint).values():
         for _ in in_strides(content):

@@ -25,8 +25,8 @@ _OF_THE_TRAINING = re.compile(r"(?<![a-z])(opt|optim\w*|sched\w*|rng\w*|random\w
 
 
 class Tensor(NamedTuple):
-    """`keys` are those of the checkpoint's arrays that it is made of. It `is_stored` if it is just
-    the one array."""
+    """A tensor as a loader gets it. `keys` name the checkpoint's arrays that it is made of, and it
+    `is_stored` if it is exactly one such array."""
 
     raw: Raw
     keys: frozenset[str]
@@ -43,14 +43,17 @@ class StateDict(NamedTuple):
 
     @property
     def words(self) -> str:
+        """Its place for a message, as FILE or FILE:KEY."""
         return f"{self.path}:{'.'.join(self.trail)}" if self.trail else self.path
 
     @property
     def values(self) -> int:
+        """The number of values in all its tensors."""
         return sum(prod(tensor.raw.shape) for tensor in self.tensors.values())
 
     @property
     def keys(self) -> set[str]:
+        """The keys of the checkpoint's arrays that its tensors are made of."""
         return {key for tensor in self.tensors.values() for key in tensor.keys}
 
     @property
@@ -60,7 +63,7 @@ class StateDict(NamedTuple):
 
 
 def _gathered(parts: Sequence[tuple[Raw, View]], dtype: str, shape: tuple[int, ...]) -> Raw:
-    """A tensor that is strided, or in shards. It is put together when it is first read."""
+    """Return a tensor that is strided, or in shards. It is put together when it is first read."""
 
     def read(start: int, end: int) -> memoryview:
         return _assembled(tuple(parts), DTYPES[dtype].width, shape)[start:end]
@@ -70,6 +73,7 @@ def _gathered(parts: Sequence[tuple[Raw, View]], dtype: str, shape: tuple[int, .
 
 @lru_cache(maxsize=1)
 def _assembled(parts: tuple[tuple[Raw, View], ...], width: int, shape: Sequence[int]) -> memoryview:
+    """Return the bytes, in C order, of the tensor that the parts make up."""
     import numpy as np
 
     whole = np.zeros(shape, f"V{width}")
@@ -78,16 +82,16 @@ def _assembled(parts: tuple[tuple[Raw, View], ...], width: int, shape: Sequence[
             strides = [width * stride for stride in view.strides]
             piece = np.ndarray(view.shape, whole.dtype, raw.whole(), width * view.offset, strides)
             corner = view.corner or (0,) * len(shape)
-            whole[tuple(slice(at, at + n) for at, n in zip(corner, view.shape, strict=True))] = (
-                piece
-            )
+            region = tuple(slice(at, at + n) for at, n in zip(corner, view.shape, strict=True))
+            whole[region] = piece
     except (ValueError, TypeError):
         raise Inconclusive("the parts of a saved tensor do not fit together.") from None
     return whole.reshape(-1).view(np.uint8).data
 
 
 def _tensor(parts: Sequence[tuple[str, Raw, View]]) -> Tensor | None:
-    """None if the parts do not make one whole tensor, or if a loader would change its values."""
+    """Return the tensor that the parts make up. None if they do not make one whole tensor, or if a
+    loader would change its values."""
     _, raw, view = parts[0]
     shape = view.shape if view.whole is None else view.whole
     keys = frozenset(key for key, _, _ in parts)
@@ -104,7 +108,8 @@ def _tensor(parts: Sequence[tuple[str, Raw, View]]) -> Tensor | None:
 
 
 def _by_prefix(found: StateDict) -> Iterator[StateDict]:
-    """A flat file may hold a model beside its optimizer, under names such as `params/w`."""
+    """Yield the models that a flat file holds beside an optimizer's state, under names such as
+    `params/w`."""
     for prefix in sorted(MODEL_KEYS):
         pattern = re.compile(rf"{prefix}[./](.+)")
         matches = ((pattern.fullmatch(name), tensor) for name, tensor in found.tensors.items())
@@ -115,19 +120,21 @@ def _by_prefix(found: StateDict) -> Iterator[StateDict]:
 
 
 def _rank(found: StateDict) -> tuple[bool, bool, int]:
-    is_named = found.trail[-1] in MODEL_KEYS if found.trail else _OF_A_MODEL.search(found.name)
+    """Return a sort key that puts the likeliest model first: by its name, and then by its size."""
+    is_named = (found.trail[-1] in MODEL_KEYS) if found.trail else _OF_A_MODEL.search(found.name)
     return found.is_of_the_training, not is_named, -found.values
 
 
 def of(files: Files) -> list[StateDict]:
-    """Every state dict in those files. The one that is most likely the model comes first."""
+    """Return every state dict in the files, with the one that is most likely the model first."""
     parts: dict[tuple[str, Trail], dict[str, list[tuple[str, Raw, View]]]] = {}
     paths = {}
     for name, found in sorted(files.anatomies.items()):
         whole = _SHARD.sub("", name)
         paths[whole] = posixpath.normpath(_SHARD.sub("", files.paths[name]))
         for trail, view in found.views:
-            own = parts.setdefault((whole, trail[:-1]), {}).setdefault("".join(trail[-1:]), [])
+            last_key = trail[-1] if trail else ""
+            own = parts.setdefault((whole, trail[:-1]), {}).setdefault(last_key, [])
             own.append((tensor_key(name, view.of), found.tensors[view.of], view))
     dicts = []
     for (name, trail), members in parts.items():
@@ -139,9 +146,10 @@ def of(files: Files) -> list[StateDict]:
 
 
 def model_of(proof: Proof, step: int | None = None) -> tuple[d.Link, StateDict]:
-    """The likeliest model in the checkpoint at that step. By default it is the one in the trainer's
-    outputs, or else in its last checkpoint."""
-    for link in reversed(proof.links[1:][-2:]) if step is None else [proof.link_at(step)]:
+    """Return the link at `step`, and the likeliest model in its checkpoint. By default that is the
+    model in the trainer's outputs, or else in its last checkpoint."""
+    links = proof.links[1:][-2:] if step is None else [proof.link_at(step)]
+    for link in reversed(links):
         if found := of(saved.read(proof.store, proof.checkpoint(link))):
             return link, found[0]
     raise Inconclusive("the trainer saved no tensors there that could be a model.")

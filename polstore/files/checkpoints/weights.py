@@ -12,13 +12,16 @@ from polstore.files.checkpoints import pickles, safetensors_format
 from polstore.files.checkpoints.names import is_extra_state
 from polstore.store.arrays import Raw
 
+# The keys under which scripts usually save a model's state dict.
 MODEL_KEYS = {"model", "state_dict", "net", "network", "model_state_dict", "model_state"}
 MODEL_KEYS |= {"module", "weights", "params", "net_state_dict"}
 # For each library that loads a folder, the files that it looks for, the preferred ones first.
 _LOADERS = (
     (
-        *("model.safetensors", "model.safetensors.index.json"),
-        *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+        "model.safetensors",
+        "model.safetensors.index.json",
+        "pytorch_model.bin",
+        "pytorch_model.bin.index.json",
     ),
     ("adapter_model.safetensors", "adapter_model.bin"),
     ("diffusion_pytorch_model.safetensors", "diffusion_pytorch_model.safetensors.index.json"),
@@ -26,16 +29,18 @@ _LOADERS = (
 CONFIG = "config.json"
 ADAPTER_CONFIG = "adapter_config.json"
 MODULES = "modules.json"
-# They say how the weights beside them are loaded.
+# These files say how the weights beside them are loaded.
 _CONFIGS = (CONFIG, ADAPTER_CONFIG, MODULES)
-# The Trainer's, and Accelerate's.
+# The files in which transformers' Trainer and Accelerate save optimizers.
 _OPTIMIZER_FILES = ("optimizer.pt", "optimizer.bin", *(f"optimizer_{n}.bin" for n in range(1, 16)))
 
 
 class CheckpointFile(NamedTuple):
-    """`optimizers` has, for each one, each parameter's state by its position or its name.
+    """The weights and the optimizers' state in a checkpoint file or folder.
 
-    `paths` are the files that hold the weights, and `classes` what else their pickles name.
+    Each of the `optimizers` has each parameter's state, by the parameter's position or name.
+    `paths` are the files that hold the weights, and `classes` the names that their pickles would
+    import, apart from those of plain data.
     """
 
     weights: dict[str, Raw]
@@ -46,35 +51,44 @@ class CheckpointFile(NamedTuple):
 
     def beside(self, name: str) -> Path | None:
         """The file of that name in the weights' folder, if there is one."""
-        return path if self.paths and (path := self.paths[0].with_name(name)).is_file() else None
+        if not self.paths:
+            return None
+        path = self.paths[0].with_name(name)
+        return path if path.is_file() else None
 
     @property
     def published(self) -> list[Path]:
         """The weights' files, and those beside them that say how to load them."""
-        return [*self.paths, *filter(None, map(self.beside, _CONFIGS))]
+        configs = [self.beside(name) for name in _CONFIGS]
+        return [*self.paths, *(path for path in configs if path)]
 
     @property
     def metadata(self) -> dict[str, Any]:
-        """What the header of a safetensors file says."""
-        is_safetensors = self.paths and safetensors_format.looks_like(self.paths[0])
-        return safetensors_format.metadata(self.paths[0]) if is_safetensors else {}
+        """The metadata in the header of a safetensors file. Empty for any other format."""
+        if self.paths and safetensors_format.looks_like(self.paths[0]):
+            return safetensors_format.metadata(self.paths[0])
+        return {}
 
     def settings(self, name: str) -> dict[str, Any]:
-        """What such a JSON file says. Empty if there is none."""
+        """Return the object in the JSON file of that name beside the weights, or {} if there is no
+        such file."""
         if (path := self.beside(name)) is None:
             return {}
         with reading.explaining_errors(path), suppress(ValueError, RecursionError):
-            if isinstance(found := reading.json_in(path), dict):
+            found = reading.json_in(path)
+            if isinstance(found, dict):
                 return found
         raise UsageError(f"{path} is not a JSON object. Copy it again.")
 
 
 def _dicts(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Mapping[Any, Any]]]:
-    """Every dict in a loaded file with its path, not looking inside optimizers."""
+    """Yield each dict in the top levels of a loaded file with its dotted path. Optimizers are not
+    looked into."""
     if isinstance(value, Mapping):
         yield path, value
     if depth < 3 and isinstance(value, Mapping | list | tuple) and not _is_optimizer(value):
-        for key, child in value.items() if isinstance(value, Mapping) else enumerate(value):
+        children = value.items() if isinstance(value, Mapping) else enumerate(value)
+        for key, child in children:
             yield from _dicts(child, f"{path}.{key}".lstrip("."), depth + 1)
 
 
@@ -83,14 +97,16 @@ def _is_optimizer(value: Any) -> bool:
 
 
 def _is_plain(value: Any, depth: int = 0) -> bool:
-    """A number, a text or a list of those, as scripts put beside their weights."""
+    """Whether a value is None, a number, a text or a list of those, as scripts put beside their
+    weights."""
     if type(value) in (list, tuple):
         return depth < 2 and all(_is_plain(each, depth + 1) for each in value)
     return value is None or isinstance(value, int | float | str)
 
 
 def _odd_entry(loaded: Any) -> str:
-    """For a message: what keeps a dict of mostly tensors from being a state dict."""
+    """Return a clause for a message that names the entry which keeps a dict of tensors from being a
+    state dict, or "" if there is none."""
     if isinstance(loaded, Mapping) and any(isinstance(each, Raw) for each in loaded.values()):
         for name, value in loaded.items():
             if not (isinstance(value, Raw) or _is_plain(value)):
@@ -99,30 +115,41 @@ def _odd_entry(loaded: Any) -> str:
 
 
 def _weight_beside(loaded: Any, chosen: Mapping[str, Any]) -> str | None:
-    """A tensor at a file's top that is named like a model's, and not like a script's own."""
-    top = loaded.items() if isinstance(loaded, Mapping) else ()
-    tensors = (str(name) for name, value in top if isinstance(value, Raw))
+    """Return the name of a tensor at a file's top that looks like a model's weight, and not like a
+    script's own value: it has a dot, or is also in the `chosen` state dict."""
+    if not isinstance(loaded, Mapping):
+        return None
+    tensors = (str(name) for name, value in loaded.items() if isinstance(value, Raw))
     return next((name for name in tensors if "." in name or name in chosen), None)
 
 
-def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
-    def is_weights(found: Mapping[Any, Any]) -> bool:
-        if any(isinstance(each, dict | list | tuple) for each in getattr(found, "args", ())):
-            return False  # It was made with items that do not show here.
-        named_values = ((k, v) for k, v in found.items() if not is_extra_state(str(k)))
-        is_flat = found is loaded and not any(isinstance(v, dict) for v in found.values())
-        values = [v for _, v in named_values if not (is_flat and _is_plain(v))]
-        named = all(isinstance(name, str) for name in found)
-        return named and bool(values) and all(isinstance(value, Raw) for value in values)
+def _is_state_dict(found: Mapping[Any, Any], *, is_top: bool) -> bool:
+    """Whether a dict maps names to tensors alone, apart from modules' extra state. At a file's top
+    it may also have plain values, such as an epoch, unless it holds other dicts."""
+    if any(isinstance(each, dict | list | tuple) for each in getattr(found, "args", ())):
+        return False  # It was made with items that do not show here.
+    values = [value for name, value in found.items() if not is_extra_state(str(name))]
+    if is_top and not any(isinstance(value, dict) for value in found.values()):
+        values = [value for value in values if not _is_plain(value)]
+    has_names = all(isinstance(name, str) for name in found)
+    return has_names and bool(values) and all(isinstance(value, Raw) for value in values)
 
-    choices = {path: found for path, found in _dicts(loaded) if is_weights(found)}
+
+def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
+    """Return the state dict at `key` in a loaded file. Without a key, return the one that is
+    clearly the model, or raise `UsageError` with the choices."""
+    choices = {
+        path: found
+        for path, found in _dicts(loaded)
+        if _is_state_dict(found, is_top=found is loaded)
+    }
     places = [*map(str, range(len(loaded)))] if type(loaded) in (list, tuple) else []
     if key is None and len(places) > 1 and [*choices] == places:
         # They are named as `record` names a list of models.
         pairs = ((f"{place}.{name}", t) for place in places for name, t in choices[place].items())
         return {name: tensor for name, tensor in pairs if isinstance(tensor, Raw)}
     if key is None and "" not in choices:
-        usual = [path for path in choices if MODEL_KEYS.issuperset(path.split(".")[-1:])]
+        usual = [path for path in choices if path.rpartition(".")[2] in MODEL_KEYS]
         # A copy with the same names, such as an average of the weights, is as likely to be meant.
         alike = [p for p in choices if any(choices[p].keys() == choices[u].keys() for u in usual)]
         candidates = alike or list(choices)
@@ -149,22 +176,24 @@ def _choose_weights(file: Path, loaded: Any, key: str | None) -> dict[str, Raw]:
 
 
 def _optimizers_in(loaded: Any) -> list[dict[int | str, dict[str, Raw | int | float]]]:
-    return [
-        {
-            parameter: {
-                str(field): value
-                for field, value in fields.items()
-                if isinstance(value, Raw | int | float)
-            }
-            for parameter, fields in found.get("state", {}).items()
-            if isinstance(fields, Mapping)
-        }
-        for _, found in _dicts(loaded)
-        if _is_optimizer(found) and isinstance(found.get("state", {}), Mapping)
-    ]
+    """Return the state of each optimizer in a loaded file, by parameter and field."""
+    optimizers = []
+    for _, found in _dicts(loaded):
+        state = found.get("state", {})
+        if _is_optimizer(found) and isinstance(state, Mapping):
+            optimizers.append(
+                {key: _numeric(own) for key, own in state.items() if isinstance(own, Mapping)}
+            )
+    return optimizers
+
+
+def _numeric(fields: Mapping[Any, Any]) -> dict[str, Raw | int | float]:
+    """Return the fields of one parameter's optimizer state that are tensors or numbers."""
+    return {str(k): value for k, value in fields.items() if isinstance(value, Raw | int | float)}
 
 
 def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
+    """Read a file from torch.save, or a folder from torch.distributed.checkpoint."""
     if path.is_dir():
         from polstore.files.checkpoints import distributed
 
@@ -178,6 +207,7 @@ def _from_pickle(path: Path, key: str | None) -> CheckpointFile:
 
 
 def _from_shards(index: Path) -> CheckpointFile:
+    """Read the shards that a Hugging Face index lists. They must hold exactly what it says."""
     try:
         places = {n: str(f) for n, f in reading.json_in(index)["weight_map"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
@@ -189,9 +219,10 @@ def _from_shards(index: Path) -> CheckpointFile:
     shards = {file: _from_file(index.with_name(file), None).weights for file in {*places.values()}}
     if lacking := [name for name, file in places.items() if name not in shards[file]]:
         raise UsageError(f"{index} lists {lacking[0]}, which {places[lacking[0]]} does not hold.")
-    unlisted = ((n, file) for file in shards for n in shards[file] if places.get(n) != file)
-    for name, file in unlisted:
-        raise UsageError(f"{file} holds {name}, which {index} does not list there.")
+    for file, tensors in shards.items():
+        for name in tensors:
+            if places.get(name) != file:
+                raise UsageError(f"{file} holds {name}, which {index} does not list there.")
     paths = index, *map(index.with_name, sorted(shards))
     return CheckpointFile({name: shards[file][name] for name, file in places.items()}, [], paths)
 
@@ -204,7 +235,8 @@ def _from_file(path: Path, key: str | None) -> CheckpointFile:
         if key is not None:
             raise UsageError(f"{path} holds one state dict, so leave out :{key}.")
         return CheckpointFile(safetensors_format.read(path), [], (path,))
-    if (name := formats.name_of(path)) and not pickles.is_archive(path):
+    name = formats.name_of(path)
+    if name and not pickles.is_archive(path):
         remedy = "Give the weights that it was made from, as safetensors or from torch.save."
         raise UsageError(
             f"{path} is in the format {name}, which cannot be compared or stored. "
@@ -214,6 +246,7 @@ def _from_file(path: Path, key: str | None) -> CheckpointFile:
 
 
 def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
+    """Read the one model that a library would load from a folder, and any optimizers beside it."""
     found = []
     for names in (*_LOADERS, (".metadata",)):
         own = [folder / name for name in names if (folder / name).exists()]
@@ -237,26 +270,37 @@ def _from_folder(folder: Path, key: str | None) -> CheckpointFile:
             f"the configs in {folder} would load other weights than {found[0].name}. Name the file "
             "that you mean."
         )
-    for path in filter(Path.exists, map(folder.joinpath, _OPTIMIZER_FILES)):
-        reading.beginning(path)
-        checkpoint.optimizers.extend(_optimizers_in(pickles.load(path).content))
+    for name in _OPTIMIZER_FILES:
+        path = folder / name
+        if path.exists():
+            reading.beginning(path)  # Refuses a git-lfs pointer.
+            checkpoint.optimizers.extend(_optimizers_in(pickles.load(path).content))
     return checkpoint._replace(is_folder=True)
 
 
 def _files_of_one_model(names: list[str]) -> list[str]:
-    """What each library would load. Of the same weights in several formats, that is only one."""
+    """Return those of a repository's file `names` that a library would load, with their configs. Of
+    the same weights in several formats, only the preferred one is taken."""
     files = []
     for own in _LOADERS:
-        for first in [name for name in own if name in names][:1]:
-            stem, _, ending = first.removesuffix(".index.json").rpartition(".")
-            shards = [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
-            files += [first, *(shards if first.endswith(".json") else ())]
-    return files and [*files, *(name for name in _CONFIGS if name in names)]
+        preferred = next((name for name in own if name in names), None)
+        if preferred is None:
+            continue
+        files.append(preferred)
+        if preferred.endswith(".json"):
+            stem, _, ending = preferred.removesuffix(".index.json").rpartition(".")
+            files += [n for n in names if n.startswith(f"{stem}-") and n.endswith(f".{ending}")]
+    if not files:
+        return []
+    return [*files, *(name for name in _CONFIGS if name in names)]
 
 
 def read(reference: str | os.PathLike[str]) -> CheckpointFile:
-    """`reference` is a file or a folder, or FILE:KEY for one of several state dicts in it. A
-    file or a folder may also be on the Hub."""
+    """Return the weights and the optimizers' state that `reference` names.
+
+    That is a file or a folder, here or on the Hub, or FILE:KEY for one of several state dicts in
+    it.
+    """
     if os.fspath(reference).startswith("hf://"):
         from polstore.store.backends import hub_library
 

@@ -12,11 +12,12 @@ from polstore.store.dtypes import is_float
 
 
 def luminance(rows: Block) -> Block:
-    """Of RGB pixels, as PIL rounds it, and so torchvision's Grayscale."""
+    """Return the grey values of RGB pixels, rounded as by PIL and so by torchvision's Grayscale."""
     grey: Block = (rows.astype("int64") @ np.array([19595, 38470, 7471]) + 0x8000) >> 16
     return grey
 
 
+# The ways to arrange an image's channels, by the words for them in a report.
 ARRANGEMENTS: dict[str, Callable[[Block], Block]] = {
     "": lambda rows: rows,
     "with its channels first": lambda rows: np.moveaxis(rows, -1, 1),
@@ -33,7 +34,8 @@ SCALES: list[tuple[str, Callable[[Block], Block]]] = [
 
 
 class Column(NamedTuple):
-    """Some fields of each row, arranged and scaled in one of those ways, as one tensor."""
+    """One tensor made from some `fields` of each row. `arrangement` is a key of `ARRANGEMENTS`,
+    `scale` an index of `SCALES`, and `shape` that of one row."""
 
     fields: tuple[str, ...]
     arrangement: str
@@ -49,11 +51,13 @@ class Column(NamedTuple):
         return as_raw(self.dtype, (table.rows, *self.shape), rows)
 
     def loses_nothing(self, table: Records) -> bool:
+        """Whether its type keeps the fields' fractions, if they have any."""
         return is_float(self.dtype) or table.is_whole(self.fields)
 
 
 class Padded(NamedTuple):
-    """A field whose rows have several lengths, each cut or padded to one. Or its mask."""
+    """One tensor made from a field whose rows have several lengths, by cutting or padding each to
+    one length. If it `is_mask`, it says which places are no padding."""
 
     field: str
     padding: int
@@ -61,7 +65,7 @@ class Padded(NamedTuple):
     is_mask: bool
     dtype: str
     shape: tuple[int, ...]
-    # It may be taken again, as its own mask and as its own labels.
+    # Empty, so that the field is not used up: it may also give its own mask and its own labels.
     fields: tuple[str, ...] = ()
 
     def read(self, table: Records) -> Raw:
@@ -80,6 +84,7 @@ class Padded(NamedTuple):
         return as_raw(self.dtype, (table.rows, length), rows)
 
     def loses_nothing(self, table: Records) -> bool:
+        """Whether the table has such a field, and the type keeps any fractions of its values."""
         if self.field not in table.ragged or len(self.shape) != 1:
             return False
         return self.is_mask or is_float(self.dtype) or table.ragged[self.field].is_whole

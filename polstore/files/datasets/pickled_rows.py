@@ -17,7 +17,8 @@ def _raw(array: Block) -> Raw:
 
 
 def _from_numpy(value: Inert) -> Raw | None:
-    """Made from what NumPy would have been given. None for anything but numbers."""
+    """Return the NumPy array or scalar that an `Inert` stands in for, or None unless it holds
+    numbers."""
     match value.name.rpartition(".")[2], value.args, value.state:
         case "_reconstruct", _, (_, shape, kind, is_fortran, data):
             order = "F" if is_fortran else "C"
@@ -41,13 +42,15 @@ def _from_numpy(value: Inert) -> Raw | None:
 
 
 def _array(value: Any) -> Raw | None:
+    """Return an unpickled tensor or NumPy array as a `Raw`, and None for any other value."""
     if isinstance(value, Inert) and value.name.startswith("numpy."):
         return _from_numpy(value)
     return value if isinstance(value, Raw) else None
 
 
 def _cell(value: Any) -> Raw | None:
-    """Python's numbers get the types that a DataLoader gives them."""
+    """Return one item of a row as a `Raw`, or None unless it holds numbers. Python's numbers get
+    the types that a DataLoader gives them."""
     numbers = value if type(value) is list else [value]
     if all(type(each) in (bool, int, float) for each in numbers):
         array = np.array(value)
@@ -56,7 +59,8 @@ def _cell(value: Any) -> Raw | None:
 
 
 def _named(content: Any) -> dict[str, Any]:
-    """Empty unless it is a dict, a list or a tuple."""
+    """Return a dict's items by their keys, or a list's or tuple's by their positions, as text.
+    Anything else gives {}."""
     if isinstance(content, Raw) or not isinstance(content, Mapping | list | tuple):
         return {}
     pairs = content.items() if isinstance(content, Mapping) else enumerate(content)
@@ -64,6 +68,8 @@ def _named(content: Any) -> dict[str, Any]:
 
 
 def _stacked(name: str, cells: Sequence[Raw | None], first: Raw) -> Raw:
+    """Return the cells as one column. Raises ValueError unless all have the type and shape of the
+    `first`."""
     alike = [cell for cell in cells if cell and cell[:2] == first[:2]]
     if len(alike) < len(cells):
         raise ValueError(f"item {name} of its rows has several sizes or types")
@@ -77,17 +83,23 @@ def _stacked(name: str, cells: Sequence[Raw | None], first: Raw) -> Raw:
 
 
 def columns(content: Any) -> dict[str, Raw]:
+    """Return the columns of an unpickled dataset by name. It may be a TensorDataset, one array, a
+    dict or a list of arrays, or a list of rows."""
     if isinstance(content, Inert) and content.name.endswith(".TensorDataset"):
         content = content.state["tensors"]
-    if not (items := _named([content] if _array(content) else content)):
+    items = _named([content] if _array(content) else content)
+    if not items:
         raise ValueError("it holds no tensors")
     # Beside tensors, NumPy's arrays are notes such as a mean or the rows' ids.
     tensors = {name: value for name, value in items.items() if isinstance(value, Raw)}
-    if found := tensors or {name: raw for name, v in items.items() if (raw := _array(v))}:
-        return found
-    rows = [] if isinstance(content, Mapping) else [*map(_named, content)]
-    return {
-        name: _stacked(name, [_cell(row.get(name)) for row in rows], first)
-        for name, value in (rows[0] if rows else {}).items()
-        if (first := _cell(value))
-    }
+    if tensors:
+        return tensors
+    arrays = {name: raw for name, value in items.items() if (raw := _array(value))}
+    if arrays or isinstance(content, Mapping):
+        return arrays
+    rows = [_named(row) for row in content]
+    stacked = {}
+    for name, value in rows[0].items():
+        if first := _cell(value):
+            stacked[name] = _stacked(name, [_cell(row.get(name)) for row in rows], first)
+    return stacked

@@ -19,11 +19,12 @@ from polstore.store.arrays import Raw
 Block = np.ndarray[Any, Any]
 # A field of text with more distinct words is no class.
 CLASSES = 1 << 15
+# The fault of a field whose rows are not alike. It follows the field's name in a message.
 SEVERAL = "has rows of several lengths, sizes or types"
 
 
 def as_raw(dtype: str, shape: tuple[int, ...], rows: Callable[[int, int], Block]) -> Raw:
-    """An array whose rows are made as they are read."""
+    """Return a `Raw` whose rows are made as they are read, by calling `rows(start, end)`."""
     little = np.dtype(dtype).newbyteorder("<")
     size = max(prod(shape[1:]) * little.itemsize, 1)
 
@@ -43,6 +44,8 @@ class Ragged(NamedTuple):
 
 
 class Words(NamedTuple):
+    """Some rows of a field of text."""
+
     cells: Sequence[str]
 
 
@@ -54,7 +57,8 @@ class _Lists:
     """A field with a list in each row, kept in a temporary file of its own."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._file = path, tempfile.TemporaryFile()  # noqa: SIM115
+        self._path = path
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._lengths: list[Block] = []
         self.is_whole = True
 
@@ -65,6 +69,8 @@ class _Lists:
 
     @cached_property
     def ends(self) -> Block:
+        """Where each row ends among all the values, after a leading 0. Read it only once all rows
+        are added."""
         return np.cumsum(np.concatenate([[0], *self._lengths]))
 
     def take(self, start: int, end: int) -> Ragged:
@@ -88,17 +94,21 @@ class _Classes:
 
     @cached_property
     def numbers(self) -> Block:
+        """The number of each row's word. Read it only once all rows are added."""
         ranks = {word: rank for rank, word in enumerate(sorted(self.known))}
         numbered: Block = np.array([*map(ranks.get, self.known)])[np.concatenate(self._codes)]
         return numbered
 
 
 class Records:
-    """`blocks` each hold some rows of every field. Those `from_text` count as int64 if all their
-    values are whole, or else as float32.
+    """A table, read once from `blocks` that each hold some rows of every field.
 
-    `fields` has the shape of each field of numbers, `ragged` those whose rows have several lengths,
-    and `classes` those of text. Any other is left out, and `faults` says why.
+    `fields` has the shape of each field of numbers, `ragged` the fields whose rows have several
+    lengths, and `classes` the fields of text with few enough distinct words. `texts` names the
+    fields of text, however many words they have. A field that cannot be used is in `faults`, with
+    the reason.
+
+    Numbers that come `from_text` count as int64 if all of a column's are whole, or else as float32.
     `otherwise` reads the same files in a second way, if they leave that open.
     """
 
@@ -110,7 +120,7 @@ class Records:
         from_text: bool = False,
         otherwise: Callable[[], "Records"] | None = None,
     ) -> None:
-        self.otherwise = otherwise and cache(otherwise)
+        self.otherwise: Callable[[], Records] | None = cache(otherwise) if otherwise else None
         self.fields: dict[str, tuple[int, ...]] = {}
         self.ragged: dict[str, _Lists] = {}
         self.classes: dict[str, _Classes] = {}
@@ -129,7 +139,8 @@ class Records:
         self._settle()
 
     def _set_aside(self, name: str, part: Part) -> None:
-        """Until the last row, any field of lists may turn out to have several lengths."""
+        """Note a part that is a fault, text or lists. Lists of one length are noted too, since
+        until the last row they may turn out to have several."""
         if isinstance(part, np.ndarray) and part.ndim == 2 and part.dtype.kind != "b":
             part = Ragged(part.reshape(-1), np.full(len(part), part.shape[1]))
         if isinstance(part, str):
@@ -142,11 +153,14 @@ class Records:
             self.ragged[name].add(part)
 
     def _joined(self, given: Mapping[str, Part]) -> Block:
+        """Take in a block, and return its fields of numbers as one structured array. The first
+        block fixes their types and shapes."""
         for name, part in given.items():
             self._set_aside(name, part)
         block = {name: part for name, part in given.items() if isinstance(part, np.ndarray)}
         lengths = [len(each.lengths) for each in given.values() if isinstance(each, Ragged)]
-        if not (counts := [*map(len, block.values()), *lengths]):
+        counts = [*map(len, block.values()), *lengths]
+        if not counts:
             faults = (f"{name} {fault}" for name, fault in self.faults.items())
             raise ValueError(next(faults, "none of its columns holds numbers or images"))
         if not self.rows:
@@ -155,10 +169,8 @@ class Records:
         joined = np.zeros(counts[0], self._dtype)
         for name, shape in self.fields.items():
             values = block.get(name)
-            if values is None or (values.shape[1:], values.dtype) != (
-                shape,
-                self._dtype[name].base,
-            ):
+            dtype = self._dtype[name].base
+            if values is None or (values.shape[1:], values.dtype) != (shape, dtype):
                 self.faults.setdefault(name, SEVERAL)
                 continue
             joined[name] = values
@@ -168,13 +180,13 @@ class Records:
         return joined
 
     def _settle(self) -> None:
-        """Keeps each field in one way alone, and only if every row has it."""
+        """Once all rows are read, keep each field in one form alone, and only if every row has
+        it."""
         self.fields = {n: shape for n, shape in self.fields.items() if n not in self.faults}
         for name, lists in [*self.ragged.items()]:
-            is_whole = (
-                len(lists.ends) == self.rows + 1 and self.faults.get(name, SEVERAL) == SEVERAL
-            )
-            if name in self.fields or not is_whole:
+            has_every_row = len(lists.ends) == self.rows + 1
+            has_other_fault = self.faults.get(name, SEVERAL) != SEVERAL
+            if name in self.fields or not has_every_row or has_other_fault:
                 del self.ragged[name]
             if name not in self.fields:
                 self.faults.setdefault(name, SEVERAL)
@@ -187,10 +199,12 @@ class Records:
         }
 
     def is_whole(self, names: Sequence[str]) -> bool:
+        """Whether these fields hold only whole numbers."""
         return self._fractional.isdisjoint(names)
 
     def take(self, names: Sequence[str], start: int, end: int) -> Block:
-        """Rows of one field, or of several scalar ones side by side."""
+        """Return the rows from `start` to `end` of one field, or of several scalar fields side by
+        side."""
         if names[0] in self.classes:
             return self.classes[names[0]].numbers[start:end]
         size = self._dtype.itemsize
@@ -198,22 +212,28 @@ class Records:
         return structured_to_unstructured(rows[[*names]]) if names[1:] else rows[names[0]]
 
     def columns(self) -> dict[str, Raw]:
-        """Neighbours that differ only in a number, such as pixel0 and pixel1, make one column."""
+        """Return the fields of numbers as arrays, sorted by name. Raises if any field has a fault.
+
+        Neighbours whose names differ only in a number, such as pixel0 and pixel1, make one column.
+        """
 
         def stem(name: str) -> str:
             return name if self.fields[name] else re.sub(r"[_.]?\d+$", "", name) or "x"
 
-        for name, fault in self.faults.items():
+        if self.faults:
+            name, fault = next(iter(self.faults.items()))
             raise UsageError(
                 f"cannot use {self._path} as data: {name} {fault}. Fill, pad or resize them as "
                 "training did, or leave that column out."
             )
         columns: dict[str, Raw] = {}
         for common, group in groupby(self.fields, stem):
-            first = self.take(names := [*group], 0, 1)
+            names = [*group]
+            first = self.take(names, 0, 1)
             dtype = first.dtype.name
             if self._from_text:
                 dtype = "int64" if self.is_whole(names) else "float32"
-            name = common if names[1:] and common not in (*columns, *self.fields) else names[0]
+            is_taken = common in columns or common in self.fields
+            name = common if len(names) > 1 and not is_taken else names[0]
             columns[name] = as_raw(dtype, (self.rows, *first.shape[1:]), partial(self.take, names))
         return dict(sorted(columns.items()))

@@ -29,26 +29,27 @@ _FORMATS = (
 
 
 def _chosen(path: Path, names: Collection[str], key: str | None) -> list[str]:
-    """Keras calls its arrays x_train and the like."""
-    if not (named := [name for name in names if key in re.split(r"[\W_]", name)]):
-        tables.require_whole(path, key, names)
-    return named or [*names]
+    """Return the names that have `key` as a word, as Keras's x_train has train. If none has, return
+    all, provided that the whole dataset can count as that split."""
+    named = [name for name in names if key in re.split(r"[\W_]", name)]
+    if named:
+        return named
+    tables.require_whole(path, key, names)
+    return [*names]
 
 
 def _npy(path: Path, file: IO[bytes]) -> Raw | None:
-    """None for text, which is left out as a table's is."""
-    is_old = np.lib.format.read_magic(file) == (1, 0)
-    read_header = (
-        np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
-    )
-    shape, is_fortran, dtype = read_header(file)
+    """Return the array in an open .npy file. None if it is text, which is left out as in a
+    table."""
+    shape, is_fortran, dtype = reading.npy_header(file)
     if dtype.kind in "SU":
         return None
     if dtype.name not in DTYPES:
         raise ValueError(f"it holds an array of {dtype}, and not of numbers")
     opened = reading.File(path, file)
     at = file.tell()
-    if (raw := opened.tensor(dtype.name, shape, at)).nbytes > opened.size - at:
+    raw = opened.tensor(dtype.name, shape, at)
+    if raw.nbytes > opened.size - at:
         raise ValueError("it is truncated")
     if not is_fortran and dtype.byteorder != ">":
         return raw
@@ -73,7 +74,7 @@ def _npy_files(path: Path, files: list[Path], key: str | None) -> dict[str, Raw]
     columns = {}
     named = {file.stem: file for file in files}
     for name in _chosen(path, named, key):
-        reading.beginning(named[name])
+        reading.beginning(named[name])  # Refuses a git-lfs pointer.
         with named[name].open("rb") as file:
             if raw := _npy(named[name], file):
                 columns[name] = raw
@@ -85,24 +86,28 @@ def _picked(path: Path, columns: dict[str, Raw], key: str | None) -> dict[str, R
 
 
 def _pickled(path: Path, key: str | None) -> dict[str, Raw]:
+    """Return the columns of a file from torch.save. `key` is an entry of its dict, or else a word
+    in the columns' names."""
     content = pickles.load(path).content
     if isinstance(content, Mapping) and key in content:
         return pickled_rows.columns(content[key])
     return _picked(path, pickled_rows.columns(content), key)
 
 
-def _is_bare(path: Path) -> bool:
-    """A token can look like the brace that begins a header. Its length cannot be one too."""
+def _is_token_file(path: Path) -> bool:
+    """Whether a file that looks like safetensors is a bare file of tokens. A token can look like
+    the brace that begins a header, but the header's length then does not fit the file."""
     length = int.from_bytes(reading.beginning(path)[:8], "little")
     return path.suffix.lower() in token_files.SUFFIXES and length > path.stat().st_size
 
 
 def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
+    """Read a dataset with the reader that its first bytes and its name call for."""
     if path.is_dir():
         arrays = sorted(path.glob("*.npy"))
         return _npy_files(path, arrays, key) if arrays else tables.folder(path, key)
     is_named_otherwise = path.suffix in (*tables.TEXT_SUFFIXES, ".json", ".jsonl")
-    if safetensors_format.looks_like(path) and not is_named_otherwise and not _is_bare(path):
+    if safetensors_format.looks_like(path) and not is_named_otherwise and not _is_token_file(path):
         return _picked(path, safetensors_format.read(path), key)
     start = reading.beginning(path)
     if start.startswith(b"\x93NUMPY"):
@@ -130,7 +135,10 @@ def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
 
 
 def load(file: str | os.PathLike[str]) -> dict[str, Raw] | Records:
-    """Arrays have the very types and shapes that training saw. A table leaves those open."""
+    """Return the dataset at FILE or FILE:KEY, as equally long arrays by name or as a table.
+
+    Arrays have the very types and shapes that training saw. A table leaves those open.
+    """
     path, key = reading.file_and_key(file)
     try:
         with reading.explaining_errors(path):

@@ -1,6 +1,5 @@
-"""Parquet, CSV, folders from `datasets` and folders of images, each read by its own library."""
+"""Reads Parquet, Arrow, CSV, JSON, and folders from `datasets` or of images, as tables."""
 
-import codecs
 import io
 import json
 import os
@@ -23,6 +22,7 @@ from polstore.files.datasets.records import SEVERAL, Block, Part, Ragged, Record
 TEXT_SUFFIXES = (".csv", ".tsv")
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
 _ROWS_AT_ONCE = 256
+# The first bytes of Arrow's two formats.
 ARROW_STREAM = b"\xff\xff\xff\xff"
 ARROW_FILE = b"ARROW1"
 # A CSV's dialect is told from its lines up to about this many characters.
@@ -31,6 +31,7 @@ _OTHER_SPLITS = ("test", "val", "valid", "validation", "dev", "eval")
 
 
 def _library(name: str) -> Any:
+    """Import an optional package, or raise `UsageError` with how to install it."""
     try:
         return import_module(name)
     except ImportError:
@@ -41,13 +42,18 @@ def _library(name: str) -> Any:
 
 
 def has_word(name: str, word: str) -> bool:
-    """train is a word of x_train and of train2, and not of pretrain."""
+    """Whether `word` is a word of `name`: train is one of x_train and train2, and not of
+    pretrain."""
     after = r"(?!\d)" if word[-1:].isdigit() else r"(?![^\W\d_])"
     return bool(re.search(rf"(?<![^\W\d_]){re.escape(word)}{after}", name))
 
 
 def require_whole(path: Path, split: str | None, names: Collection[str] = ()) -> None:
-    """For data with no part of that name. All of it counts as train, unless it says otherwise."""
+    """Raise `UsageError` unless all of a dataset can count as `split`, although none of its parts,
+    the `names`, is called so.
+
+    It can if its own name has that word. It also counts as train unless a part names another split.
+    """
     if not split or has_word(path.name, split):
         return
     if split != "train" or any(has_word(n, s) for n in names for s in _OTHER_SPLITS):
@@ -63,15 +69,17 @@ def _is_hidden(name: str) -> bool:
 
 
 def _pixels(file: Path) -> Block:
-    """In RGB and as stored, which is how torchvision's ImageFolder has them."""
+    """Return an image's pixels in RGB and not turned upright, as torchvision's ImageFolder does."""
     with _library("PIL.Image").open(file) as image:
         return np.asarray(image.convert("RGB"))
 
 
 class _Pictures:
-    """Reads images as `datasets` does: turned upright, and in their own mode if `is_native`.
-    Training mostly converts them to RGB after that. `has_others` says if any was neither that nor
-    grey, which can be had from RGB again."""
+    """A reader of the images in a table, which turns them upright as `datasets` does.
+
+    It converts them to RGB, as training mostly does, unless `is_native` keeps their own mode.
+    `has_others` says whether any was neither RGB nor grey, and so cannot be had from RGB again.
+    """
 
     def __init__(self, folder: Path, *, is_native: bool = False) -> None:
         self.folder = folder
@@ -85,12 +93,14 @@ class _Pictures:
             return np.asarray(image if self._is_native else image.convert("RGB"))
 
 
-def _pictures(cells: list[Any], pictures: _Pictures) -> Block | str:
-    """`datasets` keeps an image as its bytes or as its path, and a sound in the same way."""
+def _image_column(cells: list[Any], pictures: _Pictures) -> Block | str:
+    """Return a column of images as one array, or what is wrong with it. `datasets` keeps an image
+    as its bytes or as its path, and a sound in the same way."""
     images = []
     for cell in (each or {} for each in cells):
         file: Path | IO[bytes] | None = io.BytesIO(cell.get("bytes") or b"")
-        if not cell.get("bytes") and isinstance(name := cell.get("path"), str):
+        name = cell.get("path")
+        if not cell.get("bytes") and isinstance(name, str):
             file = next(filter(os.path.isfile, (pictures.folder / name, Path(name))), None)
         if file is None:
             return f"names the file {name!r:.200}, which is not there"
@@ -104,7 +114,8 @@ def _pictures(cells: list[Any], pictures: _Pictures) -> Block | str:
 
 
 def _words(cells: list[Any]) -> Part:
-    """A column of text may be one of numbers with a dirty cell."""
+    """Return cells of text as `Words`. If most but not all are numbers, return a fault that names
+    the first other cell."""
     words = ["" if cell is None else cell for cell in cells]
     odd = [word for word in words if not dialect.is_number(word)]
     if odd and 2 * len(odd) < len(words):
@@ -113,7 +124,7 @@ def _words(cells: list[Any]) -> Part:
 
 
 def _part(column: Any, pictures: _Pictures) -> Part | None:
-    """An Arrow column's values, or what is wrong with them. None for dates and the like."""
+    """Return an Arrow column's values, or what is wrong with them. None for dates and the like."""
     types = _library("pyarrow").types
     shape = [len(column)]
     lengths = None
@@ -124,7 +135,7 @@ def _part(column: Any, pictures: _Pictures) -> Part | None:
     while True:
         column = getattr(column, "storage", column)
         if types.is_struct(column.type) and column.type.get_field_index("bytes") >= 0:
-            return _pictures(column.to_pylist(), pictures)
+            return _image_column(column.to_pylist(), pictures)
         if not hasattr(column.type, "value_type") or types.is_dictionary(column.type):
             break
         if column.null_count:
@@ -132,9 +143,8 @@ def _part(column: Any, pictures: _Pictures) -> Part | None:
         lengths = column.value_lengths().to_numpy()
         shape.append(int(lengths[0]) if len({*lengths.tolist()}) == 1 else -1)
         column = column.flatten()
-    if not any(
-        test(column.type) for test in (types.is_integer, types.is_floating, types.is_boolean)
-    ):
+    kind = column.type
+    if not (types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)):
         return None
     if column.null_count:
         return "has empty cells"
@@ -145,7 +155,8 @@ def _part(column: Any, pictures: _Pictures) -> Part | None:
 
 
 def _blocks(batches: Iterable[Any], pictures: _Pictures) -> Iterator[dict[str, Part]]:
-    """Two columns may have one name, and neither may get lost."""
+    """Yield each Arrow batch's columns by name. A name that comes again gets its column's number
+    added, so that no column is lost."""
     for batch in filter(len, batches):
         block: dict[str, Part] = {}
         for place, (name, column) in enumerate(zip(batch.schema.names, batch.columns, strict=True)):
@@ -156,10 +167,14 @@ def _blocks(batches: Iterable[Any], pictures: _Pictures) -> Iterator[dict[str, P
 
 
 def _table(path: Path, folder: Path, batches: Callable[[], Iterable[Any]]) -> Records:
+    """Return the table of the Arrow batches that `batches()` gives. If an image was neither RGB nor
+    grey, its `otherwise` reads the images in their own modes."""
+
     def as_stored() -> Records:
         return Records(path, _blocks(batches(), _Pictures(folder, is_native=True)))
 
-    table = Records(path, _blocks(batches(), pictures := _Pictures(folder)))
+    pictures = _Pictures(folder)
+    table = Records(path, _blocks(batches(), pictures))
     table.otherwise = cache(as_stored) if pictures.has_others else None
     return table
 
@@ -167,7 +182,7 @@ def _table(path: Path, folder: Path, batches: Callable[[], Iterable[Any]]) -> Re
 def parquet(paths: list[Path]) -> Records:
     def batches() -> Iterator[Any]:
         for path in paths:
-            reading.beginning(path)
+            reading.beginning(path)  # Refuses a git-lfs pointer.
             options = {"pre_buffer": False, "buffer_size": 1 << 20}
             with _library("pyarrow.parquet").ParquetFile(path, **options) as file:
                 yield from file.iter_batches(_ROWS_AT_ONCE)
@@ -194,12 +209,15 @@ def arrow(path: Path) -> Records:
 
 
 def _encoding(path: Path) -> str:
-    is_wide = reading.beginning(path).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return "utf-16" if is_wide else "utf-8-sig"
+    return "utf-16" if reading.has_utf16_mark(reading.beginning(path)) else "utf-8-sig"
 
 
 def _json_values(path: Path) -> Iterator[Any]:
-    """Whole numbers are read as floats, since a column of them may not stay one."""
+    """Yield the records of a file that is JSON Lines, or one JSON list of objects. A line that is
+    no object becomes the field "row".
+
+    Whole numbers are read as floats, since a column that begins with them may go on with fractions.
+    """
     with path.open(encoding=_encoding(path)) as file:
         lines = iter(partial(file.readline, limits.DOCUMENT_BYTES), "")
         for number, line in enumerate(lines, 1):
@@ -210,9 +228,12 @@ def _json_values(path: Path) -> Iterator[Any]:
                     raise ValueError(f"its line {number} is not JSON: {error}") from None
                 value = json.loads(json.dumps(reading.json_in(path)), parse_int=float)
                 file.read()
-            # A file may also be one list of records.
-            is_all = isinstance(value, list) and all(isinstance(each, dict) for each in value)
-            yield from value if is_all else [value if isinstance(value, dict) else {"row": value}]
+            if isinstance(value, list) and all(isinstance(each, dict) for each in value):
+                yield from value
+            elif isinstance(value, dict):
+                yield value
+            else:
+                yield {"row": value}
 
 
 def json_records(path: Path) -> Records:
@@ -231,7 +252,8 @@ def json_records(path: Path) -> Records:
 
 
 def _without_blank_rows(batch: Any) -> Any:
-    """A spreadsheet saves an empty row as its delimiters."""
+    """Return a batch without the rows whose cells are all empty, which a spreadsheet saves as bare
+    delimiters."""
     is_string = _library("pyarrow").types.is_string
     is_blank = np.ones(len(batch), bool)
     for column in batch.columns:
@@ -245,6 +267,8 @@ def _without_blank_rows(batch: Any) -> Any:
 
 
 def csv(path: Path, has_header: bool | None = None) -> Records:
+    """Read a CSV file. By default its first lines tell whether it has a header, and if they leave
+    that open, the table's `otherwise` reads it the other way."""
     pyarrow = _library("pyarrow")
     library = _library("pyarrow.csv")
     encoding = _encoding(path)
@@ -277,9 +301,11 @@ def csv(path: Path, has_header: bool | None = None) -> Records:
 
 
 def _saved_dataset(path: Path, split: str | None) -> Records:
+    """Read a folder from `save_to_disk` of `datasets`. Of several splits, the default is train."""
     saved = _library("datasets").load_from_disk(str(path))
     if isinstance(saved, dict):
-        if (split := split or "train") not in saved:
+        split = split or "train"
+        if split not in saved:
             raise UsageError(f"name a split of {path}: {', '.join(f'{path}:{s}' for s in saved)}")
         saved = saved[split]
     else:
@@ -293,7 +319,8 @@ def _saved_dataset(path: Path, split: str | None) -> Records:
 
 
 def _images_in(folder: Path) -> Iterator[Path]:
-    """Without the files in which macOS keeps another's attributes."""
+    """Yield the images below a folder in sorted order, without the `._` files in which macOS keeps
+    another file's attributes."""
     for parent, _, names in sorted(os.walk(folder, followlinks=True)):
         images = (n for n in sorted(names) if n.lower().endswith(_IMAGE_SUFFIXES))
         yield from (Path(parent, name) for name in images if not name.startswith("._"))
@@ -304,7 +331,8 @@ def _lies_hidden(file: Path, folder: Path) -> bool:
 
 
 def _images(path: Path, *, hidden: bool) -> Iterator[dict[str, Block]]:
-    """In ImageFolder's order. A label is the number of the subfolder, if there are any."""
+    """Yield a row for each image, in ImageFolder's order, and for hidden ones only if `hidden`. Its
+    label is the number of its subfolder, if there are any."""
 
     def files(folder: Path) -> Iterator[Path]:
         return (file for file in _images_in(folder) if hidden or not _lies_hidden(file, path))
@@ -313,12 +341,19 @@ def _images(path: Path, *, hidden: bool) -> Iterator[dict[str, Block]]:
     classes = [each for each in folders if not _is_hidden(each.name) or any(files(each))]
     for label, folder in enumerate(classes or [path]):
         for file in files(folder):
-            reading.beginning(file)
-            yield {"image": _pixels(file)[None]} | ({"label": np.array([label])} if classes else {})
+            reading.beginning(file)  # Refuses a git-lfs pointer.
+            row = {"image": _pixels(file)[None]}
+            if classes:
+                row["label"] = np.array([label])
+            yield row
 
 
 def _image_folder(path: Path, split: str | None) -> Records:
-    """ImageFolder reads hidden images too, but Jupyter may have left them after the training."""
+    """Read a folder of images, or its subfolder `split`.
+
+    Hidden images are included, as by ImageFolder. Jupyter may have left them after the training, so
+    the table's `otherwise` leaves them out.
+    """
     if split and (path / split).is_dir():
         path /= split
     else:
@@ -332,15 +367,17 @@ def _image_folder(path: Path, split: str | None) -> Records:
 
 
 def folder(path: Path, split: str | None) -> Records:
+    """Read one split of a folder that comes from `datasets`, or holds Parquet files or images."""
     if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
         return _saved_dataset(path, split)
     files = sorted(path.rglob("*.parquet"))
-    if not (files := [file for file in files if not _lies_hidden(file, path)] or files):
+    if not files:
         return _image_folder(path, split)
+    files = [file for file in files if not _lies_hidden(file, path)] or files
     names = {file: str(file.relative_to(path)) for file in files}
     word = split or "train"
     chosen = [file for file in files if has_word(names[file], word)]
-    # Such as training.parquet.
+    # A part of a word will do too, as in training.parquet.
     chosen = chosen or [file for file in files if word in names[file]]
     if split and not chosen:
         raise ValueError(f"none of its files has {split} in its name")

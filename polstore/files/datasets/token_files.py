@@ -11,6 +11,7 @@ from polstore.files.reading import File
 from polstore.store.arrays import Raw
 
 SUFFIXES = (".bin", ".tok", ".tokens")
+# The NumPy types that a token may have. One of these is called a `kind`.
 TYPES = ("<u2", "<u4", "<i8", "u1")
 # llm.c puts so many bytes before its tokens, and begins them with one of these numbers.
 _HEADER_BYTES = 1024
@@ -18,7 +19,7 @@ _MARKS = (20240520, 20240801)
 
 
 class Tokens(Records):
-    """It has no fields. Its rows are `Windows`."""
+    """A bare file of tokens, as a table with no fields. `Windows` cuts it into rows."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -34,9 +35,11 @@ class Tokens(Records):
         self._first = _HEADER_BYTES if mark in _MARKS else 0
 
     def count(self, kind: str) -> int:
+        """Return how many tokens the file holds, if they have the type `kind`."""
         return (self._file.size - self._first) // np.dtype(kind).itemsize
 
     def span(self, kind: str, start: int, end: int) -> Block:
+        """Return the tokens from `start` to `end`, read with the type `kind`."""
         width = np.dtype(kind).itemsize
         content = self._file.read(self._first + start * width, self._first + end * width)
         return np.frombuffer(content, kind)
@@ -49,8 +52,11 @@ class Tokens(Records):
 
 
 class Windows(NamedTuple):
-    """One row every `stride` tokens. Each is `shape` long, and begins `shift` tokens into its
-    `reach`: a language model's labels are its input, one token on."""
+    """One tensor made by cutting a file of tokens of the type `kind` into rows.
+
+    A window of `reach` tokens begins every `stride` tokens. Each row is `shape` long, and begins
+    `shift` tokens into its window, since a language model's labels are its input, one token on.
+    """
 
     kind: str
     stride: int
@@ -75,11 +81,11 @@ class Windows(NamedTuple):
         return as_raw(self.dtype, (self.rows(table), length), rows)
 
     def loses_nothing(self, table: Records) -> bool:
-        """Whether it takes every token of such a file in turn."""
+        """Whether the table is a file of tokens, and the windows cover it without gaps, in a type
+        that is wide enough."""
         if not (isinstance(table, Tokens) and self.kind in TYPES and len(self.shape) == 1):
             return False
-        fits = (
-            self.shift in (0, 1) and self.shape[0] + self.shift <= self.reach <= self.shape[0] + 1
-        )
+        [length] = self.shape
+        fits = self.shift in (0, 1) and length + self.shift <= self.reach <= length + 1
         is_wide = np.dtype(self.dtype).itemsize >= np.dtype(self.kind).itemsize
         return fits and is_wide and 0 < self.stride <= self.reach and self.rows(table) > 0
