@@ -12,11 +12,15 @@ _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class Sums:
-    """Adds up each tensor's values as whole numbers of their own width, so any one flipped bit
-    shows and the layout in memory does not. A GPU is not waited for until `read` is called."""
+    """The checksums of some tensors, by key. Sparse and complex tensors get none.
+
+    Each is the sum of a tensor's values, read as whole numbers of their own width, so any one
+    flipped bit shows and the layout in memory does not. A GPU is not waited for until `read` is
+    called.
+    """
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
-        alike = defaultdict[tuple[torch.device, torch.dtype], dict[str, Tensor]](dict)
+        alike: dict[tuple[torch.device, torch.dtype], dict[str, Tensor]] = defaultdict(dict)
         for key, tensor in tensors.items():
             integer = _INTEGERS.get(tensor.itemsize)
             if integer and tensor.layout == torch.strided and not tensor.is_complex():

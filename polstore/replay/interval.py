@@ -23,8 +23,9 @@ from polstore.store.arrays import make_arrays
 from polstore.store.dtypes import is_float
 from polstore.store.objects import Store
 
-# Tried in turn until the interval passes, as shares of each weight. None moves it by less than one
-# unit in the last place. A ReLU on its edge flips under one of a pair of opposite nudges.
+# A nudge moves each starting weight by a tiny share, to see how far rounding can grow. These are
+# tried in turn until the interval passes. Even 0 moves a weight by one unit in the last place. A
+# ReLU on its edge flips under one of a pair of opposite nudges.
 _NUDGES = (0.0, 2.0**-18, -(2.0**-18))
 # Under autocast, fused kernels skip roundings of this size.
 _AUTOCAST_NUDGE = 2.0**-9
@@ -33,11 +34,12 @@ _AUTOCAST_NUDGE = 2.0**-9
 _COARSE_NUDGE = 2.0**-11
 # For a prover with finer products to foresee what another machine's rounding will grow to.
 _FORESEEING_NUDGE = 2.0**-21
+# If a coarse nudge gives a larger error than this, the opposite nudge is tried too.
 _NOTABLE = 0.03
 
 
 class Claimed(NamedTuple):
-    """A state whose tensors are loaded one at a time."""
+    """A training state to compare a replay with, whose tensors are loaded one at a time."""
 
     tensors: Mapping[str, Callable[[], Tensor]]
     values: Mapping[str, d.Number]
@@ -53,6 +55,12 @@ class Claimed(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of judging an inexact replay.
+
+    `forged` is the part of the state whose error no rounding can explain, with that error, if there
+    is one. `finite` is whether all measurements were finite.
+    """
+
     judgement: tolerance.Judgement
     forged: tuple[tolerance.Part, float] | None
     finite: bool
@@ -64,18 +72,19 @@ def describe(state: State, chunk_bytes: int) -> d.Checkpoint:
 
 
 def _gap(a: Tensor, b: Tensor) -> float:
-    """The squared distance. Equal infinities, as in a mask, are no distance apart."""
+    """Return the squared l2 distance. Equal infinities, as in a mask, are no distance apart."""
     return float(torch.where(a == b, 0, a - b).square().sum())
 
 
 def _ratio_gap(a: Tensor, b: Tensor) -> float:
-    """The distance when each value's gap counts relative to that value, so as 1 at most."""
+    """Return the l2 norm of the gaps, each relative to its own values and so at most 1."""
     gaps = (torch.where(x == y, 0, (x - y) / (x.abs() + y.abs())) for x, y in slices(a, b))
     return math.sqrt(sum(float(gap.square().sum()) for gap in gaps))
 
 
 def _nudge(tensor: Tensor, seed: int, share: float) -> Tensor:
-    """The tensor with each value moved up or down at random. Zeros stay, as they do in training."""
+    """Return a copy with each value moved up or down at random, by `share` of itself and by no less
+    than its type can show. Zeros stay, as they do in training."""
     signs = torch.randint(
         2, tensor.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.int8
     )
@@ -86,7 +95,8 @@ def _nudge(tensor: Tensor, seed: int, share: float) -> Tensor:
 
 
 class Replay:
-    """One interval or a leg of one, which can be run again and again."""
+    """The logged steps of one interval, or of a leg of one, which can be run again and again. Each
+    run may take up to `seconds`."""
 
     def __init__(
         self,
@@ -121,11 +131,12 @@ class Replay:
         return self.first_step + len(self.log.steps)
 
     def leg(self, first: int, last: int) -> "Replay":
+        """Return the replay of only the steps from `first` to `last`, by the run's numbering."""
         log = replace(self.log, steps=self.log.steps[first - self.first_step :][: last - first])
         return Replay(self.trainer, self._fetch, log, first, self._threads, self._seconds)
 
     def by(self, trainer: Trainer, log: d.Log) -> "Replay":
-        """The same steps, as another trainer takes them."""
+        """Return a replay of the same steps by another trainer, with the log that goes with it."""
         return Replay(trainer, self._fetch, log, self.first_step, self._threads, self._seconds)
 
     def run(
@@ -173,19 +184,24 @@ class Replay:
         return self.trainer.state()
 
     def _measure(self, key: str, start: Claimed, end: Tensor | None, claimed: Claimed) -> Measure:
-        before, theirs = (
-            side.tensors[key]() if key in side.tensors else None for side in (start, claimed)
-        )
-        part: tolerance.Part = "weights" if key in self.trained else "buffers"
-        part = "optimizer state" if key.startswith(("optimizer/", "group/")) else part
+        """Measure one tensor: its update from `start` to the replay's `end`, and its error against
+        `claimed`. It gets no tolerance if only one of those two has it, or if types or shapes
+        differ."""
+        before = start.tensors[key]() if key in start.tensors else None
+        theirs = claimed.tensors[key]() if key in claimed.tensors else None
+        part: tolerance.Part = "buffers"
+        if key.startswith(("optimizer/", "group/")):
+            part = "optimizer state"
+        elif key in self.trained:
+            part = "weights"
         present = [tensor for tensor in (before, end, theirs) if tensor is not None]
         alike = present[1:] if key in self._resized and len(present) == 3 else present
         if len({(tensor.dtype, tensor.shape) for tensor in alike}) > 1:
             return Measure(key, part, 1, 0, 1, 0, discrete=True)
         update = error = norm = 0.0
         for a, b, c in slices(before, end, theirs):
-            update = update + _gap(a, b)
-            error = error + _gap(b, c)
+            update += _gap(a, b)
+            error += _gap(b, c)
             norm += float(b.nan_to_num(0, 0, 0).square().sum())
         rounds = present[0].is_floating_point() or present[0].is_complex()
         rounding = torch.finfo(present[0].dtype).eps * math.sqrt(norm) if rounds else 0.0
@@ -197,7 +213,9 @@ class Replay:
         sizes = math.sqrt(update), math.sqrt(error), rounding
         return Measure(key, part, end.numel(), *sizes, discrete, norm=math.sqrt(norm))
 
-    def _nudged(self, start: d.Checkpoint, seeds: Mapping[str, int], share: float) -> State:
+    def _run_nudged(self, start: d.Checkpoint, seeds: Mapping[str, int], share: float) -> State:
+        """Replay with the tensors named in `seeds` nudged first, and return the state reached."""
+
         def prepare(state: State) -> None:
             with torch.no_grad():
                 for key, seed in seeds.items():
@@ -206,19 +224,23 @@ class Replay:
         return self.run(start, prepare)
 
     def sensitivity(self, start: d.Checkpoint, claimed: Claimed) -> float:
-        """The error that an auditor with other kernels may expect, if `claimed` is honest."""
+        """Return the relative error that an auditor with other kernels may expect, if `claimed` is
+        honest."""
         with switches.like(self.log.environment, self.trainer.device, self._threads):
             is_coarse = self.trainer.is_narrow or switches.has_coarse_products(self.trainer.device)
-        error = self._wandered(start, claimed, _COARSE_NUDGE if is_coarse else _FORESEEING_NUDGE)
+        share = _COARSE_NUDGE if is_coarse else _FORESEEING_NUDGE
+        error = self._error_from_nudge(start, claimed, share)
         # Coarse noise can tip training to either side of a ridge, and only one side is far away.
         if is_coarse and _NOTABLE < error < tolerance.LEG_CAP:
-            return max(error, self._wandered(start, claimed, -_COARSE_NUDGE))
+            return max(error, self._error_from_nudge(start, claimed, -_COARSE_NUDGE))
         return error
 
-    def _wandered(self, start: d.Checkpoint, claimed: Claimed, share: float) -> float:
+    def _error_from_nudge(self, start: d.Checkpoint, claimed: Claimed, share: float) -> float:
+        """Replay from nudged weights, and return the relative error of that update against the
+        claimed one."""
         floats = (key for key in self.trained if is_float(start.arrays[key].dtype))
         seeds = {key: seed for seed, key in enumerate(sorted(floats))}
-        other = self._nudged(start, seeds, share)
+        other = self._run_nudged(start, seeds, share)
         measures = []
         for key, seed in seeds.items():
             before = read_tensor(self.trainer.store, start.arrays[key])
@@ -226,8 +248,8 @@ class Replay:
             update = error = norm = 0.0
             nudged = _nudge(before, seed, share)
             for a, b, c, e in slices(other.tensors[key], nudged, end, before):
-                update = update + _gap(c, e)
-                error = error + _gap(a - b, c - e)
+                update += _gap(c, e)
+                error += _gap(a - b, c - e)
                 norm += float(c.square().sum())
             # Nudged weights round each update anew, which an auditor's do not.
             rounding = torch.finfo(end.dtype).eps * math.sqrt(norm * len(self.log.steps)) / 2
@@ -235,7 +257,7 @@ class Replay:
             measures.append(Measure(key, "weights", end.numel(), math.sqrt(update), beyond, 0))
         return tolerance.relative(measures, [m.error for m in measures])
 
-    def _drifted(
+    def _with_drift(
         self,
         measures: list[Measure],
         start: d.Checkpoint,
@@ -243,23 +265,22 @@ class Replay:
         seed: int,
         share: float,
     ) -> list[Measure]:
-        """Replay from nudged weights. Updates are compared, so the nudge itself does not count."""
+        """Replay from nudged weights, and return the measures with each drift raised to how far
+        that replay ends from `end`. Updates are compared, so the nudge itself does not count."""
         moving = {
             m.name: seed + i for i, m in enumerate(measures) if m.part == "weights" and m.update
         }
-        other = self._nudged(start, moving, share)
+        other = self._run_nudged(start, moving, share)
         drifted = []
         for m in measures:
             drift = 0.0
             if m.part == "ratios" and m.name in other.tensors:
                 drift = _ratio_gap(other.tensors[m.name], end.tensors[m.name])
             elif not m.discrete and m.name in other.tensors:
-                before = (
-                    read_tensor(self.trainer.store, start.arrays[m.name])
-                    if m.name in moving
-                    else None
-                )
-                nudged = None if before is None else _nudge(before, moving[m.name], share)
+                before = nudged = None
+                if m.name in moving:
+                    before = read_tensor(self.trainer.store, start.arrays[m.name])
+                    nudged = _nudge(before, moving[m.name], share)
                 sides = slices(other.tensors[m.name], nudged, end.tensors[m.name], before)
                 drift = math.sqrt(sum(_gap(a - b, c - e) for a, b, c, e in sides))
             drifted.append(m._replace(drift=max(drift, m.drift)))
@@ -268,7 +289,11 @@ class Replay:
     def calibrate(
         self, start: d.Checkpoint, end: State, claimed: Claimed, seed: int, cap: float
     ) -> Outcome:
-        """Judge `end`, the replay's result, against `claimed`. Replays again to find the drift."""
+        """Judge `end`, the replay's result, against `claimed`.
+
+        The tolerance comes from the drift, so this replays again under one nudge after another,
+        until the interval passes or none is left. It stops early if the error is above `cap`.
+        """
         keys = sorted((end.tensors.keys() | claimed.tensors.keys()) - self._tied)
         # On the host, since the trainer is about to be loaded again.
         end = State({k: plain(t).to(CPU) for k, t in end.tensors.items() if k in keys}, end.values)
@@ -286,21 +311,26 @@ class Replay:
         nudges = [(share, seed + 2**20 if share else seed) for share in _NUDGES]
         nudges += [(s, seed + (pair << 20)) for pair in (1, 2) for s in (coarsest, -coarsest)]
         tries = [(self, *nudge) for nudge in nudges]
-        for replay, share, signs in [*tries, *((each, 0.0, seed) for each in self._rethreaded())]:
-            measures = replay._drifted(measures, start, end, signs, share)
-            if (judgement := tolerance.judge(measures, cap)).passed:
+        if rethreaded := self._rethreaded():
+            tries.append((rethreaded, 0.0, seed))
+        for replay, share, signs in tries:
+            measures = replay._with_drift(measures, start, end, signs, share)
+            judgement = tolerance.judge(measures, cap)
+            if judgement.passed:
                 return Outcome(judgement, None, True)
             if judgement.error > cap:
                 break
         if tolerance.beyond_doubt(measures):
-            measures = self._drifted(measures, start, end, seed, coarsest)
+            measures = self._with_drift(measures, start, end, seed, coarsest)
         return Outcome(judgement, tolerance.beyond_doubt(measures), tolerance.is_finite(measures))
 
-    def _rethreaded(self) -> list["Replay"]:
-        """Some kernels add up a part for each thread in half precision, which no nudge shows."""
+    def _rethreaded(self) -> "Replay | None":
+        """Return this replay with the prover's number of threads, or None if that changes nothing.
+        Some CPU kernels add up a part for each thread in half precision, which no nudge shows."""
         recorded = self.log.environment
         own = switches.threads_for(recorded, self._threads)
         if self.trainer.device != CPU or not self.trainer.autocasts or own == recorded.threads:
-            return []
-        given = self.trainer, self._fetch, self.log, self.first_step
-        return [Replay(*given, recorded.threads, self._seconds)]
+            return None
+        return Replay(
+            self.trainer, self._fetch, self.log, self.first_step, recorded.threads, self._seconds
+        )

@@ -18,14 +18,16 @@ from polstore.replay.interval import Claimed, Replay
 from polstore.store.arrays import make_arrays
 from polstore.store.objects import Store
 
-# The errors that a prover aims to stay below: to verify, and to earn `bound`. Neighbouring legs and
-# other machines differ from what was foreseen, so each is well under its cap.
+# The error that a prover aims to stay below, so that a leg verifies. Neighbouring legs and other
+# machines differ from what was foreseen, so it is well under the cap.
 AIM = 0.12
+# The same aim for a leg that is to earn `bound`.
 FINE_AIM = 0.02
 
 
 class Leg(NamedTuple):
-    """`end` is None for the last one."""
+    """A part of an interval: its replay, and the states at both ends. `end` is None for the last
+    leg, which ends at the interval's own checkpoint."""
 
     replay: Replay
     start: d.Checkpoint
@@ -44,7 +46,7 @@ class ErrorSum:
         self._errors[key] = error.add_(self._errors.get(key, 0))
 
     def share(self, start: Claimed, end: Claimed) -> float:
-        """Of the update that the replayed legs make together."""
+        """Return the summed error as a share of the update that the replayed legs make together."""
         measures = []
         for key, error in self._errors.items():
             update = size = 0.0
@@ -57,7 +59,8 @@ class ErrorSum:
 
 
 def between(replay: Replay, start: d.Checkpoint, waypoints: Sequence[d.Waypoint]) -> Iterator[Leg]:
-    """Raises if a waypoint is missing, or is no state of this recipe."""
+    """Yield the legs into which the waypoints cut an interval. Raises if a waypoint is missing from
+    the store, or is no state of this recipe."""
     trainer = replay.trainer
     inside = {w.step: w.state for w in waypoints if replay.first_step < w.step < replay.last_step}
     for first, last in pairwise([replay.first_step, *sorted(inside), replay.last_step]):
@@ -71,6 +74,7 @@ def between(replay: Replay, start: d.Checkpoint, waypoints: Sequence[d.Waypoint]
 
 
 def put_state(store: Store, state: State, chunk_bytes: int) -> tuple[d.Checkpoint, str]:
+    """Store a state, and return its checkpoint and that checkpoint's digest."""
     arrays = make_arrays(to_raws(state.tensors), chunk_bytes, store.put_chunks)
     store.sync()
     checkpoint = d.Checkpoint(arrays, dict(state.values))
@@ -80,8 +84,12 @@ def put_state(store: Store, state: State, chunk_bytes: int) -> tuple[d.Checkpoin
 def chart(
     replay: Replay, start: d.Checkpoint, end: Claimed, aim: float, *, cut: bool = False
 ) -> list[d.Waypoint]:
-    """Halves the way until each leg is within `aim`, and stores the states in between. It is `cut`
-    at least once if so told. That takes a replay which is exact."""
+    """Return waypoints that halve the steps until each leg's expected error is within `aim`, and
+    store their states.
+
+    With `cut`, two or more steps are halved at least once. The states come from `replay`, which
+    must therefore be exact.
+    """
     first = replay.first_step
     last = replay.last_step
     trainer = replay.trainer

@@ -24,15 +24,21 @@ Setting = Callable[[int, int, str], Iterable[tuple[int, Any]]]
 
 
 def _largest(setting: Setting, index: int, group: int, name: str) -> float:
+    """Return the largest value that a group's setting has in the run, or 0 if it has none."""
     values = (value for _, value in setting(index, group, name))
     return max((value for value in values if isinstance(value, int | float)), default=0)
 
 
 def gains(recipe: d.Recipe, setting: Setting, steps: int) -> Gains:
-    """At the run's largest settings, since a forger chooses when to use the momentum."""
+    """Return how far each momentum moves its weight over all later steps, per unit of its size.
+
+    The run's largest settings are used, since a forger chooses when to use the momentum.
+    """
     found: Gains = {}
     for index, optimizer in enumerate(recipe.optimizers):
-        fields = () if optimizer.kind not in KINDS else KINDS[optimizer.kind][1]
+        if optimizer.kind not in KINDS:
+            continue
+        fields = KINDS[optimizer.kind][1]
         for field in _MOMENTA.keys() & set(fields):
             for number, group in enumerate(optimizer.groups):
                 rate = _largest(setting, index, number, "lr")
@@ -44,15 +50,19 @@ def gains(recipe: d.Recipe, setting: Setting, steps: int) -> Gains:
 
 
 def _divisor(key: str, claimed: Claimed) -> Tensor | float:
-    """Adam and its kin divide the momentum by the usual size of a gradient."""
+    """Return what the optimizer divides the momentum `key` by: the usual size of a gradient for
+    Adam and its kin, or else 1."""
     prefix = key.removesuffix("exp_avg")
     if squares := claimed.tensors.get(f"{prefix}exp_avg_sq"):
         return squares().float().sqrt()
-    return largest().float() if (largest := claimed.tensors.get(f"{prefix}exp_inf")) else 1.0
+    if largest := claimed.tensors.get(f"{prefix}exp_inf"):
+        return largest().float()
+    return 1.0
 
 
 def later_error(gains: dict[str, float], replayed: State, claimed: Claimed) -> Tensor | None:
-    """For one weight, if any of its momenta can be compared."""
+    """Return the error that one weight will get later from the errors in its momenta, or None if
+    none of them can be compared."""
     total = None
     for key in gains:
         if key in replayed.tensors and key in claimed.tensors:
@@ -60,9 +70,6 @@ def later_error(gains: dict[str, float], replayed: State, claimed: Claimed) -> T
             theirs = claimed.tensors[key]()
             if ours.shape == theirs.shape and theirs.is_floating_point():
                 error = (theirs.float() - ours.float()) / _divisor(key, claimed)
-                total = (
-                    torch.nan_to_num(error, 0, 0, 0)
-                    .mul_(gains[key])
-                    .add_(0 if total is None else total)
-                )
+                movement = torch.nan_to_num(error, 0, 0, 0).mul_(gains[key])
+                total = movement.add_(0 if total is None else total)
     return total

@@ -7,7 +7,7 @@ from msgspec import field
 
 
 class Fields(msgspec.Struct, kw_only=True):
-    """Readable both as `report.verdict` and as `report["verdict"]`."""
+    """A struct whose fields can be read both as `report.verdict` and as `report["verdict"]`."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.__struct_fields__:
@@ -18,12 +18,14 @@ class Fields(msgspec.Struct, kw_only=True):
         return name in self.__struct_fields__
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON values, with None for anything that is not finite."""
+        """Return the fields as plain JSON values, with None for any number that is not finite."""
         found: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
         return found
 
 
 class Distances(Fields, kw_only=True):
+    """The 2021 paper's four distances between the replayed weights and the claimed ones."""
+
     l1: float | None = 0.0
     l2: float | None = 0.0
     linf: float | None = 0.0
@@ -31,8 +33,11 @@ class Distances(Fields, kw_only=True):
 
 
 class Difference(Fields, kw_only=True):
-    """Where a replay first parts from the proof. `step` counts the steps taken by then, and is None
-    if the run kept no checksums. `tensors` then are those that are furthest off at the end."""
+    """Where a replay first parts from the proof.
+
+    `step` counts the steps taken by then. If the run kept no checksums it is None, and `tensors`
+    names the tensors that are furthest off at the end.
+    """
 
     step: int | None = None
     tensors: list[str] = field(default_factory=list)
@@ -40,12 +45,18 @@ class Difference(Fields, kw_only=True):
 
 
 class Interval(Fields, kw_only=True):
-    """`error` and `drift` are relative to the interval's own update. `tensor` is the one that came
-    closest to its tolerance, and `tolerance_used` says how close: above 1 fails. `pull` is the
-    error's share of the way from the run's first weights to its last, and `sign_pull` its share of
-    the signs that differ between them. `astray` is the share of values whose error is larger than
-    their update or than they are. With several `legs`, the pulls are their sums and the rest
-    their largest, and `error` is no less than that of all their errors added up."""
+    """What an audit found when it replayed one interval.
+
+    `error` and `drift` are relative to the interval's own update. `tensor` is the one that came
+    closest to its tolerance, and `tolerance_used` says how close: above 1 fails.
+
+    `pull` is the error's share of the way from the run's first weights to its last, and `sign_pull`
+    its share of the signs that differ between them. `astray` is the share of values whose error is
+    larger than their update or than they are.
+
+    With several `legs`, the pulls are their sums and the rest their largest, and `error` is no less
+    than that of all their errors added up.
+    """
 
     index: int
     first_step: int

@@ -18,7 +18,8 @@ from polstore.recipe.state.tensors import torch_dtype
 
 
 class OwnCode:
-    """The user's live objects, once it is clear that they are the ones the recipe describes."""
+    """The user's own model, optimizers and loss. Making one raises `UsageError` unless the model
+    and the optimizers are those that the recipe describes."""
 
     def __init__(self, code: Code, recipe: d.Recipe, device: torch.device) -> None:
         self._code = code
@@ -47,16 +48,16 @@ class OwnCode:
             (type(o).__name__, optimizers.describe_groups(o, model.parameters))
             for o in self._code.optimizers
         ]
-        if [(kind, [g.parameters for g in groups]) for kind, groups in described] != [
-            (o.kind, [g.parameters for g in o.groups]) for o in recipe.optimizers
-        ]:
+        built = [(kind, [g.parameters for g in groups]) for kind, groups in described]
+        recorded = [(o.kind, [g.parameters for g in o.groups]) for o in recipe.optimizers]
+        if built != recorded:
             raise UsageError(
                 "your --recipe builds other optimizers than the proof's. `polstore show` lists "
                 "them."
             )
 
     def adopt(self, name: str, tensor: Tensor) -> Tensor:
-        """Put those values into the model's tensor of that name, and return that tensor."""
+        """Put `tensor`'s values into the model's own tensor of that name, and return the latter."""
         live = self._model.tensors()[name]
         live.data = tensor
         return live

@@ -25,7 +25,7 @@ class Versions(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Where one interval's error leads. `Interval` explains these."""
+    """Where one interval's error leads. `notes.Interval` explains the three numbers."""
 
     pull: float
     sign_pull: float
@@ -33,6 +33,7 @@ class Errors(NamedTuple):
 
 
 def measure(tensors: Iterable[Versions]) -> Errors:
+    """Return where the errors of all the tensors lead, taken as one vector."""
     along = squares = turned = flips = astray = moving = 0.0
     for versions in tensors:
         dtype = versions.last.dtype
@@ -40,8 +41,8 @@ def measure(tensors: Iterable[Versions]) -> Errors:
         for start, ours, theirs, first, last, later in slices(*versions):
             error = theirs - ours
             way = torch.where(first == last, 0, last - first)
-            along = along + float((error + later) @ way)
-            squares = squares + float(way @ way)
+            along += float((error + later) @ way)
+            squares += float(way @ way)
             flipped = first * last < 0
             turned += float((theirs.sign() - ours.sign()) @ (last.sign() * flipped)) / 2
             flips += int(flipped.sum())

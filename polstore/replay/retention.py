@@ -19,8 +19,12 @@ _DECAYS = {
 
 
 class Retention:
-    """`setting` gives a group's setting at each of the run's `total` steps that updated it.
-    `steps` are those of the kept checkpoints."""
+    """A function that says how much of an optimizer's state outlasts each span between two kept
+    checkpoints.
+
+    `setting` gives a group's setting at each of the run's `total` steps that updated it, and
+    `steps` are the steps of the kept checkpoints.
+    """
 
     def __init__(
         self,
@@ -36,7 +40,8 @@ class Retention:
         self._known: dict[tuple[int, int, str], Floats] = {}
 
     def __call__(self, key: str) -> Floats | None:
-        """The share of that state which outlasts each span, or None if no setting says."""
+        """Return the share of the state `key` that outlasts each span, or None if no setting
+        says."""
         index, parameter, field = d.split_optimizer_key(key)
         optimizer = self._recipe.optimizers[int(index)]
         if optimizer.kind not in KINDS:
@@ -46,10 +51,11 @@ class Retention:
         group = next(n for n, g in enumerate(optimizer.groups) if parameter in g.parameters)
         for name in _DECAYS.get(field, ()):
             if name.partition(".")[0] in optimizer.groups[group].settings:
-                return self._of(int(index), group, name)
+                return self._shares(int(index), group, name)
         return None
 
-    def _of(self, optimizer: int, group: int, name: str) -> Floats:
+    def _shares(self, optimizer: int, group: int, name: str) -> Floats:
+        """Return the product of the decay setting `name` over the steps of each span."""
         if (optimizer, group, name) not in self._known:
             logs = np.zeros(self._total + 1)
             for step, value in self._setting(optimizer, group, name):

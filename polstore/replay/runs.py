@@ -7,23 +7,26 @@ from polstore.proof.reader import Proof, Withheld
 
 
 def _is_here(proof: Proof, index: int) -> bool:
+    """Whether the checkpoint at which an interval starts is kept, or has been revealed."""
     with suppress(Withheld):
         return proof.links[index].kept or bool(proof.checkpoint(proof.links[index]))
     return False
 
 
 def contiguous(indices: Iterable[int]) -> list[range]:
-    """The indices as runs of neighbours."""
+    """Return the indices in order, as ranges of consecutive numbers."""
     runs: list[range] = []
     for index in sorted(indices):
-        first = runs.pop().start if runs and runs[-1].stop == index else index
-        runs.append(range(first, index + 1))
+        if runs and runs[-1].stop == index:
+            runs[-1] = range(runs[-1].start, index + 1)
+        else:
+            runs.append(range(index, index + 1))
     return runs
 
 
 def runs_for(proof: Proof, chosen: Iterable[int]) -> list[list[int]]:
-    """The consecutive intervals to replay in order to check the chosen ones. Each run starts from
-    a checkpoint in the store, and regenerates withheld ones on its way."""
+    """Return the runs of consecutive intervals to replay in order to check the chosen ones. Each
+    run starts from a checkpoint in the store, and regenerates withheld ones on its way."""
     found: list[list[int]] = []
     for index in sorted(chosen):
         reached = found[-1][-1] + 1 if found else -1

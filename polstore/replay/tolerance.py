@@ -12,12 +12,15 @@ from typing import Literal, NamedTuple
 
 # No error above this ever passes, and none below it is ever rejected.
 CAP = 0.3
-# The cap since format 2, where waypoints cut chaotic intervals into legs. And the cap for `bound`.
+# The cap since format 2, where waypoints cut chaotic intervals into legs.
 LEG_CAP = 0.2
+# The cap for the grade `bound`.
 BOUND_CAP = 0.05
+# A tensor's tolerance allows so many times its drift.
 DRIFT_FACTOR = 4.0
 # A ReLU that flips under one machine's rounding may not flip under a nudge. The floor covers that.
 FLOORS = {"weights": 0.01, "optimizer state": 0.03, "buffers": 0.01, "ratios": 0.1}
+# An error is rejected only if it is over so many times the drift and the rounding.
 REJECT_FACTOR = 3.0
 
 # "ratios" is optimizer state again, with each value's error relative to that value. Adam and its
@@ -27,13 +30,17 @@ _PARTS: tuple[Part, ...] = ("weights", "optimizer state", "buffers")
 
 
 class Measure(NamedTuple):
-    """One tensor, in l2 norms. `rounding` is one unit in the last place of each of its values.
+    """How one tensor of `size` values fared in a replay, in l2 norms.
 
-    `norm` is the replayed tensor's. Emptying a huge momentum is a huge update, which must not
-    make room for a planted one, so the floor is a share of the smaller of the two.
+    `update` is how far the replay moved it, `error` how far it ends from the claimed tensor, and
+    `drift` how far from that of a nudged replay. `rounding` is one unit in the last place of each
+    value.
 
-    `usual` is the drift of all tensors of its part, as a share of their update. Few values may flip
-    in a small tensor, under another machine's rounding and not under a nudge.
+    `norm` is the replayed tensor's. Emptying a huge momentum is a huge update, which must not make
+    room for a planted one, so the floor is a share of the smaller of `norm` and `update`.
+
+    `usual` is the drift of all tensors of its part, as a share of their update. It is needed since
+    a few values may flip in a small tensor under another machine's rounding, and not under a nudge.
     """
 
     name: str
@@ -50,6 +57,7 @@ class Measure(NamedTuple):
 
     @property
     def tolerance(self) -> float:
+        """The largest error with which this tensor passes."""
         if self.discrete or self.update == self.drift == 0:
             return 0.0
         scale = min(self.update, self.norm)
@@ -58,6 +66,12 @@ class Measure(NamedTuple):
 
 
 class Judgement(NamedTuple):
+    """Whether a replay passed, with the weights' `error` and `drift` relative to their update.
+
+    `worst` is the tensor whose error is the largest share of its tolerance, and `tolerance_used` is
+    that share.
+    """
+
     passed: bool
     error: float
     drift: float
@@ -66,15 +80,23 @@ class Judgement(NamedTuple):
 
 
 def _ratio(part: float, whole: float) -> float:
-    return part / whole if whole else 0.0 if part == 0 else math.inf
+    """Return `part / whole`, where 0 / 0 is 0 and anything else over 0 is infinite."""
+    if whole:
+        return part / whole
+    return 0.0 if part == 0 else math.inf
 
 
 def cap_for(version: int) -> float:
+    """Return the largest relative error that may pass in a proof of that format."""
     return CAP if version == 1 else LEG_CAP
 
 
 def relative(measures: Sequence[Measure], amounts: Sequence[float]) -> float:
-    """Over all the tensors. The mean by size keeps one huge update from drowning out the rest."""
+    """Return `amounts`, one for each tensor, as a single share of the tensors' updates.
+
+    It is the larger of the overall share, and the mean of the tensors' own shares by size. The mean
+    keeps one huge update from drowning out the rest.
+    """
     overall = _ratio(math.hypot(*amounts), math.hypot(*(m.update for m in measures)))
     moving = [
         (m, amount) for m, amount in zip(measures, amounts, strict=True) if m.update or amount
@@ -88,6 +110,7 @@ def is_finite(measures: Sequence[Measure]) -> bool:
 
 
 def _with_usual_drift(measures: Sequence[Measure]) -> list[Measure]:
+    """Return the measures with `usual` set to the mean relative drift of each one's part."""
     usual = {}
     for part in _PARTS:
         chosen = [m for m in measures if m.part == part and not m.discrete]
@@ -97,6 +120,8 @@ def _with_usual_drift(measures: Sequence[Measure]) -> list[Measure]:
 
 
 def judge(measures: Sequence[Measure], cap: float = CAP) -> Judgement:
+    """Judge a replay. It passes if all is finite, the weights' relative error is within `cap`, and
+    each tensor is within its own tolerance."""
     measures = _with_usual_drift(measures)
     weights = [m for m in measures if m.part == "weights"]
     error = relative(weights, [m.error for m in weights])
@@ -107,12 +132,15 @@ def judge(measures: Sequence[Measure], cap: float = CAP) -> Judgement:
 
 
 def beyond_doubt(measures: Sequence[Measure]) -> tuple[Part, float] | None:
-    """The part whose error is above the cap and far beyond its drift, and that error."""
-    for part in _PARTS if is_finite(measures) else ():
+    """Return the first part whose relative error is above `CAP` and far beyond its drift, and that
+    error. None if there is no such part, or if a measure is not finite."""
+    if not is_finite(measures):
+        return None
+    for part in _PARTS:
         chosen = [m for m in measures if m.part == part and not m.discrete]
         error = math.hypot(*(m.error for m in chosen))
         honest = math.hypot(*(m.drift + m.rounding for m in chosen))
-        relative = _ratio(error, math.hypot(*(m.update for m in chosen)))
-        if relative > CAP and error > REJECT_FACTOR * honest:
-            return part, relative
+        share = _ratio(error, math.hypot(*(m.update for m in chosen)))
+        if share > CAP and error > REJECT_FACTOR * honest:
+            return part, share
     return None

@@ -20,18 +20,21 @@ from polstore.recipe.trace.program import Gradients, Trace
 from polstore.store.arrays import Raw
 from polstore.store.objects import Store
 
+# Gives the tensors of a logged batch.
 Fetch = Callable[[d.Fed], Sequence[Raw]]
 # What a GradScaler tells a fused optimizer.
 SCALING = ("grad_scale", "found_inf")
 
 
 def inputs_of(batch: d.Batch, raws: Sequence[Raw]) -> list[Tensor]:
+    """Return a batch's tensors on the CPU, with the strides that were logged."""
     pairs = zip(raws, batch.tensors, strict=True)
     return [placed(from_raw(raw), layout.strides, CPU) for raw, layout in pairs]
 
 
 class Held(NamedTuple):
-    """A trainer's state: the model's tensors by name, the `others` by key, and its optimizers."""
+    """A trainer's state: the model's `tensors` by name, the `others` by key, and its optimizers.
+    `update` takes one logged optimizer step."""
 
     tensors: dict[str, Tensor]
     others: dict[str, Tensor]
@@ -40,13 +43,18 @@ class Held(NamedTuple):
 
 
 class Done(NamedTuple):
+    """What the traces of a step gave: each trace's mean loss if it is finite, whether any `drew`
+    random numbers, and whether any `diverged` by working out another size or whole number than the
+    prover's."""
+
     losses: list[Tensor]
     drew: bool
     diverged: bool
 
 
 class _World:
-    """One rank's view of the state. Only rank 0 changes it."""
+    """What one rank's trace reads and writes: the state, batches, seeds and updates. Only rank 0
+    changes the state."""
 
     def __init__(
         self,
@@ -71,8 +79,9 @@ class _World:
         self._assigned: set[str] = set()
         self.losses: list[Tensor] = []
         self.drew = self.diverged = False
-        for key in () if self._leads else traces.trace(logged.graph).written_state:
-            self._began[key] = self._get(key).clone()
+        if not self._leads:
+            for key in traces.trace(logged.graph).written_state:
+                self._began[key] = self._get(key).clone()
 
     def _get(self, key: str) -> Tensor:
         name = self._names.get(key)
@@ -89,9 +98,10 @@ class _World:
         old.data = tensor.to(self._device)
 
     def state(self, key: str, strides: Sequence[int], *, host: bool = False) -> Tensor:
+        """Return the tensor `key` as it was when the trace began, with those strides, and on the
+        CPU if `host`."""
         tensor = self._began[key] if key in self._began else self._get(key)
-        device = self._device
-        device = CPU if host else device
+        device = CPU if host else self._device
         strides = tuple(strides) or usual_strides(tensor.shape)
         if (tensor.stride() != strides and tensor.numel()) or tensor.device.type != device.type:
             if not d.is_dense(tuple(tensor.shape), strides):
@@ -111,6 +121,7 @@ class _World:
         return self._batches[feed][position]
 
     def seed(self, position: int) -> None:
+        """Seed the device's generators for the trace's draw at `position`."""
         self.drew = True
         for generator in devices.generators(self._device):
             generator.manual_seed(self._seed_of(int(position)))
@@ -123,6 +134,7 @@ class _World:
             raise Damaged("a trace of another rank than the first changes the state.")
 
     def assign(self, key: str, tensor: Tensor | None) -> None:
+        """Make `tensor` the state's value at `key`, or drop that key if it is None."""
         self._require_lead()
         if key not in self._began and (key in self._names or key in self._held.others):
             self._began[key] = self._get(key)
@@ -133,8 +145,11 @@ class _World:
             raise ValueError(f"{key} cannot be dropped")
 
     def update(self, optimizer: int, gradients: Gradients, scaling: Gradients) -> None:
+        """Take the next logged update with these gradients. `scaling` has the values of `SCALING`,
+        if there is a GradScaler."""
         self._require_lead()
-        if not self._updates or (logged := self._updates.popleft()).optimizer != optimizer:
+        logged = self._updates.popleft() if self._updates else None
+        if logged is None or logged.optimizer != optimizer:
             raise Damaged("a step's updates are not those that its trace makes.")
         groups = self._recipe.optimizers[optimizer].groups[: len(logged.settings)]
         parameters = [self._held.tensors[name] for group in groups for name in group.parameters]
@@ -150,7 +165,8 @@ class _World:
                 own.pop(name, None)
 
     def finish(self) -> None:
-        """Nothing may outlast the step but values: no shared memory, and none outside a view."""
+        """Replace each assigned tensor by a dense copy, so that only values outlast the step: no
+        shared memory, and no bytes outside a view."""
         for key in self._assigned:
             if key in self._names or key in self._held.others:
                 tensor = self._get(key).resolve_conj().resolve_neg()
@@ -160,6 +176,8 @@ class _World:
 def _advance(
     running: Generator[Gradients, Gradients, Any], sent: Gradients | None
 ) -> Gradients | None:
+    """Run a trace to its next reduction, and return its gradients there, or None if it ends. `sent`
+    is the result of its last reduction."""
     try:
         return next(running) if sent is None else running.send(sent)
     except StopIteration:
@@ -167,14 +185,18 @@ def _advance(
 
 
 def _run_ranks(running: Sequence[Generator[Gradients, Gradients, Any]]) -> None:
-    """Each runs to its next reduction, in turn. They average as DistributedDataParallel does."""
+    """Run all ranks' traces to their ends. Each runs to its next reduction in turn, and their
+    gradients are then averaged as by DistributedDataParallel."""
     count = len(running)
-    mean = None
+    mean: list[Tensor | None] | None = None
     while True:
         total: dict[int, Tensor] = {}
         lengths = set()
         for each in running:
-            gradients = _advance(each, mean and [t if t is None else t.clone() for t in mean])
+            sent = None
+            if mean is not None:
+                sent = [t if t is None else t.clone() for t in mean]
+            gradients = _advance(each, sent)
             lengths.add(None if gradients is None else len(gradients))
             for index, gradient in enumerate(gradients or ()):
                 if gradient is not None:
@@ -182,7 +204,8 @@ def _run_ranks(running: Sequence[Generator[Gradients, Gradients, Any]]) -> None:
                     total[index] = total[index] + share if index in total else share
         if len(lengths) > 1:
             raise Damaged("the ranks' traces do not average the same gradients.")
-        if not (length := lengths.pop()):
+        length = lengths.pop()
+        if not length:
             return
         mean = [total.get(index) for index in range(length)]
 
@@ -210,6 +233,7 @@ class Traces:
         self._constant = cache(partial(read_tensor, store))
 
     def _start(self, logged: d.Traced, world: _World) -> Generator[Gradients, Gradients, None]:
+        """Run one rank's trace, as a generator that yields its gradients at each reduction."""
         trace = self.trace(logged.graph)
         if len(logged.numbers) != trace.slots:
             raise Damaged("a step gives its trace more or fewer numbers than that has slots.")
@@ -221,7 +245,8 @@ class Traces:
             raise Damaged("a trace changes one of its constants.")
 
     def run(self, number: int, operations: Sequence[d.Operation], held: Held, fetch: Fetch) -> Done:
-        """`number` is the step's. What follows a run's last step draws as the next one would."""
+        """Run the traced operations of the step `number` on the `held` state. What follows a run's
+        last step draws as the next step would."""
         header = self._header
         done = Done([], False, False)
         updates = deque(op for op in operations if isinstance(op, d.Update))
@@ -240,7 +265,8 @@ class Traces:
                     _run_ranks([self._start(*each) for each in ranks])
                 for _, world in ranks:
                     world.finish()
-                    if math.isfinite(mean := mean_loss(world.losses)):
+                    mean = mean_loss(world.losses)
+                    if math.isfinite(mean):
                         done.losses.append(torch.tensor(mean, dtype=torch.float64, device=CPU))
                     drew = done.drew or world.drew
                     diverged = done.diverged or world.diverged

@@ -29,6 +29,7 @@ _NARROW = ({"dtype": "float16"}, {"dtype": "bfloat16"})
 
 
 def clip(parameters: Iterable[Tensor], operation: d.Clip) -> Tensor | None:
+    """Clip the parameters' gradients as logged, and return their norm unless it is by value."""
     if operation.norm == "value":
         nn.utils.clip_grad_value_(parameters, operation.limit)
         return None
@@ -41,12 +42,20 @@ def put_optimizer_state(
     """Place a piece of state where torch.optim would have made it."""
     if isinstance(value, Tensor):
         group = next(g for g in optimizer.param_groups if any(p is parameter for p in g["params"]))
-        on_host = field in ("step", "mu_product") and not (
-            group.get("fused") or group.get("capturable")
-        )
-        strides = parameter.stride() if value.shape == parameter.shape else ()
-        value = value if on_host else placed(value, strides, parameter.device)
+        is_scalar = field in ("step", "mu_product")
+        if not is_scalar or group.get("fused") or group.get("capturable"):
+            strides = parameter.stride() if value.shape == parameter.shape else ()
+            value = placed(value, strides, parameter.device)
     optimizer.state[parameter][field] = value
+
+
+def _is_narrow(graph: d.Graph) -> bool:
+    """Whether a graph computes in half precision."""
+    if graph.code and graph.code.autocast:
+        return True
+    if any(node.op == "autocast" and any(node.args) for node in graph.nodes):
+        return True
+    return graph.traced and any(node.kwargs.get("dtype") in _NARROW for node in graph.nodes)
 
 
 class Trainer:
@@ -82,25 +91,22 @@ class Trainer:
         self._generators = devices.generators(device)
         self.tensors: dict[str, Tensor] = {}
         self._parameters: dict[str, Tensor] = {}
-        # None stands for one that is traced.
+        # An optimizer whose update is traced is None here.
         self._optimizers: list[Any] = []
         # The state that only traces use, by its keys.
         self._others: dict[str, Tensor] = {}
         self._groups: list[list[dict[str, Any]]] = []
-        # Whether any pass since `load` drew random numbers, or computed in a narrow type.
-        self.drew = self.autocasts = False
+        # Whether any pass since `load` drew random numbers.
+        self.drew = False
+        # Whether any pass since `load` computed in half precision.
+        self.autocasts = False
         # Whether a trace since `load` worked out another size or whole number than the prover's.
         self.diverged = False
         # Whether a GradScaler found infinite gradients in the last step.
         self.overflowed = False
-        # Is shown the gradients before each update, by the names of their parameters.
+        # Called before each update with the gradients, by the names of their parameters.
         self.on_update: Callable[[dict[str, Tensor]], None] | None = None
-        self._narrow = [
-            bool(graph.code and graph.code.autocast)
-            or any(node.op == "autocast" and any(node.args) for node in graph.nodes)
-            or (graph.traced and any(n.kwargs.get("dtype") in _NARROW for n in graph.nodes))
-            for graph in graphs
-        ]
+        self._narrow = [_is_narrow(graph) for graph in graphs]
 
     @property
     def is_narrow(self) -> bool:
@@ -108,12 +114,14 @@ class Trainer:
         return any(self._narrow)
 
     def _loss_for(self, graph: d.Graph) -> Loss:
+        """Return the function that computes a graph's loss: the user's code, or the interpreter."""
         if graph.code and self._code:
             return partial(self._code.loss, graph.code)
         constants = [read_tensor(self.store, array) for array in graph.constants]
         return Program(graph, constants, self.device)
 
     def unload(self) -> None:
+        """Drop the training state, to free its memory."""
         self.tensors = {}
         self._parameters = {}
         self._others = {}
@@ -124,9 +132,9 @@ class Trainer:
         """Take up the state of that checkpoint."""
         self.unload()  # So that two states are never in memory.
         self.drew = self.autocasts = self.diverged = False
-        keys = {slot.key for slot in self.recipe.tensors if slot.same_as}
+        tied = {slot.key for slot in self.recipe.tensors if slot.same_as}
         loaded = read_tensors(
-            self.store, {k: a for k, a in checkpoint.arrays.items() if k not in keys}
+            self.store, {k: a for k, a in checkpoint.arrays.items() if k not in tied}
         )
         for slot in self._slots:
             tensor = loaded.pop(slot.key)
@@ -146,7 +154,8 @@ class Trainer:
 
     def _make_optimizers(self) -> None:
         if self._code:
-            self._optimizers, self._groups = self._code.optimizers, self._code.groups
+            self._optimizers = self._code.optimizers
+            self._groups = self._code.groups
             self._code.group_state.forget()
         else:
             self._optimizers = [
@@ -155,13 +164,16 @@ class Trainer:
             ]
             self._groups = [each.param_groups if each else [] for each in self._optimizers]
         for optimizer, groups in zip(self._optimizers, self._groups, strict=True):
-            if optimizer:
-                optimizer.param_groups = groups
-                optimizer.state.clear()
-            if optimizer and self.header.arithmetic:
+            if not optimizer:
+                continue
+            optimizer.param_groups = groups
+            optimizer.state.clear()
+            if self.header.arithmetic:
                 setattr(optimizer, portable_updates.METHOD, portable_updates.replacement(optimizer))
 
     def _put(self, key: str, value: Any) -> None:
+        """Put a checkpoint's entry that is not the model's where it belongs: in a parameter group,
+        an optimizer, or the state that only traces use."""
         index, name, field = d.split_optimizer_key(key)
         if key.startswith("group/") and self._code:
             self._code.group_state.put(key, value)
@@ -171,6 +183,7 @@ class Trainer:
             put_optimizer_state(self._optimizers[int(index)], self._parameters[name], field, value)
 
     def state(self) -> State:
+        """Return the current state. Its tensors are the live ones, and not copies."""
         state = gather_state(self.recipe.tensors, self.tensors, self._optimizers)
         state.tensors.update(self._others)
         if self._code:
@@ -187,12 +200,15 @@ class Trainer:
         return self._losses[each.graph](self.tensors, inputs)
 
     def _run_pass(self, number: int, each: d.Pass, fetch: Fetch) -> Tensor:
+        """Run one logged forward pass under its seed, and its backward pass if it had one. Return
+        the loss."""
         header = self.header
         seed = each.seed
         if header.nonce is not None:
             seed = seeds.for_pass(header.signer, header.nonce, number, each.rank, each.turn)
-        for generator in self._generators if seed is not None else ():
-            generator.manual_seed(seed or 0)
+        if seed is not None:
+            for generator in self._generators:
+                generator.manual_seed(seed)
         raws = fetch(each)
         before = [generator.get_state() for generator in self._generators]
         loss = self._forward(each, raws)
@@ -208,7 +224,8 @@ class Trainer:
         return loss.detach()
 
     def _run_ranks(self, number: int, passes: Sequence[d.Pass], fetch: Fetch) -> list[Tensor]:
-        """All ranks' passes between two reductions, one rank after another, as DDP combines them.
+        """Run all ranks' passes between two reductions, one rank after another, and average their
+        gradients as DDP does. Return the losses.
 
         Every rank starts from rank 0's buffers, and only rank 0's are kept.
         """
@@ -233,6 +250,7 @@ class Trainer:
         return losses
 
     def _update(self, operation: d.Update, scaler: Any) -> None:
+        """Step one optimizer with the logged settings, through the GradScaler if there is one."""
         index = operation.optimizer
         optimizer = self._optimizers[index]
         optimizer.param_groups = self._groups[index][: len(operation.settings)]
@@ -258,16 +276,22 @@ class Trainer:
         update = partial(self._update, scaler=None)
         held = Held(self.tensors, self._others, self._optimizers, update)
         done = self._traces.run(number, operations, held, fetch)
-        self.drew, self.diverged = self.drew or done.drew, self.diverged or done.diverged
+        self.drew |= done.drew
+        self.diverged |= done.diverged
         self.autocasts |= any(
             self._narrow[op.graph] for op in operations if isinstance(op, d.Traced)
         )
         return done.losses
 
     def _lay_out_as_loaded(self) -> None:
-        """A checkpoint holds no strides. If a step could see what the last one did to them, it
-        would know where its interval began, and a prover chooses that freely."""
-        for slot, strides in self._strides if not self._code else ():
+        """Give each of the model's tensors the strides and offset that `load` would give it.
+
+        A checkpoint holds no strides. If a step could see what the last one did to them, it would
+        know where its interval began, and a prover chooses that freely.
+        """
+        if self._code:
+            return
+        for slot, strides in self._strides:
             tensor = self.tensors[slot.name]
             has_moved = tensor.stride() != strides or tensor.storage_offset()
             if has_moved and tensor.shape == slot.layout.shape and tensor.numel():

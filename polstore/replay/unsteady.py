@@ -19,6 +19,9 @@ def _differ(one: Any, other: Any) -> bool:
 
 
 class _Twice(TorchDispatchMode):
+    """A dispatch mode that runs each operator twice, and collects the `names` of those whose two
+    results differ."""
+
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.names: dict[str, None] = {}
@@ -39,8 +42,10 @@ class _Twice(TorchDispatchMode):
 
 
 def operators(replay: Replay, start: d.Checkpoint) -> list[str]:
-    """Runs each one twice, under the caller's own settings. One that agrees by luck is missed."""
+    """Return the names of the operators in a replay that give other bits when run twice, under the
+    caller's own settings. One that agrees by luck is missed."""
     replay.trainer.load(start)
-    with suppress(Inconclusive), (twice := _Twice()):
+    twice = _Twice()
+    with suppress(Inconclusive), twice:
         replay.run(None, repeat=False)
     return [*twice.names]
