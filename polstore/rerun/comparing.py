@@ -27,8 +27,11 @@ _LOGS = re.compile(r"training_args\.bin|.*\.tfevents\..*|.*\.(wandb|png)")
 
 
 class Comparison(NamedTuple):
-    """`difference` is the first that counts. `loose` are the files that differ in ways that do not.
-    `digest` is equal for two reruns that saved the same."""
+    """How a rerun's files compare with the prover's.
+
+    `difference` describes the first difference that counts, if any, and `loose` lists the files
+    that differ only in ways that do not. `digest` is equal for two reruns that saved the same.
+    """
 
     difference: str | None
     loose: tuple[str, ...] = ()
@@ -40,8 +43,10 @@ def _is_for_loaders(path: str) -> bool:
 
 
 def _is_only_a_log(path: str, found: Anatomy) -> bool:
-    is_named = _LOGS.fullmatch(posixpath.basename(path))
-    return not (found.tensors or _is_for_loaders(path)) and bool(found.kind == "text" or is_named)
+    """Whether a file is text or a known kind of log, which has no tensors and no loader reads."""
+    if found.tensors or _is_for_loaders(path):
+        return False
+    return found.kind == "text" or bool(_LOGS.fullmatch(posixpath.basename(path)))
 
 
 def _are_equal(one: Raw, other: Raw) -> bool:
@@ -49,9 +54,9 @@ def _are_equal(one: Raw, other: Raw) -> bool:
     return one.nbytes == other.nbytes and all(a == b for a, b in pairs)
 
 
-def _in_form(path: str, own: Anatomy, theirs: Anatomy) -> str | None:
-    """How two files differ, apart from the values in them."""
-    if theirs.kind == "code" != own.kind:
+def _form_difference(path: str, own: Anatomy, theirs: Anatomy) -> str | None:
+    """Describe how two files differ in their kind, pickled classes or tensors' names, if at all."""
+    if theirs.kind == "code" and own.kind != "code":
         return f"the prover's {path} is a pickle that would run code"
     if own.kind != theirs.kind:
         return f"{path} is another kind of file than the prover's"
@@ -63,7 +68,8 @@ def _in_form(path: str, own: Anatomy, theirs: Anatomy) -> str | None:
     return None
 
 
-def _in_layout(path: str, own: Anatomy, theirs: Anatomy) -> str | None:
+def _layout_difference(path: str, own: Anatomy, theirs: Anatomy) -> str | None:
+    """Describe how two files differ in their tensors' types, shapes or arrangement, if at all."""
     for name, raw in own.tensors.items():
         if raw[:2] != theirs.tensors[name][:2]:
             return f"{name} in {path} has another type or shape than the prover's"
@@ -72,20 +78,23 @@ def _in_layout(path: str, own: Anatomy, theirs: Anatomy) -> str | None:
     return None
 
 
-def _in_structure(own: Files, theirs: Files, *, is_outputs: bool) -> str | None:
+def _structure_difference(own: Files, theirs: Files, *, is_outputs: bool) -> str | None:
+    """Describe the first difference between two sets of files that is not in their values, if any.
+    Among a trainer's outputs, a log may be on one side only."""
     for name in sorted(own.paths.keys() ^ theirs.paths.keys()):
         whose, files = ("rerun", own) if name in own.paths else ("prover", theirs)
         if not (is_outputs and _is_only_a_log(files.paths[name], files.anatomies[name])):
             return f"only the {whose} saved {files.paths[name]}"
     for name in sorted(own.paths.keys() & theirs.paths.keys()):
         sides = own.paths[name], own.anatomies[name], theirs.anatomies[name]
-        if found := _in_form(*sides) or _in_layout(*sides):
+        if found := _form_difference(*sides) or _layout_difference(*sides):
             return found
     return None
 
 
 def _settings(content: Raw) -> object:
-    """What a JSON file says, apart from where its model was loaded from. None for any other."""
+    """Return a JSON object's entries, apart from where its model was loaded from. None for any
+    other file."""
     with suppress(ValueError, RecursionError, AttributeError):
         found = json.loads(bytes(content.whole()))
         return [(key, repr(value)) for key, value in found.items() if key not in _WHERE_FROM]
@@ -93,12 +102,14 @@ def _settings(content: Raw) -> object:
 
 
 def _have_same_settings(own: Raw, theirs: Raw) -> bool:
-    is_small = max(own.nbytes, theirs.nbytes) <= _SETTINGS_BYTES
-    return is_small and _settings(own) is not None and _settings(own) == _settings(theirs)
+    if max(own.nbytes, theirs.nbytes) > _SETTINGS_BYTES:
+        return False
+    settings = _settings(own)
+    return settings is not None and settings == _settings(theirs)
 
 
 def _must_be_equal(path: str, own: Anatomy, theirs: Anatomy, *, is_outputs: bool) -> bool:
-    """Given that a file's bytes differ outside its tensors, whether that counts."""
+    """Whether it counts that a file's bytes differ outside its tensors."""
     if not is_outputs:
         return _is_for_loaders(path)
     return own.plain != theirs.plain if own.tensors else not _is_only_a_log(path, own)
@@ -107,8 +118,9 @@ def _must_be_equal(path: str, own: Anatomy, theirs: Anatomy, *, is_outputs: bool
 def compare(
     own: Files, theirs: Files, arrays: Mapping[str, Array], chunk_bytes: int, *, is_outputs: bool
 ) -> Comparison:
-    """`arrays` are the tensors of `theirs`, so those are not read."""
-    if difference := _in_structure(own, theirs, is_outputs=is_outputs):
+    """Compare a rerun's `own` files with the prover's. `arrays` has the digests of the tensors in
+    `theirs`, so those tensors are not read."""
+    if difference := _structure_difference(own, theirs, is_outputs=is_outputs):
         return Comparison(difference, digest=difference)
     made = make_arrays(own.tensors, chunk_bytes)
     digest = canonical.digest_of(made)
@@ -136,7 +148,8 @@ def compare(
 
 
 class Form(NamedTuple):
-    """What a trainer's checkpoints have in common: all but their numbers."""
+    """What a trainer's checkpoints have in common: their paths without numbers, and each file's
+    kind, pickled classes and tensors' names."""
 
     path: str
     paths: dict[str, str]
@@ -148,19 +161,21 @@ class Form(NamedTuple):
             return re.sub(r"\d{1,20}", "0", text)
 
         # Only the tensors' names are kept, so that the files can be closed.
+        empty = Raw.of("uint8", (0,), b"")
         bare = {
-            name: Anatomy(
-                a.kind, dict.fromkeys(a.tensors, Raw.of("uint8", (0,), b"")), {}, (), a.classes
-            )
-            for name, a in files.anatomies.items()
+            name: Anatomy(found.kind, dict.fromkeys(found.tensors, empty), classes=found.classes)
+            for name, found in files.anatomies.items()
         }
         paths = {name: without_digits(path) for name, path in files.paths.items()}
         return cls(without_digits(path or ""), paths, bare)
 
     def unlike(self, theirs: "Form") -> str | None:
-        """How a prover's checkpoint differs in form from this one of the auditor's own."""
+        """Describe how a prover's checkpoint differs in form from this one of the auditor's own, or
+        return None if it does not."""
         if (self.path, self.paths) != (theirs.path, theirs.paths):
             odd = {*theirs.paths.values(), theirs.path} ^ {*self.paths.values(), self.path}
             return f"it has other files, such as {min(odd, default=theirs.path)}"
-        sides = ((name, found, theirs.anatomies[name]) for name, found in self.anatomies.items())
-        return next(filter(None, (_in_form(*each) for each in sides)), None)
+        for name, found in self.anatomies.items():
+            if difference := _form_difference(name, found, theirs.anatomies[name]):
+                return difference
+        return None

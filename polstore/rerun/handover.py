@@ -28,14 +28,15 @@ _ANSWER = ".answer"
 
 
 class Request(msgspec.Struct, frozen=True, tag=True):
-    """From `polstore commit`."""
+    """The message of `polstore commit`, which asks to store the checkpoint at `path`."""
 
     path: PathText
     step: Count | None = None
 
 
 class Hello(msgspec.Struct, frozen=True, tag=True):
-    """From `record`, when it begins and around each commit. `root` is its newest, in `store`."""
+    """The message of `record`, when it begins and around each commit. `root` is its newest root,
+    which is in `store`."""
 
     root: Digest | None = None
     store: str = ""
@@ -43,8 +44,8 @@ class Hello(msgspec.Struct, frozen=True, tag=True):
 
 
 class Ready(msgspec.Struct, frozen=True, tag=True):
-    """From a script in a sandbox, which awaits a question. It may have left a `reply` to the last
-    one in that rank's file."""
+    """The message of a script in a sandbox that awaits a question. If it `has_reply`, its reply to
+    the last one is in the file of its `rank`."""
 
     rank: Count
     has_reply: bool = False
@@ -54,7 +55,8 @@ Message = Request | Hello | Ready
 
 
 class Documents(msgspec.Struct, frozen=True):
-    """What a script stores of `polstore run`. A trial has a `store` of its own."""
+    """The documents from `polstore run` that a script stores in its proof. `store` is set only for
+    a trial, which has a store of its own."""
 
     trainer: t.Trainer
     listings: list[t.Listing]
@@ -64,17 +66,20 @@ class Documents(msgspec.Struct, frozen=True):
 
 
 class Question(msgspec.Struct, frozen=True):
-    """Asks for a `batch` by its loader, epoch and place, or for all `tensors` of these types and
-    shapes that the script holds, or else for the model's first state."""
+    """What an auditor asks of a script: a `batch` by its loader, epoch and place, or all `tensors`
+    of these types and shapes that the script holds, or else the model's first state."""
 
     batch: tuple[int, int, int] | None = None
     tensors: list[tuple[str, tuple[int, ...]]] | None = None
 
 
 class Answer(msgspec.Struct, frozen=True):
-    """For `commit`, the run's root, unless the checkpoint was not stored. A `mistake` is the
-    caller's. A script gets its `source`, at first with `documents`, or else learns that it
-    `is_audited` and gets one `question` after another."""
+    """The answer to any message.
+
+    `commit` gets the run's `root`, unless the checkpoint was not stored. `mistake` says what the
+    caller did wrong. A script gets its `source`, at first with `documents`, or else learns that it
+    `is_audited` and gets one `question` after another.
+    """
 
     root: str | None = None
     mistake: str | None = None
@@ -85,11 +90,13 @@ class Answer(msgspec.Struct, frozen=True):
 
 
 def reply_name(rank: int) -> str:
+    """Return the name of the file in which that rank of a script replies to a question."""
     return f"reply-{rank}.safetensors"
 
 
 def _put(path: Path, message: Message | Answer) -> None:
-    """All at once. The folder may be a sandbox's, so no file that is there is ever opened."""
+    """Write a message so that it appears all at once. The folder may be a sandbox's, so no file
+    that is already there is ever opened."""
     temporary = path.with_name(f".{os.urandom(8).hex()}")
     with temporary.open("xb") as file:
         file.write(msgspec.json.encode(message))
@@ -97,6 +104,7 @@ def _put(path: Path, message: Message | Answer) -> None:
 
 
 def _is_listening(folder: Path) -> bool:
+    """Whether a `Desk` holds its lock in the folder."""
     try:
         with (folder / _LISTENING).open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -108,7 +116,8 @@ def _is_listening(folder: Path) -> bool:
 
 
 def ask(message: Message) -> Answer:
-    """Waits for the answer, which is empty if nobody listens."""
+    """Send a message to whoever runs this trainer, and wait for the answer, which is empty if
+    nobody listens. Raises `UsageError` if the answer names a mistake."""
     folder = Path(os.environ[VARIABLE])
     name = f"{time.time_ns()}-{os.urandom(4).hex()}"
     with suppress(OSError):
@@ -134,7 +143,8 @@ def hand_over(path: str, step: int | None) -> str | None:
 
 
 class Desk:
-    """Takes the requests that a trainer leaves in `folder`, which is a path on its `disk`."""
+    """The listening end, which takes the messages that a trainer leaves in `folder`, a path on its
+    `disk`. It holds a lock there until it is closed, so that the trainer knows to wait."""
 
     def __init__(self, disk: Disk, folder: str) -> None:
         self._disk = disk
@@ -145,7 +155,7 @@ class Desk:
             fcntl.flock(self._lock, fcntl.LOCK_EX)
 
     def waiting(self) -> Iterator[tuple[str, Message]]:
-        """The messages that have no answer yet, oldest first, and their names."""
+        """Yield the name and content of each message that has no answer yet, oldest first."""
         paths = self._disk.matches(f"{self._folder}/*{_REQUEST}").get(None, [])
         for path in paths[: limits.RANKS]:
             with suppress(UsageError, msgspec.DecodeError, KeyError):
@@ -154,6 +164,7 @@ class Desk:
                 yield path, msgspec.json.decode(text, type=Message)
 
     def answer(self, name: str, answer: Answer) -> None:
+        """Answer the message of that name, and remove it."""
         request = self._disk.here(name)
         with suppress(OSError):
             request.unlink()

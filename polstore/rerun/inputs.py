@@ -20,10 +20,12 @@ from polstore.store import canonical
 
 HUB = "hf://"
 _STRIDE = 4 << 20
+# A file of this size is hashed on several threads.
 _LARGE = 64 << 20
 _OF_WEIGHTS = (".safetensors", ".pt", ".pth", ".ckpt", ".npz", ".h5", ".gguf", ".onnx", ".msgpack")
 # A write within one tick of the file system's clock leaves the times as they were.
 _TICK = 20_000_000
+# The tick, also in nanoseconds, of a file system whose times are whole seconds.
 _COARSE_TICK = 2_000_000_000
 
 
@@ -36,9 +38,10 @@ class _Known(NamedTuple):
 
 
 class Local(NamedTuple):
-    """An input on this machine, under the name that the user `given`.
+    """An input on this machine. `given` is the user's name for it.
 
-    It `is_plain` unless it has links, or holds more than is listed.
+    It `is_plain` unless it has links, or holds more than is listed. It `has_tensors` if any of its
+    files looks like weights.
     """
 
     given: str
@@ -57,7 +60,8 @@ class Local(NamedTuple):
         return sum(size for size, _ in self.listing.files.values())
 
     def only_what_is_listed(self, scratch: Path) -> Path:
-        """A path that holds the listed files and no more, by hard links where that is possible."""
+        """Return a path that holds the listed files and no more: its own if it is plain, or else
+        `scratch`, filled by hard links where that is possible."""
         if self.is_plain:
             return self.path
         for name in self.listing.files:
@@ -70,8 +74,12 @@ class Local(NamedTuple):
 
 
 def _walk(folder: Path, inside: str, above: frozenset[Path]) -> Iterator[str | None]:
-    """The names of a folder's files, and None for anything that two copies need not share: hidden
-    files, Python's caches, links and empty folders. A link counts as what it leads to."""
+    """Yield the names of a folder's files, each after the prefix `inside`.
+
+    None is yielded for anything that two copies need not share: hidden files, Python's caches,
+    links and empty folders. A link also counts as what it leads to, unless that is a folder `above`
+    it.
+    """
     entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
     if not entries:
         yield None
@@ -93,6 +101,7 @@ def _stamp(path: Path) -> tuple[int, int, int, int]:
 
 
 def _hashed(path: Path) -> _Known:
+    """Hash a file. Raises `UsageError` if it changes meanwhile."""
     stamp = _stamp(path)
     began = time.time_ns()
     with path.open("rb", buffering=0) as file:
@@ -106,15 +115,18 @@ def _hashed(path: Path) -> _Known:
     if _stamp(path) != stamp:
         raise UsageError(f"the input {path} changed while it was read. Wait until it is written.")
     is_archive = front.startswith(b"PK") and b"data.pkl" in front[:1024]
-    is_flat = front[5:9] == b"\0\0\0{"
+    is_safetensors = front[5:9] == b"\0\0\0{"
+    has_tensors = is_archive or is_safetensors or path.suffix in _OF_WEIGHTS
     changed = stamp[3]
     if began - changed < (_TICK if changed % 10**9 else _COARSE_TICK):
+        # A write could have gone unnoticed, so this stamp must not match the next time.
         stamp = (*stamp[:3], 0)
-    return _Known(stamp, hasher.hexdigest(), is_archive or is_flat or path.suffix in _OF_WEIGHTS)
+    return _Known(stamp, hasher.hexdigest(), has_tensors)
 
 
 def _digests(path: Path, names: list[str]) -> dict[str, _Known]:
-    """Only files that have changed since this user last gave that input are read."""
+    """Return the digests of an input's files by name. They are remembered in the user's home, so
+    only files that have changed since the last time are read."""
     note = f"inputs/{canonical.digest(os.fsencode(path))}"
     before: dict[str, _Known] = {}
     with suppress(msgspec.DecodeError):
@@ -130,7 +142,7 @@ def _digests(path: Path, names: list[str]) -> dict[str, _Known]:
 
 
 def read(given: str) -> Local:
-    """`given` is a file, a folder, or hf://OWNER/REPO, which is fetched if need be."""
+    """List and hash an input: a file, a folder, or hf://OWNER/REPO, which is fetched if need be."""
     revision = None
     only = None
     if given.startswith(HUB):
@@ -154,7 +166,7 @@ def read(given: str) -> Local:
 
 
 def difference(wanted: t.Listing, local: Local) -> str:
-    """How an input differs from the one that is wanted. Empty if they are not at all alike."""
+    """Describe how an input differs from the wanted one, or return "" if they share no name."""
     theirs = wanted.files
     ours = local.listing.files
     shared = sorted(theirs.keys() & ours.keys())
@@ -162,8 +174,8 @@ def difference(wanted: t.Listing, local: Local) -> str:
         name = changed[0]
         sizes = f"{ours[name][0]:,} bytes, and the prover's {theirs[name][0]:,}"
         return f"{os.path.join(local.given, name).rstrip('/')} has other content ({sizes})"
-    if shared and (absent := sorted(theirs.keys() - ours.keys())):
-        return f"{local.given} lacks {absent[0]}"
-    if shared:
-        return f"{local.given} also has {min(ours.keys() - theirs.keys())}"
-    return ""
+    if not shared:
+        return ""
+    if absent := theirs.keys() - ours.keys():
+        return f"{local.given} lacks {min(absent)}"
+    return f"{local.given} also has {min(ours.keys() - theirs.keys())}"

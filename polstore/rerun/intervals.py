@@ -26,8 +26,11 @@ class Differs(Inconclusive):
 
 @dataclass(frozen=True)
 class Outcome:
-    """An interval has no `problem` if the rerun gave its checkpoint. That rerun `began` with the
-    interval of that index. `loose` and `digest` are as in a `Comparison`."""
+    """The result of rerunning the interval `index`, which has no `problem` if the rerun gave its
+    checkpoint.
+
+    `began` is the first interval of that rerun. `loose` and `digest` are as in a `Comparison`.
+    """
 
     index: int
     began: int
@@ -37,7 +40,8 @@ class Outcome:
 
 
 class Reruns:
-    """Interval i leads to the proof's link i + 1, and the first one starts from nothing."""
+    """Reruns a trainer for chosen intervals of its proof. Interval i leads to the proof's link i +
+    1, and the first interval starts from nothing."""
 
     def __init__(self, proof: Proof, setup: Setup, seed: int) -> None:
         self.proof = proof
@@ -54,20 +58,20 @@ class Reruns:
     def _stored(self, position: int) -> Files:
         return saved.read(self.proof.store, self.proof.checkpoint(self.proof.links[position]))
 
-    def _stage(
+    def _start_trainer(
         self, indices: range, given: dict[str, Raw], resume: str | None, seed: int
     ) -> Saving:
+        """Start the trainer with the `given` files, and with room to save those intervals."""
         link = self.proof.links[indices.start + 1]
         self.has_resumed |= resume is not None
-        size = sum(
-            raw.nbytes
-            for raw in saved.contents(self.proof.store, self.proof.checkpoint(link)).values()
-        )
+        files = saved.contents(self.proof.store, self.proof.checkpoint(link))
+        size = sum(raw.nbytes for raw in files.values())
         room = size * len(indices) + sum(raw.nbytes for raw in given.values())
         return Saving(self.setup, seed, self.proof.machine(link), given, resume, room)
 
-    def _provers(self, position: int) -> dict[str, Raw]:
-        """The files of a prover's checkpoint, once it is clear that they are like the auditor's."""
+    def _provers_files(self, position: int) -> dict[str, Raw]:
+        """Return the files of a prover's checkpoint by path, to resume from. Raises `Inconclusive`
+        unless they have the form of one that the auditor's own rerun saved."""
         link = self.proof.links[position]
         files = self._stored(position)
         form = Form.of(self.proof.saved(link).path, files)
@@ -83,15 +87,18 @@ class Reruns:
         return files.by_path
 
     def _still_had(self, position: int) -> list[int]:
-        """The earlier checkpoints that the prover's trainer had not deleted by then."""
+        """Return the positions of the earlier checkpoints that the prover's trainer had not deleted
+        or overwritten by the one at `position`."""
         earlier = {at: self.proof.saved(self.proof.links[at]) for at in range(1, position + 1)}
-        gone = {at for own, each in earlier.items() if own < position for at in each.gone}
+        gone = {at for own in range(1, position) for at in earlier[own].gone}
         newest = {each.path: at for at, each in earlier.items()}
         return sorted({*newest.values()} - gone - {position})
 
-    def _next(self, stage: Saving, index: int) -> tuple[Comparison, Offer]:
-        """Runs on until the trainer has saved the interval's checkpoint, or will not."""
-        checkpoint = self.proof.checkpoint(link := self.proof.links[index + 1])
+    def _compare_next(self, stage: Saving, index: int) -> tuple[Comparison, Offer]:
+        """Run on until the trainer has saved the interval's checkpoint, or will not. Return the
+        comparison and the files of the save that matches, or else of the first that could have."""
+        link = self.proof.links[index + 1]
+        checkpoint = self.proof.checkpoint(link)
         wanted = self.proof.saved(link)
         theirs = self._stored(index + 1)
         first = None
@@ -114,17 +121,21 @@ class Reruns:
         return first
 
     def _attempt(self, indices: range, earlier: list[int]) -> Iterator[Outcome]:
+        """Run those intervals, and yield each one's outcome up to the first problem. The trainer is
+        given the prover's checkpoint at their start, and those at the `earlier` positions."""
         links = self.proof.links
         index = indices.start
         with ExitStack() as stack:
             try:
                 given: dict[str, Raw] = {}
-                for position in [*earlier, index] if index else ():
-                    given |= self._provers(position)
-                resume = self.proof.saved(links[index]).path if index else None
-                stage = stack.enter_context(self._stage(indices, given, resume, self.seed))
+                resume = None
+                if index:
+                    for position in [*earlier, index]:
+                        given |= self._provers_files(position)
+                    resume = self.proof.saved(links[index]).path
+                stage = stack.enter_context(self._start_trainer(indices, given, resume, self.seed))
                 for index in indices:
-                    found, own = self._next(stage, index)
+                    found, own = self._compare_next(stage, index)
                     problem = Differs(f"{found.difference}.") if found.difference else None
                     if not (problem or indices.start) and len(self._forms) < _FORMS:
                         self._forms.append(Form.of(own.path, own.files))
@@ -136,9 +147,9 @@ class Reruns:
                     if following.launch != this.launch:
                         given = stage.earlier(this.number) | own.files.by_path
                         rest = range(index + 1, indices.stop)
-                        index = index + 1
+                        index += 1  # A failure to start counts for the next interval.
                         with stage:
-                            stage = self._stage(rest, given, own.path, self.seed)
+                            stage = self._start_trainer(rest, given, own.path, self.seed)
                         stack.enter_context(stage)
             except (Inconclusive, UsageError) as error:
                 cause = error if isinstance(error, Inconclusive) else Stopped(str(error))
@@ -161,7 +172,8 @@ class Reruns:
         return outcomes
 
     def each_of(self, runs: list[range], progress: Progress) -> list[Outcome]:
-        """Runs each in one go, up to the first interval that has a problem."""
+        """Rerun each range of intervals in one go, and return the outcomes up to the first interval
+        that has a problem."""
         stage = self._forecast(runs)
         total = sum(map(len, runs))
         done = count(1)
@@ -174,7 +186,8 @@ class Reruns:
         return outcomes
 
     def _forecast(self, runs: list[range]) -> str:
-        """How much training those runs redo, by the prover's times."""
+        """Return a line that tells the user how much training the runs redo, by the prover's
+        times."""
         links = self.proof.links
         total = self.proof.intervals
         chosen = [index for run in runs for index in run]
@@ -186,9 +199,9 @@ class Reruns:
         )
 
     def with_seed(self, seed: int) -> Iterator[Files]:
-        """What the trainer saves with another seed, up to where the first checkpoint was."""
+        """Yield what the trainer saves with another seed, up to where the first checkpoint was."""
         wanted = self.proof.saved(self.proof.links[1])
-        with self._stage(range(1), {}, None, seed) as stage:
+        with self._start_trainer(range(1), {}, None, seed) as stage:
             offered = 0
             for offer in islice(stage.offers(wanted), self._first_offers):
                 offered += 1
@@ -197,10 +210,11 @@ class Reruns:
             raise Stopped("it saved fewer checkpoints.")
 
     def after_restart(self, seed: int) -> Files:
-        """What the trainer saves next with that seed, when it goes on from its first checkpoint."""
+        """Return what the trainer saves next with that seed, when it is started again from its own
+        first checkpoint."""
         first, second = map(self.proof.saved, self.proof.links[1:3])
-        with self._stage(range(1), {}, None, seed) as stage:
+        with self._start_trainer(range(1), {}, None, seed) as stage:
             own = next(stage.offers(first))
-            resumed = self._stage(range(1, 2), own.files.by_path, own.path, seed)
+            resumed = self._start_trainer(range(1, 2), own.files.by_path, own.path, seed)
         with resumed:
             return next(resumed.offers(second)).files

@@ -27,8 +27,11 @@ STARTUP = Path(__file__).with_name("startup")
 
 
 class Job(msgspec.Struct, frozen=True, array_like=True):
-    """`source` has each file's content, and whether it can be executed. `inputs` has each one's
-    path, and its revision if it is on the Hub. The other fields are as in a `Trainer`."""
+    """All that is needed to start a trainer.
+
+    `source` has each file's content, and whether it can be executed. `inputs` has each input's
+    path, and its revision if it is on the Hub. The other fields are as in a proof's `Trainer`.
+    """
 
     folder: str
     command: tuple[str, ...]
@@ -57,13 +60,15 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
         )
 
     def described(self) -> bytes:
-        """The job, compressed. Its length is the prover's freedom."""
+        """Return the job as compressed bytes. Their length measures the prover's freedom."""
         plain = msgspec.msgpack.encode(self)
         by_zlib = b"z" + zlib.compress(plain, 9, -15)
-        return min(by_zlib, b"x" + lzma.compress(plain, lzma.FORMAT_RAW, filters=_LZMA), key=len)
+        by_lzma = b"x" + lzma.compress(plain, lzma.FORMAT_RAW, filters=_LZMA)
+        return min(by_zlib, by_lzma, key=len)
 
     @classmethod
     def decoded(cls, description: bytes) -> "Job":
+        """Return the job that `described` gave those bytes for."""
         if description.startswith(b"z"):
             plain = zlib.decompress(description[1:], -15)
         else:
@@ -71,7 +76,10 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
         return msgspec.msgpack.decode(plain, type=cls)
 
     def pattern(self, seed: int) -> str | None:
-        return self.checkpoints and self.checkpoints.replace(SEED, str(seed))
+        """Return the pattern of the checkpoints' paths for that seed, if the job has one."""
+        if self.checkpoints is None:
+            return None
+        return self.checkpoints.replace(SEED, str(seed))
 
     def arguments(self, seed: int, checkpoint: str | None) -> list[str]:
         """The command for that seed, which goes on from `checkpoint` if one is given."""
@@ -81,7 +89,8 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
         return [word.replace(SEED, str(seed)) for word in words]
 
     def variables(self, seed: int, python_path: str) -> dict[str, str]:
-        """What a trainer gets from polstore, alike when it is recorded and when it is rerun."""
+        """Return the environment variables that polstore sets for a trainer, alike when it is
+        recorded and when it is rerun."""
         variables = {
             "POLSTORE_SEED": str(seed),
             # Otherwise the order of a set of names differs from one process to the next.
@@ -92,19 +101,23 @@ class Job(msgspec.Struct, frozen=True, array_like=True):
         if self.deterministic:
             workspace = self.environment.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
             variables["CUBLAS_WORKSPACE_CONFIG"] = workspace
-            variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), python_path]))
+            folders = [str(STARTUP), python_path] if python_path else [str(STARTUP)]
+            variables["PYTHONPATH"] = os.pathsep.join(folders)
         return variables
 
 
 def folders_above(pattern: str | None) -> list[str]:
-    """Those that hold every checkpoint, the innermost first."""
+    """Return the folders that hold every checkpoint of a pattern, the innermost first."""
     fixed = os.path.dirname(re.split(r"[*{]", pattern or "")[0])
     return [*map(str, (Path(fixed), *Path(fixed).parents))]
 
 
 def listed_variables(environment: Mapping[str, str], folder: Path) -> dict[str, str]:
-    """The variables that belong to a job. Of PYTHONPATH, that is what lies in its folder."""
+    """Return the environment variables that belong to a job. Of PYTHONPATH, only the entries in the
+    job's `folder` are kept."""
     kept = {name: value for name, value in environment.items() if _KEPT.fullmatch(name)}
-    entries = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+    entries = [entry for entry in environment.get("PYTHONPATH", "").split(os.pathsep) if entry]
     own = [entry for entry in entries if (folder / entry).resolve().is_relative_to(folder)]
-    return kept | ({"PYTHONPATH": os.pathsep.join(own)} if own else {})
+    if own:
+        kept["PYTHONPATH"] = os.pathsep.join(own)
+    return kept

@@ -23,21 +23,25 @@ _ABOUT_PYTHON = "import json, sys; print(json.dumps([sys.version.split()[0], sys
 
 
 def python_of(program: str) -> str:
-    """The interpreter that lies beside a program, or else the first on the PATH."""
+    """Return the Python that a program probably uses: the program itself if it is one, or the one
+    beside it, or else the first on the PATH."""
     found = shutil.which(program)
-    is_system = not found or os.path.dirname(found) in ("/bin", "/usr/bin")
-    beside = None if is_system else shutil.which("python", path=os.path.dirname(found or ""))
     if found and os.path.basename(found).startswith("python"):
         return found
+    beside = None
+    if found and os.path.dirname(found) not in ("/bin", "/usr/bin"):
+        beside = shutil.which("python", path=os.path.dirname(found))
     return beside or shutil.which("python") or sys.executable
 
 
 def _packages(python: str, *, is_isolated: bool) -> dict[str, str]:
-    """From the names of folders, since reading each package's metadata takes a second."""
+    """Return the versions of an interpreter and its packages, by name. They are taken from the
+    names of folders, since reading each package's metadata takes a second."""
     version = platform.python_version()
     folders = sys.path
     with suppress(OSError, ValueError, subprocess.SubprocessError):
-        command = [python, *["-E"] * is_isolated, "-c", _ABOUT_PYTHON]
+        options = ["-E"] if is_isolated else []
+        command = [python, *options, "-c", _ABOUT_PYTHON]
         version, folders = json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL))
     packages = {"python": version}
     for folder in folders:
@@ -48,6 +52,7 @@ def _packages(python: str, *, is_isolated: bool) -> dict[str, str]:
 
 
 def _processor() -> str:
+    """Return the processor's name, and the vector instructions that it has."""
     with suppress(OSError):
         about = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         name = re.search(r"model name\s*: (.*)", about)
@@ -57,7 +62,8 @@ def _processor() -> str:
 
 
 def _cores() -> int:
-    """The physical cores that this process may use. Most libraries start a thread for each."""
+    """Count the physical cores that this process may use. Most libraries start a thread for
+    each."""
     if not hasattr(os, "sched_getaffinity"):
         return os.cpu_count() or 1
     allowed = os.sched_getaffinity(0)
@@ -76,7 +82,8 @@ def _gpus() -> tuple[str, ...]:
 
 
 def describe(python: str, *, is_isolated: bool = False) -> t.Machine:
-    """An interpreter that `is_isolated` ignores PYTHONPATH, as the one in a sandbox does."""
+    """Describe this machine, and the packages of the interpreter `python`. If that `is_isolated`,
+    it ignores PYTHONPATH, as the one in a sandbox does."""
     given = {name: os.environ.get(name, "") for name in THREAD_VARIABLES}
     threads = {name: int(n) for name, n in given.items() if re.fullmatch(r"[1-9]\d{0,3}", n)}
     packages = _packages(python, is_isolated=is_isolated)
@@ -84,7 +91,7 @@ def describe(python: str, *, is_isolated: bool = False) -> t.Machine:
 
 
 def thread_variables(theirs: t.Machine, command: tuple[str, ...]) -> dict[str, str]:
-    """What to set so that a trainer starts as many threads as it did for the prover."""
+    """Return the variables that make a trainer start as many threads as it did for the prover."""
     counts = {name: theirs.threads[name] for name in THREAD_VARIABLES if name in theirs.threads}
     # torchrun gives each of several workers one thread, unless the variable is set.
     chooses_itself = re.search(r"torchrun|torch\.distributed", " ".join(command))

@@ -14,10 +14,14 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+# The longest wait for an event, in seconds.
 _PATIENCE = 0.02
 
 
 class Pauser:
+    """Stops a group of processes whenever a file is made, written or moved into a watched folder.
+    Without inotify it stops nothing, and `go_on` only sleeps."""
+
     def __init__(self) -> None:
         self._group: int | None = None
         self._events = None
@@ -38,7 +42,8 @@ class Pauser:
     def hold(self, group: int | None) -> None:
         """From now on, each event stops that group of processes."""
         if self._events and group:
-            self._group, events = group, self._events.fileno()
+            self._group = group
+            events = self._events.fileno()
             fcntl.fcntl(events, fcntl.F_SETOWN, -group)
             fcntl.fcntl(events, fcntl.F_SETSIG, signal.SIGSTOP)
             fcntl.fcntl(events, fcntl.F_SETFL, fcntl.fcntl(events, fcntl.F_GETFL) | os.O_ASYNC)
@@ -51,7 +56,8 @@ class Pauser:
     def go_on(self) -> None:
         """Lets the trainer run until there may be something new to look at."""
         if not self._events:
-            return time.sleep(_PATIENCE / 4)
+            time.sleep(_PATIENCE / 4)
+            return
         # Waking a trainer that runs could undo a stop that comes at this very moment.
         is_held = self._has_had_events or self._is_stopped()
         if not self._events.read(timeout=0):
@@ -60,7 +66,6 @@ class Pauser:
                     os.killpg(self._group, signal.SIGCONT)
             select.select([self._events], [], [], _PATIENCE)
             self._has_had_events = bool(self._events.read(timeout=0))
-        return None
 
     def close(self) -> None:
         if self._events:

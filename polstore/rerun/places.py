@@ -46,11 +46,14 @@ class Sighting(NamedTuple):
 
 
 def _expression(part: str) -> re.Pattern[str]:
+    """Return the regular expression for one part of a pattern, with a group for each {step}."""
     text = re.escape(part).replace(re.escape(STEP), r"(?<!\d)(\d{1,18})(?!\d)")
     return re.compile(re.sub(r"(\\\*)+", ".*?", text))
 
 
 def check_pattern(pattern: str) -> str:
+    """Return a pattern for checkpoints, or raise `UsageError` if it has too many wildcards or an
+    unknown placeholder."""
     if pattern.count("*") > limits.WILDCARDS or pattern.count(STEP) > limits.WILDCARDS:
         raise UsageError(f"the pattern {pattern} has over {limits.WILDCARDS} wildcards.")
     if odd := re.search(r"\{(?!step\}|seed\})[^{}]*\}", pattern):
@@ -62,8 +65,14 @@ def check_pattern(pattern: str) -> str:
 
 
 def _stable(name: str, number: int | None) -> str:
-    """Some trainers repeat a checkpoint's number in the names inside it."""
-    return _NUMBERED_NAME.sub(lambda m: m[1] + m[2] + STEP if int(m[3]) == number else m[0], name)
+    """Return a file's name with the checkpoint's `number` replaced by {step}, since some trainers
+    repeat that number in the names inside a checkpoint."""
+
+    def replacement(match: re.Match[str]) -> str:
+        word, separator, digits = match.groups()
+        return word + separator + STEP if int(digits) == number else match[0]
+
+    return _NUMBERED_NAME.sub(replacement, name)
 
 
 def is_being_written(descriptor: int) -> bool | None:
@@ -83,7 +92,8 @@ def is_being_written(descriptor: int) -> bool | None:
 
 
 def _allow_many_open_files() -> None:
-    """A checkpoint may have files for each of a thousand ranks, and several are held at a time."""
+    """Raise the limit on open files as far as is allowed. A checkpoint may have files for each of a
+    thousand ranks, and several checkpoints are held at a time."""
     with suppress(ValueError, OSError):
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -92,8 +102,8 @@ def _allow_many_open_files() -> None:
 class Disk:
     """The files that a trainer in `folder` sees.
 
-    A sandbox's all lie under `root`, and are hostile: no link is followed there, and only plain
-    files are opened. `entering` is called with each folder before it is looked into.
+    In a sandbox they all lie under `root`, and are hostile: no link is followed there, and only
+    plain files are opened. `entering` is called with each folder before it is looked into.
     """
 
     def __init__(self, folder: str, root: Path | None = None) -> None:
@@ -113,6 +123,8 @@ class Disk:
         return Path(self._root or "/", self.absolute(path).lstrip("/"))
 
     def _status(self, path: str) -> os.stat_result | None:
+        """Return a path's status, or None if it is missing or, in a sandbox, leads through a
+        link."""
         with suppress(OSError):
             here = self.here(path)
             if not self._root or os.path.realpath(here) == str(here):
@@ -120,8 +132,10 @@ class Disk:
         return None
 
     def _enter(self, path: str) -> bool:
+        """Return whether a path is a folder, and call `entering` with it if so."""
         status = self._status(path)
-        if is_folder := bool(status and stat.S_ISDIR(status.st_mode)):
+        is_folder = status is not None and stat.S_ISDIR(status.st_mode)
+        if is_folder:
             self.entering(str(self.here(path)))
         return is_folder
 
@@ -131,21 +145,25 @@ class Disk:
         return []
 
     def matches(self, pattern: str) -> dict[int | None, list[str]]:
-        """The paths that fit a pattern, by their {step}."""
+        """Return the paths that fit a pattern, by their {step}, or under None if it has no
+        {step}."""
         found: list[tuple[str, set[int]]] = [("/" if pattern.startswith("/") else "", set())]
-        for part in filter(None, pattern.split("/")):
+        for part in pattern.split("/"):
+            if not part:
+                continue
             folders = [(path, numbers) for path, numbers in found if self._enter(path)]
             if STEP not in part and "*" not in part:
                 found = [(posixpath.join(path, part), numbers) for path, numbers in folders]
                 continue
             expression = _expression(part)
-            found = [
-                (posixpath.join(path, name), numbers | {*map(int, match.groups())})
-                for path, numbers in folders
-                for name in self._names(path)
-                if (match := expression.fullmatch(name))
-                and name.startswith(".") == (part[0] == ".")
-            ]
+            found = []
+            for path, numbers in folders:
+                for name in self._names(path):
+                    match = expression.fullmatch(name)
+                    # As in a shell, only a part that begins with a dot matches a hidden name.
+                    if match and name.startswith(".") == part.startswith("."):
+                        steps = {int(digits) for digits in match.groups()}
+                        found.append((posixpath.join(path, name), numbers | steps))
         by_number: dict[int | None, list[str]] = {}
         for path, numbers in found:
             if len(numbers) <= 1 and os.path.lexists(self.here(path)):
@@ -153,7 +171,8 @@ class Disk:
         return by_number
 
     def _files(self, path: str, inside: str = "") -> Iterator[tuple[str, str, Stamp]]:
-        """Each plain file at or below `path`, with its name inside that."""
+        """Yield each plain file at or below `path`: its name inside that, its path and its
+        stamp."""
         status = self._status(path)
         if status and stat.S_ISREG(status.st_mode):
             yield inside, path, Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
@@ -162,24 +181,28 @@ class Disk:
                 yield from self._files(posixpath.join(path, name), posixpath.join(inside, name))
 
     def checkpoint(self, paths: list[str], number: int | None) -> Sighting:
-        """Several paths with one number are one checkpoint, such as a file for each rank."""
+        """Return the files at or below `paths` as one checkpoint. There are several paths if they
+        share its number, such as a file for each rank."""
         own = {}
         stamps = {}
         for position, top in enumerate(paths):
             for inside, path, stamp in self._files(top):
                 name = _stable(inside, number)
-                name = posixpath.join(f"part{position}", name).rstrip("/") if paths[1:] else name
-                own[name or "checkpoint"] = path
-                stamps[name or "checkpoint"] = stamp
+                if len(paths) > 1:
+                    name = posixpath.join(f"part{position}", name).rstrip("/")
+                name = name or "checkpoint"
+                own[name] = path
+                stamps[name] = stamp
         return Sighting(paths[0], number, own, stamps)
 
     def named(self, paths: Mapping[str, str]) -> Sighting:
-        """Those of the files that are there, under the names that are given."""
+        """Return those of the files in `paths` that exist, under the names that it gives them."""
         stamps = {name: stamp for name, path in paths.items() for _, _, stamp in self._files(path)}
         return Sighting(None, None, {name: paths[name] for name in stamps}, stamps)
 
     def outputs(self, outputs: Iterable[str], pattern: str | None, seed: int) -> Sighting:
-        """A folder of outputs may hold the checkpoints too, which are then left out."""
+        """Return the files of a trainer's outputs. A folder of outputs may also hold the
+        checkpoints that fit `pattern`, and these are left out."""
         matches = self.matches(pattern).values() if pattern else ()
         checkpoints = {self.absolute(path) for paths in matches for path in paths}
         own = {}
@@ -196,6 +219,8 @@ class Disk:
         return Sighting(None, None, own, stamps)
 
     def _open(self, path: str) -> int:
+        """Return a descriptor for reading a file. In a sandbox it must be a plain file inside
+        it."""
         here = self.here(path)
         if not self._root:
             return os.open(here, os.O_RDONLY | os.O_NONBLOCK)
@@ -211,10 +236,11 @@ class Disk:
             os.close(handle)
 
     def hold(self, seen: Sighting) -> tuple[Files, bool | None]:
-        """Opens a checkpoint's files, which can then be read even if the trainer deletes them.
+        """Open a checkpoint's files, which can then be read even if the trainer deletes them.
 
+        Returns them, and whether any is still open for writing, or None if the system cannot tell.
         Raises `Torn` unless they are as they were seen, and each is whole. Reading one that has
-        changed since raises too. Also returns whether any is still open for writing.
+        changed since raises too.
         """
         if not 0 < len(seen.paths) <= limits.SAVED_FILES:
             where = seen.path or "the trainer's output"
@@ -237,4 +263,6 @@ class Disk:
             raise Torn(f"{path} cannot be read: {error.strerror}.") from None
         except UsageError as error:
             raise Torn(str(error)) from None
-        return files, True if True in writing else None if None in writing else False
+        if True in writing:
+            return files, True
+        return files, (None if None in writing else False)

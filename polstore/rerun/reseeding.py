@@ -16,40 +16,55 @@ from polstore.proof import documents as d
 from polstore.rerun.intervals import Reruns
 from polstore.rerun.script import Script
 from polstore.rerun.setup import is_plain
+from polstore.store.arrays import Array
 from polstore.store.backends.interface import Bytes
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
 
+# The batches of so many steps are compared.
 _FIRST_STEPS = 3
 
 
 class Measured(NamedTuple):
-    """`words` say why the trainer did not get as far with the other seed, if it did not."""
+    """How many of the `trained` values differ under another seed. For a script, both numbers may
+    count steps instead.
+
+    `words` say why the trainer did not get as far with the other seed, if it did not.
+    """
 
     trained: int
     differing: int
     words: str = ""
 
 
+def _span(array: Array, piece: Piece) -> tuple[int, int]:
+    """Return the range of an array's bytes that a piece of it covers."""
+    return array.grid.span(piece.chunk) if array.chunks else (0, array.nbytes)
+
+
 def _trained(way: Way) -> dict[Piece, int]:
-    """With only one checkpoint, nothing shows which values were trained, so all count."""
+    """Return how many values of each piece of the model were trained. With only one checkpoint
+    nothing shows that, so all count."""
     if len(way.kept) > 1:
         return {p: each.trained for p, each in way.changes.items() if p.key in way.roles.trained}
     sizes = {}
     for key in way.roles.trained:
         array = way.first.arrays[key]
         for piece in pieces(key, array):
-            start, end = array.grid.span(piece.chunk) if array.chunks else (0, array.nbytes)
+            start, end = _span(array, piece)
             sizes[piece] = (end - start) // DTYPES[array.dtype].width
     return sizes
 
 
 def _unequal(dtype: str, one: Bytes, other: Bytes) -> int:
+    """Count the values whose bits differ."""
     ours, theirs = (np.frombuffer(side, f"V{DTYPES[dtype].width}") for side in (one, other))
     return int(np.count_nonzero(ours != theirs))
 
 
 def _differing(store: Store, way: Way, trained: dict[Piece, int], other: Files) -> int:
+    """Count the values in which `other` differs from the proof's first checkpoint. No piece counts
+    for more values than were trained in it."""
     count = 0
     tensors = other.tensors
     for piece, most in trained.items():
@@ -59,18 +74,20 @@ def _differing(store: Store, way: Way, trained: dict[Piece, int], other: Files) 
         if not (most and array and raw and prod(raw.shape)):
             continue
         if (like.dtype, like.shape) == (array.dtype, array.shape) == (raw.dtype, raw.shape):
-            span = array.grid.span(piece.chunk) if array.chunks else (0, array.nbytes)
-            sides = content_of(store, array, piece, piece.source(way.first, array)), raw.read(*span)
-            count += min(_unequal(raw.dtype, *sides), most)
+            recorded = content_of(store, array, piece, piece.source(way.first, array))
+            reseeded = raw.read(*_span(array, piece))
+            count += min(_unequal(raw.dtype, recorded, reseeded), most)
     return count
 
 
 def _between(one: Files, other: Files, model: Collection[str]) -> int:
-    """How many of the model's values differ. Outputs have other keys, so there all count."""
+    """Count the model's values that differ between two saves. Outputs have other keys than `model`
+    lists, so there all tensors count."""
     count = 0
     ours = one.tensors
     theirs = other.tensors
-    for key in ours.keys() & model or ours:
+    keys = (ours.keys() & model) or ours.keys()
+    for key in keys:
         if key in theirs and ours[key][:2] == theirs[key][:2]:
             pairs = zip(in_strides(ours[key]), in_strides(theirs[key]), strict=True)
             count += sum(_unequal(ours[key].dtype, *pair) for pair in pairs)
@@ -78,7 +95,8 @@ def _between(one: Files, other: Files, model: Collection[str]) -> int:
 
 
 def measure(reruns: Reruns, way: Way, seed: int) -> Measured:
-    """If the trainer saves several times before its first stored checkpoint, the fewest count.
+    """Rerun a trainer with another `seed`, and count the trained values in which it differs from
+    the proof's first checkpoint. If it saves several times by then, the lowest count is taken.
 
     Arguments for resuming could set a victim's seed, and start over with it. So if they were used,
     and are more than the checkpoint's path, the interval after a restart must differ too.
@@ -95,26 +113,29 @@ def measure(reruns: Reruns, way: Way, seed: int) -> Measured:
 
 
 def another(seed: int, audit_seed: int) -> int:
-    """A trainer's seed that is not the run's."""
+    """Return a trainer's seed that is not the run's `seed`, drawn from the audit's."""
     return random.Random(audit_seed).randrange(1, 2**seeds.TRAINER_BITS) ^ seed
 
 
 def _rows(script: Script, step: d.Step) -> list[bytes]:
-    """What a step would be fed, whatever the order of its rows."""
+    """Return the digests of the rows that a script would feed to a step, sorted so that their order
+    does not count."""
     rows: list[bytes] = []
     for each in step.fed:
         if loaded := each.batch.loaded:
             whole = script.whole_batch(each.rank, loaded)
             for tensor in (whole[pick] for pick in loaded.picks if pick < len(whole)):
-                rows += data.each_row(data.row_digests([tensor])) if tensor.nbytes else ()
+                if tensor.nbytes:
+                    rows += data.each_row(data.row_digests([tensor]))
     return sorted(rows)
 
 
 def of_script(script: Script, made: Collection[str], audit_seed: int) -> Measured:
-    """How many trained values of the first weights differ, among the tensors that the script
-    `made`. Unless most do, how many of the first steps are fed other rows."""
+    """Run a script with another seed, and count the trained values of its first weights that
+    differ, among the tensors that it `made`. Unless most differ, count instead how many of the
+    first steps are fed other rows."""
     proof = script.proof
-    recipe = script.proof.recipe
+    recipe = proof.recipe
     assert recipe is not None
     slots = [slot for slot in recipe.tensors if not slot.same_as]
     steps = proof.log(0).steps[:_FIRST_STEPS]

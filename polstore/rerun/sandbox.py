@@ -19,7 +19,9 @@ from polstore.errors import Inconclusive, Unavailable, first_line
 
 # What polstore itself keeps in a sandbox.
 OURS = "/.polstore"
-HOME, DESK, HUB_CACHE = (f"{OURS}/{name}" for name in ("home", "desk", "huggingface"))
+HOME = f"{OURS}/home"
+DESK = f"{OURS}/desk"
+HUB_CACHE = f"{OURS}/huggingface"
 
 _SYSTEM = (
     *("/bin", "/sbin", "/lib", "/lib32", "/lib64", "/sys", "/opt/rocm"),
@@ -43,7 +45,7 @@ class NoSandbox(Unavailable):
 
 
 class Mount(NamedTuple):
-    """The auditor's `path` appears `at` another in the sandbox."""
+    """A `path` of the auditor's, and the path `at` which it appears in the sandbox."""
 
     path: str
     at: str
@@ -53,8 +55,14 @@ def _is_below(path: str, folder: str) -> bool:
     return Path(path).is_relative_to(folder)
 
 
+def _outermost(paths: set[str]) -> list[str]:
+    """Return the paths that lie below none of the others, sorted."""
+    return sorted(p for p in paths if not any(_is_below(p, other) for other in paths - {p}))
+
+
 def _editable_packages() -> Iterator[str]:
-    """Only the packages themselves, since their projects' folders could hold anything."""
+    """Yield the paths of packages that are installed as editable. Their projects' folders are left
+    out, since they could hold anything."""
     for folder in site.getsitepackages():
         for file in Path(folder).glob("*.pth"):
             for line in file.read_text(errors="replace").splitlines():
@@ -73,23 +81,26 @@ def environment() -> tuple[str, ...]:
     if site.ENABLE_USER_SITE:
         own |= {site.getusersitepackages(), f"{site.getuserbase()}/bin"}
     paths = {path for path in (*_SYSTEM, *own) if os.path.exists(path)}
-    return tuple(sorted(p for p in paths if not any(_is_below(p, other) for other in paths - {p})))
+    return tuple(_outermost(paths))
 
 
 def search_path() -> str:
+    """Return the PATH of a rerun, with the auditor's Python first."""
     folders = [os.path.dirname(sys.executable), "/usr/local/cuda/bin"]
-    folders += [f"{site.getuserbase()}/bin"] * bool(site.ENABLE_USER_SITE)
+    if site.ENABLE_USER_SITE:
+        folders.append(f"{site.getuserbase()}/bin")
     return os.pathsep.join([*folders, "/usr/local/bin", "/usr/bin", "/bin"])
 
 
 def _basics(*, has_network: bool) -> list[str]:
+    """Return bubblewrap's arguments for new namespaces and no capabilities."""
     arguments = ["--unshare-all", "--unshare-user", "--cap-drop", "ALL", "--die-with-parent"]
     return arguments + (["--share-net"] if has_network else ["--hostname", "localhost"])
 
 
 @cache
 def program() -> tuple[str, ...]:
-    """How to call bubblewrap. Raises `NoSandbox` unless it works here."""
+    """Return the start of a command that calls bubblewrap. Raises `NoSandbox` unless it works."""
     if not (bwrap := shutil.which("bwrap")):
         raise NoSandbox(f"a rerun needs a sandbox, and there is no `bwrap` here. {_HOW_TO_ALLOW}")
     trial = [bwrap, *_basics(has_network=False), "--ro-bind", "/", "/", "--proc", "/proc"]
@@ -103,9 +114,15 @@ def program() -> tuple[str, ...]:
 
 
 def needed_mounts(folder: str, inputs: Iterable[Mount]) -> list[Mount]:
-    """Refuses a prover's paths that would cover the auditor's programs, or lie among them."""
+    """Return the inputs that must be mounted, without those that the sandbox already shares at the
+    same path.
+
+    Raises `Inconclusive` if the prover's `folder` or an input would cover the auditor's programs,
+    or lie among them.
+    """
     reserved = (*environment(), "/proc", "/dev", "/etc", OURS)
-    if clash := next((path for path in reserved if _is_below(folder, path)), None):
+    clash = next((path for path in reserved if _is_below(folder, path)), None)
+    if clash:
         raise Inconclusive(
             f"the trainer's folder, {folder}, lies in your {clash}, which a rerun cannot change. "
             "Audit with a Python environment that is elsewhere, or with --source."
@@ -125,7 +142,7 @@ def needed_mounts(folder: str, inputs: Iterable[Mount]) -> list[Mount]:
 
 
 def furnish(root: Path) -> None:
-    """The files that programs expect of any machine."""
+    """Make the folders and files under `root` that programs expect of any machine."""
     for folder in ("/etc", "/tmp", "/var/tmp", HOME, DESK, f"{OURS}/shm"):
         (root / folder[1:]).mkdir(parents=True, exist_ok=True)
     user = os.getuid()
@@ -136,11 +153,11 @@ def furnish(root: Path) -> None:
 
 
 def _masks(mounts: Iterable[Mount], hidden: Sequence[str]) -> Iterator[str]:
-    """Covers what must stay unseen although it lies in a folder that the sandbox has."""
+    """Yield bubblewrap's arguments that cover each `hidden` path inside a mounted folder."""
     for mount in mounts:
         real = os.path.realpath(mount.path)
         below = {path for path in hidden if _is_below(path, real)}
-        for path in sorted(p for p in below if not any(_is_below(p, o) for o in below - {p})):
+        for path in _outermost(below):
             at = os.path.normpath(os.path.join(mount.at, os.path.relpath(path, real)))
             if os.path.isdir(path):
                 yield from ("--tmpfs", at, "--remount-ro", at)
@@ -151,7 +168,8 @@ def _masks(mounts: Iterable[Mount], hidden: Sequence[str]) -> Iterator[str]:
 def arguments(
     root: Path, folder: str, inputs: Sequence[Mount], hidden: Sequence[str], *, has_network: bool
 ) -> list[str]:
-    """`hidden` are real paths of the auditor's, such as the store and the model."""
+    """Return bubblewrap's arguments for a sandbox in `root` that starts in `folder`. `hidden` are
+    real paths of the auditor's that must not be seen, such as the store and the model."""
     found = [*_basics(has_network=has_network), "--bind", str(root), "/", "--proc", "/proc"]
     found += ["--dev", "/dev", "--bind", f"{root}{OURS}/shm", "/dev/shm"]
     # A folder that is mounted cannot be swapped for a link, which our answers would follow.
@@ -167,11 +185,11 @@ def arguments(
 
 
 def devices(*, has_network: bool) -> list[str]:
-    """The GPUs of the machine that the sandbox starts on. This must follow `arguments`."""
-    patterns = [*_GPUS, *["/dev/infiniband"] * has_network]
-    paths = [path for pattern in patterns for path in sorted(glob(pattern))]
-    return [
-        *(word for path in paths for word in ("--dev-bind", path, path)),
-        "--remount-ro",
-        "/dev",
-    ]
+    """Return bubblewrap's arguments that share this machine's GPUs. They must follow those from
+    `arguments`, and be made on the machine that the sandbox starts on."""
+    patterns = [*_GPUS, "/dev/infiniband"] if has_network else [*_GPUS]
+    found = []
+    for pattern in patterns:
+        for path in sorted(glob(pattern)):
+            found += ["--dev-bind", path, path]
+    return [*found, "--remount-ro", "/dev"]

@@ -26,7 +26,8 @@ class Offer(NamedTuple):
 
 
 class Saving(Stage):
-    """A trainer that is held whenever it has saved something, until that has been looked at."""
+    """A running trainer that is paused whenever it has saved something, until the auditor has
+    looked at that."""
 
     def _before_start(self) -> None:
         self._pauser = Pauser()
@@ -35,7 +36,7 @@ class Saving(Stage):
         self._disk.entering = self._pauser.watch
         self._before = self._in_place()
         # A checkpoint that the trainer was given must never pass for one that it made.
-        given = self._disk.matches(self._pattern) if self._pattern else {}
+        given = self._on_disk()
         self._highest_given = max((n for n in given if n is not None), default=-1)
         self._given = self._stamps_of(given.get(self._highest_given, []))
         # Whether it has saved that one again, and so did not go on from it.
@@ -47,14 +48,24 @@ class Saving(Stage):
     def _let_it_run(self) -> None:
         self._pauser.go_on()
 
+    def _on_disk(self) -> dict[int | None, list[str]]:
+        """Return the paths that fit the job's pattern now, by their numbers."""
+        return self._disk.matches(self._pattern) if self._pattern else {}
+
     def _held(self, seen: Sighting, *, is_final: bool) -> Offer | None:
+        """Open a checkpoint's files, or return None if they are not whole yet.
+
+        If it `is_final`, they will not change any more. Broken files then raise `Stopped`, unless
+        the trainer failed or was ended.
+        """
         try:
             files, is_being_written = self._disk.hold(seen)
             # The kernel reports that a file is closed a moment before it is.
-            for pause in (0.001, 0.01, 0.1) if not is_final else ():
-                if is_being_written:
-                    time.sleep(pause)
-                    files, is_being_written = self._disk.hold(seen)
+            for pause in (0.001, 0.01, 0.1):
+                if is_final or not is_being_written:
+                    break
+                time.sleep(pause)
+                files, is_being_written = self._disk.hold(seen)
         except Torn as error:
             if is_final and not (self._warden.code or self._warden.cause):
                 raise Stopped(f"what the rerun saved cannot be used: {error}") from None
@@ -65,6 +76,8 @@ class Saving(Stage):
         return {*self._disk.checkpoint(paths, None).stamps.values()} if paths else set()
 
     def _numbered(self, wanted: t.Saved, pattern: str, number: int) -> Iterator[Offer]:
+        """Yield the checkpoint with that `number` each time it is whole and has changed, until the
+        trainer ends or the files have settled."""
         if number <= self._highest_given:
             raise Stopped("the proof's checkpoints are not in the order of their numbers.")
         tried = None
@@ -81,10 +94,11 @@ class Saving(Stage):
                 since = time.monotonic()
             is_settled = bool(later or tried) and time.monotonic() - since > _SETTLED
             is_final = has_ended or is_settled
-            is_ready = seen and seen != tried and (is_final or wanted.files.keys() <= {*seen.paths})
-            if seen and is_ready and (offer := self._held(seen, is_final=is_final)):
-                tried = seen
-                yield offer
+            if seen and seen != tried and (is_final or wanted.files.keys() <= seen.paths.keys()):
+                offer = self._held(seen, is_final=is_final)
+                if offer:
+                    tried = seen
+                    yield offer
             if is_final and tried:
                 return
             if is_final and later and not seen:
@@ -94,10 +108,13 @@ class Saving(Stage):
                 )
 
     def _in_place(self) -> Sighting | None:
-        paths = self._disk.matches(self._pattern).get(None) if self._pattern else None
+        """Return the checkpoint that is there now, if the pattern has no {step}."""
+        paths = self._on_disk().get(None)
         return self._disk.checkpoint(paths, None) if paths else None
 
     def _overwritten(self, wanted: t.Saved, *, has_ended: bool) -> Offer | None:
+        """Return the checkpoint of a pattern without {step}, if it has been saved anew and is
+        whole."""
         seen = self._in_place()
         if not seen or seen == self._before:
             return None
@@ -108,13 +125,15 @@ class Saving(Stage):
         return offer
 
     def _next_request(self) -> handover.Request | None:
-        """The trainer that made it waits until the next call."""
+        """Answer the last message, and return the next one if it comes from `polstore commit`. The
+        trainer that sent it waits until the next call."""
         if self._waiting:
             self._desk.answer(self._waiting, handover.Answer())
         self._waiting, message = next(self._desk.waiting(), (None, None))
         return message if isinstance(message, handover.Request) else None
 
     def _handed_over(self, number: int | None) -> Offer | None:
+        """Return the next checkpoint from `polstore commit`, if it has that number and is whole."""
         request = self._next_request()
         if request is None or request.step != number:
             return None
@@ -124,7 +143,8 @@ class Saving(Stage):
         return None
 
     def _unnumbered(self, wanted: t.Saved) -> Iterator[Offer]:
-        """The prover may have missed some, so the wanted one need not be the next."""
+        """Yield each checkpoint that the trainer overwrites or hands over, for a limited time. The
+        prover may have missed some, so the wanted one need not be the next."""
         offered = 0
         deadline = 0.0
         for has_ended in self._looks(f"saving {wanted.path}"):
@@ -134,12 +154,13 @@ class Saving(Stage):
                 offer = self._handed_over(wanted.number)
             if offer:
                 yield offer
-                offered = offered + 1
+                offered += 1
                 deadline = deadline or time.monotonic() + 4 * wanted.seconds + 1
             if offered and (has_ended or (offered > 2 and time.monotonic() > deadline)):
                 return
 
     def _outputs(self) -> Iterator[Offer]:
+        """Yield the trainer's outputs, once it has ended without an error."""
         self._disk.entering = lambda folder: None
         for has_ended in self._looks("saving its outputs"):
             self._next_request()
@@ -161,9 +182,10 @@ class Saving(Stage):
         return self._unnumbered(wanted)
 
     def earlier(self, number: int | None) -> dict[str, Raw]:
-        """The files of the checkpoints before that one which the trainer still has."""
+        """Return by path the files of the checkpoints before `number` that the trainer still
+        has."""
         files: dict[str, Raw] = {}
-        for own, paths in (self._disk.matches(self._pattern) if self._pattern else {}).items():
+        for own, paths in self._on_disk().items():
             if own is not None and number is not None and own < number:
                 with suppress(Torn):
                     files |= self._disk.hold(self._disk.checkpoint(paths, own))[0].by_path

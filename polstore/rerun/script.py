@@ -28,7 +28,7 @@ class OtherBatch(Inconclusive):
 
 
 def _in_memory(raw: Raw) -> Raw:
-    """A script could still change its files."""
+    """Return a copy of a tensor in memory, since the script could still change its file."""
     try:
         content = bytes(raw.whole())
     except UsageError as error:
@@ -37,6 +37,7 @@ def _in_memory(raw: Raw) -> Raw:
 
 
 def _kinds(tensors: Iterable[Raw | d.Layout]) -> str:
+    """Return the tensors' types and shapes, for a message."""
     return ", ".join(f"{each.dtype}{list(each.shape)}" for each in tensors)[:400] or "no tensor"
 
 
@@ -44,6 +45,8 @@ class _Answering(Stage):
     """One start of the script. Each of its ranks waits until it is asked something."""
 
     def _await(self, rank: int) -> tuple[str, Ready]:
+        """Wait until that rank is ready for a question, and return its message and the message's
+        name. Calls of `record` are told meanwhile that they are audited."""
         for _ in self._looks("calling polstore.record, or before its loader gave a batch"):
             for name, message in self._desk.waiting():
                 if isinstance(message, Ready) and message.rank == rank:
@@ -53,6 +56,7 @@ class _Answering(Stage):
         raise AssertionError("looking ends only by raising")
 
     def ask(self, rank: int, question: Question) -> list[Raw] | None:
+        """Return the tensors with which that rank replies, or None if it has no reply."""
         self._desk.answer(self._await(rank)[0], Answer(question=question))
         if not self._await(rank)[1].has_reply:
             return None
@@ -65,7 +69,11 @@ class _Answering(Stage):
 
 
 class Script(ExitStack):
-    """It is started at the first question. `failure` is why it last stopped, if it did."""
+    """A prover's script in a sandbox, which can be asked for tensors.
+
+    It is started at the first question, and again after `close`. `failure` is why it stopped, if it
+    did, and every later question raises that.
+    """
 
     def __init__(self, setup: Setup, seed: int, proof: Proof) -> None:
         super().__init__()
@@ -103,24 +111,29 @@ class Script(ExitStack):
         self._reached = {}
 
     def _all(self, question: Question) -> list[Raw]:
+        """Return rank 0's reply to a question, copied into memory."""
         tensors = self._ask(0, question) or []
         if sum(raw.nbytes for raw in tensors) > self.setup.asked.memory:
             raise Stopped("the script hands out more tensors than fit into memory.")
         return [*map(_in_memory, tensors)]
 
     def start(self) -> list[Raw]:
-        """The model's tensors as `record` got them, in its order and without tied twins."""
+        """Return the model's tensors as `record` got them, in its order and with tied ones once.
+        Their digests are kept in `start_digests`."""
         tensors = self._all(Question())
         self.start_digests = [*map(data.tensor_digest, tensors)]
         return tensors
 
     def constants(self, likes: Sequence[Array]) -> list[Raw]:
-        """All other tensors of those types that the script holds when it calls `record`."""
+        """Return all tensors outside the model that the script holds when it calls `record`, and
+        that have the type and shape of one of `likes`."""
         kinds = sorted({(like.dtype, like.shape) for like in likes})
         return self._all(Question(tensors=kinds)) if kinds else []
 
     def whole_batch(self, rank: int, loaded: d.Loaded) -> list[Raw]:
-        """A stream cannot go back, so for an earlier batch the script is started again."""
+        """Return all tensors of the batch that the script's loader gives at that place. A stream
+        cannot go back, so for an earlier batch that is no longer kept the script is started
+        again."""
         at = (loaded.epoch, loaded.place)
         key = (rank, loaded.loader, loaded.epoch, loaded.place)
         if key not in self._kept:
@@ -136,12 +149,16 @@ class Script(ExitStack):
             self._kept[key] = [*map(_in_memory, tensors)]
             self._kept_bytes += size
             while self._kept_bytes > _KEPT_BYTES and len(self._kept) > 1:
-                self._kept_bytes -= sum(raw.nbytes for raw in self._kept.popitem(last=False)[1])
+                _, oldest = self._kept.popitem(last=False)
+                self._kept_bytes -= sum(raw.nbytes for raw in oldest)
         return self._kept[key]
 
     def batch(self, each: d.Fed) -> list[Raw]:
-        """The tensors that the proof picks. They have the logged types, and are the same each
-        time. Their values are the script's, whatever the proof's digest says."""
+        """Return the tensors that the proof picks from a batch of the script's.
+
+        Raises `OtherBatch` unless they have the logged types and shapes, and are the same each
+        time. Their values are the script's, whatever the proof's digest says.
+        """
         loaded = each.batch.loaded
         assert loaded is not None
         whole = self.whole_batch(each.rank, loaded)
@@ -160,18 +177,20 @@ class Script(ExitStack):
         return tensors
 
     def other_batch(self, interval: int) -> OtherBatch | None:
-        """A replay on other batches than the prover had can count against nobody."""
-        fed = self.proof.log(interval).fed if self._differing else ()
-        where = next(filter(None, (self._differing.get(each.batch.digest) for each in fed)), None)
-        if where is None:
+        """Return an error if the script gave other values than the prover had for one of the
+        interval's batches. A replay on such batches can count against nobody."""
+        if not self._differing:
             return None
-        return OtherBatch(
-            f"the script's loader gives other values than the prover had for {where}, and the "
-            "replay on yours does not pass."
-        )
+        for each in self.proof.log(interval).fed:
+            if where := self._differing.get(each.batch.digest):
+                return OtherBatch(
+                    f"the script's loader gives other values than the prover had for {where}, and "
+                    "the replay on yours does not pass."
+                )
+        return None
 
 
 def batches_of(proof: Proof, own: data.LocalRows | None, script: Script | None) -> Batches:
-    """The batches of a replay, from wherever each comes."""
+    """Return the source of a replay's batches: the store, the auditor's `own` rows or a script."""
     loading = {} if script is None else {"load": script.batch}
     return Batches(proof.store, proof.header, proof.datasets, own, None, **loading)

@@ -29,7 +29,8 @@ _PLAIN_RESUME = re.compile(rf"((--?)?[A-Za-z_.-]{{1,40}}[ =])?{re.escape(CHECKPO
 
 
 class Grounds(ExitStack):
-    """Where an audit's reruns write, and the auditor's paths that must stay `hidden` from them."""
+    """The `scratch` folder in which an audit's reruns write, and the auditor's paths that must stay
+    `hidden` from them. Closing it removes the folder."""
 
     def __init__(self, store: Store, model: Iterable[Path]) -> None:
         super().__init__()
@@ -44,14 +45,17 @@ class Grounds(ExitStack):
 
 
 def remove(folder: Path) -> None:
-    """Whatever a trainer left, however deep, and whatever rights it set."""
+    """Remove a folder with whatever a trainer left in it, however deep and with whatever rights."""
     for command in (["chmod", "-R", "u+rwX"], ["rm", "-rf"]):
         subprocess.run([*command, folder], capture_output=True)
 
 
 class Setup(NamedTuple):
-    """`hub` has the files that make the Hub's cache find its mounts. `hidden` paths must stay out
-    of the sandbox, and everything that a rerun writes goes under `scratch`."""
+    """All that the reruns of one audit share: the job, its inputs, and the options `asked` for.
+
+    `hub` has, by path, the files that make the Hub's cache find its mounts. `hidden` paths must
+    stay out of the sandbox, and everything that a rerun writes goes under `scratch`.
+    """
 
     job: Job
     mounts: list[Mount]
@@ -63,38 +67,44 @@ class Setup(NamedTuple):
 
 
 def asking_for_consent(proof: Proof, trainer: t.Trainer) -> str:
+    """Return the message that tells an auditor how to allow a rerun."""
     options = ["--rerun", *(word for each in trainer.inputs for word in ("--input", each.path))]
     how = "its script again, for the batches" if proof.script else "its trainer again"
+    copies = ", with your own copy of each input" if trainer.inputs else ""
     return (
         f"this proof is checked by running {how}, and no stored code runs unless you "
         f"ask. Read it with `polstore show {proof.root[:12]} --source`. Then add "
-        f"`{shlex.join(options)}`{', with your own copy of each input' * bool(trainer.inputs)}. It "
-        "runs in a sandbox."
+        f"`{shlex.join(options)}`{copies}. It runs in a sandbox."
     )
 
 
 def matched(proof: Proof, trainer: t.Trainer, own: Sequence[Local]) -> list[Local]:
-    """The auditor's copy of each of the trainer's inputs, going by content alone."""
+    """Return the auditor's copy of each of the trainer's inputs, going by content alone. Raises
+    `Inconclusive` if one has no copy."""
     by_digest = {each.digest: each for each in own}
     unused = [each for each in own if each.digest not in {i.listing for i in trainer.inputs}]
-    for wanted in (each for each in trainer.inputs if each.listing not in by_digest):
+    for wanted in trainer.inputs:
+        if wanted.listing in by_digest:
+            continue
         listing = proof.store.document(wanted.listing, t.Listing)
         name = posixpath.basename(wanted.path)
         alike = sorted(unused, key=lambda each: each.path.name != name)
-        how = next(filter(None, (inputs.difference(listing, each) for each in alike)), None)
+        differences = (inputs.difference(listing, each) for each in alike)
+        how = next((f": {difference}" for difference in differences if difference), "")
         size = sum(size for size, _ in listing.files.values())
         what = "a file" if "" in listing.files else f"{len(listing.files):,} files"
-        revision = f" The prover had the revision {wanted.revision}." * bool(wanted.revision)
+        revision = f" The prover had the revision {wanted.revision}." if wanted.revision else ""
         raise Inconclusive(
             f"the trainer reads {wanted.path} ({what} of {size:,} bytes), and no --input of yours "
-            f"has that content{f': {how}' if how else ''}.{revision} Give your own copy with "
+            f"has that content{how}.{revision} Give your own copy with "
             "--input, from a source that you trust."
         )
     return [by_digest[each.listing] for each in trainer.inputs]
 
 
 def own_job(trainer: t.Trainer, asked: Options, hidden: Sequence[str]) -> Job:
-    """The auditor's source, command and variables. Only where to look is taken from the proof."""
+    """Return the job of the auditor's own source, command and variables. The proof gives only where
+    to look, how to resume unless the auditor says, and whether kernels are deterministic."""
     folder = Path(asked.source or "").resolve()
     disk = Disk(str(folder))
     pattern = (trainer.checkpoints or "").replace(SEED, "*")
@@ -120,12 +130,16 @@ def is_plain(resume: Sequence[str]) -> bool:
 
 
 def provers_arguments(trainer: t.Trainer, asked: Options) -> str:
-    """What a resumed rerun of the auditor's own job is given of the prover's choosing, if any."""
-    return "" if asked.resume is not None or is_plain(trainer.resume) else " ".join(trainer.resume)
+    """Return the prover's arguments for resuming that the auditor's own job is given. Empty if they
+    are only the checkpoint's path, or if the auditor gave their own."""
+    if asked.resume is not None or is_plain(trainer.resume):
+        return ""
+    return " ".join(trainer.resume)
 
 
 def _in_hub_cache(url: str, revision: str) -> Iterator[tuple[str, str]]:
-    """The folder of a repository's files, and the file that points to it."""
+    """Yield, for each name of a repository, the folder of its files in the sandbox's Hub cache, and
+    the path of the file that points to that folder."""
     where = Address.parse(url)
     # Old models are also known by a name without an owner.
     for name in (where.repository.replace("/", "--"), posixpath.basename(where.repository)):
@@ -134,14 +148,18 @@ def _in_hub_cache(url: str, revision: str) -> Iterator[tuple[str, str]]:
 
 
 def _own_places(job: Job, local: Local) -> set[str]:
-    """Where the auditor's own command would look for one of their inputs."""
+    """Return the paths at which the auditor's own command would look for one of their inputs."""
+    if local.given.startswith(HUB):
+        return set()
     disk = Disk(job.folder)
-    places = () if local.given.startswith(HUB) else (local.given, os.path.abspath(local.given))
-    return {*map(disk.absolute, places)}
+    return {disk.absolute(local.given), disk.absolute(os.path.abspath(local.given))}
 
 
 def _places(job: Job, copies: Sequence[Local], own: Sequence[Local] | None) -> dict[str, Local]:
-    """Where each input appears. With their `own` job, the auditor's places come first."""
+    """Return the inputs by the paths at which they appear in the sandbox.
+
+    `own` has all the auditor's inputs if the job is theirs, and their own paths then come first.
+    """
     disk = Disk(job.folder)
     places = {at: local for local in own or () for at in _own_places(job, local)}
     taken = [*places, *map(disk.absolute, job.source)]
@@ -162,15 +180,20 @@ def make(
     grounds: Grounds,
     asked: Options,
 ) -> Setup:
-    """`copies` has the auditor's copy of each input of the job, and `own` all that they gave."""
+    """Prepare the inputs and mounts for reruns of a job. Raises `NoSandbox` if one is needed here
+    and cannot start.
+
+    `copies` has the auditor's copy of each input of the job, and `own` all inputs that they gave.
+    """
     if asked.sandbox != "none" and not asked.launcher:
         sandbox.program()
     scratch = grounds.scratch
     places = _places(job, copies, own if asked.source else None)
     hub = {}
-    named = [(*each, local) for each, local in zip(job.inputs, copies, strict=True)]
     if asked.source:
         named = [(local.given, local.revision, local) for local in own]
+    else:
+        named = [(*each, local) for each, local in zip(job.inputs, copies, strict=True)]
     for url, revision, local in named:
         if url.startswith(HUB) and revision:
             for folder, pointer in _in_hub_cache(url, revision):

@@ -14,12 +14,16 @@ from polstore import limits
 from polstore.errors import UsageError
 
 _NEVER = {"__pycache__", "node_modules", "wandb", "mlruns"}
+# A folder with one of these is a Python environment or a store.
 _MARKS = ("pyvenv.cfg", "conda-meta", "polstore.json")
 
 
 class Candidates(NamedTuple):
-    """`files` has each one's content, and whether it can be executed. `folders` are those that were
-    looked into, and those that git ignores."""
+    """The files that could be a trainer's source.
+
+    `files` has each file's content, and whether it can be executed. `folders` lists the folders
+    that were looked into, and those that were skipped only because git ignores them.
+    """
 
     files: dict[str, tuple[bytes, bool]]
     folders: list[str]
@@ -52,7 +56,8 @@ def _asking_git(folder: Path) -> Iterator[Callable[[list[str]], set[str]]]:
 
 
 def read_file(path: Path) -> tuple[bytes, bool] | None:
-    """None unless it is small text. As for git, that is whatever has no zero byte."""
+    """Return a file's content and whether it can be executed, or None unless it is small text. As
+    for git, text is whatever has no zero byte."""
     try:
         if path.stat().st_size > limits.SOURCE_FILE_BYTES:
             return None
@@ -66,13 +71,14 @@ def read_file(path: Path) -> tuple[bytes, bool] | None:
 
 
 def _holds_no_source(folder: Path) -> bool:
-    """Hidden folders, caches, Python environments and stores."""
+    """Whether a folder is hidden, or is a cache, a Python environment or a store."""
     is_marked = any(os.path.exists(folder / mark) for mark in _MARKS)
     return folder.name.startswith(".") or folder.name in _NEVER or is_marked
 
 
 def candidates(folder: Path, apart: Iterable[Path]) -> Candidates:
-    """What lies at or below the paths in `apart` is no source."""
+    """Return the files below `folder` that could be source, without what lies at or below the paths
+    in `apart`."""
     skipped = {path.resolve() for path in apart} | {folder}
     found = Candidates({}, [""])
     level = [""]
@@ -84,15 +90,19 @@ def candidates(folder: Path, apart: Iterable[Path]) -> Candidates:
             level = []
             for name in filter(str.isprintable, names):
                 path = folder / name
-                if (real := Path(os.path.realpath(path))) in skipped:
+                real = Path(os.path.realpath(path))
+                if real in skipped:
                     continue
                 if os.path.isdir(path) and not _holds_no_source(path):
                     skipped.add(real)
                     found.folders.append(name)
-                    level += [name] * (name not in ignored)
-                elif name not in ignored and os.path.isfile(path) and (file := read_file(path)):
-                    found.files[name] = file
-                if max(map(len, found)) > limits.SOURCE_FILES:
+                    if name not in ignored:
+                        level.append(name)
+                elif name not in ignored and os.path.isfile(path):
+                    file = read_file(path)
+                    if file:
+                        found.files[name] = file
+                if max(len(found.files), len(found.folders)) > limits.SOURCE_FILES:
                     raise UsageError(
                         f"{folder} has over {limits.SOURCE_FILES:,} folders or text files, such as "
                         f"{name}. Start in the trainer's own folder, and give data as --input or "

@@ -30,6 +30,7 @@ _OFFLINE = {
     "LANG": "C.UTF-8",
     "USER": "trainer",
 }
+# A message quotes at most so many characters of a trainer's error.
 _LAST_WORDS = 600
 
 
@@ -43,10 +44,22 @@ class Failed(Stopped):
     said = ""
 
 
-class Stage(ExitStack):
-    """The trainer finds the `given` files, and goes on from the one named `resume`, if any.
+def _error_line(said: str) -> str:
+    """Return the line of a failed trainer's output that best says what went wrong."""
+    errors: list[str] = re.findall(r"(?m)^.*(?:Error|Exception): .*$", said)
+    if errors:
+        # torchrun ends with an error of its own, after that of the worker.
+        return errors[0] if "ChildFailedError" in said else errors[-1]
+    lines = said.strip().splitlines()
+    return lines[-1] if lines else "nothing"
 
-    `room` is the size of all that it is expected to save.
+
+class Stage(ExitStack):
+    """One start of a trainer, in a fresh folder. Closing it ends the trainer and removes that.
+
+    The trainer finds the `given` files, and goes on from the checkpoint at `resume`, if any.
+    `theirs` is the prover's machine, and `room` the size of all that the trainer is expected to
+    save.
     """
 
     def __init__(
@@ -67,13 +80,15 @@ class Stage(ExitStack):
         self.callback(remove, self._scratch)
         try:
             self._disk = Disk(setup.job.folder, self._root)
-            self._furnish(given, limit := self._disk_limit(room))
+            limit = self._disk_limit(room)
+            self._furnish(given, limit)
             self._start(theirs, resume, limit)
         except BaseException:
             self.close()
             raise
 
     def _disk_limit(self, room: int) -> int:
+        """Return how many bytes the trainer may write."""
         if wanted := self._setup.asked.max_disk_gb:
             return int(wanted * 2**30)
         # Libraries keep a dataset again in their own form, and compilers keep what they make.
@@ -81,6 +96,7 @@ class Stage(ExitStack):
         return min(generous, shutil.disk_usage(self._scratch).free // 2)
 
     def _furnish(self, given: Mapping[str, Raw], limit: int) -> None:
+        """Fill the trainer's root with its source, the `given` files and the folders it expects."""
         setup = self._setup
         disk = self._disk
         if sum(raw.nbytes for raw in given.values()) > limit:
@@ -96,33 +112,38 @@ class Stage(ExitStack):
             for name, (_, is_executable) in setup.job.source.items():
                 disk.here(name).chmod(0o755 if is_executable else 0o644)
             # Some trainers expect the folder for their checkpoints, and some fail if it is there.
-            for path in folders_above(setup.job.checkpoints)[setup.job.new_folders :][:1]:
-                disk.here(path).mkdir(parents=True, exist_ok=True)
-            for mount in setup.mounts if setup.asked.sandbox == "none" else ():
-                disk.here(mount.at).parent.mkdir(parents=True, exist_ok=True)
-                disk.here(mount.at).symlink_to(mount.path)
+            existing = folders_above(setup.job.checkpoints)[setup.job.new_folders :]
+            if existing:
+                disk.here(existing[0]).mkdir(parents=True, exist_ok=True)
+            if setup.asked.sandbox == "none":
+                for mount in setup.mounts:
+                    disk.here(mount.at).parent.mkdir(parents=True, exist_ok=True)
+                    disk.here(mount.at).symlink_to(mount.path)
         except (FileExistsError, NotADirectoryError) as error:
             clash = str(error.filename).removeprefix(str(self._root))
             raise Stopped(f"the proof puts two things at {clash}.") from None
 
-    def _without_walls(self, word: str) -> str:
-        """With no sandbox to put files at the prover's paths, those paths move into ours."""
+    def _moved_under_root(self, word: str) -> str:
+        """Return an argument or a variable's value with the prover's absolute paths moved under our
+        root. With no sandbox, nothing can be put at those paths themselves."""
         job = self._setup.job
         paths = [
             job.folder,
             sandbox.OURS,
             *(mount.at for mount in self._setup.mounts),
             *job.outputs,
+            folders_above(job.checkpoints)[0],
         ]
-        paths.append(folders_above(job.checkpoints)[0])
         known = "|".join(re.escape(path) for path in paths if path.startswith("/") and path[1:])
         return re.sub(rf"(?<![\w./-])(?=({known})(?![\w.-]))", lambda _: str(self._root), word)
 
     def _variables(self, theirs: t.Machine) -> dict[str, str]:
+        """Return the trainer's environment, with as many threads as the prover had by default."""
         job = self._setup.job
         threads = self._setup.asked.threads
         variables = _OFFLINE | job.environment | machine.thread_variables(theirs, job.command)
-        variables |= dict.fromkeys(machine.THREAD_VARIABLES, str(threads)) if threads else {}
+        if threads:
+            variables |= dict.fromkeys(machine.THREAD_VARIABLES, str(threads))
         variables |= job.variables(self._seed, job.environment.get("PYTHONPATH", ""))
         return variables | {
             "HOME": sandbox.HOME,
@@ -138,8 +159,8 @@ class Stage(ExitStack):
         has_network = asked.sandbox != "bubblewrap"
         walls = None
         if asked.sandbox == "none":
-            command = [*map(self._without_walls, command)]
-            variables = {name: self._without_walls(value) for name, value in variables.items()}
+            command = [*map(self._moved_under_root, command)]
+            variables = {name: self._moved_under_root(value) for name, value in variables.items()}
         else:
             walls = sandbox.arguments(
                 self._root, setup.job.folder, setup.mounts, setup.hidden, has_network=has_network
@@ -147,49 +168,54 @@ class Stage(ExitStack):
         variables |= {"PATH": sandbox.search_path(), "PYTHONUSERBASE": site.getuserbase()}
         folder = str(self._disk.here(""))
         scratch = str(self._scratch)
-        self._orders = orders = Orders(
+        self._orders = Orders(
             command, variables, walls, has_network, folder, scratch, asked.memory, limit
         )
         self._desk = handover.Desk(self._disk, sandbox.DESK)
         self.callback(self._desk.close)
         self._before_start()
         try:
-            self._warden = (
-                Launched(orders, shlex.split(asked.launcher)) if asked.launcher else Warden(orders)
-            )
+            self._warden: Warden | Launched
+            if asked.launcher:
+                self._warden = Launched(self._orders, shlex.split(asked.launcher))
+            else:
+                self._warden = Warden(self._orders)
         except OSError as error:
             raise Stopped(f"its command cannot be started: {error.strerror}.") from None
         self.callback(self._warden.end)
         self._after_start()
 
     def _before_start(self) -> None:
-        """All is in place, and nothing has run yet."""
+        """A hook for subclasses, called when all is in place and nothing has run yet."""
 
     def _after_start(self) -> None:
-        """The trainer has been started."""
+        """A hook for subclasses, called once the trainer has been started."""
 
     def _let_it_run(self) -> None:
-        """Returns when there may be something new to look at."""
+        """Wait until there may be something new to look at."""
         time.sleep(0.001)
 
     def _why_it_ended(self, wanted: str) -> Stopped:
+        """Return the error for a trainer that has ended without doing what was `wanted`."""
         if cause := self._warden.cause:
             return Stopped(f"the rerun was ended, since {cause}.")
-        if not (code := self._warden.code):
+        code = self._warden.code
+        if not code:
             return Stopped(f"the trainer ended without {wanted}.")
         with self._orders.log.open("rb") as log:
             log.seek(max(log.seek(0, os.SEEK_END) - 64 * _LAST_WORDS, 0))
             said = printable(log.read().decode(errors="replace").replace("\r", "\n"))
-        errors = re.findall(r"(?m)^.*(?:Error|Exception): .*$", said)
-        last = (errors[0] if "ChildFailedError" in said and errors else None) or (
-            (errors or said.strip().splitlines() or ["nothing"])[-1]
-        )
+        last = _error_line(said)
         failed = Failed(f"the trainer failed with exit code {code}, saying: {last[-_LAST_WORDS:]}")
         failed.said = said
         return failed
 
     def _looks(self, wanted: str) -> Iterator[bool]:
-        """Yields whenever the trainer may have saved something, and says whether it has ended."""
+        """Yield whether the trainer has ended, each time that it may have saved something.
+
+        Raises `Stopped` at the time limit, or if the caller goes on after the trainer's end.
+        `wanted` says for that message what was awaited, such as "saving its outputs".
+        """
         limit = self._setup.asked.max_seconds
         deadline = time.monotonic() + limit
         while True:

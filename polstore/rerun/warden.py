@@ -26,14 +26,20 @@ _PASSED_ON = re.compile(
     r"|MASTER_(ADDR|PORT)|PET_(NNODES|NODE_RANK|MASTER_\w+)|(GLOO|NCCL)_SOCKET_IFNAME"
     r"|SLURM_(PROCID|LOCALID|NODEID|NTASKS|NNODES|NODELIST|JOB_ID|NTASKS_PER_NODE)"
 )
+# The seconds between two checks of the limits.
 _PAUSE = 0.02
+# A launched warden ends the trainer if its orders are not renewed for so many seconds.
 _SILENCE = 120.0
+# The trainer is ended if the machine has fewer bytes of memory left.
 _LAST_MEMORY = 128 << 20
 
 
 class Orders(msgspec.Struct, frozen=True):
-    """`walls` are bubblewrap's arguments, if there is a sandbox. All that the trainer writes and
-    prints goes under `scratch`. The limits are in bytes."""
+    """What a warden is to start, and under which limits.
+
+    `walls` are bubblewrap's arguments, if there is a sandbox. All that the trainer writes and
+    prints goes under `scratch`. The limits `memory` and `disk` are in bytes.
+    """
 
     command: list[str]
     variables: dict[str, str]
@@ -50,6 +56,7 @@ class Orders(msgspec.Struct, frozen=True):
 
 
 def _command(orders: Orders) -> list[str]:
+    """Return the whole command: the trainer's in a clean environment, inside any sandbox."""
     passed = {name: value for name, value in os.environ.items() if _PASSED_ON.fullmatch(name)}
     variables = (f"{name}={value}" for name, value in (orders.variables | passed).items())
     command = ["/usr/bin/env", "-i", *variables, *orders.command]
@@ -62,6 +69,7 @@ def _command(orders: Orders) -> list[str]:
 
 
 def _total(process: Path, file: str, names: str) -> int:
+    """Return the sum of the fields that match `names` in a file of /proc, or 0 if it is gone."""
     with suppress(OSError):
         found = re.findall(rf"(?m)^(?:{names}):\s+(\d+)", (process / file).read_text("latin-1"))
         return sum(map(int, found))
@@ -69,6 +77,7 @@ def _total(process: Path, file: str, names: str) -> int:
 
 
 def _written(folder: str) -> Iterator[os.stat_result]:
+    """Yield the status of everything below a folder, without following links."""
     waiting = [folder]
     while waiting:
         with suppress(OSError), os.scandir(waiting.pop()) as entries:
@@ -79,7 +88,7 @@ def _written(folder: str) -> Iterator[os.stat_result]:
 
 
 class Warden:
-    """`cause` says why it ended the trainer, if it did."""
+    """Starts a trainer, and ends it from a thread if it passes a limit. `cause` then says which."""
 
     def __init__(self, orders: Orders) -> None:
         self._orders = orders
@@ -104,14 +113,17 @@ class Warden:
 
     @property
     def code(self) -> int | None:
-        """The exit code, once it has ended. Until `end`, its process id stays ours to signal."""
+        """The trainer's exit code, or None while it runs. It is not reaped until `end`, so that its
+        process id stays ours to signal."""
         if (code := self._process.returncode) is not None:
             return int(code)
         ended = os.waitid(os.P_PID, self._process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT)
-        return ended and ended.si_status + (0 if ended.si_code == os.CLD_EXITED else 128)
+        if ended is None:
+            return None
+        return ended.si_status + (0 if ended.si_code == os.CLD_EXITED else 128)
 
     def _processes(self) -> list[Path]:
-        """All in the sandbox, from its own /proc."""
+        """Return the folder of each process in the sandbox's own /proc. Empty with no sandbox."""
         pid = self._process.pid
         with suppress(OSError, IndexError):
             first = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0]
@@ -121,8 +133,9 @@ class Warden:
         return []
 
     def _uses_too_much_disk(self, processes: list[Path]) -> bool:
+        """Whether the trainer has written more than it may, or the disk is nearly full."""
         orders = self._orders
-        system = os.statvfs(self._orders.scratch)
+        system = os.statvfs(orders.scratch)
         free = system.f_bavail * system.f_frsize
         if free < self._free // 10 or (system.f_files and system.f_favail < 1000):
             return True
@@ -137,6 +150,7 @@ class Warden:
         return 512 * sum(files.values()) > orders.disk
 
     def _excess(self) -> str | None:
+        """Describe the limit that the trainer has passed, if any."""
         orders = self._orders
         processes = self._processes()
         if len(processes) > limits.PROCESSES // 4:
@@ -162,10 +176,11 @@ class Warden:
         while not self._ending.wait(_PAUSE):
             if cause := self._excess():
                 self.cause = cause
-                return self._kill()
-        return None
+                self._kill()
+                return
 
     def end(self) -> None:
+        """Stop watching, and kill the trainer's group of processes."""
         self._ending.set()
         self._thread.join()
         if self._process.returncode is None:
@@ -174,8 +189,8 @@ class Warden:
 
 
 class Launched:
-    """A `Warden` on each machine that the launcher starts one on. They end when their orders are
-    removed, or are not renewed."""
+    """A stand-in for a `Warden` that has a launcher, such as srun, start one on each machine. Those
+    wardens end when the file of their orders is removed, or is no longer renewed."""
 
     # Its processes may be elsewhere, and cannot be paused.
     group: int | None = None
@@ -191,6 +206,7 @@ class Launched:
         threading.Thread(target=self._renew, daemon=True).start()
 
     def _renew(self) -> None:
+        """Touch the file of orders every second, until it is removed."""
         with suppress(OSError):
             while True:
                 os.utime(self._file)
@@ -215,13 +231,16 @@ class Launched:
 
 
 def _follow(file: Path) -> int:
+    """Run a warden by the orders in `file` for as long as they are renewed, and return the exit
+    code."""
     warden = Warden(msgspec.json.decode(file.read_bytes(), type=Orders))
     renewed = 0
     heard = time.monotonic()
     with suppress(FileNotFoundError):
         while warden.code is None and time.monotonic() - heard < _SILENCE:
-            if (now := file.stat().st_mtime_ns) != renewed:
-                renewed = now
+            modified = file.stat().st_mtime_ns
+            if modified != renewed:
+                renewed = modified
                 heard = time.monotonic()
             time.sleep(_PAUSE)
     code = warden.code

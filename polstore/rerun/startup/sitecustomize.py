@@ -19,6 +19,8 @@ def _choose_kernels(torch: Any) -> None:
 
 
 class _AfterTorch:
+    """An import hook that calls `_choose_kernels` as soon as torch has been imported."""
+
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name) if name == "torch" else None
         if spec and spec.loader:
@@ -33,7 +35,7 @@ class _AfterTorch:
 
 
 def _run_the_hidden_one() -> None:
-    """The environment may have a sitecustomize of its own."""
+    """Run the environment's own sitecustomize, if it has one, since this file hides it."""
     others = [folder for folder in sys.path if folder != os.path.dirname(__file__)]
     spec = PathFinder.find_spec("sitecustomize", others)
     if spec and spec.loader:
