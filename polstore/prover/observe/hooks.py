@@ -1,6 +1,6 @@
 """Follows a training loop through hooks, and writes down what each step did."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol
@@ -29,8 +29,12 @@ def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
 def hook_step(
     stack: ExitStack, optimizer: Any, before: Callable[..., Any], after: Callable[..., Any]
 ) -> None:
-    """Hooks with nothing but the step between them. The user's own, also later ones, go outside."""
-    # The class's own method, so that this one stays behind an earlier one of ours.
+    """Call `before` and `after` around each optimizer.step, until `stack` closes.
+
+    Nothing but the step runs between the two. The user's own hooks, also later ones, run outside
+    them.
+    """
+    # The class's method bypasses the patch below, so this hook runs after an earlier one of ours.
     first = type(optimizer).register_step_pre_hook(optimizer, before)
     second = optimizer.register_step_post_hook(after)
     stack.callback(first.remove)
@@ -46,19 +50,31 @@ def hook_step(
     patch(stack, optimizer, "register_step_pre_hook", register)
 
 
+def closure_of(args: Sequence[Any], kwargs: Any) -> Any:
+    """Return the closure among the arguments that a step's hook is given, if there is one."""
+    return kwargs.get("closure", args[1] if len(args) > 1 else None)
+
+
 class Listener(Protocol):
     """Watches what the loop does between the operations that are logged here."""
 
     def takes_over(self, *, gradients: bool = False) -> bool:
-        """Whether it logs the rest of the run, as the loop has changed weights or `gradients`."""
+        """Return whether the listener logs the rest of the run, which it starts to do once the loop
+        has changed weights or `gradients`."""
 
-    def look_away(self) -> None: ...
+    def look_away(self) -> None:
+        """Stop watching, since what follows is logged by the hooks."""
 
-    def look_again(self) -> None: ...
+    def look_again(self) -> None:
+        """Go on watching after `look_away`."""
 
 
 class Hooks(ExitStack):
-    """Once the `listener` has taken over, it does nothing."""
+    """Logs the backward passes, clipping and updates of a loop that calls run.loss.
+
+    `current` is the step so far. Changes made in any other way are reported to the `owner`. Once
+    the `listener` has taken over, the hooks do nothing.
+    """
 
     def __init__(
         self, state: LiveState, scaler: Any, owner: Owner, listener: Listener, *, distributed: bool
@@ -78,19 +94,23 @@ class Hooks(ExitStack):
         self._gradients = watch.gradients(self._parameters)
         self._states = [watch.optimizer_state(optimizer) for optimizer in trained_by]
         self.current = LiveStep()
+        # The optimizers that have stepped in the current step.
         self._updated: set[int] = set()
         # Gradients left over from an earlier step. None before this step's first backward pass.
         self._stale: set[int] | None = None
         # During a backward pass: the passes that it has reached, with their factors before it.
         self._reached: list[tuple[LivePass, Tensor | None]] = []
+        # How many calls of an optimizer's or a scaler's step are running.
         self._depth = 0
         self._listener = listener
         self._looked_away = False
         self._is_retired = False
-        self._named: tuple[Any, dict[int, int]] = None, {}
+        # A cache of each gradient's parameter, by the gradient's id, and the marks it was made for.
+        self._index_by_gradient: dict[int, int] = {}
+        self._indexed_marks: Any = None
         for index, optimizer in enumerate(trained_by):
             hook_step(
-                self, optimizer, partial(self._entering, index), partial(self._leaving, index)
+                self, optimizer, partial(self._before_step, index), partial(self._after_step, index)
             )
         if scaler is not None:
             private.require(scaler, "torch", "_scale")
@@ -98,18 +118,25 @@ class Hooks(ExitStack):
             patch(self, scaler, "step", partial(self._scaled_step, scaler.step))
 
     def gradient_name(self, tensor: Tensor) -> str | None:
-        """The parameter whose gradient it is, if this step's logged passes made it."""
+        """Return the name of the parameter whose gradient this tensor is, if this step's logged
+        passes made it."""
         if self._stale is None:
             return None
-        if self._named[0] is not self._gradients:
-            made = ((i, mark) for i, mark in enumerate(self._gradients) if i not in self._stale)
-            self._named = self._gradients, {mark[0]: index for index, mark in made if mark}
-        index = self._named[1].get(id(tensor))
-        is_own = index is not None and self._parameters[index].grad is tensor
-        return self._names[index] if index is not None and is_own else None
+        if self._indexed_marks is not self._gradients:
+            self._indexed_marks = self._gradients
+            self._index_by_gradient = {
+                mark[0]: index
+                for index, mark in enumerate(self._gradients)
+                if mark and index not in self._stale
+            }
+        index = self._index_by_gradient.get(id(tensor))
+        if index is None or self._parameters[index].grad is not tensor:
+            return None
+        return self._names[index]
 
     def retire(self) -> tuple[LiveStep, set[int]]:
-        """Returns what is logged of this step, and the optimizers that have stepped in it."""
+        """Stop logging for good. Return what is logged of the current step, and the optimizers that
+        have stepped in it."""
         self._is_retired = True
         self._depth = 0
         self.current.operations = self._with_effect(self.current)
@@ -120,7 +147,8 @@ class Hooks(ExitStack):
     def before_forward(self) -> None:
         """Close whatever the loop left open, and make sure that the model is as it was."""
         if self._reached:  # The last backward pass raised, and the loop went on.
-            self._reached, self._gradients = [], watch.gradients(self._parameters)
+            self._reached = []
+            self._gradients = watch.gradients(self._parameters)
             self.discard_gradients()
         if self.step_raised:
             self.recover()
@@ -132,7 +160,8 @@ class Hooks(ExitStack):
             self._require_unchanged_tensors()
 
     def is_between_steps(self) -> bool:
-        """Passes since the last step do no harm unless they have changed a buffer."""
+        """Return whether the state is that of a step's end. Passes since the last step do no harm
+        unless they have changed a buffer."""
         if self.step_raised or self._updated:
             return False
         self._require_unchanged_tensors()
@@ -144,7 +173,8 @@ class Hooks(ExitStack):
         return self._depth > 0
 
     def recover(self) -> None:
-        self._owner.problem("optimizer.step raised, and may have done part of its work.")
+        """Report that optimizer.step raised, and go on from the state that it left."""
+        self._owner.problem(watch.STEP_RAISED)
         self._depth = 0
         self._accept()
         self._look_away()
@@ -173,10 +203,12 @@ class Hooks(ExitStack):
         self.current.operations.append(each)
         if (node := loss.grad_fn) is not None:
             node.metadata[watch.LOGGED] = True  # type: ignore[index]
-            node.register_prehook(partial(self._backward, self.current, each, loss.output_nr))
+            node.register_prehook(partial(self._on_backward, self.current, each, loss.output_nr))
 
-    def _backward(self, step: LiveStep, each: LivePass, output: int, factors: Any) -> None:
-        if (factor := factors[output]) is None or self._is_retired:
+    def _on_backward(self, step: LiveStep, each: LivePass, output: int, factors: Any) -> None:
+        """Note the factor of a logged loss when a backward pass reaches it."""
+        factor = factors[output]
+        if factor is None or self._is_retired:
             return
         if step is not self.current:
             self._owner.problem(
@@ -190,12 +222,17 @@ class Hooks(ExitStack):
         each.factor = factor.detach() if each.factor is None else each.factor + factor.detach()
 
     def _after_backward(self, before: Any) -> None:
+        """Accept the gradients that a backward pass made, or forget the pass if it made none.
+
+        `before` are the gradients' marks from before the pass, or None if there are several ranks.
+        """
         if before is None:  # The ranks' reduction ends in a callback that was queued after this.
             torch_private.queue_after_backward(partial(self._after_backward, ()))
             return
         reached = self._reached
         self._reached = []
-        if (now := watch.gradients(self._parameters)) != before:
+        now = watch.gradients(self._parameters)
+        if now != before:
             self._gradients = now
             return
         # That was torch.autograd.grad, which leaves the parameters' gradients alone.
@@ -206,6 +243,8 @@ class Hooks(ExitStack):
             self.discard_gradients()
 
     def _look_at_gradients(self) -> None:
+        """Check the gradients as a backward pass begins. At a step's first, note which of them are
+        zeros and which are left over, and the scaler's scale."""
         now = watch.gradients(self._parameters)
         step = self.current
         if self._stale is not None and not any(now) and any(self._gradients):
@@ -220,14 +259,19 @@ class Hooks(ExitStack):
             step.scale = self._scaler._scale.clone()
 
     def _is_nonzero(self, index: int, touched: bool) -> bool:
-        """Looking would wait for a GPU, so there a gradient that was touched counts as zero."""
+        """Return whether that parameter's gradient holds anything but zeros.
+
+        Looking would wait for a GPU. So there, and if it is sparse, a gradient that was `touched`
+        counts as zero.
+        """
         gradient: Any = self._parameters[index].grad
         if gradient.is_cpu and not gradient.is_sparse:
             return bool(watch.local(gradient).any())
         return not touched
 
     def discard_gradients(self) -> None:
-        """The loop threw this step's gradients away, so its passes so far were only forward."""
+        """Log this step's passes so far as forward only, since the loop threw their gradients
+        away."""
         passes = [op for op in self.current.operations if isinstance(op, LivePass)]
         for each in passes:
             each.factor = None
@@ -257,6 +301,8 @@ class Hooks(ExitStack):
         return self._listener.takes_over(gradients=any(now) and now != self._gradients)
 
     def _before_using(self, optimizer: torch.optim.Optimizer | None) -> None:
+        """Report a problem unless the gradients of that optimizer, or all if it is None, come from
+        this step's logged passes alone."""
         if self._stale is None:
             self._owner.problem(
                 "gradients were used that did not come from run.loss. Call "
@@ -267,16 +313,19 @@ class Hooks(ExitStack):
         if self._stale:
             groups = optimizer.param_groups if optimizer else [{"params": self._parameters}]
             used = {id(parameter) for group in groups for parameter in group["params"]}
-            for index in [i for i in sorted(self._stale) if id(self._parameters[i]) in used][:1]:
+            stale = [index for index in self._stale if id(self._parameters[index]) in used]
+            if stale:
+                name = self._names[min(stale)]
                 self._owner.problem(
-                    f"the gradient of {self._names[index]} is left over from an earlier step or "
+                    f"the gradient of {name} is left over from an earlier step or "
                     "another backward pass. Call model.zero_grad() before run.loss."
                 )
 
     def apply(
         self, operation: d.Clip | d.Unscale, action: Callable[[], Any], *, logged: bool = True
     ) -> Any:
-        """Do something to the gradients, and log it as that operation."""
+        """Run `action`, which changes the gradients, log it as `operation`, and return its
+        result."""
         if self._is_taken_over():
             return action()
         if isinstance(operation, d.Clip):
@@ -293,32 +342,38 @@ class Hooks(ExitStack):
         self._gradients = watch.gradients(self._parameters)
         return result
 
-    def _index(self, optimizer: Any) -> int | None:
+    def _index_to_log(self, optimizer: Any) -> int | None:
+        """Return the position of an optimizer that the scaler was given. Return None if the call is
+        not logged: inside a step, after `retire`, or for an optimizer that is not the run's."""
+        if self._depth or self._is_retired:
+            return None
         inner = getattr(optimizer, "optimizer", optimizer)
         found = (i for i, own in enumerate(self._optimizers) if own is optimizer or own is inner)
-        return None if self._depth or self._is_retired else next(found, None)
+        return next(found, None)
 
     def _unscale(self, original: Callable[..., Any], optimizer: Any) -> Any:
-        if (index := self._index(optimizer)) is None:
+        if (index := self._index_to_log(optimizer)) is None:
             return original(optimizer)
         return self.apply(d.Unscale(index), partial(original, optimizer))
 
     def _scaled_step(
         self, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        """Logged whether or not the scaler skips it. The replay's own scaler decides alike."""
-        if (index := self._index(optimizer)) is None:
+        """Run the scaler's step, and log an update even if the scaler skips it. The replay's own
+        scaler decides alike."""
+        if (index := self._index_to_log(optimizer)) is None:
             return original(optimizer, *args, **kwargs)
-        self._entering(index, optimizer, (), {})
+        self._before_step(index, optimizer, (), {})
         result = original(optimizer, *args, **kwargs)
-        self._leaving(index)
+        self._after_step(index)
         return result
 
-    def _entering(self, index: int, optimizer: Any, args: Any, kwargs: Any) -> Any:
+    def _before_step(self, index: int, optimizer: Any, args: Any, kwargs: Any) -> Any:
+        """Begin an update: at once, or after the step's closure has run, if it has one."""
         if self._is_retired:
             return None
         self._depth += 1
-        closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
+        closure = closure_of(args, kwargs)
         if self._depth > 1 or closure is None:
             if self._depth == 1:
                 self._begin_update(index)
@@ -336,6 +391,8 @@ class Hooks(ExitStack):
         return args[:1], kwargs | {"closure": then_begin}
 
     def _begin_update(self, index: int) -> None:
+        """Check the weights, gradients and state that an optimizer is about to use, and log its
+        update."""
         optimizer = self._optimizers[index]
         if index in self._updated and not any(watch.gradients(self._parameters)):
             self.finish()
@@ -353,13 +410,16 @@ class Hooks(ExitStack):
         self._updated.add(index)
 
     def _accept(self, index: int | None = None) -> None:
-        """Take note of what one optimizer's step, or any one's, has changed."""
+        """Accept the changes made by that optimizer's step, or by any optimizer's if `index` is
+        None."""
         self.tensors.mark()
         self._gradients = watch.gradients(self._parameters)
-        for own in range(len(self._states)) if index is None else (index,):
+        accepted = range(len(self._states)) if index is None else (index,)
+        for own in accepted:
             self._states[own] = watch.optimizer_state(self._optimizers[own])
 
-    def _leaving(self, index: int, *_: Any) -> None:
+    def _after_step(self, index: int, *_: Any) -> None:
+        """Accept an update's changes, and end the step once all optimizers have stepped."""
         if self._is_retired:
             return
         self._depth -= 1
@@ -374,7 +434,8 @@ class Hooks(ExitStack):
                 self._look_again()
 
     def _with_effect(self, step: LiveStep) -> list[Any]:
-        """Passes that had no effect, such as an evaluation's, are left out."""
+        """Return the step's operations without the passes that had no effect, such as an
+        evaluation's."""
         return [
             op
             for op in step.operations
@@ -382,6 +443,7 @@ class Hooks(ExitStack):
         ]
 
     def finish(self) -> None:
+        """End the current step, and hand it to the owner unless nothing happened in it."""
         if not self._updated:
             self.discard_gradients()
         step = self.current

@@ -15,6 +15,7 @@ from polstore.recipe.state.live_model import Model
 from polstore.recipe.state.optimizers import own_state
 from polstore.recipe.state.tensors import memory_of
 
+# How many bytes are watched at each of three places in a tensor.
 _WINDOW = 64
 _VERSION = attrgetter("_version")
 _HOOKS = attrgetter("_backward_hooks", "_post_accumulate_grad_hooks")
@@ -24,27 +25,31 @@ OPTIMIZER_CHANGED = (
     "the optimizer's state changed outside optimizer.step. To reset it, end this run and record "
     "another with parent=run.root."
 )
+STEP_RAISED = "optimizer.step raised, and may have done part of its work."
 
 
 def local(tensor: Tensor) -> Tensor:
-    """This rank's shard of a sharded tensor, or any other tensor itself."""
+    """Return this rank's shard of a sharded tensor, or any other tensor itself."""
     shard: Tensor = getattr(tensor, "_local_tensor", tensor)
     return shard
 
 
 def _windows(tensor: Tensor) -> list[memoryview]:
-    """Writes through `.data` move no version counter, so a few bytes are watched directly."""
+    """Return views of a few bytes at the start, middle and end of a dense CPU tensor.
+
+    Writes through `.data` move no version counter, so these bytes are watched directly.
+    """
     strided = tensor.is_cpu and tensor.layout == torch.strided
     if not strided or not is_dense(tensor.shape, tensor.stride()):
         return []
     memory = memory_of(tensor.detach())
-    return [
-        memory[at : at + _WINDOW] for at in (0, len(memory) // 2, max(len(memory) - _WINDOW, 0))
-    ]
+    starts = 0, len(memory) // 2, max(len(memory) - _WINDOW, 0)
+    return [memory[start : start + _WINDOW] for start in starts]
 
 
 class Tensors:
-    """Watches a model's tensors. Other ranks overwrite buffers, so those may be left out."""
+    """Detects changes to a model's parameters and, optionally, its buffers, which other ranks may
+    overwrite."""
 
     def __init__(self, model: Model, *, buffers: bool) -> None:
         self._model = model
@@ -57,6 +62,7 @@ class Tensors:
         self._marked = self._look()
 
     def _look(self) -> tuple[list[int], list[int], bytes]:
+        """Return the tensors' addresses, their version counters and their watched bytes."""
         tensors = [*map(local, self._parameters)] if self._sharded else self._parameters
         places = [*map(Tensor.data_ptr, tensors)]
         if self._buffers:
@@ -76,7 +82,7 @@ class Tensors:
         return before != self._marked
 
     def changed(self) -> str | None:
-        """The name of a tensor that changed since the last mark, which this renews."""
+        """Return the name of a tensor that changed since the last mark, if any, and mark anew."""
         before = self._marked
         if not self.mark():
             return None
@@ -84,17 +90,24 @@ class Tensors:
         after = self._marked
         for index, name in zip(range(len(self._places)), self._model.tensors(), strict=False):
             end = at + sum(map(len, self._windows[index]))
-            if len({(m[0][index], m[1][index], m[2][at:end]) for m in (before, after)}) > 1:
+            old, new = (
+                (places[index], versions[index], sampled[at:end])
+                for places, versions, sampled in (before, after)
+            )
+            if old != new:
                 return name
             at = end
         return "a tensor"
 
 
 def gradients(parameters: Sequence[Tensor]) -> list[tuple[int, int] | None]:
+    """Return a mark for each parameter's gradient, which changes when that does: its id and version
+    counter, or None if there is no gradient."""
     return [None if (g := p.grad) is None else (id(g), g._version) for p in parameters]
 
 
 def optimizer_state(optimizer: torch.optim.Optimizer) -> list[Any]:
+    """Return marks of the optimizer's state, which compare unequal once that has changed."""
     return [
         (id(value), value._version) if isinstance(value, Tensor) else value
         for _, _, value in own_state(optimizer)
@@ -102,7 +115,7 @@ def optimizer_state(optimizer: torch.optim.Optimizer) -> list[Any]:
 
 
 def has_hooks(parameters: Iterable[Tensor]) -> bool:
-    """Whether a hook may change one of their gradients."""
+    """Whether any of these parameters has a hook that may change its gradient."""
     return any(map(any, map(_HOOKS, parameters)))
 
 

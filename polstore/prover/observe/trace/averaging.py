@@ -19,7 +19,11 @@ def _trained(modules: Sequence[Any]) -> list[Tensor]:
 
 
 class Averaging(ExitStack):
-    """The reducer's own operators reach nothing that is kept, and so drop out."""
+    """Writes means over the ranks on the tape as `reduce` nodes.
+
+    The operators of DistributedDataParallel's own reducer reach nothing that is kept, and so drop
+    out.
+    """
 
     def __init__(self, tracer: Tracer, replicated: Sequence[Any]) -> None:
         super().__init__()
@@ -32,8 +36,12 @@ class Averaging(ExitStack):
         for parameter in _trained(self._replicated):
             self.callback(parameter.register_post_accumulate_grad_hook(self._accumulated).remove)
 
-    def _as_it_is(self, parameter: Tensor) -> int | None:
-        """A copy that is made only in replay, since the reducer overwrites the gradient."""
+    def _clone_gradient(self, parameter: Tensor) -> int | None:
+        """Add a node that clones the parameter's gradient, and return it, or None without a
+        gradient.
+
+        Only a replay makes that clone. It is needed since the reducer overwrites the gradient.
+        """
         if parameter.grad is None:
             return None
         with self._tracer.paused:
@@ -43,17 +51,22 @@ class Averaging(ExitStack):
 
     def _accumulated(self, parameter: Tensor) -> None:
         if id(parameter) in self._own:
-            self._own[id(parameter)] = self._as_it_is(parameter)
+            self._own[id(parameter)] = self._clone_gradient(parameter)
 
-    def _note(self, own: Sequence[int | None], averaged: Sequence[Tensor | None]) -> None:
+    def _note_reduction(self, own: Sequence[int | None], averaged: Sequence[Tensor | None]) -> None:
+        """Add a node that averages this rank's `own` gradients, and make the `averaged` tensors its
+        results."""
         tape = self._tracer.tape
         tape.register_all(averaged, tape.append((n.REDUCE, ((*own,),), ())), is_fresh=False)
-        for gradient in (each for each in averaged if each is not None and address_of(each)):
+        for gradient in averaged:
+            if gradient is None or not address_of(gradient):
+                continue
             tape.made.pop(id(gradient.untyped_storage()), None)
             place = Place.of(gradient)
             tape.spans.beside(place).insert(0, (place, tape.name(gradient)))
 
     def mean(self, tensor: Tensor) -> Tensor:
+        """Return the tensor's mean over all ranks, and write that on the tape."""
         with self._tracer.paused:
             tape = self._tracer.tape
             mean = tensor.detach() * (1 / torch.distributed.get_world_size())
@@ -66,9 +79,13 @@ class Averaging(ExitStack):
 
     @contextmanager
     def around_backward(self) -> Iterator[None]:
+        """After the backward pass in the block, write on the tape the averaging that it caused."""
         awaiting = [module for module in self._replicated if module.require_backward_grad_sync]
-        before = {id(parameter): self._as_it_is(parameter) for parameter in _trained(awaiting)}
-        after = self._own = dict(before)
+        before = {
+            id(parameter): self._clone_gradient(parameter) for parameter in _trained(awaiting)
+        }
+        after = dict(before)
+        self._own = after
         try:
             yield
         finally:
@@ -78,4 +95,6 @@ class Averaging(ExitStack):
         reached = [each for each in awaiting if not changed.isdisjoint(map(id, each.parameters()))]
         if averaged := _trained(reached):
             with self._tracer.paused:
-                self._note([after[id(each)] for each in averaged], [each.grad for each in averaged])
+                self._note_reduction(
+                    [after[id(each)] for each in averaged], [each.grad for each in averaged]
+                )

@@ -1,5 +1,5 @@
-"""Tells a listener of the calls in its own thread that no operator shows: a loader's, backward
-passes and `tolist`. Torch's functions are replaced only while someone listens."""
+"""Lets a listener wrap the calls that no operator shows: a loader's, backward passes, loss scaling
+and `tolist`. Torch's functions are replaced only while someone listens."""
 
 import os
 import threading
@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial, wraps
 from typing import Any
+from unittest import mock
 
 import torch
 from torch.utils.data import DataLoader
 
 from polstore import torch_private
 
-# By the name of the listener's method that runs each: it gets the original, and the arguments.
+# The listener's method, and the owner and name of the function that it wraps. The method gets the
+# original function, and then its arguments.
 _CALLS: list[tuple[str, Any, str]] = [
     ("around_loader", DataLoader, "__iter__"),
     ("around_delivery", torch_private.LoaderIterator, "__next__"),
@@ -27,7 +29,8 @@ _patches = ExitStack()
 
 
 def _forget_listeners() -> None:
-    """A forked child has its parent's thread id, and is no part of the loop."""
+    """Undo the patches in a forked child, which has its parent's thread id but is no part of the
+    loop."""
     global _lock
     _lock = threading.Lock()
     _listeners.clear()
@@ -38,6 +41,9 @@ os.register_at_fork(after_in_child=_forget_listeners)
 
 
 def _replacement(method: str, original: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that calls `original` through that method of each listener for the calling
+    thread."""
+
     @wraps(original)
     def call(*args: Any, **kwargs: Any) -> Any:
         inner = original
@@ -52,15 +58,13 @@ def _replacement(method: str, original: Callable[..., Any]) -> Callable[..., Any
 
 @contextmanager
 def told_to(listener: Any) -> Iterator[None]:
+    """Inside the block, send this thread's calls of the `_CALLS` through the listener."""
     entry = threading.get_ident(), listener
     with _lock:
-        for method, owner, name in () if _listeners else _CALLS:
-            original = getattr(owner, name)
-            if name in vars(owner):
-                _patches.callback(setattr, owner, name, original)
-            else:
-                _patches.callback(delattr, owner, name)
-            setattr(owner, name, _replacement(method, original))
+        if not _listeners:
+            for method, owner, name in _CALLS:
+                replacement = _replacement(method, getattr(owner, name))
+                _patches.enter_context(mock.patch.object(owner, name, replacement))
         _listeners.append(entry)
     try:
         yield

@@ -27,67 +27,90 @@ _STEPS_TO_ADOPT = 100
 
 
 def _free_keys(kind: int, taken: Collection[str]) -> Iterator[str]:
+    """Yield the checkpoint keys of that kind which are not `taken`."""
     return (key for number in count(kind, _KINDS) if (key := f"{CARRIED}{number}") not in taken)
 
 
 class Carrying:
+    """The tensors besides the model's and the optimizers' that checkpoints keep. It holds the
+    loop's tensors only weakly."""
+
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         weights = [*parameters]
         self._shapes = Counter(tuple(weight.shape) for weight in weights)
         self._bytes = Counter(weight.nbytes for weight in weights)
         self._kept: dict[str, Place] = {}
+        # What a resumed run's checkpoint carried, and the loop has not yet been seen to hold.
         self._orphans: dict[str, Tensor] = {}
         self._patience = _STEPS_TO_ADOPT
 
     def tensors(self) -> dict[str, Tensor]:
-        """All that is kept, but for what the loop has let go of."""
+        """Return the carried tensors by key, and forget any whose memory the loop has freed."""
         alive = {key: t for key, place in self._kept.items() if (t := place.tensor()) is not None}
         if len(alive) < len(self._kept):
             self._kept = {key: self._kept[key] for key in alive}
         return alive | self._orphans
 
     def resume(self, tensors: Mapping[str, Tensor]) -> None:
-        """The loop has made its objects anew, so they can only be told by their values."""
+        """Take the tensors that a resumed run's checkpoint carried. The loop has made its objects
+        anew, so `adopt` must match them by their values."""
         self._orphans = dict(tensors)
 
     def adopt(self, tensor: Tensor) -> str | None:
+        """Carry this tensor in place of an equal one from the resumed checkpoint, and return that
+        one's key. Return None if there is no such tensor."""
         for key, orphan in self._orphans.items():
-            alike = (orphan.dtype, orphan.shape) == (tensor.dtype, tensor.shape)
-            if alike and (place := Place.of(tensor)).is_dense and orphan.equal(tensor.cpu()):
+            if (orphan.dtype, orphan.shape) != (tensor.dtype, tensor.shape):
+                continue
+            place = Place.of(tensor)
+            if place.is_dense and orphan.equal(tensor.cpu()):
                 self._kept[key] = place
                 del self._orphans[key]
                 return key
         return None
 
-    def _copies(self, tape: Tape, analysis: Analysis) -> Iterator[Place]:
-        """Where the tensors lie that follow the weights, in the order in which they were made."""
+    def _copies(self, tape: Tape, analysis: Analysis) -> list[Place]:
+        """Return the places of the tensors that follow the weights, in the order of their
+        making."""
         roots = analysis.copies
-        found: dict[int, Place] = {}
-        for beside in tape.spans.by_storage.values():
-            found |= {n: place for place, n in beside if n in roots and place.storage() is not None}
+        found = {
+            node: place
+            for place, node in tape.spans.entries()
+            if node in roots and place.storage() is not None
+        }
         for weak, node, dtype in tape.made.values():
-            if node in roots and (storage := weak()) is not None and (size := storage.nbytes()):
+            storage = weak() if node in roots else None
+            if storage is not None and storage.nbytes():
+                size = storage.nbytes()
                 start = storage.data_ptr()
                 length = size // dtype.itemsize
                 found[node] = Place(weak, start, start + size, dtype, (length,), (1,))
-        # A tensor that is still there has the shape, and says whether autograd is only holding it.
-        for known, node, _ in [*tape.known.values()] if found else ():
+        if not found:
+            return []
+        # A tensor that is still alive gives the shape, and says whether only autograd holds it.
+        for known, node, _ in [*tape.known.values()]:
             root = analysis.roots[node]
             tensor = known()
             if root in found and tensor is not None and address_of(tensor) == found[root].start:
                 if tensor.grad_fn is not None:
                     del found[root]
-                elif (place := Place.of(tensor)).end == found[root].end and place.is_dense:
+                    continue
+                place = Place.of(tensor)
+                if place.end == found[root].end and place.is_dense:
                     found[root] = place
-        return (found[root] for root in sorted(found))
+        return [found[root] for root in sorted(found)]
 
     def _has_room_for(self, place: Place, sizes: Counter[int]) -> bool:
+        """Whether the tensor there looks like a copy of a weight, and few enough of its size are
+        kept. `sizes` counts the kept tensors by their bytes."""
         size = place.end - place.start
         is_flat = len(place.shape) == 1
         if not (place.dtype.is_floating_point or place.dtype == torch.uint8) or not place.is_dense:
             return False
         weights = self._shapes[place.shape] or (self._bytes[size] if is_flat else 0)
-        return sizes[size] < _COPIES_OF_A_WEIGHT * max(weights, self._bytes[size]) * bool(weights)
+        if not weights:
+            return False
+        return sizes[size] < _COPIES_OF_A_WEIGHT * max(weights, self._bytes[size])
 
     def extend(
         self,
@@ -96,8 +119,11 @@ class Carrying:
         state: Mapping[str, Tensor],
         gained: Collection[Tensor],
     ) -> bool:
-        """At a step's end, keep what later steps may read, and return whether any is new. The
-        `state` is held already. The model has `gained` buffers, such as a pruning mask."""
+        """At a step's end, start to carry what later steps may read, and return whether any is new.
+
+        `state` are the tensors that checkpoints hold anyway. `gained` are the model's new buffers,
+        such as a pruning mask.
+        """
         kept = analysis.slice.kept if analysis.has_earlier else ()
         earlier = ((node, tape.captures.get(node)) for node in kept)
         again = [
@@ -108,7 +134,7 @@ class Carrying:
         if gained:
             made = {id(weak()) for weak, _, _ in tape.made.values()}
             again += [Place.of(t) for t in gained if id(t.untyped_storage()) in made]
-        copies = [*self._copies(tape, analysis)] if analysis.copies else []
+        copies = self._copies(tape, analysis) if analysis.copies else []
         if not again and not copies:
             return False
         held = Map[str]()
@@ -121,20 +147,25 @@ class Carrying:
         taken = {*self._kept, *self._orphans, *tape.holdings.names}
         for kind, places in ((_COPY, copies), (_READ_AGAIN, again)):
             keys = _free_keys(kind, taken)
-            for place in (each for each in places if each.storage() is not None and each.is_dense):
+            for place in places:
+                if place.storage() is None or not place.is_dense:
+                    continue
                 is_wanted = kind == _READ_AGAIN or (
                     place.shape and self._has_room_for(place, sizes)
                 )
                 if is_wanted and not held.around(place):
-                    self._kept[key := next(keys)] = place
+                    key = next(keys)
+                    self._kept[key] = place
                     held.add(place, key)
                     sizes[place.end - place.start] += 1
         return len(self._kept) > before
 
     def grow_older(self) -> None:
+        """Count a step. After enough of them, drop the resumed tensors that nothing has adopted."""
         self._patience -= 1
         if not self._patience:
             self._orphans = {}
 
     def keys_to_hand(self, taken: Collection[str]) -> Iterator[str]:
+        """Yield free keys for tensors that one step hands only to the next."""
         return _free_keys(_HANDED, taken)

@@ -12,16 +12,21 @@ from polstore.prover.observe.live import LiveStep, LiveTrace
 from polstore.prover.observe.trace import nodes as n
 from polstore.prover.observe.trace.templates import Fitted, users_of_numbers
 
-# Lines are noted in this many first steps, and the first traces up to this many are looked at.
+# The user's lines are noted in this many first steps.
 STEPS = 4
+# The search for chance ends once this many traces have been looked at.
 TRACES = 64
+# With this many steps, a single column of numbers can be judged by how well it compresses.
 _MANY_STEPS = 24
+# With fewer steps, this many columns must go up and down.
 _MANY_NUMBERS = 4
+# A step must read this many draws before its changing operators are put down to chance.
 _MANY_READS = 8
 
 
 def drawn_reads(trace: LiveTrace) -> dict[int, object]:
-    """The values that the loop read straight from a draw, by the node that drew each."""
+    """Return the values that the loop read straight from a random draw, by the node that drew
+    each."""
     nodes = trace.form.nodes
     found: dict[int, object] = {}
     for index, (op, arguments, _) in enumerate(nodes):
@@ -32,12 +37,14 @@ def drawn_reads(trace: LiveTrace) -> dict[int, object]:
 
 
 def _turns(column: Sequence[float]) -> int:
+    """Return how often the numbers change between rising and falling."""
     changes = [after > before for before, after in pairwise(column) if after != before]
     return sum(before != after for before, after in pairwise(changes))
 
 
 def _noisy(columns: Sequence[Sequence[float]]) -> Sequence[float] | None:
-    """A schedule seldom turns, and has a short description."""
+    """Return a column that looks random, if there is one. A schedule, in contrast, seldom turns and
+    has a short description."""
     turning = [column for column in columns if _turns(column) > (len(column) - 2) / 3]
     if turning and len(turning[0]) >= _MANY_STEPS:
         lengths = ((size(Encoder().write(np.array(each, float))), each) for each in turning[:4])
@@ -46,11 +53,15 @@ def _noisy(columns: Sequence[Sequence[float]]) -> Sequence[float] | None:
 
 
 def _line(traces: Sequence[LiveTrace], node: int) -> str:
+    """Return the user's line that made this node, or "" if no trace has noted it."""
     return next((each.row.lines[node] for each in traces if node in each.row.lines), "")
 
 
 def source(fitted: Mapping[LiveTrace, Fitted]) -> str | None:
-    """Where in the user's code the steps differ by chance, as a phrase. None if they do not."""
+    """Return a phrase that names the user's line where the steps differ by chance.
+
+    It is "" if they do but the line is not known, and None if they do not.
+    """
     alike: defaultdict[int, list[LiveTrace]] = defaultdict(list)
     for trace, found in fitted.items():
         alike[id(found.graph)].append(trace)
@@ -59,7 +70,9 @@ def source(fitted: Mapping[LiveTrace, Fitted]) -> str | None:
         if noisy := _noisy([[*map(float, column)] for column in slots]):
             columns = [[*each] for each in zip(*(t.row.numbers for t in traces), strict=True)]
             users = users_of_numbers(traces[0].form)
-            return _line(traces, users[columns.index([*noisy])]) if noisy in columns else ""
+            if noisy not in columns:
+                return ""
+            return _line(traces, users[columns.index([*noisy])])
     # A draw may also decide which operators run, so that no two steps are alike.
     later = [*fitted][1:]
     reads = drawn_reads(later[0]) if later else {}
@@ -71,6 +84,8 @@ def source(fitted: Mapping[LiveTrace, Fitted]) -> str | None:
 
 
 def awaits_more_draws(steps: Sequence[LiveStep]) -> bool:
-    """What a loop makes of the draws that it reads shows only when its first steps are compared."""
-    first = steps[0].operations if 0 < len(steps) <= STEPS else ()
-    return any(isinstance(op, LiveTrace) and drawn_reads(op) for op in first)
+    """Whether the first step read random draws, and more steps are needed to see what the loop
+    makes of those."""
+    if not 0 < len(steps) <= STEPS:
+        return False
+    return any(isinstance(op, LiveTrace) and drawn_reads(op) for op in steps[0].operations)

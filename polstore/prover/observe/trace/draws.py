@@ -12,17 +12,21 @@ _REMEMBERED = 1 << 15
 
 
 class Draw(NamedTuple):
-    """`position` is None if the loop has gone back to a draw of an earlier step."""
+    """The seed of one random draw, and its position in the step.
+
+    `position` is None if the loop has gone back to a draw of an earlier step.
+    """
 
     seed: int
     position: int | None
 
 
 class Draws:
-    """The loop's own generator gives each draw a token. When the loop sets it back, as activation
-    checkpointing does, the token comes again, and so does the seed.
+    """Hands out the seed for each draw of a step.
 
-    Draws with and without gradients are counted apart, so an evaluation's shift none of training's.
+    Each draw takes a token from the loop's own generator. When the loop sets that generator back,
+    as activation checkpointing does, the token comes again, and so does the seed. Draws with and
+    without gradients are counted apart, so an evaluation's shift none of training's.
     """
 
     def __init__(self, device: torch.device, seed_of: Callable[[int, int], int]) -> None:
@@ -30,8 +34,11 @@ class Draws:
         self._seed_of = seed_of
         self._token = torch.zeros((), dtype=torch.int64, device="cpu")
         self._step = 0
+        # How many draws this step has had with gradients on, and with them off.
         self._counts = [0, 0]
+        # This step's draws, by token.
         self._current: dict[int, Draw] = {}
+        # Earlier steps' seeds by token, in a newer and an older generation.
         self._earlier: list[dict[int, int]] = [{}, {}]
 
     def begin(self, step: int) -> None:
@@ -43,7 +50,8 @@ class Draws:
         self._current = {}
 
     def next(self, own: torch.Generator | None = None) -> Draw:
-        """`own` is the generator that the loop gave, if any."""
+        """Return the seed for the next draw. `own` is the generator that the loop gave it, if
+        any."""
         like = self._token if own is None else self._token.to(own.device)
         token = int(like.random_(generator=own))
         if token not in self._current:

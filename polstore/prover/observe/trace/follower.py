@@ -23,7 +23,7 @@ from polstore.prover import selfcheck
 from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.graphs import UsersLoss
-from polstore.prover.observe.hooks import Hooks, hook_step, patch
+from polstore.prover.observe.hooks import Hooks, closure_of, hook_step, patch
 from polstore.prover.observe.live import LiveUpdate
 from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.state import LiveState
@@ -39,9 +39,11 @@ from polstore.torch_private import current_modes
 
 
 class Follower(ExitStack):
-    """`stepped` are the optimizers that have stepped since the last step ended.
+    """Hooks into a loop, tells the tracer what happens, and ends each traced step.
 
-    While passes of a loss_fn are logged instead, it only `listens` in between, if at all.
+    While the passes of a loss_fn are logged instead, it does no more than watch the code between
+    them, and that only if it `listens`. `stepped` are the optimizers that have stepped since the
+    last step ended.
     """
 
     def __init__(
@@ -55,32 +57,39 @@ class Follower(ExitStack):
         self._ranks = ranks
         self._owner = owner
         self.stepped: set[int] = set()
-        # Whether a loader was asked in this step, and whether that has always meant a new step.
+        # Whether a loader was asked for a batch in this step.
         self.has_loader = False
+        # False once an update without a closure has followed another with no batch in between.
         self._trusts_loaders = True
-        # The places on this step's tape of its last loss, and of the last fetch.
+        # The node of this step's last loss.
         self._loss_at: int | None = None
+        # The tape's length when the last batch was fetched.
         self._fetched_at = 0
         # Where the user's code first went through a loader of its own.
         self.loader_line = ""
         self.began_by_clearing = False
         self._unaided: set[int] = set()
+        # How many steps of traced optimizers are running.
         self._depth = 0
+        # Whether a declared optimizer's update is running, off the tape.
         self._is_updating = False
         self._states: dict[int, list[Any]] = {}
+        # The loss that a GradScaler scaled last, and what it was before.
         self._unscaled: tuple[weakref.ref[Tensor], Tensor] | None = None
         self.averaging = Averaging(tracer, ranks.replicated if ranks.count > 1 else ())
 
     def start(self, unaided: Sequence[nn.Module], hooks: Hooks) -> None:
-        """`unaided` are the models, if no optimizer trains them."""
+        """Install the hooks. `unaided` are the models, if no optimizer trains them."""
         self._hooks = hooks
         self.enter_context(calls.told_to(self))
         self._unaided = {*map(id, unaided)}
         if unaided:  # A hook on the model itself would be copied and pickled with it.
-            self.callback(nn.modules.module.register_module_forward_pre_hook(self._calling).remove)
+            self.callback(
+                nn.modules.module.register_module_forward_pre_hook(self._before_module_call).remove
+            )
         for index, optimizer in enumerate(self._state.optimizers):
             hook_step(
-                self, optimizer, partial(self._entering, index), partial(self._leaving, index)
+                self, optimizer, partial(self._before_step, index), partial(self._after_step, index)
             )
             if isinstance(optimizer, HandWritten):
                 patch(self, optimizer.own, "step", partial(optimizer.step, optimizer.own.step))
@@ -90,7 +99,7 @@ class Follower(ExitStack):
         self.callback(self._tracer.mode.leave)
         if self._listens:
             hook = nn.modules.module.register_module_parameter_registration_hook(
-                self._making_a_layer
+                self._on_new_parameter
             )
             self.callback(hook.remove)
             self._tracer.mode.go_on()
@@ -98,17 +107,17 @@ class Follower(ExitStack):
     # Between logged passes
 
     def takes_over(self, *, gradients: bool = False) -> bool:
+        """Start tracing if the loop has changed the state or its `gradients` between logged passes.
+        Return whether the run is traced."""
         tracer = self._tracer
-        if (
-            self._listens
-            and not tracer.is_tracing
-            and (gradients or self.unseen(tracer.saw_changes))
-        ):
+        is_listening = self._listens and not tracer.is_tracing
+        if is_listening and (gradients or self.unseen(tracer.saw_changes)):
             self.take_over()
         return tracer.is_tracing
 
-    def _making_a_layer(self, *_: object) -> None:
-        """It may join the model, as when embeddings are resized, so its draws need seeds."""
+    def _on_new_parameter(self, *_: object) -> None:
+        """Start seeding draws, since the new layer may join the model, as when embeddings are
+        resized."""
         if threading.get_ident() == self._thread and not self._tracer.mode.pauses:
             self._tracer.mode.seeding = True
 
@@ -118,19 +127,29 @@ class Follower(ExitStack):
     def look_again(
         self, *, moved: bool = False, afresh: bool = True, after_backward: bool = False
     ) -> None:
-        """Noise for the gradients needs seeds. Any other draws stay the loop's own."""
+        """Go on watching after `look_away`. With `afresh`, a run that is not traced gets a new
+        tape.
+
+        `moved` says that buffers may have been replaced. Draws `after_backward` get seeds, as they
+        may be noise for the gradients. Any other draws stay the loop's own.
+        """
         if afresh and not self._tracer.is_tracing:
             self._tracer.start_afresh(moved=moved)
             self._tracer.mode.seeding = after_backward
         self._tracer.mode.go_on()
 
     def run_loss(self, loss: UsersLoss, batch: Any) -> Any:
-        """A batch that no loader gave is still one batch, whose rows an auditor can look up."""
+        """Call loss_fn under the trace. A batch that no loader gave is still noted as one batch, so
+        that an auditor can look up its rows."""
         self.unseen(self._tracer.sources.deliveries.add_unknown, batch)
         return loss.function(loss.called, batch)
 
     def take_over(self, *, after_unlogged_pass: bool = False) -> None:
-        """What the backward pass needs of an unlogged forward pass comes from outside."""
+        """Trace the rest of the run, from the middle of the current step on.
+
+        `after_unlogged_pass` says that a forward pass has run which nothing logged. Whatever its
+        backward pass needs of it then counts as coming from outside.
+        """
         step, self.stepped = self._hooks.retire()
         if not (self._listens or self._ranks.rank):
             selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
@@ -140,12 +159,13 @@ class Follower(ExitStack):
         self._tracer.take_over(step)
         if after_unlogged_pass:
             self._tracer.note_buffers()
-        declared = enumerate(self._state.optimizers)
         self._states = {
-            i: watch.optimizer_state(o) for i, o in declared if i not in self._state.traced
+            index: watch.optimizer_state(optimizer)
+            for index, optimizer in enumerate(self._state.optimizers)
+            if index not in self._state.traced
         }
         first = self._state.optimizers[0]
-        patch(self, first, "zero_grad", partial(self._zeroing, first.zero_grad))
+        patch(self, first, "zero_grad", partial(self._zero_grad, first.zero_grad))
         self.enter_context(self.averaging).start()
         # In evaluation, attention's fast path makes nested tensors, which no trace can hold.
         self.callback(
@@ -156,6 +176,7 @@ class Follower(ExitStack):
             self.enter_context(torch.compiler.set_stance("force_eager"))
 
     def unseen(self, action: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Call `action` off the tape, and return its result."""
         with self._tracer.paused:
             return action(*args, **kwargs)
 
@@ -163,17 +184,21 @@ class Follower(ExitStack):
 
     @property
     def has_stepped(self) -> bool:
+        """Whether the first optimizer has stepped in this step or, without one, a weight has
+        changed."""
         if self._unaided and not self.stepped and self.unseen(self._tracer.saw_new_weights):
             self.stepped.add(0)
             self._tracer.mode.seeds_all = False
         return 0 in self.stepped
 
-    def _calling(self, module: nn.Module, _: Any) -> None:
+    def _before_module_call(self, module: nn.Module, _: Any) -> None:
+        """End the step of a loop without an optimizer when that calls its model again."""
         is_the_loops = threading.get_ident() == self._thread and not self._tracer.mode.pauses
         if id(module) in self._unaided and is_the_loops and not self._tracer.is_busy:
             self.end_step()
 
     def end_step(self) -> None:
+        """End the current step and hand it to the owner, if its update has happened."""
         if self.has_stepped:
             # An evaluation's loader may be the one that ends it.
             with self._tracer.paused, torch.inference_mode(False):
@@ -186,7 +211,8 @@ class Follower(ExitStack):
                 self.began_by_clearing = False
 
     def end_step_early(self) -> bool:
-        """Says whether the state is now that at a step's end."""
+        """End the step without waiting for the next batch, if possible. Return whether the state is
+        now that of a step's end."""
         if self._depth or self._is_updating:
             return False
         if self.has_stepped:
@@ -195,11 +221,15 @@ class Follower(ExitStack):
         return not self.stepped and not self.unseen(self._tracer.saw_changes)
 
     def _waits_for_loader(self) -> bool:
+        """Whether the step should last until the next batch is fetched."""
         has_fetched_ahead = self._loss_at is not None and self._loss_at < self._fetched_at
         return self.has_loader and self._trusts_loaders and not has_fetched_ahead
 
-    def _zeroing(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Another optimizer may step only now and then. This is the next sign of a new step."""
+    def _zero_grad(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Wrap the first optimizer's zero_grad, which ends a step that waits for no loader.
+
+        Another optimizer may step only now and then, so this can be the first sign of a new step.
+        """
         if not self._depth and not self._waits_for_loader():
             self.end_step()
         result = original(*args, **kwargs)
@@ -211,15 +241,18 @@ class Follower(ExitStack):
         return result
 
     def recover(self) -> None:
-        """Torch skips the hook that ends a step if that raises."""
+        """Clean up and report a problem if optimizer.step raised, since torch then skips the hook
+        that ends it."""
         self._depth = 0
         self._tracer.is_busy = False
         if self._is_updating:
             self._is_updating = False
             self._tracer.mode.go_on()
-            self._owner.problem("optimizer.step raised, and may have done part of its work.")
+            self._owner.problem(watch.STEP_RAISED)
 
     def before_delivery(self) -> None:
+        """Prepare for the fetch of a batch: end the last step, and cut a long evaluation off the
+        tape."""
         if not self._depth:
             self.end_step()
             self.has_loader = True
@@ -233,31 +266,36 @@ class Follower(ExitStack):
     # Calls
 
     def works_for_the_loop(self) -> bool:
-        """Whether this is a thread of autograd's, which runs a GPU's backward pass and its hooks.
-        Torch gives such a thread the loop's modes."""
+        """Whether the calling thread is autograd's, running a GPU's backward pass and hooks for
+        this loop. Torch gives such a thread the loop's modes."""
         return self._tracer.mode in current_modes()
 
     def around_loader(self, original: Callable[..., Any], loader: Any) -> Any:
+        """Start a DataLoader's iterator off the tape, and note the user's line that first does
+        so."""
         if not (self.loader_line or self._tracer.mode.pauses) and torch.is_grad_enabled():
             self.loader_line = calling_line()
         return self.unseen(original, loader)
 
     def around_delivery(self, original: Callable[..., Any], iterator: Any) -> Any:
+        """Fetch a DataLoader's next batch off the tape, and note it as delivered."""
         if self._is_updating:
             self.recover()
         if self._tracer.mode.pauses:
             return original(iterator)
         self.before_delivery()
         with self._tracer.paused:
-            self._tracer.note_delivery(Handed(batch := original(iterator)))
+            batch = original(iterator)
+            self._tracer.note_delivery(Handed(batch))
         return batch
 
     def deliver(self, batches: Iterator[Handed]) -> Iterator[Any]:
-        """Hand out those of `run.batches`, each with its hints and what to call if it is used."""
+        """Yield the batches of `run.batches`, each fetched off the tape and noted as delivered."""
         while threading.get_ident() == self._thread:
             self.before_delivery()
             with self._tracer.paused:
-                if (handed := next(batches, None)) is None:
+                handed = next(batches, None)
+                if handed is None:
                     return
                 self._tracer.note_delivery(handed)
             yield handed.batch
@@ -266,6 +304,7 @@ class Follower(ExitStack):
             yield handed.batch
 
     def around_tolist(self, original: Callable[..., Any], tensor: Tensor) -> Any:
+        """Run `Tensor.tolist`, and note the values as a read if there are few."""
         if self._tracer.mode.pauses:
             return original(tensor)
         with self._tracer.paused:
@@ -274,12 +313,15 @@ class Follower(ExitStack):
             return original(tensor)
 
     def around_scaling(self, original: Callable[..., Any], scaler: Any, outputs: Any) -> Any:
+        """Run `GradScaler.scale`, and remember the unscaled loss for the log."""
         scaled = original(scaler, outputs)
         if isinstance(scaled, Tensor) and self._tracer.is_tracing:
             self._unscaled = weakref.ref(scaled), outputs
         return scaled
 
     def _note_loss(self, outputs: Any, given: Any) -> None:
+        """Note what is being backpropagated as a loss, if it is one number and no gradient is
+        `given`."""
         unscaled = self._unscaled
         self._unscaled = None
         if isinstance(outputs, Tensor) and outputs.numel() == 1 and given is None:
@@ -289,6 +331,11 @@ class Follower(ExitStack):
                 self._loss_at = self._tracer.tape.lookup(loss)
 
     def around_backward(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Run a backward pass, on the tape if the run is traced.
+
+        Tracing takes over first if the pass names its `inputs`, or has a term that no logged loss
+        covers.
+        """
         tracer = self._tracer
         if self._is_updating:
             self.recover()
@@ -322,15 +369,17 @@ class Follower(ExitStack):
 
     # Optimizers
 
-    def _entering(self, index: int, optimizer: Any, args: Sequence[Any], kwargs: Any) -> Any:
+    def _before_step(self, index: int, optimizer: Any, args: Sequence[Any], kwargs: Any) -> Any:
+        """Prepare for an optimizer's step. A declared optimizer's update begins after its closure
+        has run."""
         if self._is_updating:
             self.recover()
-        closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
+        closure = closure_of(args, kwargs)
         if self._tracer.is_tracing and not self._depth and not index and self.has_stepped:
             self._trusts_loaders &= closure is not None
             self.end_step()
         if index in self._state.traced:
-            self._depth = self._depth + 1
+            self._depth += 1
             self._tracer.is_busy = True
             return None
         if closure is None:
@@ -345,6 +394,7 @@ class Follower(ExitStack):
         return args[:1], kwargs | {"closure": then_begin}
 
     def _begin_update(self, index: int) -> None:
+        """Write a declared optimizer's update as one node, and pause the tape while it runs."""
         tracer = self._tracer
         optimizer = self._state.optimizers[index]
         if not tracer.is_tracing:
@@ -357,13 +407,14 @@ class Follower(ExitStack):
             update = LiveUpdate(index, [optimizers.peek_settings(group) for group in groups])
             scaling = [getattr(optimizer, name, None) for name in SCALING]
             gradients = [parameter.grad for group in groups for parameter in group["params"]]
-            tracer.note_update(
-                update, gradients, scaling if any(t is not None for t in scaling) else []
-            )
+            if all(tensor is None for tensor in scaling):
+                scaling = []
+            tracer.note_update(update, gradients, scaling)
         tracer.mode.pause()
         self._is_updating = True
 
-    def _leaving(self, index: int, optimizer: Any, *_: Any) -> None:
+    def _after_step(self, index: int, optimizer: Any, *_: Any) -> None:
+        """Note that an optimizer has stepped, and end the step if nothing more is awaited."""
         tracer = self._tracer
         if not tracer.is_tracing:
             return

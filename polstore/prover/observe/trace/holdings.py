@@ -13,14 +13,16 @@ from polstore.prover.observe.trace.places import Map, Place, address_of
 
 
 def state_node(key: str, place: Place, *, is_on_host: bool) -> Node:
+    """Return the node that reads the state of that key, with its strides if they are unusual."""
     is_unusual = place.strides != usual_strides(place.shape) and place.is_dense
     return STATE, (key, Fixed(place.strides if is_unusual else ()), Fixed(is_on_host)), ()
 
 
 class Holdings:
-    """Every tape begins with its `nodes`, and knows their tensors. It serves until one moves.
+    """The state's tensors and where they lie. Tapes share one until a tensor moves.
 
-    A key whose tensor is part of an earlier key's is one of the `twins`: the earlier stands for it.
+    Every tape begins with its `nodes`. `twins` are the keys whose tensor is part of an earlier
+    key's, and so has no node of its own.
     """
 
     def __init__(self, tensors: Mapping[str, Tensor], device: torch.device) -> None:
@@ -47,6 +49,7 @@ class Holdings:
         self.nodes.append(state_node(key, place, is_on_host=tensor.device.type != self.device.type))
 
     def are(self, tensors: Mapping[str, Tensor]) -> bool:
-        """Whether these are the same keys in the same memory. Freed addresses come again."""
+        """Whether these are the same keys in the same memory. The storages must still be alive,
+        since a freed address may be used again."""
         same = self._addresses == [*map(address_of, tensors.values())] and self.names == [*tensors]
         return same and None not in map(operator.call, self._storages)

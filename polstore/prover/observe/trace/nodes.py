@@ -27,10 +27,12 @@ class Fixed(NamedTuple):
 
 TRUE = Fixed(True)
 FALSE = Fixed(False)
-# They take nothing from their first argument's values, and leave none of them.
+# Operators that replace all values of their first argument without reading any.
 _OVERWRITING = ("copy_", "fill_", "zero_", "_foreach_copy_", "_foreach_zero_")
+# Operators that may cut a batch out of a dataset.
 _SELECTING = ("index", "index_select", "stack", "cat")
-# Torch tags them as draws. They draw only with a rate of dropout.
+# The names of an argument that is a rate of dropout. Torch tags such operators as draws, but they
+# draw only if the rate is not zero.
 _DROPOUT = ("dropout_p", "dropout")
 _RENAMED = {
     "aten._local_scalar_dense.default": "item",
@@ -52,10 +54,19 @@ class Operator:
         self.call: Any = None
         # How the tape treats it, if not like most: the name of one of `Mode`'s methods.
         self.special: str | None = None
-        self.returns_arguments = self.has_dynamic_size = self.overwrites = self.selects = False
-        # Whether it needs none of those, and whether its results have memory of their own.
-        self.is_plain = self.is_plain_view = False
+        # Whether it returns only tensors that it was given and changed in place.
+        self.returns_arguments = False
+        # Whether its result's shape depends on its arguments' values.
+        self.has_dynamic_size = False
+        self.overwrites = False
+        self.selects = False
+        # Whether it can go straight on the tape.
+        self.is_plain = False
+        # Whether it is a view that can, provided that the tape knows its base.
+        self.is_plain_view = False
+        # Whether its results have memory of their own.
         self.is_fresh = not self.does.is_view
+        # The position and name of its argument for a rate of dropout.
         self.dropout: tuple[int, str] | None = None
         self.flops: flops.Formula | None = None
         # For calls that have no portable result: which those are, as in "in float64".
@@ -66,6 +77,8 @@ class Operator:
 
 
 def _special(function: Any, base: str) -> str | None:
+    """Return the name of the `Mode` method that handles this operator, or None for an ordinary
+    one."""
     if function.namespace != "aten":
         return "communicate" if "c10d" in function.namespace else "open"
     if function is torch.ops.aten.add.Tensor:
@@ -79,7 +92,7 @@ def _special(function: Any, base: str) -> str | None:
     if base == "lift_fresh":
         return "lift"
     if base.startswith(("_assert", "is_", "sym_", "record_stream")):
-        return "skip" if not effects.is_composite(function) else "decompose"
+        return "decompose" if effects.is_composite(function) else "skip"
     if effects.is_composite(function) and str(function) not in neutral.FUNCTIONS:
         return "decompose"
     if torch.Tag.inplace_view in function.tags:
@@ -88,9 +101,11 @@ def _special(function: Any, base: str) -> str | None:
 
 
 def describe(function: Any) -> Operator:
+    """Work out the `Operator` for one of torch's operators. `operator_for` caches the result."""
     if isinstance(function, HigherOrderOperator):
         op = Operator(f"torch's {function.name()}", accepted=False)
-        op.function = op.call = function
+        op.function = function
+        op.call = function
         return op
     name = _RENAMED.get(str(function), str(function))
     schema = function._schema
@@ -139,6 +154,7 @@ KNOWN: dict[int, Operator] = {}
 
 
 def operator_for(function: Any) -> Operator:
+    """Return the one `Operator` that stands for this operator of torch's."""
     if id(function) not in KNOWN:
         KNOWN[id(function)] = describe(function)
     return KNOWN[id(function)]
@@ -146,7 +162,8 @@ def operator_for(function: Any) -> Operator:
 
 @cache
 def undefined(op: Operator, which: str) -> Operator:
-    """The same operator, for a call that a portable trace must not keep."""
+    """Return a copy of the operator that is not accepted, for a call with no portable
+    definition."""
     marked = copy.copy(op)
     marked.accepted = False
     marked.undefined = which
@@ -154,6 +171,7 @@ def undefined(op: Operator, which: str) -> Operator:
 
 
 def refs(arguments: Any) -> Iterator[int]:
+    """Yield the earlier nodes among a node's arguments, also those in lists."""
     for argument in arguments:
         if type(argument) is int:
             yield argument
@@ -162,7 +180,7 @@ def refs(arguments: Any) -> Iterator[int]:
 
 
 def written(node: Node) -> Iterator[int]:
-    """The nodes whose tensors it changes in place."""
+    """Yield the nodes whose tensors this node changes in place."""
     op, arguments, names = node
     count = len(arguments) - len(names)
     named = dict(zip(names, arguments[count:], strict=True))

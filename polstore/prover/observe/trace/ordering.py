@@ -9,7 +9,11 @@ from torch import Tensor
 
 
 def sum_on_first_rank(tensor: Tensor, group: Any = None) -> None:
-    """Leaves the sum on the first rank and -0 on the others, which any order then adds alike."""
+    """Replace the tensor with the ranks' ordered sum on the first rank, and with -0 on the others.
+
+    An all-reduce then gives that sum in whatever order it adds. Integers, and two ranks or fewer,
+    are left alone.
+    """
     count = dist.get_world_size(group)
     if count > 2 and tensor.is_floating_point():
         parts = [torch.empty_like(tensor) for _ in range(count)]
@@ -22,7 +26,8 @@ def sum_on_first_rank(tensor: Tensor, group: Any = None) -> None:
 
 
 def before_all_reduce(tensors: Sequence[Tensor], group: Any, reduction: Any) -> None:
-    """Takes the first arguments of the operator."""
+    """Fix the order of an all-reduce that sums. The arguments are the first three of
+    `c10d.allreduce_`."""
     if reduction.op() == dist.ReduceOp.SUM.value:
         for tensor in tensors:
             sum_on_first_rank(tensor, dist.ProcessGroup.unbox(group))

@@ -1,6 +1,7 @@
 """Where tensors lie in memory, without keeping them alive."""
 
 import weakref
+from collections.abc import Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ T = TypeVar("T")
 
 
 def address_of(tensor: Tensor) -> int:
+    """Return the address of the tensor's data, or 0 if it has no memory of its own."""
     try:
         return tensor.data_ptr()
     except RuntimeError:  # It is sparse, or wraps other tensors.
@@ -19,7 +21,7 @@ def address_of(tensor: Tensor) -> int:
 
 
 class Place(NamedTuple):
-    """`start` and `end` are addresses."""
+    """The memory of a tensor, from the address `start` up to `end`, and its layout there."""
 
     storage: "weakref.ref[torch.UntypedStorage]"
     start: int
@@ -42,9 +44,11 @@ class Place(NamedTuple):
         return is_dense(self.shape, self.strides)
 
     def is_same(self, other: "Place") -> bool:
+        """Whether both have the same addresses and layout. Their storages are not compared."""
         return self[1:] == other[1:]
 
     def holds(self, other: "Place") -> bool:
+        """Whether `other` is this same place, or lies inside it and this place has no gaps."""
         inside = self.start <= other.start and other.end <= self.end
         return inside and (self.is_same(other) or self.is_dense)
 
@@ -52,7 +56,7 @@ class Place(NamedTuple):
         return self.start < other.end and other.start < self.end
 
     def tensor(self) -> Tensor | None:
-        """A tensor in this place, unless its memory has been freed."""
+        """Return a tensor on this memory, or None if the memory has been freed or has moved."""
         if (storage := self.storage()) is None:
             return None
         offset = (self.start - storage.data_ptr()) // self.dtype.itemsize
@@ -63,23 +67,28 @@ class Place(NamedTuple):
 
 
 class Map(Generic[T]):
-    """Things by the places that they stand for."""
+    """A mapping from places to values, searched by storage."""
 
     def __init__(self) -> None:
         self.by_storage: dict[int, list[tuple[Place, T]]] = {}
 
     def beside(self, place: Place) -> list[tuple[Place, T]]:
-        """All on the same storage. The list may be changed."""
+        """Return the entries on the same storage as `place`. The caller may change the list."""
         storage = place.storage()
         found = self.by_storage.get(id(storage))
         if not found or found[0][0].storage() is not storage:
             found = self.by_storage[id(storage)] = []
         return found
 
+    def entries(self) -> Iterator[tuple[Place, T]]:
+        for beside in self.by_storage.values():
+            yield from beside
+
     def add(self, place: Place, thing: T) -> None:
         self.beside(place).append((place, thing))
 
     def around(self, place: Place) -> tuple[Place, T] | None:
+        """Return the first entry whose place holds this one, if any."""
         if id(place.storage()) not in self.by_storage:
             return None
         return next((each for each in self.beside(place) if each[0].holds(place)), None)

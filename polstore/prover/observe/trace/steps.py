@@ -18,17 +18,21 @@ from polstore.prover.observe.trace.slicing import Analysis, Form
 from polstore.prover.observe.trace.sources import FromEarlier, FromLoader, Sources
 from polstore.prover.observe.trace.tape import Tape
 
-# The analyses of this many different tapes are remembered, if they have no more nodes than this.
+# The analyses of this many different tapes are cached.
 _ANALYSES = 16
+# A tape with more nodes than this is not cached.
 _NODES = 100_000
 
 
 class Plan:
-    """An analysis, with what is looked up in it at every step. Equal forms are one object."""
+    """A tape's analysis, with the parts that every step looks up worked out in advance.
+
+    `intern` makes equal forms one object, so that they can be compared by id.
+    """
 
     def __init__(self, analysis: Analysis, intern: Callable[[Form], Form]) -> None:
         self.analysis = analysis
-        (form, self.kept, self.flips) = analysis.slice
+        form, self.kept, self.flips = analysis.slice
         self.form = intern(form)
         self.position = {node: position for position, node in enumerate(self.kept)}
         kinds = [(node, analysis.nodes[node][0]) for node in self.kept]
@@ -40,9 +44,11 @@ class Plan:
             for index, node in enumerate(analysis.nodes)
             if node[0] is n.ASSIGN or (node[0] is n.STATE and analysis.is_written(index))
         }
-        self._numbers = itemgetter(*self.kept, *self.kept[:1]) if self.kept else None
+        # The first node is picked twice, so that the result is always a tuple.
+        self._numbers = itemgetter(*self.kept, self.kept[0]) if self.kept else None
 
     def row(self, tape: Tape) -> Row:
+        """Return this tape's numbers, facts and flips for the kept nodes."""
         numbers = self._numbers(tape.numbers)[:-1] if self._numbers else ()
         facts = {self.position[node]: v for node, v in tape.facts.items() if node in self.position}
         flips = ((read, flipped, tuple(tape.numbers[at])) for at, read, flipped in self.flips)
@@ -51,6 +57,8 @@ class Plan:
 
 
 class Planner:
+    """Gives the `Plan` for a tape, from a cache if a recent tape had equal nodes."""
+
     def __init__(self, *, leads: bool) -> None:
         self._leads = leads
         self._intern: Callable[[Form], Form] = lru_cache(limits.TRACES)(lambda form: form)
@@ -60,18 +68,24 @@ class Planner:
         return Plan(Analysis(nodes, leads=self._leads), self._intern)
 
     def __call__(self, tape: Tape) -> Plan:
-        return (self._remembered if len(tape.nodes) <= _NODES else self._plan)((*tape.nodes,))
+        nodes = tuple(tape.nodes)
+        return self._remembered(nodes) if len(nodes) <= _NODES else self._plan(nodes)
 
 
 class Settled(NamedTuple):
-    """The batches that are new to the background, and what about the step cannot be recorded."""
+    """The result of settling a step: the batches that the background has not had yet, and why the
+    step cannot be recorded, if so."""
 
     feeds: list[LiveFeed]
     problem: str | None
 
 
 def _in_feeds(loose: Sequence[Tensor], hints: tuple[Hint, ...]) -> Iterator[LiveFeed]:
-    """They may be copies of several of a loader's batches, which are then recognised one by one."""
+    """Yield feeds that hold the `loose` tensors in order, each within the limits of a batch.
+
+    With an adopted loader each tensor gets its own feed, if they are few enough. They may be copies
+    of several batches, which are then recognised one by one.
+    """
     has_loader = any(isinstance(hint, Made) for hint in hints)
     most = 1 if has_loader and len(loose) <= limits.BATCH_TENSORS else limits.BATCH_TENSORS
     feed = LiveFeed([], hints)
@@ -89,8 +103,11 @@ def _in_feeds(loose: Sequence[Tensor], hints: tuple[Hint, ...]) -> Iterator[Live
 
 @dataclass(eq=False)
 class Unsettled:
-    """A tape that has ended. `before` are the operations of its step that came before it, and
-    `handed` the keys under which the last step left it tensors, by its own nodes."""
+    """A traced step that has ended, and whose operations are not yet filled in.
+
+    `before` are the step's operations from before the tape began. `handed` has, by this tape's
+    nodes, the keys of the tensors that the last step left to it.
+    """
 
     number: int
     turn: int
@@ -102,17 +119,17 @@ class Unsettled:
     handed: dict[int, str] = field(default_factory=dict)
 
     def left_to_it(self) -> dict[int, FromEarlier]:
+        """Return, by node, the tensors from the previous step that this one needs."""
         captures = ((node, self.tape.captures[node]) for node in self.plan.captured)
         return {node: each for node, each in captures if isinstance(each, FromEarlier)}
 
     def _sources(self, sources: Sources) -> tuple[list[LiveFeed], list[d.Node | Captured]]:
-        """The batches, and where each captured tensor comes from."""
+        """Return the step's batches, and where each captured tensor comes from."""
         captures = {node: self.tape.captures[node] for node in self.plan.captured}
         # In the order in which the loader gave them, since that is what an auditor checks.
         loaded = [each for _, each in sorted(captures.items()) if isinstance(each, FromLoader)]
-        feeds = [
-            *dict.fromkeys(each.feed for each in sorted(loaded, key=lambda e: e.delivery.number))
-        ]
+        loaded.sort(key=lambda each: each.delivery.number)
+        feeds = [*dict.fromkeys(each.feed for each in loaded)]
         is_ordered = sources.deliveries.are_ordered
         found: dict[int, d.Node | Captured] = {}
         loose: dict[int, Tensor] = {}
@@ -133,7 +150,10 @@ class Unsettled:
         return feeds, [found[node] for node in captures]
 
     def problem(self, lines: Mapping[str, str]) -> str | None:
-        if (op := self.plan.unaccepted) and op.undefined is not None:
+        """Return why the step cannot be recorded, or None if it can. `lines` has the user's line
+        for each operator that is not accepted."""
+        op = self.plan.unaccepted
+        if op and op.undefined is not None:
             return (
                 f"the step calls {op.name}{lines[op.name]}, which has no definition in portable "
                 f"{f'arithmetic {op.undefined}'.strip()}. Use dense float32 tensors and the "

@@ -1,5 +1,5 @@
-"""Under a dispatch mode, autograd stops summing gradients in place. This gives that back, since
-the fresh memory costs a ResNet as much as all its tracing."""
+"""Sums large gradients in place, which autograd stops doing under a dispatch mode. The fresh memory
+would cost a ResNet as much as all its tracing."""
 
 import sys
 from collections.abc import Sequence
@@ -13,8 +13,9 @@ from polstore import torch_private
 from polstore.proof.documents import is_dense
 from polstore.torch_private import TorchDispatchMode, without_modes
 
+# Smaller gradients are not summed in place.
 _LEAST_BYTES = 1 << 18
-# Their formulas add nothing, so an addition while one of them runs is autograd's own.
+# Autograd nodes whose formulas have no addition, so that one during their run is autograd's own.
 _NODES = {
     f"{name}Backward0"
     for name in ("Add", "Convolution", "Embedding", "NativeBatchNorm", "NativeLayerNorm", "Relu")
@@ -22,12 +23,14 @@ _NODES = {
 
 
 def _owners(args: Sequence[Any], position: int) -> tuple[int, int, int]:
-    """How often the tensor is held by Python and by torch, and its memory by any tensor."""
+    """Return three reference counts of `args[position]`: Python's, torch's, and its storage's."""
     of_memory = torch_private.storage_use_count(args[position].untyped_storage()._cdata)
     return sys.getrefcount(args[position]), args[position]._use_count(), of_memory
 
 
 class _Probe(TorchDispatchMode):
+    """A mode that notes the reference counts of the two gradients that autograd adds."""
+
     owners: Sequence[tuple[int, int, int]] = ()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -38,7 +41,8 @@ class _Probe(TorchDispatchMode):
 
 @cache
 def owners_when_unshared() -> Sequence[tuple[int, int, int]]:
-    """The counts for two gradients that nothing else holds. They depend on torch's version."""
+    """Return the reference counts of two summed gradients that nothing else holds. They are
+    measured, since they depend on torch's version."""
     with without_modes(), torch.inference_mode(False), torch.enable_grad():
         leaf = torch.ones(2, device="cpu", requires_grad=True)
         total = (leaf.relu() + leaf.relu()).sum()
@@ -48,7 +52,8 @@ def owners_when_unshared() -> Sequence[tuple[int, int, int]]:
 
 
 def spare_summand(args: Sequence[Any], unshared: Sequence[tuple[int, int, int]]) -> int | None:
-    """If this addition sums two large gradients: which of them may be overwritten."""
+    """Return the position of the summand that this addition may overwrite, or None. There is one
+    only if autograd is summing two large gradients, and nothing else holds it."""
     if (
         type(args[1]) is not Tensor
         or args[1].layout != torch.strided

@@ -25,8 +25,9 @@ from polstore.prover.observe.trace.sources import Earlier, FromLoader, Sources
 from polstore.prover.observe.trace.steps import Planner, Unsettled
 from polstore.prover.observe.trace.tape import Tape
 
-# An evaluation is cut off the tape again once it has this many nodes, or copies of this size.
+# An evaluation is cut off the tape once it has this many nodes.
 _LONG = 20_000
+# It is also cut off once it has copied this many bytes.
 _LARGE = 16 << 20
 
 
@@ -40,6 +41,8 @@ class Tail(Enum):
 
 
 class _Paused:
+    """A reusable context that keeps its block off the tape."""
+
     def __init__(self, mode: Mode) -> None:
         self._mode = mode
 
@@ -51,8 +54,9 @@ class _Paused:
 
 
 class Tracer:
-    """Until `take_over`, it only listens between logged passes, in case the loop does more there.
+    """Owns the current step's tape, and turns each finished tape into a logged step.
 
+    Until `take_over`, it only listens between logged passes, in case the loop does more there.
     `stream` is the lowest rank that draws as this one does.
     """
 
@@ -84,8 +88,9 @@ class Tracer:
         self._last: Unsettled | None = None
         # The keys of state that traces have changed.
         self.edited: set[str] = set()
-        # Nothing before this node is cut off. And whether a backward pass or an update is running.
+        # Nothing before this node is cut off.
         self._mark = len(self.tape.nodes)
+        # Whether a backward pass or an update is running.
         self.is_busy = False
         self._large = _LARGE
         self._traced = 0
@@ -96,6 +101,8 @@ class Tracer:
         return not self.sources.listens
 
     def _new_tape(self, tensors: Mapping[str, Tensor] | None) -> None:
+        """Start a blank tape on the state `tensors`, or on the last tape's state if that is
+        None."""
         holdings = self.tape.holdings
         if tensors is not None and not holdings.are(tensors):
             holdings = Holdings(tensors, holdings.device)
@@ -106,12 +113,14 @@ class Tracer:
         self._large = _LARGE
 
     def begin(self, number: int) -> None:
+        """Set the number of the step that is beginning."""
         self.sources.step = number
         self._draws.begin(number)
         self.mode.limit = 4 * _LONG
 
     def start_afresh(self, *, moved: bool) -> None:
-        """All so far is logged in another way. `moved` says that buffers may have been replaced."""
+        """Discard the tape, since all on it is logged in another way. `moved` says that buffers may
+        have been replaced."""
         if moved or not self.tape.is_blank:
             self.sources.copies.clear()
             self._new_tape(self._state.on_tape() if moved else None)
@@ -128,11 +137,11 @@ class Tracer:
             if any(map(analysis.is_written, sources)):
                 return True
         # `.data =` shows only in where a tensor lies.
-        held = (each for each in tape.known.values() if tape.nodes[each[1]][0] is n.GRADIENT)
-        if any(
-            (t := known()) is not None and address_of(t) != address for known, _, address in held
-        ):
-            return True
+        for known, node, address in tape.known.values():
+            if tape.nodes[node][0] is n.GRADIENT:
+                gradient = known()
+                if gradient is not None and address_of(gradient) != address:
+                    return True
         return not tape.holdings.are(self._state.on_tape())
 
     def saw_new_weights(self) -> bool:
@@ -157,7 +166,7 @@ class Tracer:
         self.sources.adopt = self._state.carrying.adopt
 
     def note_buffers(self) -> None:
-        """A pass that nothing logged may have changed them, so their values come from outside."""
+        """Take the buffers' values as coming from outside, after a pass that nothing logged."""
         with self.paused:
             for key, buffer in self._state.on_tape().items():
                 is_buffer = (
@@ -169,22 +178,30 @@ class Tracer:
     # What the loop does
 
     def mark(self) -> None:
+        """Protect all that is on the tape so far from being cut off as an evaluation."""
         self._mark = len(self.tape.nodes)
-        self.mode.limit, self._large = self._mark + 4 * _LONG, self.tape.captured_bytes + _LARGE
+        self.mode.limit = self._mark + 4 * _LONG
+        self._large = self.tape.captured_bytes + _LARGE
 
     def note_loss(self, loss: Tensor) -> None:
+        """Mark this tensor as a loss on the tape, and keep its value for the log."""
         with self.paused:
             self.tape.captures[self.tape.add(n.LOSS, loss)] = loss.detach().clone()
 
     def note_read(self, tensor: Tensor, values: list[Any]) -> None:
-        """Only of a tensor that the step has made. Other numbers come from outside anyway."""
-        if (node := self.tape.lookup(tensor)) is not None:
-            self.tape.facts[self.tape.append((n.TOLIST, (node,), ()))] = (*values,)
+        """Note that the loop read these values from a tensor, if the tape knows that tensor. Other
+        numbers come from outside anyway."""
+        node = self.tape.lookup(tensor)
+        if node is not None:
+            read = self.tape.append((n.TOLIST, (node,), ()))
+            self.tape.facts[read] = tuple(values)
 
     def note_weights(self) -> None:
+        """Write on the tape the weights that the loop has replaced or moved."""
         self._check_types(self.tape.sync(self._state.weights(), is_whole=False))
 
     def note_update(self, update: LiveUpdate, gradients: list[Any], scaling: list[Any]) -> None:
+        """Write a declared optimizer's update on the tape, with the gradients that it uses."""
         self.note_weights()
         self.tape.add(n.UPDATE, Fixed(update.optimizer), gradients, scaling)
         self._updates.append(update)
@@ -192,18 +209,26 @@ class Tracer:
     # Evaluations
 
     def note_delivery(self, handed: Handed) -> None:
-        """A loader may have filled a tensor anew that it has handed out before."""
+        """Note a batch from a loader. If the loader has refilled a tensor that it handed out
+        before, the tape forgets the old values."""
         tape = self.tape
         tensors = self.sources.deliveries.add(*handed)
-        for tensor in tensors if self.sources.fed else ():
-            if (found := tape.spans.around(place := Place.of(tensor))) and found[0].is_same(place):
+        if not self.sources.fed:
+            return
+        for tensor in tensors:
+            place = Place.of(tensor)
+            found = tape.spans.around(place)
+            if found and found[0].is_same(place):
                 tape.forget(tensor.untyped_storage(), place)
 
     def at_delivery(self) -> None:
+        """Cut a long evaluation off the tape, if there is one, before the next batch."""
         if len(self.tape.nodes) > self._mark + _LONG or self.tape.captured_bytes > self._large:
             self._cut_back()
 
     def _on_long(self) -> None:
+        """Cut back a tape that has passed its limit, or raise the limit if the loop may be
+        training."""
         if self.is_busy or torch.is_grad_enabled():
             self.mode.limit += _LONG
         else:
@@ -221,7 +246,7 @@ class Tracer:
             length += 1
         self._forget_written(tape, analysis)
         stale = analysis.written_after(length)
-        places = [p for beside in tape.spans.by_storage.values() for p, at in beside if at in stale]
+        places = [place for place, node in tape.spans.entries() if node in stale]
         storages = [weak for weak, node, _ in tape.made.values() if node in stale]
         tape.truncate(length)
         # A weak reference cannot be hashed once its storage is gone.
@@ -237,9 +262,9 @@ class Tracer:
         self._large = tape.captured_bytes + _LARGE * (1 + length // _LONG)
 
     def _forget_written(self, tape: Tape, analysis: Analysis) -> None:
-        """Outside tensors that the loop changed. Through `.data`, no version counter shows that."""
-        spans = (each for beside in tape.spans.by_storage.values() for each in beside)
-        written = [place for place, node in spans if analysis.is_written(node)]
+        """Drop the copies of outside tensors that the loop changed, and report a problem if one is
+        a declared optimizer's state. A write through `.data` moves no version counter."""
+        written = [place for place, node in tape.spans.entries() if analysis.is_written(node)]
         for place in written:
             self.sources.copies.forget(place)
         if written and self._state.is_of_a_declared_optimizer(written):
@@ -248,13 +273,18 @@ class Tracer:
     # A step's end
 
     def _check_types(self, keys: Sequence[str]) -> None:
-        for key in (k for k in keys if not self._state.follow_shape(k, self.sources.step + 1)):
+        """Record new shapes of these keys' tensors, and report any change that a proof cannot
+        express."""
+        for key in keys:
+            if self._state.follow_shape(key, self.sources.step + 1):
+                continue
             self._owner.problem(
                 f"{key.partition('/')[2]} changed its type or shape. Convert the model before or "
                 "after the `with` block."
             )
 
-    def _ended(self, turn: int) -> tuple[Unsettled, Mapping[str, Tensor]]:
+    def _end_tape(self, turn: int) -> tuple[Unsettled, Mapping[str, Tensor]]:
+        """Finish the tape, and return it as an unsettled step, with the state that it leaves."""
         tape = self.tape
         state = self._state
         carrying = self._state.carrying
@@ -274,11 +304,15 @@ class Tracer:
         return ended, tensors
 
     def _hand_over(self, last: Unsettled, ended: Unsettled) -> dict[str, Tensor]:
-        """Make the last step leave to this one what it reads."""
+        """Make the `last` step assign to the state what the `ended` one read from it, and return
+        those tensors by key."""
+        if not self._leads:
+            return {}
         handed = {}
         keys = self._state.carrying.keys_to_hand(ended.tape.holdings.names)
-        for node, source in ended.left_to_it().items() if self._leads else ():
-            ended.handed[node] = key = next(keys)
+        for node, source in ended.left_to_it().items():
+            key = next(keys)
+            ended.handed[node] = key
             handed[key] = source.captured.tensor
             last.tape.assign(key, source.node)
             ended.tape.assign(key, None)
@@ -294,7 +328,9 @@ class Tracer:
         if problem:
             self._owner.problem(problem)
 
-    def _follow_on(self, ended: Unsettled, tensors: Mapping[str, Tensor]) -> None:
+    def _move_to_next_step(self, ended: Unsettled, tensors: Mapping[str, Tensor]) -> None:
+        """Start the next tape on the state `tensors`, and settle the step before the `ended`
+        one."""
         last = self._last
         self._last = ended
         handed = self._hand_over(last, ended) if last else {}
@@ -322,9 +358,10 @@ class Tracer:
             self._owner.problem(problem)
 
     def end_step(self) -> LiveStep:
-        """The step's operations are filled in later, by `settle` or at the next step's end."""
-        ended, tensors = self._ended(turn=0)
-        self._follow_on(ended, tensors)
+        """End the current step and return it. Its operations are filled in later, by `settle` or at
+        the next step's end."""
+        ended, tensors = self._end_tape(turn=0)
+        self._move_to_next_step(ended, tensors)
         return ended.step
 
     def settle(self) -> None:
@@ -333,12 +370,16 @@ class Tracer:
             self._settle(self._last)
 
     def end_run(self, is_changed: Callable[[bool], bool]) -> Tail:
-        """`is_changed` makes the ranks agree on whether anything followed the last step."""
-        ended, tensors = self._ended(turn=1)
+        """Add any changes of state after the last step to that step, and return what became of
+        them.
+
+        `is_changed` makes the ranks agree on whether there were any.
+        """
+        ended, tensors = self._end_tape(turn=1)
         if not is_changed(bool(ended.plan.analysis.effects)):
             return Tail.NOTHING
         if not self._last:
             return Tail.LOST
         ended.step = self._last.step
-        self._follow_on(ended, tensors)
+        self._move_to_next_step(ended, tensors)
         return Tail.LOGGED
