@@ -21,6 +21,7 @@ from polstore.recipe.state.tensors import dtype_name
 from polstore.recipe.trace import flow
 from polstore.torch_private import tree_leaves
 
+# A graph, and the values of its constants.
 Made = tuple[d.Graph, list[Tensor]]
 # Makes the graph for a batch, given that batch and its leaves.
 Maker = Callable[[Any, list[Any]], Made]
@@ -33,15 +34,20 @@ def exported(
     batch: Any,
     leaves: list[Any],
 ) -> Made:
-    """The loss as a list of operators, which an auditor can run without the prover's code."""
+    """Export the loss as a graph of operators, which an auditor can run without the prover's
+    code."""
     nodes, constants = capture(model, loss_fn, batch, leaves, reading())
     return d.Graph(nodes, put_constants(constants, None), model.frozen()), constants
 
 
 def require_no_tokens(made: Made, leaves: list[Any]) -> None:
-    """A loss that tokenizes its batch is better traced. Each batch would take an export of its own,
-    and its tokens would be public constants of the recipe."""
-    has_tokens = any(each.numel() > 1 and not each.is_floating_point() for each in made[1])
+    """Raise NotReplayable if the loss seems to tokenize text from its batch.
+
+    Such a loss is better traced. Each batch would take an export of its own, and its tokens would
+    be public constants of the recipe.
+    """
+    _, constants = made
+    has_tokens = any(each.numel() > 1 and not each.is_floating_point() for each in constants)
     if has_tokens and any(isinstance(each, str) for each in tree_leaves(leaves)):
         raise NotReplayable("loss_fn seems to turn the text in its batch into tensors.")
 
@@ -54,7 +60,8 @@ def exported_from_twin(
     batch: Any,
     leaves: list[Any],
 ) -> Made:
-    """The same for a sharded model. Export takes its unsharded twin, put into the same modes."""
+    """Export the loss of a sharded model through its unsharded `twin`, which is first given the
+    model's training modes and frozen parameters."""
     for name, module in model.modules.items():
         twin.modules[name].training = module.training
     for name, parameter in model.parameters.items():
@@ -63,7 +70,8 @@ def exported_from_twin(
 
 
 def as_code(model: Model, reading: Callable[[], Reading], batch: Any, leaves: list[Any]) -> Made:
-    """Only how to call the loss, for an auditor who brings the code with --recipe."""
+    """Return a graph with no operators that only says how to call the loss. It is for an auditor
+    who brings the code with --recipe."""
     positions = {id(leaves[at]): n for n, at in enumerate(batches.input_order(leaves))}
     dtype = ambient_autocast(model.device.type)
     code = d.Code(
@@ -76,7 +84,9 @@ def as_code(model: Model, reading: Callable[[], Reading], batch: Any, leaves: li
 
 
 def _written(graph: d.Graph) -> set[str]:
-    """The model's tensors that a graph changes in place, also through a view."""
+    """Return the names of the model's tensors that a graph changes in place, also through a
+    view."""
+    # For each node, the name of the model's tensor whose memory it shares, if any.
     sources: list[str | None] = []
     written = set()
     for node in graph.nodes:
@@ -86,24 +96,31 @@ def _written(graph: d.Graph) -> set[str]:
         if source and op and op._schema.is_mutable:
             written.add(source)
         is_alias = node.op == "getitem" or (op and (op.is_view or op._schema.is_mutable))
-        sources.append(node.args[0] if node.op == "state" else source if is_alias else None)
+        if node.op == "state":
+            sources.append(node.args[0])
+        else:
+            sources.append(source if is_alias else None)
     return written
 
 
 class Catalogue:
-    """Numbers a run's graphs, and refuses one that an auditor would not accept."""
+    """The numbered list of a run's distinct graphs."""
 
     def __init__(self, recipe: Callable[[], d.Recipe]) -> None:
         self._recipe = recipe
         self.all: list[Made] = []
-        # The graphs that need no seed, and those after which the model needs no second look.
+        # The graphs that draw no random numbers, and so need no seed.
         self.never_draw: set[int] = set()
+        # The graphs that change no tensor in place, so the model needs no check after them.
         self.never_write: set[int] = set()
-        # The tensors that any of them changes, as an embedding's max_norm does.
+        # The model's tensors that any graph changes, as an embedding's max_norm does.
         self.written: set[str] = set()
 
     def add(self, graph: d.Graph, constants: list[Tensor]) -> int:
-        """Returns the graph's number, which is an earlier one's if the two are equal."""
+        """Return the graph's number, adding the graph unless an equal one is listed already.
+
+        Raises NotReplayable if an auditor would not accept it.
+        """
         known = [other for other, _ in self.all]
         if graph in known:
             return known.index(graph)

@@ -31,9 +31,9 @@ _DIFFERS = (
 
 
 class Before(NamedTuple):
-    """Copies of what a forward pass may change, from which a graph can repeat it.
+    """Copies of the batch and the buffers before a forward pass, from which a graph can repeat it.
 
-    If it `is_late`, they were made after the pass, and buffers cannot be compared.
+    With `is_late`, the copies were made after the pass, so buffers cannot be compared.
     """
 
     batch: Any
@@ -44,7 +44,10 @@ class Before(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Two losses, and how far apart the buffers ended. All may be on their way from a GPU."""
+    """The graph's loss, the real loss, and the largest relative gap between their buffers.
+
+    The tensors may still be on a GPU. Only `problem` waits for them.
+    """
 
     graph: Tensor
     real: Tensor
@@ -52,13 +55,17 @@ class Comparison(NamedTuple):
     tolerance: float
 
     def problem(self, *, exactly: bool = False) -> str | None:
+        """Return a message if the losses or the buffers differ by more than the tolerance, or else
+        None. With `exactly`, the losses must be equal."""
         graph = float(self.graph)
         real = float(self.real)
         allowed = 0 if exactly else self.tolerance * (abs(real) + 1e-3)
         both_nan = graph != graph and real != real
         if not (graph == real or abs(graph - real) <= allowed or both_nan):
             return _DIFFERS.format(graph, real)
-        return _BUFFERS_DIFFER if float(self.buffers) > self.tolerance else None
+        if float(self.buffers) > self.tolerance:
+            return _BUFFERS_DIFFER
+        return None
 
 
 class Comparer:
@@ -74,15 +81,16 @@ class Comparer:
         self._programs: dict[int, Program] = {}
 
     def before(self, call: Call, seed: int, *, is_late: bool = False) -> Before:
+        """Copy the call's batch and the model's buffers, so that a graph can repeat the pass."""
         copies = {id(tensor): tensor.detach().clone() for tensor in call.inputs}
         batch = batches.rebuild(call.batch, (copies.get(id(leaf), leaf) for leaf in call.leaves))
         buffers = {name: tensor.detach().clone() for name, tensor in self._model.buffers().items()}
         return Before(batch, [copies[id(tensor)] for tensor in call.inputs], buffers, seed, is_late)
 
     def compare(self, graph: int, before: Before, real: Tensor) -> Comparison:
-        """Run the graph from `before`, and set it beside the pass that gave the loss `real`."""
+        """Run the graph from `before`, and compare it with the pass that gave the loss `real`."""
         model = self._model
-        (document, constants) = self._catalogue.all[graph]
+        document, constants = self._catalogue.all[graph]
         if graph not in self._programs:
             self._programs[graph] = Program(document, constants, model.device)
         state = model.parameters | self._copies_of_written_weights()
@@ -99,24 +107,27 @@ class Comparer:
         except (RuntimeError, ValueError, IndexError) as error:
             if devices.is_out_of_memory(error):
                 raise
-            loss = torch.tensor(torch.inf)  # It is specialised to other sizes.
-        coarse = any(node.op == "autocast" for node in document.nodes) or any(
+            loss = torch.tensor(torch.inf)  # The graph is specialised to other sizes.
+        is_low_precision = any(node.op == "autocast" for node in document.nodes) or any(
             parameter.itemsize < 4 for parameter in model.parameters.values()
         )
         gap = torch.zeros(()) if before.is_late else self._largest_gap(state)
-        return Comparison(loss, real.detach().clone(), gap, 2e-2 if coarse else 1e-4)
+        return Comparison(loss, real.detach().clone(), gap, 2e-2 if is_low_precision else 1e-4)
 
     def _copies_of_written_weights(self) -> dict[str, Tensor]:
-        weights = (
-            (n, t) for n, t in self._model.parameters.items() if n in self._catalogue.written
-        )
-        return {name: nn.Parameter(t.detach().clone(), t.requires_grad) for name, t in weights}
+        return {
+            name: nn.Parameter(weight.detach().clone(), weight.requires_grad)
+            for name, weight in self._model.parameters.items()
+            if name in self._catalogue.written
+        }
 
     def _largest_gap(self, state: dict[str, Tensor]) -> Tensor:
-        """How far a buffer in `state` is from the model's, relative to its size."""
+        """Return the largest relative distance between a buffer in `state` and the model's own."""
+        if not self._own_buffers:
+            return torch.zeros(())
         gaps = [
             (state[name] - buffer).detach().norm() / (buffer.detach().norm() + 1e-3)
-            for name, buffer in (self._model.buffers() if self._own_buffers else {}).items()
+            for name, buffer in self._model.buffers().items()
             if buffer.is_floating_point() and buffer.itemsize > 1 and buffer.layout == torch.strided
         ]
         if not gaps:
@@ -125,7 +136,8 @@ class Comparer:
 
     @contextmanager
     def _as_at(self, call: Call) -> Iterator[None]:
-        """The model in the modes that it had for that call, with copies for buffers."""
+        """Put the model into the modes that it had for that call. Whatever the block does to its
+        buffers, or to weights that a graph writes, is undone afterwards."""
         model = self._model
         buffers = self._model.buffers()
         modes = [module.training for module in model.modules.values()]
@@ -157,11 +169,13 @@ class Comparer:
             torch_private.set_version_counters(tuple(w for w, _ in saved), versions)
 
     def call_again(self, call: Call, run: Callable[[Any], Any]) -> None:
+        """Call `run` on a copy of an earlier call's batch, leaving the model as it is."""
         with self._as_at(call):
             run(self.before(call, 0).batch)
 
     def disagree_now(self, graph: int, call: Call, run: Callable[[Any], Any]) -> bool:
-        """Call both the graph and loss_fn on an earlier batch, with today's weights."""
+        """Return whether the graph and loss_fn disagree on an earlier batch, with the current
+        weights. `run` calls loss_fn, and an error in it counts as disagreement."""
         before = self.before(call, 0)
         try:
             with self._as_at(call):
@@ -170,4 +184,4 @@ class Comparer:
         except Exception as error:
             if devices.is_out_of_memory(error):
                 raise
-            return True  # It may need something that the loop has closed by now.
+            return True  # loss_fn may need something that the loop has closed by now.

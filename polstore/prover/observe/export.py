@@ -24,14 +24,16 @@ from polstore.store.objects import FORMAT
 
 
 class Reading(NamedTuple):
-    """The proof's version, and whether training runs the loss compiled."""
+    """What an export depends on besides the loss: the proof's format version, and whether training
+    runs the loss compiled."""
 
     version: int = FORMAT
     is_compiled: bool = False
 
 
 class _Loss(nn.Module):
-    """Returns the loss, and the buffers that the forward pass replaced by assignment."""
+    """The module that is exported. It returns the loss, and the buffers that the forward pass
+    replaced by assignment."""
 
     def __init__(self, model: Model, call: Callable[[nn.Module, tuple[Tensor, ...]], Any]) -> None:
         super().__init__()
@@ -52,10 +54,13 @@ class _Loss(nn.Module):
 
 
 @contextmanager
-def _leaving_no_trace(model: Model) -> Iterator[None]:
-    """Tracing runs the user's Python on fake tensors; none of its effects may stay."""
+def _without_side_effects(model: Model) -> Iterator[None]:
+    """Silence the block, and afterwards restore the modules' attributes and the CPU's generator.
+
+    Export runs the user's Python on fake tensors, and none of its effects may stay.
+    """
     attributes = [(module, dict(vars(module))) for module in model.modules.values()]
-    quiet = logging.root.manager.disable
+    disabled_level = logging.root.manager.disable
     generator = torch.get_rng_state()
     logging.disable(logging.CRITICAL)
     try:
@@ -67,7 +72,7 @@ def _leaving_no_trace(model: Model) -> Iterator[None]:
         ):
             yield
     finally:
-        logging.disable(quiet)
+        logging.disable(disabled_level)
         torch.set_rng_state(generator)
         for module, saved in attributes:
             vars(module).clear()
@@ -76,7 +81,10 @@ def _leaving_no_trace(model: Model) -> Iterator[None]:
 
 @contextmanager
 def _without_custom_gradients() -> Iterator[None]:
-    """Export would trace an autograd.Function's forward pass, and silently lose its gradient."""
+    """Make a custom autograd.Function raise inside the block if it needs a gradient.
+
+    Export would trace its forward pass, and silently lose its gradient.
+    """
     original = vars(torch.autograd.Function)["apply"]
 
     def apply(cls: Any, *args: Any, **kwargs: Any) -> Any:
@@ -95,7 +103,10 @@ def _without_custom_gradients() -> Iterator[None]:
 
 @contextmanager
 def _noting_attention(*, is_compiled: bool) -> Iterator[None]:
-    """A loss may choose attention's kernel around any call, and export keeps nothing of that."""
+    """Mark each attention node that is made in the block with the kernels allowed at that call.
+
+    A loss may choose attention's kernel around any call, and export keeps nothing of that.
+    """
     original = fx.Tracer.create_node
 
     def create_node(tracer: Any, kind: str, target: Any, *args: Any, **kwargs: Any) -> fx.Node:
@@ -103,7 +114,9 @@ def _noting_attention(*, is_compiled: bool) -> Iterator[None]:
         if str(target) == attention.OPERATOR:
             callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
             is_lean = "transformers.integrations.sdpa_attention" in callers and not is_compiled
-            choice = attention.current() + (attention.LEAN,) * is_lean
+            choice = attention.current()
+            if is_lean:
+                choice += (attention.LEAN,)
             node.meta["custom"] = {ATTENTION: choice} | node.meta.get("custom", {})
         return node
 
@@ -111,8 +124,8 @@ def _noting_attention(*, is_compiled: bool) -> Iterator[None]:
         yield
 
 
-class _Finding(torch.overrides.TorchFunctionMode):
-    """Notes the user's line that first calls an operator, which export's graph does not keep."""
+class _LineFinder(torch.overrides.TorchFunctionMode):
+    """Finds the user's line that first calls an operator, which export's graph does not keep."""
 
     def __init__(self, op: str) -> None:
         super().__init__()
@@ -127,13 +140,13 @@ class _Finding(torch.overrides.TorchFunctionMode):
 
 def _export(root: _Loss, model: Model, inputs: tuple[Tensor, ...], dynamic: bool) -> Any:
     axes = tuple(dict.fromkeys(range(t.dim()), torch.export.Dim.AUTO) for t in inputs)
-    with _leaving_no_trace(model), _without_custom_gradients(), torch.enable_grad():
+    with _without_side_effects(model), _without_custom_gradients(), torch.enable_grad():
         shapes = (axes,) if dynamic and inputs else None
         return torch.export.export(root, (inputs,), dynamic_shapes=shapes, strict=False)
 
 
 def _export_for_any_size(root: _Loss, model: Model, inputs: tuple[Tensor, ...]) -> Any:
-    """Or, failing that, for these sizes."""
+    """Export with dynamic sizes or, if that fails, for the sizes of these inputs."""
     try:
         return _export(root, model, inputs, dynamic=True)
     except NotReplayable:
@@ -149,7 +162,10 @@ def capture(
     leaves: list[Any],
     reading: Reading | None = None,
 ) -> Captured:
-    """The graph of `loss_fn` for a batch like `batch` with those leaves."""
+    """Return the graph of `loss_fn` for a batch with the structure of `batch` and those leaves.
+
+    Raises NotReplayable if the loss cannot be exported, or calls an operator that is not accepted.
+    """
     positions = batches.input_order(leaves)
     reading = reading or Reading()
 
@@ -157,8 +173,8 @@ def capture(
         traced = dict(enumerate(leaves)) | dict(zip(positions, inputs, strict=True))
         return loss_fn(module, batches.rebuild(batch, iter(traced.values())))
 
-    # Copies, because export takes a tensor that is passed twice for one input.
     root = _Loss(model, call)
+    # Copies, because export takes a tensor that is passed twice for one input.
     inputs = tuple(leaves[i].detach().clone() for i in positions)
     try:
         with _noting_attention(is_compiled=reading.is_compiled):
@@ -175,9 +191,9 @@ def capture(
         return flatten(program, root, model, inputs, reading.version)
     except Unaccepted as refused:
         op = str(refused).removeprefix("number.")
-    with _Finding(op) as finding, suppress(Exception):
+    with _LineFinder(op) as finder, suppress(Exception):
         _export(root, model, inputs, dynamic=False)
     raise NotReplayable(
-        f"loss_fn calls {op}{finding.line}, which is not on the list of accepted operators. "
+        f"loss_fn calls {op}{finder.line}, which is not on the list of accepted operators. "
         f"{WAYS_OUT}"
     )

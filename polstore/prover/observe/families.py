@@ -33,22 +33,27 @@ class Variant(NamedTuple):
 
 @dataclass
 class Family:
-    """The batches of one structure, with the model in one mode."""
+    """The batches of one structure, met with the model in one mode, and the graphs that fit
+    them."""
 
+    # Each module's `training` flag, one byte for each.
     training: bytes
     autocast: torch.dtype | None
     attention: tuple[str, ...]
     # The types of Python number that become tensors.
     lift: tuple[type, ...] = ()
     graphs: list[int] = field(default_factory=list)
+    # The graph that last fitted each variant.
     fitting: dict[Variant, int] = field(default_factory=dict)
-    # The values that each field which is not a tensor has been seen to fit with.
+    # By the position of a field that is not a tensor, the hashes of its values so far.
     values: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
     # Whether a batch with other such values has been seen to give the very same graph.
     ignores_fields: bool = False
+    # Why no graph can express these batches, if so.
     failure: str | None = None
-    # By the fingerprint of each way through loss_fn: its graphs, and the one for each variant.
+    # The graphs for each way through loss_fn, by that way's fingerprint.
     ways: dict[int, list[int]] = field(default_factory=dict)
+    # The graph for each variant and fingerprint.
     by_way: dict[tuple[Variant, int], int] = field(default_factory=dict)
 
     def fits(self, variant: Variant, graph: int, way: int = 0) -> None:
@@ -66,7 +71,11 @@ class Family:
         return is_new and bool(self.fitting) and not self.ignores_fields
 
     def steering_fields(self, leaves: list[Any]) -> tuple[tuple[int, int], ...]:
-        """The fields that may steer the loss. A number always may, as in `if epoch > 9`."""
+        """Return the position and hash of each leaf that is not a tensor and may steer the loss.
+
+        A number always may, as in `if epoch > 9`. Any other field stops counting once it has had
+        many values.
+        """
         many = _HARMLESS_VALUES * len(self.graphs)
         return tuple(
             (position, hash(repr(leaf)))
@@ -88,7 +97,10 @@ class Call(NamedTuple):
 
 
 class Families:
-    """`capture` makes the first graph of a new family from a batch, and returns its number."""
+    """The families of a run's batches.
+
+    `capture` makes the first graph of a new family from a batch, and returns its number.
+    """
 
     def __init__(self, model: Model, capture: Callable[[Any, list[Any]], int]) -> None:
         self._capture = capture
@@ -100,7 +112,11 @@ class Families:
         self._familiar: dict[Hashable, tuple[Family, Variant, int]] = {}
 
     def place(self, batch: Any) -> Call:
-        """This runs at every step, so a batch of a familiar form takes a short way."""
+        """Return the batch as a `Call`, with its family and any graph that is known to fit.
+
+        Raises NotReplayable if the batch is too large or its family cannot be captured. This runs
+        at every step, so batches of a familiar form are cached.
+        """
         modes = (
             bytes(map(_TRAINING, self._modules)),
             bytes(map(_REQUIRES_GRAD, self._parameters)),
@@ -108,7 +124,8 @@ class Families:
             attention.current(),
         )
         form, tensors = batches.flat_form(batch)
-        if (known := self._familiar.get((form, modes))) and not known[0].failure:
+        known = self._familiar.get((form, modes))
+        if known and not known[0].failure:
             return Call(batch, tensors, tensors, *known)
         call = self._look_up(batch, modes)
         nbytes = sum(tensor.nbytes for tensor in call.inputs)
@@ -124,6 +141,7 @@ class Families:
     def _look_up(
         self, batch: Any, modes: tuple[bytes, bytes, torch.dtype | None, tuple[str, ...]]
     ) -> Call:
+        """Do the work of `place` for a batch that is not cached, starting a family if needed."""
         leaves: list[Any] = []
         structure = batches.flatten(batch, leaves)
         types = [(leaf.dtype, leaf.dim()) for leaf in leaves if isinstance(leaf, Tensor)]

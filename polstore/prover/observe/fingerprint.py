@@ -8,25 +8,28 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
 
-# They change gradients, and export does not see them.
+# Hooks change gradients, and export does not see them.
 _HOOKS = (torch.Tensor.register_hook, torch.Tensor.register_post_accumulate_grad_hook)
 _SET_ITEM = Tensor.__setitem__
 
 
 class Fingerprint(TorchFunctionMode):
-    """Gives each tensor that a block makes a hash of the torch functions that led to it, with their
-    plain arguments. Whole numbers are mostly sizes, which a graph does not fix, so only 0, 1 and -1
-    count. What a loss function works out for its logs leads to no loss, and so changes nothing.
+    """A torch function mode that hashes how each tensor was computed: the torch functions that led
+    to it, with their plain arguments.
+
+    Whole numbers are mostly sizes, which a graph does not fix, so only 0, 1 and -1 count. Metrics
+    that are computed only for logging do not change the loss's hash.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        # By the tensors' ids. One that is used again after its tensor has gone is set anew first.
+        # By the tensors' ids. If a new tensor reuses an id, its hash replaces the old one.
         self._hashes: dict[int, int] = {}
         self.has_hooks = False
         self.of_the_loss = 0
 
     def _describe(self, values: Iterable[Any], parts: list[Any]) -> None:
+        """Append to `parts` whatever about these arguments goes into the hash."""
         for value in values:
             kind = type(value)
             if kind is Parameter:
@@ -58,4 +61,5 @@ class Fingerprint(TorchFunctionMode):
         return result
 
     def note(self, loss: Tensor) -> None:
+        """Keep the hash of this tensor as `of_the_loss`."""
         self.of_the_loss = self._hashes.get(id(loss), 0)

@@ -20,9 +20,9 @@ WAYS_OUT = (
     "loss_fn and into the batch; or record with capture=False, after which an auditor must read "
     "your code and run it with `verify --recipe FILE.py:NAME`."
 )
-# Under this name a node of export's has the choice of kernels that held when it was called.
+# The key in an fx node's metadata for the attention kernels that were allowed when it was called.
 ATTENTION = "polstore.attention"
-# They differ from these only in not checking their indices.
+# Operators that do not check their indices, and the ones that do, which replace them.
 _CHECKED = {
     "aten._unsafe_index.Tensor": torch.ops.aten.index.Tensor,
     "aten._unsafe_index_put.default": torch.ops.aten.index_put.default,
@@ -30,12 +30,15 @@ _CHECKED = {
 
 
 class Captured(NamedTuple):
+    """A loss as a list of nodes, and the values of the constants that those name."""
+
     nodes: tuple[Node, ...]
     constants: list[Tensor]
 
 
 class Unaccepted(Exception):
-    """Its argument is an operator that is not on the list."""
+    """Raised for an operator that is not on the accepted list. Its argument is the operator's
+    name."""
 
 
 def _name_of(target: Any) -> str:
@@ -64,16 +67,21 @@ class _Flattener:
     def emit(
         self, op: str, *args: Any, kwargs: Any = None, source: fx.Node | None = None
     ) -> _Result:
+        """Append a node, and return a stand-in for its result. `source` is the fx node that it came
+        from, if any."""
         self._nodes.append((op, args, kwargs or {}, source))
         self._just_closed = None
         return _Result(len(self._nodes) - 1)
 
     def begin(self, op: str, *setting: Any) -> None:
+        """Append the node that opens a scope, such as autocast."""
         follows_cuda = op == "autocast" and self._device.type == "cuda" and self._version > 1
         self.emit(op, *setting, kwargs={"lists": "cuda"} if follows_cuda else None)
 
     @contextmanager
     def scope(self, op: str, *setting: Any) -> Iterator[None]:
+        """Put the nodes that the block emits into a scope, continuing an equal one that has just
+        ended."""
         # Export cuts one autocast region into several, which would cast shared weights anew.
         if self._just_closed == (op, setting):
             self._nodes.pop()
@@ -85,6 +93,7 @@ class _Flattener:
         self._just_closed = op, setting
 
     def walk(self, module: fx.GraphModule, inputs: list[Any]) -> Any:
+        """Emit the nodes of an fx graph with these inputs, and return its outputs."""
         results: dict[fx.Node, Any] = {}
         given = iter(inputs)
         for node in module.graph.nodes:
@@ -96,31 +105,34 @@ class _Flattener:
             elif node.op == "output":
                 return args[0]
             else:
-                results[node] = self._call(
-                    node, args, fx.node.map_arg(node.kwargs, results.__getitem__)
-                )
+                kwargs = fx.node.map_arg(node.kwargs, results.__getitem__)
+                results[node] = self._call(node, args, kwargs)
         return None
 
     def _call(self, node: fx.Node, args: Any, kwargs: Any) -> Any:
         name = _name_of(node.target)
-        if name == "number.wrap_with_autocast" and args[0] != self._device.type:
-            return self.walk(args[4], args[5:])
         if name == "number.wrap_with_autocast":
-            dtype = args[1] or torch.get_autocast_dtype(args[0])
-            with self.scope("autocast", dtype if args[2] else None):
-                return self.walk(args[4], args[5:])
+            device_type, dtype, enabled, _, body, *inputs = args
+            if device_type != self._device.type:
+                return self.walk(body, inputs)
+            dtype = dtype or torch.get_autocast_dtype(device_type)
+            with self.scope("autocast", dtype if enabled else None):
+                return self.walk(body, inputs)
         if name == "number.wrap_with_set_grad_enabled":
-            with self.scope("grad", args[0]):
-                return self.walk(args[1], args[2:])
+            enabled, body, *inputs = args
+            with self.scope("grad", enabled):
+                return self.walk(body, inputs)
         if name == "getitem" and not isinstance(args[0], _Result):
             return args[0][args[1]]
-        if self._version > 1 and (choice := node.meta.get("custom", {}).get(ATTENTION)):
+        choice = node.meta.get("custom", {}).get(ATTENTION)
+        if self._version > 1 and choice:
             with self.scope("attention", *choice):
                 return self.emit(name, *args, kwargs=kwargs, source=node)
         return self.emit(name, *args, kwargs=kwargs, source=node)
 
     def _needed(self) -> list[int]:
-        """Without export's guards and the metrics that only the prover looks at."""
+        """Return the indices of the nodes that lead to the loss or have an effect. That leaves out
+        export's guards, and metrics that only the prover looks at."""
         needed: set[int] = set()
         for index, (op, args, kwargs, source) in reversed(list(enumerate(self._nodes))):
             target: Any = source.target if source else None
@@ -136,27 +148,30 @@ class _Flattener:
         return sorted(needed)
 
     def finish(self) -> Captured:
+        """Return the needed nodes, renumbered and encoded."""
         numbers = {old: new for new, old in enumerate(self._needed())}
         nodes = []
         constants = []
 
-        def other(value: Any) -> Any:
+        def reference(value: Any) -> Any:
             if not isinstance(value, _Result):
                 raise NotReplayable(f"loss_fn passes {value!r} to an operator. {WAYS_OUT}")
             return {"ref": numbers[value.node]}
 
-        for op, args, kwargs, source in (self._nodes[index] for index in numbers):
+        for index in numbers:
+            op, args, kwargs, source = self._nodes[index]
             if source and accepted.find(op) is None:
                 raise Unaccepted(op)
             if op == "constant":
                 constants.append(args[0].detach().clone())
                 args = (len(constants) - 1,)
-            encoded = {k: arguments.encode(v, other, self._device) for k, v in kwargs.items()}
-            nodes.append(Node(op, tuple(arguments.encode(args, other, self._device)), encoded))
+            encoded = {k: arguments.encode(v, reference, self._device) for k, v in kwargs.items()}
+            nodes.append(Node(op, tuple(arguments.encode(args, reference, self._device)), encoded))
         return Captured(tuple(nodes), constants)
 
 
 def ambient_autocast(kind: str) -> torch.dtype | None:
+    """Return the dtype of the autocast that is in force for this type of device, if any."""
     enabled = kind != "meta" and torch.is_autocast_enabled(kind)
     return torch.get_autocast_dtype(kind) if enabled else None
 
@@ -164,7 +179,8 @@ def ambient_autocast(kind: str) -> torch.dtype | None:
 def flatten(
     program: Any, root: nn.Module, model: Model, inputs: tuple[Tensor, ...], version: int
 ) -> Captured:
-    """With only the nodes that a proof of that version may have."""
+    """Return an exported program as a flat list of nodes, of only those kinds that a proof of that
+    format version may have."""
     flat = _Flattener(model.device, version)
     names = {id(tensor): name for name, tensor in model.tensors().items()}
     given = []

@@ -31,7 +31,7 @@ from polstore.recipe.state.live_model import Model, unwrap
 OnProblem = Callable[[str, NotReplayable | None], None]
 _NOTHING = nullcontext()
 # Each new way takes an export. A loss that keeps finding new ones is better traced.
-_WAYS = 8
+_MAX_WAYS = 8
 _COMPARISON = "a comparison of loss_fn with its graph"
 
 
@@ -51,9 +51,11 @@ class UsersLoss:
         *,
         bare: bool = False,
     ) -> tuple[Any, Tensor] | None:
-        """What it returned, and the loss in that. With a seed, its random draws follow from it.
+        """Call the loss function, and return its result and the loss in that, or None if it skips
+        the batch.
 
-        A `bare` model is without its wrappers, which may count their calls.
+        With a seed, its random draws follow from that seed. With `bare`, it gets the model without
+        its wrappers, which may count their calls.
         """
         seeded = _NOTHING if seed is None else devices.Seeded(self.generators, seed)
         with seeded, watcher or _NOTHING:
@@ -69,9 +71,10 @@ class UsersLoss:
 
 
 class Graphs:
-    """Graphs that cannot be run beside the live model: code, or those of a sharded model's twin.
+    """A run's graphs, and the choice of one for each batch.
 
-    With nothing to compare, each new kind of batch is simply captured.
+    This class serves graphs that cannot be run beside the live model: code, or those of a sharded
+    model's twin. With nothing to compare, each new kind of batch is simply captured.
     """
 
     def __init__(self, model: Model, loss: UsersLoss, catalogue: Catalogue, make: Maker) -> None:
@@ -80,10 +83,12 @@ class Graphs:
         self._make = make
         self._families = Families(model, self._capture)
         self.rehearsal: Rehearsal = nullcontext
+        # The comparisons of this interval that nobody has read yet.
         self.pending: list[Check] = []
 
     @property
     def all(self) -> list[Made]:
+        """Each graph so far, with its constants."""
         return self.catalogue.all
 
     def _capture(self, batch: Any, leaves: list[Any]) -> int:
@@ -92,6 +97,8 @@ class Graphs:
         return self.catalogue.add(*made)
 
     def choose(self, batch: Any) -> Choice:
+        """Return how to run the loss on this batch. Raises NotReplayable if no graph can express
+        it."""
         call = self._families.place(batch)
         if call.graph is not None:
             return Known(self, call, call.graph)
@@ -106,17 +113,20 @@ class Graphs:
         return Known(self, call, graph)
 
     def has_drifted(self) -> bool:
+        """Whether a graph that this interval used no longer equals the user's loss."""
         return False
 
     def end_interval(self) -> None:
+        """Forget what this interval left unchecked."""
         self.pending = []
 
 
 class ComparedGraphs(Graphs):
     """Exported graphs. Each is compared with the real loss when it is new, and once an interval.
 
-    Equal losses may have other gradients, so a graph also belongs to one way through the user's
-    code, which its fingerprint tells. Compiled code cannot be `watched` for that.
+    Equal losses may have different gradients, so a graph also belongs to one way through the user's
+    code, which a `Fingerprint` identifies. That is off unless `watched`, since it does not work on
+    compiled code.
     """
 
     def __init__(
@@ -140,16 +150,20 @@ class ComparedGraphs(Graphs):
         self._exact = True
 
     def watcher(self) -> Fingerprint | None:
+        """Return a new fingerprint for one call of the loss, unless this run takes none."""
         return Fingerprint() if self._watched else None
 
     def choose(self, batch: Any) -> Choice:
         call = self._families.place(batch)
-        if len(call.family.ways) > _WAYS:
-            raise NotReplayable(f"loss_fn has gone more than {_WAYS} different ways.")
+        if len(call.family.ways) > _MAX_WAYS:
+            raise NotReplayable(f"loss_fn has gone more than {_MAX_WAYS} different ways.")
         return Untried(self, call) if call.graph is None else Unconfirmed(self, call, call.graph)
 
     def _require_same_way(self, call: Call, way: int) -> None:
-        """Capturing calls loss_fn again, and that must not have moved on to another way by now."""
+        """Raise NotReplayable unless loss_fn has the fingerprint `way` when it is called again.
+
+        Capturing calls it again too, and would otherwise capture another way.
+        """
         watcher = self.watcher()
         with self.rehearsal():
             self.comparer.call_again(
@@ -159,13 +173,17 @@ class ComparedGraphs(Graphs):
             raise NotReplayable("loss_fn goes another way each time that it is called.")
 
     def settle(self, call: Call, before: Before, real: Tensor, watcher: Fingerprint | None) -> int:
-        """The graph for a batch of a new kind, or for a new way: one that fits, or a fresh one."""
+        """Return the graph for a pass with a new kind of batch or a new fingerprint.
+
+        That is a known graph which gives the `real` loss, or else a freshly captured one. Raises
+        NotReplayable if none fits.
+        """
         family = call.family
         way = watcher.of_the_loss if watcher else 0
         if watcher and watcher.has_hooks:
             raise NotReplayable("loss_fn puts a hook on a gradient, which a graph cannot hold.")
+        is_new_way = bool(family.ways) and way not in family.ways
         # A family's first graph was captured just before its first pass.
-        is_new = bool(family.ways) and way not in family.ways
         graphs = family.ways.setdefault(way, [] if family.ways else [*family.graphs])
         # An equal loss does not show that constants are this batch's, as it may be so by chance.
         is_doubted = family.may_need_other_constants(call.variant)
@@ -175,10 +193,11 @@ class ComparedGraphs(Graphs):
             compared = ((g, self.comparer.compare(g, before, real)) for g in reusable)
             graph = next((g for g, each in compared if not each.problem(exactly=self._exact)), None)
         if graph is None:
-            if is_new:
+            if is_new_way:
                 with if_memory_allows(_COMPARISON):
                     self._require_same_way(call, way)
-            if (graph := self._fresh(before, real)) in graphs:
+            graph = self._fresh(before, real)
+            if graph in graphs:
                 family.ignores_fields |= is_doubted
             else:
                 graphs.append(graph)
@@ -186,6 +205,8 @@ class ComparedGraphs(Graphs):
         return graph
 
     def _fresh(self, before: Before, real: Tensor) -> int:
+        """Capture a graph from the batch in `before`, check it against the `real` loss, and return
+        its number."""
         leaves: list[Any] = []
         batches.flatten(before.batch, leaves)
         graph = self._capture(before.batch, leaves)
@@ -198,9 +219,11 @@ class ComparedGraphs(Graphs):
         return graph
 
     def has_drifted(self) -> bool:
-        """Compares the graphs that the last step did not, which takes a forward pass each.
+        """Whether a graph that this interval used no longer equals the user's loss.
 
-        If loss_fn goes another way by now, that says nothing of the passes that were watched.
+        It compares the graphs that the last step did not, which takes a forward pass each. If
+        loss_fn goes another way by now, a difference says nothing of the earlier passes, and is
+        ignored.
         """
         unconfirmed = self.unconfirmed
         self.unconfirmed = {}
@@ -216,7 +239,7 @@ class ComparedGraphs(Graphs):
         return False
 
     def end_interval(self) -> None:
-        self.pending = []
+        super().end_interval()
         self.unconfirmed = {}
 
 
@@ -239,14 +262,16 @@ class Known:
         catalogue = self.graphs.catalogue
         draws = self.graph not in catalogue.never_draw
         ran = self.graphs.loss.run(self.call.batch, seed if draws else None)
-        return ran and Forward(*ran, self.graph, self.graph not in catalogue.never_write)
+        if ran is None:
+            return None
+        return Forward(*ran, self.graph, self.graph not in catalogue.never_write)
 
 
 @dataclass(slots=True)
 class Unconfirmed:
-    """A known graph that may have drifted. The interval's end will compare it with the loss.
+    """A batch whose known graph may have drifted from the loss. The interval's end compares them.
 
-    If `confirms`, it is compared at once, with the loss that training computes anyway.
+    With `confirms`, the graph is compared at once, with the loss that training computes anyway.
     """
 
     graphs: ComparedGraphs
@@ -270,9 +295,11 @@ class Unconfirmed:
             with if_memory_allows(_COMPARISON):
                 before = graphs.comparer.before(call, seed)
         draws = not graphs.catalogue.never_draw.issuperset(call.family.graphs)
-        if not (ran := graphs.loss.run(call.batch, seed if draws else None, watcher)):
+        ran = graphs.loss.run(call.batch, seed if draws else None, watcher)
+        if ran is None:
             return None
-        graph = call.family.by_way.get((call.variant, watcher.of_the_loss if watcher else 0))
+        way = watcher.of_the_loss if watcher else 0
+        graph = call.family.by_way.get((call.variant, way))
         if graph is None:
             before = before or graphs.comparer.before(call, seed, is_late=True)
             return _settled(graphs, call, before, ran, watcher, may_drift=not self.confirms)
@@ -298,6 +325,8 @@ def _settled(
     *,
     may_drift: bool,
 ) -> Forward:
+    """Return the pass that just `ran` with the graph that fits it, or with the reason why none
+    does."""
     try:
         graph = graphs.settle(call, before, ran[1], watcher)
     except NotReplayable as error:
@@ -329,7 +358,8 @@ class Untried:
         call = self.call
         watcher = self.graphs.watcher()
         before = graphs.comparer.before(call, seed)
-        if not (ran := graphs.loss.run(call.batch, seed, watcher)):
+        ran = graphs.loss.run(call.batch, seed, watcher)
+        if ran is None:
             return None
         return _settled(graphs, call, before, ran, watcher, may_drift=self.may_drift)
 
@@ -347,4 +377,6 @@ class Unrecorded:
 
     def run(self, seed: int) -> Forward | None:
         ran = self.loss.run(self.batch, None)
-        return ran and Forward(*ran, graph=0, may_write=True)
+        if ran is None:
+            return None
+        return Forward(*ran, graph=0, may_write=True)

@@ -1,5 +1,5 @@
-"""Three of torch's layers keep part of their work on a GPU out of a recorder's sight. Inside the
-block they do the same by other means.
+"""Replaces the forward pass of three kinds of layer whose work on a GPU a recorder cannot see:
+recurrent layers, DataParallel and SyncBatchNorm.
 
 Their classes are patched, and not the model, which the loop may copy or pickle.
 """
@@ -24,6 +24,8 @@ _RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 
 
 class Recorder(Protocol):
+    """What the replaced layers need of the run's observer."""
+
     @property
     def is_tracing(self) -> bool: ...
 
@@ -31,8 +33,11 @@ class Recorder(Protocol):
 
 
 class LayerByLayer(TorchFunctionMode):
-    """cuDNN's own dropout between layers has a state that is set up anew after each seed, which
-    waits for the GPU. So each layer is a call of its own, with torch's dropout in between."""
+    """A mode that runs a recurrent network one layer at a time, with torch's dropout in between.
+
+    cuDNN's own dropout between layers has a state that is set up anew after each seed, which waits
+    for the GPU.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func not in _RECURRENT:
@@ -40,14 +45,15 @@ class LayerByLayer(TorchFunctionMode):
         is_packed = isinstance(args[4], bool) and not isinstance(args[3], bool)
         values = args[0]
         sizes = args[1 : 1 + is_packed]
-        (hidden, weights, biased, count, rate, training, *rest) = args[1 + is_packed :]
+        hidden, weights, biased, count, rate, training, *rest = args[1 + is_packed :]
         if not (training and rate):
             return func(*args)
         states = [each.chunk(count) for each in (hidden if func is torch.lstm else [hidden])]
         share = len(weights) // count
         lasts = []
         for layer in range(count):
-            values = torch.dropout(values, rate, True) if layer else values
+            if layer:
+                values = torch.dropout(values, rate, True)
             own = [each[layer] for each in states] if func is torch.lstm else states[0][layer]
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "RNN module weights are not part")
@@ -58,18 +64,22 @@ class LayerByLayer(TorchFunctionMode):
 
 
 def _recurrent(recorder: Recorder, forward: Forward, *args: Any, **kwargs: Any) -> Any:
-    """A trace takes torch's own cells, since no other device could run cuDNN's."""
+    """Run a recurrent layer so that it can be recorded. A trace takes torch's own cells, since no
+    other device could run cuDNN's."""
     with switches.without("cudnn_enabled") if recorder.is_tracing else LayerByLayer():
         return forward(*args, **kwargs)
 
 
 def _on_one_device(_: Recorder, forward: Forward, module: Any, *args: Any, **kwargs: Any) -> Any:
-    """DataParallel's replicas would run in threads of their own."""
+    """Run a DataParallel module on its first device alone, since its replicas would run in threads
+    of their own."""
     args, kwargs = tree_map_only(Tensor, lambda t: t.to(module.src_device_obj), (args, kwargs))
     return module.module(*args, **kwargs)
 
 
 class _MeanOverRanks(torch.autograd.Function):
+    """The mean of a tensor over all ranks, with a gradient."""
+
     @staticmethod
     def forward(context: Any, tensor: Tensor, recorder: Recorder) -> Tensor:
         context.recorder = recorder
@@ -81,7 +91,7 @@ class _MeanOverRanks(torch.autograd.Function):
 
 
 def _synchronised(recorder: Recorder, forward: Forward, norm: Any, input: Tensor) -> Any:
-    """SyncBatchNorm, with the ranks' exchange as nodes of the trace."""
+    """Compute SyncBatchNorm so that the exchange between ranks becomes nodes of the trace."""
     if not (norm.training and recorder.is_tracing):
         return forward(norm, input)
     axes = [0, *range(2, input.dim())]
@@ -91,7 +101,8 @@ def _synchronised(recorder: Recorder, forward: Forward, norm: Any, input: Tensor
     own_count = torch.full_like(own_mean, input.numel() // len(own_mean))
     sums = torch.stack([own_count, own_count * own_mean])
     count, total = _MeanOverRanks.apply(sums, recorder)
-    squares = own_count * (own_variance + (own_mean - (mean := total / count)).square())
+    mean = total / count
+    squares = own_count * (own_variance + (own_mean - mean).square())
     variance = _MeanOverRanks.apply(squares, recorder) / count
     if norm.track_running_stats:
         with torch.no_grad():
@@ -105,7 +116,8 @@ def _synchronised(recorder: Recorder, forward: Forward, norm: Any, input: Tensor
     return torch.addcmul(shift.view(shape), wide, scale.view(shape)).to(input.dtype)
 
 
-def _way_for(module: nn.Module) -> tuple[type, Forward] | None:
+def _replacement_for(module: nn.Module) -> tuple[type, Forward] | None:
+    """Return the class to patch for this module and its new forward pass, if it needs one."""
     if isinstance(module, nn.DataParallel) and module.device_ids:
         return nn.DataParallel, _on_one_device
     if is_synchronised(module):
@@ -119,6 +131,7 @@ def _way_for(module: nn.Module) -> tuple[type, Forward] | None:
 def _patched(
     kind: Any, way: Forward, modules: set[nn.Module], recorder: Recorder
 ) -> AbstractContextManager[Any]:
+    """Return a patch of the class `kind` under which only those `modules` run `way`."""
     original = kind.forward
 
     def forward(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
@@ -131,9 +144,10 @@ def _patched(
 
 @contextmanager
 def recordable(model: nn.Module, recorder: Recorder) -> Iterator[None]:
+    """Inside the block, give the model's layers that cannot be recorded a forward pass that can."""
     ways: dict[tuple[type, Forward], set[nn.Module]] = {}
     for module in model.modules():
-        if way := _way_for(module):
+        if way := _replacement_for(module):
             ways.setdefault(way, set()).add(module)
         if isinstance(module, nn.DataParallel) and len(module.device_ids) > 1:
             selfcheck.say(

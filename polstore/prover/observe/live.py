@@ -42,19 +42,23 @@ class LiveFeed:
     hints: tuple[Hint, ...] = ()
     batch: d.Batch | None = None
     made: Made | None = None
+    # Whether it has been handed to the background.
     is_queued: bool = False
 
 
 @dataclass(eq=False, slots=True)
 class Captured:
-    """A copy of an outside tensor. `is_weight` says that it is another model's parameter."""
+    """A copy of a tensor that a step read and did not make.
+
+    `is_weight` says that it is another model's parameter.
+    """
 
     value: Tensor | None
     is_weight: bool = False
     is_constant: bool = False
     # Whether a script had it before its first step.
     was_held: bool = False
-    # In how many steps it has been read, and the last of them.
+    # In how many steps it has been read.
     steps: int = 0
     last_step: int = -1
     # Set by the background for a constant, once it is stored.
@@ -67,11 +71,12 @@ class Captured:
 
 
 class Row(NamedTuple):
-    """What sets one step apart from others with the same nodes.
+    """What sets one traced step apart from others with the same nodes.
 
-    `facts` has, by node, the shapes that came from data and the values that the loop read. `flips`
-    are those that it made on such a value: the node that read it, the one flipped, and the axes.
-    In a run's first steps, `lines` says where the user's code made each node that has numbers.
+    `numbers` are the nodes' numeric arguments, in order. `facts` has, by node, the shapes that came
+    from data and the values that the loop read. `flips` are the calls of torch.flip that followed
+    such a read, each as the node that read, the node flipped, and the axes. In a run's first steps,
+    `lines` says where the user's code made each node that has numbers.
     """
 
     numbers: tuple[Any, ...]
@@ -82,8 +87,12 @@ class Row(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class LiveTrace:
-    """`sources` says for each captured tensor how the trace gets it: by a node of a graph, or as a
-    constant."""
+    """A traced step's nodes (`form`) and numbers (`row`), before the background makes a graph of
+    them.
+
+    `sources` says for each captured tensor how the trace gets it: by a node of a graph, or as a
+    constant.
+    """
 
     form: Any
     row: Row
@@ -103,6 +112,8 @@ class LiveUpdate(NamedTuple):
 
 @dataclass(eq=False)
 class LiveStep:
+    """The operations of one training step, in order."""
+
     operations: list[LivePass | LiveFeed | LiveTrace | LiveUpdate | d.Unscale | d.Clip] = field(
         default_factory=list
     )
@@ -114,9 +125,10 @@ class LiveStep:
     turns: int = 0
     # Why its trace could not be written, if so.
     problem: str | None = None
-    # Of the state after it, if the run keeps checksums.
+    # The checksums of the state after the step, if the run keeps any.
     sums: Sums | None = None
 
     @property
     def fed(self) -> list[LivePass | LiveFeed]:
+        """The operations that have a batch."""
         return [op for op in self.operations if isinstance(op, LivePass | LiveFeed)]

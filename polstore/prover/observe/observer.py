@@ -21,7 +21,7 @@ from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LiveStep
 from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.passes import Deaf, Passes
-from polstore.prover.observe.recipes import LossFunction, Recipes
+from polstore.prover.observe.recipes import LossFunction
 from polstore.prover.observe.rehearsal import without_effects
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace.draws import Draws
@@ -29,11 +29,11 @@ from polstore.prover.observe.trace.follower import Follower
 from polstore.prover.observe.trace.outside import Copies, Deliveries
 from polstore.prover.observe.trace.sources import Sources
 from polstore.prover.observe.trace.tracer import Tail, Tracer
+from polstore.prover.observe.twin import unsharded_twin
 from polstore.prover.ranks import Ranks
 from polstore.prover.script import held
 from polstore.prover.settings import Settings
 from polstore.prover.trained import Trained
-from polstore.prover.writing import shards
 from polstore.prover.writing.checkpoints import Checkpoints
 from polstore.recipe.kernels import devices
 from polstore.replay import trainer
@@ -45,7 +45,10 @@ def _no_loss(*_: Any) -> Any:
 
 
 class Observer(ExitStack):
-    """`ended` counts the steps that have ended. A traced one goes on a little after its update."""
+    """The recorder's one entry to everything that follows the loop.
+
+    `ended` counts the steps that have ended. A traced step ends a little after its update.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class Observer(ExitStack):
         self.is_compiled = trained.is_compiled or hasattr(loss_fn, "_torchdynamo_orig_callable")
         generators = devices.generators(self._model.device)
         self._loss = UsersLoss(loss_fn or _no_loss, trained.called, generators)
-        self.graphs = self._make_recipes()
+        self.graphs = self._make_graphs()
         self.graphs.rehearsal = self.rehearsing
         self._follower: Follower | None = None
         self._tracer: Tracer | None = None
@@ -74,23 +77,23 @@ class Observer(ExitStack):
     def _reading(self) -> Reading:
         return Reading(self._checkpoints.version, self.is_compiled)
 
-    def _make_recipes(self) -> Recipes:
+    def _make_graphs(self) -> Graphs:
+        """Return the kind of `Graphs` that suits this run: code, a sharded model's, or compared
+        ones."""
         model = self._model
         ranks = self._ranks
         loss = self._loss
         known = catalogue.Catalogue(self._owner.recipe)
-        twin = shards.twin(model, ranks) if ranks.sharded else None
+        twin = unsharded_twin(model, ranks) if ranks.sharded else None
         if twin and self._settings.keep_every > 1:
             raise UsageError("keep_every needs the self-check, which a sharded run does not have.")
         if not self._settings.capture:
             return Graphs(model, loss, known, partial(catalogue.as_code, model, self._reading))
         if twin:
-            return Graphs(
-                model,
-                loss,
-                known,
-                partial(catalogue.exported_from_twin, model, twin, loss.function, self._reading),
+            export_twin = partial(
+                catalogue.exported_from_twin, model, twin, loss.function, self._reading
             )
+            return Graphs(model, loss, known, export_twin)
         export = partial(catalogue.exported, model, loss.function, self._reading)
 
         def make(batch: Any, leaves: list[Any]) -> catalogue.Made:
@@ -108,6 +111,7 @@ class Observer(ExitStack):
     def start(
         self, state: LiveState, checkpoints: Checkpoints, position: Position, scaler: Any
     ) -> None:
+        """Begin to follow the loop, and trace from the start if exported graphs cannot serve."""
         resumed = checkpoints.resumed
         self._checkpoints = checkpoints
         self.ended = resumed.step if resumed else 0
@@ -160,10 +164,12 @@ class Observer(ExitStack):
 
     @property
     def loader_line(self) -> str:
+        """Where the user's code first went through a loader of its own, or "" if it has not."""
         return self._follower.loader_line if self._follower else ""
 
     @property
     def step(self) -> int:
+        """The number of steps taken, counting a traced one that has updated but not yet ended."""
         return self.ended + bool(self._follower and self._follower.has_stepped)
 
     @property
@@ -172,12 +178,13 @@ class Observer(ExitStack):
         return {*self._tracer.edited} if self._tracer else set()
 
     def unseen(self) -> AbstractContextManager[None]:
-        """For work that is not the loop's."""
+        """Return a context that keeps the recorder's own work off the tape."""
         return self._tracer.paused if self._tracer else nullcontext()
 
     @contextmanager
     def rehearsing(self) -> Iterator[None]:
-        """For calls of loss_fn that are not the loop's. No other run or profiler may see them."""
+        """Hide an extra call of loss_fn from other runs and profilers, and undo its side
+        effects."""
         with (
             without_modes(),
             without_effects(self._loss_fn, self._model.module),
@@ -186,6 +193,7 @@ class Observer(ExitStack):
             yield
 
     def count(self, step: LiveStep) -> None:
+        """Count a step that has ended. A traced one gets its epoch here."""
         self.ended += 1
         if self.is_tracing:
             step.epoch = self._owner.logged_epoch()
@@ -196,6 +204,8 @@ class Observer(ExitStack):
     # What the loop calls
 
     def loss(self, batch: Any, ends_interval: Callable[[], bool]) -> Any:
+        """Return what loss_fn gives for the batch, and log or trace the pass if gradients are
+        on."""
         if not torch.is_grad_enabled() or not self._loss_fn:
             return self._loss.function(self._loss.called, batch)
         if not self.is_tracing:
@@ -207,17 +217,20 @@ class Observer(ExitStack):
         return self._passes.run(batch, self.ended, ends_interval=ends_interval())
 
     def clip(self, operation: d.Clip) -> Any:
+        """Clip the gradients as `operation` says, and log that unless its limit is not finite."""
         action = partial(trainer.clip, self._model.parameters.values(), operation)
         return self._hooks.apply(operation, action, logged=math.isfinite(operation.limit))
 
     def pause_between_steps(self) -> bool:
-        """Ends a step that waits for the next batch. Says whether the state is a step's end."""
+        """End a step that only waits for the next batch, and return whether the state is now that
+        of a step's end."""
         if self._follower and self._follower.takes_over():
             return self._follower.end_step_early()
         with self.unseen():
             return self._hooks.is_between_steps()
 
     def mean_over_ranks(self, tensor: Tensor) -> Tensor:
+        """Return the tensor's mean over all ranks, computed as a node of the trace."""
         assert self._follower is not None
         return self._follower.averaging.mean(tensor)
 
@@ -230,10 +243,12 @@ class Observer(ExitStack):
 
     @property
     def step_raised(self) -> bool:
+        """Whether the last optimizer.step raised."""
         return self._hooks.step_raised
 
     def end_passes(self) -> str | None:
-        """Returns the name of a tensor that changed after the last step, if any."""
+        """End the last step of a run that is not traced. Return the name of a tensor that changed
+        after the last update, if any."""
         if self._hooks.step_raised:
             self._hooks.recover()
         changed = self._hooks.tensors.changed()
@@ -247,6 +262,7 @@ class Observer(ExitStack):
         self._follower.end_step()
 
     def end_traces(self) -> Tail:
+        """End a traced run, and return what became of any changes after its last step."""
         assert self._tracer is not None
         tail = self._tracer.end_run(lambda own: self._ranks.lead(lambda: own))
         self._tracer.settle()

@@ -4,18 +4,18 @@ from typing import Any
 
 from polstore.errors import NotReplayable
 from polstore.prover.loading.position import Position
-from polstore.prover.observe.graphs import Unrecorded, UsersLoss
+from polstore.prover.observe.graphs import Graphs, Unrecorded, UsersLoss
 from polstore.prover.observe.hooks import Hooks
 from polstore.prover.observe.live import LivePass
 from polstore.prover.observe.owner import Owner
-from polstore.prover.observe.recipes import Choice, Forward, Recipes
+from polstore.prover.observe.recipes import Choice, Forward
 from polstore.prover.observe.trace.follower import Follower
 from polstore.prover.ranks import Ranks
 from polstore.prover.writing.snapshot import to_host
 
 
 class Deaf:
-    """Stands in for a follower where a run cannot be traced."""
+    """A `Listener` that does nothing. It stands in for a follower where a run cannot be traced."""
 
     def takes_over(self, *, gradients: bool = False) -> bool:
         return False
@@ -26,12 +26,15 @@ class Deaf:
 
 
 class Passes:
-    """Where no graph fits, the `follower` takes over, if there is one."""
+    """Runs loss_fn on each batch under a graph, and logs the pass.
+
+    Where no graph fits, the `follower` starts tracing, if there is one.
+    """
 
     def __init__(
         self,
         loss: UsersLoss,
-        graphs: Recipes,
+        graphs: Graphs,
         hooks: Hooks,
         follower: Follower | None,
         position: Position,
@@ -47,6 +50,7 @@ class Passes:
         self._owner = owner
 
     def _choose(self, batch: Any, *, ends_interval: bool) -> Choice | None:
+        """Return how to run this batch, or None if no graph fits and tracing must take over."""
         try:
             choice = self._graphs.choose(batch)
         except NotReplayable as error:
@@ -57,7 +61,7 @@ class Passes:
         return choice.checked() if ends_interval else choice
 
     def run(self, batch: Any, step: int, *, ends_interval: bool) -> Any:
-        """What loss_fn returns."""
+        """Run and log one forward pass, and return what loss_fn returned."""
         listener = self._follower or Deaf()
         logged = None
         forward = None
@@ -72,11 +76,15 @@ class Passes:
             assert self._follower is not None
             self._follower.take_over()
             return self._follower.run_loss(self._loss, batch)
-        if forward and forward.failure and self._follower:
+        if forward is None:
+            return None
+        if forward.failure and self._follower:
             self._follower.take_over(after_unlogged_pass=True)
-        return forward and forward.result
+        return forward.result
 
     def _run(self, choice: Choice, step: int) -> tuple[LivePass, Forward | None]:
+        """Run the chosen pass, and add it to the step unless it was skipped or is left to
+        tracing."""
         hooks = self._hooks
         position = self._position
         owner = self._owner

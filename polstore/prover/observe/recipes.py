@@ -1,4 +1,4 @@
-"""What a run needs from any way of writing the user's loss down as a recipe."""
+"""The types that pass between a run and the graphs of its loss function."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from polstore.errors import NotReplayable
-from polstore.proof import documents as d
 
 LossFunction = Callable[[Any, Any], Any]
 # Entered whenever loss_fn is called for the recorder's sake, and not for training.
@@ -19,7 +18,7 @@ class Forward(NamedTuple):
 
     result: Any
     loss: Tensor
-    # The position of its graph in `Recipes.all`.
+    # The position of its graph in `Graphs.all`.
     graph: int
     # Whether it may have changed the model's tensors, as BatchNorm does.
     may_write: bool
@@ -35,36 +34,15 @@ class Choice(Protocol):
         """The batch's tensors, in the order in which the recipe takes them."""
 
     def checked(self) -> "Choice":
-        """The same choice, which also makes sure that the recipe still equals the user's loss."""
+        """Return the same choice, but one that also compares the recipe with the user's loss."""
 
     def run(self, seed: int) -> Forward | None:
-        """Call the user's loss. None if that returned None, which skips the batch."""
+        """Call the user's loss and return the pass, or None if the loss returned None to skip the
+        batch."""
 
 
 class Check(Protocol):
     """A check whose numbers may still be on a GPU, so that the background reads them."""
 
-    def problem(self) -> str | None: ...
-
-
-class Recipes(Protocol):
-    """All the recipes of one run."""
-
-    rehearsal: Rehearsal
-
-    @property
-    def all(self) -> list[tuple[d.Graph, list[Tensor]]]:
-        """Each graph so far, with its constants."""
-
-    @property
-    def pending(self) -> list[Check]:
-        """The checks of this interval that nobody has read yet."""
-
-    def choose(self, batch: Any) -> Choice:
-        """Raises NotReplayable if no recipe can express the loss on this batch."""
-
-    def has_drifted(self) -> bool:
-        """Whether a recipe that this interval used no longer equals the user's loss."""
-
-    def end_interval(self) -> None:
-        """Forget what this interval left unchecked."""
+    def problem(self) -> str | None:
+        """Return a message if the check failed, or else None."""

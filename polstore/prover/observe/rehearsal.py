@@ -15,15 +15,20 @@ from torch import Tensor, nn
 
 from polstore.prover.users_code import is_installed
 
-# How far and how wide the search goes. A running sum is small, and a dataset is not.
+# The search for objects is bounded, since a running sum is small and a dataset is not.
+# How many references it follows from a root.
 _DEPTH = 6
+# How many objects it visits in all.
 _OBJECTS = 20_000
+# How many items of a sequence or a set it looks into. A dict gets eight times as many.
 _ITEMS = 64
+# How many values a tensor may have and still be saved.
 _VALUES = 1 << 12
 Undo = Callable[[], Any]
 
 
 def _names(code: CodeType) -> set[str]:
+    """Return the global and attribute names that this code, or any nested in it, uses."""
     inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)
 
@@ -37,7 +42,10 @@ def _restore_dict(live: dict[Any, Any], saved: dict[Any, Any]) -> None:
 def _restore_items(live: Any, saved: list[Any]) -> None:
     if len(live) != len(saved) or any(a is not b for a, b in zip(live, saved, strict=True)):
         live.clear()
-        (live.update if isinstance(live, set) else live.extend)(saved)
+        if isinstance(live, set):
+            live.update(saved)
+        else:
+            live.extend(saved)
 
 
 def _restore_tensor(live: Tensor, saved: Tensor, version: int) -> None:
@@ -45,7 +53,9 @@ def _restore_tensor(live: Tensor, saved: Tensor, version: int) -> None:
         live.detach().copy_(saved)
 
 
-def _of_function(function: FunctionType, undo: list[Undo]) -> Iterator[Any]:
+def _look_into_function(function: FunctionType, undo: list[Undo]) -> Iterator[Any]:
+    """Yield a function's closure, its defaults and, if it is the user's own, the globals that it
+    uses. Add to `undo` how to restore those variables."""
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # It is still empty.
             undo.append(partial(setattr, cell, "cell_contents", cell.cell_contents))
@@ -59,7 +69,7 @@ def _of_function(function: FunctionType, undo: list[Undo]) -> Iterator[Any]:
 
 
 def _look_into(thing: Any, undo: list[Undo]) -> Iterator[Any]:
-    """Adds how to put it back as it is now, and gives what it refers to."""
+    """Yield what an object refers to, and add to `undo` how to put the object back as it is now."""
     if isinstance(thing, Tensor):
         is_sum = thing.numel() <= _VALUES and not isinstance(thing, nn.Parameter)
         if is_sum and type(thing) is Tensor and not thing.is_inference():
@@ -72,20 +82,23 @@ def _look_into(thing: Any, undo: list[Undo]) -> Iterator[Any]:
             undo.append(partial(_restore_items, thing, [*thing]))
         yield from [*thing][:_ITEMS]
     elif isinstance(thing, FunctionType):
-        yield from _of_function(thing, undo)
+        yield from _look_into_function(thing, undo)
     elif isinstance(thing, MethodType):
         yield from (thing.__self__, thing.__func__)
     elif isinstance(thing, partial):
         yield from (thing.func, thing.args, thing.keywords)
-    elif not isinstance(thing, ModuleType | type) and _holds_metrics(thing):
+    elif not isinstance(thing, ModuleType | type) and _may_hold_metrics(thing):
         yield vars(thing)
-        yield inspect.getattr_static(
-            type(thing), "forward" if isinstance(thing, nn.Module) else "__call__", None
-        )
+        method = "forward" if isinstance(thing, nn.Module) else "__call__"
+        yield inspect.getattr_static(type(thing), method, None)
 
 
-def _holds_metrics(thing: Any) -> bool:
-    """Our own objects and a logger's are changed by other threads too, and must be left alone."""
+def _may_hold_metrics(thing: Any) -> bool:
+    """Whether to save and restore this object's attributes: it is a module, a namespace, one of
+    trl's objects, or of the user's own class.
+
+    Our own objects and a logger's are changed by other threads too, and must be left alone.
+    """
     if not isinstance(getattr(thing, "__dict__", None), dict):
         return False
     package = type(thing).__module__.partition(".")[0]
@@ -98,7 +111,8 @@ def _holds_metrics(thing: Any) -> bool:
 
 @contextmanager
 def without_effects(*roots: Any) -> Iterator[None]:
-    """Lists, counters and sums that the `roots` can reach are afterwards as they were before."""
+    """After the block, restore the lists, counters and sums that the `roots` can reach, and the
+    generators of `random` and NumPy."""
     undo: list[Undo] = [
         partial(random.setstate, random.getstate()),
         partial(np.random.set_state, np.random.get_state()),
@@ -111,7 +125,8 @@ def without_effects(*roots: Any) -> Iterator[None]:
             if id(thing) not in seen and not isinstance(thing, str | int | float | None):
                 seen[id(thing)] = thing
                 found = [*_look_into(thing, undo)]
-                waiting += [(each, depth + 1) for each in found if depth < _DEPTH]
+                if depth < _DEPTH:
+                    waiting += [(each, depth + 1) for each in found]
     try:
         yield
     finally:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from polstore.prover.selfcheck import say
 
 T = TypeVar("T")
-# In seconds.
+# After this many seconds of waiting for the store, the user is told why training stands still.
 PATIENCE = 15.0
 # Batches waiting to be written may take this much memory. Then the loop waits for the store.
 _WAITING_BYTES = 64 << 20
@@ -46,10 +46,10 @@ class Worker:
     def _work(self) -> None:
         while job := self._jobs.get():
             self._run(*job)
-            del job
+            del job  # It may hold large tensors, and the next one may be long in coming.
 
     def wait_for(self, future: Future[Any]) -> None:
-        """Says why training stands still, at first soon and then ever more seldom."""
+        """Wait until the future is done, and tell the user why at doubling intervals."""
         waited = 0.0
         while not wait([future], waited or PATIENCE).done:
             waited += waited or PATIENCE
@@ -72,6 +72,6 @@ class Worker:
         return future
 
     def close(self, seconds: float | None = None) -> None:
-        """Let the jobs that were submitted finish."""
+        """Let the jobs that were submitted finish, waiting for them at most `seconds`, if given."""
         self._jobs.put(None)
         self._thread.join(seconds)

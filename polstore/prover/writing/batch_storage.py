@@ -18,8 +18,11 @@ from polstore.store.objects import Piece, Store, digest_pieces
 
 
 class BatchStorage:
-    """Gives each pass its `batch`. The data goes to `hidden`, which is the public store unless the
-    data is withheld. What a script can make again only goes into a `spool`, if there is one."""
+    """Stores what each pass was fed, and sets the pass's `batch` to the document for it.
+
+    The data goes to `hidden`, which is the public store unless the data is withheld. What a script
+    can make again only goes into a `spool`, if there is one.
+    """
 
     def __init__(
         self, header: d.Header, rank: int, public: Store, hidden: Store, spool: Path | None
@@ -30,16 +33,21 @@ class BatchStorage:
         self._hidden = hidden
         # The datasets that batches were found in, by digest, and the documents that hold them.
         self.datasets: dict[str, str] = {}
+        # Whether any batch came with a hint of where it lies in a dataset.
         self.offered = False
+        # Where the rows after those of the last batch that was found lie.
         self._next: tuple[Rows, ...] = ()
         self._recognizer = Recognizer()
         self.spool = Spool(spool, rank)
 
     def sync_withheld(self) -> None:
+        """Make the withheld data durable, if it has a store of its own."""
         if self._hidden is not self._public:
             self._hidden.sync()
 
     def _is_at(self, hint: Rows, table: bytes) -> bool:
+        """Whether the rows with the digests in `table` come at the hinted place in the seeded
+        order."""
         header = self._header
         whole = np.frombuffer(hint.rows.table, np.uint8).reshape(-1, 32)
         named = header.signer, header.nonce or 0, hint.rows.digest, len(whole)
@@ -47,7 +55,12 @@ class BatchStorage:
         return whole[order[hint.offset : hint.offset + len(table) // 32]].tobytes() == table
 
     def _source(self, hints: Sequence[Rows], table: bytes) -> d.Ordered | None:
-        hint = next((h for h in (*self._next, *reversed(hints)) if self._is_at(h, table)), None)
+        """Return where these rows lie in a dataset's seeded order, or None if no hint fits.
+
+        A dataset is stored when a batch is first found in it.
+        """
+        candidates = (*self._next, *reversed(hints))
+        hint = next((each for each in candidates if self._is_at(each, table)), None)
         if hint is None:
             return None
         rows = hint.rows
@@ -59,8 +72,11 @@ class BatchStorage:
         return d.Ordered(list(self.datasets).index(rows.digest), hint.epoch, hint.offset)
 
     def _take_apart(self, each: LivePass | LiveFeed) -> tuple[d.Batch, Piece, Piece | None] | None:
-        """The batch, still without digests; its bytes; and its rows' digests if they are needed.
-        None if it is a script's, which is then done with."""
+        """Return the batch's document without its digests, its bytes, and its rows' digests if
+        those must be published.
+
+        Return None for a batch that a script can make again, whose `batch` is set here.
+        """
         tensors = [tensor for tensor in each.inputs if tensor.dim() or isinstance(each, LiveFeed)]
         raws = [to_raw(tensor.contiguous()) for tensor in each.inputs]
         scalars = tuple(Array(r.dtype, (), bytes(r.whole())) for r in raws[len(tensors) :])
@@ -68,8 +84,9 @@ class BatchStorage:
         columns = raws[: len(tensors)]
         batch = replace(batch, tokens=tokens.count(columns))
         if found := self._recognizer.find(each.hints, tensors):
-            each.made, picks = found
-            if (made := each.made).can_be_made_again:
+            made, picks = found
+            each.made = made
+            if made.can_be_made_again:
                 loaded = d.Loaded(made.loader, made.epoch, made.offset, picks)
                 digest = data.loaded_digest(map(data.tensor_digest, columns))
                 each.batch = replace(batch, digest=digest, loaded=loaded)
@@ -82,15 +99,18 @@ class BatchStorage:
         table = data.row_digests(columns) if has_rows and (hints or withheld) else b""
         batch = replace(batch, source=self._source(hints, table) if table else None)
         needed = table and withheld and batch.source is None
-        return batch, data.joined(columns), Piece(table, len(table), 1) if needed else None
+        row_table = Piece(table, len(table), 1) if needed else None
+        return batch, data.joined(columns), row_table
 
     def store(self, passes: Sequence[LivePass | LiveFeed]) -> None:
+        """Store these passes' batches, set each one's `batch`, and let go of its tensors."""
         parts = {each: part for each in passes if (part := self._take_apart(each))}
-        bound = iter(digest_pieces(piece for batch, piece, _ in parts.values() if batch.source))
-        loose = iter(self._hidden.put_chunks(p for b, p, _ in parts.values() if not b.source))
+        # Rows of a dataset are stored with that dataset, so such a batch only needs its digest.
+        hashed = iter(digest_pieces(piece for batch, piece, _ in parts.values() if batch.source))
+        stored = iter(self._hidden.put_chunks(p for b, p, _ in parts.values() if not b.source))
         tables = iter(self._public.put_chunks(table for _, _, table in parts.values() if table))
         for each, (batch, _, table) in parts.items():
-            digest = next(bound if batch.source else loose)
+            digest = next(hashed if batch.source else stored)
             each.batch = replace(batch, digest=digest, row_table=next(tables) if table else None)
         for each in passes:
             each.inputs = []

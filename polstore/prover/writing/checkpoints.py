@@ -50,7 +50,8 @@ _LOT_BYTES = 8 << 20
 class Due:
     """A checkpoint that has been taken, and waits to be committed.
 
-    It needs what `resume` has `saved`, and after a traced step the tensors `handed` to the next.
+    Before that it must be given `saved`, which is what a resumed run needs. After a traced step it
+    also needs the tensors that are `handed` to the next step, and is not settled until then.
     """
 
     step: int
@@ -58,7 +59,7 @@ class Due:
     work: Work
     keep: bool
     final: bool
-    # Marks when a GPU has copied it.
+    # The CUDA event after which the copy of the state is complete, or None.
     ready: Any
     saved: Any = None
     handed: dict[str, torch.Tensor] = field(default_factory=dict)
@@ -67,7 +68,8 @@ class Due:
 
 
 class Checkpoints(ExitStack):
-    """The training thread's side of writing. `resumed` is the proof that it goes on from."""
+    """The training thread's side of writing: it takes states and batches, and queues them for the
+    `committer`. `resumed` is the proof that the run goes on from, if any."""
 
     def __init__(
         self,
@@ -85,12 +87,15 @@ class Checkpoints(ExitStack):
         self._snapshot = Snapshot(model.device)
         self.resumed: Proof | None = None
         self.intervals = 0
+        # Only rank 0 gets one.
+        self._writer: Writer | None = None
         self._stamps: Stamps | None = None
         self._in_flight: Future[None] | None = None
         self._lot: list[LivePass | LiveFeed] = []
         self._lot_bytes = 0
         own = {slot.name: slot.key for slot in model.slots}
         self._tied = {slot.key: own[slot.same_as] for slot in model.slots if slot.same_as}
+        # The version counter and address of each parameter that has been frozen all along.
         self._frozen: dict[str, tuple[int, int]] = {}
 
     @property
@@ -99,26 +104,35 @@ class Checkpoints(ExitStack):
         return self.committer.version
 
     def _find_resumed(self, store: Store, recipe: d.Recipe) -> Proof | None:
+        """Return the earlier proof that this run goes on from, or None to start afresh.
+
+        With resume="loaded", that proof must end in the state that the user has loaded, or this
+        raises UsageError.
+        """
         settings = self._settings
+        if not settings.resume:
+            return None
+        wanted = {
+            "ranks": self._ranks.count,
+            "keep_data": settings.keep_data,
+            "encrypt": settings.encrypt,
+            "portable": settings.portable,
+        }
+        # The state that the user has loaded, as a checkpoint of each chunk size.
         loaded: dict[int, d.Checkpoint] = {}
-        for proof in earlier_proofs(store, settings.name) if settings.resume else ():
-            wanted = {
-                "ranks": self._ranks.count,
-                "keep_data": settings.keep_data,
-                "encrypt": settings.encrypt,
-                "portable": settings.portable,
-            }
+        for proof in earlier_proofs(store, settings.name):
             resume.require_same_run(proof, recipe, **wanted)
             require_same_script(proof, settings.script)
             link = proof.tip.links[-1]
             size = proof.header.chunk_bytes
             if settings.resume == "loaded" and size not in loaded:
                 loaded[size] = resume.loadable(describe(self._state.gather(), size))
-            if link.kept and (
-                resume.loadable(proof.checkpoint(link)) == loaded[size]
-                if loaded
-                else proof.tip.resume
-            ):
+            if not link.kept:
+                continue
+            if settings.resume == "loaded":
+                if resume.loadable(proof.checkpoint(link)) == loaded[size]:
+                    return proof
+            elif proof.tip.resume:
                 return proof
         if settings.resume == "loaded":
             raise UsageError(
@@ -128,43 +142,50 @@ class Checkpoints(ExitStack):
             )
         return None
 
+    def _open_writer(
+        self, location: Location, recipe: d.Recipe, nonce: int
+    ) -> tuple[d.Header, RunKey | None, str | None]:
+        """Open the writer on rank 0. Return the run's header, its key if it is encrypted, and
+        the root that it goes on from if it is resumed."""
+        settings = self._settings
+        store = open_destination(location)
+        if proof := self._find_resumed(store, recipe):
+            self._writer = self.enter_context(Writer(proof.store, proof.header, proof.tip))
+            return proof.header, proof.store.run_key, proof.root
+        size = chunk_bytes_for(sum(s.layout.nbytes for s in recipe.tensors if not s.same_as))
+        parent = resolve_parent(store, settings.parent)
+        header = d.Header(
+            settings.name,
+            keys.signer(),
+            size,
+            nonce,
+            parent,
+            (),
+            self._ranks.count,
+            settings.keep_data,
+            arithmetic.VERSION if settings.portable else None,
+        )
+        key = RunKey.generate() if settings.encrypt else None
+        self._writer = self.enter_context(Writer(store.under(key), header))
+        return header, key, None
+
+    def _open_store(self, location: Location, key: RunKey | None) -> Store:
+        """Return this rank's handle on the store that rank 0 has opened."""
+        if self._writer:
+            return self._writer.store
+        store = Store(open_backend(location), cached=False)
+        if not store.exists():
+            raise UsageError("all ranks must reach one store. Use a shared folder or a bucket.")
+        return store.under(key)
+
     def open(self, location: Location, recipe: d.Recipe) -> None:
-        """Write the first checkpoint, or load the last one."""
+        """Write the first checkpoint, or load the last one of a run that is resumed."""
         settings = self._settings
         ranks = self._ranks
         nonce = draw_nonce()
-        writers: list[Writer] = []
-
-        def begin() -> tuple[d.Header, RunKey | None, str | None]:
-            store = open_destination(location)
-            if proof := self._find_resumed(store, recipe):
-                writers.append(self.enter_context(Writer(proof.store, proof.header, proof.tip)))
-                return proof.header, proof.store.run_key, proof.root
-            size = chunk_bytes_for(sum(s.layout.nbytes for s in recipe.tensors if not s.same_as))
-            parent = resolve_parent(store, settings.parent)
-            header = d.Header(
-                settings.name,
-                keys.signer(),
-                size,
-                nonce,
-                parent,
-                (),
-                ranks.count,
-                settings.keep_data,
-                arithmetic.VERSION if settings.portable else None,
-            )
-            key = RunKey.generate() if settings.encrypt else None
-            writers.append(self.enter_context(Writer(store.under(key), header)))
-            return header, key, None
-
-        def join() -> Store:
-            if not (store := Store(open_backend(location), cached=False)).exists():
-                raise UsageError("all ranks must reach one store. Use a shared folder or a bucket.")
-            return store.under(key)
-
-        header, key, root = ranks.lead(begin)
-        store = ranks.together(lambda: writers[0].store if writers else join())
-        writer = writers[0] if writers else None
+        header, key, root = ranks.lead(lambda: self._open_writer(location, recipe, nonce))
+        store = ranks.together(lambda: self._open_store(location, key))
+        writer = self._writer
         device = self._model.device
         self.committer = Committer(store, header, writer, ranks, device, settings, self._warn)
         if root:
@@ -177,11 +198,10 @@ class Checkpoints(ExitStack):
         else:
             if settings.portable:
                 start_from(self._model, ranks.lead(lambda: built_portably(self._model)))
-            first = self.committer.first = self.committer.last = self.committer.checkpoint(
-                self._take(()), keep=True
-            )
-            ranks.lead(lambda: self._put_first(writers[0], recipe, first))
-        if settings.timestamp and writers:
+            first = self.committer.checkpoint(self._take(()), keep=True)
+            self.committer.first = self.committer.last = first
+            ranks.lead(lambda: self._put_first(recipe, first))
+        if settings.timestamp and writer:
             address = store.backend.address
             self._stamps = Stamps(address, settings.timestamp, settings.timestamp_every, self._warn)
         self._frozen = self._marks(self._model.frozen())
@@ -190,33 +210,45 @@ class Checkpoints(ExitStack):
         # After an error, a rank's peers may never come to the meeting that it waits for.
         self.callback(self.worker.close, 60 if ranks.count > 1 else None)
 
-    def _put_first(self, writer: Writer, recipe: d.Recipe, first: d.Checkpoint) -> None:
+    def _put_first(self, recipe: d.Recipe, first: d.Checkpoint) -> None:
+        """Add the first checkpoint to the proof, with the account of how its tensors were made."""
+        writer = self._writer
+        assert writer is not None
+        is_explained_otherwise = bool(writer.header.parent or self._settings.script)
         starts = put_starts(
             writer.store,
             self._model,
             recipe,
             first.arrays,
-            is_explained_otherwise=bool(writer.header.parent or self._settings.script),
+            is_explained_otherwise=is_explained_otherwise,
             is_portable=self._settings.portable,
         )
-        if not (writer.header.parent or self._settings.script):
+        if not is_explained_otherwise:
             warn_of_unexplained_buffers(self._model, recipe)
         writer.header = replace(writer.header, starts=starts)
         self.committer.hint = hinting.hint_for(self._model)
         writer.add(d.Link(0, writer.store.put_document(first)))
 
     def _marks(self, names: Sequence[str]) -> dict[str, tuple[int, int]]:
+        """Return the version counter and address of each of these parameters."""
         tensors = {name: self._model.parameters[name] for name in names}
         return {name: (t._version, local(t).data_ptr()) for name, t in tensors.items()}
 
     def _take(self, unchanged: Sequence[str], *, aside: bool = False, again: bool = False) -> Taken:
-        """Tensors that seem `unchanged` are left out, unless they are to be hashed `again`."""
+        """Return this rank's share of the state, as a copy if `aside`.
+
+        Tensors that seem `unchanged` are left out, unless they are to be hashed `again`.
+        """
         state = self._state.gather()
-        skipped = {*self._tied, *(() if again else unchanged)}
+        skipped = set(self._tied)
+        if not again:
+            skipped.update(unchanged)
         tensors = {key: tensor for key, tensor in state.tensors.items() if key not in skipped}
         sharded = shards.wholes(tensors, self._ranks.count)
         own = {
-            k: local(t.detach()) for k, t in tensors.items() if k in sharded or not self._ranks.rank
+            key: local(tensor.detach())
+            for key, tensor in tensors.items()
+            if key in sharded or not self._ranks.rank
         }
         if aside:
             own = self._snapshot.take(own)
@@ -230,6 +262,7 @@ class Checkpoints(ExitStack):
             self.flush()
 
     def flush(self) -> None:
+        """Hand the queued batches to the background."""
         if self._lot:
             job = partial(self.committer.batches, self._lot, fence(self._model.device))
             self.worker.submit(job, self._lot_bytes)
@@ -237,10 +270,12 @@ class Checkpoints(ExitStack):
             self._lot_bytes = 0
 
     def tell_outlook(self, work: Work, how: Circumstances) -> None:
+        """Have the background tell the user what grade the run can reach."""
         self.flush()
         self.worker.submit(partial(self.committer.tell_outlook, work, how))
 
     def wait(self) -> None:
+        """Wait for the commit that is being written, if any, and raise its failure."""
         if self._in_flight:
             self.worker.wait_for(self._in_flight)
             self._in_flight.result()
@@ -252,6 +287,8 @@ class Checkpoints(ExitStack):
         self._snapshot.release()
 
     def _still_frozen(self, work: Work) -> list[str]:
+        """Return the keys of the parameters that have been frozen and untouched since the run
+        opened."""
         graphs = [set(graph.frozen) for graph, _ in work.graphs]
         candidates = (name for name in self._frozen if f"model/{name}" not in work.edited)
         now = self._marks([name for name in candidates if all(name in names for names in graphs)])
@@ -261,10 +298,11 @@ class Checkpoints(ExitStack):
     def take(
         self, step: int, work: Work, *, final: bool, changed: bool = False, may_drop: bool = False
     ) -> Due:
-        """Take the state now. It is dropped as keep_every says only if it `may_drop`.
+        """Take the state now, and return it as a checkpoint that is due. Only if it `may_drop` does
+        keep_every decide whether its data is stored.
 
-        The last state is not copied, as the loop is over, and is hashed in full. If it `changed`
-        since the last checkpoint by no logged step, that checkpoint stays.
+        The `final` state is not copied, as the loop is over, and is hashed in full. If the state
+        `changed` since the last checkpoint by no logged step, that checkpoint stays.
         """
         self.flush()
         self.wait()
@@ -280,6 +318,7 @@ class Checkpoints(ExitStack):
         return Due(step, taken, work, keep, final, fence(self._model.device))
 
     def take_waypoint(self, step: int, work: Work) -> Due:
+        """Copy the state in the middle of an interval, and return it as a waypoint that is due."""
         self.flush()
         self.wait()
         taken = self._take(self._still_frozen(work), aside=True)
@@ -287,17 +326,22 @@ class Checkpoints(ExitStack):
         return Due(step, taken, work, keep=True, final=False, ready=ready, is_waypoint=True)
 
     def give_back(self, due: Due) -> None:
-        """Its steps will be part of a later checkpoint instead."""
-        self.intervals -= bool(due.work.steps)
+        """Undo `take`, since that checkpoint's steps will be part of a later one instead."""
+        if due.work.steps:
+            self.intervals -= 1
 
     def submit(self, due: Due) -> None:
+        """Hand a checkpoint to the background, to be written and signed."""
         self.flush()
         self._in_flight = self.worker.submit(partial(self._commit, due, fence(self._model.device)))
 
     def _commit(self, due: Due, handed_over: Any) -> None:
-        for event in filter(None, (due.ready, handed_over)):
-            event.synchronize()
-        taken = due.taken and due.taken._replace(tensors={**due.taken.tensors, **due.handed})
+        for event in (due.ready, handed_over):
+            if event:
+                event.synchronize()
+        taken = due.taken
+        if taken:
+            taken = taken._replace(tensors={**taken.tensors, **due.handed})
         if due.is_waypoint and taken:
             self.committer.add_waypoint(due.step, taken)
             return

@@ -31,8 +31,12 @@ _STEP = attrgetter("step")
 
 
 class Taken(NamedTuple):
-    """A state to write. Sharded tensors are this rank's part. `unchanged` ones should be as in
-    the last checkpoint, and may be left out. `tied` ones are another's twin."""
+    """A state to write as a checkpoint.
+
+    Of a `sharded` tensor, `tensors` has only this rank's part. The `unchanged` keys should be as in
+    the last checkpoint, and may be left out. `tied` maps each tied key to the key whose tensor it
+    shares.
+    """
 
     tensors: Mapping[str, Tensor]
     values: dict[str, d.Number]
@@ -77,6 +81,7 @@ class Committer:
         self.journal = Journal(store, self.storage, ranks, device, warn, self._is_in_the_start)
 
     def go_on_from(self, proof: Proof) -> None:
+        """Continue the proof of a resumed run."""
         assert proof.recipe is not None
         self.last = proof.checkpoint(proof.tip.links[-1])
         self.root = proof.root
@@ -87,6 +92,10 @@ class Committer:
         self.journal.datasets = [*proof.tip.datasets]
 
     def batches(self, passes: Sequence[LivePass | LiveFeed], ready: Any) -> None:
+        """Store these passes' batches, once the CUDA event `ready`, if any, has passed.
+
+        With several ranks a failure is kept for the next log, so that all stop at one step.
+        """
         try:
             if ready is not None:
                 ready.synchronize()
@@ -97,7 +106,8 @@ class Committer:
             self.journal.failure = error
 
     def tell_outlook(self, work: Work, how: outlook.Circumstances) -> None:
-        """Say what the run can reach, going by its first step, whose batches are stored by now."""
+        """Tell the user what grade the run can reach, going by its first step, whose batches are
+        stored by now."""
         if self._writer and not self.journal.failure and not work.broken:
             for _, constants in work.graphs:
                 put_constants(constants, self.store)
@@ -111,9 +121,14 @@ class Committer:
             self._expects_loaded = bool(how.script) and all(batch.loaded for batch in fed)
 
     def _is_in_the_start(self, array: Array) -> bool:
+        """Whether a tensor of the first checkpoint holds this array's values."""
         return any(holds(own, lazy(self.store, array)) for own in self.first.arrays.values())
 
     def checkpoint(self, taken: Taken, *, keep: bool) -> d.Checkpoint:
+        """Hash a state's tensors, store them too if `keep`, and return the checkpoint's document.
+
+        All ranks must call this. Only rank 0 gets the document, and the others an empty one.
+        """
         ranks = self._ranks
         size = self.header.chunk_bytes
         raws = to_raws(taken.tensors)
@@ -128,20 +143,22 @@ class Committer:
 
         own, arrays = ranks.together(write)
         ranks.pool(self.store)
-        if not (parts := ranks.gather(own)):
+        parts = ranks.gather(own)
+        if not parts:
             return d.Checkpoint({})
         arrays |= shards.assemble(taken.sharded, parts, size)
         arrays = {key: self.last.arrays[key] for key in taken.unchanged} | arrays
-        return d.Checkpoint(
-            arrays | {k: arrays[twin] for k, twin in taken.tied.items()}, taken.values
-        )
+        arrays |= {key: arrays[twin] for key, twin in taken.tied.items()}
+        return d.Checkpoint(arrays, taken.values)
 
     def add_waypoint(self, step: int, taken: Taken) -> None:
+        """Store a state from inside the current interval, and add it to that interval's route."""
         checkpoint = self.checkpoint(taken, keep=True)
         if self._writer:
             self.route.append(d.Waypoint(step, self.store.put_document(checkpoint)))
 
     def _put_log(self, log: d.Log, work: Work) -> str:
+        """Store the log in the run's format, and return its digest."""
         if self.version < NEWEST_FORMAT:
             log = replace(log, steps=tuple(map(interval_log.without_counts, log.steps)))
         elif sums := [step.sums.read() for step in work.steps if step.sums]:
@@ -149,6 +166,9 @@ class Committer:
         return self.store.put_document(log)
 
     def _put_resume(self, saved: tuple[Any, dict[str, Tensor]] | None) -> str | None:
+        """Store what the ranks have `saved` for resuming. Return its digest on rank 0, if there is
+        any."""
+
         def write() -> tuple[Any, dict[str, Array]] | None:
             if saved is None:
                 return None
@@ -158,14 +178,20 @@ class Committer:
 
         parts = [part for part in self._ranks.gather(self._ranks.together(write)) if part]
         self._ranks.pool(self.store)
+        if not parts:
+            return None
+        states = [state for state, _ in parts]
         arrays = {name: array for _, own in parts for name, array in own.items()}
-        return self.store.put_document(d.Resume([s for s, _ in parts], arrays)) if parts else None
+        return self.store.put_document(d.Resume(states, arrays))
 
     def commit(
         self, step: int, taken: Taken | None, work: Work, saved: Any, *, keep: bool, final: bool
     ) -> str:
-        """Write a checkpoint and its log, sign, and return the root. Without `taken`, the last
-        checkpoint stays as it is. After a break it is kept anyway, as nothing could remake it."""
+        """Write a checkpoint and its log, sign, and return the root.
+
+        Without `taken`, the last checkpoint stays as it is. A checkpoint after a break is stored
+        whatever `keep` says, as no replay could remake it.
+        """
         log = self.journal.log(work)
         keep = keep or self._ranks.lead(lambda: bool(log and log.broken))
         checkpoint = self.checkpoint(taken, keep=keep) if taken else None
@@ -185,20 +211,23 @@ class Committer:
             if checkpoint:
                 state = put(checkpoint) if keep else canonical.digest_of(checkpoint)
                 logged = self._put_log(log, work) if log else None
-                self._writer.add(link := d.Link(step, state, logged, keep))
-                if route := sorted((w for w in self.route if w.step < step), key=_STEP):
+                link = d.Link(step, state, logged, keep)
+                self._writer.add(link)
+                route = sorted((each for each in self.route if each.step < step), key=_STEP)
+                if route:
                     routes.write(self.store, link, route)
                 self.route = []
                 self.last = checkpoint
             fields: dict[str, object] = {
                 "format": self.version,
-                "hint": self.hint and put(self.hint),
+                "hint": put(self.hint) if self.hint else None,
                 "recipe": put(self.journal.recipe),
                 "datasets": (*self.journal.datasets,),
                 "resume": for_resuming,
                 "final": final,
             }
-            fields |= self._script.fields(self.store) if self._script else {}
+            if self._script:
+                fields |= self._script.fields(self.store)
             if self.root and self._writer.tip and replace(self._writer.tip, **fields) == before:
                 return self.root
             return self._writer.commit(**fields)
@@ -210,22 +239,30 @@ class Committer:
         return self.root
 
     def _tell_of_later_inputs(self, fed: Sequence[LivePass | LiveFeed]) -> None:
-        loose = (each.batch for each in fed if each.batch and not each.batch.loaded)
-        if self._expects_loaded and (batch := next(loose, None)):
+        """Tell the user, once, if a script is now fed data that its loaders did not make."""
+        if not self._expects_loaded:
+            return
+        batch = next((each.batch for each in fed if each.batch and not each.batch.loaded), None)
+        if batch:
             self._expects_loaded = False
             selfcheck.say(outlook.LATER_INPUT.format(outlook.kinds_in(batch)))
 
     def _warn_of_edits(self, checkpoint: d.Checkpoint, frozen: Sequence[str]) -> None:
-        for key in [k for k in frozen if checkpoint.arrays[k] != self.last.arrays[k]][:1]:
+        """Warn if a tensor that was taken for `frozen` differs from the last checkpoint."""
+        edited = [key for key in frozen if checkpoint.arrays[key] != self.last.arrays[key]]
+        if edited:
+            key = edited[0]
             self._warn(
                 f"the frozen tensor {key} was edited at some time during the run, so an audit "
                 "will not pass. Edit weights before or after the `with` block."
             )
 
     def _warn_of_odd_steps(self, log: d.Log | None) -> None:
-        for step in log.steps if log and not log.broken else ():
-            if self.journal.recipe and (
-                problem := checks.problem_with_step(self.journal.recipe, step)
-            ):
+        """Warn of the first step in the log that an auditor would refuse."""
+        recipe = self.journal.recipe
+        if not log or log.broken or not recipe:
+            return
+        for step in log.steps:
+            if problem := checks.problem_with_step(recipe, step):
                 self._warn(f"an auditor will not accept a step in which {problem}.")
                 return

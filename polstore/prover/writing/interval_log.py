@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
 
 from msgspec.structs import replace
 
@@ -20,10 +19,22 @@ def _finite(number: float) -> float | None:
 
 
 def _runs(positions: Sequence[int]) -> tuple[tuple[int, int], ...]:
-    groups = (
-        [p for _, p in run] for _, run in groupby(enumerate(positions), lambda x: x[1] - x[0])
-    )
-    return tuple((run[0], run[-1] + 1) for run in groups)
+    """Return the runs of consecutive positions, each as its start and the position after its
+    end."""
+    runs: list[tuple[int, int]] = []
+    for position in positions:
+        if runs and runs[-1][1] == position:
+            runs[-1] = runs[-1][0], position + 1
+        else:
+            runs.append((position, position + 1))
+    return tuple(runs)
+
+
+def _factor(each: LivePass) -> float | None:
+    if each.factor is None:
+        return None
+    # JSON has no infinity. Any factor this large is refused just the same.
+    return float(each.factor.cpu().double().nan_to_num(1e38, 1e38, -1e38))
 
 
 def _operations(
@@ -32,12 +43,7 @@ def _operations(
     for op in step.operations:
         if isinstance(op, LivePass):
             assert op.batch is not None
-            # JSON has no infinity. Any factor this large is refused just the same.
-            factor = (
-                None
-                if op.factor is None
-                else float(op.factor.cpu().double().nan_to_num(1e38, 1e38, -1e38))
-            )
+            factor = _factor(op)
             yield d.Pass(op.graph, op.batch, factor, _finite(float(op.loss)), rank, op.turn)
             if op.reduces and factor is not None:
                 yield d.Reduce()
@@ -57,15 +63,19 @@ def _operations(
 
 
 def resolve(step: LiveStep, recipe: d.Recipe, rank: int, traced: Traced) -> d.Step:
+    """Return one rank's live step as a step of the log, reading any numbers that are on a GPU."""
     scale = None if step.scale is None else _finite(float(step.scale))
     return d.Step(
         tuple(_operations(step, recipe, rank, traced)), _runs(step.zeroed), scale, step.epoch
     )
 
 
-def _between(step: d.Step) -> tuple[list[list[d.Operation]], list[d.Operation | None]]:
-    """The operations that all ranks share, and this rank's own before each and at the end. None
-    stands for the end of their traces."""
+def _own_and_shared(step: d.Step) -> tuple[list[list[d.Operation]], list[d.Operation | None]]:
+    """Split a step into groups of this rank's own operations, and those that all ranks share.
+
+    A group comes before each shared operation, and one more at the end. Among the shared ones, None
+    stands for the end of the ranks' traces.
+    """
     own: list[list[d.Operation]] = [[]]
     shared: list[d.Operation | None] = []
     for op in step.operations:
@@ -79,23 +89,28 @@ def _between(step: d.Step) -> tuple[list[list[d.Operation]], list[d.Operation | 
 
 
 def merge(steps: Sequence[d.Step]) -> d.Step | None:
-    """One step from each rank's view of it. None if they did not do the same."""
-    views = [_between(step) for step in steps]
-    if any(shared != views[0][1] for _, shared in views):
+    """Return the ranks' views of a step as one step, or None if their shared operations differ."""
+    views = [_own_and_shared(step) for step in steps]
+    first_own, shared = views[0]
+    if any(other != shared for _, other in views):
         return None
     operations: list[d.Operation] = []
-    for index in range(len(views[0][0])):
-        operations += [each for passes, _ in views for each in passes[index]]
-        operations += filter(None, views[0][1][index : index + 1])
+    for index in range(len(first_own)):
+        for own, _ in views:
+            operations += own[index]
+        common = shared[index] if index < len(shared) else None
+        if common is not None:
+            operations.append(common)
     return replace(steps[0], operations=tuple(operations))
 
 
 def renumbered(step: d.Step, graphs: Sequence[int], datasets: Sequence[int]) -> d.Step:
-    """Each rank numbers graphs and datasets as it meets them. The proof has one list of each."""
+    """Return a rank's step with the proof's numbers for graphs and datasets in place of that rank's
+    own."""
 
     def moved(op: d.Operation) -> d.Operation:
-        if isinstance(op, d.Fed) and (source := op.batch.source):
-            source = replace(source, dataset=datasets[source.dataset])
+        if isinstance(op, d.Fed) and op.batch.source:
+            source = replace(op.batch.source, dataset=datasets[op.batch.source.dataset])
             op = replace(op, batch=replace(op.batch, source=source))
         if isinstance(op, d.Pass | d.Traced):
             op = replace(op, graph=graphs[op.graph] if graphs else 0)
@@ -105,7 +120,8 @@ def renumbered(step: d.Step, graphs: Sequence[int], datasets: Sequence[int]) -> 
 
 
 def without_counts(step: d.Step) -> d.Step:
-    """The step for a run that goes on in a format before 3, which has no FLOPs and no tokens."""
+    """Return the step without its counts of FLOPs and tokens, which formats before 3 do not
+    have."""
 
     def bare(op: d.Operation) -> d.Operation:
         if isinstance(op, d.Fed):

@@ -52,6 +52,8 @@ class Work(NamedTuple):
 
 
 class _Part(NamedTuple):
+    """One rank's share of a log. Its steps number graphs and datasets as its own lists do."""
+
     steps: list[d.Step]
     graphs: list[str]
     datasets: list[str]
@@ -60,12 +62,17 @@ class _Part(NamedTuple):
 
 
 def _numbered(known: list[str], digests: Sequence[str]) -> list[int]:
+    """Return the position of each digest in `known`, after appending any that are new."""
     known += [digest for digest in dict.fromkeys(digests) if digest not in known]
     return [known.index(digest) for digest in digests]
 
 
 class Journal:
-    """Every rank has one. `graphs` and `datasets` are the proof's, and known on rank 0."""
+    """Makes the log of each interval from all ranks' steps.
+
+    Every rank has one. `graphs` and `datasets` are the digests that the proof lists, and only rank
+    0 has them all.
+    """
 
     def __init__(
         self,
@@ -87,7 +94,7 @@ class Journal:
         self.datasets: list[str] = []
         # A draft's graphs, which are not stored.
         self.drafted: dict[str, d.Graph] | None = None
-        # Why a batch was not stored. It waits until the ranks next talk, so all stop at one step.
+        # Why a batch was not stored. It is raised when the ranks next talk, so all stop together.
         self.failure: Exception | None = None
         self._own_graphs: list[str] = []
         self._templates = Templates(store, device)
@@ -98,7 +105,8 @@ class Journal:
         self._first: dict[LiveTrace, Fitted] | None = {}
 
     def draft(self, *, quiet: bool) -> "Journal":
-        """For a look at an unfinished interval, whose traces must not end up in the recipe."""
+        """Return a journal that keeps its graphs in memory. It is for a look at an unfinished
+        interval, whose traces must not end up in the recipe."""
         about = self._store, self._storage, self._ranks, self._device
         draft = Journal(*about, (lambda _: None) if quiet else self._warn, self._is_in_the_start)
         draft.drafted = {}
@@ -106,41 +114,55 @@ class Journal:
         return draft
 
     def _put(self, graph: d.Graph) -> str:
+        """Store a graph, or in a draft only remember it, and return its digest."""
         if self.drafted is None:
             return self._store.put_document(graph)
-        self.drafted[digest := canonical.digest_of(graph)] = graph
+        digest = canonical.digest_of(graph)
+        self.drafted[digest] = graph
         return digest
 
     def tell_of_chance(self, fitted: Mapping[LiveTrace, Fitted]) -> bool:
-        """Says once if the traces take random numbers from Python, and returns whether it did."""
-        line = None if self._first is None else chance.source(fitted)
-        if line is not None:
-            self._first = None
-            if not self._ranks.rank:
-                selfcheck.say(outlook.BY_CHANCE.format(line))
-        return line is not None
+        """Tell the user, once, if the traces take random numbers from Python. Return whether this
+        call found that."""
+        if self._first is None:
+            return False
+        line = chance.source(fitted)
+        if line is None:
+            return False
+        self._first = None
+        if not self._ranks.rank:
+            selfcheck.say(outlook.BY_CHANCE.format(line))
+        return True
 
     def _number_traces(self, work: Work) -> tuple[interval_log.Traced, str | None]:
-        """Stores the graphs that are new. Also returns what is wrong with them, if anything."""
+        """Return each trace with its graph's number, storing the graphs that are new. Also return a
+        message if there are too many graphs."""
         fitted = self._templates.fit(work.steps)
         known = len(self._flows)
         if self._first is not None and self.drafted is None:
             self._first |= fitted
             if self.tell_of_chance(self._first) or len(self._first) >= chance.TRACES:
                 self._first = None
-        for graph in (each.graph for each in fitted.values() if id(each.graph) not in self._traces):
+        for graph, _, _ in fitted.values():
+            if id(graph) in self._traces:
+                continue
             if len(self._traces) * self._ranks.count >= limits.TRACES:
                 return {}, _TOO_MANY_TRACES
             self._traces[id(graph)] = len(self._own_graphs)
             self._own_graphs.append(self._put(graph))
             self._flows.append(intrusion.follow(graph))
-        if len(self._flows) > known and (
-            what := intrusion.find(work.recipe, self._flows, self._is_in_the_start)
-        ):
-            self._warn(_INTRUSION.format(what))
-        return {t: (self._traces[id(each.graph)], *each[1:]) for t, each in fitted.items()}, None
+        if len(self._flows) > known:
+            intruder = intrusion.find(work.recipe, self._flows, self._is_in_the_start)
+            if intruder:
+                self._warn(_INTRUSION.format(intruder))
+        numbered = {
+            trace: (self._traces[id(each.graph)], each.numbers, each.outcome)
+            for trace, each in fitted.items()
+        }
+        return numbered, None
 
     def _part(self, work: Work) -> _Part:
+        """Store this rank's new graphs, and return its share of the log."""
         if self.failure:
             raise self.failure
         for graph, constants in work.graphs[len(self._own_graphs) :]:
@@ -149,9 +171,12 @@ class Journal:
         traced, too_many = self._number_traces(work)
         broken = work.broken or next((step.problem for step in work.steps if step.problem), None)
         if too_many:
-            self._warn(broken := too_many)
-        for problem in filter(None, (check.problem() for check in work.checks)):
-            self._warn(broken := f"{problem}.")
+            broken = too_many
+            self._warn(broken)
+        for check in work.checks:
+            if problem := check.problem():
+                broken = f"{problem}."
+                self._warn(broken)
         self._storage.sync_withheld()
         resolve = partial(
             interval_log.resolve, recipe=work.recipe, rank=self._ranks.rank, traced=traced
@@ -166,7 +191,10 @@ class Journal:
         )
 
     def log(self, work: Work) -> d.Log | None:
-        """The ranks' steps as one log, if there are any. Brings the recipe up to date."""
+        """Return the ranks' steps as one log, and bring `recipe` up to date.
+
+        All ranks must call this. It returns None without steps, and on every rank but the first.
+        """
         parts = self._ranks.gather(self._ranks.together(partial(self._part, work)))
         self._ranks.pool(self._store)
         views = []
@@ -181,8 +209,9 @@ class Journal:
             return None
         merged = [interval_log.merge(steps) for steps in zip(*views, strict=False)]
         if None in merged or len(merged) != len(work.steps):
-            self._warn(
-                broken := "the ranks did not clip and step alike. Run the same loop on each."
-            )
+            broken = "the ranks did not clip and step alike. Run the same loop on each."
+            self._warn(broken)
         steps = views[0] if broken else [step for step in merged if step]
-        return d.Log(tuple(steps), work.environment, broken and broken[: limits.NAME_LENGTH])
+        if broken:
+            broken = broken[: limits.NAME_LENGTH]
+        return d.Log(tuple(steps), work.environment, broken)

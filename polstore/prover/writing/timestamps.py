@@ -11,7 +11,8 @@ from polstore.store.objects import open_backend
 
 
 class Stamps:
-    """Asks the authority at `url` after a commit, if `seconds` have passed, and after the last."""
+    """Asks the timestamp authority at `url` to stamp the ledger, at most once in `seconds`, and
+    after the last commit."""
 
     def __init__(self, address: str, url: str, seconds: float, warn: Callable[[str], None]) -> None:
         self._address = address
@@ -29,6 +30,8 @@ class Stamps:
             self._warn(f"no timestamp: {error} `polstore ledger timestamp` gets one afterwards.")
 
     def after_commit(self, *, final: bool) -> None:
+        """Get a timestamp in a thread of its own if one is due, or at once after the `final`
+        commit."""
         if final:
             if self._thread:
                 self._thread.join()
