@@ -26,34 +26,38 @@ if TYPE_CHECKING:
 
 
 def _require_continuable(earlier: Proof, parent: str | None, encrypt: bool, recipe: bool) -> None:
-    problems = {
-        "is recorded by `polstore run`, and goes on with its own command": earlier.trainer,
-        "is recorded by polstore.record, and goes on with resume=True": earlier.header.nonce
-        is not None,
-        "began with another parent, or none": parent not in (None, earlier.header.parent),
-        "began unencrypted": encrypt and not earlier.store.run_key,
-        "began without --recipe, --data and --steps": recipe and not earlier.tip.recipe,
-    }
-    for problem in (text for text, applies in problems.items() if applies):
-        raise UsageError(
-            f"the run {earlier.header.name!r} {problem}. Start another with --run NAME."
-        )
+    """Raise UsageError unless a commit with these options can be added to the `earlier` run."""
+    if earlier.trainer:
+        problem = "is recorded by `polstore run`, and goes on with its own command"
+    elif earlier.header.nonce is not None:
+        problem = "is recorded by polstore.record, and goes on with resume=True"
+    elif parent not in (None, earlier.header.parent):
+        problem = "began with another parent, or none"
+    elif encrypt and not earlier.store.run_key:
+        problem = "began unencrypted"
+    elif recipe and not earlier.tip.recipe:
+        problem = "began without --recipe, --data and --steps"
+    else:
+        return
+    raise UsageError(f"the run {earlier.header.name!r} {problem}. Start another with --run NAME.")
 
 
 def _require_new_or_same(earlier: Proof, step: int, tensors: dict[str, Raw], values: Any) -> bool:
-    """Whether the run has this very checkpoint already."""
+    """Return False if the checkpoint comes after the run's last, and True if the run has this very
+    one already. Raise UsageError otherwise."""
     if step > earlier.step and not earlier.tip.final:
         return False
     links = [link for link in earlier.links if link.step == step]
-    given = links and d.Checkpoint(make_arrays(tensors, earlier.header.chunk_bytes), values)
-    if not links or earlier.checkpoint(links[0]) != given:
-        remedy = "Start" if earlier.tip.final else "Give a later --step, or start"
-        raise UsageError(
-            f"the run {earlier.header.name!r} {'ended' if earlier.tip.final else 'is already'} at "
-            f"step {earlier.step}, and this is not its checkpoint at step {step}. "
-            f"{remedy} another run with --run NAME."
-        )
-    return True
+    if links:
+        given = d.Checkpoint(make_arrays(tensors, earlier.header.chunk_bytes), values)
+        if earlier.checkpoint(links[0]) == given:
+            return True
+    remedy = "Start" if earlier.tip.final else "Give a later --step, or start"
+    raise UsageError(
+        f"the run {earlier.header.name!r} {'ended' if earlier.tip.final else 'is already'} at "
+        f"step {earlier.step}, and this is not its checkpoint at step {step}. "
+        f"{remedy} another run with --run NAME."
+    )
 
 
 def commit(
@@ -70,8 +74,11 @@ def commit(
     final: bool = False,
     self_check: bool = True,
 ) -> str:
-    """Returns the run's new root. A checkpoint that the run has already is stored again, which
-    heals any damaged chunks of it."""
+    """Add a checkpoint file to a run, and return the run's new root. The keywords are the options
+    of `polstore commit`.
+
+    A checkpoint that the run has already is stored again, which heals any damaged chunks of it.
+    """
     if step is not None and not 0 <= step < 2**63:
         raise UsageError(f"--step counts optimizer steps from 0, so it cannot be {step}.")
     file = checkpoint_files.read(checkpoint)
@@ -96,7 +103,12 @@ def commit(
         training.state_in(file, checkpoint) if training else saved_state.as_saved(file, checkpoint)
     )
     if step is None:
-        step = 0 if earlier is None else training.logged_end() if training else earlier.step + 1
+        if earlier is None:
+            step = 0
+        elif training:
+            step = training.logged_end()
+        else:
+            step = earlier.step + 1
     known = bool(earlier and _require_new_or_same(earlier, step, tensors, values))
     if training and known and training.brings_new_data:
         raise UsageError(
@@ -108,7 +120,8 @@ def commit(
 
     target = earlier.store if earlier else destination.under(RunKey.generate() if encrypt else None)
     with Writer(target, header, earlier.tip if earlier else None) as writer:
-        state = target.put_document(stored := d.Checkpoint(writer.arrays(tensors), values))
+        stored = d.Checkpoint(writer.arrays(tensors), values)
+        state = target.put_document(stored)
         route = training.waypoints(stored) if training else []
         log, fields = training.write(target) if training else (None, {})
         if earlier and known:
@@ -116,7 +129,8 @@ def commit(
                 target.sync()
                 return earlier.root
         else:
-            writer.add(link := d.Link(step, state, log))
+            link = d.Link(step, state, log)
+            writer.add(link)
             if route:
                 routes.write(target, link, route)
         return writer.commit(final=final, **fields)

@@ -1,7 +1,7 @@
 """What makes checkpoint files replayable: a recipe, the data, and the steps between the files."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from polstore.prover.alarms import if_memory_allows
 from polstore.prover.build import put_constants
 from polstore.prover.observe.export import Reading, capture
 from polstore.prover.observe.flattening import WAYS_OUT
-from polstore.prover.offline import saved_state
+from polstore.prover.offline import diagnosis, saved_state
 from polstore.prover.offline.step_log import Logged, StepLog
 from polstore.recipe import checks, code
 from polstore.recipe.exported.interpreter import Program
@@ -29,20 +29,14 @@ from polstore.recipe.kernels import devices, switches
 from polstore.recipe.state import optimizers
 from polstore.recipe.state.live_model import Model
 from polstore.recipe.state.tensors import from_raw, read_tensor, to_raw
-from polstore.replay import legs, tolerance
+from polstore.replay import legs
 from polstore.replay.interval import Claimed, Replay
 from polstore.replay.trainer import Trainer
 from polstore.store.arrays import Raw, lazy, make_arrays
 from polstore.store.objects import Location, Store, digest_pieces
 
+# In the notes, the key of a graph that serves for every size of batch.
 _ANY_SIZE = "any"
-_CLIPPED = "They replay exactly if gradients are clipped to a norm of {0}. Log clip_norm as {0}."
-_USUAL_LIMITS = (1.0, 0.5, 0.1, 0.25, 5.0, 2.0, 10.0, 0.3, 0.05, 0.01)
-_USUAL_CAUSES = (
-    "Likely causes: lr or another setting differs from the recipe's and is not in the step log; "
-    "clipping is not logged as clip_norm; indices are other rows of --data; the recipe's loss_fn "
-    "is not the one trained with; or --step is off by one."
-)
 
 
 class Training:
@@ -69,7 +63,7 @@ class Training:
         self._reference = recipe
         self._steps = steps
         columns = dataset_files.read(file) if file else {}
-        self._own = data.LocalRows(list(columns.values())) if columns else None
+        self._given_rows = data.LocalRows(list(columns.values())) if columns else None
         self._new_graphs: list[tuple[d.Graph, list[Tensor]]] = []
         self._log: d.Log | None = None
         self._seeks_waypoints = False
@@ -92,14 +86,14 @@ class Training:
             self._notes = {"columns": list(columns), "graphs": {}, "device": model.device.type}
             self._notes["threads"] = min(torch.get_num_threads(), limits.THREADS)
             self._capture_first()
-        if self._own and self._own.digest not in self._datasets:
-            self._datasets.append(self._own.digest)
-        self._dataset = (
-            self._datasets.index(self._own.digest) if self._own else len(self._datasets) - 1
-        )
+        given = self._given_rows
+        if given and given.digest not in self._datasets:
+            self._datasets.append(given.digest)
+        self._dataset = self._datasets.index(given.digest) if given else len(self._datasets) - 1
 
     @cached_property
     def _code(self) -> tuple[Model, code.Code]:
+        """The model and the rest of what --recipe returns. It is run only when it is needed."""
         if self._reference is None:
             raise UsageError(
                 "this run's loss depends on the size of the batch, and a new size needs "
@@ -110,15 +104,18 @@ class Training:
 
     @cached_property
     def _rows(self) -> tuple[data.LocalRows | data.StoredRows, int]:
-        if self._own or self._earlier is None:
-            assert self._own is not None
-            return self._own, len(self._own.table) // 32
+        """The data and its number of rows: from --data, or else the run's newest dataset."""
+        if self._given_rows or self._earlier is None:
+            assert self._given_rows is not None
+            return self._given_rows, len(self._given_rows.table) // 32
         dataset = self._earlier.datasets[-1]
         return data.StoredRows(self._earlier.store, dataset), dataset.rows
 
     def _capture(self, size: int) -> tuple[d.Graph, list[Tensor]]:
-        (model, loaded) = self._code
-        (rows, count) = self._rows
+        """Export the loss for a batch of `size` rows, and return the graph and its constants. Raise
+        NotReplayable if that fails, or if the graph fails on the data."""
+        model, loaded = self._code
+        rows, count = self._rows
         leaves = [
             from_raw(raw).to(model.device) for raw in rows.take([i % count for i in range(size)])
         ]
@@ -145,7 +142,8 @@ class Training:
             ) from None
         return graph, constants
 
-    def _add(self, size: str, graph: d.Graph, constants: list[Tensor]) -> None:
+    def _add_graph(self, size: str, graph: d.Graph, constants: list[Tensor]) -> None:
+        """Note the graph for a size of batch. Raise NotReplayable if an auditor would refuse it."""
         if graph not in self._graphs:
             self._graphs.append(graph)
             self._new_graphs.append((graph, constants))
@@ -160,23 +158,27 @@ class Training:
             raise NotReplayable(f"an auditor would not accept this recipe: {problem}") from None
 
     def _capture_first(self) -> None:
-        """A graph that comes out alike for two sizes of batch serves for any."""
+        """Export the loss for two sizes of batch. If both give one graph, it serves for any."""
         one = self._capture(12)
         other = self._capture(20)
         if one[0] == other[0]:
-            self._add(_ANY_SIZE, *one)
+            self._add_graph(_ANY_SIZE, *one)
 
     def _graph_for(self, size: int) -> int:
-        if not {_ANY_SIZE, str(size)} & self._notes["graphs"].keys():
-            self._add(str(size), *self._capture(size))
-        return int(self._notes["graphs"].get(_ANY_SIZE, self._notes["graphs"].get(str(size))))
+        """Return the number of the graph for a batch of `size` rows, and export it if it is new."""
+        key = _ANY_SIZE if _ANY_SIZE in self._notes["graphs"] else str(size)
+        if key not in self._notes["graphs"]:
+            self._add_graph(key, *self._capture(size))
+        return int(self._notes["graphs"][key])
 
     def _transient(self, slot: d.Slot) -> Raw:
+        """Return a buffer that state dicts leave out, from the last checkpoint or the model."""
         if earlier := self._earlier:
             return lazy(earlier.store, earlier.checkpoint(earlier.tip.links[-1]).arrays[slot.key])
         return to_raw(self._code[0].tensors()[slot.same_as or slot.name])
 
     def state_in(self, file: CheckpointFile, path: Location) -> saved_state.FileState:
+        """Return the state in a checkpoint file, under the recipe's names."""
         return saved_state.under_recipe(file, path, self._recipe, self._transient)
 
     @cached_property
@@ -189,10 +191,12 @@ class Training:
         return StepLog(self._steps)
 
     def logged_end(self) -> int:
+        """Return the step at which the log ends, and tell the user that it stands for --step."""
         selfcheck.say(f"with no --step, this is step {self._step_log.end}, where the log ends.")
         return self._step_log.end
 
     def _step(self, logged: Logged) -> d.Step:
+        """Return a step of the user's log as the proof holds it."""
         operations: list[d.Operation] = []
         for rows in logged.batches:
             columns = self._rows[0].take(rows)
@@ -247,9 +251,11 @@ class Training:
         selfcheck.require_accepted(
             self._header, self._recipe, self._graphs, self._log, earlier.step
         )
-        if (line := self._step_log.may_be_cut(earlier.step, step)) and not self_check:
+        cut_line = self._step_log.may_be_cut(earlier.step, step)
+        if cut_line and not self_check:
             raise UsageError(
-                f"{self._steps}, line {line}: it may still be being written. End it with a newline."
+                f"{self._steps}, line {cut_line}: it may still be being written. End it with a "
+                "newline."
             )
         self._seeks_waypoints = self_check and earlier.intervals >= self._notes.get("probe", 0)
         doubt = self._step_log.doubt(earlier.step, step, self._recipe)
@@ -260,10 +266,15 @@ class Training:
             claimed = Claimed(
                 {key: (lambda raw=raw: from_raw(raw)) for key, raw in tensors.items()}, values
             )
-            self._replay(earlier, self._log, logged, end, claimed, line, doubt)
+            interval = diagnosis.Interval(
+                earlier, self._log, logged, end, claimed, self._steps, cut_line, doubt
+            )
+            self._log = diagnosis.check(interval, partial(self._replays, earlier))
+            self._notes["threads"] = self._log.environment.threads
 
     def _require_counted(self, earlier: Proof, end: d.Checkpoint, step: int) -> None:
-        """Most optimizers count their steps, which shows a wrong --step without any replay."""
+        """Raise UsageError if the optimizer's own count of steps contradicts `step`. Most
+        optimizers keep one, which shows a wrong --step without any replay."""
 
         def count(checkpoint: d.Checkpoint) -> float:
             counters = (
@@ -281,6 +292,7 @@ class Training:
             )
 
     def _replays(self, earlier: Proof, logs: Sequence[d.Log]) -> list[Replay]:
+        """Return a replay of the new interval for each of `logs`. They share one trainer."""
         for _, constants in self._new_graphs:
             put_constants(constants, earlier.store)
         device = devices.choose("auto", self._notes["device"])
@@ -297,8 +309,10 @@ class Training:
         ]
 
     def waypoints(self, end: d.Checkpoint) -> list[d.Waypoint]:
-        """Stores those that the interval needs, if it is one to look at. `end` is stored by now."""
-        if not (self._seeks_waypoints and (earlier := self._earlier) and self._log):
+        """Store and return the waypoints that the new interval needs, if it is one that is probed.
+        Its last checkpoint, `end`, must be stored already."""
+        earlier = self._earlier
+        if not (self._seeks_waypoints and earlier and self._log):
             return []
         [replay] = self._replays(earlier, [self._log])
         start = earlier.checkpoint(earlier.tip.links[-1])
@@ -324,104 +338,19 @@ class Training:
         self._notes["probe"] = earlier.intervals + 1 if goes_on else later
         return found
 
-    def _unlogged_clipping(self, earlier: Proof, log: d.Log, end: d.Checkpoint) -> float | None:
-        """The usual limit under which a log without any clipping gives the checkpoint, if one does.
-        Clipped steps are shorter, and would look like those of a rate that was rounded up."""
-
-        def clipped(step: d.Step, limit: float) -> d.Step:
-            first = next(at for at, op in enumerate(step.operations) if isinstance(op, d.Update))
-            before = step.operations[:first]
-            after = step.operations[first:]
-            return replace(step, operations=(*before, d.Clip(limit), *after))
-
-        if any(isinstance(op, d.Clip) for step in log.steps for op in step.operations):
-            return None
-        start = earlier.checkpoint(earlier.tip.links[-1])
-        logs = [replace(log, steps=(*(clipped(s, x) for s in log.steps),)) for x in _USUAL_LIMITS]
-        tries = zip(_USUAL_LIMITS, self._replays(earlier, logs), strict=True)
-        return next((limit for limit, each in tries if selfcheck.is_exact(each, start, end)), None)
-
-    def _replay(
-        self,
-        earlier: Proof,
-        log: d.Log,
-        logged: Sequence[Logged],
-        end: d.Checkpoint,
-        claimed: Claimed,
-        cut: int | None,
-        doubt: str | None,
-    ) -> None:
-        # The training process may have used one thread, and its thread count decides the last bits.
-        counts = dict.fromkeys([log.environment.threads, 1])
-        logs = [replace(log, environment=replace(log.environment, threads=n)) for n in counts]
-        replays = self._replays(earlier, logs)
-        start = earlier.checkpoint(earlier.tip.links[-1])
-        trainer = replays[0].trainer
-        with selfcheck.replaying(trainer.device):
-            exact = (at for at, each in enumerate(replays) if selfcheck.is_exact(each, start, end))
-            finding, self._log = selfcheck.Finding(True), logs[(found := next(exact, None)) or 0]
-            may_be_rounding = False
-            limit = None
-            if found is None:
-                limit = self._unlogged_clipping(earlier, log, end)
-                doubt = doubt if limit is None else _CLIPPED.format(limit)
-                replay = replays[0]
-                cap = tolerance.cap_for(earlier.tip.format)
-                finding = selfcheck.judge(replay, start, (), claimed, cap)
-                # The first interval has vouched for the recipe, and a later one may be chaotic.
-                if finding.mismatch and earlier.intervals and not cut:
-                    outcome = replay.calibrate(start, replay.run(start), claimed, 0, cap)
-                    is_chaotic = outcome.judgement.drift > tolerance.FLOORS["weights"]
-                    is_undecided = outcome.finite and not outcome.forged
-                    may_be_rounding = is_undecided and (is_chaotic or not doubt) and not limit
-        self._notes["threads"] = self._log.environment.threads
-        lacking = trainer.state().tensors.keys() - end.arrays.keys()
-        causes = {
-            "The checkpoint lacks the optimizer's state. "
-            'Save {"model": ..., "optimizer": ...} with torch.save.': lacking,
-            "The model draws random numbers, as dropout does. Call torch.manual_seed before each "
-            "forward pass, and log that as seed.": trainer.drew
-            and any(each.seed is None for each in logged),
-            f"Line {cut} of {self._steps} may still be being written. End it with a newline.": cut,
-            _CLIPPED.format(limit): limit,
-            f"{doubt or ''} {_USUAL_CAUSES}": True,
-        }
-        if cut and not finding.exact:
-            finding = finding._replace(mismatch=finding.mismatch or "the replay is not exact")
-        cause = next(text.strip() for text, applies in causes.items() if applies)
-        steps = f"steps {earlier.step} to {earlier.step + len(logged) - 1}"
-        if not earlier.intervals:
-            selfcheck.report(finding, len(logged), cause, doubt or "")
-        elif may_be_rounding:
-            selfcheck.say(
-                f"{steps} do not replay here: {finding.mismatch}. That may be rounding, and an "
-                "audit on this kind of machine would be inconclusive. If it is the one that "
-                f"trained, something is wrong. {cause}"
-            )
-        elif finding.mismatch:
-            raise NotReplayable(
-                f"{steps} do not replay from the recipe, so the proof would not verify: "
-                f"{finding.mismatch}. {cause}"
-            )
-        elif not finding.exact:
-            selfcheck.say(
-                f"{steps} replay within tolerance (error {finding.error:.2g} of the update) but "
-                f"not exactly, so `verify --exact` will not pass. {doubt or ''}".rstrip()
-            )
-
     @property
     def brings_new_data(self) -> bool:
+        """Whether --data is a dataset that the run does not have yet."""
         return self._dataset == len(self._earlier.tip.datasets if self._earlier else ())
 
     def write(self, store: Store) -> tuple[str | None, dict[str, Any]]:
-        """Store it all. Returns the log's digest, and the fields of the tip."""
+        """Store the dataset, the recipe, the notes and the log. Return the log's digest, if there
+        is a log, and the tip's fields."""
         datasets = list(self._earlier.tip.datasets if self._earlier else ())
-        if self._own and self.brings_new_data:
-            datasets.append(
-                store.put_document(
-                    data.make_dataset(self._own.columns, self._own.table, store, store)
-                )
-            )
+        given = self._given_rows
+        if given and self.brings_new_data:
+            dataset = data.make_dataset(given.columns, given.table, store, store)
+            datasets.append(store.put_document(dataset))
         for _, constants in self._new_graphs:
             put_constants(constants, store)
         recipe = replace(self._recipe, graphs=tuple(map(store.put_document, self._graphs)))

@@ -12,11 +12,14 @@ from polstore.store.objects import Location
 
 
 class FileState(NamedTuple):
+    """A checkpoint's tensors and plain numbers, by their keys in a proof."""
+
     tensors: dict[str, Raw]
     values: dict[str, d.Number]
 
 
 def _joined(weights: dict[str, Raw], optimizers: Sequence[Mapping[Any, Any]]) -> FileState:
+    """Return the weights together with the optimizers' states, which are keyed by parameter."""
     state = FileState(weights, {})
     for index, optimizer in enumerate(optimizers):
         for parameter, fields in optimizer.items():
@@ -27,13 +30,15 @@ def _joined(weights: dict[str, Raw], optimizers: Sequence[Mapping[Any, Any]]) ->
 
 
 def as_saved(file: CheckpointFile, path: Location) -> FileState:
-    """A run without a recipe knows nothing of the model, so it keeps the file's own names."""
+    """Return a file's state under the file's own names, for a run that has no recipe and so knows
+    nothing of the model."""
     weights = names.rename(file.weights, (), path)
     return _joined({f"model/{name}": raw for name, raw in weights.items()}, file.optimizers)
 
 
 def _by_name(saved: Mapping[Any, Any], optimizer: d.Optimizer, path: Location) -> dict[str, Any]:
-    """torch.optim numbers the parameters. Other savers name them."""
+    """Return an optimizer's saved state keyed by the recipe's parameter names. torch.optim numbers
+    the parameters, and other savers name them."""
     order = [name for group in optimizer.groups for name in group.parameters]
     named = names.rename({k: v for k, v in saved.items() if isinstance(k, str)}, order, path)
     numbered = {k: v for k, v in saved.items() if isinstance(k, int)}
@@ -43,7 +48,8 @@ def _by_name(saved: Mapping[Any, Any], optimizer: d.Optimizer, path: Location) -
 def under_recipe(
     file: CheckpointFile, path: Location, recipe: d.Recipe, transient: Callable[[d.Slot], Raw]
 ) -> FileState:
-    """`transient` supplies the buffers that a state dict leaves out."""
+    """Return a file's state under the recipe's names, or raise UsageError if it does not fit the
+    recipe's model. `transient` supplies the buffers that a state dict leaves out."""
     slots = recipe.tensors
     weights = {}
     saved = {name: raw for name, raw in file.weights.items() if not names.is_extra_state(name)}

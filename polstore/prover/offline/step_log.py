@@ -11,8 +11,11 @@ from polstore.errors import UsageError
 from polstore.files.datasets import text_rows
 from polstore.proof import documents as d
 
+# The fields that say how a step's gradients were computed.
 _OF_A_PASS = ("seed", "clip_norm", "loss_factor")
+# All fields of a step other than the optimizer's settings.
 _OWN = ("step", "indices", "epoch", *_OF_A_PASS)
+# Common names for a field that the log does not accept, and the field's own.
 _MEANT = {
     "learning_rate": "lr",
     "max_norm": "clip_norm",
@@ -23,7 +26,11 @@ _MEANT = {
 
 
 class Logged(NamedTuple):
-    """`batches` are the rows of each forward pass. `settings` go with the recipe's groups."""
+    """One step as the user's log gives it.
+
+    `batches` has the rows of each forward pass. `settings` has, for each of the recipe's parameter
+    groups, the values that differ from the group's own.
+    """
 
     batches: list[list[int]]
     seed: int | None
@@ -34,6 +41,7 @@ class Logged(NamedTuple):
 
 
 def _whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """Return a field's value as an integer from `low` to `high` - 1, or raise ValueError."""
     if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 21:
         value = int(value)
     # A spreadsheet may write 12.0. A seed that it has rounded cannot be recovered.
@@ -53,6 +61,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _batches(indices: Any, rows: int) -> list[list[int]]:
+    """Return the field `indices` as the rows of each forward pass, for data with `rows` rows."""
     if isinstance(indices, str) and "..." in indices:
         raise ValueError("indices were printed with ... in place of some. Log indices.tolist().")
     nested = isinstance(indices, list) and all(isinstance(part, list) for part in indices)
@@ -66,6 +75,7 @@ def _batches(indices: Any, rows: int) -> list[list[int]]:
 
 
 def _setting(name: str, value: Any, like: Any) -> Any:
+    """Return an optimizer setting from the log, in the form of the recipe's own value, `like`."""
     if isinstance(like, list):
         if not isinstance(value, list) or len(value) != len(like):
             raise ValueError(f"{name} must be a list of {len(like)} numbers, not {value!r:.40}.")
@@ -76,7 +86,13 @@ def _setting(name: str, value: Any, like: Any) -> Any:
     return like if number == like else number
 
 
+def _groups(recipe: d.Recipe) -> list[d.Group]:
+    return [group for optimizer in recipe.optimizers for group in optimizer.groups]
+
+
 def _settings(fields: dict[str, Any], groups: list[d.Group]) -> list[d.Settings]:
+    """Return, for each parameter group, the logged settings that differ from its own. Raise
+    ValueError for a field that looks like a wrong name for a known one."""
     known = {name for group in groups for name in group.settings}
     found: list[d.Settings] = [{} for _ in groups]
     for name, value in fields.items():
@@ -92,11 +108,13 @@ def _settings(fields: dict[str, Any], groups: list[d.Group]) -> list[d.Settings]
             for index, group in enumerate(groups):
                 if name in group.settings:
                     own = _setting(name, value[index] if several else value, group.settings[name])
-                    found[index] |= {name: own} if own != group.settings[name] else {}
+                    if own != group.settings[name]:
+                        found[index][name] = own
         elif name not in _OWN:
             # Other columns, such as a loss, are the user's own. A plural or a synonym is a slip.
             alike = (each for each in (*known, *_OWN) if each.rstrip("s") == name.rstrip("s"))
-            if (meant := _MEANT.get(name) or next(alike, None)) and meant not in fields:
+            meant = _MEANT.get(name) or next(alike, None)
+            if meant and meant not in fields:
                 raise ValueError(f"{name} is not a field of a step. Did you mean {meant}?")
     return found
 
@@ -116,13 +134,14 @@ def _parse(fields: dict[str, Any], groups: list[d.Group], rows: int) -> Logged:
 
 
 def _may_be_rounded(value: Any) -> bool:
+    """Whether a number, or any in a list, has at most five significant digits."""
     if isinstance(value, list):
         return any(map(_may_be_rounded, value))
     return type(value) in (int, float) and float(f"{value:.5g}") == value
 
 
 def _resembled(column: str, fields: Iterable[str]) -> str | None:
-    """The field that a column such as train/learning_rate or momentom may stand for."""
+    """Return the field that a column such as train/learning_rate or momentom may stand for."""
     spellings = {name: name for name in fields}
     spellings |= {other: name for other, name in _MEANT.items() if name in spellings}
     words = re.sub(r"[^a-z]+", "_", f"_{column}_")
@@ -153,49 +172,63 @@ class StepLog:
         return max(self._rows, default=-1) + 1
 
     def may_be_cut(self, first: int, end: int) -> int | None:
-        """The line of a needed row that does not end yet."""
+        """Return the line of a step from `first` to `end` - 1 that may still be being written, or
+        None."""
         rows = (row for step in range(first, end) for row in self._rows.get(step, ()))
         return next((row.line for row in rows if not row.whole), None)
 
     def doubt(self, first: int, end: int, recipe: d.Recipe) -> str | None:
-        """Says where these steps are spelled in a way that only a replay can confirm."""
-        usual = {k: v for o in recipe.optimizers for g in o.groups for k, v in g.settings.items()}
-        rows = [self._rows[step][0] for step in range(first - 1, end) if step in self._rows]
-        for name in (*usual, *_OF_A_PASS):
-            is_set = any(row.fields.get(name) not in (None, usual.get(name)) for row in rows)
-            for row in (row for row in rows[first - end :] if is_set and name not in row.fields):
-                return (
-                    f"{self._path}, line {row.line} has no {name}, which counts as the recipe's "
-                    f"own, and not as that of the lines beside it. Give {name} for every step."
-                )
-        own = rows[first - end :]
+        """Return a message on what looks wrong in steps `first` to `end` - 1, or None.
+
+        That is a setting that only some lines give, a column that resembles a field, or a number
+        that may be rounded. Only a replay can show whether it is wrong.
+        """
+        usual = {name: value for group in _groups(recipe) for name, value in group.settings.items()}
         fields = (*usual, *_OF_A_PASS)
+        # The step before these counts too, since a setting may have been logged only as it changed.
+        rows = [self._rows[step][0] for step in range(first - 1, end) if step in self._rows]
+        own = rows[first - end :]
+        for name in fields:
+            is_set = any(row.fields.get(name) not in (None, usual.get(name)) for row in rows)
+            lacking = [row for row in own if name not in row.fields]
+            if is_set and lacking:
+                return (
+                    f"{self._path}, line {lacking[0].line} has no {name}, which counts as the "
+                    f"recipe's own, and not as that of the lines beside it. Give {name} for every "
+                    "step."
+                )
         for column in dict.fromkeys(name for row in own for name in row.fields):
             if column not in (*usual, *_OWN) and (meant := _resembled(column, fields)):
                 return (
                     f"{self._path}: {column} is ignored. If it is the step's {meant}, name it so."
                 )
-        for name in (each for each in fields if each != "seed"):
+        for name in fields:
+            if name == "seed":
+                continue
             # Even the recipe's own value may be what another was rounded to.
-            for row in (row for row in own if _may_be_rounded(row.fields.get(name))):
-                return (
-                    f"{self._path}, line {row.line} gives {name} as {row.fields[name]}, which "
-                    "may be rounded. Log all of its digits, unless it was just that."
-                )
+            for row in own:
+                if _may_be_rounded(row.fields.get(name)):
+                    return (
+                        f"{self._path}, line {row.line} gives {name} as {row.fields[name]}, which "
+                        "may be rounded. Log all of its digits, unless it was just that."
+                    )
         return None
 
     def steps(self, first: int, end: int, recipe: d.Recipe, rows: int) -> list[Logged]:
-        groups = [group for o in recipe.optimizers for group in o.groups]
+        """Return steps `first` to `end` - 1, for data with `rows` rows. Raise UsageError if one is
+        missing, malformed, or logged twice in different ways."""
+        groups = _groups(recipe)
         found = []
         for step in range(first, end):
             if not self._rows:
                 raise UsageError(f"{self._path} has no steps. Flush the log before you commit.")
             if step not in self._rows:
-                before = [r[-1].line for s, r in self._rows.items() if s == step - 1]
+                before = self._rows.get(step - 1)
+                where = f" after line {before[-1].line}" if before else ""
                 raise UsageError(
-                    f"{self._path} has a gap{f' after line {before[0]}' if before else ''}: step "
-                    f"{step} is missing, and the checkpoint at step {end} needs steps {first} to "
-                    f"{end - 1}. Count steps from 0, and flush the log before you commit."
+                    f"{self._path} has a gap{where}: step {step} is missing, and the checkpoint at "
+                    f"step {end} needs steps {first} to {end - 1}. Count steps from 0, and flush "
+                    "the log before you commit."
                 )
             versions = []
             for row in self._rows[step]:
