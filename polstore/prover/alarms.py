@@ -1,4 +1,4 @@
-"""Tells the prover what the proof cannot express: by raising early on, and by warning later."""
+"""Tells the user what the proof cannot express: by raising early on, and by warning later."""
 
 import sys
 import traceback
@@ -14,7 +14,10 @@ from polstore.recipe.kernels import devices
 
 @contextmanager
 def if_memory_allows(check: str) -> Iterator[None]:
-    """A check that finds no memory has found nothing wrong with the run, and is left out."""
+    """Turn running out of memory in the block into a warning that `check` was left out.
+
+    A check that finds no memory has found nothing wrong with the run.
+    """
     try:
         yield
     except Exception as error:
@@ -31,7 +34,8 @@ def if_memory_allows(check: str) -> Iterator[None]:
 class Alarms:
     """Reports problems. While the run is `early` they raise, and afterwards they only warn.
 
-    `broken` is the first problem of the current interval, which makes that interval a break.
+    `broken` is the first problem of the current interval, which makes that interval a break: one
+    that cannot be replayed. The background thread leaves its warnings in `from_background`.
     """
 
     def __init__(self, *, early: bool) -> None:
@@ -41,6 +45,7 @@ class Alarms:
         self._told: set[str] = set()
 
     def problem(self, step: int, text: str, cause: NotReplayable | None = None) -> None:
+        """Mark the interval as broken. Raise NotReplayable if the run is `early`, or else warn."""
         self.broken = self.broken or text
         if self.early:
             raise cause or NotReplayable(text)
@@ -49,12 +54,14 @@ class Alarms:
 
     def warn(self, text: str) -> None:
         """Warn at the user's line, once for each cause, whatever the numbers in its text."""
-        if (gist := "".join(filter(str.isalpha, text))) not in self._told:
+        gist = "".join(filter(str.isalpha, text))
+        if gist not in self._told:
             self._told.add(gist)
             files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
             level = next((n for n, file in enumerate(files, 1) if in_users_code(file)), 1)
             warnings.warn(f"polstore: {text}", BreakWarning, stacklevel=level)
 
     def hear_background(self) -> None:
+        """Issue the warnings that the background thread has left."""
         while self.from_background:
             self.warn(self.from_background.popleft())

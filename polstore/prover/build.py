@@ -27,29 +27,39 @@ from polstore.torch_private import NormBase, without_modes
 
 P = ParamSpec("P")
 M = TypeVar("M", bound=nn.Module)
-# Of a column's deviation. Transformers adds noise of a thirtieth of this.
+# How far a new embedding row may be from the mean of the old ones, as a share of each column's
+# standard deviation. Transformers adds noise of a thirtieth of this.
 _RESIZING_NOISE = 1e-3
 
 
 class _Constructor(NamedTuple):
+    """What one call of `build` did: the operators that it ran, and the constants that they used.
+    The seeds of its random calls derive from `nonce` and the signer's key."""
+
     nonce: int
     nodes: tuple[d.Node, ...]
     constants: list[Tensor]
 
 
-# For each module, so that a built model may be wrapped, or become part of a larger one.
+# For each module that `build` made: its constructor, and where in that each of its tensors was
+# made. It is kept by module so that a built model may be wrapped, or become part of a larger one.
 _built: WeakKeyDictionary[nn.Module, tuple[_Constructor, dict[str, Any]]] = WeakKeyDictionary()
 
 
 def draw_nonce() -> int:
-    """From torch's own generator, so that a seeded script stays repeatable. It is no draw of a
-    constructor that is being followed, as an auditor's --recipe is."""
+    """Return a random number from which, with the signer's key, seeds are derived.
+
+    It comes from torch's own generator, so that a seeded script stays repeatable. It is hidden from
+    dispatch modes, so that it does not count as a draw of a constructor that is being traced, as an
+    auditor's --recipe is.
+    """
     with without_modes():
         return int(torch.randint(2**53, (), device="cpu"))
 
 
 class _Tracer(constructors.Tracer):
-    """Also notes where loaded values were copied to the beginning of a larger tensor."""
+    """A constructor's tracer that also notes copies of loaded values into the front of a tensor, as
+    when embeddings are resized. `copied` has the number of values for each such storage."""
 
     def __init__(self, signer: str, nonce: int) -> None:
         super().__init__(signer, nonce)
@@ -65,9 +75,12 @@ class _Tracer(constructors.Tracer):
 
 
 @torch.no_grad()
-def _settle_added_rows(name: str, weight: Tensor, copied: int) -> None:
-    """Resizing gives new tokens the mean of the old rows, and a trace of noise that no auditor
-    could make again. That noise is taken away."""
+def _round_added_rows_to_mean(name: str, weight: Tensor, copied: int) -> None:
+    """Set the rows after the first `copied` values to exactly the mean of the rows before them.
+
+    Resizing gives new tokens that mean plus a little noise, which no auditor could make again. Rows
+    that are further from the mean are left as they are, with a warning.
+    """
     if not (weight.is_floating_point() and 0 < copied < weight.numel()):
         return
     old, added = weight.tensor_split([copied // weight[0].numel()])
@@ -85,9 +98,11 @@ def _settle_added_rows(name: str, weight: Tensor, copied: int) -> None:
 
 
 def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
-    """Call a model's constructor so that an auditor can rebuild its first weights.
+    """Return `factory(*args, **kwargs)`, made so that an auditor can rebuild its first weights.
 
-    All initialisation must happen inside `factory`, on the CPU. Move the model afterwards.
+    `factory` is a model's class, or any function that returns a torch.nn.Module. Its random calls
+    get seeds that derive from your signing key. All initialisation must happen inside `factory`, on
+    the CPU. Move the model afterwards.
     """
     if isinstance(factory, nn.Module):
         raise UsageError("build needs the constructor, not a model: polstore.build(Net, ...).")
@@ -106,7 +121,7 @@ def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
             break
         if type(weight) is nn.Parameter and weight.layout == torch.strided:
             copied = tracer.copied.get(StorageWeakRef(weight.untyped_storage()), 0)
-            _settle_added_rows(name, weight, copied)
+            _round_added_rows_to_mean(name, weight, copied)
     constructor = _Constructor(nonce, tuple(tracer.nodes), tracer.constants)
     for module in model.modules():
         tensors = {**module._parameters, **module._buffers}
@@ -118,39 +133,45 @@ def build(factory: Callable[P, M], *args: P.args, **kwargs: P.kwargs) -> M:
 
 
 def was_built(model: Model) -> bool:
+    """Whether `build` made any module that holds one of the model's tensors."""
     return any(module in _built for module, _ in model.owners.values())
 
 
 def put_constants(constants: list[Tensor], store: Store | None) -> tuple[Array, ...]:
-    """A graph's constants as arrays. Without a store they are only hashed."""
+    """Store a graph's constants, and return them as arrays. With no store they are only hashed."""
     raws = {str(index): to_raw(tensor) for index, tensor in enumerate(constants)}
     arrays = make_arrays(raws, 1 << 20, store.put_chunks) if store else make_arrays(raws, 1 << 20)
     return tuple(arrays.values())
 
 
-def _claimed(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
+def _constructors_of(model: Model) -> list[tuple[_Constructor, dict[str, Any]]]:
+    """Return each constructor that made some of the model's tensors, with where it made each one,
+    by the tensor's key in a checkpoint."""
     found: dict[int, tuple[_Constructor, dict[str, Any]]] = {}
     for slot in model.slots:
         module, attribute = model.owners[slot.same_as or slot.name]
         if not slot.same_as and module in _built and attribute in _built[module][1]:
             constructor, views = _built[module]
-            found.setdefault(id(constructor), (constructor, {}))[1][slot.key] = views[attribute]
+            _, outputs = found.setdefault(id(constructor), (constructor, {}))
+            outputs[slot.key] = views[attribute]
     return list(found.values())
 
 
 def built_portably(model: Model) -> dict[str, Tensor]:
-    """The values, by name, that `build` would have drawn in portable arithmetic, for the tensors
-    that are as it left them."""
+    """Return the values that `build` would have drawn in portable arithmetic, by tensor name.
+
+    Tensors that were changed after `build`, or that have those values already, are left out.
+    """
     tensors = model.tensors()
     remade: dict[str, Tensor] = {}
 
-    def has(name: str, values: Tensor) -> bool:
+    def has_values(name: str, values: Tensor) -> bool:
         return values.to(tensors[name]).equal(tensors[name])
 
-    for (nonce, nodes, constants), views in _claimed(model):
+    for (nonce, nodes, constants), views in _constructors_of(model):
         program = d.Start(nonce, "", nodes, {k.partition("/")[2]: v for k, v in views.items()})
         rebuild = partial(constructors.replay, program, keys.signer(), constants)
-        unchanged = [name for name, values in rebuild().items() if has(name, values)]
+        unchanged = [name for name, values in rebuild().items() if has_values(name, values)]
         try:
             again = rebuild(is_portable=True)
         except Inconclusive as problem:
@@ -158,15 +179,21 @@ def built_portably(model: Model) -> dict[str, Tensor]:
                 f"in the model's constructor, {problem} Initialise the model in another way, make "
                 "it without polstore.build, or leave out portable=True."
             ) from None
-        remade |= {name: again[name] for name in unchanged if not has(name, again[name])}
+        remade |= {name: again[name] for name in unchanged if not has_values(name, again[name])}
     return remade
 
 
 def start_from(model: Model, remade: Mapping[str, Tensor]) -> None:
-    """Copies of the weights change with them. A moving average or a target network begins as one,
-    and would otherwise bring the old draw into the run from outside."""
+    """Overwrite the model's tensors with `remade`, and also every copy of those parameters that
+    this process holds.
+
+    A moving average or a target network begins as such a copy, and would otherwise bring the old
+    draw into the run from outside.
+    """
+    if not remade:
+        return
     by_shape = defaultdict(list)
-    for each in gc.get_objects() if remade else ():
+    for each in gc.get_objects():
         is_plain = type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided
         if is_plain and not (each.is_nested or each.is_meta or each.is_inference()):
             by_shape[each.shape, each.dtype].append(each.detach())
@@ -174,7 +201,8 @@ def start_from(model: Model, remade: Mapping[str, Tensor]) -> None:
     for name, values in remade.items():
         own = tensors[name].detach()
         alike = by_shape[own.shape, own.dtype] if name in model.parameters else ()
-        for tensor in [own, *(each for each in alike if each.to(own.device).equal(own))]:
+        copies = [each for each in alike if each.to(own.device).equal(own)]
+        for tensor in [own, *copies]:
             tensor.copy_(values)
 
 
@@ -187,10 +215,14 @@ def put_starts(
     is_explained_otherwise: bool = False,
     is_portable: bool = False,
 ) -> tuple[str, ...]:
-    """Store how `build` made the model, for the tensors in `first` that are as it left them."""
+    """Store how `build` made the model, and return the digests of those `Start` documents.
+
+    They cover the tensors that are in the `first` checkpoint as `build` left them. Changed ones
+    cause a warning, unless the start `is_explained_otherwise`, by a parent proof or a script.
+    """
     programs = []
     changed = []
-    for (nonce, nodes, constants), views in _claimed(model):
+    for (nonce, nodes, constants), views in _constructors_of(model):
         program = d.Start(
             nonce, constructors.generator(), nodes, views, put_constants(constants, store)
         )
@@ -219,7 +251,8 @@ def put_starts(
 
 
 def _is_computed(buffer: Tensor) -> bool:
-    """Whether it holds more than the few values of a fill or a mask, and is no known table."""
+    """Whether a buffer holds more than the few distinct values of a fill or a mask, and is not a
+    known table of sinusoids."""
     if buffer.layout != torch.strided or not buffer.is_floating_point() or buffer.itemsize < 2:
         return False
     if len(buffer.detach().flatten()[: 1 << 16].unique()) <= 3:
@@ -228,8 +261,12 @@ def _is_computed(buffer: Tensor) -> bool:
 
 
 def warn_of_unexplained_buffers(model: Model, recipe: d.Recipe) -> None:
-    """Weights can pass as freshly drawn, but a computed table cannot. A norm's statistics are
-    computed only in a trained model, whose weights need a base anyway."""
+    """Warn if modules that `build` did not make hold more computed values than a recipe may spell
+    out.
+
+    Weights can pass as freshly drawn, but a computed table cannot. A norm's statistics are ignored:
+    they are computed only in a trained model, whose weights need a base anyway.
+    """
     sizes = {}
     for name, buffer in model.buffers().items():
         module = model.owners[name][0]

@@ -28,12 +28,19 @@ def _shapes(module: nn.Module) -> dict[str, torch.Size]:
 
 
 def _of_layers(module: nn.Module) -> d.Hint | None:
+    """Return the hint for a model made only of torch.nn's stock layers, or None."""
     described = layers.describe(module)
-    return described and d.Hint(library="torch.nn", name=described[0], settings=described[1])
+    if described is None:
+        return None
+    name, settings = described
+    return d.Hint(library="torch.nn", name=name, settings=settings)
 
 
 def _of_torchvision(module: nn.Module) -> d.Hint | None:
-    """Its models do not know their names, so each name of that class is tried."""
+    """Return the hint for a model of torchvision, or None if no builder gives the same shapes.
+
+    Its models do not know their names, so each builder of that class is tried.
+    """
     models = sys.modules["torchvision.models"]
     shapes = _shapes(module)
     # The last tensor is the bias of the head.
@@ -49,24 +56,30 @@ def _of_torchvision(module: nn.Module) -> d.Hint | None:
 
 
 def _of_timm(module: Any) -> d.Hint:
+    """Return the hint for a model of timm, with the settings that differ from the usual ones."""
     usual = module.pretrained_cfg
     parts = [*module.modules()]
     channels = next((each.in_channels for each in parts if isinstance(each, nn.Conv2d)), 3)
     size = getattr(getattr(module, "patch_embed", None), "img_size", None)
     drops = (each.drop_prob for each in parts if type(each).__name__ == "DropPath")
-    unusual = {
-        "in_chans": channels != 3 and channels,
-        "img_size": size and (*size,) != (*usual["input_size"][1:],) and [*size],
-        "drop_rate": getattr(module, "drop_rate", 0),
-        "drop_path_rate": round(max(drops, default=0), 6),
-    }
-    settings = {name: value for name, value in unusual.items() if value}
+    settings: dict[str, Any] = {}
+    if channels and channels != 3:
+        settings["in_chans"] = channels
+    if size and tuple(size) != tuple(usual["input_size"][1:]):
+        settings["img_size"] = list(size)
+    if drop_rate := getattr(module, "drop_rate", 0):
+        settings["drop_rate"] = drop_rate
+    if drop_path_rate := round(max(drops, default=0), 6):
+        settings["drop_path_rate"] = drop_path_rate
     settings["num_classes"] = module.num_classes
     return d.Hint(library="timm", name=usual["architecture"], settings=settings)
 
 
 def _changed_settings(configuration: Any) -> dict[str, Any]:
-    """The fewest that give this configuration again. Some follow from others unless given."""
+    """Return the fewest keywords that give this transformers configuration again.
+
+    Some settings follow from others unless they are given, so keywords are added in rounds.
+    """
     kind = type(configuration)
     wanted = configuration.to_dict()
     names = [
@@ -84,6 +97,7 @@ def _changed_settings(configuration: Any) -> dict[str, Any]:
 
 
 def _lora_of(module: Any) -> dict[str, Any]:
+    """Return a peft model's target modules, and its LoRA settings that are not the defaults."""
     configuration = module.active_peft_config
     usual = type(configuration)()
     settings = {name: getattr(configuration, name) for name in libraries.LORA_SETTINGS}
@@ -97,11 +111,14 @@ def _lora_of(module: Any) -> dict[str, Any]:
 
 
 def _of_transformers(module: Any) -> d.Hint | None:
+    """Return the hint for a model of transformers, with or without LoRA. Return None for another
+    kind of adapter, or for an unknown task."""
     lora = None
     if _is_from(module, "peft"):
         if module.active_peft_config.peft_type != "LORA":
             return None
-        module, lora = module.get_base_model(), _lora_of(module)
+        lora = _lora_of(module)
+        module = module.get_base_model()
     configuration = module.config
     name = type(module).__name__
     if not (task := libraries.task_of(configuration.model_type, name)):
@@ -126,7 +143,8 @@ def _recognise(module: nn.Module) -> d.Hint | None:
 
 
 def _configs(model: Model) -> tuple[dict[str, Any], ...]:
-    """Those of transformers and diffusers, without the path that each was loaded from."""
+    """Return the distinct configs of the model's modules from transformers and diffusers, without
+    the path that each was loaded from."""
     found = {}
     for module in model.modules.values():
         if hasattr(type(module), "save_pretrained") and not _is_from(module, "peft"):
@@ -142,7 +160,8 @@ def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def hint_for(model: Model) -> d.Hint:
-    """The model's modules, and its library if that is recognised. The loop sees no side effect."""
+    """Return a hint that lists the model's modules, and names its library if that is recognised.
+    The loop sees no side effect, such as a random draw."""
     hint = d.Hint()
     seed = str(torch.initial_seed())
     # A model that only looks like a library's can fail in any way, and is then no library's.
@@ -164,6 +183,9 @@ def hint_for(model: Model) -> d.Hint:
 
 
 def with_present_configs(hint: d.Hint, model: Model) -> d.Hint:
-    """A config may change on the way, as its vocabulary does when embeddings are resized."""
+    """Return the hint with the model's present configs added.
+
+    A config may change during a run, as its vocabulary does when embeddings are resized.
+    """
     later = [config for config in _configs(model) if config not in hint.configs]
     return replace(hint, configs=(*hint.configs, *later))

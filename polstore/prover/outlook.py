@@ -46,8 +46,11 @@ _ANY_COMMAND = "polstore run --input DATA -- COMMAND"
 
 
 class Circumstances(NamedTuple):
-    """How the script trains. `loader_line` says where it goes through a loader that `run.batches`
-    has not got. It `has_dataset` if that was given one, and `is_adapted` under a framework."""
+    """What is known of how the script trains, for choosing the advice.
+
+    `loader_line` names the line where it iterates a loader that was not given to `run.batches`. It
+    `has_dataset` if `run.batches` was given a dataset, and `is_adapted` under a framework.
+    """
 
     script: Link | None
     loaders: Sequence[Adopted]
@@ -60,11 +63,13 @@ class Circumstances(NamedTuple):
 
     @property
     def has_own_seed(self) -> bool:
+        """Whether a script under `polstore run` replaced the seed that it was given."""
         return bool(self.script and self.script.has_own_seed)
 
 
 def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
-    """The matrices that no constructor explains. Vectors mostly start as plain fills."""
+    """Return the names of the weight matrices that no recorded constructor made. Vectors are
+    ignored, since they mostly start as plain fills."""
     built = {key for start in starts for key in start.outputs}
     weights = (slot for slot in recipe.tensors if slot.role == "parameter" and not slot.same_as)
     return [slot.name for slot in weights if slot.key not in built and len(slot.layout.shape) > 1]
@@ -73,7 +78,8 @@ def _unseeded(recipe: d.Recipe, starts: Sequence[d.Start]) -> list[str]:
 def _fixed_freedom(
     store: Store, signed: Fixed, first: d.Checkpoint, script: Link | None
 ) -> Freedom:
-    """What the recipe, the constructors and the source take, if training changes every weight."""
+    """Return the bits that the recipe, the constructors and the source count for in an audit, with
+    the budget that the run earns if training changes every weight."""
     recipe = signed.recipe
     tensors = in_order(signed.recipe, first).items()
     shelves = {Origin.CHECKPOINT: Shelf(Item.stored(store, *item) for item in tensors)}
@@ -90,11 +96,13 @@ def _fixed_freedom(
 
 
 def kinds_in(batch: d.Batch) -> str:
+    """Return the types and shapes of a batch's first three tensors, as text for a message."""
     return ", ".join(f"{each.dtype}{list(each.shape)}" for each in batch.tensors[:3])
 
 
-def _under_polstore_run(how: Circumstances) -> str:
-    """The command for this very script, with its data if a dataset says where that is."""
+def _advice_to_use_polstore_run(how: Circumstances) -> str:
+    """Return advice with the `polstore run` command for this very script. It names the data's
+    folder if a dataset has a `root`."""
     parts = seeding.parts_of(*(getattr(loader, "dataset", None) for loader in how.loaders))
     roots = (getattr(part, "__dict__", {}).get("root") for part in parts)
     data = next((str(root) for root in roots if isinstance(root, str | Path)), "DATA")
@@ -102,8 +110,11 @@ def _under_polstore_run(how: Circumstances) -> str:
     return f"start the script as `{command if len(command) < 200 else _ANY_COMMAND}`"
 
 
-def _for_the_batches(fed: Sequence[d.Batch], how: Circumstances, *, is_traced: bool) -> str | None:
-    """The smallest change after which every batch would be accounted for, if one is needed."""
+def _advice_on_batches(
+    fed: Sequence[d.Batch], how: Circumstances, *, is_traced: bool
+) -> str | None:
+    """Return the smallest change after which an auditor could account for every batch, or None if
+    none is needed."""
     loose = [batch for batch in fed if not (batch.source or batch.loaded)]
     if not loose and (fed or how.script):
         return None
@@ -120,7 +131,7 @@ def _for_the_batches(fed: Sequence[d.Batch], how: Circumstances, *, is_traced: b
             f"have the loader make all that a step is fed, for example in its collate_fn. The step "
             f"also takes {kinds_in(loose[0])}, which did not come from run.batches in that form"
         )
-    start = _under_polstore_run(how)
+    start = _advice_to_use_polstore_run(how)
     if how.loaders or (how.is_adapted and not fed):
         return start
     if how.has_dataset:
@@ -134,8 +145,9 @@ def _for_the_batches(fed: Sequence[d.Batch], how: Circumstances, *, is_traced: b
     )
 
 
-def _for_the_seed(how: Circumstances, starts: Sequence[d.Start]) -> str | None:
-    """A script is tied to its signer by its first weights or by its batches."""
+def _advice_on_seed(how: Circumstances, starts: Sequence[d.Start]) -> str | None:
+    """Return advice if neither a script's first weights nor its batches depend on the signer's key,
+    since nothing else ties it to its signer."""
     trials = [loader.trial for loader in how.loaders if loader.trial]
     if how.has_own_seed and not (starts or any(t.depends_on_seeds for t in trials)):
         return (
@@ -144,7 +156,8 @@ def _for_the_seed(how: Circumstances, starts: Sequence[d.Start]) -> str | None:
     return None
 
 
-def _for_the_freedom(freedom: Freedom) -> str | None:
+def _advice_on_freedom(freedom: Freedom) -> str | None:
+    """Return advice if the source or the recipe takes more bits than an audit allows."""
     if freedom.source > SOURCE.of(freedom.values):
         return (
             f"have the auditor run their own copy with --source, since the command and the source "
@@ -159,7 +172,8 @@ def _for_the_freedom(freedom: Freedom) -> str | None:
     return None
 
 
-def _for_what_a_trace_misses(how: Circumstances) -> str:
+def _note_on_untraceable(how: Circumstances) -> str:
+    """Return a sentence to append for a compiled or sharded run, and "" for any other."""
     if not (how.is_compiled or how.is_sharded):
         return ""
     what = "FSDP2" if how.is_sharded else "torch.compile"
@@ -178,19 +192,24 @@ def describe(
     fed: Sequence[d.Batch],
     how: Circumstances,
 ) -> str:
-    """`fed` are the batches of the first step."""
+    """Return a message that says which assurance the run can reach, and what would raise it.
+
+    `first` is the first checkpoint, and `fed` are the batches of the first step.
+    """
     starts = [store.document(digest, d.Start) for digest in header.starts]
     unseeded = [] if header.parent or how.script else _unseeded(recipe, starts)
     recipe = replace(recipe, graphs=tuple(map(digest_of, graphs)))
     freedom = _fixed_freedom(store, Fixed(header, recipe, graphs, starts), first, how.script)
-    batches = _for_the_batches(fed, how, is_traced=any(graph.traced for graph in graphs))
-    seed = _for_the_seed(how, starts) if how.script and not batches else None
+    batches = _advice_on_batches(fed, how, is_traced=any(graph.traced for graph in graphs))
+    seed = _advice_on_seed(how, starts) if how.script and not batches else None
     if batches and unseeded and not (how.loaders or how.was_built):
         batches += ", and make the model with polstore.build unless it is a published one"
     only = "this run can reach only the assurance `replayable`"
-    if changes := [*filter(None, (batches, seed, _for_the_freedom(freedom)))]:
+    changes = [change for change in (batches, seed, _advice_on_freedom(freedom)) if change]
+    if changes:
         text = f"{only}. For `bound` or `complete`, {'; and '.join(changes)}."
-        text += _IF_THE_MODEL_MAKES_THEM * bool(batches and how.script and not how.loaders)
+        if batches and how.script and not how.loaders:
+            text += _IF_THE_MODEL_MAKES_THEM
     elif unseeded and how.was_built:
         text = (
             "this run can reach the assurance `bound`, and `complete` if all of it is replayed "
@@ -204,8 +223,9 @@ def describe(
             "polstore.build."
         )
     else:
+        caveat = ", but no more than its parent" if header.parent else ""
         text = (
             "this run can reach the assurance `bound`, and `complete` if all of it is replayed "
-            f"exactly{', but no more than its parent' * bool(header.parent)}."
+            f"exactly{caveat}."
         )
-    return text + _for_what_a_trace_misses(how)
+    return text + _note_on_untraceable(how)

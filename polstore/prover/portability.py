@@ -16,12 +16,15 @@ from polstore.recipe.kernels import portable, switches
 
 
 def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
+    """Raise unless the run is traced, trains in float32, and is on a device that computes portable
+    arithmetic correctly."""
     if not trained.may_trace:
         raise UsageError(
             "portable=True traces the run, which capture=False and sharded models rule out. Leave "
             "one or the other out."
         )
-    for name in sorted({name for each in described for g in each.groups for name in g.parameters}):
+    groups = [group for optimizer in described for group in optimizer.groups]
+    for name in sorted({name for group in groups for name in group.parameters}):
         if (dtype := trained.model.parameters[name].dtype) != torch.float32:
             raise NotReplayable(
                 f"portable arithmetic trains in float32, and {name} is {dtype}. Convert the model "
@@ -35,7 +38,11 @@ def _require_fit(trained: Trained, described: Sequence[d.Optimizer]) -> None:
 
 @contextmanager
 def portably(trained: Trained, described: Sequence[d.Optimizer]) -> Iterator[None]:
-    """The tracer computes the loop's operators. This sees to all that it does not."""
+    """Set torch up for portable arithmetic until the block ends, or raise if the run is unfit.
+
+    The tracer computes the loop's operators. This does the rest: it aligns the weights in memory,
+    switches fused kernels off, and replaces the updates of torch's optimizers.
+    """
     _require_fit(trained, described)
     for weights in trained.model.parameters.values():
         if weights.layout == torch.strided and not fast.is_aligned(weights):

@@ -16,31 +16,37 @@ T = TypeVar("T")
 
 
 def is_sharded(module: nn.Module) -> bool:
+    """Whether FSDP2's `fully_shard` has been applied to this module."""
     return hasattr(module, "_get_fsdp_state")
 
 
 def _groups_of(module: Any) -> list[Any]:
-    """Older versions of torch have at most one for each sharded module."""
-    if hasattr(state := module._get_fsdp_state(), "_fsdp_param_groups"):
+    """Return a sharded module's FSDP parameter groups. Older versions of torch have at most one."""
+    state = module._get_fsdp_state()
+    if hasattr(state, "_fsdp_param_groups"):
         return [*state._fsdp_param_groups]
     private.require(state, "torch", "_fsdp_param_group")
-    return [*filter(None, [state._fsdp_param_group])]
+    return [state._fsdp_param_group] if state._fsdp_param_group else []
 
 
 def is_synchronised(module: nn.Module) -> bool:
-    """Whether it is a batch norm whose statistics are over all ranks."""
+    """Whether the module is a batch norm whose statistics are over all of several ranks."""
     if not (isinstance(module, nn.SyncBatchNorm) and dist.is_available() and dist.is_initialized()):
         return False
     return dist.get_world_size(module.process_group) == dist.get_world_size() > 1
 
 
 def lost_peer(error: BaseException) -> bool:
+    """Whether the error comes from torch.distributed, as it does when another rank has stopped."""
     text = str(error)
     return isinstance(error, RuntimeError) and (isinstance(error, dist.DistError) or "gloo" in text)
 
 
 class Ranks:
-    """Lets the processes of a run act together. One process alone never uses torch.distributed."""
+    """Lets the processes of a run act together. One process alone never uses torch.distributed.
+
+    `replicated` are the model's DistributedDataParallel modules, and `sharded` its FSDP2 modules.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         modules = list(model.modules())
@@ -57,8 +63,10 @@ class Ranks:
                 self._require_a_true_mean()
 
     def _require_a_true_mean(self) -> None:
-        """Asked for a mean, the gloo of torch 2.8 gives a sum, which no replay would match."""
-        mean, ones = (torch.ones(size, device="cpu") for size in (1, self.count))
+        """Raise UsageError if gloo gives a sum when asked for a mean, as that of torch 2.8 does. No
+        replay would match that."""
+        mean = torch.ones(1, device="cpu")
+        ones = torch.ones(self.count, device="cpu")
         try:
             dist.reduce_scatter_tensor(mean, ones, dist.ReduceOp.AVG, self._group)
         except RuntimeError:
@@ -78,18 +86,18 @@ class Ranks:
         return all(group.reduce_grads for module in self.sharded for group in _groups_of(module))
 
     def all(self, value: T) -> list[T]:
-        """Every rank's value, on every rank."""
+        """Return every rank's value, on every rank."""
         values = [value] * self.count
         if self.count > 1:
             dist.all_gather_object(values, value, self._group)
         return values
 
     def first_like(self, value: bytes) -> int:
-        """The lowest rank whose value is the same."""
+        """Return the lowest rank that passed the same value."""
         return self.all(value).index(value)
 
     def gather(self, value: T, to: int = 0) -> list[T]:
-        """Every rank's value on rank `to`, and nothing on the others."""
+        """Return every rank's value on rank `to`, and an empty list on the others."""
         if self.count == 1:
             return [value]
         values: list[Any] = [None] * self.count if self.rank == to else []
@@ -97,7 +105,7 @@ class Ranks:
         return values
 
     def together(self, action: Callable[[], T]) -> T:
-        """Every rank acts. If any fails, all raise."""
+        """Call `action` on every rank, and return this rank's result. If any fails, all raise."""
         if self.count == 1:
             return action()
         failure = result = None
@@ -105,24 +113,29 @@ class Ranks:
             result = action()
         except Exception as error:
             failure = error
-        ours = isinstance(failure, PolstoreError)
-        said = failure and (type(failure).__name__, str(failure) if ours else first_line(failure))
-        outcomes: list[Any] = self.all(said)
+        report = None
+        if failure:
+            text = str(failure) if isinstance(failure, PolstoreError) else first_line(failure)
+            report = type(failure).__name__, text
+        reports = self.all(report)
         if failure:
             raise failure
-        for rank, (kind, message) in ((r, said) for r, said in enumerate(outcomes) if said):
-            raise getattr(errors, kind, Unavailable)(f"rank {rank} failed: {message}")
+        for rank, theirs in enumerate(reports):
+            if theirs:
+                kind, message = theirs
+                raise getattr(errors, kind, Unavailable)(f"rank {rank} failed: {message}")
         return result  # type: ignore[return-value]
 
     def pool(self, store: Store) -> None:
-        """Rank 0 takes over what the others have written, so that it alone changes the index."""
+        """Have rank 0 take over what the others wrote, so that it alone changes the index."""
         if self.count > 1:
-            handed = self.gather(self.together(store.layout.hand_over if self.rank else dict))
-            for each in handed:
+            # Rank 0 has nothing to hand over, and gives an empty dict.
+            own = self.together(store.layout.hand_over if self.rank else dict)
+            for each in self.gather(own):
                 store.layout.adopt(each)
 
     def lead(self, action: Callable[[], T]) -> T:
-        """Rank 0 acts, and every rank gets its result or raises."""
+        """Call `action` on rank 0, and return its result on every rank. If it fails, all raise."""
         box = [self.together(action if self.rank == 0 else lambda: None)]
         if self.count > 1:
             dist.broadcast_object_list(box, 0, self._group)

@@ -1,4 +1,4 @@
-"""`record`: its keywords, and what they mean."""
+"""`record`, the function with which a user starts to record a training loop."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, cast
@@ -41,29 +41,33 @@ def record(
 ) -> Run:
     """Record the training inside a `with` block into `store`, a folder or a bucket's URL.
 
-    The loop inside stays as it is, and is traced. With a `loss_fn` it calls `run.loss(batch)`,
-    and the loss is exported as a graph where that is possible, which costs less for each step.
-    A loop that changes the weights itself, with no optimizer, leaves that out.
-    Under `polstore run`, the script itself explains the start and the batches to an auditor.
+    Return the `Run` to use in the `with` statement. The loop inside stays as it is, and is traced.
+    Under `polstore run`, an auditor gets the first weights and the batches by running the script.
 
-    every: steps of the first optimizer between checkpoints.
+    model: the module that is trained, or a list of them.
+    optimizer: the optimizer, or a list of them. Leave it out if the loop updates weights itself.
+    loss_fn: a function of the model and a batch. If you give one, call `run.loss(batch)` in the
+        loop. It is exported as a graph where possible, which costs less for each step than a trace.
+    every: how many steps of the first optimizer lie between two checkpoints.
     name: the run's name in the ledger. By default, the model's class.
     parent: the root of the proof whose last weights this run starts from.
     keep_data: False keeps batches out of the store, until `polstore reveal` is asked for some.
     keep_every: hash every checkpoint, but keep only one in this many.
-    encrypt: only those whom you `polstore grant` access can read the proof.
-    scaler: the loop's GradScaler.
+    encrypt: encrypt the proof, so that others can read it only after `polstore grant`.
+    scaler: the loop's GradScaler, if it uses one.
     resume: go on from this run's last commit, if it has one. "loaded" goes on from the commit
         that equals a state you have loaded yourself.
-    state: things with a `state_dict`, such as a scheduler, for `resume` to restore.
+    state: an object with a `state_dict`, such as a scheduler, for `resume` to restore. It may
+        also be a list or a dict of such objects.
     self_check: replay the first steps, and raise if the proof would not verify. Also find where
-        the run needs waypoints.
+        the run needs waypoints: extra states that let another machine verify chaotic training.
     capture: False records a loss_fn that cannot even be traced. Auditors must then run your code.
-    timestamp: an RFC 3161 authority's URL, asked every `timestamp_every` seconds and at the end.
+    timestamp: the URL of an RFC 3161 authority that is to date the proof.
+    timestamp_every: seconds between two requests to that authority. It is also asked at the end.
     deterministic: inside the block, use only kernels that give the same bits each time.
     portable: train in an arithmetic that gives the same bits on every machine. It is slower.
-    checksums: keep one of each tensor after every step, so that `verify --locate` and `diff` can
-        name a step. By default only on a CPU, and for up to 64 MiB of trained weights.
+    checksums: keep a checksum of each tensor after every step, so that `verify --locate` and `diff`
+        can name a step. By default only on a CPU, and for up to 64 MiB of trained weights.
     """
     if loss_fn is not None and not callable(loss_fn):
         raise UsageError("loss_fn must be a function of the model and a batch, or be left out.")

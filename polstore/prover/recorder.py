@@ -1,5 +1,8 @@
-"""The one owner of a run's state. It reads in the order in which things happen: the opening, a
-step's events, the end of an interval, and the closing."""
+"""`Recorder`, the one owner of a run's state.
+
+The file is in the order in which things happen: the opening, a step's events, the end of an
+interval, and the closing.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -38,8 +41,9 @@ from polstore.recipe.kernels import switches
 from polstore.replay.checksums import Sums
 from polstore.store.objects import Location
 
+# The self-check replays this many of a run's first steps.
 _FIRST_STEPS = 3
-# In bytes of trained weights and buffers.
+# Checksums are kept by default up to this many bytes of trained weights and buffers.
 _CHEAP_TO_SUM = 64 << 20
 _DRIFTED = "a Python value in loss_fn changed, which its graph fixes. Pass it in the batch."
 _FLUSHES = (
@@ -57,20 +61,27 @@ _GREW = (
 
 
 class Phase(Enum):
+    """Where a run is in its life: before, inside or after its `with` block."""
+
     NEW = auto()
     OPEN = auto()
-    # A step that ends now ends no interval.
+    # The block is over or ending. A step that ends in this phase does not end an interval.
     CLOSED = auto()
 
 
 class Framework(Protocol):
+    """The hooks that an adapter may set on a `Run`, which explains them."""
+
     epoch_of: Callable[[], int] | None
     rehearsal: Rehearsal
 
 
 class Recorder:
-    """Its state is the `phase`, the `steps` since the last checkpoint, a checkpoint that is `due`
-    to be committed, and the `alarms`. Its parts reach it only as their `Owner`."""
+    """Collects the steps that the observer reports, and decides when to check and commit them.
+
+    Its state is the `phase`, the `steps` since the last checkpoint, a checkpoint that is `due` to
+    be committed, and the `alarms`. Its parts reach it only through the `Owner` protocol.
+    """
 
     def __init__(
         self,
@@ -85,7 +96,10 @@ class Recorder:
         self._framework = framework
         scaler = settings.scaler
         self._scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        self._things = resume.named(settings.state) | ({"scaler": scaler} if self._scaler else {})
+        # The objects whose state dicts are saved beside each checkpoint, by name.
+        self._things = resume.named(settings.state)
+        if self._scaler:
+            self._things["scaler"] = scaler
         self._described = tuple(trained.describe(as_code=not settings.capture))
         self.phase = Phase.NEW
         self.alarms = Alarms(early=settings.self_check)
@@ -94,6 +108,8 @@ class Recorder:
         self._told_outlook = False
 
     def open(self, location: Location) -> None:
+        """Begin or resume the proof at `location`, and start to follow the loop. On failure, all
+        that was set up is undone."""
         trained = self._trained
         settings = self._settings
         device = self._trained.model.device
@@ -102,7 +118,8 @@ class Recorder:
         with ExitStack() as stack:
             if settings.portable:
                 stack.enter_context(portably(trained, self._described))
-            # On a GPU only strictness would do, which may stop a run. That is the user's choice.
+            # keep_every needs kernels that repeat. On a GPU only torch's strict mode ensures that,
+            # and it may stop a run, so there it is left to the user.
             if settings.deterministic or (settings.keep_every > 1 and device.type == "cpu"):
                 is_strict = settings.deterministic or switches.is_strict()
                 stack.enter_context(switches.repeating(strict=is_strict))
@@ -131,6 +148,8 @@ class Recorder:
             self.phase = Phase.OPEN
 
     def _follow_resizing(self, stack: ExitStack) -> None:
+        """Tell the live state of each module, parameter and buffer that is registered until `stack`
+        closes, since that may replace or resize one of the model's tensors."""
         self._state.may_resize = self.checkpoints.version > 2
         for register in (
             module.register_module_module_registration_hook,
@@ -142,7 +161,11 @@ class Recorder:
         )
 
     def _wants_checksums(self) -> bool:
-        """Unless the user decides, they are kept where they cost little. One rank has them all."""
+        """Whether this rank keeps checksums after each step.
+
+        Unless the user decides, they are kept where they cost little. Only rank 0 keeps them, and
+        only if it holds the whole model.
+        """
         if self.ranks.rank or self.ranks.sharded:
             return False
         if self._settings.checksums is not None:
@@ -151,6 +174,8 @@ class Recorder:
         return self._trained.model.device.type == "cpu" and size <= _CHEAP_TO_SUM
 
     def _go_on_from(self, proof: Proof) -> None:
+        """Restore what a resumed proof saved beside its checkpoint. If the user has loaded the
+        state, restore only the places in the data."""
         assert proof.recipe is not None
         if proof.tip.format == 1 and not self._loss_fn:
             raise UsageError(
@@ -168,7 +193,11 @@ class Recorder:
     # What its parts ask
 
     def recipe(self) -> d.Recipe:
-        """Groups that were added meanwhile join it. The others keep their first settings."""
+        """Return the recipe for the model and the optimizers as they are now.
+
+        Parameter groups that were added meanwhile join it, and the others keep their first
+        settings. A parameter that was replaced or added is reported as a problem.
+        """
         problem = _REPLACED if self._state.has_orphaned_state else None
         self._state.has_orphaned_state = False
         try:
@@ -185,9 +214,11 @@ class Recorder:
         return self._trained.model.recipe(self._described)
 
     def rehearsal(self) -> AbstractContextManager[Any]:
+        """Return the framework's context for calls of the loss that are not the loop's own."""
         return self._framework.rehearsal()
 
     def logged_epoch(self) -> int | None:
+        """Return the epoch to log: the framework's, or that of `run.batches`, or None."""
         if self._framework.epoch_of:
             return self._framework.epoch_of()
         return self.position.epoch if self.position.places else None
@@ -196,6 +227,7 @@ class Recorder:
         return len(self.steps) == self._settings.every - 1
 
     def problem(self, text: str, cause: NotReplayable | None = None) -> None:
+        """Report something that makes this interval impossible to replay. See `Alarms.problem`."""
         # A loss that never could be captured is refused even without the self-check.
         if cause and not self.observer.graphs.all:
             raise cause
@@ -204,26 +236,34 @@ class Recorder:
     # A step
 
     def before_training(self) -> None:
+        """Submit a waiting checkpoint and pass on the background's warnings and failure. Unless the
+        loop is traced, also run the checks that are due."""
         self._submit()
         self._hear_background()
         if not self.observer.is_tracing:
             self.look_back()
 
     def look_back(self) -> None:
-        """The checks that are due between two steps of an interval. They wait for the gradients
-        to be cleared where they can, since a replay needs that memory."""
+        """Run the self-check and take a waypoint, if either is due between these two steps.
+
+        Callers wait for the gradients to be cleared where they can, since a replay needs that
+        memory.
+        """
         if self.alarms.early and len(self.steps) >= _FIRST_STEPS:
             self._self_check()
         if self._safeguards.is_due(len(self.steps)):
             with self.observer.unseen():
                 self._submit()
-                if self._safeguards.needs_waypoint(work := self._work()):
+                work = self._work()
+                if self._safeguards.needs_waypoint(work):
                     self._make_due(self.checkpoints.take_waypoint(self.observer.ended, work))
 
     def add_batch(self, each: LivePass | LiveFeed) -> None:
         self.checkpoints.add_batch(each)
 
     def last_step_settled(self, handed: dict[str, Tensor]) -> None:
+        """Submit the checkpoint that waited for the last traced step to be complete, with the
+        tensors that this step `handed` to the next one."""
         if not self._told_outlook and (self.due or not chance.awaits_more_draws(self.steps)):
             self._tell_outlook(self.due)
         if self.due and self.phase is Phase.OPEN:
@@ -232,6 +272,7 @@ class Recorder:
             self._submit()
 
     def step_done(self, step: LiveStep) -> None:
+        """Add a finished step to the interval, and end the interval if it is full."""
         observer = self.observer
         is_open = self.phase is Phase.OPEN
         observer.count(step)
@@ -250,6 +291,7 @@ class Recorder:
             self.look_back()
 
     def _work(self) -> Work:
+        """Return a snapshot of the interval so far, from which its log can be written."""
         environment = switches.environment(self._trained.model.device, self.checkpoints.version)
         graphs = self.observer.graphs
         edited = self.observer.edited
@@ -259,8 +301,12 @@ class Recorder:
         return Work(steps, self.recipe(), known, environment, self.alarms.broken, checks, edited)
 
     def _tell_outlook(self, due: Due | None = None) -> None:
-        """Once, and of the first steps. Those may be in a checkpoint that is `due` by now."""
-        if not self._told_outlook and (work := due.work if due else self._work()).steps:
+        """Have the user told, once, what assurance the first steps allow. Those steps may by now be
+        in a checkpoint that is `due`."""
+        if self._told_outlook:
+            return
+        work = due.work if due else self._work()
+        if work.steps:
             self._told_outlook = True
             how = Circumstances(
                 script=self._settings.script,
@@ -275,12 +321,16 @@ class Recorder:
             self.checkpoints.tell_outlook(work, how)
 
     def _hear_background(self) -> None:
+        """Issue the background thread's warnings. With a single rank, raise its failure too."""
         self.alarms.hear_background()
         # Ranks hear of a failure when they wait at a checkpoint, so that all stop at one step.
-        if (failure := self.checkpoints.worker.failure) and self.ranks.count == 1:
+        failure = self.checkpoints.worker.failure
+        if failure and self.ranks.count == 1:
             raise failure
 
     def _self_check(self) -> None:
+        """Replay the steps so far, and raise NotReplayable if they would not verify. From here on,
+        problems only warn."""
         self.alarms.early = False
         try:
             self._safeguards.self_check(self._work(), self.checkpoints.committer.storage)
@@ -289,6 +339,7 @@ class Recorder:
             raise
 
     def _has_drifted(self) -> bool:
+        """Whether loss_fn no longer agrees with its graph. Not checked in a broken interval."""
         return not self.alarms.broken and self.observer.graphs.has_drifted()
 
     # The end of an interval
@@ -305,6 +356,7 @@ class Recorder:
             self._commit()
 
     def _end_interval(self) -> None:
+        """Check the interval's steps, take its checkpoint, and begin the next interval."""
         if self.alarms.early:
             self._self_check()
         with self.observer.unseen():
@@ -320,14 +372,18 @@ class Recorder:
             self._make_due(due)
 
     def _make_due(self, due: Due) -> None:
-        self.due, due.is_settled = due, not self.observer.is_tracing
+        """Make `due` the checkpoint or waypoint that waits, and submit it now if nothing is to be
+        added to it."""
+        due.is_settled = not self.observer.is_tracing
+        self.due = due
         # A scheduler or a scaler has yet to take this step, so it is saved at the next batch. Until
         # then the loop may also ask to keep a checkpoint that would be dropped.
         if due.is_waypoint or (due.keep and not self._things):
             self._submit()
 
     def _submit(self, *, resumable: bool = True) -> None:
-        """Hand the checkpoint that was taken last to the background, once nothing is missing."""
+        """Hand the waiting checkpoint to the background, unless its traced step is incomplete. If
+        it is to be `resumable`, first save what a resume needs beside it."""
         if (due := self.due) is None:
             return
         if resumable and due.saved is None and not due.is_waypoint:
@@ -337,12 +393,13 @@ class Recorder:
             self.checkpoints.submit(due)
 
     def _commit(self) -> None:
-        """Submit, and wait. The ranks' group serves one thread at a time."""
+        """Submit the waiting checkpoint, and wait until the background has written it, since the
+        ranks' group serves one thread at a time."""
         self._submit()
         self.checkpoints.wait()
 
     def _settle(self) -> None:
-        """No next step will come to settle a traced checkpoint."""
+        """Complete a waiting checkpoint's traced step now, when no next step will come to do so."""
         if self.due and not self.due.is_settled:
             self.observer.settle()
             self.due.is_settled = True
@@ -350,6 +407,8 @@ class Recorder:
     # The closing
 
     def close(self, *, is_finished: bool) -> None:
+        """Stop following the loop. If it `is_finished`, commit the final checkpoint. After an
+        error, a single rank still commits a checkpoint that was waiting."""
         try:
             with self._stack, self.observer.unseen():
                 if is_finished:
@@ -383,20 +442,23 @@ class Recorder:
         self._hear_background()
 
     def _end_passes(self) -> str | None:
-        """Returns the name of a tensor that changed after the last step, if any."""
+        """Stop following a loop that is not traced. Return the name of a tensor that changed after
+        the last step, if any."""
         self.phase = Phase.CLOSED
         self.alarms.early &= not self.observer.step_raised
         return self.observer.end_passes()
 
     def _end_traces(self) -> str | None:
-        """The same, but what follows a traced step becomes a part of it."""
+        """Stop following a traced loop. What it did after the last step becomes a part of that
+        step. Return "the model" if that changed in a way which could not be logged."""
         self.observer.end_step()
         self.checkpoints.wait()
         self.phase = Phase.CLOSED
         tail = self.observer.end_traces()
         if self.due and self.due.is_waypoint:
             self.due = None
-        if (due := self.due) and tail is Tail.LOGGED:
+        due = self.due
+        if due and tail is Tail.LOGGED:
             self.checkpoints.give_back(due)
             self.due = None
             self.steps = [*due.work.steps]
@@ -407,10 +469,12 @@ class Recorder:
         return "the model" if tail is Tail.LOST else None
 
     def _is_still_captured(self) -> bool:
-        """The check that ends each interval, for a last one that was cut short."""
+        """Whether the graph of loss_fn still fits a last interval that was cut short. Full
+        intervals are checked for that at their end."""
         if not self._has_drifted():
             return True
         # The value may have changed after the last step. Only a replay can tell.
         if self.ranks.count > 1 or self.checkpoints.intervals % self._settings.keep_every:
             return False
-        return not getattr(self._replays.check(self._work()), "mismatch", None)
+        finding = self._replays.check(self._work())
+        return finding is None or not finding.mismatch

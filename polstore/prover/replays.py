@@ -25,24 +25,29 @@ from polstore.replay.trainer import Trainer
 from polstore.torch_private import without_modes
 
 T = TypeVar("T")
-# A leg whose trial went this far is cut afterwards, if it can be made again.
+# A leg whose trial shows a larger error is cut afterwards, if it can be made again.
 _OVERSHOT = (legs.AIM + tolerance.LEG_CAP) / 2
 # An error that grows exponentially is in proportion to the rounding that began it, and another
 # machine's may be this much larger than a trial's.
 _SUDDEN = 3
+# Above this error, a device that does not repeat itself stores the state at a trial as a spare.
 _WORTH_A_SPARE = 0.01
 
 
 class Trial(NamedTuple):
-    """`is_mended` says that waypoints were added within the leg."""
+    """The error that a leg would show on other kernels. It `is_mended` if it was too long, and
+    waypoints were added within it to make up for that."""
 
     error: float
     is_mended: bool = False
 
 
 class Replays:
-    """All ranks call these together, and get the same answer. That is None where no replay could
-    run. `uncaptured` is the loss function, if the recipe does not hold it."""
+    """Replays the steps since the last checkpoint, and compares the result with the live state.
+
+    All ranks call its methods together, and get the same answer. That is None where no replay could
+    run. `uncaptured` is the loss function, if the recipe does not hold it.
+    """
 
     def __init__(
         self,
@@ -64,7 +69,12 @@ class Replays:
     def _run(
         self, work: Work, what: str, action: Callable[[Replay, State], T], *, quiet: bool = True
     ) -> T | None:
-        """Gives `action` a replay of the steps since the last checkpoint, and the live state."""
+        """Call `action` on rank 0 with a replay of the steps since the last checkpoint and the live
+        state, and return its result on all ranks.
+
+        Return None for a sharded run, or if memory runs out. `what` names the check in that
+        warning.
+        """
         committer = self._committer
         observer = self._observer
         device = self._state.model.device
@@ -80,7 +90,7 @@ class Replays:
         def lead() -> T | None:
             assert log is not None and journal.recipe is not None and journal.drafted is not None
             first = observer.ended - len(log.steps)
-            graphs = [*map(journal.drafted.__getitem__, journal.graphs)]
+            graphs = [journal.drafted[digest] for digest in journal.graphs]
             selfcheck.require_accepted(header, journal.recipe, graphs, log, first)
             if self._ranks.sharded:
                 return None
@@ -108,6 +118,8 @@ class Replays:
         return selfcheck.is_exact(replay, start, describe(live, self._committer.header.chunk_bytes))
 
     def is_exact(self, work: Work) -> bool | None:
+        """Whether a replay gives the live state bit for bit, or None if no replay can run."""
+
         def check(replay: Replay, live: State) -> bool:
             return self._is_exact(replay, self._committer.last, live)
 
@@ -116,7 +128,7 @@ class Replays:
         return None
 
     def check(self, work: Work) -> selfcheck.Finding | None:
-        """Replay as an auditor would."""
+        """Replay as an auditor would, and return how close that came to the live state."""
 
         def check(replay: Replay, live: State) -> selfcheck.Finding:
             start = self._committer.last
@@ -129,10 +141,12 @@ class Replays:
         return self._run(work, "the self-check", check, quiet=False)
 
     def trial(self, work: Work, sudden_above: float, *, repeats: bool) -> Trial | None:
-        """How far the current leg would be off on other kernels. Faults are for the self-check.
+        """Return how far the current leg would be off on other kernels. Steps that cannot be
+        replayed give None, since reporting that is the self-check's job.
 
-        A leg that went too far is cut afterwards: by exact replays if the device `repeats` itself,
-        or else where it was last tried.
+        An error beyond `sudden_above` counts several times. A leg that went too far is cut
+        afterwards: by exact replays if the device `repeats` itself, or else where it was last
+        tried.
         """
 
         def try_leg(whole: Replay, live: State) -> Trial | None:
@@ -140,7 +154,8 @@ class Replays:
                 whole, self._committer.last, self._committer.route
             )
             error = replay.sensitivity(start, Claimed.live(live))
-            error *= _SUDDEN if error > sudden_above else 1
+            if error > sudden_above:
+                error *= _SUDDEN
             can_be_cut = replay.last_step - replay.first_step > 1
             spare = self._spare
             if error > _OVERSHOT and can_be_cut and self._is_exact(replay, start, live):
@@ -156,7 +171,8 @@ class Replays:
             if not repeats and _WORTH_A_SPARE < error < legs.AIM:
                 store = self._committer.store
                 size = self._committer.header.chunk_bytes
-                self._spare = d.Waypoint(replay.last_step, legs.put_state(store, live, size)[1])
+                _, digest = legs.put_state(store, live, size)
+                self._spare = d.Waypoint(replay.last_step, digest)
             return Trial(error) if math.isfinite(error) else None
 
         with suppress(NotReplayable):

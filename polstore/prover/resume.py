@@ -32,14 +32,18 @@ _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 
 
 class _Nested(NamedTuple):
-    """An object inside a state dict, such as a scheduler in a scheduler. The script makes it again,
-    and it gets back its own `state`. An optimizer or a function has none here."""
+    """A placeholder for an object inside a saved state dict, such as a scheduler in a scheduler.
+
+    The script makes that object again, and it then loads `state`. For an optimizer or a function,
+    `state` is None.
+    """
 
     state: Any
 
 
 def _with_own_objects(saved: Any, own: Any) -> Any:
-    """The saved state dict, with the objects that the script's own one has in those places."""
+    """Return the `saved` state dict with each `_Nested` replaced by the object that the script's
+    `own` state dict has in that place. Those objects load their saved state."""
     if isinstance(saved, _Nested):
         if saved.state is not None:
             own.load_state_dict(_with_own_objects(saved.state, own.state_dict()))
@@ -52,9 +56,11 @@ def _with_own_objects(saved: Any, own: Any) -> Any:
 
 
 def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
-    """Python values as JSON, with their tensors moved to `tensors`. Nothing is pickled."""
+    """Return a Python value as JSON data, with its tensors copied to `tensors`. Nothing is
+    pickled."""
     if isinstance(value, Tensor | np.ndarray):
-        tensors[name := str(len(tensors))] = torch.as_tensor(value).detach().to("cpu", copy=True)
+        name = str(len(tensors))
+        tensors[name] = torch.as_tensor(value).detach().to("cpu", copy=True)
         return {"tensor" if isinstance(value, Tensor) else "numpy": name}
     if isinstance(value, Mapping):
         pairs = [[_pack(key, tensors), _pack(item, tensors)] for key, item in value.items()]
@@ -62,7 +68,8 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     for name, kind in _CONTAINERS.items():
         if isinstance(value, kind):
             return {name: [_pack(item, tensors) for item in value]}
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float | int) and not isinstance(value, bool):
         return {"number": json.dumps(value)}
     if value is None or isinstance(value, bool | str):
@@ -80,6 +87,7 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
 
 
 def _unpack(value: Any, tensors: Mapping[str, Tensor]) -> Any:
+    """Return the value that `_pack` was given, with a `_Nested` for each object in it."""
     if not isinstance(value, dict):
         return value
     [(kind, content)] = value.items()
@@ -96,11 +104,15 @@ def _unpack(value: Any, tensors: Mapping[str, Tensor]) -> Any:
 
 
 def named(state: Any) -> dict[str, Any]:
-    """The things in `state=`, which may be one, a list or a dict of them."""
-    several = state if isinstance(state, list | tuple) else [] if state is None else [state]
-    things = (
-        dict(state) if isinstance(state, Mapping) else {str(i): x for i, x in enumerate(several)}
-    )
+    """Return the objects in `state=` by name. It may be one object, or a list or a dict of them.
+    Raise UsageError if one has no state dict."""
+    if state is None:
+        return {}
+    if isinstance(state, Mapping):
+        things = dict(state)
+    else:
+        several = state if isinstance(state, list | tuple) else [state]
+        things = {str(index): thing for index, thing in enumerate(several)}
     for thing in things.values():
         if not hasattr(thing, "state_dict") or not hasattr(thing, "load_state_dict"):
             raise UsageError(
@@ -110,6 +122,7 @@ def named(state: Any) -> dict[str, Any]:
 
 
 def _can_pack(value: Any) -> bool:
+    """Whether a value consists only of plain values and tensors that are not parameters."""
     if isinstance(value, Mapping):
         return all(map(_can_pack, (*value, *value.values())))
     if isinstance(value, list | tuple | set):
@@ -119,7 +132,8 @@ def _can_pack(value: Any) -> bool:
 
 
 def _beside_the_checkpoint(optimizer: Any, model: Model) -> dict[str, Any]:
-    """Of a traced optimizer's state: the numbers and lists for each parameter, and all else."""
+    """Return the part of a traced optimizer's state to save beside the checkpoint: the numbers and
+    lists for each parameter, and the entries that belong to no parameter."""
     names = {id(tensor): name for name, tensor in model.parameters.items()}
     by_name = {}
     others = {}
@@ -135,23 +149,30 @@ def _beside_the_checkpoint(optimizer: Any, model: Model) -> dict[str, Any]:
 
 
 def _later_masks(model: Model) -> list[tuple[str, str, Tensor]]:
-    """What `torch.nn.utils.prune` has masked during the run: the module, its weight, the mask."""
-    return [
-        (path, name.removesuffix("_mask"), mask)
-        for path, module in model.modules.items()
-        for name, mask in module.named_buffers(recurse=False)
-        if name.endswith("_mask")
-        and f"{path}.{name}".lstrip(".") not in model.owners
-        and prune.is_pruned(module)
-    ]
+    """Return (module path, weight name, mask) for each mask that `torch.nn.utils.prune` has added
+    during the run."""
+    masks = []
+    for path, module in model.modules.items():
+        for name, mask in module.named_buffers(recurse=False):
+            is_new = name.endswith("_mask") and f"{path}.{name}".lstrip(".") not in model.owners
+            if is_new and prune.is_pruned(module):
+                masks.append((path, name.removesuffix("_mask"), mask))
+    return masks
+
+
+def _settings_of(group: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings of an optimizer's parameter group that can be stored."""
+    return {name: value for name, value in group.items() if name != "params" and _can_pack(value)}
 
 
 def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, dict[str, Tensor]]:
+    """Return what a resume needs beside the checkpoint, as JSON data and the tensors it names.
+
+    That is mainly the state dicts of `things`, the optimizers' settings, the `places` in the data,
+    and the states of the random generators.
+    """
     python, numpy, _ = seeding.random_state()
-    groups = [
-        [{k: v for k, v in g.items() if k != "params" and _can_pack(v)} for g in o.param_groups]
-        for o in live.optimizers
-    ]
+    groups = [[_settings_of(group) for group in each.param_groups] for each in live.optimizers]
     device = live.model.device
     state = {
         "things": {name: thing.state_dict() for name, thing in things.items()},
@@ -169,20 +190,27 @@ def save(things: Mapping[str, Any], live: LiveState, places: Any) -> tuple[Any, 
 
 
 def note_fed(saved: tuple[Any, dict[str, Tensor]], fed: Sequence[Made]) -> None:
-    """Adds where each loader goes on after the steps so far, as the loop may have fetched ahead."""
+    """Add to the result of `save` where each loader goes on after the batches that were `fed` to
+    steps. The loop may have fetched further than that."""
     following = {name_of(made.loader): made.following for made in fed}
     saved[0]["dict"].append(["fed", _pack(following, {})])
 
 
 def _places_in(state: Mapping[str, Any]) -> dict[str, list[int]]:
+    """Return the saved places in the data, each moved back to the first batch not trained on."""
     places: dict[str, list[int]] = state["places"]
     for name, following in state.get("fed", {}).items():
-        places[name] = [*min((*places[name][:2],), following), 1]
+        epoch, offset = min(tuple(places[name][:2]), following)
+        # The 1 says that the loader has been trained on.
+        places[name] = [epoch, offset, 1]
     return places
 
 
 def _is_same_model(theirs: d.Recipe, ours: d.Recipe) -> bool:
-    """A buffer that the run resized gets its shape back. A parameter must have it already."""
+    """Whether the recorded recipe (`theirs`) has the same tensors as the live one (`ours`).
+
+    A buffer that the run resized gets its shape back later. A parameter must have it already.
+    """
 
     def fits(recorded: d.Slot, own: d.Slot) -> bool:
         if recorded.resized and recorded.role != "parameter":
@@ -195,7 +223,8 @@ def _is_same_model(theirs: d.Recipe, ours: d.Recipe) -> bool:
 
 
 def _has_same_groups(theirs: d.Recipe, ours: d.Recipe) -> bool:
-    """Groups that the run added on its way are added again."""
+    """Whether the live optimizers (`ours`) have the recorded kinds and parameter groups. Groups
+    that the run added on its way may be missing, since they are added again."""
 
     def fits(recorded: d.Optimizer, own: d.Optimizer) -> bool:
         first = [group.parameters for group in recorded.groups[: len(own.groups)]]
@@ -206,10 +235,12 @@ def _has_same_groups(theirs: d.Recipe, ours: d.Recipe) -> bool:
 
 
 def _grow_as_the_run_did(recipe: d.Recipe, state: LiveState) -> None:
+    """Resize the tensors that the recorded run resized, and add the parameter groups it added."""
     model = state.model
     for slot in recipe.tensors:
         if slot.resized and not slot.same_as:
-            if (tensor := model.tensors()[slot.name]).shape != slot.layout.shape:
+            tensor = model.tensors()[slot.name]
+            if tensor.shape != slot.layout.shape:
                 tensor.resize_(slot.layout.shape)
             state.note_resizing(slot.name, slot.resized)
     for optimizer, recorded in zip(state.optimizers, recipe.optimizers, strict=True):
@@ -219,6 +250,8 @@ def _grow_as_the_run_did(recipe: d.Recipe, state: LiveState) -> None:
 
 
 def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
+    """Raise UsageError unless `proof` was recorded with this model, these optimizers and these
+    `settings`, which are ranks, keep_data, encrypt and portable."""
     header = proof.header
     recorded = {
         "ranks": header.ranks,
@@ -242,16 +275,16 @@ def require_same_run(proof: Proof, recipe: d.Recipe, **settings: Any) -> None:
 
 
 def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
-    """Say that the run goes on, and if the script's optimizer is not set as the run's was."""
+    """Say that the run is resumed, and which of the script's optimizer settings the run's own
+    replace."""
     assert proof.recipe is not None
     ended = ", where it had ended" if proof.tip.final else ""
     say(f"resuming the run {proof.header.name!r} at step {proof.step}{ended}.")
-    changed = {
-        f"{name}={value}"
-        for ours, theirs in zip(described, proof.recipe.optimizers, strict=True)
-        for group, first in zip(ours.groups, theirs.groups, strict=False)
-        for name, value in differences(group.settings, first).items()
-    }
+    changed: set[str] = set()
+    for ours, theirs in zip(described, proof.recipe.optimizers, strict=True):
+        for group, recorded in zip(ours.groups, theirs.groups, strict=False):
+            settings = differences(group.settings, recorded)
+            changed |= {f"{name}={value}" for name, value in settings.items()}
     if changed:
         say(
             f"the run's own optimizer settings replace {', '.join(sorted(changed))}. To change "
@@ -260,7 +293,8 @@ def announce(proof: Proof, described: Sequence[d.Optimizer]) -> None:
 
 
 def loadable(checkpoint: d.Checkpoint) -> d.Checkpoint:
-    """Without what a framework's own checkpoint does not put back in a place that we know."""
+    """Return the checkpoint without the entries that a framework's own checkpoint does not put back
+    in a place that we know. The rest can be compared with a state that the user loaded."""
     unknown = (d.CARRIED, "group/", "transient/")
     return d.Checkpoint(
         {key: array for key, array in checkpoint.arrays.items() if not key.startswith(unknown)},
@@ -269,6 +303,10 @@ def loadable(checkpoint: d.Checkpoint) -> d.Checkpoint:
 
 
 def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loaded: bool) -> None:
+    """Load the proof's last checkpoint into the live model and optimizers.
+
+    If the user's own state `is_loaded` already, load only what no state dict holds.
+    """
     assert proof.recipe is not None
     _grow_as_the_run_did(proof.recipe, state)
     model = state.model
@@ -295,7 +333,8 @@ def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loade
     wanted = (s for s in model.slots if not s.same_as and (s.role == "transient" or not is_loaded))
     with torch.no_grad():
         for slot in wanted:
-            saved = read(slot.key, tensor := live[slot.name])
+            tensor = live[slot.name]
+            saved = read(slot.key, tensor)
             if is_loaded and not ranks.rank and not local(tensor).cpu().equal(local(saved).cpu()):
                 say(
                     f"the buffer {slot.name} is in no state dict, and gets back its values from "
@@ -316,6 +355,7 @@ def restore_checkpoint(proof: Proof, state: LiveState, ranks: Ranks, *, is_loade
 
 
 def _saved(proof: Proof, rank: int) -> Any:
+    """Return what `save` took on this rank at the proof's last commit."""
     saved = proof.store.document(proof.tip.resume or "", d.Resume)
     prefix = f"{rank}/"
     own = {k.removeprefix(prefix): a for k, a in saved.arrays.items() if k.startswith(prefix)}
@@ -323,7 +363,7 @@ def _saved(proof: Proof, rank: int) -> Any:
 
 
 def places(proof: Proof, rank: int) -> Any:
-    """Only the places in the data, for a run whose framework has put back the rest."""
+    """Return only the saved places in the data, for a run whose framework has restored the rest."""
     return _places_in(_saved(proof, rank)) if proof.tip.resume else {}
 
 

@@ -40,9 +40,11 @@ def _revealed() -> set[bytes]:
 
 
 class Reveal:
-    """What a challenge asks for. Nothing leaves the prover until `send`.
+    """The answer to the auditor's challenge in `file`. Nothing leaves the prover until `send`.
 
-    Of the data's `rows_total` rows it asks for `rows`, and with earlier ones `rows_so_far`.
+    It would reveal `batches` batches, which hold `rows` of the data's `rows_total` rows. With
+    earlier answers, `rows_so_far` rows would be out. `checkpoints` lists the dropped checkpoints to
+    make again, and `legs` the stretches of steps that are to get waypoints.
     """
 
     def __init__(self, store: Location, file: Location) -> None:
@@ -70,27 +72,30 @@ class Reveal:
         self._rows = self._rows_of(self._passes)
         everything: set[bytes] = set()
         if self._passes:
-            unbound = (each for log in proof.logs() for each in log.fed if not each.batch.source)
+            all_fed = (each for log in proof.logs() for each in log.fed)
+            unbound = (each for each in all_fed if not each.batch.source)
             tables = (bytes(lazy(proof.store, dataset.table).whole()) for dataset in proof.datasets)
             everything = self._rows_of(unbound).union(*map(data.each_row, tables))
-        self.batches, self.rows, self.rows_total = (
-            len(self._passes),
-            len(self._rows),
-            len(everything),
-        )
+        self.batches = len(self._passes)
+        self.rows = len(self._rows)
+        self.rows_total = len(everything)
         self.rows_so_far = len((_revealed() | self._rows) & everything)
         self.checkpoints = sorted(
             {index for index in asked.checkpoints if not proof.links[index].kept}
         )
 
     def _rows_of(self, passes: Iterable[d.Fed]) -> set[bytes]:
-        """A batch that is not made of rows counts as one."""
+        """Return the digests of the rows in these batches. A batch that is not made of rows counts
+        as one row."""
         tables = (self._batches.row_table(p) or bytes.fromhex(p.batch.digest) for p in passes)
         return {row for table in tables for row in data.each_row(table)}
 
     @contextmanager
     def _batches_of_a_script(self) -> Iterator[None]:
-        """They were never stored, so the script makes them again, as it does for an auditor."""
+        """Within the block, get the batches for replays from the run's script, if it has one.
+
+        They were never stored, so the script makes them again, as it does for an auditor.
+        """
         proof = self._proof
         trainer = self._proof.started
         if not (proof.script and trainer and (self.legs or self.checkpoints)):
@@ -101,8 +106,9 @@ class Reveal:
                 "this would run a script that another key signed. Use that key's home."
             )
         here = Disk(trainer.folder).here
-        paths = [p if (p := each.path).startswith(HUB) else str(here(p)) for each in trainer.inputs]
-        asked = Options(rerun=True, input=(*paths,))
+        recorded = (each.path for each in trainer.inputs)
+        paths = tuple(path if path.startswith(HUB) else str(here(path)) for path in recorded)
+        asked = Options(rerun=True, input=paths)
         try:
             with Grounds(proof.store, ()) as grounds:
                 given = agreed(proof, trainer, asked, Brought(asked), grounds)
@@ -115,6 +121,7 @@ class Reveal:
             raise UsageError(f"the run's script cannot make its batches again: {problem}") from None
 
     def send(self) -> None:
+        """Add the batches, checkpoints and waypoints that were asked for to the store."""
         store = self._proof.store
         with store.backend.lease(), self._batches_of_a_script():
             try:
@@ -148,10 +155,11 @@ class Reveal:
         seconds = limits.INTERVAL_SECONDS
         return Replay(self._trainer, self._batches.fetch, log, first, threads, seconds)
 
-    def _exactly(self, index: int, *, goes_on: bool = False) -> State:
-        """The state at an interval's end. It `goes_on` from the one that the trainer holds."""
+    def _replay_exactly(self, index: int, *, goes_on: bool = False) -> State:
+        """Replay an interval and return its last state, or raise NotReplayable if that is not the
+        proof's. With `goes_on` it starts from the state that the trainer holds."""
         proof = self._proof
-        (start, end) = self._proof.links[index : index + 2]
+        start, end = proof.links[index : index + 2]
         state = self._replay(index).run(None if goes_on else proof.checkpoint(start))
         if canonical.digest_of(describe(state, proof.header.chunk_bytes)) != end.state:
             raise NotReplayable(
@@ -163,19 +171,23 @@ class Reveal:
         return state
 
     def _regenerate(self) -> None:
+        """Make the dropped checkpoints that were asked for again, and store them."""
         proof = self._proof
         for run in runs_for(proof, [index - 1 for index in self.checkpoints]):
             for index in run:
-                state = self._exactly(index, goes_on=index != run[0])
+                state = self._replay_exactly(index, goes_on=index != run[0])
                 if index + 1 in self.checkpoints:
                     legs.put_state(proof.store, state, proof.header.chunk_bytes)
 
     def _cut(self, index: int, asked: list[tuple[int, int]]) -> None:
-        """The list is made anew, so that no lost or false waypoint stays in it."""
+        """Add waypoints to interval `index`, within each of the legs that were `asked` for.
+
+        Its whole list of waypoints is made anew, so that no lost or false one stays in it.
+        """
         proof = self._proof
         whole = self._replay(index)
-        (start, end) = self._proof.links[index:][:2]
-        self._exactly(index)
+        start, end = proof.links[index : index + 2]
+        self._replay_exactly(index)
         stops = {each.step for each in routes.read(proof.store, end)}
         stops |= {step for leg in asked for step in leg}
         inside = sorted(step for step in stops if start.step < step < end.step)

@@ -1,4 +1,4 @@
-"""The run that a training loop talks to."""
+"""`Run`, the object that a training loop calls while it is recorded."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,11 @@ from polstore.store.objects import Location
 
 
 class Run:
-    """A recording in progress. `record` makes one."""
+    """A recording of one training loop. `polstore.record` returns one, to be used in a `with`.
+
+    Entering the block stores the first checkpoint, or loads the last one of a resumed run. Leaving
+    it without an error commits the final checkpoint, and `root` then names the whole proof.
+    """
 
     def __init__(
         self,
@@ -39,8 +43,9 @@ class Run:
                 "a loss_fn, and call run.loss(batch) in the loop."
             )
         self._location = store
-        # An adapter sets these where a framework counts the epochs, or keeps metrics.
+        # An adapter sets this where its framework counts the epochs.
         self.epoch_of: Callable[[], int] | None = None
+        # An adapter sets this to keep polstore's own calls of the loss out of the user's metrics.
         self.rehearsal: Rehearsal = nullcontext
         self._recorder = Recorder(trained, loss_fn, settings, framework=self)
 
@@ -50,17 +55,18 @@ class Run:
 
     @property
     def step(self) -> int:
-        """How many steps the first optimizer has taken."""
+        """How many steps the first optimizer has taken, including those before a resume."""
         return self._recorder.observer.step if self._has_begun else 0
 
     @property
     def root(self) -> str | None:
-        """The newest root that is durable. None until the first checkpoint has been committed."""
+        """The digest that names the proof as far as it is safely stored, or None until the first
+        checkpoint has been committed."""
         return self._recorder.checkpoints.committer.root if self._has_begun else None
 
     @property
     def epoch(self) -> int:
-        """Epochs of `batches` that are done."""
+        """How many epochs of `batches` are done. Only data that was trained on counts."""
         return self._recorder.position.epoch if self._has_begun else 0
 
     @property
@@ -75,7 +81,8 @@ class Run:
         self.graphs = self._recorder.observer.graphs
         return self
 
-    def _open(self) -> Recorder:
+    def _open_recorder(self) -> Recorder:
+        """Return the recorder, or raise UsageError outside the `with` block."""
         if not self.is_open:
             raise UsageError(
                 "the run is not open. Train inside `with polstore.record(...) as run:`."
@@ -83,16 +90,18 @@ class Run:
         return self._recorder
 
     def batches(self, dataset: Any, batch_size: int | None = None, **loader_options: Any) -> Any:
-        """Batches in an order that an auditor can check. Each pass over the result is an epoch.
+        """Return an iterable of batches in an order that an auditor can check. Each pass over it is
+        one epoch.
 
-        Give your own loader, or a function that returns a batch or an epoch of them. Or give a
-        dataset with a `batch_size`, and any of DataLoader's other options.
+        As `dataset`, give your own loader, or a function that returns a batch or an epoch of them,
+        and nothing else. Or give a dataset with a `batch_size`, and DataLoader's other keywords as
+        `loader_options`, except those that choose the order.
         """
-        return loaders.of(self._open().position, dataset, batch_size, loader_options)
+        return loaders.of(self._open_recorder().position, dataset, batch_size, loader_options)
 
     def loss(self, batch: Any) -> Any:
-        """Log the batch, and return what `loss_fn(model, batch)` does."""
-        recorder = self._open()
+        """Log the batch, and return `loss_fn(model, batch)` for the `loss_fn` given to `record`."""
+        recorder = self._open_recorder()
         return recorder.observer.loss(batch, recorder.is_last_step_of_interval)
 
     def checkpoint(self) -> None:
@@ -100,23 +109,29 @@ class Run:
 
         Call it on all ranks, between two steps. In the middle of one it may have to do nothing.
         """
-        self._open().cut_short()
+        self._open_recorder().cut_short()
 
     def looking_away(self) -> AbstractContextManager[None]:
-        """For an adapter whose framework changes the model for a while, and puts it back."""
+        """Return a context in which nothing is recorded.
+
+        It is for an adapter whose framework changes the model for a while, and then puts it back.
+        """
         self._recorder.observer.pause_between_steps()
         return self._recorder.observer.unseen()
 
     def clip_grad_norm_(self, max_norm: float, norm_type: float = 2.0) -> Tensor:
-        """Clip all the model's gradients, log it, and return their norm."""
+        """Clip all the model's gradients to a total norm of `max_norm`, and log that.
+
+        Return their norm before clipping. `norm_type` is the p of the p-norm, and may be infinite.
+        """
         norm = float(norm_type)
         clip = d.Clip(float(max_norm), norm if norm < math.inf else "inf")
-        total: Tensor = self._open().observer.clip(clip)
+        total: Tensor = self._open_recorder().observer.clip(clip)
         return total
 
     def clip_grad_value_(self, clip_value: float) -> None:
-        """Clamp all the model's gradients, and log it."""
-        self._open().observer.clip(d.Clip(float(clip_value), "value"))
+        """Clamp all the model's gradients to [-clip_value, clip_value], and log that."""
+        self._open_recorder().observer.clip(d.Clip(float(clip_value), "value"))
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         recorder = self._recorder
@@ -126,13 +141,16 @@ class Run:
             error = failure
             if not lost_peer(error):
                 raise
-        if error and (lost := recorder.checkpoints.worker.failure) and lost is not error:
-            error.add_note(f"polstore: the last commit failed too: {lost}")
+        if not error:
+            return
+        commit_failure = recorder.checkpoints.worker.failure
+        if commit_failure and commit_failure is not error:
+            error.add_note(f"polstore: the last commit failed too: {commit_failure}")
         if isinstance(error, KeyboardInterrupt) and self.root:
             error.add_note(
                 f"polstore: the root {self.root} is durable. resume=True goes on from it."
             )
-        if error and recorder.ranks.count > 1 and lost_peer(error):
+        if recorder.ranks.count > 1 and lost_peer(error):
             raise Unavailable(
                 f"another rank stopped ({first_line(error)[-160:]}). The last root, {self.root}, "
                 "is valid. Start again with resume=True."

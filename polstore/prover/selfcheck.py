@@ -20,8 +20,11 @@ from polstore.replay.interval import Claimed, Replay, describe
 
 
 class Finding(NamedTuple):
-    """`mismatch` says how the replay differs, if by more than an auditor would accept. `unsteady`
-    are the operators that gave other bits each time."""
+    """The result of the prover's own replay.
+
+    `error` is relative to the weights' update. `mismatch` says how the replay differs, if by more
+    than an auditor would accept. `unsteady` names the operators that gave other bits each time.
+    """
 
     exact: bool
     error: float = 0.0
@@ -30,12 +33,14 @@ class Finding(NamedTuple):
 
 
 def say(text: str) -> None:
+    """Print a note for the user on stderr."""
     print(f"polstore: {text}", file=sys.stderr, flush=True)
 
 
 def require_accepted(
     header: d.Header, recipe: d.Recipe, graphs: Sequence[d.Graph], log: d.Log, first_step: int
 ) -> None:
+    """Raise NotReplayable if the log is broken, or fails an auditor's checks of its form."""
     if log.broken:
         raise NotReplayable(log.broken)
     try:
@@ -46,8 +51,11 @@ def require_accepted(
 
 @contextmanager
 def borrowed(state: LiveState, loss_fn: Any) -> Iterator[Code | None]:
-    """The user's code for a replay. A loss may close over the live model, so that model itself
-    serves, and is afterwards as it was."""
+    """Yield the live model, copies of its optimizers and `loss_fn` as the code for a replay, or
+    None if there is no `loss_fn`.
+
+    The live model itself serves because a loss may close over it. It is put back as it was.
+    """
     if loss_fn is None:
         yield None
         return
@@ -64,13 +72,16 @@ def borrowed(state: LiveState, loss_fn: Any) -> Iterator[Code | None]:
         for tensor, (data, gradient, requires_grad, _) in zip(tensors, saved, strict=True):
             tensor.data = data
             if tensor.is_leaf:
-                tensor.requires_grad_(requires_grad).grad = gradient
-        torch_private.set_version_counters((*tensors,), (*(each[3] for each in saved),))
+                tensor.requires_grad_(requires_grad)
+                tensor.grad = gradient
+        versions = tuple(version for *_, version in saved)
+        torch_private.set_version_counters(tuple(tensors), versions)
 
 
 @contextmanager
 def replaying(device: torch.device) -> Iterator[None]:
-    """Free of the modes that the loop is in."""
+    """Run a replay with gradients on and autocast off, whatever the loop has set. An Inconclusive
+    from it becomes NotReplayable."""
     try:
         with autocast(device, None), torch.enable_grad():
             yield
@@ -82,13 +93,15 @@ def replaying(device: torch.device) -> Iterator[None]:
 
 
 def is_exact(replay: Replay, start: d.Checkpoint, end: d.Checkpoint) -> bool:
+    """Whether the replay leads from `start` to `end`, bit for bit."""
     return describe(replay.run(start), replay.trainer.header.chunk_bytes) == end
 
 
 def judge(
     whole: Replay, start: d.Checkpoint, route: Sequence[d.Waypoint], claimed: Claimed, cap: float
 ) -> Finding:
-    """For a replay that is not exact."""
+    """Return how far a replay that is not exact is from the `claimed` end, as an auditor would
+    measure it: leg by leg between the waypoints of `route`, with `cap` as the largest error."""
     error = 0.0
     mismatch = None
     for replay, first, last in legs.between(whole, start, route):
@@ -96,11 +109,10 @@ def judge(
         judgement = replay.calibrate(first, replay.run(first), theirs, 0, cap).judgement
         error = max(error, judgement.error)
         if not (judgement.passed or mismatch):
-            weights = f"are off by {judgement.error:.2g} of their update"
-            mismatch = (
-                f"{judgement.worst.name} differs most, and the weights "
-                f"{weights if judgement.error else 'match'}"
-            )
+            weights = "match"
+            if judgement.error:
+                weights = f"are off by {judgement.error:.2g} of their update"
+            mismatch = f"{judgement.worst.name} differs most, and the weights {weights}"
     return Finding(False, error, mismatch, unsteady.operators(whole, start))
 
 
@@ -110,6 +122,8 @@ def _unsteadiness(finding: Finding) -> str:
 
 
 def require_exact(finding: Finding) -> None:
+    """Raise NotReplayable if the replay is only within tolerance, which keep_every rules out. A
+    mismatch is left to `report`."""
     if not (finding.exact or finding.mismatch):
         cause = f" {_unsteadiness(finding)}" if finding.unsteady else ""
         raise NotReplayable(
@@ -119,7 +133,11 @@ def require_exact(finding: Finding) -> None:
 
 
 def report(finding: Finding, steps: int, causes: str, inexact: str = "") -> None:
-    """`causes` are the likely ones for a mismatch, and `inexact` for a small error."""
+    """Raise NotReplayable if the first `steps` steps did not replay, and print a note if they did
+    but not exactly.
+
+    `causes` is the explanation to give for a mismatch, and `inexact` the one for a small error.
+    """
     if finding.unsteady:
         remedy = "deterministic=True makes it exact."
         if torch.are_deterministic_algorithms_enabled():

@@ -12,6 +12,8 @@ from polstore.prover.script.link import Link
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """The keywords of `record`, which explains them. Bad values raise UsageError."""
+
     every: int
     name: str
     parent: str | None
@@ -28,7 +30,7 @@ class Settings:
     deterministic: bool = False
     portable: bool = False
     checksums: bool | None = None
-    # Under `polstore run`.
+    # The link to the `polstore run` that started this script, if one did.
     script: Link | None = None
 
     def __post_init__(self) -> None:

@@ -16,7 +16,7 @@ _GET_ADDRESS = 0x8915  # Linux's SIOCGIFADDR.
 
 
 def interface_toward(host: str) -> str | None:
-    """The network interface by which this machine reaches that one. Nothing is sent."""
+    """Return the network interface by which this machine reaches `host`. Nothing is sent."""
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((host, 9))
         for _, name in socket.if_nameindex():
@@ -28,10 +28,14 @@ def interface_toward(host: str) -> str | None:
 
 
 def _interface() -> str | None:
-    """Gloo listens where the machine's own name leads, which is often its loopback. A run over NCCL
-    never notices that, so across several nodes the way to the first one is taken instead."""
-    local, world = (os.environ.get(name) for name in ("LOCAL_WORLD_SIZE", "WORLD_SIZE"))
-    if _VARIABLE in os.environ or local == world or "gloo" in dist.get_backend():
+    """Return the network interface that gloo should use, or None to leave the choice to gloo.
+
+    Gloo listens where the machine's own name leads, which is often its loopback. A run over NCCL
+    never notices that. So across several nodes, NCCL's interface or the way to the first node is
+    taken instead.
+    """
+    is_one_node = os.environ.get("LOCAL_WORLD_SIZE") == os.environ.get("WORLD_SIZE")
+    if _VARIABLE in os.environ or is_one_node or "gloo" in dist.get_backend():
         return None
     chosen = os.environ.get("NCCL_SOCKET_IFNAME", "").removeprefix("=")
     if chosen in (name for _, name in socket.if_nameindex()):
@@ -41,6 +45,7 @@ def _interface() -> str | None:
 
 
 def join() -> Any:
+    """Return a new gloo group of all ranks, or raise Unavailable. Every rank must call this."""
     name = _interface()
     try:
         if name:

@@ -15,21 +15,23 @@ from polstore.prover.ranks import is_sharded, is_synchronised
 from polstore.recipe.state import optimizers
 from polstore.recipe.state.live_model import Model, unwrap
 
-# Where wrappers keep the optimizer that does the work. Those of frameworks add nothing to it.
+# The attributes in which wrappers keep the optimizer that does the work.
 _INNER = ("optimizer", "base_optimizer", "_base_optimizer")
+# How the class names of frameworks' wrappers begin. Those add nothing to the optimizer's step.
 _TRANSPARENT = ("Accelerated", "Lightning")
 _WITHOUT_ONE = "If the loop updates the weights itself, leave the optimizer out."
 
 
 class InTheLoop:
-    """Stands for the optimizer of a loop that has none."""
+    """A stand-in optimizer for a loop that updates the weights itself."""
 
     def step(self) -> None:
-        """Nobody calls it. A change to the weights shows that a step was taken."""
+        """Do nothing. It is never called: a change to the weights shows that a step was taken."""
 
 
 class HandWritten:
-    """Gives any object with a `step` what a recorder needs of a torch optimizer."""
+    """Wraps any object with a `step` (`own`), to give it what a recorder needs of a torch
+    optimizer: parameter groups, a state and step hooks."""
 
     def __init__(self, own: Any, model: nn.Module) -> None:
         self.own = own
@@ -39,7 +41,8 @@ class HandWritten:
         self._after: OrderedDict[int, Callable[..., Any]] = OrderedDict()
 
     def _register(self, hooks: OrderedDict[int, Any], hook: Callable[..., Any]) -> RemovableHandle:
-        hooks[(handle := RemovableHandle(hooks)).id] = hook
+        handle = RemovableHandle(hooks)
+        hooks[handle.id] = hook
         return handle
 
     def register_step_pre_hook(self, hook: Callable[..., Any]) -> RemovableHandle:
@@ -49,9 +52,10 @@ class HandWritten:
         return self._register(self._after, hook)
 
     def zero_grad(self) -> None:
-        """The loop calls its own."""
+        """Do nothing, since the loop clears the gradients by its own means."""
 
     def step(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Call `original`, the wrapped object's step, between the registered hooks."""
         for hook in self._before.values():
             hook(self, (self,), {})
         result = original(*args, **kwargs)
@@ -61,7 +65,7 @@ class HandWritten:
 
 
 def _innermost(optimizer: Any) -> tuple[Any, bool]:
-    """The optimizer inside any wrappers, and whether one of those does something of its own."""
+    """Return the optimizer inside any wrappers, and whether a wrapper does work of its own."""
     for inner in (getattr(optimizer, name, None) for name in _INNER):
         if isinstance(inner, torch.optim.Optimizer) and not optimizers.is_stock(optimizer):
             found, does_more = _innermost(inner)
@@ -76,6 +80,7 @@ def _has_gradient_hooks(model: Model) -> bool:
 
 
 def _as_list(model: Any) -> list[nn.Module]:
+    """Return the user's model or models as a list, or raise UsageError if they are not modules."""
     models = [*model] if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(each, nn.Module) for each in models):
         raise UsageError(
@@ -85,13 +90,16 @@ def _as_list(model: Any) -> list[nn.Module]:
 
 
 def name_of(model: Any) -> str:
+    """Return a run's default name: the class names of its models, joined by "+"."""
     return "+".join(type(unwrap(each)).__name__ for each in _as_list(model))[:200]
 
 
 class Trained:
-    """`called` is the model as a loss_fn gets it. With `may_trace`, any optimizer will do.
+    """The model and the optimizers that were given to `record`, unwrapped and checked.
 
-    The updates of those of torch's that are `declared` stay out of a trace.
+    `called` is the model as a loss_fn gets it, `wrapped` lists the models with their wrappers, and
+    `model` is all of them as one, without wrappers. With `may_trace`, any optimizer will do. The
+    updates of the torch optimizers that are named in `declared` stay out of a trace.
     """
 
     def __init__(
@@ -127,9 +135,13 @@ class Trained:
         )
 
     def _unwrap(self, optimizer: Any, model: nn.Module) -> tuple[Any, bool]:
+        """Return the optimizer to follow, and whether the user's does more than a torch optimizer's
+        step. Raise UsageError if it cannot be followed."""
         inner, does_more = _innermost(optimizer)
         if isinstance(inner, torch.optim.Optimizer):
-            return (inner, does_more) if self.may_trace or not does_more else (optimizer, True)
+            if does_more and not self.may_trace:
+                return optimizer, True
+            return inner, does_more
         if not (self.may_trace and callable(getattr(optimizer, "step", None))):
             early = "Call record once the optimizer has been made. " if optimizer is None else ""
             raise UsageError(
@@ -144,6 +156,8 @@ class Trained:
         return any("_orig_mod" in each._modules or each._compiled_call_impl for each in modules)
 
     def describe(self, *, as_code: bool) -> Sequence[d.Optimizer]:
+        """Return the optimizers as a recipe lists them. With `as_code`, an auditor will run the
+        user's own code for those that are not torch's."""
         return [self._describe(optimizer, as_code=as_code) for optimizer in self.optimizers]
 
     def _describe(self, optimizer: Any, *, as_code: bool) -> d.Optimizer:

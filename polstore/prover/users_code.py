@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+# How the paths of torch's, polstore's and Python's frozen modules begin.
 _LIBRARIES = (
     f"{Path(torch.__file__).parent}{os.sep}",
     f"{Path(__file__).parents[1]}{os.sep}",
@@ -18,16 +19,18 @@ _INSTALLED = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "pur
 
 
 def in_users_code(file: str) -> bool:
+    """Whether a source file is outside torch and polstore. Other packages count as the user's."""
     return not file.startswith(_LIBRARIES)
 
 
 def is_installed(file: str) -> bool:
-    """Whether it belongs to Python or to any installed package."""
+    """Whether a source file belongs to Python or to any installed package."""
     return not in_users_code(file) or file.startswith(_INSTALLED)
 
 
 def users_line(stack: traceback.StackSummary) -> str:
-    """The innermost line of the user's code in a stack, as a phrase. Empty if there is none."""
+    """Return a phrase such as " at train.py:12 (`code`)" for the innermost line of the user's code
+    in a stack, or "" if there is none."""
     frames = [frame for frame in stack if in_users_code(frame.filename)]
     if not frames:
         return ""
@@ -35,8 +38,11 @@ def users_line(stack: traceback.StackSummary) -> str:
 
 
 def calling_line() -> str:
-    """The same for the stack now, and much faster. It passes over every installed package, and
-    names the innermost one's object, such as a transform."""
+    """Return a phrase that names the user's line which led to this call.
+
+    It is much faster than `users_line`, and skips all installed packages. If the call came through
+    a class of such a package, such as a transform, the phrase names the innermost one too.
+    """
     within = ""
     for frame, line in traceback.walk_stack(sys._getframe()):
         file = frame.f_code.co_filename
