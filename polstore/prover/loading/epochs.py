@@ -14,16 +14,14 @@ from polstore.prover.loading import datasets, seeding
 from polstore.prover.loading.position import Handed, Place, Position, Rows
 
 
-def _identity(batch: Any) -> Any:
-    return batch
-
-
 def batches_in(rows: int, size: int, drop_last: bool) -> int:
+    """Return how many batches of `size` an epoch of `rows` rows has."""
     return rows // size if drop_last else -(-rows // size)
 
 
 class Epochs:
-    """Like a DataLoader: each pass over it is the next epoch, or the rest of a resumed one."""
+    """A dataset's batches in an order that derives from the run's seed. As with a DataLoader, each
+    pass over it is the next epoch, or the rest of a resumed one."""
 
     def __init__(
         self, position: Position, dataset: Any, size: int | None, options: dict[str, Any]
@@ -53,23 +51,26 @@ class Epochs:
         self.batch_size = size
         self._collate = options.pop("collate_fn", None)
         self._drop_last = options.pop("drop_last", False)
-        self._options, self._fetcher = options, datasets.Fetcher(dataset, self._collate)
+        self._options = options
+        self._fetcher = datasets.Fetcher(dataset, self._collate)
 
     def __len__(self) -> int:
         rows = len(self.dataset) // self._position.ranks
         return batches_in(rows, self.batch_size, self._drop_last)
 
     def allow_fetching_ahead(self, count: int) -> None:
-        """Batches are recognised even if that many are fetched before a step takes the first."""
+        """Keep recognising batches even if `count` are fetched before a step takes the first."""
         self._position.remember_at_least(count)
 
     def _load(self, jobs: Sequence[datasets.Job]) -> Iterable[Any]:
+        """Return the batches for `jobs`. A DataLoader is used only if the user gave options."""
         if not self._options:
             return map(self._fetcher.__getitem__, jobs)
-        own: dict[str, Any] = {"collate_fn": _identity, "generator": torch.Generator()}
+        own: dict[str, Any] = {"collate_fn": datasets.unchanged, "generator": torch.Generator()}
         return DataLoader(self._fetcher, None, sampler=jobs, **own, **self._options)
 
     def _rows(self) -> LocalRows | None:
+        """Return the dataset's rows, or None if they are not fixed. The result is cached."""
         for dataset, collate, rows in self._position.scanned:
             if dataset is self.dataset and collate is self._collate:
                 return rows
@@ -81,9 +82,12 @@ class Epochs:
         return seeds.for_loader(*self._position.seed_of, epoch, self._position.rank, offset)
 
     def _indexed(self, name: str, epoch: int, offset: int) -> Iterator[tuple[int, Any]]:
-        at = self._position
+        """Return (length, batch) for this rank's batches of an epoch, from row `offset` on."""
+        position = self._position
         size = self.batch_size
-        order = seeds.order(*at.seed_of, name, len(self.dataset), epoch, at.rank, at.ranks)
+        order = seeds.order(
+            *position.seed_of, name, len(self.dataset), epoch, position.rank, position.ranks
+        )
         shortest = size if self._drop_last else 1
         starts = range(offset, len(order) - shortest + 1, size)
         jobs = [
@@ -92,10 +96,13 @@ class Epochs:
         return zip((len(rows) for _, rows in jobs), self._load(jobs), strict=True)
 
     def _streamed(self, epoch: int, offset: int) -> Iterator[tuple[int, Any]]:
-        """Every rank reads the whole stream and takes its turn. A resumed one skips ahead."""
-        at = self._position
+        """Yield (batch size, batch) for this rank's batches of a stream, from row `offset` on.
+
+        Every rank reads the whole stream and takes its turn. A resumed run skips ahead.
+        """
+        position = self._position
         size = self.batch_size
-        seed = seeds.for_loader(*at.seed_of, epoch, 0, 0)
+        seed = seeds.for_loader(*position.seed_of, epoch, 0, 0)
         own = {"collate_fn": self._collate, "generator": torch.Generator().manual_seed(seed)}
         with seeding.seeded(seed):
             stream = iter(
@@ -103,21 +110,26 @@ class Epochs:
             )
         for number in count():
             with seeding.seeded(seed + number + 1):
-                turns = list(islice(stream, at.ranks))
-            if len(turns) < at.ranks:
+                turns = list(islice(stream, position.ranks))
+            if len(turns) < position.ranks:
                 return
             if number * size >= offset:
-                yield size, turns[at.rank]
+                yield size, turns[position.rank]
 
     def __iter__(self) -> Iterator[Any]:
         return self._position.deliver(self._epoch())
 
     def _epoch(self) -> Iterator[Handed]:
-        at = self._position
-        at.on_next()
-        rows = None if self._streams else self._rows()
-        name = rows.digest if rows else "stream" if self._streams else f"{len(self.dataset)} rows"
-        place = at.places.setdefault(name, Place())
+        """Yield one epoch's batches, and note in the position where each came from."""
+        position = self._position
+        position.on_next()
+        if self._streams:
+            rows = None
+            name = "stream"
+        else:
+            rows = self._rows()
+            name = rows.digest if rows else f"{len(self.dataset)} rows"
+        place = position.places.setdefault(name, Place())
         place.begin_pass()
         epoch = place.epoch
         offset = place.offset
@@ -126,9 +138,9 @@ class Epochs:
         )
         for length, batch in loaded:
             hints = (Rows(rows, epoch, place.offset),) if rows else ()
-            at.hints += hints
+            position.hints += hints
             place.offset += length
-            at.latest = place
+            position.latest = place
             yield Handed(batch, hints, place.train_on)
-            at.on_next()
+            position.on_next()
         place.end_pass()

@@ -15,14 +15,16 @@ _REMEMBERED = 256
 
 
 class Trial(NamedTuple):
-    """Whether a loader gave the same first batch for the same seeds, and another for others."""
+    """The result of making a loader's first batch three times: whether it `repeats` under the same
+    seeds, and whether other seeds give another batch."""
 
     repeats: bool = True
     depends_on_seeds: bool = True
 
 
 class Adopted:
-    """Like a DataLoader: each pass over it is the next epoch, or the rest of a resumed one.
+    """A user's loader whose batches are made under the run's seeds. As with a DataLoader, each pass
+    over it is the next epoch, or the rest of a resumed one.
 
     Loaders are numbered in the order in which the script first gives them to `run.batches`.
     """
@@ -32,6 +34,7 @@ class Adopted:
         self._loader = loader
         self.maker = makers.adopt(loader)
         known = position.loaders
+        # A script may give the same loader again. Its first `Adopted` then holds the state.
         self._first = next((k for k in known if k.maker.identity == self.maker.identity), self)
         if self._first is self:
             known.append(self)
@@ -44,27 +47,36 @@ class Adopted:
         return len(self._loader)
 
     def __getattr__(self, name: str) -> Any:
-        """Loops read a loader's `dataset`, `sampler` or `batch_size`."""
+        """Forward to the user's loader, as loops read its `dataset`, `sampler` or `batch_size`."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._loader, name)
 
     def allow_fetching_ahead(self, count: int) -> None:
-        """Batches are recognised even if that many are fetched before a step takes the first."""
+        """Keep recognising batches even if `count` are fetched before a step takes the first."""
         self._position.remember_at_least(count)
 
     def epoch(self, number: int) -> makers.Epoch:
-        at = self._position
-        origin = at.seed_of if at.script_seed is None else (seeds.SCRIPT, at.script_seed)
-        return makers.Epoch(origin, self.number, number, at.rank)
+        """Return the epoch with that number, from which its seeds derive."""
+        position = self._position
+        origin = position.seed_of
+        if position.script_seed is not None:
+            origin = seeds.SCRIPT, position.script_seed
+        return makers.Epoch(origin, self.number, number, position.rank)
 
     def try_once(self) -> None:
-        """Only numbered rows can be fetched again without moving the loader on."""
+        """Test whether the loader's batches follow from its seeds, and set `trial`.
+
+        Only numbered rows can be fetched again without moving the loader on. Other loaders pass
+        untested.
+        """
         maker = self.maker.inner if isinstance(self.maker, makers.Accelerated) else self.maker
-        self.trial, own = Trial(), self.epoch(0)
-        if isinstance(maker, makers.Indexed) and (
-            made := maker.first_batches([own, own, own._replace(origin=("another", 0))])
-        ):
+        self.trial = Trial()
+        if not isinstance(maker, makers.Indexed):
+            return
+        own = self.epoch(0)
+        made = maker.first_batches([own, own, own._replace(origin=("another", 0))])
+        if made:
             first, again, other = (marks for _, marks in made)
             self.trial = Trial(repeats=first == again, depends_on_seeds=first != other)
 
@@ -72,13 +84,14 @@ class Adopted:
         return self._position.deliver(self._pass())
 
     def _pass(self) -> Iterator[Handed]:
-        at = self._position
+        """Yield one epoch's batches, and note in the position where each came from."""
+        position = self._position
         first = self._first
-        at.on_next()
-        if at.script_seed is not None and first.trial is None:
+        position.on_next()
+        if position.script_seed is not None and first.trial is None:
             first.try_once()
         can_be_made_again = bool(first.trial and first.trial.repeats)
-        place = at.places.setdefault(name_of(self.number), Place())
+        place = position.places.setdefault(name_of(self.number), Place())
         making = first._making
         if making is None:
             place.begin_pass()
@@ -88,13 +101,12 @@ class Adopted:
         for batch, marks in making:
             if self.maker.goes_on:
                 first._making = making
-            where = self.number, place, epoch.number, place.offset
-            made = Made(*where, marks, can_be_made_again)
-            at.hints.append(made)
+            made = Made(self.number, place, epoch.number, place.offset, marks, can_be_made_again)
+            position.hints.append(made)
             place.offset += 1
-            at.latest = place
+            position.latest = place
             yield Handed(batch, (made,), place.train_on)
-            at.on_next()
+            position.on_next()
         if made:
             made.is_last = True
         first._making = None
@@ -104,7 +116,11 @@ class Adopted:
 def of(
     position: Position, source: Any, size: int | None, options: dict[str, Any]
 ) -> Epochs | Adopted:
-    """What `run.batches` returns. Under `polstore run`, a dataset gets a loader too."""
+    """Return the iterable for `run.batches`: `Adopted` for a loader, and `Epochs` for a dataset.
+
+    Under `polstore run`, a dataset is put into a DataLoader and adopted too, unless it is a stream
+    for several ranks.
+    """
     if size is None and not options:
         return Adopted(position, source)
     epochs = Epochs(position, source, size, dict(options))

@@ -16,20 +16,23 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from polstore.errors import UsageError
 from polstore.proof import seeds
-from polstore.prover.loading import marks, seeding
+from polstore.prover.loading import datasets, marks, seeding
 
 # A batch, and the marks of its tensors.
 Marked = tuple[Any, list[str]]
 # The seed for a sampler's draws is renewed after this many batches.
 _ROWS_AHEAD = 64
 _END: Any = object()
+# The methods by which a subclass of DataLoader could give other batches.
 _ITERATING = ("__iter__", "_get_iterator")
+# The options that are taken over from the user's DataLoader.
 _KEPT = ("pin_memory", "pin_memory_device")
+# The options that are taken over only if there are workers.
 _OF_WORKERS = ("worker_init_fn", "prefetch_factor", "multiprocessing_context", "timeout")
 
 
 class Epoch(NamedTuple):
-    """One pass over a loader. Its seeds derive from `origin`, a signer and a nonce."""
+    """One rank's pass over a loader. Its seeds derive from `origin`, a signer and a nonce."""
 
     origin: tuple[str, int]
     loader: int
@@ -37,36 +40,41 @@ class Epoch(NamedTuple):
     rank: int
 
     def seed(self, purpose: str, place: int = 0, *, is_shared: bool = False) -> int:
+        """Return the seed for one `purpose` at the batch numbered `place`. A seed that `is_shared`
+        is the same on all ranks."""
         rank = 0 if is_shared else self.rank
         return seeds.for_adopted(*self.origin, self.loader, self.number, rank, purpose, place)
 
 
 class Maker(ABC):
-    """`identity` is equal for two that stand for the same loader. One that `can_skip` starts at any
-    place for little cost. One that `goes_on` has a single epoch, however often a loop leaves it."""
+    """Makes the batches of one kind of loader under an epoch's seeds.
+
+    Two makers for the same loader have an equal `identity`. A maker that `can_skip` starts at any
+    batch for little cost. One that `goes_on` has a single epoch, however often a loop leaves it.
+    """
 
     identity: Hashable
-    can_skip = goes_on = False
+    can_skip = False
+    goes_on = False
 
     @abstractmethod
     def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
-        """The epoch's batches from that place on."""
-
-
-def _identity(batch: Any) -> Any:
-    return batch
+        """Yield the epoch's batches with their marks, from the one numbered `first` on."""
 
 
 def _load(dataset: Any, like: DataLoader[Any], workers: int, **options: Any) -> Iterator[Marked]:
+    """Iterate a dataset of whole batches, in a new DataLoader with the options of `like`."""
     names = _KEPT + _OF_WORKERS if workers else _KEPT
     options |= {name: value for name in names if (value := getattr(like, name, None))}
+    options |= {"num_workers": workers, "collate_fn": datasets.unchanged}
     # A generator of its own, so that starting the workers draws nothing from the user's.
-    options |= {"num_workers": workers, "collate_fn": _identity, "generator": torch.Generator()}
+    options["generator"] = torch.Generator()
     return iter(DataLoader(dataset, batch_size=None, **options))
 
 
 class _Fetches(Dataset[Marked]):
-    """Gives a whole batch for its place and its rows, alike in any worker."""
+    """A dataset that gives a loader's whole batch for an epoch, a place in it and rows. It seeds
+    itself from those, so every worker gives the same."""
 
     def __init__(self, loader: DataLoader[Any]) -> None:
         self._dataset = loader.dataset
@@ -78,8 +86,7 @@ class _Fetches(Dataset[Marked]):
     def _samples(self, rows: Any) -> Any:
         if not self._is_batched:
             return self._dataset[rows]
-        several = getattr(self._dataset, "__getitems__", None)
-        return several(rows) if several else [self._dataset[row] for row in rows]
+        return datasets.samples_of(self._dataset, rows)
 
     def __getitem__(self, job: tuple[Epoch, int, Any]) -> Marked:
         epoch, place, rows = job
@@ -90,7 +97,7 @@ class _Fetches(Dataset[Marked]):
 
 
 class Indexed(Maker):
-    """A DataLoader on a dataset with numbered rows. Any of its batches can be made alone."""
+    """The maker for a DataLoader on a dataset with numbered rows. It can make any batch alone."""
 
     can_skip = True
 
@@ -99,13 +106,16 @@ class Indexed(Maker):
         self.identity = id(loader.dataset), type(loader.sampler), loader.batch_size
 
     def _jobs(self, epoch: Epoch) -> Iterator[tuple[Epoch, int, Any]]:
+        """Begin the epoch, and return an iterator of the epoch, place and rows of each batch, as
+        the user's sampler draws them under our seeds."""
         loader = self._loader
         sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
         parts = seeding.parts_of(sampler, loader.dataset)
         is_shared = seeding.shares_out(parts)
         seeding.begin_epoch(parts, epoch.number, epoch.seed("sampler", is_shared=is_shared))
 
-        def each() -> Iterator[Any]:
+        def all_rows() -> Iterator[Any]:
+            # A generator, so that the sampler starts, and draws, only under the first seed.
             yield from sampler
 
         def jobs(rows: Iterator[Any]) -> Iterator[tuple[Epoch, int, Any]]:
@@ -117,7 +127,7 @@ class Indexed(Maker):
                     return
                 yield from ((epoch, place, r) for place, r in enumerate(some, first))
 
-        return jobs(each())
+        return jobs(all_rows())
 
     def _fetch(self, jobs: Iterable[Any]) -> Iterator[Marked]:
         loader = self._loader
@@ -127,11 +137,15 @@ class Indexed(Maker):
         return self._fetch(islice(self._jobs(epoch), first, None))
 
     def first_batches(self, epochs: Iterable[Epoch]) -> list[Marked]:
+        """Return the first batch of each of these epochs, starting the workers only once."""
         return [*self._fetch([job for each in epochs for job in islice(self._jobs(each), 1)])]
 
 
 def _seeded_stream(make: Callable[[], Iterable[Any]], epoch: Epoch, first: int) -> Iterator[Marked]:
-    """A stream is made from its start. Its seeds are the same on all ranks, which divide it."""
+    """Yield the batches of `make()` from the one numbered `first` on, each made under its own seed.
+
+    Earlier ones are made and dropped. The seeds are the same on all ranks, which divide the stream.
+    """
     with seeding.seeded(epoch.seed("order", is_shared=True)):
         stream = iter(make())
     for place in count():
@@ -144,7 +158,7 @@ def _seeded_stream(make: Callable[[], Iterable[Any]], epoch: Epoch, first: int) 
 
 
 class _Collated(IterableDataset[Marked]):
-    """An epoch of a DataLoader on an iterable dataset."""
+    """A dataset of the whole batches in one epoch of a DataLoader on an iterable dataset."""
 
     def __init__(self, loader: DataLoader[Any], epoch: Epoch, first: int) -> None:
         self._dataset: Any = loader.dataset
@@ -171,8 +185,11 @@ class _Collated(IterableDataset[Marked]):
 
 
 class Streamed(Maker):
-    """A DataLoader on an iterable dataset. It gets at most one worker, since several would each
-    take a part of the stream, and the batches would depend on their number."""
+    """The maker for a DataLoader on an iterable dataset.
+
+    It uses at most one worker, since several would each take a part of the stream, and the batches
+    would depend on their number.
+    """
 
     def __init__(self, loader: DataLoader[Any]) -> None:
         self._loader = loader
@@ -183,8 +200,8 @@ class Streamed(Maker):
         return _load(_Collated(loader, epoch, first), loader, min(loader.num_workers, 1))
 
 
-class _InItsPlace:
-    """Looks like a loader, and gives other batches."""
+class _StandIn:
+    """An object with a loader's attributes, which iterates over other batches."""
 
     def __init__(self, loader: Any, batches: Iterator[Any]) -> None:
         self._loader = loader
@@ -198,13 +215,17 @@ class _InItsPlace:
 
 
 class Accelerated(Maker):
-    """A loader that Accelerate has prepared. It still moves the batches to the device and marks the
-    end of an epoch, but takes them from the adopted loader inside it."""
+    """The maker for a loader that Accelerate has prepared.
+
+    Accelerate still moves the batches to the device and marks the end of an epoch, but takes them
+    from `inner`, the maker for the loader that it wraps.
+    """
 
     def __init__(self, prepared: Any) -> None:
         self._prepared = prepared
         self.inner = adopt(prepared.base_dataloader)
-        self.identity, self.can_skip = self.inner.identity, self.inner.can_skip
+        self.identity = self.inner.identity
+        self.can_skip = self.inner.can_skip
 
     def batches(self, epoch: Epoch, first: int) -> Iterator[Marked]:
         prepared = self._prepared
@@ -215,7 +236,7 @@ class Accelerated(Maker):
                 waiting.append(own)
                 yield batch
 
-        stand_in = _InItsPlace(prepared.base_dataloader, inner())
+        stand_in = _StandIn(prepared.base_dataloader, inner())
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(prepared, "base_dataloader", stand_in))
             # The ranks draw alike already, and need not meet for that.
@@ -228,7 +249,7 @@ class Accelerated(Maker):
 
 
 class Opaque(Maker):
-    """Any other iterable, such as a loader of the user's own making."""
+    """The maker for any other iterable, such as a loader that the user wrote."""
 
     def __init__(self, iterable: Iterable[Any]) -> None:
         self._iterable = iterable
@@ -242,6 +263,7 @@ class Opaque(Maker):
 
 
 def _is_a_batch(result: Any) -> bool:
+    """Whether a function's result is one batch, and not an iterable of batches."""
     if isinstance(result, list):
         return not all(isinstance(each, Mapping | tuple | list) for each in result)
     is_whole = isinstance(result, Tensor | np.ndarray | Mapping | tuple)
@@ -249,7 +271,7 @@ def _is_a_batch(result: Any) -> bool:
 
 
 class Called(Maker):
-    """A function that returns an epoch's batches, or else one batch at each call."""
+    """The maker for a function that returns an epoch's batches, or else one batch at each call."""
 
     def __init__(self, function: Callable[[], Any]) -> None:
         self._function = function
@@ -272,7 +294,8 @@ class Called(Maker):
         keeps_its_place = made[0][1] != made[1][1]
         self.goes_on = True
         self.can_skip = not keeps_its_place
-        made = made if keeps_its_place else made[:1]
+        if not keeps_its_place:
+            made = made[:1]
         yield from made[first:]
         for place in count(len(made) if keeps_its_place else max(first, 1)):
             batch = self._call(epoch, place)
@@ -281,12 +304,13 @@ class Called(Maker):
 
 
 def is_plain(loader: Any) -> bool:
-    """Whether it is a DataLoader that iterates as torch's own does."""
+    """Whether `loader` is a DataLoader that iterates as torch's own does."""
     kind = type(loader)
     return all(getattr(kind, name, None) is getattr(DataLoader, name) for name in _ITERATING)
 
 
 def adopt(loader: Any) -> Maker:
+    """Return the maker that fits a user's loader or function, or raise UsageError."""
     if is_plain(loader):
         return Streamed(loader) if isinstance(loader.dataset, IterableDataset) else Indexed(loader)
     if type(loader).__name__ == "DataLoaderShard" and not loader.skip_batches:

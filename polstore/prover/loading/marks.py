@@ -12,13 +12,17 @@ from polstore.recipe.state.tensors import to_raw
 from polstore.store.canonical import digest
 from polstore.store.dtypes import DTYPES
 
+# A tensor up to this size is hashed whole.
 _HASHED_BYTES = 1 << 20
+# A larger one is summed in blocks of this size.
 _BLOCK_BYTES = 1 << 13
+# And one byte in this many is hashed as it is.
 _STRIDE = 4099
 
 
 def tensors_of(batch: Any) -> list[Tensor]:
-    """The batch's dense tensors that have axes, in its own order. NumPy's arrays count too."""
+    """Return the batch's dense tensors that are not scalars, in its own order. NumPy's arrays count
+    too."""
     leaves: list[Any] = []
     batches.flatten(batch, leaves)
     tensors = []
@@ -27,13 +31,17 @@ def tensors_of(batch: Any) -> list[Tensor]:
             leaf = torch.from_numpy(np.require(leaf, requirements=["C", "W"]))
         if isinstance(leaf, Tensor) and leaf.dim() and leaf.layout == torch.strided:
             is_storable = str(leaf.dtype).removeprefix("torch.") in DTYPES and not leaf.is_nested
-            tensors += [leaf] if is_storable else []
+            if is_storable:
+                tensors.append(leaf)
     return tensors
 
 
 def mark(tensor: Tensor) -> str:
-    """Hashing a large batch would slow its loader. The sum of each block still shows any value that
-    changed, and a sample of the bytes shows values that moved."""
+    """Return a digest of a tensor's type, shape and values.
+
+    Hashing a large tensor whole would slow its loader. The sum of each block still shows any value
+    that changed, and a sample of the bytes shows values that moved.
+    """
     raw = to_raw(tensor)
     if raw.nbytes <= _HASHED_BYTES:
         return data.tensor_digest(raw)
@@ -45,4 +53,5 @@ def mark(tensor: Tensor) -> str:
 
 
 def marked(batch: Any) -> tuple[Any, list[str]]:
+    """Return the batch with the mark of each of its tensors."""
     return batch, [*map(mark, tensors_of(batch))]

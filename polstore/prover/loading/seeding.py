@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-# A search through an object's attributes stops after this many objects, and skips longer lists.
+# A search through an object's attributes stops after this many objects.
 _OBJECTS = 2000
+# It does not look into a list that has more than this many items.
 _ITEMS = 64
 _SEED_ATTRIBUTES = ("seed", "initial_seed")
 _RANK_ATTRIBUTES = ("num_replicas", "num_processes", "world_size")
 
 
 def random_state() -> tuple[Any, Any, Tensor]:
+    """Return the states of the default generators of Python, NumPy and torch's CPU."""
     return random.getstate(), np.random.get_state(), torch.get_rng_state()
 
 
@@ -48,7 +50,8 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def parts_of(*roots: Any) -> list[Any]:
-    """The objects that can be reached from these through attributes and short lists."""
+    """Return the roots and the objects that can be reached from them through attributes and short
+    lists, such as a loader's samplers and transforms. Plain values and tensors are left out."""
     found: dict[int, Any] = {}
     waiting = deque(roots)
     while waiting and len(found) < _OBJECTS:
@@ -58,7 +61,8 @@ def parts_of(*roots: Any) -> list[Any]:
             continue
         found[id(part)] = part
         if isinstance(part, list | tuple):
-            waiting += part if len(part) <= _ITEMS else ()
+            if len(part) <= _ITEMS:
+                waiting += part
         else:
             waiting += getattr(part, "__dict__", {}).values()
     return [*found.values()]
@@ -81,7 +85,7 @@ def reseed(generators: Sequence[Any], seed: int) -> None:
 
 
 def shares_out(parts: Sequence[Any]) -> bool:
-    """Whether one of them divides the data among ranks, which must then all draw alike."""
+    """Whether one of a loader's parts divides the data among ranks, which must then draw alike."""
     return any(name in getattr(part, "__dict__", ()) for part in parts for name in _RANK_ATTRIBUTES)
 
 
