@@ -17,11 +17,13 @@ _IMPORTS_POLSTORE = re.compile(rb"\b(import .*|from )polstore\b")
 
 
 def checked_note(trainer: t.Trainer) -> str:
-    """The file in POLSTORE_HOME which says that `--check` passed for this command."""
+    """Return the name of the file in POLSTORE_HOME which says that `--check` passed for this
+    command."""
     return f"checked/{canonical.digest_of(replace(trainer, seals=(), new_folders=0))}"
 
 
 def at_the_start(job: Job, seed: int, *, is_checked: bool) -> Iterator[str]:
+    """Yield warnings for a command that does not use its seed, or was never checked."""
     # A script that calls `record` is seeded by that.
     texts = (text for text, _ in job.source.values())
     records = not job.checkpoints and any(map(_IMPORTS_POLSTORE.search, texts))
@@ -38,6 +40,8 @@ def at_the_start(job: Job, seed: int, *, is_checked: bool) -> Iterator[str]:
 
 
 def after_first(job: Job, files: Files) -> Iterator[str]:
+    """Yield a warning if the command and the source are too long for the model in `files`, the
+    first checkpoint."""
     models = state_dicts.of(files)
     values = models[0].values if models else 0
     bits = 8 * len(job.described())
@@ -51,8 +55,10 @@ def after_first(job: Job, files: Files) -> Iterator[str]:
 
 
 def script_recorded(job: Job, store: str) -> str:
-    ignored = " It holds no --output; an auditor gives the saved model as --model."
-    return f"the script recorded its proof into {store}.{ignored * bool(job.outputs)}"
+    text = f"the script recorded its proof into {store}."
+    if job.outputs:
+        text += " It holds no --output; an auditor gives the saved model as --model."
+    return text
 
 
 def no_tensors(path: str) -> str:
@@ -70,6 +76,9 @@ def about_old_checkpoints(path: str) -> str:
 
 
 def nothing_stored(job: Job, without_tensors: str | None, code: int) -> str:
+    """Return the message for a run that stored nothing, with the likeliest reason.
+    `without_tensors` is the path of a checkpoint that could not be read, and `code` the trainer's
+    exit code."""
     if without_tensors:
         return f"nothing was stored: {no_tensors(without_tensors)}"
     if code:

@@ -30,7 +30,7 @@ REMEDY = (
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `polstore run`. Nothing in the folders `apart` is source."""
+    """The options of `polstore run`. No file in the folders `apart` counts as source."""
 
     command: Sequence[str]
     store: str
@@ -47,7 +47,10 @@ class Settings:
 
 
 class Described(NamedTuple):
-    """`files` are all that could be the source, and `folders` those to watch for their opening."""
+    """A command as the proof will hold it (`trainer`), and what it has on this machine.
+
+    `files` are all that could be its source, and `folders` the ones to watch for reads of them.
+    """
 
     trainer: t.Trainer
     files: dict[str, t.SourceFile]
@@ -56,6 +59,7 @@ class Described(NamedTuple):
 
 
 def words_of(text: str | None, option: str) -> list[str]:
+    """Split the value of `option` into words as a shell would, or raise UsageError."""
     try:
         return shlex.split(text or "")
     except ValueError as error:
@@ -63,13 +67,15 @@ def words_of(text: str | None, option: str) -> list[str]:
 
 
 def _portable(word: str, python: str) -> str:
-    """A program of the prover's Python environment, as the auditor's would have it."""
+    """Return a word of the command without its folder if it is a program in the prover's Python
+    environment, since the auditor's lies elsewhere."""
     folder, name = os.path.split(word)
     is_ours = folder and os.path.abspath(folder) == os.path.dirname(os.path.abspath(python))
     return name if is_ours and os.access(word, os.X_OK) else word
 
 
 def _variables(settings: Settings, folder: Path) -> dict[str, str]:
+    """Return the environment variables to store: the listed ones, and those given with --env."""
     if unset := [name for name in settings.variables if name not in os.environ]:
         raise UsageError(f"--env {unset[0]} names no variable that is set. Give only its name.")
     named = {name: os.environ[name] for name in settings.variables}
@@ -85,6 +91,7 @@ def _require_no_secret(settings: Settings, variables: dict[str, str]) -> None:
 
 
 def _require_apart(local: Local, written: Sequence[Path]) -> None:
+    """Raise UsageError if an input holds one of the paths that are `written` during the run."""
     for path in written:
         if path.resolve().is_relative_to(local.path):
             raise UsageError(
@@ -94,6 +101,8 @@ def _require_apart(local: Local, written: Sequence[Path]) -> None:
 
 
 def _salted(name: str, content: bytes, is_executable: bool, key: bytes) -> t.SourceFile:
+    """Return a source file with a salt that derives from its name, its content and the secret
+    `key`."""
     salt = blake3(os.fsencode(name) + b"\0" + content, key=key).hexdigest()
     return t.SourceFile(content, salt, is_executable)
 
@@ -101,7 +110,8 @@ def _salted(name: str, content: bytes, is_executable: bool, key: bytes) -> t.Sou
 def _check(settings: Settings) -> None:
     if not settings.command:
         raise UsageError("give the trainer's command at the end: polstore run ... -- COMMAND")
-    if not settings.launcher and not shutil.which(program := settings.command[0]):
+    program = settings.command[0]
+    if not settings.launcher and not shutil.which(program):
         raise UsageError(f"there is no program {program}. Give the command as you would type it.")
     if any(CHECKPOINT in word for word in settings.command):
         raise UsageError(f"{CHECKPOINT} belongs in --resume, since the first start has none.")
@@ -109,7 +119,8 @@ def _check(settings: Settings) -> None:
 
 
 def describe(settings: Settings) -> Described:
-    """Raises before anything is started or stored."""
+    """Return the description of the command, its inputs and its possible source. Raise UsageError
+    if they cannot be recorded. Nothing is started or stored."""
     _check(settings)
     folder = Path.cwd()
     disk = Disk(str(folder))
@@ -119,18 +130,19 @@ def describe(settings: Settings) -> Described:
     def relative(path: str) -> str:
         return path if path.startswith(HUB) else disk.relative(os.path.expanduser(path))
 
-    pattern = settings.checkpoints and relative(settings.checkpoints)
+    pattern = settings.checkpoints
+    if pattern:
+        pattern = relative(pattern)
     outputs = [*dict.fromkeys(map(relative, settings.outputs))]
-    ours = [
-        home.path(),
-        *settings.apart,
-        *([] if "://" in settings.store else [Path(settings.store)]),
-    ]
+    ours = [home.path(), *settings.apart]
+    if "://" not in settings.store:
+        ours.append(Path(settings.store))
     own = {path: inputs.read(path) for path in sorted({*map(relative, settings.inputs)})}
     for local in own.values():
         _require_apart(local, [folder, *ours, *map(disk.here, [*outputs, pattern or "."])])
     saved = disk.matches(pattern.replace(SEED, "*")).values() if pattern else ()
-    apart = [*ours, *map(disk.here, [*outputs, *(path for paths in saved for path in paths)])]
+    checkpoints = [path for paths in saved for path in paths]
+    apart = [*ours, *map(disk.here, [*outputs, *checkpoints])]
     found = source.candidates(folder, [*apart, *(local.path for local in own.values())])
     key = blake3(bytes(keys.signing_key()), derive_key_context="polstore 3 source salts").digest()
     files = {name: _salted(name, *file, key) for name, file in found.files.items()}

@@ -21,6 +21,7 @@ from polstore.store import canonical
 from polstore.store.arrays import make_arrays
 from polstore.store.objects import Store
 
+# The fields of a `Trainer` that must stay the same for a run to go on, and their words in messages.
 _PARTS = {
     "command": "command",
     "inputs": "--input, or its content",
@@ -43,11 +44,13 @@ class Begun(NamedTuple):
 
 
 def _note(store: Store, name: str) -> str:
+    """Return the name of the file in POLSTORE_HOME that `remember` writes for this run."""
     return f"begun/{canonical.digest_of([store.backend.location, name])}.json"
 
 
 def remember(store: Store, name: str, trainer: t.Trainer, source: t.Source) -> None:
-    """Keeps a run's seed until its first checkpoint is stored. The trainer may save one sooner."""
+    """Note in POLSTORE_HOME what gives a run its seed, until its first checkpoint is stored. The
+    trainer may save one before that, and be killed."""
     home.write(_note(store, name), msgspec.json.encode([trainer, source]))
 
 
@@ -56,7 +59,8 @@ def _scripts_note(trainer: t.Trainer) -> str:
 
 
 def _scripts(trainer: t.Trainer) -> list[tuple[t.Trainer, t.Source]]:
-    """Each source that has recorded itself under that command, the newest first."""
+    """Return the trainer and source of each script that has recorded itself under this command, the
+    newest first."""
     with suppress(msgspec.DecodeError):
         noted = home.read(_scripts_note(trainer)) or b""
         return msgspec.json.decode(noted, type=list[tuple[t.Trainer, t.Source]])
@@ -64,16 +68,20 @@ def _scripts(trainer: t.Trainer) -> list[tuple[t.Trainer, t.Source]]:
 
 
 def remember_script(trainer: t.Trainer, source: t.Source) -> None:
-    """Keeps its seed for good. It may resume from a store that only it knows."""
+    """Note for good what gives a script its seed, since it may resume from a store that only the
+    script knows."""
     others = (each for each in _scripts(trainer) if each[0] != trainer)
     home.write(_scripts_note(trainer), msgspec.json.encode([(trainer, source), *others]))
 
 
 def forget(store: Store, name: str) -> None:
+    """Remove the note that `remember` wrote."""
     home.forget(_note(store, name))
 
 
 def _change(begun: Begun, now: Described) -> str | None:
+    """Return what differs between the run that was begun and the command `now`, as words for a
+    message, or None."""
     for field, words in _PARTS.items():
         if getattr(begun.trainer, field) != getattr(now.trainer, field):
             return f"another {words}"
@@ -84,9 +92,13 @@ def _change(begun: Begun, now: Described) -> str | None:
 
 
 def find(store: Store, settings: Settings, now: Described) -> Begun | None:
-    """None if a new run begins. Raises if that would spoil one that can still go on."""
+    """Return the run that this command is to go on with, or None if a new run begins.
+
+    Raise UsageError if a new run would spoil one that can still go on.
+    """
     for trainer, source in _scripts(now.trainer):
-        if not _change(script := Begun(trainer, source), now):
+        script = Begun(trainer, source)
+        if not _change(script, now):
             return script
     proofs = earlier_proofs(store, settings.name)
     newest = next(proofs, None)
@@ -100,10 +112,10 @@ def find(store: Store, settings: Settings, now: Described) -> Begun | None:
     if not (newest and newest.trainer):
         return None
     # A trainer may end well before it is done, when its time is up. It goes on from a checkpoint.
-    is_same = (each for each in proofs if each.tip.trainer == newest.tip.trainer)
-    proof = (
-        next((each for each in is_same if not each.tip.final), None) if newest.tip.final else newest
-    )
+    proof: Proof | None = newest
+    if newest.tip.final:
+        same_run = (each for each in proofs if each.tip.trainer == newest.tip.trainer)
+        proof = next((each for each in same_run if not each.tip.final), None)
     if proof is None:
         return None
     path = proof.saved(proof.links[-1]).path or ""
@@ -124,7 +136,8 @@ def find(store: Store, settings: Settings, now: Described) -> Begun | None:
 
 def is_on_disk(proof: Proof, disk: Disk) -> bool:
     """Whether the trainer still has the proof's last checkpoint, as it was stored."""
-    checkpoint = proof.checkpoint(link := proof.links[-1])
+    link = proof.links[-1]
+    checkpoint = proof.checkpoint(link)
     about = proof.saved(link)
     with suppress(UsageError):
         seen = disk.named({name: file.path for name, file in about.files.items()})
@@ -136,17 +149,20 @@ def is_on_disk(proof: Proof, disk: Disk) -> bool:
 
 
 def put_back(proof: Proof, disk: Disk, warn: Callable[[str], None]) -> None:
-    """Restores the proof's last checkpoint. Any file in its place is kept under another name."""
-    about = proof.saved(link := proof.links[-1])
+    """Write the proof's last checkpoint back to the trainer's disk. Any file in its place is moved
+    to .polstore-torn."""
+    link = proof.links[-1]
+    about = proof.saved(link)
     moved = []
     ending = f".{os.urandom(3).hex()}.torn"
     for name, content in saved.contents(proof.store, proof.checkpoint(link)).items():
         path = disk.here(about.files[name].path)
-        saved.write(content, staged := path.with_name(f".polstore-{os.urandom(6).hex()}"))
+        staged = path.with_name(f".polstore-{os.urandom(6).hex()}")
+        saved.write(content, staged)
         if os.path.lexists(path):
             aside = disk.here(".polstore-torn") / f"{about.files[name].path.lstrip('/')}{ending}"
             aside.parent.mkdir(parents=True, exist_ok=True)
             moved.append(shutil.move(path, aside))
         staged.replace(path)
-    kept = " What was in its place is now in .polstore-torn." * bool(moved)
+    kept = " What was in its place is now in .polstore-torn." if moved else ""
     warn(f"restored {about.path} from the store.{kept}")

@@ -17,7 +17,10 @@ from polstore.store.encryption import RunKey
 
 
 class Keeper:
-    """`root` is the run's newest, and None until something is stored."""
+    """Writes a trainer's checkpoints into a new proof, or after those of the `earlier` one.
+
+    `root` is the run's newest, and None until something is stored.
+    """
 
     def __init__(self, settings: Settings, described: Described, earlier: Proof | None) -> None:
         self._settings = settings
@@ -33,17 +36,20 @@ class Keeper:
         self._key = earlier.store.run_key if earlier else new_key
         # The positions of the stored checkpoints that the trainer still has, by their paths.
         self._on_disk: dict[str, int] = {}
-        for position, link in enumerate(earlier.links[1:] if earlier else (), 1):
-            assert earlier is not None
-            each = earlier.saved(link)
-            self._on_disk = {p: at for p, at in self._on_disk.items() if at not in each.gone}
-            self._on_disk[each.path or ""] = position
+        if earlier:
+            for position, link in enumerate(earlier.links[1:], 1):
+                each = earlier.saved(link)
+                self._on_disk = {p: at for p, at in self._on_disk.items() if at not in each.gone}
+                self._on_disk[each.path or ""] = position
 
     @property
     def step(self) -> int | None:
+        """The step of the last stored checkpoint, or None if there is none."""
         return self._tip.links[-1].step if self._tip else None
 
     def _open(self, first: Whole | None) -> Writer:
+        """Return the writer, and open it if need be. A new proof gets its chunk size from the
+        `first` checkpoint."""
         if self._writer:
             return self._writer
         if self._header is None:
@@ -56,7 +62,8 @@ class Keeper:
         if writer.tip is None:
             for local in self._described.inputs:
                 store.put_document(local.listing)
-            header, trainer = map(store.put_document, (self._header, self._described.trainer))
+            header = store.put_document(self._header)
+            trainer = store.put_document(self._described.trainer)
             start = d.Link(0, store.put_document(d.Checkpoint({})))
             source = store.put_document(t.Source({}))
             writer.tip = d.Tip(t.FORMAT, header, (start,), trainer=trainer, source=source)
@@ -67,7 +74,8 @@ class Keeper:
         self._tip = writer.tip
 
     def add(self, whole: Whole, source: t.Source, machine: t.Machine, launch: int) -> None:
-        """The trainer's outputs make the proof final."""
+        """Store a checkpoint and sign the new root. If it is the trainer's outputs, the proof
+        becomes final. `launch` counts the starts of the trainer before the one that saved it."""
         seen = whole.seen
         now = max(each.modified for each in whole.seen.stamps.values()) / 1e9
         gone = {
@@ -93,12 +101,13 @@ class Keeper:
         except BaseException:
             self.close()
             raise
-        self._count, self._since = self._count + 1, max(now, self._since)
+        self._count += 1
+        self._since = max(now, self._since)
         self._on_disk = {path: at for path, at in self._on_disk.items() if path not in gone}
         self._on_disk[seen.path or ""] = self._count
 
     def finish(self, source: t.Source) -> None:
-        """Makes a proof final that has no outputs."""
+        """Make the proof final, for a trainer that has no outputs."""
         if self._tip:
             self._commit(self._open(None), source, final=True)
 

@@ -16,18 +16,20 @@ from polstore.prover.command.describing import REMEDY, Described
 from polstore.rerun.source import read_file
 
 _CACHE = "__pycache__"
+# At most this many files that a rerun will lack are named.
 _WARNINGS = 3
 
 
 class Secret(UsageError):
-    """A file that the trainer reads holds a secret."""
+    """Raised when a file that the trainer reads seems to hold a key or a password."""
 
 
 class Reads:
-    """Yields the names of files in some folders as any process on this machine reads them."""
+    """Watches some folders. Iterating it yields the names of the files that any process on this
+    machine has read in them since the last time."""
 
     def __init__(self, top: Path, folders: list[str]) -> None:
-        """Raises OSError where the system cannot tell."""
+        """Watch `folders`, which are relative to `top`. Raise OSError where the system cannot."""
         if sys.platform != "linux":
             raise OSError("this system has no inotify")
         from inotify_simple import INotify, flags
@@ -52,19 +54,21 @@ class Reads:
 
 
 class Opened:
-    """`source` grows as the trainer reads. `is_its_own` says whether a path is an input, or
-    something that the trainer saves."""
+    """Collects in `source` the files that the trainer reads, on top of the `earlier` ones.
+
+    `is_input_or_saved` says whether a path is an input, or something that the trainer saves.
+    """
 
     def __init__(
         self,
         described: Described,
         earlier: t.Source,
-        is_its_own: Callable[[str], bool],
+        is_input_or_saved: Callable[[str], bool],
         warn: Callable[[str], None],
     ) -> None:
         self.source = earlier
         self._described = described
-        self._is_its_own = is_its_own
+        self._is_input_or_saved = is_input_or_saved
         self._warn = warn
         self._top = Path(described.trainer.folder)
         self._began = time.time_ns()
@@ -74,7 +78,12 @@ class Opened:
         self._warnings = 0
 
     def start(self, *, is_elsewhere: bool) -> None:
-        """Raises `Secret`. Where reads cannot be seen, every file that could be source is."""
+        """Add the files that the command names, and begin to watch. Raise `Secret` if a file holds
+        one.
+
+        Where reads cannot be seen, as when the trainer runs elsewhere, all possible files are
+        added.
+        """
         words = re.split(r"[\s=;&|'\"]+", " ".join(self._described.trainer.command))
         named = {os.path.relpath(word, self._top) for word in words if word}
         for name in sorted(named & self._described.files.keys()):
@@ -85,15 +94,18 @@ class Opened:
             self._warn(
                 f"cannot see which files the trainer reads ({error}), so all count as source."
             )
-        for name in () if self._reads else self._described.files:
-            self._take(name)
+        if self._reads is None:
+            for name in self._described.files:
+                self._take(name)
 
-    def _lacks(self, name: str, why: str) -> None:
+    def _warn_of_missing(self, name: str, why: str) -> None:
         self._warnings += 1
         if self._warnings <= _WARNINGS:
             self._warn(f"the trainer read {name}, which a rerun will not have: {why}")
 
     def _take(self, name: str) -> None:
+        """Add a file to the source, or warn that a rerun will lack it. Raise `Secret` if it holds
+        one."""
         if name in self._seen:
             return
         self._seen.add(name)
@@ -101,15 +113,16 @@ class Opened:
         if file is None:
             with suppress(OSError):
                 is_old = (self._top / name).stat().st_ctime_ns < self._began
-                if is_old and not self._is_its_own(name):
-                    self._lacks(
+                if is_old and not self._is_input_or_saved(name):
+                    self._warn_of_missing(
                         name, "it is not small text, or git ignores it. Give it as --input."
                     )
         elif t.seal(name, file) not in self._seals:
-            self._lacks(name, "it is not as it was when the run first started.")
+            self._warn_of_missing(name, "it is not as it was when the run first started.")
         elif secret := secrets.find(file.content.decode(errors="replace")):
+            kind, line = secret
             raise Secret(
-                f"line {secret[1]} of {name} seems to hold {secret[0]}, and the trainer's source "
+                f"line {line} of {name} seems to hold {kind}, and the trainer's source "
                 f"is stored. {REMEDY} Or move it to a file that git ignores."
             )
         else:
@@ -129,13 +142,16 @@ class Opened:
         )
 
     def look(self, *, is_under_way: bool) -> None:
-        """Raises `Secret`, and leaves that file out.
+        """Add the files that were read since the last call. Raise `Secret` if one holds a secret,
+        and leave that file out.
 
         The system does not say who read a file. In a long run that is often an editor or a backup,
         so once the run `is_under_way`, only files count that its source mentions.
         """
+        if self._reads is None:
+            return
         found = None
-        for name in self._reads or ():
+        for name in self._reads:
             try:
                 if name not in self._seen and (not is_under_way or self._is_mentioned(name)):
                     self._take(name)

@@ -21,8 +21,11 @@ _PR_SET_PDEATHSIG = 1
 
 
 class _Bystander:
-    """An idle process in our group that blocks signals. If it has one pending, that was sent to the
-    whole group or job, as Ctrl-C is. The trainer then has it already, and must not get it twice."""
+    """An idle process in our group, which shows whether a signal was sent to the whole group.
+
+    It blocks signals, so one that is sent to the whole group or job, as Ctrl-C is, stays pending in
+    it. The trainer then has that signal already, and must not get it twice.
+    """
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
@@ -34,6 +37,7 @@ class _Bystander:
         )
 
     def has_got(self, number: int) -> bool:
+        """Whether that signal is pending. Without /proc, assume so of SIGINT on a terminal."""
         with suppress(OSError):
             status = Path(f"/proc/{self._process.pid}/status").read_text()
             if pending := re.search(r"ShdPnd:\s*(\w+)", status):
@@ -57,22 +61,28 @@ class _Relay(threading.Thread):
     def run(self) -> None:
         with suppress(OSError), open(self._reading, "rb", buffering=0) as pipe:
             # A process that the trainer left behind may keep the pipe open.
-            while (is_ready := select.select([pipe], [], [], 0.05)[0]) or not self.is_ending:
-                if is_ready and not self._copy(pipe.read(1 << 16)):
-                    break
+            while True:
+                is_ready, _, _ = select.select([pipe], [], [], 0.05)
+                if is_ready:
+                    data = pipe.read(1 << 16)
+                    if not data:
+                        return
+                    self._copy(data)
+                elif self.is_ending:
+                    return
 
-    def _copy(self, data: bytes) -> bool:
-        self.ends_a_line = data.endswith(b"\n") if data else self.ends_a_line
+    def _copy(self, data: bytes) -> None:
+        self.ends_a_line = data.endswith(b"\n")
         left = memoryview(data)
         while left:
             select.select([], [1], [])
             with suppress(BlockingIOError):
                 left = left[os.write(1, left) :]
-        return bool(data)
 
 
 class Trainer(ExitStack):
-    """It `was_told_to_end` if we or it got a signal that asks for that."""
+    """The trainer's process, which starts at once. It `was_told_to_end` if `end` was called, or if
+    we got a signal that asks for that."""
 
     def __init__(self, command: Sequence[str], variables: Mapping[str, str]) -> None:
         super().__init__()
@@ -91,11 +101,8 @@ class Trainer(ExitStack):
 
         self._bystander = _Bystander()
         self.callback(lambda: self._bystander.close())
-        for number in _PASSED_ON:
-            is_main = threading.current_thread() is threading.main_thread()
-            if is_main and (before := signal.getsignal(number)) != signal.SIG_IGN:
-                signal.signal(number, lambda number, _: self._signals.append(number))
-                self.callback(signal.signal, number, before)
+        if threading.current_thread() is threading.main_thread():
+            self._catch_signals()
         try:
             self._process = subprocess.Popen(
                 command,
@@ -113,10 +120,18 @@ class Trainer(ExitStack):
                 os.close(self._relay.writing)
                 self._relay.start()
 
+    def _catch_signals(self) -> None:
+        """Collect the signals that are to be passed on, except those that this process ignores."""
+        for number in _PASSED_ON:
+            before = signal.getsignal(number)
+            if before != signal.SIG_IGN:
+                signal.signal(number, lambda number, _: self._signals.append(number))
+                self.callback(signal.signal, number, before)
+
     def _pass_on_signals(self) -> None:
         time.sleep(0.02)  # A scheduler signals a job's processes one after the other.
         numbers = [*self._signals]
-        self._signals[:] = []
+        self._signals.clear()
         for number in numbers:
             self.was_told_to_end |= number in _ENDING
             if not self._bystander.has_got(number):
@@ -125,7 +140,7 @@ class Trainer(ExitStack):
         self._bystander = _Bystander()
 
     def end(self) -> None:
-        """Asks the trainer and all that it started to end, and then makes them."""
+        """End the trainer and all that it started: first with SIGTERM, and then with SIGKILL."""
         family = [self._process.pid]
         self.was_told_to_end = True
         for pid in family:
@@ -140,7 +155,8 @@ class Trainer(ExitStack):
                 self._process.wait(3)
 
     def wait(self, must_end: threading.Event) -> int:
-        """The exit code, or minus the signal that killed it."""
+        """Wait for the trainer, and return its exit code, or minus the signal that killed it.
+        Meanwhile pass signals on, and end it if `must_end` is set."""
         while (code := self._process.poll()) is None:
             if must_end.wait(0.02):
                 self.end()
@@ -154,5 +170,5 @@ class Trainer(ExitStack):
 
     @property
     def has_ended_its_line(self) -> bool:
-        """False if that is not known, as on a terminal."""
+        """Whether its output ended with a newline. False if that is not known, as on a terminal."""
         return bool(self._relay and self._relay.ends_a_line)

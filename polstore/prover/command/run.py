@@ -1,4 +1,4 @@
-"""`polstore run`: starts a trainer, and stores what it saves. Our failure never ends it."""
+"""`polstore run`: starts a trainer, and stores what it saves. A failure to store never ends it."""
 
 import os
 import queue
@@ -35,15 +35,20 @@ from polstore.rerun.job import Job
 from polstore.rerun.places import Disk, Stamp
 from polstore.store import canonical
 
-# So many whole checkpoints wait to be stored. Others stay on the disk until there is room.
+# At most this many whole checkpoints wait to be stored. Others stay on the disk meanwhile.
 _WAITING = 3
 # A secret that shows later than this many seconds is only left out, and the run goes on.
 _FIRST_SECONDS = 300
+# The shortest time between two looks at the disk, in seconds.
 _PAUSE = 0.01
 
 
 class Ending(NamedTuple):
-    """`code` is the trainer's, or minus the signal that killed it."""
+    """How a start of the trainer ended.
+
+    `code` is its exit code, or minus the signal that killed it. `root` is None if nothing is
+    stored. `has_ended_its_line` says that its output is known to end with a newline.
+    """
 
     code: int
     root: str | None
@@ -51,7 +56,10 @@ class Ending(NamedTuple):
 
 
 class Recording(ExitStack):
-    """One start of the trainer. With `limit`, it is ended after that many checkpoints."""
+    """Records one start of the trainer, in a new run or in one that the same command began.
+
+    `say` prints a message. With `limit`, the trainer is ended after that many checkpoints.
+    """
 
     def __init__(self, settings: Settings, say: Callable[[str], None], limit: int = 0) -> None:
         super().__init__()
@@ -72,9 +80,10 @@ class Recording(ExitStack):
         self._keeper = Keeper(settings, self.described, earlier)
         self.callback(self._keeper.close)
         source = begun.source if begun else t.Source({})
-        self._opened = Opened(self.described, source, self._is_its_own, say)
+        self._opened = Opened(self.described, source, self._is_input_or_saved, say)
         self.callback(self._opened.close)
         self._last = earlier.saved(earlier.links[-1]) if earlier else None
+        # How often the trainer has been started before in this run.
         self._launch = self._last.launch + 1 if self._last else int(bool(begun))
         self._watcher = self._make_watcher()
         # The files that an earlier start of the trainer left.
@@ -95,7 +104,7 @@ class Recording(ExitStack):
     def _make_watcher(self) -> watching.Watcher | None:
         if not (pattern := self.job.pattern(self.seed)):
             return None
-        proof = self._begun and self._begun.proof
+        proof = self._begun.proof if self._begun else None
         known = None
         if proof:
             known = Pattern.of(saved.read(proof.store, proof.checkpoint(proof.links[-1])))
@@ -103,27 +112,33 @@ class Recording(ExitStack):
             self.disk, pattern, known, self._last.number if self._last else None
         )
 
-    def _is_its_own(self, name: str) -> bool:
+    def _is_input_or_saved(self, name: str) -> bool:
+        """Whether a file is part of one of the trainer's inputs, outputs or checkpoints."""
         pattern = self.job.pattern(self.seed)
         found = self.disk.matches(pattern).values() if pattern else ()
         paths = [path for paths in found for path in paths]
         paths += [*self.job.outputs, *(path for path, _ in self.job.inputs)]
-        paths += [self._last.path] if self._last and self._last.path else []
+        if self._last and self._last.path:
+            paths.append(self._last.path)
         return any(self.disk.here(name).is_relative_to(self.disk.here(path)) for path in paths)
 
     @contextmanager
     def _surviving(self, what: str) -> Iterator[None]:
-        """Says once why something failed, and goes on."""
+        """Catch any error in the block, and print it after `what`. While the trainer runs, each
+        type of error is printed only once."""
         try:
             yield
         except Exception as error:
-            if (kind := type(error).__name__) not in self._failures or self._has_ended.is_set():
+            kind = type(error).__name__
+            if kind not in self._failures or self._has_ended.is_set():
                 self._say(f"{what}: {first_line(error)}")
             self._failures.add(kind)
 
     # Storing
 
     def _remember(self) -> None:
+        """Update the note in POLSTORE_HOME from which a later start gets this run's seed. It is
+        removed once the store has a checkpoint."""
         trainer = self.described.trainer
         source = self._opened.source
         with self._noting:
@@ -135,6 +150,11 @@ class Recording(ExitStack):
                 going_on.remember(self._store, self._settings.name, trainer, source)
 
     def _notice_reads(self) -> None:
+        """Add the files that the trainer has read to its source.
+
+        A secret in one of them ends the trainer if the run has only just begun, and is else left
+        out.
+        """
         try:
             before = self._opened.source
             self._opened.look(is_under_way=bool(self.paths or self._recorded))
@@ -143,20 +163,23 @@ class Recording(ExitStack):
         except Secret as secret:
             is_late = time.monotonic() - self._began > _FIRST_SECONDS
             if self._keeper.root or self._recorded or is_late:
-                return self._say(f"{secret} That file is left out, so a rerun will not have it.")
-            self._refusal = secret
-            self._must_end.set()
-        return None
+                self._say(f"{secret} That file is left out, so a rerun will not have it.")
+            else:
+                self._refusal = secret
+                self._must_end.set()
 
     def _store_one(self, whole: Whole) -> None:
+        """Store a checkpoint or the outputs, unless the run was refused or is at its limit."""
         if self._refusal or 0 < self._limit <= len(self.paths):
             return
         is_left = bool(self._left) and {*whole.seen.stamps.values()} <= self._left
         is_first = self._keeper.root is None
         source = self._opened.source
-        self._keeper.add(whole, source, self._machine, self._launch - is_left)
+        launch = self._launch - 1 if is_left else self._launch
+        self._keeper.add(whole, source, self._machine, launch)
         self._last_path = whole.seen.path
-        self.paths += [whole.seen.path] if whole.seen.path else []
+        if whole.seen.path:
+            self.paths.append(whole.seen.path)
         if is_first:
             self._remember()
             for text in advice.after_first(Job.of(self.described.trainer, source), whole.files):
@@ -164,23 +187,26 @@ class Recording(ExitStack):
         if 0 < self._limit == len(self.paths):
             self._must_end.set()
 
-    def _keep(self) -> None:
+    def _store_waiting(self) -> None:
+        """Store the checkpoints in the queue until None comes. This is the storing thread."""
         while whole := self._waiting.get():
             # One that the trainer overwrites meanwhile is simply missed.
             failure = f"{whole.seen.path} was not stored, and training goes on"
             with self._surviving(failure), suppress(Changed):
                 self._store_one(whole)
-            del whole
+            del whole  # So that its files are not held open while waiting for the next.
 
     def _answer(self, desk: handover.Desk) -> None:
+        """Answer the waiting messages from `polstore commit` and from `record`."""
         for name, message in desk.waiting():
             if isinstance(message, handover.Request):
                 self._store_committed(desk, name, message)
             elif isinstance(message, handover.Hello):
-                desk.answer(name, self._for_the_script(message))
+                desk.answer(name, self._answer_script(message))
 
-    def _for_the_script(self, hello: handover.Hello) -> handover.Answer:
-        """A script that calls `record` stores its own proof, with our documents in it."""
+    def _answer_script(self, hello: handover.Hello) -> handover.Answer:
+        """Return the answer for a script that calls `record`: its source so far, and at first the
+        documents too. Such a script stores its own proof, with our documents in it."""
         self._notice_reads()
         if self._refusal:
             return handover.Answer(mistake=str(self._refusal))
@@ -198,7 +224,7 @@ class Recording(ExitStack):
         return handover.Answer(source=self._opened.source, documents=documents)
 
     def _store_committed(self, desk: handover.Desk, name: str, request: handover.Request) -> None:
-        """Stores a checkpoint that the trainer has committed, while it waits."""
+        """Store a checkpoint that the trainer gave to `polstore commit`, which waits meanwhile."""
         path = self.disk.relative(request.path)
         step = request.step
         answer = handover.Answer()
@@ -222,6 +248,8 @@ class Recording(ExitStack):
             desk.answer(name, answer)
 
     def _watch(self, desk: handover.Desk) -> None:
+        """Watch for checkpoints, for files being read and for messages, until the trainer has
+        ended. This is the watching thread."""
         pause = _PAUSE
         has_told = False
         while not self._has_ended.wait(pause):
@@ -231,7 +259,8 @@ class Recording(ExitStack):
                 found = [*self._watcher.look(room)] if self._watcher else []
                 self._notice_reads()
                 # Looking takes a small share of one core, however many files there are.
-                pause = min(max(_PAUSE, 20 * (time.thread_time() - began) * (not found)), 1.0)
+                spent = time.thread_time() - began
+                pause = _PAUSE if found else min(max(_PAUSE, 20 * spent), 1.0)
                 for whole in found:
                     self._waiting.put(whole)
                 self._answer(desk)
@@ -240,14 +269,18 @@ class Recording(ExitStack):
                     self._say(advice.no_tensors(self._watcher.has_no_tensors))
 
     def _store_the_rest(self, code: int) -> None:
-        while self._watcher and (found := [*self._watcher.look(1, code)]):
+        """Store each checkpoint that is whole, given that the trainer has exited with `code`."""
+        if not self._watcher:
+            return
+        while found := [*self._watcher.look(1, code)]:
             with self._surviving(f"{found[0].seen.path} was not stored"):
                 self._store_one(found[0])
 
     # Before and after the trainer
 
     def _catch_up(self, proof: Proof | None) -> None:
-        """Stores what an earlier start left whole, and sees that the trainer has the newest."""
+        """Store the whole checkpoints that an earlier start left, and see that the trainer has the
+        newest on its disk."""
         pattern = self.job.pattern(self.seed)
         there = self.disk.matches(pattern) if pattern else {}
         sightings = (self.disk.checkpoint(paths, number) for number, paths in there.items())
@@ -264,15 +297,21 @@ class Recording(ExitStack):
             self._say(f"going on with the run {self._settings.name!r} from {self._last_path}.")
 
     def _prepare(self) -> None:
+        """Deal with the checkpoints that are on the disk before the trainer starts."""
         if self._begun:
             self._catch_up(self._begun.proof)
-        if self._watcher and (there := self.disk.matches(self.job.pattern(self.seed) or "")):
+        if not self._watcher:
+            return
+        there = self.disk.matches(self.job.pattern(self.seed) or "")
+        if there:
             if not self._begun:
                 self._say(advice.about_old_checkpoints(next(iter(there.values()))[0]))
             if not self._begun or None in there:
                 self._watcher.ignore_what_is_there()
 
     def _finish(self) -> None:
+        """Store the outputs of a trainer that ended well, and make the proof final. Warn of inputs
+        that changed and outputs that are missing."""
         job = self.job
         source = self._opened.source
         for local in self.described.inputs:
@@ -292,6 +331,7 @@ class Recording(ExitStack):
             self._keeper.finish(source)
 
     def _variables(self, desk: str) -> dict[str, str]:
+        """Return the trainer's environment. `desk` is the folder in which it can leave messages."""
         variables = os.environ | self.job.variables(self.seed, os.environ.get("PYTHONPATH", ""))
         if not shutil.which("polstore"):
             path = variables.get("PATH", os.defpath)
@@ -299,6 +339,8 @@ class Recording(ExitStack):
         return variables | {handover.VARIABLE: desk}
 
     def run(self) -> Ending:
+        """Run the trainer to its end, and store what it saves. Raise `Secret` if it was ended
+        because it read one."""
         settings = self._settings
         self._opened.start(is_elsewhere=bool(settings.launcher))
         self._prepare()
@@ -311,11 +353,12 @@ class Recording(ExitStack):
         # Under a launcher, only the working folder is sure to be shared.
         where = self.job.folder if settings.launcher else None
         folder = self.enter_context(tempfile.TemporaryDirectory(prefix=".polstore-", dir=where))
-        desk = handover.Desk(self.disk, folder := str(Path(folder).resolve()))
+        folder = str(Path(folder).resolve())
+        desk = handover.Desk(self.disk, folder)
         typed = replace(self.job, command=tuple(settings.command)).arguments(self.seed, resume)
         command = [*words_of(settings.launcher, "--launcher"), *typed]
         looking = threading.Thread(target=self._watch, args=[desk], daemon=True)
-        storing = threading.Thread(target=self._keep, daemon=True)
+        storing = threading.Thread(target=self._store_waiting, daemon=True)
         with Trainer(command, self._variables(folder)) as trainer:
             looking.start()
             storing.start()

@@ -21,7 +21,7 @@ _KINDS = {
 
 
 def find(text: str) -> tuple[str, int] | None:
-    """What kind of secret a text seems to hold, and on which line."""
+    """Return the kind of secret that a text seems to hold and the number of its line, or None."""
     for kind, pattern in _KINDS.items():
         if match := re.search(pattern, text):
             return kind, text.count("\n", 0, match.start()) + 1
@@ -29,5 +29,6 @@ def find(text: str) -> tuple[str, int] | None:
 
 
 def in_words(words: Sequence[str]) -> str | None:
+    """Return the kind of secret that the words of a command seem to hold, or None."""
     found = find(" ".join(words))
     return found[0] if found else None

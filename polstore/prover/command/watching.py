@@ -1,4 +1,4 @@
-"""Decides when a checkpoint that a trainer is saving is whole. docs/recording.md lists the rules.
+"""Decides when a checkpoint that a trainer is saving is whole. docs/any-trainer.md has the rules.
 
 Missing one only makes an interval longer, so whatever is in doubt is left.
 """
@@ -13,16 +13,18 @@ from polstore.files.checkpoints.anatomy import Torn
 from polstore.files.checkpoints.saved import Files
 from polstore.rerun.places import STEP, Disk, Sighting, Stamp
 
-# How many seconds a checkpoint's files must stay as they are: if none is open for writing, if the
-# system cannot tell, and if one is. A network file system may say that of every file.
+# How many seconds a checkpoint's files must stay as they are, by whether one is open for writing.
+# None means that the system cannot tell. A network file system may say True of every file.
 _QUIET = {False: 0.03, None: 2.0, True: 30.0}
-# And if it has files that the one before had not, or is the first.
+# The same for a checkpoint that is the first, or has files that the one before had not.
 _QUIET_IF_NEW = 1.0
-# So many checkpoints are kept open at a time, in case the trainer deletes them.
+# This many checkpoints are kept open at a time, in case the trainer deletes them.
 _OPEN = 6
 
 
 class Whole(NamedTuple):
+    """A checkpoint that is completely saved: where it was seen, and its files, held open."""
+
     seen: Sighting
     files: Files
 
@@ -39,7 +41,11 @@ class Pattern(NamedTuple):
         return cls(sizes, frozenset(n for n, found in files.anatomies.items() if found.tensors))
 
     def is_met_by(self, files: Files, *, after_failure: bool) -> bool:
-        """A killed trainer leaves closed files of any length, which only their form can expose."""
+        """Whether `files` has every file of this pattern, with tensors wherever those are expected.
+
+        A killed trainer leaves closed files of any length. So `after_failure`, a file whose format
+        cannot show that it was cut must be at least as long as before.
+        """
         own = Pattern.of(files)
         if not (self.sizes.keys() <= own.sizes.keys() and self.with_tensors <= own.with_tensors):
             return False
@@ -53,7 +59,11 @@ class Pattern(NamedTuple):
 
 @dataclass
 class _Track:
-    """One state of a checkpoint on the disk. It has `files` once it was found sound and quiet."""
+    """A checkpoint that is being watched, for as long as its files stay as they were `seen`.
+
+    It has `files` once they were found sound and quiet, and is not opened until it has been quiet
+    for `not_before` seconds. It `is_gone` once the trainer has begun to delete it.
+    """
 
     seen: Sighting
     since: float = field(default_factory=time.monotonic)
@@ -63,12 +73,16 @@ class _Track:
 
     @property
     def quiet(self) -> float:
+        """For how many seconds its files have not changed."""
         return time.monotonic() - self.since
 
 
 class Watcher(ABC):
-    """`known` is what the run's last checkpoint consisted of. `has_no_tensors` names a checkpoint
-    that is in no format that we read."""
+    """Finds the checkpoints that become whole at a path `pattern`.
+
+    `known` is what the run's last checkpoint consisted of. `has_no_tensors` is the path of a
+    checkpoint that is in no format that we read.
+    """
 
     def __init__(self, disk: Disk, pattern: str, known: Pattern | None) -> None:
         self._disk = disk
@@ -77,6 +91,8 @@ class Watcher(ABC):
         self.has_no_tensors: str | None = None
 
     def _hold(self, track: _Track, *, has_ended: bool) -> None:
+        """Open a checkpoint's files and set `track.files`, if they are sound, hold tensors, and
+        have been quiet for long enough. Once the trainer `has_ended`, there is no need to wait."""
         if track.files or track.is_gone or not (has_ended or track.quiet >= track.not_before):
             return
         try:
@@ -98,15 +114,16 @@ class Watcher(ABC):
 
     @abstractmethod
     def ignore_what_is_there(self) -> None:
-        """Only what the trainer writes from now on counts."""
+        """Ignore the checkpoints that are on the disk now, unless the trainer writes them again."""
 
     @abstractmethod
     def look(self, room: int, code: int | None = None) -> Iterator[Whole]:
-        """Up to `room` checkpoints that have become whole. `code` is the trainer's exit code."""
+        """Yield up to `room` checkpoints that have become whole. `code` is the trainer's exit code,
+        or None while it runs."""
 
 
 class Numbered(Watcher):
-    """For checkpoints with a {step}. Those up to `last` are stored already."""
+    """The watcher for a pattern with {step}. Checkpoints up to number `last` are stored already."""
 
     def __init__(self, disk: Disk, pattern: str, known: Pattern | None, last: int) -> None:
         super().__init__(disk, pattern, known)
@@ -128,20 +145,22 @@ class Numbered(Watcher):
         return found
 
     def _is_old(self, path: str, number: int) -> bool:
+        """Whether a path is to be ignored, as nothing in it was written since
+        `ignore_what_is_there`."""
         if path not in self._old:
             return False
         stamps = self._disk.checkpoint([path], number).stamps
         return stamps.items() <= self._old[path].items()
 
     def _follow(self) -> None:
+        """Bring the tracks up to date with the disk. A checkpoint that changed gets a new track."""
         found = self._sightings()
         for number, track in [*self._tracks.items()]:
             left = found[number].stamps if number in found else {}
             # Once a later one exists, a checkpoint that only loses files is being deleted.
             is_later = any(other > number for other in found)
-            track.is_gone |= (
-                bool(track.files) and is_later and left.items() < track.seen.stamps.items()
-            )
+            if track.files and is_later and left.items() < track.seen.stamps.items():
+                track.is_gone = True
             if not track.is_gone and track.seen != found.get(number):
                 del self._tracks[number]
         for number, seen in found.items():
@@ -171,7 +190,7 @@ class Numbered(Watcher):
             self._hold(track, has_ended=code is not None)
             held += bool(track.files)
             if room and track.files and self._is_whole(number, track, code):
-                room = room - 1
+                room -= 1
                 held = 0
                 self._known = Pattern.of(track.files)
                 self._last = number
@@ -183,17 +202,19 @@ class Numbered(Watcher):
 
 
 class InPlace(Watcher):
-    """For a checkpoint that the trainer overwrites. Its files must all be from one save."""
+    """The watcher for a checkpoint that the trainer overwrites. Its files must be from one save."""
 
     def __init__(self, disk: Disk, pattern: str, known: Pattern | None) -> None:
         super().__init__(disk, pattern, known)
         self._track: _Track | None = None
         self._old: set[str] = set()
-        # The files as the last save left them, and as they were last seen.
+        # The files as the last save left them.
         self._saved: dict[str, Stamp] = {}
+        # The files as they were last seen.
         self._previous: Mapping[str, Stamp] = {}
-        # The files that each save writes anew, and the one that it writes first.
+        # The files that each save writes anew.
         self._rewritten = {*known.sizes} if known else set()
+        # The file that a save writes first.
         self._leader: str | None = None
 
     def ignore_what_is_there(self) -> None:
@@ -212,10 +233,12 @@ class InPlace(Watcher):
         return self._disk.checkpoint(paths, None) if paths else None
 
     def _fresh(self, stamps: Mapping[str, Stamp]) -> set[str]:
+        """Return the names of the files that have been written since the last complete save."""
         return {name for name, stamp in stamps.items() if stamp != self._saved.get(name)}
 
     def _note(self, stamps: Mapping[str, Stamp]) -> None:
-        """A file that is written a second time shows that a new save has begun."""
+        """Take in a new sighting. A file that is written a second time shows that a new save has
+        begun, and so which files a save writes."""
         before = self._fresh(self._previous)
         again = {name for name in before & stamps.keys() if stamps[name] != self._previous[name]}
         if again:
@@ -227,9 +250,9 @@ class InPlace(Watcher):
 
     def _is_whole(self, seen: Sighting, files: Files, code: int | None) -> bool:
         fresh = self._fresh(seen.stamps)
-        if not fresh or (
-            self._known and not self._known.is_met_by(files, after_failure=bool(code))
-        ):
+        if not fresh:
+            return False
+        if self._known and not self._known.is_met_by(files, after_failure=bool(code)):
             return False
         if code == 0 or self._is_one_file(seen):
             return True
@@ -247,7 +270,8 @@ class InPlace(Watcher):
         if not self._track or self._track.seen != seen:
             self._track = _Track(seen)
         self._hold(self._track, has_ended=code is not None)
-        if (files := self._track.files) is None:
+        files = self._track.files
+        if files is None:
             return
         self._note(seen.stamps)
         if room and self._is_whole(seen, files, code):
@@ -258,6 +282,8 @@ class InPlace(Watcher):
 
 
 def watcher(disk: Disk, pattern: str, known: Pattern | None, last: int | None) -> Watcher:
+    """Return the watcher that fits `pattern`. `last` is the number of the last stored
+    checkpoint."""
     if STEP in pattern:
         return Numbered(disk, pattern, known, -1 if last is None else last)
     return InPlace(disk, pattern, known)

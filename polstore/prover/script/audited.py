@@ -29,9 +29,14 @@ _NEAR = 8
 
 
 class Audited:
-    """Has what a script or an adapter uses of a `Run`. Its loops never get a batch."""
+    """A stand-in for `Run` that answers an auditor's questions about the script.
 
-    step = epoch = 0
+    It has what a script or an adapter uses of a `Run`, but its loops never get a batch. The process
+    exits when the auditor has no more questions.
+    """
+
+    step = 0
+    epoch = 0
     root = None
 
     def __init__(self, model: Any, optimizer: Any, *, may_trace: bool) -> None:
@@ -60,7 +65,7 @@ class Audited:
         return loaders.of(self._position, dataset, batch_size, loader_options)
 
     def checkpoint(self) -> None:
-        """Nothing is stored here."""
+        """Do nothing, since nothing is stored in a sandbox."""
 
     def looking_away(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -69,7 +74,10 @@ class Audited:
         sys.exit("Error: the script never gave run.batches the loader that its proof names.")
 
     def _deliver(self, _: object) -> Iterator[Any]:
-        """An epoch is empty, and ends only for a question about a loader that is still to come."""
+        """Answer questions in place of an epoch, and yield no batch.
+
+        It ends only for a question about a loader that the script has yet to give to `run.batches`.
+        """
         self._answer_all()
         self._empty_epochs += 1
         if self._empty_epochs > _EMPTY_EPOCHS:
@@ -77,6 +85,8 @@ class Audited:
         yield from ()
 
     def _next_question(self, reply: Sequence[Tensor] | None) -> handover.Question:
+        """Leave `reply` in this rank's file, and wait for the auditor's next question. Exit the
+        process if there is none."""
         rank = self._position.rank
         if reply is not None:
             path = Path(os.environ[handover.VARIABLE], handover.reply_name(rank))
@@ -89,6 +99,7 @@ class Audited:
         return question
 
     def _answer_all(self) -> None:
+        """Answer questions until one is about a loader that the script has not given yet."""
         while True:
             question = self._question
             if question.batch and question.batch[0] >= len(self._position.loaders):
@@ -103,17 +114,22 @@ class Audited:
             self._question = self._next_question(reply)
 
     def _start(self) -> list[Tensor]:
+        """Return the model's first tensors, with tied ones only once."""
         model = self._trained.model
         tensors = model.tensors()
         return [tensors[slot.name] for slot in model.slots if not slot.same_as]
 
     def _tensors(self, kinds: Sequence[tuple[str, tuple[int, ...]]]) -> list[Tensor]:
+        """Return the tensors outside the model that the script holds, of these types and shapes."""
         wanted = {(getattr(torch, dtype, None), shape) for dtype, shape in kinds}
         own = {id(tensor) for tensor in self._start()}
         return [t for t in held.tensors() if (t.dtype, t.shape) in wanted and id(t) not in own]
 
     def _batch(self, number: int, epoch: int, place: int) -> list[Tensor] | None:
-        """None if the epoch is shorter. An auditor asks in the order of training."""
+        """Return the tensors of a batch of loader `number`, or None if its epoch is shorter.
+
+        An auditor asks in the order of training, so the epoch is kept open for the next question.
+        """
         loader = self._position.loaders[number]
         if number not in self._open:
             loader.try_once()
@@ -123,4 +139,7 @@ class Audited:
             rest = loader.maker.batches(loader.epoch(epoch), place)
         made = next(islice(rest, place - at, None), None)
         self._open[number] = epoch, place + 1, rest
-        return made and marks.tensors_of(made[0])
+        if made is None:
+            return None
+        batch, _ = made
+        return marks.tensors_of(batch)

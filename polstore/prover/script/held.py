@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 
-def _all() -> Iterator[Tensor]:
+def _all_tensors() -> Iterator[Tensor]:
+    """Yield every tensor in this process, those of modules first. Some come more than once."""
     objects = gc.get_objects()
     modules = [each for each in objects if issubclass(type(each), nn.Module)]
     modules = [module for module in modules if "_modules" in vars(module)]
@@ -18,9 +19,13 @@ def _all() -> Iterator[Tensor]:
 
 
 def tensors() -> list[Tensor]:
-    """Those of modules come first, in their order. A sparse one is its indices and its values."""
+    """Return every tensor with values that this process holds.
+
+    Those of modules come first, in their order. A sparse tensor comes as its indices and its
+    values.
+    """
     found = []
-    for tensor in {id(each): each for each in _all()}.values():
+    for tensor in {id(each): each for each in _all_tensors()}.values():
         if tensor.is_nested or tensor.is_meta or nn.parameter.is_lazy(tensor):
             continue
         if tensor.layout == torch.sparse_coo:

@@ -24,21 +24,25 @@ def is_offered() -> bool:
 
 
 def script_seed() -> int:
+    """Return the seed that `polstore run` gave this script."""
     return int(os.environ["POLSTORE_SEED"])
 
 
 def default_seed() -> int:
-    """The seed of the default generators, unless the script sets its own. Ranks still differ."""
+    """Return the seed of the default generators, unless the script sets its own. Each rank has
+    another."""
     return script_seed() + int(os.environ.get("RANK", "0"))
 
 
 def seed_the_script() -> None:
+    """Seed the default generators if this script is under `polstore run` and has yet to record."""
     if is_offered():
         seeding.seed_defaults(default_seed())
 
 
 def greet() -> handover.Answer:
-    """Tell `polstore run` or the auditor that a recording begins. With neither, nobody answers."""
+    """Tell `polstore run` or the auditor that a recording begins, and return the answer. With
+    neither, the answer is empty."""
     global _has_recorded
     if not is_offered():
         return handover.Answer()
@@ -47,7 +51,11 @@ def greet() -> handover.Answer:
 
 
 class Link:
-    """The documents that make a proof a script's. `spool` is a folder that lasts for this start."""
+    """A recording's connection to the `polstore run` that started its script.
+
+    It has the documents that tie the proof to the script. `spool` is a folder for batches, which
+    lasts for this start of the script.
+    """
 
     def __init__(self, documents: handover.Documents, source: t.Source) -> None:
         self.documents = documents
@@ -57,7 +65,8 @@ class Link:
         self.has_own_seed = torch.initial_seed() != default_seed()
 
     def fields(self, store: Store) -> dict[str, object]:
-        """Stores the documents, with the source as it is by now, and returns the tip's fields."""
+        """Store the documents, with the source as it is by now, and return the tip's fields that
+        name them."""
         given = self.documents
         put = store.put_document
         self.source = handover.ask(handover.Hello(has_documents=True)).source or self.source
@@ -67,13 +76,16 @@ class Link:
         return {"script": put(script), "source": put(self.source)}
 
     def tell(self, root: str, store: Store) -> None:
+        """Tell `polstore run` the newest root, and the store that it is in."""
         handover.ask(handover.Hello(root, store.backend.location))
 
 
 def require_same_script(proof: Proof, link: Link | None) -> None:
-    """A run's batches follow from its script's seed, so it can go on only under that one."""
-    ours = link and canonical.digest_of(link.documents.trainer)
-    if ours == (proof.script and proof.script.trainer):
+    """Raise UsageError unless this process was started as the run to resume was: by the same
+    `polstore run`, or by none. A run's batches follow from its script's seed."""
+    ours = canonical.digest_of(link.documents.trainer) if link else None
+    theirs = proof.script.trainer if proof.script else None
+    if ours == theirs:
         return
     if not (link and proof.started):
         how = "under" if proof.script else "without"
