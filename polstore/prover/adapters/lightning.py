@@ -31,7 +31,8 @@ except ImportError:
 
 @contextmanager
 def _not_reporting(module: Any) -> Iterator[None]:
-    """Logging and metrics must not count the calls that polstore makes for its own sake."""
+    """Switch off the module's logging and metrics within the block, so that they do not count the
+    calls which polstore makes for its own sake."""
     metric = getattr(sys.modules.get("torchmetrics"), "Metric", ())
     with ExitStack() as stack:
         for name in ("log", "log_dict"):
@@ -43,9 +44,14 @@ def _not_reporting(module: Any) -> Iterator[None]:
 
 
 class LightningRecorder(Callback):
-    """`Trainer(callbacks=[polstore.LightningRecorder("proofs")])`. Takes `record`'s keywords.
+    """A Lightning callback that records `trainer.fit` into `store`, a folder or a bucket's URL.
 
-    With `seeded_order`, the training rows come in an order that an auditor can check.
+    Use it as `Trainer(callbacks=[polstore.LightningRecorder("proofs")])`. Afterwards `root` is the
+    proof's, and `run` is the `Run`.
+
+    seeded_order: give the training rows in an order that an auditor can check.
+    options: the keywords of `polstore.record`, such as `every` and `name`. `resume` is ignored,
+        since the proof goes on whenever Lightning resumes from a checkpoint.
     """
 
     def __init__(self, store: Location, *, seeded_order: bool = False, **options: Any) -> None:
@@ -59,10 +65,16 @@ class LightningRecorder(Callback):
 
     @property
     def root(self) -> str | None:
+        """The proof's newest root, or None until the first checkpoint has been committed."""
         return self.run.root if self.run else None
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        """This early, since a module that plans its schedule has the loader made at once."""
+        """Have the training loader's batches come from `run.batches`, with `seeded_order` or under
+        `polstore run`.
+
+        This must be done so early, since a module that plans its schedule has the loader made at
+        once.
+        """
         is_script = link.is_offered()
         if not ((self._seeded_order or is_script) and stage == "fit"):
             return
@@ -89,8 +101,10 @@ class LightningRecorder(Callback):
         self._stack.close()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """Open the run. With automatic optimization, also log `training_step` and clipping."""
         original = pl_module.training_step
         precision = trainer.precision_plugin
+        # The arguments of the current training_step after its batch, such as the batch's index.
         rest: list[Any] = []
 
         def training_step(batch: Any, *others: Any) -> Any:
@@ -113,19 +127,21 @@ class LightningRecorder(Callback):
         if not pl_module.automatic_optimization:
             return
         run.rehearsal = lambda: _not_reporting(pl_module)
-        training_step.__wrapped__ = original  # type: ignore[attr-defined]  # Lightning reads its signature.
+        # Lightning reads its signature.
+        training_step.__wrapped__ = original  # type: ignore[attr-defined]
         patch(stack, pl_module, "training_step", training_step)
         patch(stack, precision, "clip_grad_by_norm", lambda _, limit: run.clip_grad_norm_(limit))
         patch(stack, precision, "clip_grad_by_value", lambda _, limit: run.clip_grad_value_(limit))
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        """This kind of averaging adds an epoch that trains nothing, for the norms' statistics."""
+        """End the run before the extra epoch of StochasticWeightAveraging, which trains nothing and
+        only updates the norms' statistics."""
         for each in trainer.callbacks:
             if isinstance(each, StochasticWeightAveraging) and trainer.current_epoch > each.swa_end:
                 self._stack.close()
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        """The other kind swaps its average into the model for as long as that is validated."""
+        """Pause recording during validation if WeightAveraging swaps its average into the model."""
         swaps = any(isinstance(each, WeightAveraging) for each in trainer.callbacks)
         if self.run and self.run.is_open and swaps:
             self._validating.enter_context(self.run.looking_away())
@@ -134,6 +150,7 @@ class LightningRecorder(Callback):
         self._validating.close()
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: Any) -> None:
+        """End the interval, so that the proof has every checkpoint that Lightning saves."""
         if self.run and self.run.is_open:
             self.run.checkpoint()
 
@@ -141,6 +158,7 @@ class LightningRecorder(Callback):
         self._stack.close()
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        """Close the run with the error. If Lightning will save, end the interval first."""
         # Lightning saves only after this. Ranks stop at one step only if a signal stops them.
         will_save = any(isinstance(each, OnExceptionCheckpoint) for each in trainer.callbacks)
         is_orderly = trainer.received_sigterm or (will_save and trainer.world_size == 1)

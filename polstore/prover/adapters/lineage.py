@@ -1,4 +1,5 @@
-"""A model that is trained again, as when a notebook's cell runs twice, goes on from its proof."""
+"""Gives a model that is trained again, as when a notebook's cell runs twice, its last proof as the
+parent."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -22,12 +23,21 @@ def record_on(
     loss_fn: LossFunction | None,
     options: dict[str, Any],
 ) -> Run:
-    """Records until `stack` closes."""
+    """Start a recording that lasts until `stack` closes, and return its open run.
+
+    If this process has recorded the model into the same store before, that proof is the parent,
+    unless the run resumes.
+    """
     module = unwrap(model)
     location = open_backend(store).location
     where, root = _last.get(module, (None, None))
     if root and where == location and not options["resume"]:
         options = options | {"parent": root}
     run = record(store, model, optimizer, loss_fn, **options)
-    stack.callback(lambda: run.root and _last.update({module: (location, run.root)}))
+
+    def remember_root() -> None:
+        if run.root:
+            _last[module] = location, run.root
+
+    stack.callback(remember_root)
     return stack.enter_context(run)

@@ -1,4 +1,4 @@
-"""A framework's training loader gives way to `run.batches`: with `seeded_order=True`, and under
+"""Replaces a framework's training loader with `run.batches`, for `seeded_order=True` and under
 `polstore run`."""
 
 from collections.abc import Callable, Iterable, Iterator, Sized
@@ -16,13 +16,18 @@ from polstore.prover.loading import makers
 from polstore.prover.loading.epochs import batches_in
 from polstore.prover.run import Run
 
+# The options that are taken over from the framework's DataLoader.
 _KEPT = ("drop_last", "num_workers", "pin_memory", "worker_init_fn")
+# The options that are taken over only if there are workers.
 _OF_WORKERS = ("prefetch_factor", "multiprocessing_context", "timeout")
 
 
 def takes_each_row_once(loader: Any, ranks: int, *, is_partial: bool = False) -> bool:
-    """Only such a loader means the same in the order of `run.batches(dataset)`. If the framework's
-    epochs are cut short, the loader `is_partial`."""
+    """Whether the loader goes through each row of its dataset once in an epoch, so that the order
+    of `run.batches(dataset)` can replace its own.
+
+    If the framework cuts epochs short (`is_partial`), the loader must also shuffle.
+    """
     if not makers.is_plain(loader) or isinstance(loader.dataset, IterableDataset):
         return False
     if loader.batch_size is None:
@@ -42,12 +47,12 @@ def takes_each_row_once(loader: Any, ranks: int, *, is_partial: bool = False) ->
 
 
 class Reordered:
-    """The loader's batches, from `run.batches` of the run that is open when they are fetched.
-    While none is, as in a search for a learning rate, they come from the loader itself.
+    """A stand-in for a framework's loader, whose batches come from `run.batches` of the open run.
+    While no run is open, as in a search for a learning rate, they come from the loader itself.
 
-    That gets the loader's dataset if it goes `by_rows`, and otherwise the loader. Each pass goes on
-    where the last one ended, also in a resumed run, so the framework must skip nothing. It may
-    fetch that many batches `ahead` of training on them.
+    With `by_rows`, `run.batches` gets the loader's dataset, and otherwise the loader. Each pass
+    goes on where the last one ended, also in a resumed run, so the framework must skip nothing. It
+    may fetch up to `ahead` batches before it trains on the first.
     """
 
     def __init__(
@@ -80,7 +85,7 @@ class Reordered:
 
     @property
     def length(self) -> int | None:
-        """None for a stream."""
+        """The number of batches in an epoch, or None for a stream."""
         try:
             return len(self)
         except (TypeError, NotImplementedError):

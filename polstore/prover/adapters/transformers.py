@@ -23,7 +23,10 @@ except ImportError:
 
 
 class TrainerRecorder(TrainerCallback):
-    """Callbacks never see a batch, so this one also stands in for some of the trainer's methods."""
+    """The callback that `record_trainer` attaches to a trainer, and returns.
+
+    Callbacks never see a batch, so this one also replaces some of the trainer's methods.
+    """
 
     def __init__(
         self, trainer: Any, store: Location, options: dict[str, Any], *, seeded_order: bool = False
@@ -50,8 +53,9 @@ class TrainerRecorder(TrainerCallback):
             self._reorder(is_script=link.is_offered())
 
     def _reorder(self, *, is_script: bool) -> None:
+        """Have the trainer's training batches come from `run.batches`."""
         trainer = self._trainer
-        make = self._trainer.get_train_dataloader
+        make = trainer.get_train_dataloader
         private.require(trainer, "transformers", "get_resumed_dataloader")
 
         def reordered() -> Reordered:
@@ -64,7 +68,8 @@ class TrainerRecorder(TrainerCallback):
             ahead = args.gradient_accumulation_steps
             splits = trainer.accelerator.split_batches and ranks > 1
             by_rows = not (is_script or splits) and takes_each_row_once(loader, ranks)
-            loader = loader if by_rows else make()
+            if not by_rows:
+                loader = make()
             return Reordered(loader, lambda: self.run, ranks, by_rows=by_rows, ahead=ahead)
 
         patch(self._attached, trainer, "get_train_dataloader", reordered)
@@ -72,12 +77,14 @@ class TrainerRecorder(TrainerCallback):
 
     @property
     def root(self) -> str | None:
+        """The proof's newest root, or None until the first checkpoint has been committed."""
         return self.run.root if self.run else None
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        """Open the run, and pass the trainer's loss, clipping and saving through it."""
         trainer = self._trainer
         stack = self._stack
-        accelerator = self._trainer.accelerator
+        accelerator = trainer.accelerator
         original = trainer.compute_loss
         load_best = trainer._load_best_model
 
@@ -105,8 +112,8 @@ class TrainerRecorder(TrainerCallback):
         save = trainer._save_checkpoint
         options = {"scaler": accelerator.scaler} | self._options
         options["resume"] = "loaded" if state.global_step else False
-        trained = trainer.model_wrapped, trainer.optimizer
-        run = self.run = record_on(stack, self._store, *trained, loss_fn, options)
+        model = trainer.model_wrapped
+        run = self.run = record_on(stack, self._store, model, trainer.optimizer, loss_fn, options)
         run.epoch_of = lambda: int(trainer.state.epoch or 0)
         patch(stack, trainer, "compute_loss", compute_loss)
         patch(stack, trainer, "_load_best_model", close_then_load_best)
@@ -117,9 +124,13 @@ class TrainerRecorder(TrainerCallback):
 def record_trainer(
     trainer: Any, store: Location, *, seeded_order: bool = False, **options: Any
 ) -> TrainerRecorder:
-    """Record what `trainer.train()` will do. Takes `record`'s keywords, and returns something
-    whose `root` is the proof's.
+    """Record what `trainer.train()` will do into `store`, a folder or a bucket's URL.
 
-    With `seeded_order`, the training rows come in an order that an auditor can check.
+    Call it on a `Trainer` of transformers before training. Return the callback that records. Its
+    `root` is the proof's, and its `run` is the `Run`.
+
+    seeded_order: give the training rows in an order that an auditor can check.
+    options: the keywords of `polstore.record`, such as `every` and `name`. `resume` is ignored,
+        since the proof goes on whenever the trainer resumes from a checkpoint.
     """
     return TrainerRecorder(trainer, store, options, seeded_order=seeded_order)
