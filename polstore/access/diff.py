@@ -1,6 +1,6 @@
-"""The first place where two runs part, from what their proofs say. Nothing is replayed."""
+"""Finds the first step at which two runs differ, from their proofs alone. Nothing is replayed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from msgspec import field
@@ -12,12 +12,16 @@ from polstore.proof.reader import Proof, Withheld
 from polstore.replay.notes import Fields
 
 Cause = Literal["start", "batch", "setting", "recipe", "seed", "arithmetic", "length", "unknown"]
+# Words in the names of the operators that draw random numbers.
 _DRAWS = ("dropout", "bernoulli", "rand", "normal", "uniform", "multinomial")
 
 
 class Parting(Fields, kw_only=True):
-    """`step` counts the steps taken when they first differ. Without checksums that may be known
-    only to lie after `last_equal`. `cause` is None if they do not part."""
+    """Where two runs first differ, and why. `cause` is None if they are equal.
+
+    `step` counts the steps taken when the difference is first seen. Without a checksum for each
+    step, it may have arisen in any step after `last_equal`.
+    """
 
     cause: Cause | None = None
     step: int | None = None
@@ -27,6 +31,8 @@ class Parting(Fields, kw_only=True):
 
 
 class _Step(NamedTuple):
+    """One logged step, with the checksums of its tensors if the run kept them."""
+
     proof: Proof
     step: d.Step
     environment: d.Environment
@@ -38,6 +44,7 @@ class _Step(NamedTuple):
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The step's hyperparameters, under the names that a message gives them."""
         assert self.proof.recipe is not None
         found: dict[str, Any] = {}
         if self.step.passes:  # A trace has these in its graph.
@@ -60,8 +67,13 @@ class _Step(NamedTuple):
         return [self.proof.graphs[index] for index in self.step.graphs]
 
     @property
+    def numbers(self) -> list[Any]:
+        """The numbers that were logged with each of the step's traces."""
+        return [each.numbers for each in self.step.traces]
+
+    @property
     def seeds(self) -> tuple[Any, ...] | None:
-        """What its draws derive from, if it has any."""
+        """All that the step's random draws derive from, or None if it draws nothing."""
         operators = (node.op for graph in self.graphs for node in graph.nodes)
         if not any(op == "seed" or any(word in op for word in _DRAWS) for op in operators):
             return None
@@ -70,6 +82,7 @@ class _Step(NamedTuple):
 
 
 def _steps(proof: Proof) -> Iterator[_Step]:
+    """Yield each step of the proof. Yield nothing if it lacks a recipe or any log."""
     if not (proof.recipe and all(link.log for link in proof.links[1:])):
         return
     for log in proof.logs():
@@ -78,8 +91,11 @@ def _steps(proof: Proof) -> Iterator[_Step]:
             yield _Step(proof, step, log.environment, own)
 
 
-def _unequal(a: Proof, b: Proof, ours: d.Link, theirs: d.Link) -> list[str] | None:
-    """The tensors in which two checkpoints differ, if they were kept. None if they do not."""
+def _differing_tensors(a: Proof, b: Proof, ours: d.Link, theirs: d.Link) -> list[str] | None:
+    """Return the tensors in which two checkpoints differ, or None if there are none.
+
+    The list is empty if the checkpoints' digests differ but one of them was withheld.
+    """
     if ours.state == theirs.state:
         return None
     try:
@@ -90,8 +106,9 @@ def _unequal(a: Proof, b: Proof, ours: d.Link, theirs: d.Link) -> list[str] | No
     return [key for key in {**first, **second} if first.get(key) != second.get(key)] or None
 
 
-def _in_the_logs(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
-    """A difference that is one in itself, whatever it did to the weights."""
+def _certain_cause(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
+    """Return a difference in two steps' batches or settings, or None. It counts even if the weights
+    stayed equal."""
     are_alike = bool(ours.proof.script) == bool(theirs.proof.script)
     if are_alike and ours.batches != theirs.batches:
         return "batch", "they were fed different batches"
@@ -103,11 +120,12 @@ def _in_the_logs(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
     return None
 
 
-def _behind_the_state(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
-    """A difference that matters only if the states part: two graphs may compute the same."""
+def _possible_cause(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
+    """Return a difference between two steps that counts only if their states then differ, or None.
+    Two different graphs, for example, may compute the same."""
     if ours.graphs != theirs.graphs or ours.settings.keys() != theirs.settings.keys():
         return "recipe", "the steps computed different things, as `show --graph` prints them"
-    if [each.numbers for each in ours.step.traces] != [x.numbers for x in theirs.step.traces]:
+    if ours.numbers != theirs.numbers:
         return "setting", "their traces were given different numbers"
     if ours.seeds != theirs.seeds:
         return "seed", "their random draws have different seeds"
@@ -116,7 +134,8 @@ def _behind_the_state(ours: _Step, theirs: _Step) -> tuple[Cause, str] | None:
     return None
 
 
-def _only_arithmetic(ours: _Step, theirs: _Step) -> tuple[Cause, str]:
+def _arithmetic_cause(ours: _Step, theirs: _Step) -> tuple[Cause, str]:
+    """Return the cause for two steps that were logged alike, with any hint of what differed."""
     words = "the start, the batches and the settings were equal, so only the arithmetic differed"
     for name in ours.environment.__struct_fields__:
         first = getattr(ours.environment, name)
@@ -129,17 +148,24 @@ def _only_arithmetic(ours: _Step, theirs: _Step) -> tuple[Cause, str]:
 
 
 def _parting(why: tuple[Cause, str], step: int, last_equal: int, tensors: list[str]) -> Parting:
+    """Return the result for runs that were equal at `last_equal` and differ at `step`."""
     where = (
         f"in step {step:,}"
         if last_equal == step - 1
         else f"between steps {last_equal:,} and {step:,}"
     )
     which = f", in {named(tensors)}" if tensors else ""
-    words = f"The runs part {where}{which}: {why[1]}."
-    return Parting(cause=why[0], step=step, last_equal=last_equal, tensors=tensors, words=words)
+    cause, reason = why
+    words = f"The runs part {where}{which}: {reason}."
+    return Parting(cause=cause, step=step, last_equal=last_equal, tensors=tensors, words=words)
 
 
-def _of_trainers(a: Proof, b: Proof) -> tuple[Cause, str]:
+def _sources(proof: Proof) -> dict[str, bytes]:
+    return {name: file.content for name, file in proof.source.files.items()}
+
+
+def _trainers_cause(a: Proof, b: Proof) -> tuple[Cause, str]:
+    """Return the cause for runs with no steps to compare, from how their trainers were started."""
     ours = a.trainer
     theirs = b.trainer
     if not (ours and theirs):
@@ -148,8 +174,7 @@ def _of_trainers(a: Proof, b: Proof) -> tuple[Cause, str]:
         return "batch", "their trainers had different inputs"
     if (ours.command, ours.environment) != (theirs.command, theirs.environment):
         return "setting", "their commands or variables differ"
-    contents = ({name: file.content for name, file in p.source.files.items()} for p in (a, b))
-    if next(contents) != next(contents):
+    if _sources(a) != _sources(b):
         return "recipe", "their sources differ"
     if (a.header.signer, ours) != (b.header.signer, theirs):
         return "seed", "their trainers were given different seeds"
@@ -157,30 +182,42 @@ def _of_trainers(a: Proof, b: Proof) -> tuple[Cause, str]:
 
 
 def compare(a: Proof, b: Proof) -> Parting:
-    first, second = ({link.step: link for link in proof.links} for proof in (a, b))
+    """Return where two runs first differ.
+
+    They are compared after each step for which both have checksums, and at each step where both
+    have a checkpoint.
+    """
+    first = {link.step: link for link in a.links}
+    second = {link.step: link for link in b.links}
     begin = a.links[0].step
     end = min(a.step, b.step)
-    if begin in second and (keys := _unequal(a, b, first[begin], second[begin])) is not None:
+    keys = _differing_tensors(a, b, first[begin], second[begin]) if begin in second else None
+    if keys is not None:
         words = f"The runs have different starts, in {named(keys)}."
         return Parting(cause="start", step=begin, tensors=keys, words=words)
     pairs = zip(_steps(a), _steps(b), strict=False) if begin in second else iter(())
     last_equal = begin
+    # A difference since the last equal state, which is blamed if the next state differs.
     suspect = None
-    common = sorted(step for step in first.keys() & second.keys() if step > begin)
-    for number in range(begin + 1, end + 1) if a.recipe and b.recipe else common:
+    numbers: Sequence[int]
+    if a.recipe and b.recipe:
+        numbers = range(begin + 1, end + 1)
+    else:
+        numbers = sorted(step for step in first.keys() & second.keys() if step > begin)
+    for number in numbers:
         pair = next(pairs, None)
         keys = None
         if pair:
             keys = checksums.differing(pair[0].sums, pair[1].sums) or None
-            if why := _in_the_logs(*pair):
+            if why := _certain_cause(*pair):
                 return _parting(why, number, number - 1, keys or [])
-            suspect = suspect or _behind_the_state(*pair)
+            suspect = suspect or _possible_cause(*pair)
         is_compared = bool(pair and pair[0].sums and pair[1].sums)
         if keys is None and number in first and number in second:
-            keys = _unequal(a, b, first[number], second[number])
+            keys = _differing_tensors(a, b, first[number], second[number])
             is_compared = True
         if keys is not None:
-            why = suspect or (_only_arithmetic(*pair) if pair else _of_trainers(a, b))
+            why = suspect or (_arithmetic_cause(*pair) if pair else _trainers_cause(a, b))
             return _parting(why, number, last_equal, keys)
         if is_compared:
             last_equal = number

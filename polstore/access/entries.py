@@ -15,12 +15,17 @@ from polstore.store.objects import Store
 
 
 def entries(store: Store) -> list[Entry]:
-    """Oldest first, each checked against its signature and the ledger's head."""
-    return [] if reader.is_unused(store.backend) else list(Ledger.open(store.backend).entries())
+    """Return the ledger's entries, oldest first, checked against their signatures and the head."""
+    if reader.is_unused(store.backend):
+        return []
+    return list(Ledger.open(store.backend).entries())
 
 
 class Views:
-    """The store as seen through each run key that this user holds."""
+    """The store as seen through each run key, looked up by the key's id.
+
+    The id None gives the plain store. A key that this user does not hold gives None.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -34,7 +39,8 @@ class Views:
 
 
 def newest_of_each_run(store: Store, listed: Sequence[Entry]) -> list[Entry]:
-    """Each run's last entry. Runs may share a name, so headers and run keys tell them apart."""
+    """Return each run's last entry, in the ledger's order. Runs may share a name, so headers and
+    run keys tell them apart."""
 
     def run_of(entry: Entry) -> Hashable:
         said = entry.statement
@@ -49,8 +55,8 @@ def newest_of_each_run(store: Store, listed: Sequence[Entry]) -> list[Entry]:
 
 
 def describe(store: Store, listed: Sequence[Entry]) -> list[dict[str, Any]]:
-    """The entries as `polstore log --json` gives them. An encrypted proof's run, step and finality
-    are None unless this user can open it."""
+    """Return the entries as `polstore log --json` gives them. An encrypted proof's run, step and
+    finality are None unless this user can open it."""
     views = Views(store)
 
     def row(said: Statement) -> dict[str, Any]:
@@ -76,4 +82,5 @@ def describe(store: Store, listed: Sequence[Entry]) -> list[dict[str, Any]]:
 
 
 def log(store: Store) -> list[dict[str, Any]]:
+    """Return all of the ledger's entries, as `polstore log --json` gives them."""
     return describe(store, entries(store))

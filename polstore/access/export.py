@@ -18,7 +18,7 @@ from polstore.store.arrays import Array, Raw, lazy
 
 @contextmanager
 def _staged(out: Path) -> Iterator[Path]:
-    """A path that becomes `out` once it is whole."""
+    """Yield a temporary path beside `out`, and rename it to `out` if the block succeeds."""
     staged = out.with_name(f".polstore-export-{os.urandom(6).hex()}")
     try:
         yield staged
@@ -30,7 +30,7 @@ def _staged(out: Path) -> Iterator[Path]:
         staged.unlink(missing_ok=True)
 
 
-def _safetensors(proof: Proof, step: int | None, path: Path) -> None:
+def _write_safetensors(proof: Proof, step: int | None, path: Path) -> None:
     arrays: list[Array] = []
 
     def read(array: Array) -> Raw:
@@ -43,7 +43,7 @@ def _safetensors(proof: Proof, step: int | None, path: Path) -> None:
         file.writelines(content)
 
 
-def _torch(proof: Proof, step: int | None, path: Path) -> None:
+def _write_torch(proof: Proof, step: int | None, path: Path) -> None:
     model = read_model(proof, step)
     import torch
 
@@ -51,7 +51,7 @@ def _torch(proof: Proof, step: int | None, path: Path) -> None:
         torch.save(model, file)
 
 
-def _zarr(proof: Proof, step: int | None, path: Path) -> None:
+def _write_zarr(proof: Proof, step: int | None, path: Path) -> None:
     links = None if step is None else [proof.link_at(step)]
     for key, file in tree.files(tree.Tree(proof, compressed=True).zarr(links)):
         (path / key).parent.mkdir(parents=True, exist_ok=True)
@@ -59,12 +59,14 @@ def _zarr(proof: Proof, step: int | None, path: Path) -> None:
             target.write(file.whole())
 
 
-def _files(proof: Proof, step: int | None, path: Path) -> None:
-    """What a trainer saved, byte for byte. By default its last checkpoint and its outputs."""
+def _write_files(proof: Proof, step: int | None, path: Path) -> None:
+    """Write the files that a trainer saved, byte for byte. With no `step`, write its last
+    checkpoint and its outputs."""
     last = {proof.checkpoints().links[-1], proof.links[-1]}
-    links = (
-        [link for link in proof.links if link in last] if step is None else [proof.link_at(step)]
-    )
+    if step is None:
+        links = [link for link in proof.links if link in last]
+    else:
+        links = [proof.link_at(step)]
     files: dict[str, Raw] = {}
     for link in links:
         contents = saved.contents(proof.store, proof.checkpoint(link))
@@ -72,11 +74,15 @@ def _files(proof: Proof, step: int | None, path: Path) -> None:
     _write_all(files, path)
 
 
-def _source(proof: Proof, path: Path) -> None:
+def _write_source(proof: Proof, path: Path) -> None:
     files = proof.source.files
-    _write_all({n: Raw.of("uint8", (len(f.content),), f.content) for n, f in files.items()}, path)
-    for name in (name for name, file in files.items() if file.executable):
-        (path / name).chmod(0o755)
+    contents = {
+        name: Raw.of("uint8", (len(file.content),), file.content) for name, file in files.items()
+    }
+    _write_all(contents, path)
+    for name, file in files.items():
+        if file.executable:
+            (path / name).chmod(0o755)
 
 
 def _write_all(files: dict[str, Raw], folder: Path) -> None:
@@ -88,14 +94,22 @@ def _write_all(files: dict[str, Raw], folder: Path) -> None:
         raise Damaged(f"the proof has both a file and a folder on the way to {name}.") from None
 
 
-_WRITERS = {".safetensors": _safetensors, ".pt": _torch, ".pth": _torch, ".zarr": _zarr}
+_WRITERS = {
+    ".safetensors": _write_safetensors,
+    ".pt": _write_torch,
+    ".pth": _write_torch,
+    ".zarr": _write_zarr,
+}
 
 
 def _export(proof: Proof, out: Path, write: Callable[[Path], None], *, is_folder: bool) -> None:
-    """A file is replaced, and a folder with content never."""
+    """Have `write` make a file or a folder, which appears at `out` only once it is whole.
+
+    An existing file is replaced, but never a folder that has content.
+    """
     if not out.parent.is_dir():
         raise UsageError(f"cannot write {out}: there is no folder {out.parent}.")
-    replaceable = out.is_dir() and not any(out.iterdir()) if is_folder else out.is_file()
+    replaceable = (out.is_dir() and not any(out.iterdir())) if is_folder else out.is_file()
     if out.exists() and not replaceable:
         raise UsageError(f"{out} exists already. Remove it, or choose another name.")
     try:
@@ -106,14 +120,19 @@ def _export(proof: Proof, out: Path, write: Callable[[Path], None], *, is_folder
 
 
 def export(proof: Proof, out: Path, step: int | None = None) -> None:
-    """The format follows from the name. For any other name, a trainer's files go into a folder."""
+    """Write the proof's model at `step`, by default the last, in the format of `out`'s suffix.
+
+    A .zarr gets whole checkpoints, by default all of them. With an unknown suffix, `out` becomes a
+    folder of the files that a trainer saved.
+    """
     if out.suffix not in _WRITERS and not proof.trainer:
         raise UsageError(f"{out} must end in .safetensors, .pt or .zarr, to say which format.")
-    write = _WRITERS.get(out.suffix, _files)
-    _export(proof, out, partial(write, proof, step), is_folder=write in (_zarr, _files))
+    write = _WRITERS.get(out.suffix, _write_files)
+    _export(proof, out, partial(write, proof, step), is_folder=write in (_write_zarr, _write_files))
 
 
 def export_source(proof: Proof, out: Path) -> None:
+    """Write the source files of a proof from `polstore run` into the folder `out`."""
     if not proof.started:
         raise UsageError("only a proof from `polstore run` has a source. See `show --graph`.")
-    _export(proof, out, partial(_source, proof), is_folder=True)
+    _export(proof, out, partial(_write_source, proof), is_folder=True)

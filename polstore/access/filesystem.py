@@ -22,13 +22,15 @@ _INSTALL = "the system package fuse3 (on macOS, macFUSE)"
 
 
 class _Operations:
-    """What libfuse calls. The cause of a failed read goes to `report`, as errno cannot hold it."""
+    """The methods that libfuse calls. An errno cannot hold the cause of a failed read, so that goes
+    to `report`."""
 
     use_ns = True
 
     def __init__(self, store: Store, folder: Path, report: Callable[[str], None]) -> None:
         self._store = store
         self._folder = folder
+        # Cached, so that a failure which repeats is reported once.
         self._report = lru_cache(64)(report)
         self._proof = lru_cache(16)(self._open)
         self._since = time.time_ns()
@@ -44,6 +46,7 @@ class _Operations:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Report any of polstore's errors in the block, and raise it as an OSError for libfuse."""
         try:
             yield
         except PolstoreError as error:
@@ -52,6 +55,8 @@ class _Operations:
             raise OSError(code, os.strerror(code)) from None
 
     def _find(self, path: str, *, opening: bool) -> tree.Node:
+        """Return the file or folder at `path`, or raise ENOENT. Unless `opening`, a proof's own
+        folder is given as empty."""
         root, _, rest = path.strip("/").partition("/")
         if root not in self._roots and time.monotonic() - self._read_at > _LEDGER_SECONDS:
             self._read_ledger()
@@ -68,9 +73,14 @@ class _Operations:
     def getattr(self, path: str, fh: int | None = None) -> dict[str, int]:
         with self._explained():
             node = self._find(path, opening=False)
-        size = node.nbytes if isinstance(node, Raw) else 0
+        if isinstance(node, Raw):
+            mode = stat.S_IFREG | 0o444
+            size = node.nbytes
+        else:
+            mode = stat.S_IFDIR | 0o555
+            size = 0
         return {
-            "st_mode": stat.S_IFREG | 0o444 if isinstance(node, Raw) else stat.S_IFDIR | 0o555,
+            "st_mode": mode,
             "st_size": size,
             "st_blocks": -(-size // 512),
             "st_nlink": 1,
@@ -86,16 +96,20 @@ class _Operations:
 
     def read(self, path: str, size: int, offset: int, fh: int) -> bytes:
         with self._explained():
-            if not isinstance(file := self._find(path, opening=True), Raw):
+            file = self._find(path, opening=True)
+            if not isinstance(file, Raw):
                 raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
             return bytes(file.read(min(offset, file.nbytes), min(offset + size, file.nbytes)))
 
 
 def _library() -> Any:
+    """Return the module mfusepy, or raise UsageError with what to install."""
     try:
         import mfusepy
     except (ImportError, OSError) as error:
-        lacking = "polstore's `fuse` extra and " * isinstance(error, ImportError) + _INSTALL
+        lacking = _INSTALL
+        if isinstance(error, ImportError):
+            lacking = f"polstore's `fuse` extra and {lacking}"
         raise UsageError(
             f"mounting needs FUSE. Install {lacking}, or use `polstore export` instead."
         ) from None
@@ -103,7 +117,7 @@ def _library() -> Any:
 
 
 def serve(store: Store, folder: Path, report: Callable[[str], None]) -> None:
-    """Returns once the folder is unmounted, which an interrupt does."""
+    """Mount the store on `folder`, and block until it is unmounted. An interrupt unmounts it."""
     fuse = _library()
     operations = _Operations(store, folder, report)
     with suppress(FileExistsError):

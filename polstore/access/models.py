@@ -1,4 +1,4 @@
-"""The model of a checkpoint, in either kind of proof."""
+"""The model and the files of a checkpoint, whether a loop recorded it or a trainer saved it."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,10 @@ from polstore.store.arrays import Array, Raw
 
 
 def tensors(proof: Proof, step: int | None, read: Callable[[Array], Raw]) -> dict[str, Raw]:
-    """By default the last. `read` gives the bytes of a stored array."""
+    """Return the model's tensors by name, at `step` or by default at the last checkpoint.
+
+    `read` gives the bytes of a stored array.
+    """
     if not proof.trainer:
         arrays = proof.checkpoint(proof.link_at(step)).model()
         return {name: read(array) for name, array in arrays.items()}
@@ -22,18 +25,22 @@ def tensors(proof: Proof, step: int | None, read: Callable[[Array], Raw]) -> dic
 
 
 def label(proof: Proof, link: d.Link) -> str:
-    """A checkpoint's name in a mount. A trainer's outputs have the step of its last checkpoint."""
+    """Return a checkpoint's folder name in a mount: its step, or "outputs".
+
+    A trainer's outputs need their own name, since they share the step of its last checkpoint.
+    """
     is_outputs = proof.trainer and link is proof.links[-1] and proof.saved(link).is_outputs
     return "outputs" if is_outputs else str(link.step)
 
 
 def kept(proof: Proof) -> list[d.Link]:
-    """The links that hold something. A trainer starts from nothing."""
-    return [link for link in proof.links[bool(proof.trainer) :] if link.kept]
+    """Return the links whose checkpoints were stored, without a trainer's empty first link."""
+    links = proof.links[1:] if proof.trainer else proof.links
+    return [link for link in links if link.kept]
 
 
 def file_paths(proof: Proof, link: d.Link) -> dict[str, str]:
-    """For each saved file, a path that stays inside whatever folder it is put into."""
+    """Return for each saved file a relative path that cannot lead out of its folder."""
     paths = {}
     for name, file in proof.saved(link).files.items():
         parts = [part for part in file.path.split("/") if part not in ("", ".", "..")]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def read_model(proof: Proof, step: int | None) -> dict[str, "Tensor"]:
+    """Return the model's state dict at `step`, or at the last checkpoint if that is None."""
     link = proof.link_at(step)
     from polstore.recipe.state.tensors import from_raw, read_tensors
 
@@ -26,7 +27,10 @@ def read_model(proof: Proof, step: int | None) -> dict[str, "Tensor"]:
 
 
 class Mount:
-    """Each method takes a root or a unique prefix of one, and checks every byte that it reads."""
+    """A store opened for reading, as `polstore.mount` returns it.
+
+    Wherever a method takes a root, a unique prefix of one will do. Every byte read is checked.
+    """
 
     def __init__(self, url: Location) -> None:
         self._store = Store.open(url)
@@ -35,7 +39,7 @@ class Mount:
         return f"polstore.mount({self._store.backend.location!r})"
 
     def log(self) -> list[dict[str, Any]]:
-        """The ledger's entries, as `polstore log --json` gives them."""
+        """Return the ledger's entries, as `polstore log --json` gives them."""
         return entries.log(self._store)
 
     def verify(self, root: str, **options: Any) -> "Report":
@@ -45,11 +49,11 @@ class Mount:
         return verify(root, self._store.backend.address, **options)
 
     def state_dict(self, root: str, step: int | None = None) -> dict[str, "Tensor"]:
-        """The model's tensors at a checkpoint, by default the last, for `load_state_dict`."""
+        """Return the model's state dict at a checkpoint, by default the last."""
         return read_model(Proof.find(self._store, root), step)
 
     def zarr(self, root: str) -> "ZarrView":
-        """A store for `zarr.open(..., mode="r")`, with arrays at `<step>/model/<name>`."""
+        """Return a store for `zarr.open(..., mode="r")`, with arrays at `<step>/model/<name>`."""
         from polstore.access.zarr_view import ZarrView
 
         return ZarrView(Proof.find(self._store, root))

@@ -11,7 +11,10 @@ from polstore.store.objects import Location, Store, open_backend
 
 
 def public_keys(location: Location) -> dict[str, str | None]:
-    """This user's keys, made now if they are new, and the log key of the store if there is one."""
+    """Return this user's public keys, and the store's log key, which is None if there is no store.
+
+    Any of the user's keys that does not exist yet is made now.
+    """
     store = Store(open_backend(location), cached=False)
     log = read_key(store.backend) if store.exists() else None
     return {
@@ -23,6 +26,7 @@ def public_keys(location: Location) -> dict[str, str | None]:
 
 
 def grant(store: Store, root: str, to: str) -> Proof:
+    """Let the recipient `to` read the encrypted run that `root` belongs to. Return that proof."""
     said = Ledger.open(store.backend).find(root).statement
     try:
         proof = Proof(store, said.root)
@@ -41,6 +45,7 @@ def grant(store: Store, root: str, to: str) -> Proof:
 
 
 def dataset_digest(file: Path) -> str:
+    """Return the digest by which a proof would name the dataset in `file`."""
     from polstore.files.datasets import sources
     from polstore.proof.data import LocalRows
 

@@ -14,6 +14,7 @@ from polstore.store.objects import Store
 
 
 def _span(request: ByteRequest | None, size: int) -> tuple[int, int]:
+    """Return the start and end of the bytes that Zarr asks for, within a file of `size` bytes."""
     match request:
         case RangeByteRequest():
             return min(request.start, size), min(request.end, size)
@@ -29,7 +30,10 @@ def _reopen(address: str, root: str) -> "ZarrView":
 
 
 class ZarrView(ZarrStore):
-    """A chunk that is missing or damaged raises, where Zarr would otherwise read zeros."""
+    """A read-only Zarr store with a proof's checkpoints.
+
+    Reading a missing or damaged chunk raises an error, where Zarr would otherwise give zeros.
+    """
 
     supports_writes = False
     supports_deletes = False
@@ -64,7 +68,8 @@ class ZarrView(ZarrStore):
         prototype: BufferPrototype | None = None,
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
-        if not isinstance(file := await self._find(key), Raw):
+        file = await self._find(key)
+        if not isinstance(file, Raw):
             return None
         data = await asyncio.to_thread(file.read, *_span(byte_range, file.nbytes))
         return (prototype or default_buffer_prototype()).buffer.from_bytes(bytes(data))
@@ -78,7 +83,8 @@ class ZarrView(ZarrStore):
         return isinstance(await self._find(key), Raw)
 
     async def getsize(self, key: str) -> int:
-        if not isinstance(file := await self._find(key), Raw):
+        file = await self._find(key)
+        if not isinstance(file, Raw):
             raise FileNotFoundError(key)
         return file.nbytes
 
@@ -89,13 +95,15 @@ class ZarrView(ZarrStore):
         self._check_writable()
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        if isinstance(folder := await self._find(prefix), dict):
+        folder = await self._find(prefix)
+        if isinstance(folder, dict):
             for name in folder:
                 yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         parent, slash, start = prefix.rpartition("/")
-        if isinstance(folder := await self._find(parent), dict):
+        folder = await self._find(parent)
+        if isinstance(folder, dict):
             matching = {name: make for name, make in folder.items() if name.startswith(start)}
             found = tree.files(matching, parent + slash)
             for key in await asyncio.to_thread(lambda: [name for name, _ in found]):

@@ -29,8 +29,9 @@ from polstore.rerun.setup import Grounds
 from polstore.store.backends.interface import Progress
 
 Answer = Literal["yes", "no", "cannot tell"]
-# So many places are listed for each sample. Its steps are all listed.
+# The most places that are listed for one sample. Its steps are all listed.
 _PLACES = 100
+# What a no is worth, by the assurance at which this user has verified the proof.
 _WORTH: dict[Grade | None, str] = {
     None: "You have not verified this proof, so a no is only the prover's word. Run `polstore "
     "verify` first.",
@@ -43,7 +44,10 @@ _WORTH: dict[Grade | None, str] = {
 
 
 class Wanted(NamedTuple):
-    """A `file` of samples or some `texts`. With a `tokenizer`, the file holds text too."""
+    """The samples to look for: a `file` of them, or some `texts`.
+
+    With a `tokenizer` the file is read as text, and `column` says which of its columns.
+    """
 
     file: str | None
     texts: Sequence[str]
@@ -52,7 +56,10 @@ class Wanted(NamedTuple):
 
 
 class Place(Fields, kw_only=True):
-    """`step` counts from 1, and rows from 0. `row` is that in the batch."""
+    """Where a run was fed a sample. `row` is the row in the batch.
+
+    Steps count from 1, and rows from 0. `dataset_row` is None if the batch names no dataset's rows.
+    """
 
     step: int
     rank: int
@@ -61,7 +68,10 @@ class Place(Fields, kw_only=True):
 
 
 class Sample(Fields, kw_only=True):
-    """`share` is how much of it the run saw. One that is not `found` was seen only in part."""
+    """A sample that the run saw: whole if it is `found`, and otherwise in part.
+
+    `index` is its position among the wanted samples, and `share` is how much of it the run saw.
+    """
 
     index: int
     found: bool
@@ -71,7 +81,11 @@ class Sample(Fields, kw_only=True):
 
 
 class Finding(Fields, kw_only=True):
-    """`share` is that of the `samples` which were `found`."""
+    """The result of `polstore find`.
+
+    Of the `samples` that were looked for, `found` counts those that the run was fed, and `share` is
+    their fraction. `seen` also lists those seen in part. `limits` says what a no is worth.
+    """
 
     answer: Answer
     words: str
@@ -88,7 +102,7 @@ class Finding(Fields, kw_only=True):
 
 
 def _matcher(proof: Proof, wanted: Wanted) -> tuple[Matcher, str]:
-    """Also returns what the samples are."""
+    """Return a matcher for the wanted samples, and what a message calls them, such as "rows"."""
     if bool(wanted.file) == bool(wanted.texts):
         raise UsageError("say what to look for: give either FILE or --text.")
     if not wanted.tokenizer:
@@ -100,16 +114,19 @@ def _matcher(proof: Proof, wanted: Wanted) -> tuple[Matcher, str]:
     what = "texts"
     if wanted.file:
         given, what = texts.read(Path(wanted.file).expanduser(), wanted.column)
-    if not any(stripped := [text.strip() for text in given]):
+    stripped = [text.strip() for text in given]
+    if not any(stripped):
         raise UsageError("there is no text to look for.")
-    # Inside a longer text, the first word has a space before it.
     encode = texts.tokenizer(wanted.tokenizer)
-    pairs = zip(encode(stripped), encode([text and f" {text}" for text in stripped]), strict=True)
+    # Inside a longer text, the first word has a space before it.
+    after_a_space = [f" {text}" if text else "" for text in stripped]
+    pairs = zip(encode(stripped), encode(after_a_space), strict=True)
     spellings = [[bare] if bare == spaced else [bare, spaced] for bare, spaced in pairs]
     return matchers.Passages(spellings, loose_ends=True), what
 
 
 def _covered(hits: Iterable[Hit]) -> float:
+    """Return the share of a sample that the hits cover together."""
     share = reached = 0.0
     for begin, end in sorted({(hit.begin, hit.end) for hit in hits}):
         share += max(end - max(begin, reached), 0)
@@ -118,6 +135,7 @@ def _covered(hits: Iterable[Hit]) -> float:
 
 
 def _samples(sightings: Iterable[Sighting]) -> list[Sample]:
+    """Return one `Sample` for each sample that was sighted, in the order of their indices."""
     by_sample = defaultdict[int, list[Sighting]](list)
     for each in sightings:
         by_sample[each.hit.sample].append(each)
@@ -139,6 +157,7 @@ def _samples(sightings: Iterable[Sighting]) -> list[Sample]:
 
 
 def _of_a_trainer(proof: Proof, trainer: t.Trainer, wanted: Wanted) -> Finding:
+    """Return "cannot tell" for a trainer, which logs no batches, with the inputs to search."""
     words = "A trainer under `polstore run` logs no batches, so search your copy of its inputs: "
     words += f"{', '.join(each.path for each in trainer.inputs) or 'it has none'}."
     if wanted.file:
@@ -150,7 +169,7 @@ def _of_a_trainer(proof: Proof, trainer: t.Trainer, wanted: Wanted) -> Finding:
 
 
 def _doubt(proof: Proof, scan: Scan, matcher: Matcher, script: Script | None) -> str | None:
-    """Why finding nothing is no answer, if it is none."""
+    """Return why the scan may have missed samples, or None if it searched everything."""
     unread = f"{scan.unread:,} of {scan.batches:,} batches could not be searched"
     if isinstance(scan.obstacle, WithheldBatches):
         return f"{unread}: the prover withheld the data. Give your own copy with --data."
@@ -166,6 +185,7 @@ def _doubt(proof: Proof, scan: Scan, matcher: Matcher, script: Script | None) ->
 
 
 def _limits(proof: Proof, grade: Grade | None) -> list[str]:
+    """Return the caveats of an answer that some samples were not found."""
     found = [
         _WORTH[grade],
         "Only the same values are found. A sample that was reworded, tokenized otherwise, "
@@ -178,16 +198,20 @@ def _limits(proof: Proof, grade: Grade | None) -> list[str]:
 
 
 def _own_rows(proof: Proof, brought: Brought) -> LocalRows | None:
+    """Return the auditor's own copy of the dataset, or None if they brought none."""
     if isinstance(brought.data, Records):
         return tables.rows_of(brought.data, fitting.fit(brought.data, proof))
     return tables.rows_of(brought.data, tables.TableReading()) if brought.data else None
 
 
 def find(proof: Proof, wanted: Wanted, asked: Options, progress: Progress) -> Finding:
-    """Of `asked`, only the auditor's data and the options for a rerun count."""
+    """Search all that the run was fed for the wanted samples.
+
+    Of the options in `asked`, only the auditor's data and those for a rerun are used.
+    """
     if proof.trainer:
         return _of_a_trainer(proof, proof.trainer, wanted)
-    (matcher, what) = _matcher(proof, wanted)
+    matcher, what = _matcher(proof, wanted)
     brought = Brought(asked)
     script = None
     if not (proof.recipe and all(link.log for link in proof.links[1:])):
@@ -216,8 +240,15 @@ def find(proof: Proof, wanted: Wanted, asked: Options, progress: Progress) -> Fi
         words += f" There may be more. {doubt}"
     verified = memory.recall(proof.root, Options(intervals=1), None)
     grade = verified.grade if verified else None
+    answer: Answer
+    if found:
+        answer = "yes"
+    elif doubt:
+        answer = "cannot tell"
+    else:
+        answer = "no"
     return Finding(
-        answer="yes" if found else "cannot tell" if doubt else "no",
+        answer=answer,
         words=words,
         samples=matcher.count,
         found=found,

@@ -15,14 +15,19 @@ from polstore.proof import data, tokens
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 
-# Fewer tokens in a row are often equal by chance. A row's end may leave a short sample half that.
+# Fewer tokens in a row than this are often equal by chance.
 _UNCOMMON = 8
+# The fewest tokens that count for a short sample, which a row's end may have cut.
 _PIECE = 4
 
 
 class Hit(NamedTuple):
-    """A row has the sample from `begin` to `end`, as shares of its length. It `is_cut` if all that
-    lacks would lie outside the row, and `is_whole` if the rest is enough to call it found."""
+    """A sample, or a piece of one, found in a row of a block.
+
+    `begin` and `end` bound the piece, as shares of the sample's length. `is_cut` says that whatever
+    is missing would lie outside the row. `is_whole` says that the piece is enough to call the
+    sample found.
+    """
 
     sample: int
     row: int
@@ -33,16 +38,22 @@ class Hit(NamedTuple):
 
 
 class Matcher(Protocol):
+    """Something that looks for a fixed set of samples in blocks of rows."""
+
+    # How many samples it looks for.
     count: int
-    # Whether it has met rows that a sample could have been.
+    # Whether any block so far had rows of a type and size that a sample could have.
     could_match: bool
 
     def search(self, block: Raw) -> Iterator[Hit]: ...
 
 
 class Passages:
-    """Each sample has one or more `spellings`. With `loose_ends`, its first and last token may
-    differ, as they can join the text around them."""
+    """A matcher for samples that are sequences of tokens, anywhere inside a row.
+
+    Each sample has one or more `spellings` in tokens. With `loose_ends`, its first and last token
+    may differ, since a tokenizer can join them to the text around them.
+    """
 
     def __init__(self, spellings: Sequence[Sequence[list[int]]], *, loose_ends: bool) -> None:
         self.count = len(spellings)
@@ -50,7 +61,9 @@ class Passages:
         self._loose_ends = loose_ends
         by_window = defaultdict[int, list[tuple[int, list[int]]]](list)
         for sample, own in enumerate(spellings):
-            for spelling in filter(None, own):
+            for spelling in own:
+                if not spelling:
+                    continue
                 window = _UNCOMMON if len(spelling) >= 2 * _UNCOMMON else _PIECE
                 by_window[min(len(spelling), window)].append((sample, spelling))
         self._searches = [
@@ -68,8 +81,8 @@ class Passages:
         content = block.whole()
         for passages, own in self._searches:
             for index, begin, line, at, size in passages.search(content, width, length):
-                sample = own[index][0]
-                total = len(own[index][1])
+                sample, spelling = own[index]
+                total = len(spelling)
                 slack = int(self._loose_ends and total > _UNCOMMON + 1)
                 first = 0 if begin <= slack else begin
                 last = total if begin + size >= total - slack else begin + size
@@ -82,7 +95,10 @@ class Passages:
 
 
 def _versions(values: NDArray[Any], dtype: str) -> Iterator[NDArray[Any]]:
-    """The rows as a run may have had them in that type. Pixels are often scaled and turned."""
+    """Yield each form in which a run may have had the rows as `dtype`.
+
+    Images are often divided by 255, and have their channels moved to the front.
+    """
     turned = [values, np.moveaxis(values, -1, 1)] if values.ndim == 4 else [values]
     for each in turned:
         cast = each.astype(dtype)
@@ -93,9 +109,9 @@ def _versions(values: NDArray[Any], dtype: str) -> Iterator[NDArray[Any]]:
 
 
 class Rows:
-    """A sample is found where a row has the values of its input, whatever its label was.
+    """A matcher for whole rows. It finds a sample by the values of its input, whatever its label.
 
-    `inputs` are the ways to take the samples' inputs from their file.
+    Each array in `inputs` is one way to take the samples' inputs from their file.
     """
 
     def __init__(self, inputs: Sequence[NDArray[Any]]) -> None:
@@ -105,6 +121,7 @@ class Rows:
         self._known: dict[tuple[str, tuple[int, ...]], Mapping[bytes, list[int]]] = {}
 
     def _digests(self, dtype: str, shape: tuple[int, ...]) -> Mapping[bytes, list[int]]:
+        """Return the samples' indices by the digest that each would have as such a row."""
         found = defaultdict[bytes, list[int]](list)
         for values in self._inputs:
             if values[0].size == prod(shape) and DTYPES[dtype].in_zarr:
@@ -123,18 +140,24 @@ class Rows:
             self._known[kind] = self._digests(*kind)
         if known := self._known[kind]:
             for row, digest in enumerate(data.each_row(data.row_digests([block]))):
-                yield from (Hit(sample, row) for sample in known.get(digest, ()))
+                for sample in known.get(digest, ()):
+                    yield Hit(sample, row)
 
 
 def _side_by_side(table: Records) -> list[NDArray[Any]]:
-    """A table's single numbers as one input: all of them, or all but a label at either end."""
+    """Return a table's scalar columns joined into one input, in up to three ways: all of them, and
+    all but the first or the last, which may be a label."""
     names = [name for name, shape in table.fields.items() if not shape]
     choices = (names, names[1:], names[:-1])
     return [table.take(each, 0, table.rows) for each in choices if len(each) > 1]
 
 
 def of_rows(loaded: dict[str, Raw] | Records, *, takes_tokens: bool) -> Matcher:
-    """For a file of rows. Rows of tokens are also found inside longer ones, without padding."""
+    """Return the matcher for a file of rows.
+
+    If the run `takes_tokens`, rows of tokens lose their padding and are also found inside longer
+    rows.
+    """
     columns = [*(loaded.columns() if isinstance(loaded, Records) else loaded).values()]
     found = tokens.sequences(columns)
     if takes_tokens and (places := tokens.input_places(found)):

@@ -1,4 +1,4 @@
-"""Goes through all that a run was fed, a block at a time."""
+"""Searches all that a run was fed, a block of rows at a time."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,10 @@ _BLOCK_BYTES = 16 << 20
 
 
 class Sighting(NamedTuple):
-    """`step` counts from 1. The hit's row is that in the batch."""
+    """A hit in a batch that the run was fed.
+
+    `step` counts from 1, and `hit.row` is the row in the batch.
+    """
 
     hit: Hit
     step: int
@@ -26,7 +29,7 @@ class Sighting(NamedTuple):
 
 
 def blocks(column: Raw) -> Iterator[tuple[int, Raw]]:
-    """Each with the number of its first row."""
+    """Yield a column in blocks of whole rows, each with the number of its first row."""
     rows = column.shape[0]
     size = column.nbytes // rows
     stride = max(_BLOCK_BYTES // max(size, 1), 1)
@@ -37,8 +40,12 @@ def blocks(column: Raw) -> Iterator[tuple[int, Raw]]:
 
 
 class Scan:
-    """A dataset is searched once, however many epochs it had. Of the run's `batches`, so many were
-    `unread`, for the reason `obstacle`."""
+    """A search of every batch of a run. Iterating over it yields the sightings.
+
+    A dataset is searched once, however many epochs the run had. Afterwards `batches` counts all the
+    batches, `unread` those that could not be searched, and `obstacle` is why the first of those
+    could not.
+    """
 
     def __init__(
         self,
@@ -53,11 +60,13 @@ class Scan:
         self._fetched = fetched
         self._own = own
         self._progress = progress
-        self.batches = self.unread = 0
+        self.batches = 0
+        self.unread = 0
         self.obstacle: Inconclusive | None = None
         self._in_datasets: dict[int, dict[int, list[Hit]] | None] = {}
 
     def _columns(self, dataset: d.Dataset) -> Sequence[Raw] | None:
+        """Return a dataset's columns from the auditor's copy or the proof, or else None."""
         if self._own and self._own.digest == dataset.digest:
             return self._own.columns
         if self._proof.header.keep_data:
@@ -65,7 +74,7 @@ class Scan:
         return None
 
     def _search_dataset(self, index: int) -> dict[int, list[Hit]] | None:
-        """The hits by their row, or None if its rows are not at hand."""
+        """Return the hits in a dataset by their row, or None if its rows are not at hand."""
         dataset = self._proof.datasets[index]
         found = defaultdict[int, list[Hit]](list)
         if (columns := self._columns(dataset)) is None:
@@ -78,6 +87,7 @@ class Scan:
         return dict(found)
 
     def _in_dataset(self, each: d.Fed) -> dict[int, list[Hit]] | None:
+        """Return the hits by row in a batch's dataset, or None if that cannot be searched."""
         source = each.batch.source
         if source is None or source.dataset >= len(self._proof.datasets):
             return None
@@ -86,6 +96,7 @@ class Scan:
         return self._in_datasets[source.dataset]
 
     def _in_batch(self, step: int, each: d.Fed) -> list[Sighting]:
+        """Return the sightings in a batch. It is fetched only if its dataset cannot be searched."""
         proof = self._proof
         by_row = self._in_dataset(each)
         rows = data.indices(proof.header, proof.datasets, each) if each.batch.source else None
@@ -110,4 +121,5 @@ class Scan:
                     try:
                         yield from self._in_batch(number, each)
                     except Inconclusive as obstacle:
-                        self.unread, self.obstacle = self.unread + 1, self.obstacle or obstacle
+                        self.unread += 1
+                        self.obstacle = self.obstacle or obstacle

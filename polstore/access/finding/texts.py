@@ -14,6 +14,7 @@ Tokenizer = Callable[[list[str]], list[list[int]]]
 
 
 def _decoded(path: Path) -> str:
+    """Return the text of a UTF-8 file, or of a marked UTF-16 one, with Unix line ends."""
     content = path.read_bytes()
     is_wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     try:
@@ -26,6 +27,7 @@ def _decoded(path: Path) -> str:
 
 
 def _records(path: Path) -> list[Any]:
+    """Return a table's records, the values in a JSON file, or any other file's non-blank lines."""
     suffix = path.suffix.lower()
     if suffix == ".parquet":
         return list(import_module("pyarrow.parquet").read_table(path).to_pylist())
@@ -37,10 +39,13 @@ def _records(path: Path) -> list[Any]:
     lines = [line for line in text.split("\n") if line.strip()]
     if suffix == ".json" and text.lstrip().startswith("["):
         return list(json.loads(text))
-    return [*map(json.loads, lines)] if suffix in (".json", ".jsonl", ".ndjson") else lines
+    if suffix in (".json", ".jsonl", ".ndjson"):
+        return [json.loads(line) for line in lines]
+    return lines
 
 
 def _longest_column(path: Path, records: Sequence[dict[str, Any]]) -> str:
+    """Return the name of the column with the most text."""
     names = [name for name, value in records[0].items() if isinstance(value, str)]
     if not names:
         raise UsageError(f"{path} has no column of text. For rows of numbers, drop --tokenizer.")
@@ -48,7 +53,11 @@ def _longest_column(path: Path, records: Sequence[dict[str, Any]]) -> str:
 
 
 def read(path: Path, column: str | None) -> tuple[list[str], str]:
-    """Each line of a text file, record of a table, or file of a folder. Also says which it took."""
+    """Return the texts at `path`, and what a message calls them, such as "lines".
+
+    A text is a line of a text file, a file of a folder, or a record's value in `column`, which by
+    default is the one with the most text.
+    """
     if path.is_dir():
         files = sorted(each for each in path.rglob("*") if each.is_file())
         return [*map(_decoded, files)], "files"
@@ -73,7 +82,10 @@ def read(path: Path, column: str | None) -> tuple[list[str], str]:
 
 
 def tokenizer(name: str) -> Tokenizer:
-    """`bytes`, a tokenizer.json, or whatever transformers loads without remote code."""
+    """Return a function that turns texts into tokens, and adds no special ones.
+
+    `name` is `bytes`, a tokenizer.json, or whatever transformers loads without remote code.
+    """
     if name == "bytes":
         return lambda texts: [[*text.encode()] for text in texts]
     try:
