@@ -1,7 +1,7 @@
 """`verify` and `dispute`."""
 
 import textwrap
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,27 +14,25 @@ from polstore.cli.console import (
     JsonOption,
     RootArgument,
     StoreOption,
+    flag,
     option,
     say,
 )
 
 if TYPE_CHECKING:
+    from polstore.auditor.dispute import Dispute
     from polstore.auditor.report.fields import Report
 
 app = Commands()
 
 
-def _flag(name: str, text: str) -> Any:
-    return typer.Option(name, help=text)
-
-
 Intervals = Annotated[
     int | None, option("N", "Replay at most this many. [default: 20, or what progress asks for]")
 ]
-All = Annotated[bool, _flag("--all", "Replay every interval.")]
-Exact = Annotated[bool, _flag("--exact", "Accept only replays that match in every bit.")]
+All = Annotated[bool, flag("--all", "Replay every interval.")]
+Exact = Annotated[bool, flag("--exact", "Accept only replays that match in every bit.")]
 Strict = Annotated[
-    bool, _flag("--strict", "Demand a proven start, a seeded order, and freedom within budget.")
+    bool, flag("--strict", "Demand a proven start, a seeded order, and freedom within budget.")
 ]
 Require = Annotated[str | None, option("GRADE", "Demand the assurance `bound` or `complete`.")]
 DataSigner = Annotated[str | None, option("KEY", "Require a dataset signed by this provider.")]
@@ -50,7 +48,7 @@ Data = Annotated[
     str | None, option("FILE", "Your own copy of the dataset: arrays, a table, or images.")
 ]
 Rerun = Annotated[
-    bool, _flag("--rerun", "RUN the stored source of a proof from `polstore run`, in a sandbox.")
+    bool, flag("--rerun", "RUN the stored source of a proof from `polstore run`, in a sandbox.")
 ]
 Input = Annotated[
     list[str] | None,
@@ -68,6 +66,7 @@ Seed = Annotated[
 
 
 def _paragraph(label: str, text: str) -> None:
+    """Print wrapped text in a column, with `label` to the left of its first line."""
     lines = [
         line
         for part in text.split("\n")
@@ -78,7 +77,7 @@ def _paragraph(label: str, text: str) -> None:
 
 
 def headline(report: "Report") -> str:
-    """The verdict, and what it is worth or why it is not `verified`."""
+    """Return the verdict in a line, with what it is worth or why it is not `verified`."""
     from polstore.auditor.report.fields import GRADE_MEANINGS
 
     if report.assurance:
@@ -88,8 +87,10 @@ def headline(report: "Report") -> str:
 
 
 def bullets(title: str, items: list[str]) -> None:
-    if items:
-        say(f"\n{title}:")
+    """Print a list under a title, or nothing if it has no items."""
+    if not items:
+        return
+    say(f"\n{title}:")
     for item in items:
         say(
             textwrap.fill(
@@ -98,7 +99,7 @@ def bullets(title: str, items: list[str]) -> None:
         )
 
 
-def print_report(report: "Report") -> None:
+def _print_report(report: "Report") -> None:
     say(f"{headline(report)}\n")
     _paragraph("  root", report.root)
     if report.run is not None:
@@ -129,7 +130,7 @@ def verify(
         str | None, option("KIND", "Demand a recipe that is `standard`, or that is `yours`.")
     ] = None,
     locate: Annotated[
-        bool, _flag("--locate", "Name the first step and tensors at which a replay differs.")
+        bool, flag("--locate", "Name the first step and tensors at which a replay differs.")
     ] = False,
     device: Device = "auto",
     model: Annotated[
@@ -203,7 +204,10 @@ def verify(
     ] = None,
 ) -> None:
     """Audit a proof by replaying some of its training."""
-    options = {k: v for k, v in locals().items() if k not in ("root", "store", "json")}
+    # This must come first, while the parameters are the only local names.
+    options = {
+        name: value for name, value in locals().items() if name not in ("root", "store", "json")
+    }
     from polstore.auditor.verify import verify
 
     with console.progress() as progress:
@@ -211,8 +215,28 @@ def verify(
     if json:
         console.say_json(report.to_dict())
     else:
-        print_report(report)
+        _print_report(report)
     raise typer.Exit(report.exit_code)
+
+
+def _print_dispute(result: "Dispute") -> None:
+    say(f"{result.conclusion}\n")
+    for name, side in (("A", result.a), ("B", result.b)):
+        _paragraph(name, side.root)
+        _paragraph("  verdict", headline(side.report))
+        if side.distance is None:
+            apart = "another architecture"
+        else:
+            apart = f"{side.distance:.3g} of their norm"
+        _paragraph("  distance", f"from the contested weights: {apart}")
+        if side.report.lineage:
+            _paragraph("  lineage", side.report.explanations["lineage"])
+        if side.derives == "start":
+            _paragraph("  overlap", "it starts from one of the other's checkpoints")
+        elif side.derives:
+            shared = side.shared_checkpoints
+            _paragraph("  overlap", f"it contains {shared} of the other's checkpoints")
+    _paragraph("first", f"{(result.first or 'unknown').upper()}. {result.first_because}")
 
 
 @app.command()
@@ -242,6 +266,7 @@ def dispute(
     json: JsonOption = False,
 ) -> None:
     """Weigh two proofs that claim one model. Exits with 3 if the evidence favours neither."""
+    # The other parameters are options of the audits. `own` is itself a local name by then.
     own = ("root_a", "root_b", "model", "store", "store_b", "json", "own")
     options = {name: value for name, value in dict(locals()).items() if name not in own}
     from polstore.auditor.dispute import dispute
@@ -254,24 +279,5 @@ def dispute(
     if json:
         console.say_json(result.to_dict())
     else:
-        say(f"{result.conclusion}\n")
-        for name, side in (("A", result.a), ("B", result.b)):
-            _paragraph(name, side.root)
-            _paragraph("  verdict", headline(side.report))
-            apart = (
-                "another architecture"
-                if side.distance is None
-                else f"{side.distance:.3g} of their norm"
-            )
-            _paragraph("  distance", f"from the contested weights: {apart}")
-            if side.report.lineage:
-                _paragraph("  lineage", side.report.explanations["lineage"])
-            if side.derives:
-                how = (
-                    "starts from one"
-                    if side.derives == "start"
-                    else f"contains {side.shared_checkpoints}"
-                )
-                _paragraph("  overlap", f"it {how} of the other's checkpoints")
-        _paragraph("first", f"{(result.first or 'unknown').upper()}. {result.first_because}")
+        _print_dispute(result)
     raise typer.Exit(0 if result.winner else 3)

@@ -12,6 +12,7 @@ from polstore.cli.console import (
     JsonOption,
     RootArgument,
     StoreOption,
+    flag,
     note,
     say_json,
     say_table,
@@ -24,7 +25,7 @@ app = Commands()
 @app.command()
 def log(
     everything: Annotated[
-        bool, typer.Option("--all", help="List every entry, one for each checkpoint.")
+        bool, flag("--all", "List every entry, one for each checkpoint.")
     ] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
@@ -37,7 +38,8 @@ def log(
     from polstore.store.objects import Store
 
     opened = Store.open(store)
-    listed = every_entry = entries.entries(opened)
+    every_entry = entries.entries(opened)
+    listed = every_entry
     if sys.stdout.isatty() and not (everything or as_json):
         listed = entries.newest_of_each_run(opened, every_entry)
     rows = entries.describe(opened, listed)

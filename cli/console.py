@@ -24,14 +24,14 @@ StoreOption = Annotated[
         help="A folder, or an s3://, gs://, az://, hf:// or http(s):// address.",
     ),
 ]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 RootArgument = Annotated[
     str, typer.Argument(metavar="ROOT", help="A proof's root, or a unique prefix of it.")
 ]
 
 
 class _PlainUsage(TyperCommand):
-    """Typer puts a required argument in braces, which reads as if they had to be typed."""
+    """A command whose usage line has no braces. Typer puts them around a required argument, which
+    reads as if they had to be typed."""
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [piece.strip("{}") for piece in super().collect_usage_pieces(ctx)]
@@ -44,10 +44,17 @@ class Commands(typer.Typer):
         return super().command(name, cls=_PlainUsage, **settings)
 
 
+def flag(name: str, text: str) -> Any:
+    """Return an option that takes no value, with `text` as its help."""
+    return typer.Option(name, help=text)
+
+
 def option(metavar: str, text: str, *names: str) -> Any:
+    """Return an option that takes a value. Its default is shown only if `text` says it."""
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
+JsonOption = Annotated[bool, flag("--json", "Print the result as JSON.")]
 CosignerOption = Annotated[
     list[str] | None, option("KEY", "A cosigner whose clock you trust. May be repeated.")
 ]
@@ -57,6 +64,7 @@ CertificateOption = Annotated[
 
 
 def _print(text: str, stream: TextIO) -> None:
+    """Print a line. If the stream fails, discard all that is written to it from then on."""
     try:
         print(text, file=stream, flush=True)
     except OSError as error:
@@ -68,12 +76,12 @@ def _print(text: str, stream: TextIO) -> None:
 
 
 def say(text: str = "") -> None:
-    """A result, on stdout."""
+    """Print a result on stdout, with unprintable characters made harmless."""
     _print(printable(text), sys.stdout)
 
 
 def note(text: str) -> None:
-    """Anything else, on stderr."""
+    """Print a remark that is no part of the result, on stderr."""
     _print(printable(text), sys.stderr)
 
 
@@ -86,6 +94,7 @@ def say_json(value: Any) -> None:
 
 
 def say_table(rows: Iterable[Iterable[object]], indent: str = "") -> None:
+    """Print rows on stdout in aligned columns. A cell cannot break its line."""
     cells = [[printable(str(cell)).replace("\n", "\\n") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -93,6 +102,7 @@ def say_table(rows: Iterable[Iterable[object]], indent: str = "") -> None:
 
 
 def size(nbytes: float) -> str:
+    """Return a number of bytes for a person to read, such as "1.5 MB"."""
     for unit in ("bytes", "kB", "MB", "GB"):
         if nbytes < 999.5:
             return f"{nbytes:.3g} {unit}"
@@ -101,12 +111,13 @@ def size(nbytes: float) -> str:
 
 
 def lines() -> Callable[[str, int, int], None]:
-    """A `report(stage, done, total)` that prints a line for each stage."""
-    stages = [""]
+    """Return a `report(stage, done, total)` that prints a line as each stage begins."""
+    current = ""
 
     def line(stage: str, done: int, total: int) -> None:
-        if stage != stages[-1]:
-            stages.append(stage)
+        nonlocal current
+        if stage != current:
+            current = stage
             note(f"{stage}...")
 
     return line
@@ -114,9 +125,10 @@ def lines() -> Callable[[str, int, int], None]:
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Yields `report(stage, done, total)`: a bar on a terminal, and a line a stage elsewhere.
+    """Yield a `report(stage, done, total)` that shows progress on stderr.
 
-    A stage may have more sentences than its name. On a terminal those are printed above the bar.
+    On a terminal it draws a bar, and elsewhere it prints a line for each stage. The bar's label is
+    the stage's first sentence. A stage with more sentences is also printed whole, above the bar.
     """
     if not sys.stderr.isatty():
         yield lines()

@@ -19,24 +19,16 @@ app = Commands()
 def _print(diagnosis: "Diagnosis") -> None:
     console.say_table(diagnosis.machine.items())
     say()
-    console.say_table(
-        [
-            ("Recorded", "Replayed here", "With deterministic=True", f"On {diagnosis.elsewhere}"),
-            *(
-                (r.sample, r.here, r.deterministic or "-", r.elsewhere or "-")
-                for r in diagnosis.rows
-            ),
-        ]
-    )
-    details = [
-        f"{row.sample}: {text}"
+    heading = "Recorded", "Replayed here", "With deterministic=True", f"On {diagnosis.elsewhere}"
+    cells = [
+        (row.sample, row.here, row.deterministic or "-", row.elsewhere or "-")
         for row in diagnosis.rows
-        for text in (
-            row.remark,
-            *(r.reason for r in (row.here, row.deterministic, row.elsewhere) if r),
-        )
-        if text
     ]
+    console.say_table([heading, *cells])
+    details = []
+    for row in diagnosis.rows:
+        reasons = [each.reason for each in (row.here, row.deterministic, row.elsewhere) if each]
+        details += [f"{row.sample}: {text}" for text in (row.remark, *reasons) if text]
     say()
     for text in (*details, *diagnosis.advice):
         say(textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  "))

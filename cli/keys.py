@@ -11,6 +11,7 @@ from polstore.cli.console import (
     JsonOption,
     RootArgument,
     StoreOption,
+    flag,
     note,
     note_push_again,
     say,
@@ -35,7 +36,7 @@ def key_show(
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
     pem: Annotated[
-        bool, typer.Option("--pem", help="Print only `signer`, as PEM, for cosign and the like.")
+        bool, flag("--pem", "Print only `signer`, as PEM, for cosign and the like.")
     ] = False,
 ) -> None:
     """Print your public keys, and the store's log key if there is a store.
@@ -52,7 +53,7 @@ def key_show(
     elif as_json:
         say_json(keys)
     else:
-        say_table(row for row in keys.items() if row[1])
+        say_table((name, value) for name, value in keys.items() if value)
         if keys["log"]:
             note("`log` is that store's key. The others are your own.")
 

@@ -13,6 +13,7 @@ from polstore.cli.console import (
     JsonOption,
     RootArgument,
     StoreOption,
+    flag,
     note,
     note_push_again,
     say,
@@ -109,14 +110,15 @@ def check_receipt(
         "step": said.step,
         "index": found.position,
         "claimed_time": format_time(said.time),
-        "vouched_time": vouched and format_time(vouched.time),
-        "vouched_by": vouched and vouched.by,
+        "vouched_time": format_time(vouched.time) if vouched else None,
+        "vouched_by": vouched.by if vouched else None,
     }
     if as_json:
         say_json(facts)
         return
     say("The receipt is valid: this root is in the ledger.")
-    say_table(((k.replace("_", " "), v) for k, v in facts.items() if v is not None), "  ")
+    rows = [(name.replace("_", " "), value) for name, value in facts.items() if value is not None]
+    say_table(rows, "  ")
     if not vouched:
         say(
             "There is only the prover's word for the time. A receipt carries at most one timestamp "
@@ -147,7 +149,7 @@ def timestamp(
 def cosign(
     output: OutputOption = None,
     attach: Annotated[
-        bool, typer.Option("--attach", help="Write it into the store, if you may write there.")
+        bool, flag("--attach", "Write it into the store, if you may write there.")
     ] = False,
     log_key: LogKeyOption = None,
     store: StoreOption = DEFAULT_STORE,
@@ -161,7 +163,8 @@ def cosign(
     if output or not attach:
         write_or_print(output, cosigned)
     if attach:
-        say(f"Cosigned the ledger's {witnesses.attach(backend, cosigned).size} entries.")
+        head = witnesses.attach(backend, cosigned)
+        say(f"Cosigned the ledger's {head.size} entries.")
     else:
         note("The prover keeps it with: polstore ledger attach FILE")
     note(f"Auditors who trust you verify with --cosigner {keys.cosigner().verifier}")

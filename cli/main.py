@@ -65,6 +65,7 @@ def _polstore(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with its code. Any error becomes a message on stderr."""
     try:
         app(arguments, prog_name="polstore")
     except SystemExit as stop:

@@ -16,6 +16,7 @@ OutputOption = Annotated[
 
 
 def read_small(path: Path) -> bytes:
+    """Return a small file's bytes with Unix line ends. A file that is far too long is cut short."""
     try:
         with path.open("rb") as file:
             # Mail and editors change line ends, and none of these files holds a carriage return.
@@ -25,11 +26,13 @@ def read_small(path: Path) -> bytes:
 
 
 def require_writable(path: Path) -> None:
+    """Raise UsageError if `path` is a folder, or its parent is not one."""
     if path.is_dir() or not path.parent.is_dir():
         raise UsageError(f"cannot write {path}. Name a file in a folder that exists.")
 
 
 def write_or_print(path: Path | None, content: bytes) -> None:
+    """Write `content` to `path`, or print it on stdout if there is no path."""
     if path is None:
         say(content.decode().removesuffix("\n"))
     else:

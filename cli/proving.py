@@ -13,7 +13,16 @@ import typer
 
 from polstore.cli import console
 from polstore.cli.auditing import headline
-from polstore.cli.console import DEFAULT_STORE, Commands, JsonOption, StoreOption, note, option, say
+from polstore.cli.console import (
+    DEFAULT_STORE,
+    Commands,
+    JsonOption,
+    StoreOption,
+    flag,
+    note,
+    option,
+    say,
+)
 from polstore.cli.paths import require_writable
 from polstore.errors import PolstoreError, UsageError
 
@@ -53,15 +62,9 @@ def commit(
     parent: Annotated[
         str | None, option("ROOT", "The proof whose last weights this run starts from.")
     ] = None,
-    encrypt: Annotated[
-        bool, typer.Option("--encrypt", help="Only those with a grant can read it.")
-    ] = False,
-    final: Annotated[
-        bool, typer.Option("--final", help="This is the run's last checkpoint.")
-    ] = False,
-    no_self_check: Annotated[
-        bool, typer.Option("--no-self-check", help="Do not replay the interval.")
-    ] = False,
+    encrypt: Annotated[bool, flag("--encrypt", "Only those with a grant can read it.")] = False,
+    final: Annotated[bool, flag("--final", "This is the run's last checkpoint.")] = False,
+    no_self_check: Annotated[bool, flag("--no-self-check", "Do not replay the interval.")] = False,
     json: JsonOption = False,
 ) -> None:
     """Add a checkpoint file to a run, and print the new root.
@@ -79,7 +82,8 @@ def commit(
                 "under `polstore run`, give --encrypt to that, and a parent as --input."
             )
         # A rerun has no root to give, and a failed store must not end the trainer's loop.
-        return _say_root(hand_over(checkpoint, step) or "0" * 64, json)
+        _say_root(hand_over(checkpoint, step) or "0" * 64, json)
+        return
     from polstore.prover.offline.commit import commit
 
     # A recipe is the user's code and may print, and stdout is for the root alone.
@@ -97,7 +101,7 @@ def commit(
             final=final,
             self_check=not no_self_check,
         )
-    return _say_root(root, json)
+    _say_root(root, json)
 
 
 @app.command()
@@ -123,9 +127,7 @@ def reveal(
     ],
     store: StoreOption = DEFAULT_STORE,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask on a terminal.")] = False,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Only say what would be revealed.")
-    ] = False,
+    dry_run: Annotated[bool, flag("--dry-run", "Only say what would be revealed.")] = False,
     json: JsonOption = False,
 ) -> None:
     """Add the withheld parts or the waypoints that an auditor asks for."""
@@ -139,11 +141,10 @@ def reveal(
             f"Counting earlier challenges, {asked.rows_so_far / asked.rows_total:.1%} will be out."
         )
     if asked.legs:
-        leak = " States a few steps apart say much about the batches between them."
-        note(
-            f"This adds waypoints to {len(asked.legs)} intervals, by replaying them."
-            + leak * asked.is_private
-        )
+        text = f"This adds waypoints to {len(asked.legs)} intervals, by replaying them."
+        if asked.is_private:
+            text += " States a few steps apart say much about the batches between them."
+        note(text)
     must_agree = (asked.batches or (asked.legs and asked.is_private)) and not (yes or dry_run)
     if must_agree and sys.stdin.isatty() and not typer.confirm("Go on?", err=True):
         raise UsageError("nothing was revealed.")
@@ -165,6 +166,7 @@ def reveal(
 
 
 def _demo_of_run(store: str, data: str) -> None:
+    """Show the demo's last part, `polstore run`. Skip it if there is no sandbox."""
     from polstore import demo
     from polstore.auditor.verify import verify
     from polstore.rerun import sandbox
@@ -173,7 +175,8 @@ def _demo_of_run(store: str, data: str) -> None:
     try:
         sandbox.program()
     except sandbox.NoSandbox as error:
-        return say(f"   Skipped: {error}\n")
+        say(f"   Skipped: {error}\n")
+        return
     say(f"   polstore run {shlex.join(demo.RUN)}")
     with tempfile.TemporaryDirectory(prefix="polstore-demo-") as folder:
         root = demo.run_unchanged_trainer(store, data, Path(folder))
@@ -182,7 +185,13 @@ def _demo_of_run(store: str, data: str) -> None:
     say(f"   {headline(report)}\n")
     if report.assurance != "complete":
         raise PolstoreError("the demo did not end as it should. Please report this output.")
-    return None
+
+
+def _program() -> str:
+    """Return how to start this polstore from a shell. Under `make demo` it is not on the PATH."""
+    if shutil.which("polstore"):
+        return "polstore"
+    return shlex.quote(min(os.path.relpath(sys.argv[0]), sys.argv[0], key=len))
 
 
 @app.command()
@@ -197,7 +206,8 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     say(f"   {honest.steps} steps, {honest.accuracy:.1%} correct on held-out digits.")
     say(f"   root {honest.root}\n")
     say("2. Auditing it: rebuilding the start from its seed, and replaying some intervals.")
-    demo.save_dataset(data := "polstore-demo-digits.safetensors")
+    data = "polstore-demo-digits.safetensors"
+    demo.save_dataset(data)
     say(f"   The auditor's copy of the dataset is {data}.")
     passed = verify(honest.root, store, strict=True, data=data)
     say(f"   {headline(passed)}\n")
@@ -208,12 +218,7 @@ def demo(store: StoreOption = "polstore-demo") -> None:
     if (passed.verdict, failed.verdict) != ("verified", "rejected"):
         raise PolstoreError("the demo did not end as it should. Please report this output.")
     _demo_of_run(store, data)
-    # `make demo` runs a polstore that is not on the PATH.
-    program = (
-        "polstore"
-        if shutil.which("polstore")
-        else shlex.quote(min(os.path.relpath(sys.argv[0]), sys.argv[0], key=len))
-    )
+    program = _program()
     say(f"The store is {store}. Try:")
     for command in (
         "log",

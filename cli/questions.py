@@ -26,14 +26,16 @@ _PLACES_SHOWN = 3
 
 
 def _places(sample: "Sample") -> str:
-    places = []
-    for each in sample.places[:_PLACES_SHOWN]:
-        text = f"step {each.step}" + f", rank {each.rank}" * bool(each.rank) + f", row {each.row}"
-        places.append(
-            text + ("" if each.dataset_row is None else f" (dataset row {each.dataset_row})")
-        )
-    more = len({*sample.steps} - {each.step for each in sample.places[:_PLACES_SHOWN]})
-    return "; ".join(places) + f"; and {more:,} more steps" * bool(more)
+    """Return the first few places where a sample was seen, and in how many more steps it was."""
+    shown = sample.places[:_PLACES_SHOWN]
+    parts = []
+    for each in shown:
+        rank = f", rank {each.rank}" if each.rank else ""
+        in_dataset = "" if each.dataset_row is None else f" (dataset row {each.dataset_row})"
+        parts.append(f"step {each.step}{rank}, row {each.row}{in_dataset}")
+    if more := len(set(sample.steps) - {each.step for each in shown}):
+        parts.append(f"and {more:,} more steps")
+    return "; ".join(parts)
 
 
 @app.command()
@@ -72,7 +74,8 @@ def find(
         console.say_json(found.to_dict())
         raise typer.Exit(found.exit_code)
     say(f"{found.answer}: {found.words}")
-    if shown := sorted(found.seen, key=lambda each: not each.found)[:_SAMPLES_SHOWN]:
+    shown = sorted(found.seen, key=lambda each: not each.found)[:_SAMPLES_SHOWN]
+    if shown:
         rows = ((each.index, f"{each.share:.0%}", _places(each)) for each in shown)
         say()
         console.say_table([("SAMPLE", "SEEN", "WHERE"), *rows], "  ")
@@ -96,9 +99,10 @@ def diff(
     from polstore.store.objects import Store
 
     first = Proof.find(Store.open(store), root_a)
-    parting = compare(first, Proof.find(Store.open(store_b or store), root_b))
+    second = Proof.find(Store.open(store_b or store), root_b)
+    parting = compare(first, second)
     if json:
         console.say_json(parting.to_dict())
     else:
         say(parting.words)
-    raise typer.Exit(int(parting.cause is not None))
+    raise typer.Exit(0 if parting.cause is None else 1)

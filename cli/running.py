@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from polstore.cli import console
-from polstore.cli.console import DEFAULT_STORE, Commands, StoreOption, note, option, say
+from polstore.cli.console import DEFAULT_STORE, Commands, StoreOption, flag, note, option, say
 from polstore.errors import Inconclusive
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ def _tell(text: str) -> None:
 
 
 def _exit_as(code: int) -> NoReturn:
-    """A negative code is the signal that killed the trainer, and then kills this process too."""
+    """Exit as the trainer did. A negative code is the signal that killed it, which then kills this
+    process too."""
     if code < 0:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         if -code != signal.SIGKILL:
@@ -32,6 +33,7 @@ def _exit_as(code: int) -> NoReturn:
 
 
 def _conclude(trial: "Trial") -> NoReturn:
+    """Print the result of `--check`, and exit with its code."""
     report = trial.report
     if report is None:
         say("The check found no checkpoint to audit.")
@@ -83,10 +85,10 @@ def run(
     ] = None,
     check: Annotated[
         bool,
-        typer.Option("--check", help="Only train to the second checkpoint, and audit that."),
+        flag("--check", "Only train to the second checkpoint, and audit that."),
     ] = False,
     deterministic: Annotated[
-        bool, typer.Option("--deterministic", help="Have torch choose kernels that repeat.")
+        bool, flag("--deterministic", "Have torch choose kernels that repeat.")
     ] = False,
     variables: Annotated[
         list[str] | None,
@@ -96,9 +98,7 @@ def run(
         str | None, option("PREFIX", "Start COMMAND through this, such as srun. It is not stored.")
     ] = None,
     name: Annotated[str, option("NAME", "The run's name. [default: default]", "--run")] = "default",
-    encrypt: Annotated[
-        bool, typer.Option("--encrypt", help="Only those with a grant can read it.")
-    ] = False,
+    encrypt: Annotated[bool, flag("--encrypt", "Only those with a grant can read it.")] = False,
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
     """Run any trainer, and record its source and its checkpoints.

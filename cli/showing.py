@@ -6,14 +6,13 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
-import typer
-
 from polstore.cli.console import (
     DEFAULT_STORE,
     Commands,
     JsonOption,
     RootArgument,
     StoreOption,
+    flag,
     note,
     say,
     say_json,
@@ -29,13 +28,18 @@ _BARS = "▁▂▃▄▅▆▇█"
 
 
 def _steps(steps: list[int]) -> str:
-    """Every step, or first, second and last where they are evenly spaced."""
+    """Return the steps as text. A long, evenly spaced list shows only two at each end."""
     if len(steps) > 8 and steps[:-1] == list(range(steps[0], steps[-2] + 1, steps[1] - steps[0])):
         return f"{steps[0]}, {steps[1]}, ... {steps[-2]}, {steps[-1]}"
     return ", ".join(map(str, steps))
 
 
+def _model_size(proof: dict[str, Any]) -> str:
+    return f"{proof['model']['tensors']} tensors, {size(proof['model']['bytes'])}"
+
+
 def _command_facts(trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    """Yield the table's rows for what `polstore run` started: its command, inputs and source."""
     yield "command", shlex.join(trainer["command"])
     if trainer["resume"]:
         yield "to resume", shlex.join(trainer["resume"])
@@ -53,17 +57,16 @@ def _command_facts(trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
 
 
 def _trainer_facts(proof: dict[str, Any], trainer: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    """Yield the table's rows for a trainer that saved its own checkpoints."""
     yield from _command_facts(trainer)
     yield "checkpoints", trainer["checkpoints"] or "given to `polstore commit`"
     if trainer["outputs"]:
         yield "outputs", ", ".join(trainer["outputs"])
-    yield "model", f"{proof['model']['tensors']} tensors, {size(proof['model']['bytes'])}"
+    yield "model", _model_size(proof)
     yield "kept steps", _steps(proof["steps"])
     machine = trainer["machine"]
-    yield (
-        "machine",
-        ", ".join([machine["processor"], f"{machine['cores']} cores", *machine["gpus"]]),
-    )
+    hardware = [machine["processor"], f"{machine['cores']} cores", *machine["gpus"]]
+    yield "machine", ", ".join(hardware)
     yield "recipe", trainer["digest"]
 
 
@@ -79,6 +82,7 @@ def _say_source(trainer: dict[str, Any]) -> None:
 
 
 def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    """Yield the table's rows that say whose proof it is and what it holds, as (label, value)."""
     yield "root", proof["root"]
     yield "run", proof["run"]
     state = "final" if proof["final"] else "not final"
@@ -101,7 +105,7 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
     if proof["withheld_steps"]:
         yield "withheld", f"{len(proof['withheld_steps'])} checkpoints were only hashed"
     if not proof["overview"]["sections"]:
-        yield "model", f"{proof['model']['tensors']} tensors, {size(proof['model']['bytes'])}"
+        yield "model", _model_size(proof)
     if proof["parent"]:
         yield "parent", proof["parent"]
     yield "recipe", proof["recipe"]["digest"] if proof["recipe"] else "none: nothing to replay"
@@ -112,7 +116,10 @@ def _facts(proof: dict[str, Any]) -> Iterator[tuple[str, object]]:
 
 
 def _plot(rates: Sequence[tuple[int, float]]) -> str:
-    """A bar for the highest rate in each stretch of the run."""
+    """Return the learning rates, given as (step, rate), as a line of at most 60 bars.
+
+    Each bar shows the highest rate in its stretch of the run.
+    """
     steps = rates[-1][0] + 1
     top = max(rate for _, rate in rates) or 1.0
     heights: dict[int, float] = {}
@@ -123,16 +130,18 @@ def _plot(rates: Sequence[tuple[int, float]]) -> str:
 
 
 def _answers(proof: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """What a reviewer asks first, wrapped to fit a screen."""
+    """Yield the table's rows for the overview, which a reviewer reads first. Lines are wrapped."""
     sections = {**proof["overview"]["sections"]}
     if rates := proof["overview"]["rates"]:
         sections["schedule"] = [*sections["schedule"], _plot(rates)]
     if proof["work"]:
         sections["work"] = [proof["work"]["words"]]
-    for title, lines in sections.items():
-        wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False).wrap
-        for number, line in enumerate(part for each in lines for part in wrap(each)):
-            yield "" if number else title.replace("unusual", "UNUSUAL"), line
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    for title, texts in sections.items():
+        label = title.replace("unusual", "UNUSUAL")
+        lines = [line for text in texts for line in wrapper.wrap(text)]
+        for number, line in enumerate(lines):
+            yield "" if number else label, line
 
 
 def _say_operations(graph: dict[str, Any]) -> None:
@@ -143,30 +152,21 @@ def _say_operations(graph: dict[str, Any]) -> None:
 
 def _say_recipe(recipe: dict[str, Any]) -> None:
     say(f"\nTensors, with {recipe['trained_weights']:,} weights in optimizers:")
-    say_table(
-        [
-            (t["name"], t["type"], f"= {t['same_as']}" if t["same_as"] else t["role"])
-            for t in recipe["tensors"]
-        ],
-        "  ",
-    )
+    rows = []
+    for tensor in recipe["tensors"]:
+        role = f"= {tensor['same_as']}" if tensor["same_as"] else tensor["role"]
+        rows.append((tensor["name"], tensor["type"], role))
+    say_table(rows, "  ")
     if recipe["default_dtype"] != "float32":
         say(f"\nAn operator that is given no type uses {recipe['default_dtype']}.")
     say("\nOptimizers, as first set; each step logs what changed:")
-    say_table(
-        (
-            (
-                optimizer["kind"],
-                f"{len(group['parameters'])} tensors",
-                " ".join(
-                    f"{name}={json.dumps(value)}" for name, value in group["settings"].items()
-                ),
-            )
-            for optimizer in recipe["optimizers"]
-            for group in optimizer["groups"]
-        ),
-        "  ",
-    )
+    rows = []
+    for optimizer in recipe["optimizers"]:
+        for group in optimizer["groups"]:
+            settings = (f"{name}={json.dumps(value)}" for name, value in group["settings"].items())
+            count = f"{len(group['parameters'])} tensors"
+            rows.append((optimizer["kind"], count, " ".join(settings)))
+    say_table(rows, "  ")
     for index, built in enumerate(recipe["constructors"]):
         sizes = f"{built['nodes']} nodes, {built['constant_values']} constant values"
         say(f"\nConstructor {index}: {sizes}:")
@@ -186,15 +186,11 @@ def _say_recipe(recipe: dict[str, Any]) -> None:
 @app.command()
 def show(
     root: RootArgument,
-    graph: Annotated[
-        bool, typer.Option("--graph", help="Print every tensor, and every operation.")
-    ] = False,
+    graph: Annotated[bool, flag("--graph", "Print every tensor, and every operation.")] = False,
     source: Annotated[
-        bool, typer.Option("--source", help="Print a trainer's packages, and its source.")
+        bool, flag("--source", "Print a trainer's packages, and its source.")
     ] = False,
-    card: Annotated[
-        bool, typer.Option("--card", help="Print a paragraph for the model's card.")
-    ] = False,
+    card: Annotated[bool, flag("--card", "Print a paragraph for the model's card.")] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
 ) -> None:
@@ -203,7 +199,8 @@ def show(
     from polstore.access.summary import summary
     from polstore.store.objects import Store
 
-    proof = summary(opened := Store.open(store), root, listing=graph, with_source=source)
+    opened = Store.open(store)
+    proof = summary(opened, root, listing=graph, with_source=source)
     started = proof["trainer"] or proof["script"]
     if source and not started:
         raise UsageError("only a proof from `polstore run` has a source. Use --graph.")
