@@ -20,6 +20,7 @@ from polstore.prover.record import record
 from polstore.testing import swap_in
 
 _TRAINING_ROWS = 1500
+# The arguments with which `polstore run` records trainer.py.
 RUN = (
     *("--input", "digits.safetensors", "--checkpoints", "epoch-{step}.pt"),
     *("--resume", "{checkpoint}", "--", "python", "trainer.py", "digits.safetensors", "{seed}"),
@@ -27,6 +28,8 @@ RUN = (
 
 
 class Trained(NamedTuple):
+    """A recorded run, with its model's accuracy on the digits that were held out."""
+
     root: str
     steps: int
     accuracy: float
@@ -35,9 +38,14 @@ class Trained(NamedTuple):
 class DigitNet(nn.Sequential):
     def __init__(self) -> None:
         super().__init__(
-            *(nn.Conv2d(1, 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU()),
-            *(nn.Conv2d(16, 32, 3, stride=2, padding=1), nn.ReLU()),
-            *(nn.Flatten(), nn.Dropout(0.2), nn.Linear(512, 10)),
+            nn.Conv2d(1, 16, 3, padding=1, bias=False),
+            nn.BatchNorm2d(16),
+            nn.ReLU(),
+            nn.Conv2d(16, 32, 3, stride=2, padding=1),
+            nn.ReLU(),
+            nn.Flatten(),
+            nn.Dropout(0.2),
+            nn.Linear(512, 10),
         )
 
 
@@ -51,13 +59,14 @@ def _digits() -> tuple[Tensor, Tensor]:
 
 
 def save_dataset(file: str) -> None:
-    """The training data, as an auditor would have it from its publisher."""
+    """Write the training data to `file`, as an auditor would have it from its publisher."""
     images, labels = _digits()
     save_file({"images": images[:_TRAINING_ROWS], "labels": labels[:_TRAINING_ROWS]}, file)
 
 
 def train(store: str, name: str, epochs: int, on_step: Callable[[int, int], None]) -> Trained:
-    torch.set_num_threads(1)  # A model this small only loses by more.
+    """Train and record a DigitNet. After each step, call `on_step(steps done, all steps)`."""
+    torch.set_num_threads(1)  # More threads only slow down a model this small.
     images, labels = _digits()
     dataset = TensorDataset(images[:_TRAINING_ROWS], labels[:_TRAINING_ROWS])
     model = build(DigitNet)
@@ -71,13 +80,12 @@ def train(store: str, name: str, epochs: int, on_step: Callable[[int, int], None
                 optimizer.step()
                 on_step(run.step, epochs * len(batches))
     guesses = model.eval()(images[_TRAINING_ROWS:]).argmax(1)
-    return Trained(
-        str(run.root), run.step, float((guesses == labels[_TRAINING_ROWS:]).float().mean())
-    )
+    accuracy = float((guesses == labels[_TRAINING_ROWS:]).float().mean())
+    return Trained(str(run.root), run.step, accuracy)
 
 
 def run_unchanged_trainer(store: str, data: str, folder: Path) -> str:
-    """Records trainer.py with `polstore run`, in a new folder, and returns the root."""
+    """Record trainer.py with `polstore run` in the empty `folder`, and return the root."""
     shutil.copy(Path(__file__).with_name("trainer.py"), folder)
     shutil.copy(data, folder / "digits.safetensors")
     where = store if "://" in store else os.path.abspath(os.path.expanduser(store))
@@ -92,6 +100,7 @@ def run_unchanged_trainer(store: str, data: str, folder: Path) -> str:
 
 
 def forge(store: str, stolen: str) -> str:
-    """The root of a thief's proof: a short run of their own, ending with the stolen weights."""
+    """Make a thief's proof and return its root. It is a short run of the thief's own, which ends
+    with the weights of the proof `stolen`."""
     own = train(store, "thief", 1, lambda *_: None)
     return swap_in(store, own.root, stolen)

@@ -28,7 +28,11 @@ _ABLE = "it passes the known-answer test"
 
 
 class Replayed(msgspec.Struct):
-    """`outcome` is "exact", "within tolerance", "inconclusive", "rejected" or "failed"."""
+    """The result of auditing one sample.
+
+    `outcome` is "exact", "within tolerance", "inconclusive", "rejected" or "failed". `error` is the
+    largest error of a verified sample's intervals.
+    """
 
     outcome: str
     error: float | None = None
@@ -43,7 +47,11 @@ class Replayed(msgspec.Struct):
 
 
 class Row(msgspec.Struct):
-    """`deterministic` is tried only if `here` is not exact. `remark` is the self-check's."""
+    """One sample's audits: on the device that recorded it, and elsewhere.
+
+    Only if `here` is not exact is it recorded again with deterministic=True. `remark` is the
+    recorder's own warning, if its self-check failed.
+    """
 
     sample: str
     here: Replayed
@@ -53,7 +61,7 @@ class Row(msgspec.Struct):
 
 
 class Diagnosis(msgspec.Struct):
-    """`elsewhere` says where the second replay ran."""
+    """The result of `polstore doctor`. `elsewhere` names where each second replay ran."""
 
     machine: dict[str, str]
     elsewhere: str
@@ -62,12 +70,14 @@ class Diagnosis(msgspec.Struct):
 
     @property
     def is_sound(self) -> bool:
-        others = (each for row in self.rows for each in (row.deterministic, row.elsewhere) if each)
-        is_accused = any(each.outcome == "rejected" for each in others)
+        """Whether every sample verified here, and no other audit rejected one."""
+        others = (each for row in self.rows for each in (row.deterministic, row.elsewhere))
+        is_accused = any(each and each.outcome == "rejected" for each in others)
         return all(row.here.is_verified for row in self.rows) and not is_accused
 
 
 def _machine(device: torch.device) -> dict[str, str]:
+    """Return the versions, the device and torch's settings, as a bug report needs them."""
     environment = switches.environment(device)
     name = torch.backends.cpu.get_cpu_capability()
     if device.type == "cuda":
@@ -93,6 +103,7 @@ def _failed(error: Exception) -> Replayed:
 
 
 def _audit(root: str, store: Path, device: str) -> Replayed:
+    """Audit every interval of a proof on `device`. An exception becomes the outcome "failed"."""
     try:
         report = verify(root, store, device=device, all=True)
     except Exception as error:
@@ -104,7 +115,10 @@ def _audit(root: str, store: Path, device: str) -> Replayed:
 
 
 def _on_other_kernels(roots: list[str], store: Path) -> list[Replayed]:
-    """Torch picks its kernels as it loads, so that takes another process."""
+    """Audit the proofs with CPU kernels that round differently, as another computer's would.
+
+    That takes a new process, since torch picks its kernels as it loads.
+    """
     command = [sys.executable, "-P", "-m", __name__, str(store), *roots]
     done = subprocess.run(command, env=os.environ | switches.others(), capture_output=True)
     if done.returncode:
@@ -113,10 +127,13 @@ def _on_other_kernels(roots: list[str], store: Path) -> list[Replayed]:
     return msgspec.json.decode(done.stdout, type=list[Replayed])
 
 
-def _try(
+def _record_and_audit(
     name: str, store: Path, device: torch.device, *, deterministic: bool
 ) -> tuple[str | None, Replayed, str]:
-    """The root, its audit on that device, and what the self-check said."""
+    """Record a sample and audit it, both on `device`.
+
+    Return its root, which is None if recording failed, the audit, and the self-check's remark.
+    """
     with redirect_stderr(io.StringIO()) as said:
         try:
             root = train(SAMPLES[name], store, device, deterministic=deterministic)
@@ -126,12 +143,16 @@ def _try(
 
 
 def _remark(said: str) -> str:
+    """Return the reason in a self-check's warning on stderr, or "" if there was no warning."""
     return said.partition("will not pass.")[2].partition("\n")[0].strip()
 
 
 def _advice(rows: list[Row], device: torch.device) -> Iterator[str]:
+    """Yield what the results mean for the user, and what to set."""
     inexact = [row for row in rows if row.here.outcome != EXACT]
-    stubborn = [r.sample for r in inexact if r.deterministic and r.deterministic.outcome != EXACT]
+    stubborn = [
+        row.sample for row in inexact if row.deterministic and row.deterministic.outcome != EXACT
+    ]
     if not inexact:
         yield "This device repeats itself on these samples, so `verify --exact` works on its kind."
     if len(stubborn) < len(inexact) or (not inexact and device.type == "cuda"):
@@ -155,7 +176,10 @@ def _advice(rows: list[Row], device: torch.device) -> Iterator[str]:
 
 
 def examine(device_name: str, progress: Progress) -> Diagnosis:
-    """It uses a store and keys of its own, and leaves nothing behind."""
+    """Record every sample on that device, audit each there and elsewhere, and return the results.
+
+    This uses a temporary store and keys, and leaves nothing behind.
+    """
     device = devices.choose(device_name, "cuda")
     rows = []
     roots = {}
@@ -169,20 +193,20 @@ def examine(device_name: str, progress: Progress) -> Diagnosis:
         store = Path(folder, "store")
         for done, name in enumerate(names):
             progress("Recording and replaying", done, len(names))
-            root, here, remark = _try(name, store, device, deterministic=False)
-            rows.append(row := Row(name, here, remark=remark))
+            root, here, remark = _record_and_audit(name, store, device, deterministic=False)
+            row = Row(name, here, remark=remark)
+            rows.append(row)
             if here.outcome != EXACT:
-                row.deterministic = _try(name, store, device, deterministic=True)[1]
+                row.deterministic = _record_and_audit(name, store, device, deterministic=True)[1]
             if root:
                 roots[name] = root
         is_cpu = device.type == "cpu"
         elsewhere = "other kernels" if is_cpu else "the CPU"
         progress(f"Replaying on {elsewhere}", 0, 0)
-        found = (
-            _on_other_kernels([*roots.values()], store)
-            if is_cpu
-            else [_audit(root, store, "cpu") for root in roots.values()]
-        )
+        if is_cpu:
+            found = _on_other_kernels([*roots.values()], store)
+        else:
+            found = [_audit(root, store, "cpu") for root in roots.values()]
     by_name = dict(zip(roots, found, strict=True))
     for row in rows:
         row.elsewhere = by_name.get(row.sample)
@@ -190,5 +214,6 @@ def examine(device_name: str, progress: Progress) -> Diagnosis:
 
 
 if __name__ == "__main__":
+    # The process that `_on_other_kernels` starts.
     audits = [_audit(root, Path(sys.argv[1]), "cpu") for root in sys.argv[2:]]
     sys.stdout.buffer.write(msgspec.json.encode(audits))

@@ -24,8 +24,13 @@ def _convolutions() -> nn.Module:
         return nn.Sequential(convolution, nn.BatchNorm2d(32), nn.ReLU())
 
     return nn.Sequential(
-        *(nn.Unflatten(1, (1, _SIDE)), block(1, 1), block(32, 2), block(32, 2)),
-        *(nn.AvgPool2d(_SIDE // 4), nn.Flatten(), nn.Linear(32, 10)),
+        nn.Unflatten(1, (1, _SIDE)),
+        block(1, 1),
+        block(32, 2),
+        block(32, 2),
+        nn.AvgPool2d(_SIDE // 4),
+        nn.Flatten(),
+        nn.Linear(32, 10),
     )
 
 
@@ -51,6 +56,11 @@ class _Recurrent(nn.Module):
 
 
 class Sample(NamedTuple):
+    """A model, and how to record it.
+
+    Unless it `is_traced`, it is recorded with a loss function. `narrow` is the type for autocast.
+    """
+
     factory: Callable[[], nn.Module]
     is_traced: bool = True
     narrow: torch.dtype | None = None
@@ -73,7 +83,7 @@ SAMPLES = {
 
 
 def _data() -> TensorDataset:
-    """Ten patterns under noise."""
+    """Return a dataset of ten random patterns under noise, each labelled with its pattern."""
     generator = torch.Generator().manual_seed(0)
     labels = torch.randint(10, (_STEPS * _BATCH,), generator=generator)
     patterns = torch.randn(10, _SIDE, _SIDE, generator=generator)[labels]
@@ -81,6 +91,8 @@ def _data() -> TensorDataset:
 
 
 def train(sample: Sample, store: Path, device: torch.device, *, deterministic: bool) -> str:
+    """Record a few steps of the sample into `store`, and return the root."""
+
     def loss_fn(model: nn.Module, batch: list[Tensor]) -> Tensor:
         with torch.autocast(device.type, sample.narrow, enabled=bool(sample.narrow)):
             return F.cross_entropy(model(batch[0].to(device)), batch[1].to(device))

@@ -28,7 +28,11 @@ from polstore.store.objects import Store
 
 
 class Trial(NamedTuple):
-    """It has no `report` if the trainer saved nothing. `sampling` says whether a sample can do."""
+    """The result of `polstore run --check`.
+
+    `report` is None if the trainer saved nothing. `sampling` says in words whether an auditor can
+    rerun a sample of the intervals, or must rerun all.
+    """
 
     ending: Ending
     report: Report | None = None
@@ -37,9 +41,13 @@ class Trial(NamedTuple):
 
 @contextmanager
 def _home_of_its_own(folder: Path) -> Iterator[None]:
-    """So that no key or note of the trial stays. Only the digests of inputs are shared."""
+    """Make `folder` POLSTORE_HOME within the block, so that no key or note of the trial stays.
+
+    Only the remembered digests of inputs are shared with the real home.
+    """
     before = os.environ.get("POLSTORE_HOME")
-    (shared := home.path("inputs")).mkdir(parents=True, exist_ok=True)
+    shared = home.path("inputs")
+    shared.mkdir(parents=True, exist_ok=True)
     folder.mkdir()
     (folder / "inputs").symlink_to(shared.resolve())
     os.environ["POLSTORE_HOME"] = str(folder)
@@ -47,17 +55,25 @@ def _home_of_its_own(folder: Path) -> Iterator[None]:
         yield
     finally:
         del os.environ["POLSTORE_HOME"]
-        os.environ.update({"POLSTORE_HOME": before} if before else {})
+        if before:
+            os.environ["POLSTORE_HOME"] = before
 
 
 def _places(settings: Settings, disk: Disk) -> list[str]:
-    patterns = filter(None, [settings.checkpoints, *settings.outputs])
-    found = (disk.matches(os.path.expanduser(each).replace(SEED, "*")) for each in patterns)
-    return [path for matches in found for paths in matches.values() for path in paths]
+    """Return the existing paths that match the trainer's checkpoints or outputs, under any seed."""
+    found: list[str] = []
+    for pattern in (settings.checkpoints, *settings.outputs):
+        if pattern:
+            for paths in disk.matches(os.path.expanduser(pattern).replace(SEED, "*")).values():
+                found += paths
+    return found
 
 
 def _remove_what_it_saved(paths: list[str], disk: Disk, began: int) -> None:
-    """Otherwise the real run could go on from the trial's checkpoints."""
+    """Remove the files under `paths` that were written since `began`, and any empty folders.
+
+    Otherwise the real run could go on from the trial's checkpoints.
+    """
     for top in paths:
         seen = disk.checkpoint([top], None)
         for name, path in seen.paths.items():
@@ -69,13 +85,14 @@ def _remove_what_it_saved(paths: list[str], disk: Disk, began: int) -> None:
 
 
 def _contents(folders: list[str], disk: Disk) -> set[str]:
-    """What those folders hold, apart from Python's caches and empty folders."""
+    """Return the paths directly in those folders, apart from Python's caches and empty folders."""
     paths = (path for folder in folders for path in disk.here(folder).glob("*"))
     filled = (path for path in paths if not path.is_dir() or any(path.iterdir()))
     return {disk.relative(str(path)) for path in filled if path.name != "__pycache__"}
 
 
 def _try_resuming(proof: Proof, recording: Recording, asked: Options) -> str:
+    """Rerun the trainer from its first checkpoint, and return in words how well it resumes."""
     trainer = recording.described.trainer
     own = recording.described.inputs
     with setup.Grounds(proof.store, ()) as grounds:
@@ -92,14 +109,21 @@ def _try_resuming(proof: Proof, recording: Recording, asked: Options) -> str:
 
 
 def check(settings: Settings, say: Callable[[str], None], progress: Progress) -> Trial:
+    """Run the trainer up to its second checkpoint, and audit that by running it again.
+
+    The trial's store and checkpoints are removed. A passed check is noted in POLSTORE_HOME, so that
+    the real run does not ask for one.
+    """
     sandbox.program()
     disk = Disk(os.getcwd())
-    if there := [path for path in _places(settings, disk) if disk.checkpoint([path], None).paths]:
+    there = [path for path in _places(settings, disk) if disk.checkpoint([path], None).paths]
+    if there:
         raise UsageError(
             f"a trial could overwrite {there[0]}, or go on from it. Move it away first."
         )
     with tempfile.TemporaryDirectory(prefix="polstore-check-") as scratch:
         store = f"{scratch}/store"
+        # The clock that stamps files can lag behind this one.
         began = time.time_ns() - 20_000_000
         trial = dataclasses.replace(settings, store=store, encrypt=False, apart=[home.path()])
         with _home_of_its_own(Path(scratch, "home")), Recording(trial, say, limit=2) as recording:
