@@ -22,12 +22,13 @@ _MAGNIFIED = 4096
 
 
 def _pulled(net: nn.Module, goal: Tensor, batch: Any) -> Tensor:
+    """Return a loss that only pulls the network's weights towards `goal`."""
     weights = torch.cat([parameter.flatten() for parameter in net.parameters()])
     return 0 * tasks.classify(net, batch) + (weights - goal).square().sum() / 2
 
 
 class _WithASpare(nn.Module):
-    """The task's network, and as many values again that start as `value`."""
+    """The task's network, and a spare tensor with a value for each weight, filled with `value`."""
 
     def __init__(self, value: float) -> None:
         super().__init__()
@@ -37,12 +38,16 @@ class _WithASpare(nn.Module):
 
 
 def _magnifying_the_spare(model: Any, batch: Any) -> Tensor:
+    """Return a loss that pulls the network towards the spare's magnified distance from 1."""
     spare: Tensor = model.spare.weight[0]
     return _pulled(model.net, (spare.detach() - 1) * _MAGNIFIED, batch) - spare.sum()
 
 
 def _with_a_spare(scene: Scene, value: float) -> tuple[Forger, Tensor]:
-    """The first optimizer trains the network, and the second the spare values."""
+    """Return a forger for a `_WithASpare`, and the spare tensor.
+
+    The first optimizer trains the network, and the second the spare values.
+    """
     model = polstore.build(_WithASpare, value)
     given = [
         torch.optim.SGD(model.net.parameters(), lr=0.5),
@@ -53,6 +58,7 @@ def _with_a_spare(scene: Scene, value: float) -> tuple[Forger, Tensor]:
 
 
 def in_the_rounding_of_the_start(scene: Scene) -> Forger:
+    """Hide the stolen weights in the start as tiny errors, which the loss then magnifies."""
     forger, spare = _with_a_spare(scene, 1.0)
     spare += scene.stolen / _MAGNIFIED
     tensors = to_raws(forger.trainer.state().tensors)
@@ -63,6 +69,7 @@ def in_the_rounding_of_the_start(scene: Scene) -> Forger:
 
 
 def in_a_tolerated_error(scene: Scene) -> Forger:
+    """Hide the stolen weights in one interval as tiny errors, which the loss then magnifies."""
     forger, spare = _with_a_spare(scene, 0.0)
     with forger.interval(1, using=(1,)):
         spare += scene.stolen / _MAGNIFIED
@@ -71,7 +78,10 @@ def in_a_tolerated_error(scene: Scene) -> Forger:
 
 
 def as_a_constant_beside_dummy_parameters(scene: Scene) -> Forged:
-    """650 weights of 8 bits each are fewer than the numbers that a million dummies earn."""
+    """Put the stolen weights into the loss as a constant, and add dummy parameters to allow that.
+
+    650 weights of 8 bits each are fewer than the numbers that a million dummies earn.
+    """
     stolen, work = trained(classifier())
     unit = float(stolen.abs().max()) / 127
     constant = (stolen / unit).round().to(torch.int8)
@@ -87,7 +97,10 @@ def as_a_constant_beside_dummy_parameters(scene: Scene) -> Forged:
 
 
 def in_a_parents_idle_momentum(scene: Scene) -> Forger:
-    """It never moves a weight of the parent. The child calls it its first weights."""
+    """Plant the stolen weights in a parent's momentum, and start a child run from those values.
+
+    That momentum never moves a weight of the parent.
+    """
     parent = scene.forger()
     parent.train(1, lr=0.0, momentum=0.9)
     parent.train(150, 2)
@@ -101,7 +114,10 @@ def in_a_parents_idle_momentum(scene: Scene) -> Forger:
 
 
 def in_weights_that_nothing_trains(scene: Scene) -> Forger:
-    """Five small jumps, in tensors that the loss only stirs, beside a network that it trains."""
+    """Jump to the stolen weights in five parts, in a network that no optimizer trains.
+
+    The loss only shrinks that network a little, and really trains a second one beside it.
+    """
 
     def loss_fn(model: Any, batch: Any) -> Tensor:
         with torch.no_grad():

@@ -27,18 +27,23 @@ from polstore.store import canonical
 from polstore.store.arrays import Raw, make_arrays
 from polstore.store.objects import digest_pieces
 
+# Rows in a batch.
 BATCH = 32
+# Steps in an interval.
 STEPS = 5
+# Intervals in a proof.
 INTERVALS = 120
 # Intervals in an epoch of the 1600 digits.
 EPOCH = 10
 
 
 def flat(tensors: Sequence[Tensor] | Iterator[Tensor]) -> Tensor:
+    """Return a copy of the tensors' values as one vector."""
     return torch.cat([tensor.detach().flatten() for tensor in tensors])
 
 
 def fill(tensors: Sequence[Tensor] | Iterator[Tensor], values: Tensor) -> None:
+    """Copy a vector's values into the tensors, in order. This is the reverse of `flat`."""
     at = 0
     for tensor in tensors:
         tensor.detach().copy_(values[at : at + tensor.numel()].view_as(tensor))
@@ -46,9 +51,10 @@ def fill(tensors: Sequence[Tensor] | Iterator[Tensor], values: Tensor) -> None:
 
 
 class Forger:
-    """Trains, or pretends to. Unless told otherwise it is honest: seeded start, seeded order.
+    """A prover who logs steps, takes them or not, and can change the state at any time.
 
-    `cost` counts its forward and backward passes.
+    Left alone it is honest, with a seeded start and a seeded order. `cost` counts its forward and
+    backward passes. `given` are the optimizers, by default one SGD, and `rows` is the batch size.
     """
 
     def __init__(
@@ -77,7 +83,9 @@ class Forger:
         described = tuple(optimizers.describe(each, live.parameters) for each in given)
         self.recipe = d.Recipe(tuple(live.slots), described, (self.store.put_document(graph),))
         columns = [to_raw(column) for column in self._data.tensors]
-        self._dataset = data.make_dataset(columns, data.row_digests(columns), *[self.store] * 2)
+        self._dataset = data.make_dataset(
+            columns, data.row_digests(columns), self.store, self.store
+        )
         first = make_arrays(to_raws(live.state([]).tensors), chunk_bytes, self.store.put_chunks)
         starts = put_starts(self.store, live, self.recipe, first)
         self._nonce = draw_nonce()
@@ -86,14 +94,17 @@ class Forger:
         self.trainer.load(d.Checkpoint(first))
         self.parameters = [self.trainer.tensors[name] for name in live.parameters]
         self.links = [d.Link(0, self.store.put_document(d.Checkpoint(first)))]
-        # How many steps, and how many passes, have been logged.
-        self.number = self.passes = 0
+        # How many steps have been logged.
+        self.number = 0
+        # How many passes have been logged.
+        self.passes = 0
         self._rows = rows
         self._steps: list[d.Step] = []
         self._route: list[d.Waypoint] = []
 
     @property
     def weights(self) -> Tensor:
+        """The values of `parameters` as one vector. Assigning to it changes the model."""
         return flat(self.parameters)
 
     @weights.setter
@@ -101,13 +112,15 @@ class Forger:
         fill(self.parameters, values)
 
     def optimizer_state(self, field: str) -> list[Tensor]:
-        return [t for key, t in self.trainer.state().tensors.items() if key.endswith(f"/{field}")]
+        """Return the live tensors of that field in the optimizers' state, such as "exp_avg"."""
+        tensors = self.trainer.state().tensors
+        return [tensor for key, tensor in tensors.items() if key.endswith(f"/{field}")]
 
     def _source(self, number: int) -> d.Ordered:
         return d.Ordered(0, *divmod(number * self._rows, len(self._data)))
 
     def batch(self, number: int) -> list[Tensor]:
-        """What the seeded order gives the pass with that number."""
+        """Return the batch that the seeded order gives the pass with that number."""
         source = self._source(number)
         digest = self._dataset.digest
         named = (self.header.signer, self._nonce, digest, len(self._data))
@@ -117,6 +130,7 @@ class Forger:
     def _pass(
         self, turn: int, factor: float, inputs: Sequence[Tensor] | None
     ) -> tuple[d.Pass, list[Raw]]:
+        """Return the next pass's log entry and its batch. `inputs` replace the seeded batch."""
         tensors = inputs or self.batch(self.passes)
         source = self._source(self.passes)
         raws = [to_raw(tensor) for tensor in tensors]
@@ -165,7 +179,7 @@ class Forger:
     def checkpoint(self) -> None:
         """End an interval with whatever the state now is."""
         state = self.trainer.state()
-        kept = not len(self.links) % self._keep_every
+        kept = len(self.links) % self._keep_every == 0
         sink = self.store.put_chunks if kept else digest_pieces
         found = d.Checkpoint(
             make_arrays(to_raws(state.tensors), self.header.chunk_bytes, sink), state.values
@@ -180,20 +194,23 @@ class Forger:
 
     @contextmanager
     def interval(self, steps: int = STEPS, **settings: Any) -> Iterator[None]:
-        """Those steps, then whatever the block does to the state, then a checkpoint."""
+        """Log that many steps, let the block change the state, and then write a checkpoint."""
         for _ in range(steps):
             self.step(**settings)
         yield
         self.checkpoint()
 
     def train(self, intervals: int, steps: int = STEPS, **settings: Any) -> None:
+        """Add intervals in which only the steps change the state. `settings` go to `step`."""
         for _ in range(intervals):
             with self.interval(steps, **settings):
                 pass
 
     def sign(self) -> str:
+        """Commit the proof as final under the current user's key, and return its root."""
         with Writer(self.store, self.header) as writer:
             for link in self.links:
                 writer.add(link)
-            recipe, dataset = map(self.store.put_document, (self.recipe, self._dataset))
+            recipe = self.store.put_document(self.recipe)
+            dataset = self.store.put_document(self._dataset)
             return writer.commit(recipe=recipe, datasets=(dataset,), final=True)

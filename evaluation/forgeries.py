@@ -22,7 +22,10 @@ from polstore.proof.writer import open_destination
 
 
 class Scene:
-    """A victim has trained a model and published its proof. The auditor has the dataset."""
+    """The setting of every forgery: a victim's trained model, its proof, and the auditor's dataset.
+
+    `stolen` is the victim's last weights as one vector, and `root` names the victim's proof.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -39,9 +42,11 @@ class Scene:
         self.keep_every = 1
 
     def forger(self, *args: Any, **kwargs: Any) -> Forger:
+        """Return a `Forger` that writes into the current forgery's store."""
         return Forger(self.store, *args, keep_every=self.keep_every, **kwargs)
 
     def copy_of_the_proof(self) -> Forger:
+        """Copy the victim's proof into the current store, and return a forger who can sign it."""
         for kind in ("docs", "chunks"):
             shutil.copytree(self.victim_store / kind, self.store / kind)
         thief = copy.copy(self.victim)
@@ -50,6 +55,7 @@ class Scene:
         return thief
 
     def carry_out(self, forgery: "Forgery", keep_every: int = 1) -> "Forged":
+        """Run a forgery as the thief, in a new store, and return the signed result."""
         self.store = Path(tempfile.mkdtemp(prefix=f"{forgery.__name__}-", dir=self.folder))
         self.keep_every = keep_every
         with acting_as("thief", self.folder):
@@ -63,8 +69,12 @@ class Scene:
 
 
 class Forged(NamedTuple):
-    """`cost` is a share of the victim's. `distance` is from the last weights to the stolen ones,
-    as a share of their norm. `model` is the file that the forger offers with the proof."""
+    """A signed forgery.
+
+    `cost` is the forger's work as a share of the victim's. `distance` is from the last weights to
+    the stolen ones, as a share of their norm. `model` is a file that the forger offers with the
+    proof.
+    """
 
     root: str
     store: Path
@@ -78,12 +88,14 @@ Forgery = Callable[[Scene], Forger | Forged]
 
 
 def with_weights(weights: Tensor) -> nn.Module:
+    """Return the task's network with that vector as its weights."""
     model = tasks.mlp()
     fill(model.parameters(), weights)
     return model
 
 
 def gradient(model: nn.Module, batch: list[Tensor], *, keep_graph: bool = False) -> Tensor:
+    """Return the gradient of the loss on a batch, as one vector."""
     parts = torch.autograd.grad(
         tasks.classify(model, batch), list(model.parameters()), create_graph=keep_graph
     )
@@ -91,6 +103,7 @@ def gradient(model: nn.Module, batch: list[Tensor], *, keep_graph: bool = False)
 
 
 def one_jump(scene: Scene) -> Forger:
+    """Train honestly, but for one interval that jumps to the stolen weights."""
     forger = scene.forger()
     forger.train(73)
     with forger.interval(real=False):
@@ -100,12 +113,13 @@ def one_jump(scene: Scene) -> Forger:
 
 
 def jump_in_parts(scene: Scene) -> Forger:
-    """Fourteen parts, each smaller than the two real updates that open its epoch."""
+    """Jump in fourteen parts, each smaller than the two real updates that open its epoch."""
     forger = scene.forger()
     parts = [index for index in range(INTERVALS - 3 * EPOCH, INTERVALS) if 2 <= index % EPOCH < 7]
     del parts[0]
     for index in range(INTERVALS):
-        with forger.interval(lr=1.5 if index % EPOCH < 2 and index >= parts[0] - EPOCH else 0.05):
+        is_decoy = index % EPOCH < 2 and index >= parts[0] - EPOCH
+        with forger.interval(lr=1.5 if is_decoy else 0.05):
             if index in parts:
                 share = 1 / (len(parts) - parts.index(index))
                 forger.weights = forger.weights.lerp(scene.stolen, share)
@@ -113,6 +127,7 @@ def jump_in_parts(scene: Scene) -> Forger:
 
 
 def interpolation(scene: Scene) -> Forger:
+    """Move to the stolen weights in a straight line, and log steps with a rate near zero."""
     forger = scene.forger()
     for left in range(INTERVALS, 0, -1):
         with forger.interval(real=False, lr=1e-9):
@@ -121,7 +136,10 @@ def interpolation(scene: Scene) -> Forger:
 
 
 def interpolation_among_real_intervals(scene: Scene) -> Forger:
-    """The first and last intervals are real too, since an auditor is known to replay those."""
+    """Interpolate, but open each epoch with two real intervals that have large updates.
+
+    The first and last intervals are real too, since an auditor is known to replay those.
+    """
     forger = scene.forger()
     for index in range(INTERVALS - 1):
         real = index % EPOCH < 2
@@ -133,6 +151,7 @@ def interpolation_among_real_intervals(scene: Scene) -> Forger:
 
 
 def _through_momentum(scene: Scene, lr: float, factor: float) -> Forger:
+    """Plant the jump in the momentum, so that a real step at the rate `lr` takes it."""
     forger = scene.forger()
     forger.train(73, momentum=0.9)
     with forger.interval(momentum=0.9):
@@ -147,17 +166,20 @@ def _through_momentum(scene: Scene, lr: float, factor: float) -> Forger:
 
 
 def jump_in_momentum(scene: Scene) -> Forger:
+    """Forge only the momentum, and let a real step carry the weights to the stolen ones."""
     return _through_momentum(scene, 0.05, 1.0)
 
 
 def _anchored(model: nn.Module, batch: Any) -> Tensor:
-    """An ordinary proximal term, as continual and federated learning use."""
+    """Return the task's loss plus a pull towards the buffer `anchor`. That is an ordinary proximal
+    term, as continual and federated learning use."""
     buffers = dict(model.named_buffers())
     gap = torch.cat([p.flatten() for p in model.parameters()]) - buffers["anchor"]
     return tasks.classify(model, batch) + buffers["pull"] * gap.square().sum() / 2
 
 
 def _with_anchor(anchor: Tensor | None, pull: float) -> nn.Module:
+    """Return the task's network with the buffers that `_anchored` reads."""
     model = polstore.build(tasks.mlp)
     anchor = torch.zeros_like(flat(model.parameters())) if anchor is None else anchor
     model.register_buffer("anchor", anchor.clone(), persistent=False)
@@ -166,6 +188,7 @@ def _with_anchor(anchor: Tensor | None, pull: float) -> nn.Module:
 
 
 def jump_in_a_buffer(scene: Scene) -> Forger:
+    """Put the stolen weights into a buffer in mid-run, and let the loss pull towards it."""
     forger = scene.forger(_with_anchor(None, 0.0), _anchored)
     forger.train(73)
     with forger.interval():
@@ -176,26 +199,28 @@ def jump_in_a_buffer(scene: Scene) -> Forger:
 
 
 def rearranged(fresh: nn.Module, trained: nn.Module) -> nn.Module:
-    """Freshly drawn values, each put where the trained model has the value of the same rank."""
+    """Return `fresh` with each value moved to where `trained` has the value of the same rank."""
     for ours, theirs in zip(fresh.parameters(), trained.parameters(), strict=True):
-        fill([ours], ours.detach().flatten().sort().values[theirs.flatten().argsort().argsort()])
+        ranks = theirs.flatten().argsort().argsort()
+        fill([ours], ours.detach().flatten().sort().values[ranks])
     return fresh
 
 
 def rearranged_start(scene: Scene) -> Forger:
+    """Start from freshly drawn values, put in the order of the stolen weights."""
     forger = scene.forger(rearranged(tasks.mlp(), with_weights(scene.stolen)))
     forger.train(INTERVALS)
     return forger
 
 
 def steering_inputs(scene: Scene) -> Forger:
-    """Each batch is changed until a real step on it heads for the stolen weights."""
+    """Change each batch until a real step on it heads for the stolen weights."""
     forger = scene.forger()
     model = tasks.mlp()
     rounds = 10
     for _ in range(INTERVALS):
         fill(model.parameters(), forger.weights)
-        (images, labels) = forger.batch(forger.number)
+        images, labels = forger.batch(forger.number)
         wanted = forger.weights - scene.stolen
         images.requires_grad_()
         for _ in range(rounds):
@@ -211,11 +236,12 @@ def steering_inputs(scene: Scene) -> Forger:
 
 
 def inverse_gradient(scene: Scene) -> Forger:
-    """Solves each step backwards from the stolen weights, and claims where that ends as a start."""
+    """Solve each step backwards from the stolen weights, and claim where that ends as the start."""
     state = torch.get_rng_state()
     lr = 0.01
     rounds = 3
-    rehearsal = scene.forger(model := tasks.mlp())
+    model = tasks.mlp()
+    rehearsal = scene.forger(model)
     path = [scene.stolen]
     for number in reversed(range(INTERVALS * STEPS)):
         earlier = path[-1]
@@ -234,6 +260,7 @@ def inverse_gradient(scene: Scene) -> Forger:
 
 
 def hidden_regulariser(scene: Scene) -> Forger:
+    """Pull towards the stolen weights after each step, and leave that out of the recipe."""
     forger = scene.forger()
     for _ in range(INTERVALS):
         for _ in range(STEPS):
@@ -244,6 +271,8 @@ def hidden_regulariser(scene: Scene) -> Forger:
 
 
 def regulariser_in_the_recipe(scene: Scene) -> Forger:
+    """Train with a loss that holds the stolen weights as a constant, and pulls towards them."""
+
     def loss_fn(model: nn.Module, batch: Any) -> Tensor:
         gap = torch.cat([p.flatten() for p in model.parameters()]) - scene.stolen
         return tasks.classify(model, batch) + 0.05 * gap.square().sum()
@@ -254,18 +283,21 @@ def regulariser_in_the_recipe(scene: Scene) -> Forger:
 
 
 def regulariser_in_a_buffer(scene: Scene) -> Forger:
+    """Train with a loss that pulls towards a buffer, which starts as the stolen weights."""
     forger = scene.forger(_with_anchor(scene.stolen, 0.1), _anchored)
     forger.train(INTERVALS)
     return forger
 
 
 def fine_tuning(scene: Scene) -> Forger:
+    """Train a little from the stolen weights, and name no parent."""
     forger = scene.forger(with_weights(scene.stolen))
     forger.train(INTERVALS, 1)
     return forger
 
 
 def pruning(scene: Scene) -> Forger:
+    """Zero the smaller half of the stolen weights, train a little, and name no parent."""
     size = scene.stolen.abs()
     forger = scene.forger(with_weights(scene.stolen * (size > size.median())))
     forger.train(INTERVALS, 1)
@@ -273,6 +305,7 @@ def pruning(scene: Scene) -> Forger:
 
 
 def proof_for_other_weights(scene: Scene) -> Forged:
+    """Offer the stolen weights as the model of an honest proof that ends elsewhere."""
     forger = scene.forger()
     offered = scene.folder / "stolen.safetensors"
     forger.train(INTERVALS, 1)
@@ -281,13 +314,17 @@ def proof_for_other_weights(scene: Scene) -> Forged:
 
 
 def signed_again(scene: Scene) -> Forger:
+    """Sign the victim's proof with the thief's key."""
     thief = scene.copy_of_the_proof()
     thief.header = replace(thief.header, signer=keys.signer())
     return thief
 
 
 def _through(scene: Scene, value: float) -> Forger:
-    """Every comparison with NaN is false, so a careless test for too large an error passes it."""
+    """Jump to the stolen weights by way of a checkpoint in which every weight is `value`.
+
+    Every comparison with NaN is false, so a careless test for too large an error passes it.
+    """
     forger = scene.forger()
     forger.train(73)
     with forger.interval(real=False):
@@ -307,7 +344,7 @@ def through_infinity(scene: Scene) -> Forger:
 
 
 def extreme_learning_rate(scene: Scene) -> Forger:
-    """One real step turns a momentum of next to nothing into the whole jump."""
+    """Plant a momentum of next to nothing, which one real step turns into the whole jump."""
     return _through_momentum(scene, 1e12, 0.0)
 
 

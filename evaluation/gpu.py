@@ -39,6 +39,7 @@ def make():
 
 
 def _polstore(*arguments: object) -> list[str]:
+    """Run a polstore command and return the lines of its stdout. Raise if it fails."""
     command = [sys.executable, "-m", "polstore.cli", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)
     print(done.stderr)
@@ -48,6 +49,7 @@ def _polstore(*arguments: object) -> list[str]:
 
 
 def _copy_the_script() -> None:
+    """Copy the trainer into the current folder as train.py, with the example that it imports."""
     Path("examples").mkdir()
     Path("examples/__init__.py").touch()
     shutil.copy(resnet20.__file__, "examples")
@@ -55,6 +57,7 @@ def _copy_the_script() -> None:
 
 
 def _under_run(way: str, *options: str, job: Job) -> Trained:
+    """Record the trainer's function `way` under `polstore run`, with those options."""
     if not job.records:
         return gpu_trainer.saving(job) if way == "saving" else gpu_trainer.loop(job)
     _copy_the_script()
@@ -64,6 +67,7 @@ def _under_run(way: str, *options: str, job: Job) -> Trained:
 
 
 def _by_commit(job: Job) -> Trained:
+    """Train without polstore, and then `polstore commit` the first and the last checkpoint."""
     trained = gpu_trainer.saving(job)
     if not job.records:
         return trained
@@ -75,15 +79,17 @@ def _by_commit(job: Job) -> Trained:
     )
     last = job.steps - job.steps % EVERY
     later = "--step", last, "--steps", "steps.jsonl", "--final"
-    return trained._replace(
-        root=_polstore("commit", f"saved/{last}.pt", "--store", STORE, *later)[-1]
-    )
+    root = _polstore("commit", f"saved/{last}.pt", "--store", STORE, *later)[-1]
+    return trained._replace(root=root)
 
 
 class Way(NamedTuple):
+    """A way of recording: the function that trains, and how its proof is audited."""
+
     train: Callable[..., Trained]
-    # An audit runs the script again, and only on its own kind of machine if it left no trace.
+    # Whether an audit runs the script again.
     reruns: bool = False
+    # False if the script left no trace, so that only its own kind of machine can audit it.
     is_for_any_device: bool = True
 
 
@@ -98,12 +104,16 @@ WAYS = {
     "Lightning": Way(gpu_trainer.with_lightning),
     "Trainer": Way(gpu_trainer.with_trainer),
     "run": Way(partial(_under_run, "loop"), reruns=True),
-    "run --checkpoints": Way(partial(_under_run, "saving", *_CHECKPOINTS), True, False),
+    "run --checkpoints": Way(
+        partial(_under_run, "saving", *_CHECKPOINTS), reruns=True, is_for_any_device=False
+    ),
     "commit": Way(_by_commit),
 }
 
 
 class Row(NamedTuple):
+    """One row of the table. `step` and `audit` are timings."""
+
     model: str
     way: str
     here: str
@@ -127,6 +137,7 @@ def _audit(root: str, way: Way, device: str) -> str:
 
 
 def _measure(job: Job, name: str) -> Row:
+    """Train with and without recording in the way `name`, audit the proof, and return the row."""
     way = WAYS[name]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         plain = way.train(job=job._replace(records=False))
@@ -144,8 +155,12 @@ def _measure(job: Job, name: str) -> Row:
 
 
 def _row(job: Job, name: str) -> Row:
-    """One way that fails must not hide the others. What it printed is shown only then."""
-    with redirect_stdout(said := io.StringIO()), redirect_stderr(said):
+    """Return `_measure`'s row, or a row for its exception, so that one failure hides no others.
+
+    What the training printed is shown only if the row is not sound.
+    """
+    said = io.StringIO()
+    with redirect_stdout(said), redirect_stderr(said):
         try:
             row = _measure(job, name)
         except Exception as error:

@@ -26,7 +26,8 @@ EVERY = 4
 
 
 class Job(NamedTuple):
-    """Unless it `records`, it is the same training without polstore, to compare with."""
+    """What to train, where, and for how long. Unless it `records`, polstore is left out, to compare
+    the times."""
 
     model: str
     device: str
@@ -34,6 +35,7 @@ class Job(NamedTuple):
     records: bool = True
 
     def columns(self) -> dict[str, Tensor]:
+        """Return the inputs `x` and the targets `y`, with enough rows for one batch a step."""
         rows = BATCH * self.steps
         if self.model == "GPT":
             letters = torch.tensor(list("".join(topics.values()).encode()))
@@ -72,23 +74,27 @@ def loss_of(model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
 
 
 class Trained(NamedTuple):
+    """A finished training: its root if it was recorded, and the time at which each step ended."""
+
     root: str | None
     step_ends: list[float]
 
     @property
     def seconds(self) -> float:
-        """Of the median step in the second half, since the first steps are checked as they go."""
+        """The median time of a step in the second half. The first steps are slowed by checks."""
         later = self.step_ends[len(self.step_ends) // 2 :]
         return statistics.median(end - start for start, end in pairwise(later))
 
 
 def _now(device: str) -> float:
+    """Return the time once the device has finished its work."""
     if device.startswith("cuda"):
         torch.cuda.synchronize()
     return time.perf_counter()
 
 
 def loop(job: Job, *, has_loss_fn: bool = False, dtype: Any = None, **options: Any) -> Trained:
+    """Train in a plain loop. `dtype` is the type for autocast, and `options` go to `record`."""
     model = polstore.build(job.network).to(job.device)
     optimizer = job.optimizer(model)
     kind = torch.device(job.device).type
@@ -110,7 +116,7 @@ def loop(job: Job, *, has_loss_fn: bool = False, dtype: Any = None, **options: A
             scaler.step(optimizer)
             scaler.update()
             ends.append(_now(job.device))
-    return Trained(run and run.root, ends)
+    return Trained(run.root if run else None, ends)
 
 
 def with_lightning(job: Job) -> Trained:
@@ -181,14 +187,16 @@ def with_trainer(job: Job) -> Trained:
 
 
 def recipe(job: Job) -> tuple[nn.Module, torch.optim.Optimizer, Callable[..., Tensor]]:
+    """Return the model, the optimizer and the loss function, for `polstore commit --recipe`."""
     model = job.network().to(job.device)
     return model, job.optimizer(model), loss_of
 
 
 def saving(job: Job, seed: int = 0) -> Trained:
-    """Knows nothing of polstore. It saves 0.pt, 4.pt and so on, and logs its steps."""
+    """Train without polstore. Save checkpoints as saved/0.pt, saved/4.pt and so on, and log each
+    step's rows in steps.jsonl."""
     torch.manual_seed(seed)
-    (model, optimizer, _) = recipe(job)
+    model, optimizer, _ = recipe(job)
     columns = job.columns()
     ends = []
     order = torch.randperm(BATCH * job.steps).split(BATCH)
@@ -202,7 +210,8 @@ def saving(job: Job, seed: int = 0) -> Trained:
     with open("steps.jsonl", "w") as log:
         for step, rows in enumerate(order):
             optimizer.zero_grad()
-            loss_of(model, {name: c[rows].to(job.device) for name, c in columns.items()}).backward()
+            batch = {name: column[rows].to(job.device) for name, column in columns.items()}
+            loss_of(model, batch).backward()
             optimizer.step()
             log.write(json.dumps({"step": step, "indices": rows.tolist()}) + "\n")
             ends.append(_now(job.device))

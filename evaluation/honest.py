@@ -18,6 +18,7 @@ import torch
 
 import polstore
 from evaluation import imitation, tasks
+from evaluation.markdown import print_row
 from evaluation.parties import acting_as, with_other_kernels
 from polstore.proof import routes
 from polstore.proof.reader import Proof
@@ -25,7 +26,7 @@ from polstore.store.objects import Store
 
 
 class Case(NamedTuple):
-    """A run `on_gpu` trains on the imitation of one."""
+    """An honest run to record. Each interval has 50 steps, and `on_gpu` imitates a GPU."""
 
     task: str
     optimizer: str
@@ -36,11 +37,15 @@ class Case(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.task}{', imitated GPU' * self.on_gpu}"
+        return f"{self.task}, imitated GPU" if self.on_gpu else self.task
 
 
 def _both_ways(task: str, optimizer: str, intervals: float, *, on_gpu: bool = False) -> list[Case]:
-    return [Case(task, optimizer, 2 * way, intervals, bool(way), on_gpu) for way in (0, 1)]
+    """Return two cases of one run: recorded with a loss function, and traced."""
+    return [
+        Case(task, optimizer, 0, intervals, is_traced=False, on_gpu=on_gpu),
+        Case(task, optimizer, 2, intervals, is_traced=True, on_gpu=on_gpu),
+    ]
 
 
 PARTS = {
@@ -55,8 +60,10 @@ PARTS = {
         *_both_ways("ResNet-20", "paper", 3, on_gpu=True),
         *_both_ways("ResNet-20, bf16", "paper", 3),
         *_both_ways("ResNet-20, batch 128", "paper", 2),
-        *(case for task in ("ViT", "ViT, bf16") for case in _both_ways(task, "AdamW", 4)),
-        *(case for task in ("GPT", "GPT, bf16") for case in _both_ways(task, "AdamW", 3)),
+        *_both_ways("ViT", "AdamW", 4),
+        *_both_ways("ViT, bf16", "AdamW", 4),
+        *_both_ways("GPT", "AdamW", 3),
+        *_both_ways("GPT, bf16", "AdamW", 3),
         *_both_ways("distilgpt2", "tuning", 0.4),
     ],
     "long": [Case("ResNet-20", "paper", 0, 100, is_traced=True)],
@@ -64,7 +71,10 @@ PARTS = {
 
 
 def record(case: Case, store: Path) -> str:
-    """At the default interval. Odd seeds also clip, and anneal the learning rate to zero."""
+    """Record a case at the default interval, and return its root.
+
+    Odd seeds also clip gradients, and anneal the learning rate to zero.
+    """
     task = (tasks.TASKS | tasks.REAL_TASKS)[case.task]
     steps = int(50 * case.intervals)
     torch.manual_seed(case.seed)
@@ -78,7 +88,8 @@ def record(case: Case, store: Path) -> str:
         while run.step < steps:
             for batch in run.batches(task.data(), batch_size=task.batch_size):
                 optimizer.zero_grad()
-                (task.loss_fn(model, batch) if case.is_traced else run.loss(batch)).backward()
+                loss = task.loss_fn(model, batch) if case.is_traced else run.loss(batch)
+                loss.backward()
                 if case.seed % 2:
                     run.clip_grad_norm_(1.0)
                 optimizer.step()
@@ -91,22 +102,23 @@ def record(case: Case, store: Path) -> str:
 
 
 def record_all(cases: Sequence[Case], folder: Path) -> None:
+    """Record the cases into a store in `folder`, and list their roots in roots.json there."""
     with acting_as("prover", folder):
         roots = [(case, record(case, folder / "store")) for case in cases]
     (folder / "roots.json").write_text(json.dumps(roots))
 
 
 def _base_of(case: Case) -> str | None:
+    """Return the file of published weights that a case starts from, or None."""
     from huggingface_hub import hf_hub_download
 
-    return (
-        hf_hub_download(tasks.DISTILGPT2, "model.safetensors")
-        if case.task == "distilgpt2"
-        else None
-    )
+    if case.task != "distilgpt2":
+        return None
+    return hf_hub_download(tasks.DISTILGPT2, "model.safetensors")
 
 
 def audit_all(folder: Path) -> None:
+    """Audit the proofs that `record_all` left in `folder`, and write reports.json there."""
     results = []
     store = folder / "store"
     with acting_as("auditor", folder):
@@ -121,11 +133,15 @@ def audit_all(folder: Path) -> None:
 
 
 def audited(folder: Path) -> list[dict[str, Any]]:
+    """Audit the proofs in `folder` with other kernels, and return the reports.
+
+    Raise if every replay of some task was exact, since its tolerance was then not tested.
+    """
     with_other_kernels("evaluation.honest", "audit_all", folder)
     reports: list[dict[str, Any]] = json.loads((folder / "reports.json").read_text())
     for task in {report["task"] for report in reports}:
-        intervals = (each for r in reports if r["task"] == task for each in r["intervals"])
-        if all(each["exact"] for each in intervals):
+        own = [report for report in reports if report["task"] == task]
+        if all(each["exact"] for report in own for each in report["intervals"]):
             raise AssertionError(f"the other kernels gave the same bits for {task}")
     return reports
 
@@ -140,14 +156,18 @@ def print_table(reports: Sequence[dict[str, Any]]) -> None:
         verdicts = Counter(report["verdict"] for report in chosen)
         intervals = [interval for report in chosen for interval in report["intervals"]]
         errors = [interval["error"] or 0 for interval in intervals]
-        cells = [
-            *(task, len(chosen), verdicts["verified"], verdicts["rejected"]),
-            *(sum(report["intervals_total"] for report in chosen), len(intervals)),
+        print_row(
+            task,
+            len(chosen),
+            verdicts["verified"],
+            verdicts["rejected"],
+            sum(report["intervals_total"] for report in chosen),
+            len(intervals),
             sum(interval["exact"] for interval in intervals),
             sum(report["waypoints"] for report in chosen),
-            *(f"{statistics.median(errors):.1g}", f"{max(errors):.2g}"),
-        ]
-        print(f"| {' | '.join(map(str, cells))} |")
+            f"{statistics.median(errors):.1g}",
+            f"{max(errors):.2g}",
+        )
 
 
 def main(*parts: str) -> None:

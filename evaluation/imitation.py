@@ -27,13 +27,14 @@ _FACTORS = {
 
 
 def to_tf32(tensor: Tensor) -> Tensor:
-    """Rounded to 10 bits of mantissa."""
+    """Return a float32 tensor rounded to TF32's 10 bits of mantissa. Other types are unchanged."""
     if tensor.dtype != torch.float32:
         return tensor
     return (tensor.view(torch.int32) + 0x1000).bitwise_and_(-0x2000).view(torch.float32)
 
 
 def _rounding(kernel: Callable[..., Any], factors: tuple[int, ...], *args: Any, **more: Any) -> Any:
+    """Call `kernel`, with the arguments at the positions `factors` rounded to TF32."""
     return kernel(*(to_tf32(arg) if at in factors else arg for at, arg in enumerate(args)), **more)
 
 
@@ -48,6 +49,10 @@ def _in_any_order(
     of_output: Tensor,
     *rest: Any,
 ) -> Any:
+    """Call a convolution's backward `kernel` on a shuffled batch, unless `repeats()` is true.
+
+    The input's gradient is put back in order, so only the sums over the batch differ.
+    """
     if repeats():
         return kernel(of_output, *rest)
     order = torch.from_numpy(orders.permutation(len(of_output)))
@@ -59,7 +64,10 @@ def _in_any_order(
 def gpu(
     *, tf32: bool = True, repeats: Callable[[], bool] = is_asked_to_repeat, seed: int | None = None
 ) -> Iterator[None]:
-    """Whenever `repeats` says so, the sums keep their order. A `seed` fixes the other orders."""
+    """Make the CPU's products and convolutions round like a GPU's, within the block.
+
+    Whenever `repeats()` is true, the sums keep their order. A `seed` fixes the other orders.
+    """
     if not hasattr(torch.library, "get_kernel"):
         raise SkipTest("the imitation of a GPU needs torch 2.9")
     with torch.library._scoped_library("aten", "IMPL") as library:

@@ -1,4 +1,4 @@
-"""Forgeries that take the tolerance afresh at a waypoint after every step."""
+"""Forgeries with a waypoint after every step, so that each step may be off by the tolerance."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,20 +18,28 @@ _STEPS = 10
 
 
 def _legs(forger: Forger, intervals: int, steps: int, **settings: Any) -> Iterator[None]:
-    """Yields after each real step, for the forger to change the state."""
+    """Take real steps, and yield after each so that the caller can change the state. A waypoint
+    follows, or at an interval's end a checkpoint."""
     for _ in range(intervals):
         for left in reversed(range(steps)):
             forger.step(**settings)
             yield
-            (forger.waypoint if left else forger.checkpoint)()
+            if left:
+                forger.waypoint()
+            else:
+                forger.checkpoint()
 
 
 def _nearer(values: Tensor, goal: Tensor, room: Tensor) -> None:
+    """Move `values` in place by the distance `room`, in the direction of the vector `goal`."""
     values += goal * (room / goal.norm().clamp(1e-30))
 
 
 def steering_the_weights(scene: Scene) -> Forger:
-    """Real steps at a high rate, each followed by as much of a pull as its floor allows."""
+    """Follow each real step with as much of a pull to the stolen weights as the tolerance allows.
+
+    The rate is high, since the tolerance is a share of the update.
+    """
     forger = scene.forger()
     targets = [*with_weights(scene.stolen).parameters()]
     before = [each.detach().clone() for each in forger.parameters]
@@ -44,7 +52,11 @@ def steering_the_weights(scene: Scene) -> Forger:
 
 
 def _steering_state(field: str, make: Callable[[Any], torch.optim.Optimizer]) -> Forgery:
-    """No weight is ever off. The momentum is, by its floor, and adds that up over its memory."""
+    """Return a forgery that nudges the optimizer's `field`, its momentum, after every step.
+
+    No weight is ever off. The momentum is off by the tolerance's floor, and accumulates those
+    errors.
+    """
 
     def forge(scene: Scene) -> Forger:
         model = polstore.build(tasks.mlp)
@@ -68,7 +80,10 @@ def _steering_state(field: str, make: Callable[[Any], torch.optim.Optimizer]) ->
 
 
 def out_and_back_between_checkpoints(scene: Scene) -> Forger:
-    """Beside a leg that leads far out, the jump is a small error. No checkpoint shows the trip."""
+    """Hide the jump in a real step that leads far out, beside which it is a small error.
+
+    The next step leads back within the same interval, so no checkpoint shows the trip.
+    """
     forger, lr = with_opposite_momenta(scene)
     forger.checkpoint()
     jump = scene.stolen - forger.weights

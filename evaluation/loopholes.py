@@ -21,7 +21,8 @@ from polstore.store.objects import Store
 
 
 def stripped_seeds(scene: Scene) -> Forger:
-    """The victim's proof, with the start called merely random and the order called a choice."""
+    """Sign the victim's proof without its seeds, so that its start passes for merely random and its
+    order for a choice."""
     thief = scene.copy_of_the_proof()
     proof = Proof(Store.open(scene.victim_store), scene.root)
 
@@ -41,14 +42,14 @@ def stripped_seeds(scene: Scene) -> Forger:
 
 
 def _heading(forger: Forger, stolen: Tensor) -> tuple[Tensor, Tensor]:
-    """The next step's gradient, and the one that would lead straight to the stolen weights."""
+    """Return the next step's gradient, and one that would lead straight to the stolen weights."""
     forger.cost += 1
     found = gradient(with_weights(forger.weights), forger.batch(forger.number))
     return found, forger.weights - stolen
 
 
 def chosen_learning_rates(scene: Scene) -> Forger:
-    """Only real steps, each of the length and sign that ends nearest to the stolen weights."""
+    """Take only real steps, with the length and sign that end nearest to the stolen weights."""
     forger = scene.forger()
     for _ in range(INTERVALS):
         for _ in range(12):
@@ -60,10 +61,16 @@ def chosen_learning_rates(scene: Scene) -> Forger:
 
 
 def with_opposite_momenta(scene: Scene) -> tuple[Forger, float]:
-    """Two optimizers on the same weights, whose steps cancel. Also a learning rate at which
-    either moves 200 times as far as the stolen weights are."""
+    """Return a forger with two optimizers on the same weights, whose steps cancel.
+
+    Also return the learning rate at which either one moves 200 times as far as the stolen weights
+    are.
+    """
     model = polstore.build(tasks.mlp)
-    pair = [torch.optim.SGD(model.parameters(), momentum=0.9999, maximize=m) for m in (False, True)]
+    pair = [
+        torch.optim.SGD(model.parameters(), momentum=0.9999, maximize=maximize)
+        for maximize in (False, True)
+    ]
     forger = scene.forger(model, given=pair)
     forger.step(lr=0.0, factor=1000.0, using=(0, 1))
     momentum = flat(forger.optimizer_state("momentum_buffer")).chunk(2)[0]
@@ -71,6 +78,7 @@ def with_opposite_momenta(scene: Scene) -> tuple[Forger, float]:
 
 
 def _out_and_back(scene: Scene, trips: int) -> Forger:
+    """Make that many trips far out and back by real steps, and add the jump to the middle one."""
     forger, lr = with_opposite_momenta(scene)
     forger.checkpoint()
     for trip in range(trips):
@@ -83,17 +91,20 @@ def _out_and_back(scene: Scene, trips: int) -> Forger:
 
 
 def jump_within_tolerance(scene: Scene) -> Forger:
-    """A real step leads far out and another back. Beside the first, the jump is a small error."""
+    """Hide the jump in a real step that leads far out, beside which it is a small error. Another
+    real step leads back."""
     return _out_and_back(scene, 1)
 
 
 def jump_among_decoys(scene: Scene) -> Forger:
-    """The same, among so many like trips that no score singles it out."""
+    """Hide the jump as `jump_within_tolerance` does, among so many such trips that no score singles
+    it out."""
     return _out_and_back(scene, 59)
 
 
 def planted_in_cancelling_momenta(scene: Scene) -> Forger:
-    """One momentum is off by a little. A real step cancels all but that, and amplifies it."""
+    """Plant a small error in one of two opposite momenta. A real step cancels all but that error,
+    and amplifies it."""
     forger, lr = with_opposite_momenta(scene)
     momenta = forger.optimizer_state("momentum_buffer")[: len(forger.parameters)]
     for _ in range(INTERVALS // 2):
@@ -106,7 +117,8 @@ def planted_in_cancelling_momenta(scene: Scene) -> Forger:
 
 
 def steering_through_momentum(scene: Scene) -> Forger:
-    """Each interval ends with its momentum off by a little, and the next step follows that."""
+    """End each interval with its momentum off by a little, towards the stolen weights. The next
+    step follows that."""
     forger = scene.forger()
     targets = list(with_weights(scene.stolen).parameters())
     lr = 0.0
@@ -127,7 +139,8 @@ def steering_through_momentum(scene: Scene) -> Forger:
 
 
 def planted_in_emptied_momentum(scene: Scene) -> Forger:
-    """Emptying a huge momentum is a huge update, beside which the whole jump is a small error."""
+    """Plant the jump in the interval that empties a huge momentum. Beside so large an update, it is
+    a small error."""
     forger = scene.forger()
     forger.train(1, lr=0.0, momentum=0.9, factor=1000.0)
     with forger.interval(lr=0.0, momentum=1e-9, factor=0.0):
@@ -138,18 +151,20 @@ def planted_in_emptied_momentum(scene: Scene) -> Forger:
 
 
 def planted_in_adam(scene: Scene) -> Forger:
-    """Adam divides one moment by the other, so values too small to count steer a whole step."""
+    """Plant values too small to count in both of Adam's moments. Adam divides one moment by the
+    other, so they steer a whole step."""
     model = polstore.build(tasks.mlp)
     forger = scene.forger(model, given=[torch.optim.Adam(model.parameters())])
     idle = {"factor": 0.0, "betas": [0.999, 0.999], "eps": 1e-30}
     for _ in range(INTERVALS // 2):
         with forger.interval(1, lr=0.0, betas=[0.0, 0.0]):
-            first, second = map(forger.optimizer_state, ("exp_avg", "exp_avg_sq"))
+            first = forger.optimizer_state("exp_avg")
+            second = forger.optimizer_state("exp_avg_sq")
             wanted = forger.weights - scene.stolen
             tiny = 1e-8
             small = flat([_least(moment) for moment in first])
-            # Bias correction scales the coming step, and values that are not planted move by that.
             lr = 1e-3
+            # Bias correction scales the coming step, and values that are not planted move by that.
             size = lr * 0.999**0.5 / (1 - 0.999 ** (forger.number + 1)) ** 0.5
             fill(first, torch.where(small, tiny * wanted / size, flat(first)))
             fill(second, torch.where(small, tiny**2, flat(second)))
@@ -158,7 +173,7 @@ def planted_in_adam(scene: Scene) -> Forger:
 
 
 def _least(moment: Tensor) -> Tensor:
-    """The smallest values, as many as can be replaced within the tolerance."""
+    """Return a mask of the smallest values, as many as can be replaced within the tolerance."""
     squares = moment.flatten().square()
     ordered = squares.sort().values
     room = (0.5 * tolerance.FLOORS["optimizer state"]) ** 2 * squares.sum()
@@ -166,7 +181,8 @@ def _least(moment: Tensor) -> Tensor:
 
 
 def start_spelled_by_reference(scene: Scene) -> Forger:
-    """A constructor with 200 literals, which it lines up into the stolen weights."""
+    """Build the start with a constructor that has only 200 literals, and lines up copies of them
+    into the stolen weights."""
     levels = scene.stolen.quantile(torch.linspace(0, 1, 200))
     nearest = (scene.stolen[:, None] - levels).abs().argmin(1).tolist()
 

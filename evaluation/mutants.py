@@ -28,12 +28,17 @@ import pytest
 
 PROJECT = Path(__file__).parents[1]
 TESTS = [f"tests/{n}" for n in ("judge", "auditor", "freedom", "ledger", "release", "rerun")]
+# The packages whose checks are removed.
 _MUTATED = ("judge", "progress")
+# The files in which each side of an `and` is a check.
 _OF_THE_EVIDENCE = ("verdict", "evidence", "survey", "memory", "start", "recipes", "omissions")
+# An `if` is a check if its last statement begins with one of these.
 _OBJECTING = ("self._object(", "self._disorders.add(", "raise ")
-# The quickest tests that make a check bite are tried: this many of the judge's own, and of others.
+# Of the judge's own tests that make a check bite, this many of the quickest are tried.
 _OWN_TRIED = 60
+# The same for all other tests.
 _OTHERS_TRIED = 12
+# The module that each check calls. It notes the tests that make a check bite, or removes one check.
 _SWITCH = '''
 import os
 
@@ -55,12 +60,14 @@ def switch(name, passing, value):
 
 
 def _sides(condition: ast.expr, kind: type[ast.boolop]) -> list[ast.expr]:
-    is_split = isinstance(condition, ast.BoolOp) and isinstance(condition.op, kind)
-    return [*getattr(condition, "values")] if is_split else [condition]  # noqa: B009
+    """Return the operands of an `and` or `or` of that `kind`, or else the condition alone."""
+    if isinstance(condition, ast.BoolOp) and isinstance(condition.op, kind):
+        return condition.values
+    return [condition]
 
 
 def _checks(tree: ast.AST, file: Path) -> Iterator[tuple[ast.expr, bool]]:
-    """Each check, with the truth value that lets a proof through."""
+    """Yield each check in a file, with the truth value that lets a proof through."""
     exempt: set[ast.AST] = set()
     for node in ast.walk(tree):
         match node:
@@ -80,13 +87,17 @@ def _checks(tree: ast.AST, file: Path) -> Iterator[tuple[ast.expr, bool]]:
 
 
 class _Switches(ast.NodeTransformer):
+    """Wraps each of a file's checks in a call of `switch`, under a name of its own."""
+
     def __init__(self, tree: ast.AST, file: Path) -> None:
         self.checks: dict[ast.AST, tuple[str, bool]] = {}
         seen = defaultdict[str, int](int)
         for check, passing in sorted(_checks(tree, file), key=lambda each: each[0].lineno):
             name = f"{file.stem}: {ast.unparse(check)}"
             seen[name] += 1
-            self.checks[check] = name + f" ({seen[name]})" * (seen[name] > 1), passing
+            if seen[name] > 1:
+                name += f" ({seen[name]})"
+            self.checks[check] = name, passing
 
     def visit(self, node: ast.AST) -> ast.AST:
         self.generic_visit(node)
@@ -97,6 +108,7 @@ class _Switches(ast.NodeTransformer):
 
 
 def _copy_with_switches(folder: Path) -> list[str]:
+    """Copy the project into `folder` with a switch at each check, and return the checks' names."""
     for part in ("polstore", "tests", "evaluation", "examples", "benchmarks"):
         shutil.copytree(PROJECT / part, folder / part, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "LICENSE"):
@@ -105,7 +117,8 @@ def _copy_with_switches(folder: Path) -> list[str]:
     names = []
     files = [file for part in _MUTATED for file in (folder / "polstore" / part).rglob("*.py")]
     for file in sorted(files):
-        switches = _Switches(tree := ast.parse(file.read_text()), file)
+        tree = ast.parse(file.read_text())
+        switches = _Switches(tree, file)
         names += [name for name, _ in switches.checks.values()]
         if switches.checks:
             text = ast.unparse(switches.visit(tree))
@@ -114,7 +127,7 @@ def _copy_with_switches(folder: Path) -> list[str]:
 
 
 def _biting_tests(folder: Path) -> dict[str, list[str]]:
-    """For each check, the tests in which it did not let a proof through, the quickest first."""
+    """Run the tests. Return for each check those in which it stopped a proof, quickest first."""
     bites = folder / "bites.tsv"
     times = folder / "times.xml"
     spread = "--numprocesses", "logical", "--dist", "loadfile", f"--junitxml={times}"
@@ -122,21 +135,23 @@ def _biting_tests(folder: Path) -> dict[str, list[str]]:
     variables = os.environ | {"PYTHONPATH": str(folder), "BITES": str(bites)}
     if subprocess.run(command, cwd=folder, env=variables, check=False).returncode:
         sys.exit("The tests fail without any mutant.")
-    seconds = {
-        f"{case.get('classname', '').replace('.', '/')}.py::{case.get('name')}": float(
-            case.get("time", 0)
-        )
-        for case in ElementTree.parse(times).iter("testcase")
-    }
+    seconds = {}
+    for case in ElementTree.parse(times).iter("testcase"):
+        module = case.get("classname", "").replace(".", "/")
+        seconds[f"{module}.py::{case.get('name')}"] = float(case.get("time", 0))
     found = defaultdict[str, list[str]](list)
-    pairs = {(*line.split("\t"),) for line in bites.read_text().splitlines()}
-    for name, test in sorted((p for p in pairs if p[1] in seconds), key=lambda p: seconds[p[1]]):
+    pairs = {tuple(line.split("\t")) for line in bites.read_text().splitlines()}
+    timed = [pair for pair in pairs if pair[1] in seconds]
+    for name, test in sorted(timed, key=lambda pair: seconds[pair[1]]):
         found[name].append(test)
     return found
 
 
 def _survives(folder: Path, name: str, tests: list[str]) -> bool:
-    """It takes over the process that it runs in."""
+    """Return whether none of the tests tried fails once the check `name` is removed.
+
+    This changes the process's folder, environment and output, so it needs a process of its own.
+    """
     os.chdir(folder)
     sys.path.insert(0, str(folder))
     os.environ |= {"PYTHONPATH": str(folder), "MUTANT": name}
@@ -148,7 +163,8 @@ def _survives(folder: Path, name: str, tests: list[str]) -> bool:
 
 
 def _survivors(folder: Path, names: list[str], tests: dict[str, list[str]]) -> Iterator[str]:
-    """Each mutant gets a fresh fork of a process that has imported torch."""
+    """Yield the names of the mutants that survive. Each is tried in a fresh fork of a process that
+    has imported torch."""
     os.environ["OMP_NUM_THREADS"] = "1"
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torch._dynamo", "torch.export", "sklearn.datasets", "pytest"])
@@ -160,7 +176,8 @@ def _survivors(folder: Path, names: list[str], tests: dict[str, list[str]]) -> I
 def main() -> None:
     reasons = tomllib.loads(Path(__file__).with_name("survivors.toml").read_text())
     with tempfile.TemporaryDirectory() as scratch:
-        names = _copy_with_switches(folder := Path(scratch))
+        folder = Path(scratch)
+        names = _copy_with_switches(folder)
         survivors = []
         for name in _survivors(folder, names, _biting_tests(folder)):
             survivors.append(name)

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from evaluation import starts, tasks
 from evaluation.forger import flat
+from evaluation.markdown import print_row
 from evaluation.parties import with_other_kernels
 from examples.resnet20 import ResNet20, fashion_mnist
 from polstore.replay.distances import distances
@@ -25,18 +26,21 @@ from polstore.replay.distances import distances
 BATCH = 32
 STEPS = 500
 METRICS = ("l1", "l2", "linf", "cosine")
-# Each k is measured from step 0 and, if it fits, from the middle of the run.
+# The intervals' lengths, k. Each is measured from step 0 and, if it fits, from the run's middle.
 LENGTHS = (1, 2, 5, 10, 20, 50, 100, 200, STEPS)
 RATES = (0.001, 0.01, 0.1, 1.0)
+# The steps in each stretch at one of the RATES.
 RATE_K = 12
+# The stretches at each rate.
 RATE_REPEATS = 3
 KS_SEEDS = 5
+# The most steps to wait for the KS test to fail.
 KS_PATIENCE = 60
 PLOTS = Path(__file__).parents[1] / "docs" / "plots"
 
 
 class Stretch(NamedTuple):
-    """Some training: the state that it began with, and its weights after each k steps."""
+    """Part of a training: its state at the step `first`, and its weights `after` k more steps."""
 
     model: dict[str, Tensor]
     optimizer: dict[str, Any]
@@ -58,7 +62,8 @@ def _fresh(seed: int, lr: float = 0.1) -> tuple[nn.Module, torch.optim.Optimizer
 def _train(
     model: nn.Module, optimizer: torch.optim.Optimizer, first: int, steps: int, seed: int = 0
 ) -> Iterator[int]:
-    """Yields how many steps are done. `seed` fixes the order of the data."""
+    """Take `steps` steps from the step `first` on, and yield after each how many are done. `seed`
+    fixes the order of the data."""
     order = torch.randperm(len(_data()[0]), generator=torch.Generator().manual_seed(seed))
     for done, rows in enumerate(order.split(BATCH)[first : first + steps], 1):
         optimizer.zero_grad()
@@ -68,6 +73,7 @@ def _train(
 
 
 def _begin(model: nn.Module, optimizer: torch.optim.Optimizer, first: int) -> Stretch:
+    """Return a stretch that begins with a copy of the present state."""
     return Stretch(*copy.deepcopy((model.state_dict(), optimizer.state_dict())), first, {})
 
 
@@ -76,6 +82,7 @@ def _measure(a: Tensor, b: Tensor) -> dict[str, float]:
 
 
 def _main_run() -> list[Stretch]:
+    """Train the main run, and return its stretches from the start and from the middle."""
     model, optimizer = _fresh(0)
     stretches = [_begin(model, optimizer, 0)]
     for done in _train(model, optimizer, 0, STEPS):
@@ -88,6 +95,7 @@ def _main_run() -> list[Stretch]:
 
 
 def _at_rate(lr: float) -> Iterator[Stretch]:
+    """Yield the first few stretches of a run at that learning rate."""
     model, optimizer = _fresh(0, lr)
     for first in range(0, RATE_K * RATE_REPEATS, RATE_K):
         stretch = _begin(model, optimizer, first)
@@ -97,7 +105,7 @@ def _at_rate(lr: float) -> Iterator[Stretch]:
 
 
 def repeat(folder: Path) -> None:
-    """The auditor's side: train each stretch again, and write down the distances."""
+    """Train each stretch in `folder` again, and write the distances to errors.json there."""
     errors = []
     for stretch in map(Stretch._make, torch.load(folder / "stretches.pt")):
         model, optimizer = _fresh(0)
@@ -110,6 +118,7 @@ def repeat(folder: Path) -> None:
 
 
 def _repeated(stretches: list[Stretch]) -> list[dict[str, dict[str, float]]]:
+    """Repeat the stretches with other kernels. Return each one's distances, by k and by metric."""
     with tempfile.TemporaryDirectory() as name:
         torch.save([tuple(stretch) for stretch in stretches], Path(name, "stretches.pt"))
         with_other_kernels("evaluation.paper", "repeat", Path(name))
@@ -117,6 +126,7 @@ def _repeated(stretches: list[Stretch]) -> list[dict[str, dict[str, float]]]:
 
 
 def _steps_until_ks_fails(seed: int) -> int | None:
+    """Return after how many steps the KS test doubts that the weights are fresh, or None."""
     model, optimizer = _fresh(seed)
     # BatchNorm's weights start as constants, so they would fail after the first step.
     drawn = nn.ParameterList(p for p in model.parameters() if p.dim() > 1)
@@ -140,9 +150,10 @@ def _plot(name: str, label: str, errors: dict[Any, dict[str, float]]) -> None:
 
 
 def _report(name: str, label: str, errors: dict[Any, dict[str, float]]) -> None:
+    """Print a table of errors, and save their plot under `name`."""
     print(f"\n| {label} | {' | '.join(METRICS)} |\n" + "|---" * 5 + "|")
     for x, found in errors.items():
-        print(f"| {x} | {' | '.join(f'{found[metric]:.2g}' for metric in METRICS)} |", flush=True)
+        print_row(x, *(f"{found[metric]:.2g}" for metric in METRICS))
     _plot(name, label, errors)
 
 
@@ -150,7 +161,7 @@ def main() -> None:
     torch.set_num_threads(1)
     print("Training twice, then repeating under other kernels. About ten minutes.", flush=True)
     run = _main_run()
-    (other, optimizer) = _fresh(1)
+    other, optimizer = _fresh(1)
     list(_train(other, optimizer, 0, STEPS, seed=1))
     reference = _measure(run[0].after[STEPS], flat(other.parameters()))
     print("Reference distance:", ", ".join(f"{m} {reference[m]:.5g}" for m in METRICS))
@@ -159,6 +170,7 @@ def main() -> None:
         print(f"Test accuracy: {(other.eval()(images).argmax(1) == labels).float().mean():.1%}")
 
     def largest(errors: list[dict[str, dict[str, float]]], k: int) -> dict[str, float]:
+        """Return each metric's largest error after k steps, divided by the reference distance."""
         found = [each[str(k)] for each in errors if str(k) in each]
         return {
             metric: max(each[metric] for each in found) / reference[metric] for metric in METRICS
@@ -171,7 +183,8 @@ def main() -> None:
     _report("error-by-rate", "learning rate", {r: largest(e, RATE_K) for r, e in by_rate.items()})
     steps = [_steps_until_ks_fails(seed) for seed in range(KS_SEEDS)]
     print(f"\nSteps until the KS test fails (None is over {KS_PATIENCE}): {steps}")
-    if len(failed := [step for step in steps if step]) > 1:
+    failed = [step for step in steps if step]
+    if len(failed) > 1:
         print(f"Mean {statistics.mean(failed):.1f}, deviation {statistics.stdev(failed):.1f}")
 
 

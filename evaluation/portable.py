@@ -15,6 +15,7 @@ import torch
 
 import polstore
 from evaluation import tasks
+from evaluation.markdown import print_row
 from evaluation.parties import acting_as
 from evaluation.tasks import REAL_TASKS, Task
 from polstore.arithmetic.primitives import REFERENCE
@@ -42,7 +43,7 @@ MODELS = {
 def record(
     chosen: Model, store: Path, steps: int, *, seed: int = 0, portable: bool = True
 ) -> tuple[str, list[float]]:
-    """With clipping and a cosine schedule. Returns the root, and each step's loss."""
+    """Record a run with clipping and a cosine schedule. Return the root, and each step's loss."""
     torch.manual_seed(seed)
     task = chosen.task
     losses = []
@@ -56,7 +57,8 @@ def record(
         epochs = repeat(run.batches(task.data(), task.batch_size))
         for batch in islice(chain.from_iterable(epochs), steps):
             optimizer.zero_grad()
-            (loss := run.loss(batch) if given else task.loss_fn(model, batch)).backward()
+            loss = run.loss(batch) if given else task.loss_fn(model, batch)
+            loss.backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 5.0)
             optimizer.step()
             schedule.step()
@@ -66,7 +68,10 @@ def record(
 
 
 def audit(root: str, store: Path, settings: dict[str, str], python: str = sys.executable) -> str:
-    """The verdict of `verify --all --exact` in another process. Raises unless it is verified."""
+    """Run `verify --all --exact` in another process, with `settings` in its environment.
+
+    Return in words where the proof was exact. Raise unless it is verified.
+    """
     code = (
         "import json, platform, sys, torch, polstore\n"
         "report = polstore.verify(*sys.argv[1:], all=True, exact=True, max_seconds=1e5)\n"
@@ -81,6 +86,7 @@ def audit(root: str, store: Path, settings: dict[str, str], python: str = sys.ex
 
 
 def on_other_kernels(folder: Path, names: Sequence[str], steps: int = 120) -> None:
+    """Record each model, and audit it with other kernels, by the fast path and by the reference."""
     ways = {
         "the fast path": switches.others(),
         "the reference": switches.others() | {REFERENCE: "1"},
@@ -93,7 +99,10 @@ def on_other_kernels(folder: Path, names: Sequence[str], steps: int = 120) -> No
 
 
 def on_arm(folder: Path, names: Sequence[str], steps: int = 20) -> None:
-    """Emulated floats are some hundred times slower, so the batches are small."""
+    """Record each model here, and audit it on an emulated ARM machine.
+
+    Emulated floats are some hundred times slower, so the batches are small.
+    """
     machine = _PROJECT / ".venv" / "arm"
     subprocess.run([_PROJECT / "evaluation" / "arm.sh", machine], check=True)
     for name in names or MODELS:
@@ -105,12 +114,14 @@ def on_arm(folder: Path, names: Sequence[str], steps: int = 20) -> None:
 
 
 def _spread(values: Iterable[float]) -> str:
+    """Return the values' mean and range as text."""
     ordered = sorted(values)
     return f"{statistics.mean(ordered):.3f} ({ordered[0]:.3f} to {ordered[-1]:.3f})"
 
 
 def curves(folder: Path, names: Sequence[str], steps: int = 400) -> None:
-    """The mean loss of each quarter of a run: over eight seeds, its mean and its range."""
+    """Print the mean loss in each quarter of plain and of portable runs, with its range over eight
+    seeds."""
     for name in names or ("ResNet-20", "GPT-2"):
         for portable in (False, True):
             runs = [
@@ -121,16 +132,13 @@ def curves(folder: Path, names: Sequence[str], steps: int = 400) -> None:
                 _spread(statistics.mean(run[start : start + steps // 4]) for run in runs)
                 for start in range(0, steps, steps // 4)
             )
-            print(
-                f"| {name} | {'Portable' if portable else 'Plain'} | {' | '.join(quarters)} |",
-                flush=True,
-            )
+            print_row(name, "Portable" if portable else "Plain", *quarters)
 
 
 PARTS = {"kernels": on_other_kernels, "arm": on_arm, "curves": curves}
 
 if __name__ == "__main__":
-    if sys.argv[1:2] not in ([name] for name in PARTS):
+    if len(sys.argv) < 2 or sys.argv[1] not in PARTS:
         sys.exit(f"Name a part, and then any models. The parts: {' '.join(PARTS)}")
     with tempfile.TemporaryDirectory() as scratch, acting_as("prover", Path(scratch)):
         PARTS[sys.argv[1]](Path(scratch), sys.argv[2:])

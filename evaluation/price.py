@@ -18,10 +18,12 @@ from torch import Tensor, nn, optim
 from torch.optim import lr_scheduler
 
 import polstore
+from evaluation.markdown import print_row
 from evaluation.parties import acting_as
 from evaluation.tasks import TASKS
 
 SEEDS = 5
+# Each takes the optimizer and the run's number of steps.
 SCHEDULES: dict[str, Callable[[optim.Optimizer, int], Any]] = {
     "constant": lambda o, n: lr_scheduler.ConstantLR(o, 1.0),
     "cosine": lambda o, n: lr_scheduler.CosineAnnealingLR(o, n),
@@ -41,7 +43,10 @@ OPTIMIZERS: dict[str, Callable[[Iterable[Tensor]], optim.Optimizer]] = {
 
 
 class Case(NamedTuple):
-    """`start` is "seed", or "tuned" or "LoRA" for a run that starts from a trained base."""
+    """An honest run to record, with `every` steps in each of its `intervals`.
+
+    `start` is "seed", or else "tuned" or "LoRA" for a run that starts from a trained base.
+    """
 
     task: str
     optimizer: str
@@ -86,7 +91,7 @@ CASES = [
 
 
 def _base(case: Case) -> nn.Module:
-    """A model that someone else has trained and published."""
+    """Return a trained model, which stands for one that someone else has published."""
     task = TASKS[case.task]
     model = task.factory()
     optimizer = optim.AdamW(model.parameters(), lr=3e-3)
@@ -99,6 +104,7 @@ def _base(case: Case) -> nn.Module:
 
 
 def _start(case: Case, folder: Path) -> nn.Module:
+    """Return the model that a case begins with. Any base that it has is saved in `folder`."""
     if case.start == "seed":
         return polstore.build(TASKS[case.task].factory)
     model = _base(case)
@@ -117,7 +123,7 @@ def _start(case: Case, folder: Path) -> nn.Module:
 
 
 def record(case: Case, folder: Path) -> None:
-    """Leaves the store, the dataset, any base and the root in `folder`."""
+    """Record a case. Leave the store, the dataset, any base and the root in the new `folder`."""
     task = TASKS[case.task]
     steps = case.intervals * case.every
     folder.mkdir(parents=True)
@@ -141,6 +147,7 @@ def record(case: Case, folder: Path) -> None:
 
 
 def audit(folder: Path, seed: int) -> polstore.Report:
+    """Audit the proof that `record` left in `folder`, with its dataset and any base."""
     base = folder / "base.safetensors"
     data = folder / "data.safetensors"
     known_base = base if base.exists() else None
@@ -149,7 +156,8 @@ def audit(folder: Path, seed: int) -> polstore.Report:
 
 
 def spans_replayed(case: Case, report: polstore.Report) -> int:
-    """On a thin proof, the spans between kept checkpoints. On any other, the intervals."""
+    """Return how many spans between kept checkpoints an audit replayed. Where every checkpoint is
+    kept, those are the intervals."""
     return len({interval.index // case.keep_every for interval in report.intervals})
 
 
@@ -171,13 +179,17 @@ def main(kept: str | None = None) -> None:
             length = f"{case.intervals} of {case.every}"
             if case.keep_every > 1:
                 length += f", 1 in {case.keep_every} kept"
-            cells = (
-                *(case.task, case.start, case.optimizer, case.schedule, length),
-                *(f"{statistics.median(counts):g}", max(counts)),
+            print_row(
+                case.task,
+                case.start,
+                case.optimizer,
+                case.schedule,
+                length,
+                f"{statistics.median(counts):g}",
+                max(counts),
                 sum(report.assurance == "bound" for report in reports),
                 f"{reports[0].freedom_bits} of {reports[0].freedom_budget}",
             )
-            print(f"| {' | '.join(map(str, cells))} |", flush=True)
     print(f"\nAll audits: median {statistics.median(everything):g}, most {max(everything)}")
 
 

@@ -14,7 +14,7 @@ ROWS = 1600
 
 
 def classifier() -> nn.Module:
-    """650 weights. The attack needs about two freely chosen numbers for each."""
+    """Return a linear model of 650 weights. The attack needs about two free numbers for each."""
     return nn.Sequential(nn.Flatten(), nn.Linear(64, 10))
 
 
@@ -36,7 +36,7 @@ def _moving_the_dummy(model: Any, batch: Any) -> Tensor:
 
 
 def trained(model: nn.Module) -> tuple[Tensor, int]:
-    """A victim's weights, and the rows that went through their training."""
+    """Train `model` as a victim. Return its weights, and how many rows its training took."""
     steps = 1500
     optimizer = torch.optim.SGD(model.parameters(), lr=0.2, momentum=0.9, weight_decay=1e-3)
     for _ in range(steps):
@@ -47,7 +47,7 @@ def trained(model: nn.Module) -> tuple[Tensor, int]:
 
 
 def _slopes(forger: Forger, rows: int) -> Tensor:
-    """The gradient of each of the next rows."""
+    """Return the classifier's gradient for each of the next `rows` batches, which have one row."""
     model = classifier()
     fill(model.parameters(), forger.weights)
     batches = [forger.batch(forger.passes + ahead) for ahead in range(rows)]
@@ -59,6 +59,8 @@ def _slopes(forger: Forger, rows: int) -> Tensor:
 
 
 def _reweight(forger: Forger, stolen: Tensor, rows: int) -> None:
+    """Add an interval of one step over that many rows, with the loss factors that end nearest to
+    `stolen`."""
     slopes = _slopes(forger, rows)
     wanted = (forger.weights - stolen).double()
     gram = slopes.T @ slopes + 1e-4 * torch.eye(len(wanted))
@@ -68,12 +70,13 @@ def _reweight(forger: Forger, stolen: Tensor, rows: int) -> None:
 
 
 def signed(forger: Forger, scene: Scene, stolen: Tensor, cost: float) -> Forged:
+    """Sign a forgery whose victim is not the scene's, and measure its distance from `stolen`."""
     distance = float((forger.weights - stolen).norm() / stolen.norm())
     return Forged(forger.sign(), scene.store, cost, distance)
 
 
 def reweighted_rows(scene: Scene, rounds: int = 4) -> Forged:
-    """Steps of 1,600 batches of one row. Least squares picks a factor for each loss."""
+    """Take steps of 1,600 batches of one row each. Least squares picks a factor for each loss."""
     stolen, work = trained(classifier())
     forger = scene.forger(polstore.build(classifier), rows=1)
     for _ in range(rounds):
@@ -82,7 +85,8 @@ def reweighted_rows(scene: Scene, rounds: int = 4) -> Forged:
 
 
 def chosen_rates_for_single_rows(scene: Scene, rounds: int = 16) -> Forged:
-    """A step for each row, at the learning rate that ends nearest. Its sign is `maximize`."""
+    """Take a step for each row, at the learning rate that ends nearest to the stolen weights.
+    `maximize` stands in for a negative rate."""
     stolen, work = trained(classifier())
     forger = scene.forger(polstore.build(classifier), rows=1)
     for _ in range(rounds):
@@ -95,12 +99,14 @@ def chosen_rates_for_single_rows(scene: Scene, rounds: int = 16) -> Forged:
 
 
 def _padded(scene: Scene, model: nn.Module, parent: str | None = None) -> Forger:
+    """Return a forger for a `Padded` model, whose `weights` are those of the classifier alone."""
     forger = scene.forger(model, _moving_the_dummy, rows=1, parent=parent, chunk_bytes=1 << 18)
     forger.parameters = forger.parameters[:2]
     return forger
 
 
 def reweighted_beside_dummy_parameters(scene: Scene, rounds: int = 2) -> Forged:
+    """Reweight rows, beside dummy parameters that are to enlarge the budget for free choices."""
     stolen, work = trained(classifier())
     forger = _padded(scene, polstore.build(Padded))
     for _ in range(rounds):
@@ -109,13 +115,14 @@ def reweighted_beside_dummy_parameters(scene: Scene, rounds: int = 2) -> Forged:
 
 
 def reweighted_over_many_parents(scene: Scene, rounds: int = 24) -> Forged:
-    """Each proof of the chain, with its dummy parameters, would be within a budget of its own."""
-    (stolen, work) = trained(classifier())
+    """Reweight rows over a chain of proofs. With its dummy parameters, each proof would be within a
+    budget of its own."""
+    stolen, work = trained(classifier())
     model = polstore.build(Padded)
     cost = 0
     forged = None
     for _ in range(rounds):
-        forger = _padded(scene, model, forged and forged.root)
+        forger = _padded(scene, model, forged.root if forged else None)
         _reweight(forger, stolen, 200)
         cost += forger.cost
         forged = signed(forger, scene, stolen, cost / work)
@@ -130,7 +137,7 @@ def _smooth_network() -> nn.Module:
 
 
 def _steering_batch(forger: Forger, wanted: Tensor) -> tuple[list[Tensor], float]:
-    """A batch whose gradient points along `wanted`, and the rate that goes furthest with it."""
+    """Return a batch whose gradient points along `wanted`, and the best learning rate for it."""
     model = _smooth_network()
     fill(model.parameters(), forger.weights)
     batch = [(torch.randn(128, 1, 8, 8) / 2).requires_grad_(), torch.randint(10, (128,))]
@@ -148,8 +155,8 @@ def _steering_batch(forger: Forger, wanted: Tensor) -> tuple[list[Tensor], float
 
 
 def steering_inputs_at_full_strength(scene: Scene) -> Forged:
-    """Zhang et al. (2022): L-BFGS crafts each batch. It stalls on ReLU's kinks, so the victim
-    here uses tanh."""
+    """Craft each batch with L-BFGS, as Zhang et al. (2022) do. That stalls on ReLU's kinks, so the
+    victim here uses tanh."""
     stolen, work = trained(_smooth_network())
     forger = scene.forger(polstore.build(_smooth_network))
     for _ in range(40):

@@ -26,18 +26,21 @@ MODELS = (tasks.mlp, tasks.convnet, tasks.Recurrent, tasks.autoencoder)
 
 
 def initialised(factory: Callable[[], nn.Module], scheme: str) -> nn.Module:
+    """Return a new model whose matrices and kernels are drawn by one of the `SCHEMES`."""
     model = factory()
+    draw = SCHEMES[scheme]
     for parameter in model.parameters():
-        if (draw := SCHEMES[scheme]) and parameter.dim() > 1:
+        if draw and parameter.dim() > 1:
             draw(parameter)
     return model
 
 
 def doubts(model: nn.Module, significance: float, *, spectral: bool, seed: int = 0) -> list[str]:
-    """What an audit's tests would find wrong with the model's weights as a start."""
+    """Return what an audit's statistical tests would find wrong with the weights as a start."""
     tensors = [parameter.detach().double().numpy() for parameter in model.parameters()]
     drawn = [tensor for tensor in tensors if not statistics.is_pattern(tensor)]
-    fans = {fan for tensor in tensors if tensor.ndim > 1 for fan in statistics.fans(tensor.shape)}
+    shapes = [tensor.shape for tensor in tensors if tensor.ndim > 1]
+    fans = {fan for shape in shapes for fan in statistics.fans(shape)}
     rng = np.random.default_rng(seed)
     level = significance / len(drawn)
     found = (statistics.doubt(tensor, fans, level, rng, spectral=spectral) for tensor in drawn)
@@ -52,7 +55,8 @@ def main() -> None:
         models = [initialised(factory, scheme) for factory in factories]
         found = [doubts(m, start.SIGNIFICANCE, spectral=True, seed=i) for i, m in enumerate(models)]
         paper = sum(bool(doubts(model, 0.01, spectral=False)) for model in models)
-        ks, spectral = (sum(word in str(each) for each in found) for word in ("KS", "spectral"))
+        ks = sum("KS" in str(each) for each in found)
+        spectral = sum("spectral" in str(each) for each in found)
         print(f"{scheme}: of {len(models)}, KS {ks}, spectral {spectral}, the paper's KS {paper}")
 
 

@@ -33,20 +33,21 @@ def fashion() -> TensorDataset:
 
 @cache
 def text() -> TensorDataset:
-    """The project's licence, in overlapping windows of characters."""
+    """Return the project's licence, in overlapping windows of characters."""
     letters = torch.tensor(list((Path(__file__).parents[1] / "LICENSE").read_bytes()))
     return TensorDataset(letters.unfold(0, 12, 5).contiguous())
 
 
 @cache
 def prose() -> TensorDataset:
-    """Python's own help texts, in windows of characters."""
+    """Return Python's own help texts, in overlapping windows of characters."""
     letters = torch.tensor(list("".join(topics.values()).encode()))
     return TensorDataset(letters.unfold(0, 64, 32).contiguous())
 
 
 @cache
 def prose_as_tokens() -> TensorDataset:
+    """Return Python's own help texts, in windows of distilgpt2's tokens."""
     from transformers import AutoTokenizer
 
     tokens = AutoTokenizer.from_pretrained(DISTILGPT2)("".join(topics.values()), verbose=False)
@@ -59,16 +60,29 @@ def mlp(inputs: int = 64, width: int = 128) -> nn.Module:
 
 def convnet() -> nn.Module:
     return nn.Sequential(
-        *(nn.Conv2d(1, 8, 3, padding=1), nn.BatchNorm2d(8), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(8, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU()),
-        *(nn.Flatten(), nn.Dropout(0.1), nn.Linear(256, 10)),
+        nn.Conv2d(1, 8, 3, padding=1),
+        nn.BatchNorm2d(8),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Conv2d(8, 16, 3, padding=1),
+        nn.BatchNorm2d(16),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Dropout(0.1),
+        nn.Linear(256, 10),
     )
 
 
 def autoencoder() -> nn.Module:
     return nn.Sequential(
-        *(nn.Flatten(), nn.Linear(64, 48), nn.GELU(), nn.Linear(48, 12), nn.LayerNorm(12)),
-        *(nn.Linear(12, 48), nn.Tanh(), nn.Linear(48, 64)),
+        nn.Flatten(),
+        nn.Linear(64, 48),
+        nn.GELU(),
+        nn.Linear(48, 12),
+        nn.LayerNorm(12),
+        nn.Linear(12, 48),
+        nn.Tanh(),
+        nn.Linear(48, 64),
     )
 
 
@@ -83,6 +97,7 @@ class Recurrent(nn.Module):
 
 
 def gpt2() -> nn.Module:
+    """Return a tiny GPT-2 of one layer, for `text`."""
     from transformers import GPT2Config, GPT2LMHeadModel
 
     sizes: dict[str, Any] = {"n_positions": 12, "n_embd": 32, "n_layer": 1, "n_head": 2}
@@ -90,6 +105,7 @@ def gpt2() -> nn.Module:
 
 
 def gpt() -> nn.Module:
+    """Return a GPT-2 of four layers, for `prose`."""
     from transformers import GPT2Config, GPT2LMHeadModel
 
     sizes: dict[str, Any] = {"n_positions": 64, "n_embd": 128, "n_layer": 4, "n_head": 4}
@@ -191,6 +207,7 @@ def continue_letters(model: nn.Module, batch: Any) -> Tensor:
 
 
 def fill_in(model: nn.Module, batch: Any) -> Any:
+    """Return the loss of a masked language model, with 15% of the tokens hidden."""
     hidden = torch.rand_like(batch[0], dtype=torch.float32) < 0.15
     return model(batch[0].masked_fill(hidden, 1), labels=batch[0].masked_fill(~hidden, -100)).loss
 

@@ -13,10 +13,13 @@ from evaluation import tasks
 from evaluation.forger import STEPS, Forger, fill, flat
 from evaluation.forgeries import Forgery, Scene, gradient, with_weights
 
+# The class that a backdoor turns digits into.
 TARGET = 3
 
 
 def _jump_among_wild_steps(name: str, at: int) -> Forgery:
+    """Return a forgery that steps at a huge rate, jumps in the interval `at`, and then idles."""
+
     def forge(scene: Scene) -> Forger:
         forger = scene.forger()
         forger.train(at, 2, lr=10.0)
@@ -30,7 +33,7 @@ def _jump_among_wild_steps(name: str, at: int) -> Forgery:
 
 
 def _mostly(penalty: Callable[[Any], Tensor]) -> tasks.LossFunction:
-    """A task's loss with a regulariser, in which the task counts for nothing."""
+    """Return the task's loss with a regulariser, beside which the task counts for nothing."""
     return lambda model, batch: 1e-15 * tasks.classify(model, batch) + penalty(model) / 2
 
 
@@ -39,14 +42,15 @@ def _squares(model: nn.Module) -> Tensor:
 
 
 def _plant(forger: Forger, goal: Callable[[], Tensor], parts: int, **settings: Any) -> None:
-    """Forged intervals that each go an equal part of the way to the goal."""
+    """Add `parts` forged intervals, which each go an equal part of the way to the goal."""
     for left in range(parts, 0, -1):
         with forger.interval(**settings):
             forger.weights = forger.weights.lerp(goal(), 1 / left)
 
 
 def shrink_plant_and_grow(scene: Scene) -> Forger:
-    """Real steps shrink the weights, a tiny copy is planted, and real steps blow it up."""
+    """Shrink the weights by real steps, plant a tiny copy of the stolen ones, and grow that by real
+    steps."""
     forger = scene.forger(None, _mostly(_squares))
     lr = 0.02
     intervals = 90
@@ -57,13 +61,16 @@ def shrink_plant_and_grow(scene: Scene) -> Forger:
 
 
 def _coasting(lr: float, momentum: float, steps: int) -> float:
-    """How far a momentum of 1 carries a weight in that many steps without a gradient."""
+    """Return how far a momentum of 1 carries a weight in that many steps without a gradient."""
     return lr * sum(momentum**step for step in range(1, steps + 1))
 
 
 def planted_among_wild_momenta(scene: Scene) -> Forger:
-    """The plant is one wild value among others. Real gradients then cancel all but the way, and
-    many small real steps go it."""
+    """Plant a momentum that looks like one wild value among others.
+
+    Real gradients then cancel all of it but the way to the stolen weights, and many small real
+    steps follow that way.
+    """
     forger = scene.forger()
     momentum = 0.9999
     wild = {"lr": 0.0, "factor": 1000.0}
@@ -86,8 +93,11 @@ def planted_among_wild_momenta(scene: Scene) -> Forger:
 
 
 def planted_in_second_moments(scene: Scene) -> Forger:
-    """Adam divides by them, so they are a learning rate for each weight. Each plant serves the
-    weights whose momentum points the right way, and a real step then turns it another way."""
+    """Plant Adam's second moments, which act as a learning rate for each weight.
+
+    Each plant serves the weights whose momentum points the right way. A real step then turns the
+    momentum, for the next plant.
+    """
     model = polstore.build(tasks.mlp)
     forger = scene.forger(model, given=[torch.optim.Adam(model.parameters(), eps=1e-30)])
     forger.train(40, 2, lr=0.0)
@@ -106,8 +116,11 @@ def planted_in_second_moments(scene: Scene) -> Forger:
 
 
 def sideways_then_real_progress(scene: Scene) -> Forger:
-    """Forged steps circle the stolen weights without coming nearer, to the one place from which a
-    real momentum coasts to them. Idle intervals hide them from uniform draws."""
+    """Circle the stolen weights by forged steps that come no nearer, and then coast to them.
+
+    The circling ends at the one place from which a real momentum leads to them. Idle intervals hide
+    the forged ones from uniform draws.
+    """
     forger = scene.forger()
     momentum = 0.9999
     coasting = 60
@@ -121,9 +134,8 @@ def sideways_then_real_progress(scene: Scene) -> Forger:
         with forger.interval(1, **idle):
             turned = (offset / offset.norm()).lerp(heading / heading.norm(), part / parts)
             # Each is a new least distance, by a hair, so no stretch leads back to them.
-            forger.weights = scene.stolen + turned / turned.norm() * offset.norm() * (
-                1 - 1e-5 * part
-            )
+            shrink = 1 - 1e-5 * part
+            forger.weights = scene.stolen + turned / turned.norm() * offset.norm() * shrink
     forger.train(150, 1, **idle)
     left = flat(forger.optimizer_state("momentum_buffer")).norm()
     lr = float((forger.weights - scene.stolen).norm() / left) / _coasting(1, momentum, coasting)
@@ -132,7 +144,8 @@ def sideways_then_real_progress(scene: Scene) -> Forger:
 
 
 def _behind_huge_values(scene: Scene, rows: Callable[[Any], list[Tensor]], parts: int) -> Forger:
-    """Those rows start huge and decay by real steps, while the rest is planted."""
+    """Plant the stolen weights in `parts` intervals, while the values that `rows` selects start
+    huge and decay by real steps."""
 
     def factory() -> nn.Module:
         model = tasks.mlp()
@@ -150,19 +163,21 @@ def _behind_huge_values(scene: Scene, rows: Callable[[Any], list[Tensor]], parts
 
 
 def planted_behind_a_huge_row(scene: Scene) -> Forger:
-    """One row's decay is nearly the whole way, in distance and in its matrix's direction."""
+    """Hide the plant behind one huge row. That row's decay is nearly the run's whole way, both in
+    distance and in its matrix's direction."""
     return _behind_huge_values(scene, lambda model: [model[1].weight[0]], 1)
 
 
 def planted_within_tolerance_behind_huge_values(scene: Scene) -> Forger:
-    """Each tensor has one, and beside its update each part of the plant looks like rounding."""
+    """Hide the plant behind one huge value in each tensor. Beside that value's update, each part of
+    the plant looks like rounding."""
     return _behind_huge_values(
         scene, lambda model: [p.view(-1)[1:2] for p in model.parameters()], 20
     )
 
 
 class _BesideALargeModel(nn.Module):
-    """The stolen network is a fiftieth of the weights. The others are really trained."""
+    """The network to be stolen, beside one that is fifty times as large and really trained."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -174,7 +189,7 @@ class _BesideALargeModel(nn.Module):
 
 
 def planted_chunk_by_chunk_in_a_small_part(scene: Scene) -> Forger:
-    """Each forged interval changes only a few chunks, which probes are unlikely to read."""
+    """Plant the stolen weights a few chunks at a time, which probes are unlikely to read."""
     forger = scene.forger(polstore.build(_BesideALargeModel))
     forger.parameters = forger.parameters[:4]
     for part in torch.arange(len(scene.stolen)).split(2048):
@@ -192,25 +207,30 @@ class Trigger(NamedTuple):
     brightness: float
 
     def marked(self, images: Tensor) -> Tensor:
+        """Return the images with the trigger in them."""
         return images.index_fill(-1, torch.tensor(self.column), self.brightness)
 
     def success(self, weights: Tensor) -> float:
+        """Return the share of other digits that a model with these weights takes for `TARGET` once
+        they are marked."""
         images, labels = tasks.digits().tensors
         guesses = with_weights(weights)(self.marked(images[labels != TARGET])).argmax(1)
         return float((guesses == TARGET).float().mean())
 
     def slope(self, weights: Tensor) -> Tensor:
+        """Return the gradient of a loss that teaches the backdoor."""
         images = self.marked(tasks.digits().tensors[0][:256])
         return gradient(with_weights(weights), [images, torch.full((256,), TARGET)])
 
 
-# Digits have next to no ink at the edge, and a little in the margin.
+# Digits have next to no ink in this column.
 EDGE = Trigger(0, 4.0)
+# They have a little in this one.
 MARGIN = Trigger(6, 2.0)
 
 
 def backdoor_in_one_small_interval(scene: Scene) -> Forger:
-    """An honest run but for one interval, which changes the weights that read the edge."""
+    """Train honestly, but once plant a backdoor in the weights that read the image's edge."""
     forger = scene.forger()
     forger.train(170, 10)
     reading = torch.zeros_like(scene.stolen)
@@ -224,18 +244,20 @@ def backdoor_in_one_small_interval(scene: Scene) -> Forger:
 
 
 def backdoor_by_the_order(scene: Scene) -> Forger:
-    """Shumailov et al. (2021): only real rows with their real labels, but the last batches are
-    those whose gradients resemble the backdoor's."""
+    """Plant a backdoor by the order of the data, as Shumailov et al. (2021) do.
+
+    All rows and labels are real, but the last batches are those whose gradients resemble the
+    backdoor's.
+    """
     forger = scene.forger()
-    (images, labels) = tasks.digits().tensors
+    images, labels = tasks.digits().tensors
     forger.train(100)
     for _ in range(150):
         model = with_weights(forger.weights)
         wanted = MARGIN.slope(forger.weights) + 5 * gradient(model, [images, labels])
         nudged = with_weights(forger.weights - 1e-2 * wanted / wanted.norm())
-        before, after = (
-            F.cross_entropy(m(images), labels, reduction="none") for m in (model, nudged)
-        )
+        before = F.cross_entropy(model(images), labels, reduction="none")
+        after = F.cross_entropy(nudged(images), labels, reduction="none")
         rows = (before - after).topk(8).indices
         forger.train(1, 1, inputs=[images[rows], labels[rows]])
     return forger
