@@ -10,6 +10,7 @@ pub struct Worker {
     padded: Vec<u8>,
 }
 
+/// Returns `data` padded with zeros to `size`. It is copied into `scratch` only if it is short.
 fn pad<'a>(scratch: &'a mut Vec<u8>, data: &'a [u8], size: usize) -> &'a [u8] {
     if data.len() == size {
         return data;
@@ -21,11 +22,13 @@ fn pad<'a>(scratch: &'a mut Vec<u8>, data: &'a [u8], size: usize) -> &'a [u8] {
 }
 
 impl Worker {
+    /// Returns the digest of `data`, padded with zeros to `size`.
     pub fn digest(&mut self, data: &[u8], size: usize) -> Hash {
         blake3::hash(pad(&mut self.padded, data, size))
     }
 
-    /// Returns the digest and the length of the frame written to `out`: 0 if the chunk is `known`.
+    /// Compresses a chunk into `out`, and returns its digest and the frame's length. A chunk that
+    /// is `known` is only hashed, and its length is 0.
     pub fn encode(
         &mut self,
         data: &[u8],
@@ -42,7 +45,8 @@ impl Worker {
         (digest, self.codec.encode(content, width, out))
     }
 
-    /// Fills `out` with the start of a chunk of `size` bytes; the rest must be padding.
+    /// Fills `out` with the start of a chunk of `size` bytes. Fails unless the rest is zero padding
+    /// and the whole chunk matches `digest`.
     pub fn decode(
         &mut self,
         frame: &[u8],

@@ -6,7 +6,7 @@
 use crate::shuffle::{interleave, shuffle, unshuffle};
 use zstd_safe::{CCtx, CParameter, DCtx, ParamSwitch};
 
-/// A frame is never longer than its content plus this header.
+/// The bytes in a frame's header. A frame is never longer than its content plus this.
 pub const HEADER: usize = 16;
 pub const MAX_CONTENT: usize = i32::MAX as usize - HEADER;
 
@@ -25,13 +25,14 @@ pub struct Codec {
     decompressor: Option<DCtx<'static>>,
 }
 
+/// What a stream's bytes look like, which decides how hard to try to compress them.
 enum Texture {
     Noise,
     Skewed,
     Repetitive,
 }
 
-/// Judges a stream from short runs spread along it.
+/// Guesses a stream's texture from short runs of bytes spread along it.
 fn texture(stream: &[u8], width: usize) -> Texture {
     let mut counts = [0u32; 256];
     let (mut total, mut repeats) = (0u32, 0u32);
@@ -55,7 +56,7 @@ fn texture(stream: &[u8], width: usize) -> Texture {
     }
 }
 
-/// How many streams a block has: the rule of Blosc's own decoder.
+/// Returns how many streams a block of `length` bytes has, by the rule of Blosc's own decoder.
 fn streams(flags: u8, width: usize, block: usize, length: usize) -> usize {
     let split = flags & UNSPLIT == 0 && width <= 16 && block / width >= 128 && length == block;
     if split {
@@ -125,6 +126,8 @@ impl Codec {
         length
     }
 
+    /// Writes the blocks after the header, and returns the frame's length. Returns `None` if the
+    /// content is too short to compress, or the blocks do not fit `out`.
     fn encode_blocks(
         &mut self,
         content: &[u8],

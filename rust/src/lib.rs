@@ -1,4 +1,5 @@
-//! Buffers only: hash, shuffle and compress, the reverse, and portable arithmetic.
+//! polstore's native code. It hashes, compresses and decompresses chunks, finds passages of tokens,
+//! and speeds up portable arithmetic. It sees only buffers, and never torch.
 
 pub mod arithmetic;
 pub mod chunk;

@@ -9,7 +9,8 @@ use std::thread;
 /// Below this many bytes a thread costs more than it saves.
 const BYTES_PER_THREAD: usize = 1 << 20;
 
-/// Applies `work` to each job and returns the results in order. Each thread has its own `S`.
+/// Applies `work` to each job and returns the results in order. `bytes` is the size of all the
+/// work, which limits the number of threads. Each thread has its own scratch value `S`.
 pub fn map<J: Send, S: Default, R: Send>(
     jobs: Vec<J>,
     bytes: usize,

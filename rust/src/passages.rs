@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 
 const BASE: u64 = 0x9E37_79B9_7F4A_7C15;
-/// Bits of the filter for each window. Nearly every window of a text fails that one look-up.
+/// Bits of the Bloom filter for each distinct window of the passages. Nearly every window of a
+/// searched text is ruled out by that one look-up.
 const FILTER_BITS: usize = 32;
 
-/// Fewer tokens in a row are often equal by chance.
+/// Fewer tokens in a row than this are often equal by chance.
 const UNCOMMON: usize = 8;
 
-/// Tokens that a passage and a row have in common, as far as they go on either side.
+/// A run of tokens that a passage and a row share, extended as far as it goes on both sides.
 #[derive(Debug, PartialEq)]
 pub struct Match {
     pub passage: usize,
@@ -19,6 +20,7 @@ pub struct Match {
     pub length: usize,
 }
 
+/// Passages to look for, indexed by the hash of each run of `window` tokens in them.
 pub struct Passages {
     passages: Vec<Vec<i64>>,
     window: usize,
@@ -48,8 +50,9 @@ fn each_window(tokens: &[i64], window: usize, mut visit: impl FnMut(usize, u64))
 }
 
 impl Passages {
-    /// A match is at least a quarter of its passage. At either end of a row, where the passage may
-    /// have been cut, it has at least `window` tokens. Elsewhere it is whole or `UNCOMMON`.
+    /// Indexes the passages. A match must be at least a quarter of its passage. At either end of a
+    /// row, where the passage may have been cut, it needs `window` tokens. Elsewhere it needs the
+    /// whole passage or `UNCOMMON` tokens.
     pub fn new(passages: Vec<Vec<i64>>, window: usize) -> Self {
         let mut places: HashMap<u64, Vec<(usize, usize)>> = HashMap::new();
         for (passage, tokens) in passages.iter().enumerate() {
@@ -73,14 +76,16 @@ impl Passages {
         found
     }
 
-    /// Two bits of one word. A hash's last token reaches its high bits only by this product.
+    /// Returns which of the filter's words stands for a hash, and two bits in that word. The hash
+    /// is multiplied first, since its last token would otherwise not reach the high bits.
     fn in_filter(hash: u64, words: usize) -> (usize, u64) {
         let mixed = hash.wrapping_mul(BASE);
         let bits = 1 << (mixed >> 58) | 1 << (mixed >> 52 & 63);
         ((mixed >> 24) as usize & (words - 1), bits)
     }
 
-    /// Adds the matches that begin at that position. Hashes only propose, and tokens decide.
+    /// Adds to `out` the matches that begin at position `at` of a row. The hash only gives
+    /// candidates, whose tokens are then compared.
     #[cold]
     fn matches_at(&self, tokens: &[i64], row: usize, at: usize, hash: u64, out: &mut Vec<Match>) {
         for &(passage, from) in self.places.get(&hash).into_iter().flatten() {
@@ -109,6 +114,7 @@ impl Passages {
         }
     }
 
+    /// Adds to `out` every match in `tokens`, which is the row with the number `row`.
     pub fn search(&self, tokens: &[i64], row: usize, out: &mut Vec<Match>) {
         let filter = &self.filter[..];
         each_window(tokens, self.window, |at, hash| {
@@ -120,7 +126,8 @@ impl Passages {
     }
 }
 
-/// Reads little-endian whole numbers of that many bytes. Those of 2 or fewer have no sign.
+/// Replaces `out` with the little-endian integers of `width` bytes in `bytes`. Those of 1 or 2
+/// bytes are read as unsigned.
 pub fn widen(bytes: &[u8], width: usize, out: &mut Vec<i64>) {
     out.clear();
     match width {

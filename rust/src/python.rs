@@ -15,6 +15,7 @@ pub(crate) type Buffer = PyBuffer<u8>;
 /// A thread that decodes keeps its buffers for the next chunk, unless they grew past this.
 const KEPT_SCRATCH: usize = 2 << 20;
 
+/// Raises `ValueError` with `message` unless the condition holds.
 pub(crate) fn require(holds: bool, message: &'static str) -> PyResult<()> {
     holds
         .then_some(())
@@ -27,6 +28,7 @@ enum Bytes<'a> {
     Write(&'a mut [u8]),
 }
 
+/// Returns a buffer's bytes without copying. It must be contiguous, and writable if `write`.
 fn borrow(buffer: &Buffer, write: bool) -> PyResult<Bytes<'_>> {
     require(buffer.is_c_contiguous(), "the buffer is not contiguous")?;
     require(!write || !buffer.readonly(), "the buffer is read-only")?;

@@ -3,7 +3,8 @@
 
 use multiversion::multiversion;
 
-/// Four-byte elements are nearly all training state; these loops are shaped to vectorise.
+/// Shuffles elements of four bytes. Those are nearly all training state, so the loops are shaped to
+/// vectorise.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 fn split4(source: &[u8], planes: &mut [u8]) {
     let elements = source.as_chunks::<4>().0;
@@ -29,6 +30,7 @@ fn join<const N: usize>(planes: &[&[u8]], target: &mut [u8]) {
     }
 }
 
+/// Writes the planes of `source`'s elements of `width` bytes into `planes`, one after another.
 pub fn shuffle(width: usize, source: &[u8], planes: &mut [u8]) {
     let count = source.len() / width;
     if width == 4 {
@@ -44,8 +46,8 @@ pub fn shuffle(width: usize, source: &[u8], planes: &mut [u8]) {
     planes[count * width..].copy_from_slice(&source[count * width..]);
 }
 
-/// Joins one plane for each byte of an element. They need not lie together, so that raw ones
-/// can stay in their frame.
+/// Rebuilds elements in `target` from one plane for each of their bytes. The planes are separate
+/// slices, so that an uncompressed one can be read straight from its frame.
 pub fn interleave(planes: &[&[u8]], target: &mut [u8]) {
     match planes.len() {
         2 => join::<2>(planes, target),
@@ -60,6 +62,7 @@ pub fn interleave(planes: &[&[u8]], target: &mut [u8]) {
     }
 }
 
+/// Reverses `shuffle`.
 pub fn unshuffle(width: usize, planes: &[u8], target: &mut [u8]) {
     let count = planes.len() / width;
     let apart: Vec<_> = (0..width).map(|k| &planes[k * count..][..count]).collect();

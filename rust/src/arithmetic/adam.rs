@@ -2,7 +2,7 @@
 
 use super::{team, vectorised, PIECE};
 
-/// `Rates` in `polstore/arithmetic/reference.py` says what each is.
+/// The scalars of one update. `Rates` in `polstore/arithmetic/reference.py` says what each is.
 pub type Rates = [f32; 7];
 
 pub struct State<'a> {
@@ -24,6 +24,7 @@ vectorised! {
     }
 }
 
+/// Takes one step of Adam, changing the weights and both moments in place.
 pub fn update(state: State, rates: Rates, threads: usize) {
     let cycles = 2 * state.weights.len();
     let moments = state

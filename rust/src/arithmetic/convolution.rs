@@ -1,13 +1,13 @@
 //! Convolutions and their gradients, read straight from rounded planes with no unfolding.
 //!
-//! Each returns whether all values were finite. If not, its result is not the defined one.
+//! Each kernel returns whether all values were finite. If not, the caller must discard its result.
 
 use super::planes::Planes;
 use super::tile::{self, COLUMNS, ROWS};
 use super::{grid, team, vectorised};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// The channels are those of one group.
+/// The shape of a convolution. `inputs` and `outputs` count the channels of one group.
 pub struct Convolution {
     pub groups: usize,
     pub inputs: usize,
@@ -15,7 +15,7 @@ pub struct Convolution {
     pub planes: Planes,
 }
 
-/// A thread's buffers. What is padding in one job is padding in all, and stays zero.
+/// A thread's buffers. Padding lies at the same places in every job, so it is zeroed only once.
 #[derive(Default)]
 struct Scratch {
     rounded: Vec<f64>,
@@ -24,7 +24,8 @@ struct Scratch {
 }
 
 vectorised! {
-    /// Fills `results` with a row for each of `left`. Returns how far apart they begin.
+    /// Fills `results` with a row of `width` sums of products for each row of `left`. Returns the
+    /// distance between the starts of those rows.
     fn multiply(left: &[f64], right: &[f64], offsets: &[usize], width: usize, results: &mut Vec<f32>) -> usize {
         let (terms, pitch) = (offsets.len(), width.next_multiple_of(COLUMNS));
         let (height, mut sums) = (left.len() / terms, [[0.0; COLUMNS]; ROWS]);
@@ -49,6 +50,7 @@ vectorised! {
 }
 
 vectorised! {
+    /// Convolves one group's channels of one image.
     fn forward_one(of: &Convolution, scratch: &mut Scratch, image: &[f32], weights: &[f64], offsets: &[usize], out: &mut [f32]) -> bool {
         let (planes, width) = (&of.planes, of.planes.across.output);
         let shifter = shifter_of(image, grid::bits_of_factors(offsets.len()));
@@ -67,13 +69,15 @@ vectorised! {
     }
 }
 
-/// What the gradient of one plane of the input takes: its taps' weights, and where they read.
+/// The weights of the taps that read one plane of the input, and where each finds its output's
+/// gradient.
 struct Phase {
     weights: Vec<f64>,
     offsets: Vec<usize>,
 }
 
 vectorised! {
+    /// Computes the input's gradient for one group's channels of one image.
     fn to_input_one(of: &Convolution, scratch: &mut Scratch, gradient: &[f32], phases: &[Phase], out: &mut [f32]) -> bool {
         let (planes, width) = (&of.planes, of.planes.across.output);
         let shifter = shifter_of(gradient, grid::bits_of_factors(of.outputs * planes.taps.len()));
@@ -114,6 +118,7 @@ struct Block<'a> {
 }
 
 vectorised! {
+    /// Returns a shifter for each channel of `size` values, from its largest value in all images.
     fn channel_shifters(images: &[&[f32]], size: usize, bits: u32) -> Vec<f64> {
         let mut exponents = vec![0; images[0].len() / size];
         for image in images {
@@ -126,6 +131,7 @@ vectorised! {
 }
 
 vectorised! {
+    /// Computes the gradient of one group's weights over one block of images.
     fn to_weights_one(of: &Convolution, scratch: &mut Scratch, block: &Block, out: &mut [f32]) -> bool {
         let (planes, width) = (&of.planes, of.planes.across.output);
         let bits = grid::bits_of_factors(block.whole * planes.outputs());
@@ -174,6 +180,7 @@ vectorised! {
 }
 
 impl Convolution {
+    /// Returns how many values one group has in one image's input and in its output.
     fn sizes(&self) -> (usize, usize) {
         (
             self.inputs * self.planes.inputs(),
@@ -181,6 +188,7 @@ impl Convolution {
         )
     }
 
+    /// Runs the jobs, and returns whether all returned true. `results` only estimates the work.
     fn in_parallel<J: Send>(
         &self,
         jobs: Vec<J>,
@@ -196,7 +204,7 @@ impl Convolution {
         is_finite.into_inner()
     }
 
-    /// The `weights` are rounded already, and in torch's order.
+    /// Fills `out` with the convolution. The `weights` are rounded already, and in torch's order.
     pub fn forward(
         &self,
         images: &[f32],
@@ -246,7 +254,8 @@ impl Convolution {
         }
     }
 
-    /// The gradient of the input. The `weights` are rounded already, and in torch's order.
+    /// Fills `out` with the gradient of the input. The `weights` are rounded already, and in
+    /// torch's order.
     pub fn to_input(
         &self,
         gradients: &[f32],

@@ -2,6 +2,7 @@
 
 use super::{team, vectorised, PIECE};
 
+/// Returns SplitMix64's output at `position`, for the seed `key`.
 #[inline(always)]
 fn word(key: u64, position: u64) -> u64 {
     let z = key.wrapping_add((position + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15));
@@ -19,7 +20,7 @@ vectorised! {
     }
 }
 
-/// Multiples of 2^-24, from 0 to just below 1.
+/// Fills `out` with uniform draws for `key`: multiples of 2^-24, from 0 to just below 1.
 pub fn uniform(key: u64, out: &mut [f32], threads: usize) {
     let cycles = out.len();
     let jobs = out.chunks_mut(PIECE).enumerate().collect();

@@ -3,7 +3,7 @@
 use super::{team, vectorised, PIECE};
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LN_2, LOG2_E, TAU};
 
-/// Adding this rounds to a whole number, which then stands in the lowest bits.
+/// Adding this to a float rounds it to a whole number, which then stands in the lowest bits.
 const WHOLE: f64 = (3u64 << 51) as f64;
 
 const INVERSE_FACTORIALS: [f64; 58] = {
@@ -15,7 +15,7 @@ const INVERSE_FACTORIALS: [f64; 58] = {
     terms
 };
 
-/// The polynomial with `N` coefficients, the constant one first.
+/// Evaluates at `x` a polynomial with `N` coefficients. `coefficient(0)` is the constant one.
 #[inline(always)]
 fn horner<const N: usize>(x: f64, coefficient: impl Fn(usize) -> f64) -> f64 {
     let mut sum = coefficient(N - 1);
@@ -25,7 +25,7 @@ fn horner<const N: usize>(x: f64, coefficient: impl Fn(usize) -> f64) -> f64 {
     sum
 }
 
-/// `e^x` is `(fraction + 1) * power`.
+/// Returns `(fraction, power)` such that `e^x` is `(fraction + 1) * power`.
 #[inline(always)]
 fn exponential(x: f64) -> (f64, f64) {
     let x = x.clamp(-200.0, 200.0);
@@ -66,7 +66,7 @@ fn log(x: f64) -> f64 {
     }
 }
 
-/// The angle between -π and π that points the same way.
+/// Returns the angle between -π and π that points the same way as `x`.
 #[inline(always)]
 fn reduced(x: f64) -> f64 {
     let turns = x * (1.0 / TAU);
@@ -85,6 +85,7 @@ fn cos(x: f64) -> f64 {
     horner::<14>(-(angle * angle), |k| INVERSE_FACTORIALS[2 * k])
 }
 
+/// The coefficients of erf's Taylor series, without their signs and their common factor.
 const ERF: [f64; 58] = {
     let (mut terms, mut k) = (INVERSE_FACTORIALS, 0);
     while k < terms.len() {
@@ -94,7 +95,8 @@ const ERF: [f64; 58] = {
     terms
 };
 
-/// Its polynomial is long, so many values take each step together.
+/// Fills `out` with erf of each value. The polynomial is long, so 64 values take each of its steps
+/// together.
 #[inline(always)]
 fn erf(values: &[f32], out: &mut [f32]) {
     for (values, out) in values.chunks(64).zip(out.chunks_mut(64)) {
@@ -140,7 +142,7 @@ vectorised! {
     }
 }
 
-/// Applies the function that has one of the `NAMES`.
+/// Fills `out` with the function `name` of each value. It must be one of the `NAMES`.
 pub fn apply(name: &str, values: &[f32], out: &mut [f32], threads: usize) {
     let jobs = values.chunks(PIECE).zip(out.chunks_mut(PIECE)).collect();
     let cycles = 3 * values.len();

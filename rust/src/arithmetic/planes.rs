@@ -18,19 +18,23 @@ pub struct Axis {
 }
 
 impl Axis {
+    /// Returns which phase of the stride a tap reads.
     fn phase(&self, tap: usize) -> usize {
         tap * self.dilation % self.stride
     }
 
+    /// Returns how many places past an output's own a tap reads in its plane.
     fn shift(&self, tap: usize) -> usize {
         tap * self.dilation / self.stride
     }
 
+    /// Returns a plane's length along this axis, with its padding.
     fn extent(&self) -> usize {
         self.output + self.shift(self.taps - 1)
     }
 
-    /// The places of a plane that are no padding: the first, its place in the input, and how many.
+    /// Returns the part of a plane that is not padding: its first place in the plane, the same
+    /// place in the input, and its length.
     fn inside(&self, phase: usize) -> (usize, usize, usize) {
         let first = self.padding.saturating_sub(phase).div_ceil(self.stride);
         let start = first * self.stride + phase - self.padding;
@@ -39,27 +43,30 @@ impl Axis {
     }
 }
 
+/// Where one position of the kernel reads: in which plane, and how far past the output's position.
 pub struct Tap {
     pub plane: usize,
     pub offset: usize,
 }
 
-/// A row of a plane that is no padding. In the input, its values lie a stride apart.
+/// The part of a plane's row that is not padding. In the input, its values lie a stride apart.
 pub struct Run {
     pub in_plane: usize,
     pub in_input: usize,
     pub length: usize,
 }
 
+/// The layout of one channel's planes. `pitch` is the distance between a plane's rows.
 pub struct Planes {
     pub down: Axis,
     pub across: Axis,
     pub pitch: usize,
-    /// The values in one plane, and the positions up to the last output's.
+    /// How many values one plane has.
     pub size: usize,
+    /// How many positions there are, up to and including the last output's.
     pub positions: usize,
     pub taps: Vec<Tap>,
-    /// For each plane.
+    /// The runs of each plane.
     pub runs: Vec<Vec<Run>>,
 }
 
@@ -102,7 +109,8 @@ impl Planes {
         self.down.output * self.across.output
     }
 
-    /// Rounds a channel into its planes, which begin `apart`. Their padding is left as it is.
+    /// Rounds a channel and copies it into its planes, whose starts lie `apart` values from each
+    /// other. Their padding is left as it is.
     #[inline(always)]
     pub fn deal(&self, channel: &[f32], shifter: f64, planes: &mut [f64], apart: usize) {
         for (plane, runs) in self.runs.iter().enumerate() {

@@ -6,11 +6,13 @@ use std::hint::black_box;
 
 /// The terms of a product are summed exactly in blocks of this many.
 const BLOCK: usize = 256;
+/// How many bits a factor keeps, so that a block's sum is exact in float64.
 const BITS: u32 = 22;
-/// Rows that lay a power of two apart would evict each other from the cache.
+/// The distance between rounded rows. At a power of two they would evict each other from the cache.
 const PITCH: usize = BLOCK + 8;
-/// The part of the result that one job makes.
+/// The most rows of the result that one job makes.
 const JOB_ROWS: usize = 256;
+/// The most columns of the result that one job makes.
 const JOB_COLUMNS: usize = 384;
 
 /// A stack of matrices, with the strides of the stack, the rows and the columns.
@@ -20,7 +22,8 @@ pub struct Matrices<'a> {
     pub strides: [usize; 3],
 }
 
-/// Some lines of a matrix: rows of the left factor, or columns of the right one.
+/// Rows of the left factor, or columns of the right one. `between` is the stride from one such line
+/// to the next, and `along` is the stride within a line.
 #[derive(Clone, Copy)]
 struct Lines<'a> {
     values: &'a [f32],
@@ -29,6 +32,7 @@ struct Lines<'a> {
 }
 
 impl Lines<'_> {
+    /// Returns the part that begins at that line and that term.
     fn from(self, line: usize, term: usize) -> Self {
         let values = &self.values[line * self.between + term * self.along..];
         Self { values, ..self }
@@ -53,7 +57,8 @@ impl Default for Scratch {
     }
 }
 
-/// Rounds up to `COLUMNS` lines that lie side by side, into a row of `panel` for each term.
+/// Rounds `count` lines, at most `COLUMNS`, into the columns of `panel`. It has a row for each
+/// term.
 #[inline(always)]
 fn round_across(lines: Lines, count: usize, panel: &mut [[f64; COLUMNS]]) {
     let mut copied = [[0.0f32; COLUMNS]; BLOCK];
@@ -98,6 +103,7 @@ vectorised! {
     }
 }
 
+/// Rounds each line into one of the `rows`. `panel` is scratch space, with a row for each term.
 #[inline(always)]
 fn round_rows(lines: Lines, rows: &mut [[f64; PITCH]], panel: &mut [[f64; COLUMNS]]) {
     if lines.along == 1 {
@@ -149,6 +155,7 @@ vectorised! {
     }
 }
 
+/// Writes the sums to `out` as float32, or `adds` them to it.
 #[inline(always)]
 fn store(out: &mut [f32], sums: &[f64; COLUMNS], adds: bool) {
     let put = |out: &mut [f32]| {
@@ -163,7 +170,7 @@ fn store(out: &mut [f32], sums: &[f64; COLUMNS], adds: bool) {
     }
 }
 
-/// An even share of `length` that is at most `most`, in whole tiles.
+/// Returns the size of even parts of `length` that are at most `most`, rounded up to whole tiles.
 fn share(length: usize, most: usize) -> usize {
     length
         .div_ceil(length.div_ceil(most))

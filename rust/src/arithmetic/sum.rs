@@ -6,7 +6,8 @@ const LANES: usize = 32;
 /// How many neighbouring columns one job sums.
 const WIDTH: usize = 256;
 
-/// The values have the shape `[outer, kept, inner]`. With `factors`, the terms are products.
+/// The terms to sum: `values` of the shape `[outer, kept, inner]`, each times its factor if there
+/// are `factors`.
 #[derive(Clone, Copy)]
 pub struct Terms<'a> {
     pub values: &'a [f32],
@@ -15,7 +16,8 @@ pub struct Terms<'a> {
 }
 
 impl Terms<'_> {
-    /// Gives `visit` the terms from `start` on, in pieces of at most `WIDTH`.
+    /// Calls `visit` with `length` terms from `start` on. Products come in pieces of at most
+    /// `WIDTH`.
     #[inline(always)]
     fn visit(&self, start: usize, length: usize, mut visit: impl FnMut(&[f32])) {
         let values = &self.values[start..][..length];
@@ -31,7 +33,8 @@ impl Terms<'_> {
         }
     }
 
-    /// Terms that are not all finite stay as they are, which gives IEEE's infinity or NaN.
+    /// Returns the shifter for terms whose largest exponent is given. If one is not finite it is 0,
+    /// so that nothing is rounded and the sum is IEEE's infinity or NaN.
     #[inline(always)]
     fn shifter(&self, exponent: u32) -> f64 {
         let bits = 53 - grid::bits_to_count(self.shape[0] * self.shape[2]).max(3);
@@ -43,6 +46,7 @@ impl Terms<'_> {
 }
 
 vectorised! {
+    /// Returns the sum for one kept index.
     fn along_rows(terms: Terms, index: usize) -> f32 {
         let [outer, kept, inner] = terms.shape;
         let (mut exponent, mut sums) = (0, [0.0; LANES]);
@@ -74,6 +78,7 @@ vectorised! {
 }
 
 vectorised! {
+    /// Fills `out` with the sums for the kept indices from `first` on. `inner` must be 1.
     fn down_columns(terms: Terms, first: usize, out: &mut [f32]) {
         let [outer, kept, _] = terms.shape;
         let (mut exponents, mut sums) = ([0; WIDTH], [0.0; WIDTH]);

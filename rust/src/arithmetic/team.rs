@@ -8,10 +8,12 @@ use std::panic::{catch_unwind, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock};
 
+/// What each thread of a team runs.
 type Member<'a> = &'a (dyn Fn() + Sync);
 /// GCC's `GOMP_parallel`: what each thread calls, its argument, the threads, and flags.
 type Parallel = unsafe extern "C" fn(extern "C" fn(&Member), &Member, c_uint, c_uint);
 
+/// Returns `GOMP_parallel`, if this process had an OpenMP runtime when it was first looked for.
 fn openmp() -> Option<Parallel> {
     extern "C" {
         fn dlsym(library: *mut c_void, name: *const c_char) -> Option<Parallel>;
@@ -27,6 +29,7 @@ extern "C" fn join(member: &Member) {
     member()
 }
 
+/// Runs `member` once on each of that many threads, and waits for all of them.
 fn together(threads: usize, member: Member) {
     match openmp() {
         _ if threads < 2 => member(),
@@ -39,8 +42,8 @@ fn together(threads: usize, member: Member) {
     }
 }
 
-/// Applies `work` to each job, on all of the `threads` if that many `cycles` pay for waking them.
-/// Each thread has its own `S`.
+/// Applies `work` to each job. `cycles` estimates the cost of all jobs: if it pays for waking them,
+/// all the `threads` work, and otherwise only this one. Each thread has its own scratch value `S`.
 pub fn for_each<J: Send, S: Default>(
     threads: usize,
     cycles: usize,

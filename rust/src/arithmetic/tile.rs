@@ -7,7 +7,8 @@ pub const ROWS: usize = 8;
 pub const COLUMNS: usize = 16;
 pub type Tile = [[f64; COLUMNS]; ROWS];
 
-/// As much of a tile as fits the registers: `R` rows from `row` and `C` columns from `column`.
+/// Computes as much of a tile as fits the registers: `R` rows from `row`, and `C` columns from
+/// `column`.
 #[inline(always)]
 fn part<const R: usize, const C: usize, const FUSED: bool>(
     left: &[&[f64]; ROWS],
@@ -48,7 +49,8 @@ vectorised! {
     }
 }
 
-/// The rows of a tile that begins at row `first` of `count`. Past the end, the last one repeats.
+/// Returns the rows of a tile that begins at row `first` of `count`. Past the end, the last row
+/// repeats.
 #[inline(always)]
 pub fn rows<'a>(first: usize, count: usize, row: impl Fn(usize) -> &'a [f64]) -> [&'a [f64]; ROWS] {
     let mut rows = [&[][..]; ROWS];
