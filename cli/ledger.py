@@ -36,7 +36,7 @@ LogKeyOption = Annotated[
 def verify(
     log_key: LogKeyOption = None, store: StoreOption = DEFAULT_STORE, as_json: JsonOption = False
 ) -> None:
-    """Check every signature, tile and entry. The ledger must extend what you saw before."""
+    """Check every signature, hash and entry. The ledger must extend what you saw before."""
     from polstore.errors import Inconclusive, Rejected
     from polstore.ledger import witnesses
     from polstore.store.objects import Store
@@ -57,8 +57,8 @@ def verify(
     if as_json:
         say_json({"verdict": "verified"} | facts)
     else:
-        say("The ledger is whole, and extends any head of it that you saw before.")
-        labels = "entries", "timestamps and cosignatures", "log key", "head"
+        say("The ledger is whole, and extends all of it that you saw before.")
+        labels = "entries", "timestamps and cosignatures", "log key", "digest"
         say_table(zip(labels, facts.values(), strict=True), "  ")
 
 
@@ -131,7 +131,7 @@ def timestamp(
     url: Annotated[str, typer.Argument(metavar="URL", help="An RFC 3161 authority's address.")],
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Have a timestamp authority date the ledger's head. That dates every root in it."""
+    """Have a timestamp authority date the ledger. That dates every root in it."""
     from polstore.ledger import witnesses
     from polstore.ledger.reader import Ledger
     from polstore.ledger.statements import format_time
@@ -175,7 +175,7 @@ def attach_head(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="From `ledger cosign`.")],
     store: StoreOption = DEFAULT_STORE,
 ) -> None:
-    """Keep a cosigned head in the store, for auditors to find."""
+    """Keep a cosignature in the store, for auditors to find."""
     from polstore.ledger import witnesses
     from polstore.store.objects import Store
 

@@ -10,6 +10,7 @@ from polstore.cli.console import (
     Commands,
     JsonOption,
     StoreOption,
+    flag,
     note,
     progress,
     say,
@@ -29,7 +30,7 @@ def _some(items: list[str], shown: int) -> str:
 @app.command()
 def check(
     read_data: Annotated[
-        bool, typer.Option("--read-data", help="Read every chunk and check it against its digest.")
+        bool, flag("--read-data", "Read every chunk and check it against its digest.")
     ] = False,
     repair_from: Annotated[
         str | None,
@@ -85,9 +86,7 @@ def check(
 
 @app.command()
 def gc(
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Only say how much would be removed.")
-    ] = False,
+    dry_run: Annotated[bool, flag("--dry-run", "Only say how much would be removed.")] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,
 ) -> None:
@@ -123,7 +122,7 @@ def push(
         ),
     ] = None,
     public: Annotated[
-        bool, typer.Option("--public", help="Let anyone read a new repository on the Hub.")
+        bool, flag("--public", "Let anyone read a new repository on the Hub.")
     ] = False,
     store: StoreOption = DEFAULT_STORE,
     as_json: JsonOption = False,

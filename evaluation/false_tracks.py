@@ -16,6 +16,7 @@ from msgspec.structs import replace
 
 from evaluation.attacks import audit
 from evaluation.forgeries import Forged, Scene
+from evaluation.markdown import print_row
 from evaluation.parties import acting_as
 from evaluation.thefts import THEFTS
 from polstore.access.tracking import prepare
@@ -56,7 +57,7 @@ def write(forged: Forged, lie: Lie | None = None) -> None:
     tracks.point_to(store, forged.root, store.put_document(replace(listed, tensors=tensors)))
 
 
-def main(seeds: str = "100") -> None:
+def main(seeds: str = "20") -> None:
     torch.set_num_threads(1)
     print("| Forgery | True tracks | Spread | Delayed |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, acting_as("auditor", Path(folder)):
@@ -71,7 +72,7 @@ def main(seeds: str = "100") -> None:
                 reports = (audit(forged, seed=n, data=scene.dataset) for n in range(int(seeds)))
                 verdicts = Counter(report.verdict for report in reports)
                 cells.append(", ".join(f"{n} {verdict}" for verdict, n in verdicts.most_common()))
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            print_row(name, *cells)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,12 @@ def _with_padded_numbers(name: str) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(9), name)
 
 
+def _optimizer_state(base: weights.CheckpointFile) -> Iterator[Raw]:
+    for optimizer in base.optimizers:
+        for fields in optimizer.values():
+            yield from (value for value in fields.values() if isinstance(value, Raw))
+
+
 class Brought:
     """The files that an auditor's options name, opened.
 
@@ -36,8 +42,11 @@ class Brought:
 
     @cached_property
     def bases_digest(self) -> str | None:
-        """One digest of the weights of all base models, in any order, or None if there are none."""
-        digests = [digest_of(make_arrays(base.weights, 1 << 20)) for base in self.bases.values()]
+        """One digest of the tensors of all base models, in any order, or None if there are none."""
+        digests = []
+        for base in self.bases.values():
+            state = {f"optimizer state {n}": raw for n, raw in enumerate(_optimizer_state(base))}
+            digests.append(digest_of(make_arrays({**base.weights, **state}, 1 << 20)))
         return digest_of(sorted(digests)) if digests else None
 
     def weights(self) -> Iterator[Raw]:
@@ -59,7 +68,5 @@ class Brought:
         for file, base in self.bases.items():
             for name in sorted(base.weights, key=_with_padded_numbers):
                 items.append((file, base.weights[name]))
-            for optimizer in base.optimizers:
-                for fields in optimizer.values():
-                    items += [(file, value) for value in fields.values() if isinstance(value, Raw)]
+            items += [(file, raw) for raw in _optimizer_state(base)]
         return [*items, *resizing.variants(items, likes)]

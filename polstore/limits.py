@@ -1,4 +1,5 @@
-"""How large a proof may be. Each limit is above any honest use; docs/format.md lists them."""
+"""How large a proof may be. Each limit is above any honest use, and a proof past one is never
+verified."""
 
 DOCUMENT_BYTES = 256 << 20
 DOCUMENT_DEPTH = 32

@@ -1,6 +1,7 @@
 """Finds the first step at which two runs differ, from their proofs alone. Nothing is replayed."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 from msgspec import field
@@ -83,7 +84,7 @@ class _Step(NamedTuple):
 
 def _steps(proof: Proof) -> Iterator[_Step]:
     """Yield each step of the proof. Yield nothing if it lacks a recipe or any log."""
-    if not (proof.recipe and all(link.log for link in proof.links[1:])):
+    if not (proof.recipe and proof.has_logs):
         return
     for log in proof.logs():
         sums = checksums.read(proof.store, log) or [{}] * len(log.steps)
@@ -193,9 +194,13 @@ def compare(a: Proof, b: Proof) -> Parting:
     end = min(a.step, b.step)
     keys = _differing_tensors(a, b, first[begin], second[begin]) if begin in second else None
     if keys is not None:
-        words = f"The runs have different starts, in {named(keys)}."
+        which = f", in {named(keys)}" if keys else ""
+        words = f"The runs have different starts{which}."
         return Parting(cause="start", step=begin, tensors=keys, words=words)
-    pairs = zip(_steps(a), _steps(b), strict=False) if begin in second else iter(())
+    pairs: Iterator[tuple[_Step, _Step]] = iter(())
+    if begin in second:
+        theirs = islice(_steps(b), begin - b.links[0].step, None)
+        pairs = zip(_steps(a), theirs, strict=False)
     last_equal = begin
     # A difference since the last equal state, which is blamed if the next state differs.
     suspect = None

@@ -110,7 +110,7 @@ def _card_sentences(proof: dict[str, Any], location: str) -> Iterator[str]:
             "The command below runs the authors' code in a sandbox, on your own copy of each input."
         )
     else:
-        yield "The command below replays a sample of them, and runs none of the authors' code."
+        yield "The command below replays a sample of its steps, without the authors' code."
     if proof["encrypted"]:
         yield "It is encrypted, so first ask the authors for a grant."
     if not location.startswith("hf://"):

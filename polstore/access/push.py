@@ -1,4 +1,10 @@
-"""`push`: copying proofs to another store. The objects go first, and then the ledger."""
+"""`push`: copying proofs to another store. The objects go first, and then the ledger.
+
+Without a root, a new place becomes a mirror, and a mirror of this store catches up. With a root, a
+new place gets a ledger of its own. A store with its own ledger has the roots appended, if this user
+has its log key. Adding to a mirror of another store is refused, since auditors reject a forked
+ledger. A mirror that has taken its source's place for good can drop its file `ledger/mirror`.
+"""
 
 import os
 from collections.abc import Callable

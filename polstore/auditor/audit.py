@@ -187,7 +187,7 @@ def run(store: Store, root: str, asked: Options, progress: Progress) -> Report:
     if ruling.verdict != "rejected":
         legs = _write_challenge(store, remedies.first_to_fail(evidence), asked)
         if legs:
-            asking = f"{asked.challenge} asks for waypoints in {legs} of the legs."
+            asking = f"{asked.challenge} asks for waypoints in {legs} stretches of steps."
             report.explanations["challenge"] = f"{asking} {remedies.sending(asked)}"
     if hearing.own and isinstance(remedies.leading_cause(evidence), NotOwn):
         _explain_other_data(report, brought, hearing.proof, hearing.own)

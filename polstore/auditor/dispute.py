@@ -1,4 +1,19 @@
-"""Two proofs that claim one model: which stands, which derives from which, which came first."""
+"""Two proofs that claim one model: which stands, which derives from which, which came first.
+
+A proof *stands* if it verifies, and is *near* if it ends within a quarter of the contested weights'
+norm. The first rule that applies decides:
+
+1. One proof starts from weights that the other trained, the other stands, and either is near: the
+   other wins. This is the thief who fine-tunes.
+2. Only one proof stands and is near: it wins.
+3. Both record the same training, and only one's seeds derive from its signer: it wins.
+4. They are separate runs from one start, and only one ends exactly at the weights: it wins, unless
+   the other is worth more by the next rule.
+5. One is worth more: `bound` or `complete` beats `replayable`, and then freedom within budget beats
+   freedom over it.
+6. The earlier one wins: by a time that the auditor trusts, or else by its place in a shared ledger.
+   A proof with a trusted time beats one with none, and a prover's own clock never counts.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress

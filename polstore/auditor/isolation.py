@@ -43,9 +43,9 @@ def here(
     try:
         store = Store.open(location)
     except Damaged as error:
-        return Report(root=root, verdict="rejected", reason=str(error))
+        return Report(root=root, verdict="rejected", reason=str(error), policy=options.policy)
     except Missing as error:
-        return Report(root=root, reason=str(error))
+        return Report(root=root, reason=str(error), policy=options.policy)
     from polstore.auditor import audit
 
     on_opening()

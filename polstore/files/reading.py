@@ -87,9 +87,16 @@ def is_text(front: bytes) -> bool:
         return False
 
 
-def has_utf16_mark(front: bytes) -> bool:
-    """Whether a file with these first bytes begins with a byte order mark of UTF-16."""
-    return front.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+def encoding_of(front: bytes) -> str:
+    """Return a text's encoding, by its byte order mark or a zero byte in its first character."""
+    # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+    if front.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if front.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in front[:2]:
+        return "utf-16-be" if front[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, Any]:

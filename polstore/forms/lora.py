@@ -194,7 +194,7 @@ class Adapter:
             found = self._added.get(name)
             layer = name.removesuffix(".base_layer.weight")
             if found and found["kind"] == "modules_to_save":
-                tensors[f"{found['layer']}{found['rest']}"] = each
+                tensors[f"{found['layer']}{found['rest'] or ''}"] = each
             elif found and name not in known:
                 raise Inconclusive(
                     f"only plain LoRA can be merged here, and the proof has {name}. "

@@ -328,6 +328,12 @@ class Evidence(Fact, frozen=True):
         return "standard" if self.standard else "custom"
 
     @property
+    def bases(self) -> tuple[str, ...]:
+        """The auditor's base models whose tensors this run or an ancestor took."""
+        holders = (each for each in (self.start, self.recipe, self.script, self.parent) if each)
+        return tuple(dict.fromkeys(name for each in holders for name in each.bases))
+
+    @property
     def other_signers(self) -> set[str]:
         """The keys that signed an ancestor, apart from this proof's own signer."""
         line = self.parent.line if self.parent else ()

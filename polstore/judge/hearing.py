@@ -1,5 +1,5 @@
 """Runs the checks of an audit in order, and gathers the evidence. `Hearing.run` is the list of
-steps in docs/auditing.md, from top to bottom."""
+steps in docs/report.md, from top to bottom."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

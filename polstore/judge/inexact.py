@@ -166,9 +166,9 @@ class Inexact:
             what = f"{judgement.worst.name} is off by more than its tolerance"
         asking = ", or ask the prover for waypoints with --challenge FILE" if can_be_cut else ""
         raise Inconclusive(
-            f"{what} (the weights' error is {judgement.error:.3g} of their update, their drift "
-            f"{judgement.drift:.3g}), but not by enough to rule out rounding. Audit on the "
-            f"prover's kind of machine{asking}."
+            f"{what} (the weights' error is {judgement.error:.3g} of their update, and rounding "
+            f"alone gave {judgement.drift:.3g}), but not by enough to rule out rounding. Audit on "
+            f"the prover's kind of machine{asking}."
         )
 
 

@@ -51,12 +51,10 @@ def summary(e: Evidence, asked: Options) -> Verified | None:
     if not (grade and e.signed and e.start and e.counted):
         return None
     line = (Ancestor(e.root, e.signed.signer, e.signed.step), *(e.parent.line if e.parent else ()))
-    holders = (each for each in (e.start, e.script, e.parent) if each)
-    bases = tuple(dict.fromkeys(name for each in holders for name in each.bases))
     freedom = e.counted.freedom
     parts = e.counted.parts if freedom.within else Parts()
     flags = e.is_all_replayed, e.is_statistical, bool(e.own_code)
-    return Verified(line, grade, *flags, bases, freedom, parts, bool(e.standard))
+    return Verified(line, grade, *flags, e.bases, freedom, parts, bool(e.standard))
 
 
 def remember(e: Evidence, asked: Options, base: str | None) -> None:

@@ -1,4 +1,9 @@
-"""Algorithm 2 of Jia et al. (2021), for comparison. No grade above `replayable` rests on it."""
+"""Algorithm 2 of Jia et al. (2021), for comparison. No grade above `replayable` rests on it.
+
+It replays the `--q` largest updates of every epoch, and accepts a `--distance` up to `--delta`. By
+default that is a tenth of the distance from the last weights to a shuffle of themselves. Unseeded
+weights get the KS test at 0.01.
+"""
 
 import math
 from collections import defaultdict

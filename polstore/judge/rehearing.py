@@ -1,5 +1,18 @@
-"""The checks for a proof from `polstore run`. `Rehearing.run` is the list of steps in
-docs/any-trainer.md. It follows the check of the ledger, and its facts go to the same verdict."""
+"""The checks for a proof from `polstore run`. They follow the check of the ledger, and their facts
+go to the same verdict.
+
+1. The source is the one that was fixed before the seed.
+2. `--model` is something that the trainer saved. The audit ends there.
+3. The auditor has agreed, and has every input. The command, the variables and the source are
+   compressed, and a rerun gets only what is decoded from that.
+4. The chosen intervals are run again. The first two and the last are always among them, up to the
+   trainer's exit. The progress rule chooses the others.
+5. The first interval is run with another seed. Unless most trained values then differ, the run is
+   not tied to its signer. If the arguments for resuming are more than a flag and `{checkpoint}`,
+   the interval after a restart must differ too.
+6. Freedom is counted. The compressed job may have 1/8 bit for each trained value, up to 262,144
+   bits and with no floor. The seed and each restart count as numbers.
+"""
 
 from collections.abc import Callable, Mapping
 from itertools import pairwise

@@ -1,4 +1,14 @@
-"""Checks where a proof's first checkpoint came from."""
+"""Checks where a proof's first checkpoint came from.
+
+Each tensor must be one of these:
+
+- what the constructor gives from the signer's seed, or what the script makes;
+- equal to the end of the parent, or to an earlier checkpoint of a parent that was replayed whole;
+- equal to one in a `--base`, under any name, or its first rows, or with its mean as further rows;
+- a constant, a count, a mask, or a few values set by hand;
+- statistically fresh: it passes a Kolmogorov-Smirnov test against the usual schemes, at 1e-4
+  divided among the tensors, and its top singular values are no larger than those of its shuffles.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -173,7 +173,7 @@ class Head(NamedTuple):
             raise Damaged(f"{what} cannot be trusted: {error}") from None
         match = re.fullmatch(r"(.+)\n(0|[1-9][0-9]{0,17})\n([\w+/]{43}=)\n", note.text, re.ASCII)
         if match is None or match[1] != key.name:
-            raise Damaged(f"{what} is not a head of the ledger {key.name}.")
+            raise Damaged(f"{what} is not a signed state of the ledger {key.name}.")
         return cls(int(match[2]), base64.b64decode(match[3]), note)
 
     @classmethod

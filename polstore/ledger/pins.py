@@ -54,7 +54,7 @@ def forget_location(location: str) -> None:
 def conflict(what: str, earlier: Head, found: Head, remedy: str = "") -> Rejected:
     """Return the error for two heads that contradict each other. It quotes both as evidence."""
     heads = (head.note.encode().decode() for head in (earlier, found))
-    return Rejected("{}.{}\nOne head:\n{}The other:\n{}".format(what, remedy, *heads))
+    return Rejected("{}.{}\nOne signed state:\n{}The other:\n{}".format(what, remedy, *heads))
 
 
 def _require_extension(ledger: Ledger, seen: Head) -> None:
@@ -117,7 +117,7 @@ def open_pinned(backend: Backend, log_key: str | None = None, *, may_lag: bool =
         if expected and ledger.key != expected:
             raise Rejected(
                 f"the ledger is signed by the log key {ledger.key}, not by {expected}. "
-                f"Its head:\n{ledger.head.note.encode().decode()}"
+                f"Its signed state:\n{ledger.head.note.encode().decode()}"
             )
         ledger.check_tiles()
         if here := _recall(backend.location):

@@ -98,19 +98,19 @@ class Ledger:
         """Return the error which says that `what` does not match the signed head."""
         return Damaged(
             f"the ledger in {self.backend.location} was edited or damaged: {what} does not match "
-            f"its signed head. Restore it from a copy. The head:\n{self.head.note.text}"
+            f"its signed state. Restore it from a copy. That state:\n{self.head.note.text}"
         )
 
     def check_tiles(self) -> None:
         """Raise Damaged unless the partial hash tiles give the head's root hash."""
         if self.tiles.root() != self.head.hash:
-            raise self._edited("a hash tile")
+            raise self._edited("a file of hashes")
 
     def prove(self, index: int, raw: bytes) -> list[bytes]:
         """Return the proof that `raw` is the entry at `index`, or raise Damaged if it is not."""
         proof = merkle.prove_inclusion(self.tiles.subtree, index, self.head.size)
         if not merkle.includes(self.head.hash, self.head.size, index, merkle.leaf_hash(raw), proof):
-            raise self._edited(f"entry {index}, or a hash tile above it,")
+            raise self._edited(f"entry {index}, or a file of hashes above it,")
         return proof
 
     def extends(self, old: Head) -> bool:
@@ -147,14 +147,14 @@ class Ledger:
         """
         tile = self.tiles.fetch(0, index) if len(bundle) == WIDTH else self.tiles.tile(0, index)
         if tile != [merkle.leaf_hash(raw) for raw in bundle]:
-            raise self._edited(f"{tile_key(ENTRIES, index, len(bundle))} or its hash tile")
+            raise self._edited(f"{tile_key(ENTRIES, index, len(bundle))} or its file of hashes")
         for level in levels(self.head.size)[2:]:
             if len(tile) < WIDTH:
                 return
             hashed = merkle.perfect_hash(tile)
             tile = self.tiles.tile(level, index // WIDTH)
             if tile[index % WIDTH] != hashed:
-                raise self._edited(f"a hash tile below level {level}")
+                raise self._edited(f"a file of hashes below level {level}")
             index //= WIDTH
 
     def entries(self) -> Iterator[Entry]:

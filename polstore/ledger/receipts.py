@@ -64,10 +64,10 @@ def check(raw: bytes, key: Verifier, trust: witnesses.Trust, signer: str | None 
         proof = [from_base64(line) for line in match[3].split()]
     except ValueError:
         raise Damaged("that file is not a receipt from `polstore ledger receipt`.") from None
-    head = Head.open(note, key, "the receipt's head")
+    head = Head.open(note, key, "the receipt's note")
     index = int(match[2])
     if not merkle.includes(head.hash, head.size, index, merkle.leaf_hash(extra.entry), proof):
-        raise Rejected("the receipt's entry is not under the head that it shows.")
+        raise Rejected("the receipt's entry is not in the ledger that it shows.")
     vouched = min(trust.vouched(head, extra.token), default=None)
     said = statements.open_entry(extra.entry, index)
     if signer is not None and keys.parse_signer(signer) != said.signer:

@@ -19,7 +19,7 @@ from polstore.ledger.reader import Ledger
 from polstore.store import canonical
 from polstore.store.backends.interface import Backend
 
-_FORKED = "a witness saw a head that this ledger does not extend"
+_FORKED = "this ledger does not extend a state that was timestamped or cosigned"
 
 
 class Record(canonical.Document, frozen=True):
@@ -112,8 +112,8 @@ def open_record(ledger: Ledger, raw: bytes) -> tuple[Head, bytes | None]:
     Raises Damaged if the record is malformed, and Rejected if its head shows that the ledger has
     forked. A head that is longer than the ledger's is not compared.
     """
-    record = canonical.decode(raw, Record, "a witness record")
-    head = Head.open(record.head.encode(), ledger.key, "the head in a witness record")
+    record = canonical.decode(raw, Record, "a timestamp or cosignature")
+    head = Head.open(record.head.encode(), ledger.key, "the note in a timestamp or cosignature")
     if head.size <= ledger.head.size and not ledger.extends(head):
         raise pins.conflict(_FORKED, head, ledger.head)
     return head, record.token
@@ -177,11 +177,13 @@ def attach(backend: Backend, note: bytes) -> Head:
     try:
         head = Head.open(note, ledger.key, "that file")
         if len(head.note.signatures) < 2:
-            raise Damaged("that head carries no cosignature.")
+            raise Damaged("that file carries no cosignature.")
     except Damaged as error:
         raise UsageError(f"{error} Get one from `polstore ledger cosign` on this store.") from None
     if not ledger.extends(head):
-        raise pins.conflict("this ledger does not extend the cosigned head", head, ledger.head)
+        raise pins.conflict(
+            "this ledger does not extend the state that was cosigned", head, ledger.head
+        )
     with backend.lease():
         add_missing(ledger, backend, [canonical.encode(Record(note.decode()))])
     return head

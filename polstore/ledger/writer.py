@@ -57,7 +57,7 @@ def _extend(ledger: Ledger, entries: Sequence[bytes], signer: Signer | Head) -> 
     last = [merkle.leaf_hash(raw) for raw in tiles.tile(ENTRIES, old_size // WIDTH)]
     if tiles.root() != ledger.head.hash or last != tiles.tile(0, old_size // WIDTH):
         raise Damaged(
-            f"the ledger in {backend.location} does not match its signed head. "
+            f"the ledger in {backend.location} does not match its signed state. "
             "`polstore ledger verify` says where; restore it from a copy."
         )
     changed = list(tiles.extend(entries))

@@ -122,7 +122,7 @@ def _data(proof: Proof, steps: Sequence[d.Step]) -> Iterator[str]:
 def of(proof: Proof) -> Overview:
     """Return the proof's overview, with what is unusual first, or an empty one without logs."""
     recipe = proof.recipe
-    if not (recipe and proof.intervals and all(link.log for link in proof.links[1:])):
+    if not (recipe and proof.intervals and proof.has_logs):
         return Overview()
     steps = [step for log in proof.logs() for step in log.steps]
     used = settings.of(recipe, steps)

@@ -1,4 +1,11 @@
-"""How much training a proof claims: steps, samples, tokens and FLOPs, over all ranks."""
+"""How much training a proof claims: steps, samples, tokens and FLOPs, over all ranks.
+
+FLOPs are those that `torch.utils.flop_counter` counts: products, convolutions and attention, but no
+grouped products and no fused recurrent kernels. They are counted from the recipe and the logged
+sizes. Where a trace's sizes depend on its values, they are the recorder's count, as tokens always
+are. A trainer under `polstore run` has only its steps, and the estimate in its
+`trainer_state.json`.
+"""
 
 import json
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -216,7 +223,7 @@ def _of_trainer(proof: Proof, replayed: Collection[int] | None) -> Work:
 def _own(proof: Proof, replayed: Collection[int] | None, *, recounts: bool) -> Work:
     if proof.trainer:
         return _of_trainer(proof, replayed)
-    if not proof.recipe or not proof.intervals or not all(link.log for link in proof.links[1:]):
+    if not proof.recipe or not proof.intervals or not proof.has_logs:
         return Work(steps=proof.links[-1].step, how="It holds checkpoints, and logs no steps.")
     return _of_recipe(proof, replayed, recounts=recounts)
 

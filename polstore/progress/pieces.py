@@ -23,6 +23,10 @@ class Piece(NamedTuple):
     key: str
     chunk: int = 0
 
+    def span(self, array: Array) -> tuple[int, int]:
+        """Return the range of the array's bytes that this piece covers."""
+        return array.grid.span(self.chunk) if array.chunks else (0, array.nbytes)
+
     def source(self, checkpoint: d.Checkpoint, like: Array) -> str | bytes | None:
         """Return the chunk's digest or the inline bytes, or None if there is no such tensor."""
         array = checkpoint.arrays.get(self.key)
@@ -52,7 +56,7 @@ def tamed(values: NDArray[np.floating]) -> Floats:
 
 def content_of(store: Store, like: Array, piece: Piece, source: str | bytes | None) -> memoryview:
     """Return the piece's bytes. State that an optimizer has not made yet reads as zeros."""
-    start, end = like.grid.span(piece.chunk) if like.chunks else (0, like.nbytes)
+    start, end = piece.span(like)
     if not isinstance(source, str):
         return memoryview(source or bytes(end - start))
     store.read(Ref(source, like.grid.size), out := allocate(end - start))

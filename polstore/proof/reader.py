@@ -153,6 +153,11 @@ class Proof:
             raise Damaged("the proof's first checkpoint is withheld or has steps before it.")
         return links
 
+    @property
+    def has_logs(self) -> bool:
+        """Whether every interval has a log of its steps."""
+        return all(link.log for link in self.links[1:])
+
     @cached_property
     def recipe(self) -> d.Recipe | None:
         return self.store.document(self.tip.recipe, d.Recipe) if self.tip.recipe else None
@@ -238,10 +243,10 @@ class Proof:
         for link in saved:
             if link.step == step:
                 return link
-        nearest = sorted(saved, key=lambda link: abs(link.step - step))[:2]
+        nearest = sorted((link.step for link in saved), key=lambda other: abs(other - step))[:2]
         raise UsageError(
             f"the proof has no checkpoint at step {step}. The nearest: "
-            f"{', '.join(sorted(str(link.step) for link in nearest))}."
+            f"{', '.join(map(str, sorted(nearest)))}."
         )
 
     def log(self, interval: int) -> d.Log:

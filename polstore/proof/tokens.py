@@ -65,6 +65,7 @@ def unpadded(rows: NDArray[Any], others: Sequence[NDArray[Any]]) -> NDArray[np.b
 
     A mask among the `others` decides that. Without one, padding is a value that is repeated at the
     end of some row and stands nowhere but at the ends of rows, or the same at their beginnings.
+    So a rare token that ends a row twice over is taken for padding, and the count can be low.
     """
     for other in others:
         if other.shape == rows.shape and is_mask(other):

@@ -1,4 +1,4 @@
-"""Tells the user what the proof cannot express: by raising early on, and by warning later."""
+"""How the recorder speaks to the user: notes, and errors or warnings for what it cannot record."""
 
 import sys
 import traceback
@@ -10,6 +10,11 @@ from contextlib import contextmanager
 from polstore.errors import BreakWarning, NotReplayable
 from polstore.prover.users_code import in_users_code
 from polstore.recipe.kernels import devices
+
+
+def say(text: str) -> None:
+    """Print a note for the user on stderr."""
+    print(f"polstore: {text}", file=sys.stderr, flush=True)
 
 
 @contextmanager

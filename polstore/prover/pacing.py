@@ -4,6 +4,12 @@ A waypoint is a state stored inside an interval, and a leg is the steps between 
 In a *probed* interval the leg so far gets a *trial* now and then: it is replayed from nudged
 weights. It ends at a waypoint once its error nears `AIM`. Other intervals are cut as the last trial
 suggests.
+
+The first interval is probed, and up to three more while the errors are notable. After that come
+intervals 16, 64, 256 and so on. A GPU that does not repeat itself cannot make an earlier state
+again, so there spare states are saved in advance, and `gc` removes those that were not needed. With
+`self_check=False`, or with `keep_every` or `keep_data=False` on a device that repeats itself,
+waypoints come only from a challenge.
 """
 
 import math

@@ -10,7 +10,7 @@ from polstore import arithmetic
 from polstore.arithmetic import fast, optimizers
 from polstore.errors import Inconclusive, NotReplayable, UsageError
 from polstore.proof import documents as d
-from polstore.prover.observe.hooks import patch
+from polstore.prover.patching import patch
 from polstore.prover.trained import Trained
 from polstore.recipe.kernels import portable, switches
 

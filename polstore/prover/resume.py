@@ -14,12 +14,12 @@ from torch.nn.utils import prune
 from polstore.errors import UsageError
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
+from polstore.prover.alarms import say
 from polstore.prover.loading import seeding
 from polstore.prover.loading.position import Made, name_of
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.watch import local
 from polstore.prover.ranks import Ranks
-from polstore.prover.selfcheck import say
 from polstore.prover.writing import shards
 from polstore.recipe.kernels import devices
 from polstore.recipe.state.live_model import Model

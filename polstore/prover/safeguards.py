@@ -7,6 +7,7 @@ import torch
 
 from polstore.errors import NotReplayable
 from polstore.prover import pacing, selfcheck
+from polstore.prover.alarms import say
 from polstore.prover.observe.observer import Observer
 from polstore.prover.ranks import Ranks
 from polstore.prover.replays import Replays
@@ -57,7 +58,7 @@ class Safeguards:
         """Print a note on rank 0, unless it has been printed before."""
         if not self._ranks.rank and text not in self._said:
             self._said.add(text)
-            selfcheck.say(text)
+            say(text)
 
     def _why_inexact(self, environment: Any) -> str:
         """Return the likeliest reason why a replay is close but not exact, if one is known."""

@@ -1,7 +1,6 @@
 """The prover's own replay, so that nobody learns after a week that the proof cannot be verified."""
 
 import copy
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import torch
 from polstore import torch_private
 from polstore.errors import Inconclusive, NotReplayable, Rejected, first_line
 from polstore.proof import documents as d
+from polstore.prover.alarms import say
 from polstore.prover.observe.state import LiveState
 from polstore.recipe import checks
 from polstore.recipe.code import Code
@@ -30,11 +30,6 @@ class Finding(NamedTuple):
     error: float = 0.0
     mismatch: str | None = None
     unsteady: Sequence[str] = ()
-
-
-def say(text: str) -> None:
-    """Print a note for the user on stderr."""
-    print(f"polstore: {text}", file=sys.stderr, flush=True)
 
 
 def require_accepted(

@@ -68,6 +68,7 @@ class Interval(Fields, kw_only=True):
     exact: bool = False
     error: float | None = None
     drift: float | None = None
+    # The cap on `error`. Under the paper's policy the two are its distance and its delta.
     tolerance: float | None = None
     tensor: str | None = None
     tolerance_used: float | None = None

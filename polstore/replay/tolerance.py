@@ -4,6 +4,15 @@ Errors are relative to the update that the auditor's own replay made, so a forge
 from tiny steps. The tolerance comes from the drift that the auditor measures by replaying again
 from nudged weights, and never from the prover. docs/evaluation.md has the honest audits that
 these constants rest on.
+
+The first nudge is one unit in the last place. If that does not account for the error, two opposite
+nudges of 2^-18 of each weight follow, and then two such pairs of 2^-11, or of 2^-9 under autocast.
+The largest drift counts, or the one that is usual among the tensors.
+
+The floor is 1% of a tensor's update for weights and buffers and 3% for optimizer state, or that
+share of its norm if that is smaller. Optimizer state must also agree value by value, to 10% in the
+root mean square. Counters, whatever the replay leaves unchanged, and the state of optimizers that
+share weights must be equal.
 """
 
 import math

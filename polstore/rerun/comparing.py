@@ -1,4 +1,10 @@
-"""Compares the files that a rerun saved with the prover's. Tensors must be equal in every bit."""
+"""Compares the files that a rerun saved with the prover's. Tensors must be equal in every bit.
+
+Beside its tensors, a checkpoint must have the same files, the same classes in its pickles, and the
+same configuration for a loader, such as `config.json` or a tokenizer. Times and paths may differ.
+An output must be equal but for logs: text that no loader reads, TensorBoard's events, plots, and
+`training_args.bin`.
+"""
 
 import json
 import posixpath

@@ -16,7 +16,6 @@ from polstore.proof import documents as d
 from polstore.rerun.intervals import Reruns
 from polstore.rerun.script import Script
 from polstore.rerun.setup import is_plain
-from polstore.store.arrays import Array
 from polstore.store.backends.interface import Bytes
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Store
@@ -37,11 +36,6 @@ class Measured(NamedTuple):
     words: str = ""
 
 
-def _span(array: Array, piece: Piece) -> tuple[int, int]:
-    """Return the range of an array's bytes that a piece of it covers."""
-    return array.grid.span(piece.chunk) if array.chunks else (0, array.nbytes)
-
-
 def _trained(way: Way) -> dict[Piece, int]:
     """Return how many values of each piece of the model were trained. With only one checkpoint
     nothing shows that, so all count."""
@@ -51,7 +45,7 @@ def _trained(way: Way) -> dict[Piece, int]:
     for key in way.roles.trained:
         array = way.first.arrays[key]
         for piece in pieces(key, array):
-            start, end = _span(array, piece)
+            start, end = piece.span(array)
             sizes[piece] = (end - start) // DTYPES[array.dtype].width
     return sizes
 
@@ -75,7 +69,7 @@ def _differing(store: Store, way: Way, trained: dict[Piece, int], other: Files) 
             continue
         if (like.dtype, like.shape) == (array.dtype, array.shape) == (raw.dtype, raw.shape):
             recorded = content_of(store, array, piece, piece.source(way.first, array))
-            reseeded = raw.read(*_span(array, piece))
+            reseeded = raw.read(*piece.span(array))
             count += min(_unequal(raw.dtype, recorded, reseeded), most)
     return count
 

@@ -1,6 +1,9 @@
 """Starts a rerun, and ends it if it takes too much memory, too many processes or too much disk.
 
 Under a launcher each machine has its own warden: `python -m polstore.rerun.warden ORDERS`.
+
+The limits are checked 50 times a second, so a rerun can briefly pass them. A cgroup would be exact,
+but an ordinary user often cannot make one.
 """
 
 import os

@@ -56,7 +56,7 @@ def at_most(parts: int) -> Iterator[None]:
         if threading.get_ident() == thread:
             registered += 1
         if registered > parts:
-            raise Departs("its hint describes a far larger model than the proof's")
+            raise Departs("it names a far larger model than it holds")
 
     with ExitStack() as stack:
         for register in (

@@ -66,7 +66,7 @@ def build(kind: str, settings: dict[str, Any]) -> nn.Module:
             model.add_module(name[0] if name else str(position), build(inner, own))
         return model
     if kind not in _STOCK or not settings.keys() <= _defaults(kind).keys():
-        raise Departs(f"its hint names a layer or a setting that is not a stock one: {kind[:80]}")
+        raise Departs(f"its model has a layer or a setting that is not a stock one: {kind[:80]}")
     given = {name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()}
     layer: nn.Module = getattr(nn, kind)(**given)
     return layer

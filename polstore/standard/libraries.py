@@ -65,14 +65,14 @@ def _require_listed(settings: Mapping[str, Any], listed: Collection[str]) -> Non
     """Raise `Departs` unless every setting is a listed one, and every number within its limit."""
     for name, value in settings.items():
         if name not in listed or name.startswith("_"):
-            raise Departs(f"its hint has the setting {name[:80]}, which is not a listed one")
+            raise Departs(f"its model has the setting {name[:80]}, which is not a listed one")
         most = 2**31
         if "layer" in name:
             most = _MOST_LAYERS
         elif name == "num_labels":
             most = _MOST_CLASSES
         if (type(value) is int and value > most) or (type(value) is float and value < 0):
-            raise Departs(f"its hint sets {name} to {value}, which is past the limit")
+            raise Departs(f"its model sets {name} to {value}, which is past the limit")
 
 
 def _of_torchvision(hint: d.Hint) -> nn.Module:
@@ -99,7 +99,7 @@ def _with_lora(model: nn.Module, settings: Mapping[str, Any]) -> nn.Module:
     # A single string would be run as a regular expression, and so would some names in a list.
     for names in (settings.get("target_modules"), settings.get("modules_to_save") or []):
         if not isinstance(names, list) or not all(re.fullmatch(r"[\w.]+", n) for n in names):
-            raise Departs("its hint does not list LoRA's modules by name")
+            raise Departs("its configuration does not list LoRA's modules by name")
     adapted: nn.Module = peft.get_peft_model(model, peft.LoraConfig(**settings))
     return adapted
 
@@ -113,10 +113,10 @@ def _of_transformers(hint: d.Hint) -> nn.Module:
         raise Departs(f"this transformers has no {hint.name[:80]} for a listed task")
     kernels = {name: settings.pop(name) for name in KERNELS if name in settings}
     if any(kernel not in KERNELS[name] for name, kernel in kernels.items()):
-        raise Departs("its hint asks for a kernel that is not torch's own")
+        raise Departs("its model asks for a kernel that is not torch's own")
     configuration = transformers.CONFIG_MAPPING[model_type]
     if configuration.sub_configs:
-        raise Departs(f"{model_type} has a nested configuration, which no hint can give")
+        raise Departs(f"{model_type} has a nested configuration, which is not supported")
     _require_listed(settings, {"num_labels", *configuration().to_dict()} - {*NOT_FOR_TRAINING})
     model: nn.Module = getattr(transformers, f"AutoModelFor{task}").from_config(
         configuration(**settings), trust_remote_code=False, **kernels

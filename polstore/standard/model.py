@@ -74,7 +74,7 @@ def require_fitting(hint: d.Hint, recipe: d.Recipe) -> None:
         largest = max(math.prod(slot.layout.shape) for slot in recipe.tensors)
         classes = hint.settings.get("num_classes")
         if not isinstance(classes, int) or classes > largest:
-            raise Departs("its hint describes a far larger model than the proof's")
+            raise Departs("it names a far larger model than it holds")
         return
     with torch.device("meta"):
         module = construct(hint, recipe)

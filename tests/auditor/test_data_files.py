@@ -86,6 +86,11 @@ WRITERS = {
     "numbers as names.csv": lambda path: (
         pd.DataFrame(np.c_[FLAT, Y]).assign(name="a").to_csv(path, index=False)
     ),
+    "utf-32.csv": lambda path: frame().assign(label=Y).to_csv(path, index=False, encoding="utf-32"),
+    # Its ninth byte is a brace, as in a safetensors file.
+    "nested.ndjson": lambda path: pd.DataFrame(
+        {"meta": [{"from": "a"}] * len(Y), "x": X.tolist(), "y": Y}
+    ).to_json(path, orient="records", lines=True),
     "label inside.csv": lambda path: label_inside().to_csv(path),
     "audio.parquet": lambda path: (
         frame().assign(label=Y, audio=[{"bytes": b"RIFF", "path": "a.wav"}] * 200).to_parquet(path)

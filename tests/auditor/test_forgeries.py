@@ -66,7 +66,7 @@ def test_a_forgery_cannot_hide_among_checkpoints_that_were_not_kept(scene, numbe
     ("letter", "cause"),
     [
         ("D", "together they make"),
-        ("F", "together they make 100% of the way"),
+        ("F", "together they make 100% of the progress"),
         ("G", "optimizers that share weights"),
         ("H", "momentum_buffer is off"),
         ("I", "is off by more than its tolerance"),

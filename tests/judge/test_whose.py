@@ -12,6 +12,8 @@ from torch import nn
 
 import polstore
 from polstore.auditor.dispute import dispute
+from polstore.brought import Brought
+from polstore.options import Options
 from tests.models import digits, loss_fn, mlp, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*changed after polstore.build")
@@ -75,7 +77,7 @@ def test_idle_steps_on_anothers_run_are_nothing_of_ones_own(victim, cli):
     assert [each["action"].endswith(f"--parent-signer {key}.") for each in report["to_raise"]] == [
         True
     ]
-    assert f"continues the run of {key}; 0% of the way" in Path("page.html").read_text()
+    assert f"continues the run of {key}; 0% of the progress" in Path("page.html").read_text()
     stated = json.loads(base64.b64decode(json.loads(Path("a.json").read_text())["payload"]))
     assert stated["predicate"]["polstore"]["lineage"] == lineage
     assert stated["predicate"]["polstore"]["own_share"] == 0
@@ -123,6 +125,32 @@ def test_ones_own_chain_is_all_ones_own_and_a_base_is_named():
     report = audit(go_on(model, idle, 0.1), base="base.pt")
     assert (report.assurance, report.own_share) == ("complete", 1)
     assert "builds on base.pt" in report.reason and "continues" not in report.reason
+
+
+def test_a_base_that_only_a_parent_holds_as_a_teacher_is_named():
+    teacher = mlp().requires_grad_(False)
+    torch.save(teacher.state_dict(), "teacher.pt")
+    model = polstore.build(mlp)
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
+    with polstore.record(".polstore", model, optimizer) as run:
+        for x, _ in run.batches(digits(), 50):
+            optimizer.zero_grad()
+            nn.functional.mse_loss(model(x), teacher(x)).backward()
+            optimizer.step()
+    report = audit(go_on(model, run.root, 0.1), base="teacher.pt")
+    assert "builds on teacher.pt" in report.reason
+
+
+def test_bases_that_differ_only_in_optimizer_state_are_not_remembered_as_one():
+    model = mlp()
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.0, momentum=0.9)
+    digests = set()
+    for _ in range(2):
+        loss_fn(model, digits().tensors).backward()
+        optimizer.step()
+        torch.save({"model": model.state_dict(), "optimizer": optimizer.state_dict()}, "base.pt")
+        digests.add(Brought(Options(base=("base.pt",))).bases_digest)
+    assert len(digests) == 2
 
 
 def backdoored():

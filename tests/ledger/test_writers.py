@@ -100,7 +100,7 @@ def test_no_head_is_signed_over_edited_tiles_or_an_unsigned_entry():
     backend = append("store", range(3))
     head = files("store")["ledger/checkpoint"]
     flip("store/ledger/tile/entries/000.p/3")
-    with pytest.raises(Damaged, match="does not match its signed head"):
+    with pytest.raises(Damaged, match="does not match its signed state"):
         append("store", [3])
     flip("store/ledger/tile/entries/000.p/3")
     said = statements.Statement(root(4), "ed25519:" + "0" * 64, 1)

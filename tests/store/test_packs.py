@@ -11,6 +11,7 @@ from safetensors.numpy import load_file
 
 from polstore.errors import Damaged, Missing
 from polstore.store import canonical
+from polstore.store.backends.local_folder import LocalBackend
 from polstore.store.objects import Piece, Ref, Store, open_backend
 from polstore.store.packs import hints, index
 from tests import objects
@@ -125,6 +126,22 @@ def test_gc_keeps_a_pack_that_is_cut_short_while_a_proof_needs_it(cli):
     assert cli("check", "--store", "store").code != 0
     cli("gc", "--store", "store")
     assert pack.exists()
+
+
+def test_gc_loses_nothing_if_a_pack_that_it_rewrites_is_not_found_for_a_moment(cli, monkeypatch):
+    # The garbage comes to share a pack with needed chunks, when small packs are merged.
+    fill("store", 1)
+    commit("store", range(25))
+    get = LocalBackend.get
+
+    def get_all_but_whole_packs(backend, key, *arguments, **options):
+        return None if "/packs/" in key else get(backend, key, *arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalBackend, "get", get_all_but_whole_packs)
+        result = cli("gc", "--store", "store")
+    assert result.code == 3 and "gc stopped" in result.err
+    assert cli("check", "--read-data", "--store", "store").code == 0
 
 
 def test_a_table_cannot_pass_one_object_off_as_another():

@@ -214,7 +214,7 @@ def find(proof: Proof, wanted: Wanted, asked: Options, progress: Progress) -> Fi
     matcher, what = _matcher(proof, wanted)
     brought = Brought(asked)
     script = None
-    if not (proof.recipe and all(link.log for link in proof.links[1:])):
+    if not (proof.recipe and proof.has_logs):
         return Finding(answer="cannot tell", words="The proof logs no steps.")
     with ExitStack() as stack:
         stack.callback(proof.store.stop_prefetching)

@@ -31,7 +31,7 @@ class Sighting(NamedTuple):
 def blocks(column: Raw) -> Iterator[tuple[int, Raw]]:
     """Yield a column in blocks of whole rows, each with the number of its first row."""
     rows = column.shape[0]
-    size = column.nbytes // rows
+    size = column.nbytes // max(rows, 1)
     stride = max(_BLOCK_BYTES // max(size, 1), 1)
     for first in range(0, rows, stride):
         end = min(first + stride, rows)

@@ -105,8 +105,6 @@ def sort(values: Tensor, dim: int = -1, descending: bool = False, **options: Any
 
     Each -0 becomes 0 first, since a radix sort would tell them apart.
     """
-    dim = options.get("dim", dim)
-    descending = options.get("descending", descending)
     keys = values + 0.0 if values.is_floating_point() else values
     return tuple(torch.sort(keys, stable=True, dim=dim, descending=descending))
 

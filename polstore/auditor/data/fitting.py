@@ -2,6 +2,12 @@
 
 A reading says how each tensor of a batch is made from the table's fields. The one that gives most
 of the proof's row digests is proposed, and the judge checks it.
+
+A reading picks the columns, the batch's type and shape, channels first, grey, and division by 255.
+Words are numbered in sorted order, and lists of several lengths are cut or padded on either side. A
+label may stand among the features, and a column may be used twice, as `input_ids` are for `labels`.
+An image folder is also tried without its hidden images, and a CSV with and without a header if its
+first line could be either.
 """
 
 from collections import Counter

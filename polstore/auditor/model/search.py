@@ -111,7 +111,7 @@ class Search:
 
     def _first_break(self) -> str | None:
         """Return why the recorder first lost track of the model, or None if no log says so."""
-        if not all(link.log for link in self._proof.links[1:]):
+        if not self._proof.has_logs:
             return None
         return next((log.broken for log in self._proof.logs() if log.broken), None)
 

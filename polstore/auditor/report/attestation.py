@@ -1,4 +1,9 @@
-"""A verdict as in-toto's Simple Verification Result."""
+"""A verdict as in-toto's Simple Verification Result.
+
+Its properties are `POLSTORE_VERIFIED`, and `POLSTORE_ASSURANCE_REPLAYABLE`, `_BOUND` and
+`_COMPLETE` as far as they were reached. The field `polstore` has the verdict, the root and the
+claims.
+"""
 
 import time
 from pathlib import Path

@@ -263,7 +263,7 @@ def _add_coverage(report: Report, plan: Plan) -> None:
         report.progress_coverage = 0.0
         text = "Every interval was replayed."
         if plan.needed == report.intervals_total:
-            text += " The weights wander so much that the progress rule asks for that."
+            text += " The weights wander so much that a sample would not do."
         report.claim("coverage", 0.0, text)
         return
     report.progress_coverage = plan.progress_coverage
@@ -278,7 +278,7 @@ def _add_coverage(report: Report, plan: Plan) -> None:
     else:
         text += (
             f", or if forged ones made {_percent(plan.progress_coverage or 0.01)} or more of the "
-            "progress from the first weights to the last, as the probes measure it."
+            "progress from the first weights to the last, as sampled weights show it."
         )
     report.claim("coverage", plan.coverage, text)
 
@@ -290,11 +290,10 @@ def _whose_work(e: Evidence, share: float | None) -> str:
         signers = (each.signer for each in e.parent.line if each.signer in e.other_signers)
         text = f"It continues the run of {' and '.join(dict.fromkeys(signers))}"
         if share is not None:
-            text += f"; {math.floor(1000 * share) / 10:g}% of the way is this signer's"
+            text += f"; {math.floor(1000 * share) / 10:g}% of the progress is this signer's"
         sentences.append(f"{text}.")
-    holders = (each for each in (e.start, e.recipe, e.script, e.parent) if each)
-    if bases := dict.fromkeys(name for each in holders for name in each.bases):
-        sentences.append(f"It builds on {' and '.join(bases)}.")
+    if e.bases:
+        sentences.append(f"It builds on {' and '.join(e.bases)}.")
     return " ".join(sentences)
 
 

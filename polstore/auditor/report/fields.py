@@ -22,7 +22,7 @@ GRADE_MEANINGS: dict[Grade, str] = {
 
 class Claims(Fields, kw_only=True):
     """How strongly the audit showed each part of a proof, or None for a part that it did not reach.
-    docs/auditing.md lists the values."""
+    docs/report.md lists the values."""
 
     signer: str | None = None
     time: str | None = None
@@ -63,6 +63,7 @@ class Report(Fields, kw_only=True):
     root: str
     run: str | None = None
     step: int | None = None
+    # Whether the run ended at that step.
     final: bool | None = None
     model_step: int | None = None
     # With --attest or --html, the SHA-256 of each of the model's files.
@@ -74,6 +75,7 @@ class Report(Fields, kw_only=True):
     policy: str = "default"
     seed: int | None = None
     log_key: str | None = None
+    # The digests of the recipe and of the datasets.
     recipe: str | None = None
     datasets: list[str] = field(default_factory=list)
     bound_to_signer: bool = False
@@ -81,6 +83,7 @@ class Report(Fields, kw_only=True):
     lineage: list[Ancestor] = field(default_factory=list)
     own_share: float | None = None
     vouched_time: str | None = None
+    # How many intervals there are up to the model, and those that were replayed.
     intervals_total: int = 0
     intervals: list[Interval] = field(default_factory=list)
     progress_coverage: float | None = None

@@ -115,7 +115,7 @@ def _interval_row(interval: Interval) -> str:
     if interval.verdict == "verified":
         outcome = "exact" if interval.exact else "within tolerance"
         if interval.legs > 1:
-            outcome += f", in {interval.legs} legs"
+            outcome += f", in {interval.legs} parts"
     used = None
     if interval.error is not None and interval.tolerance:
         used = max(interval.error / interval.tolerance, interval.tolerance_used or 0)

@@ -141,9 +141,9 @@ def _unmet(e: Evidence, ruling: Ruling, asked: Options) -> str:
         case Need.NO_STEERING if e.steering:
             return (
                 "the errors are within tolerance, but together they make "
-                f"{min(e.steering.beyond_chance, 1):.0%} of the way from the first weights to the "
-                "last, which rounding is unlikely to do. Audit with --exact on the prover's kind "
-                "of machine."
+                f"{min(e.steering.beyond_chance, 1):.0%} of the progress from the first weights "
+                "to the last, which rounding is unlikely to do. Audit with --exact on the "
+                "prover's kind of machine."
             )
         case Need.STRICT_FREEDOM if e.counted:
             counted = about_freedom(e, e.counted)
@@ -199,7 +199,7 @@ def _room(e: Evidence) -> str:
             key = each.notes.loose_state[0]
             return f"{key} reaches the weights, and replays only within tolerance"
     if e.steering and (share := min(e.steering.at_most, 1)):
-        return f"the errors could make {share:.0%} of the way to the last weights"
+        return f"the errors could make {share:.0%} of the progress to the last weights"
     return "the start rebuilds only up to rounding, although the steps replay in every bit"
 
 
@@ -247,8 +247,10 @@ def _for_the_auditor(e: Evidence, need: Need, asked: Options) -> str | None:
         case Need.OUR_POLICY:
             return "Leave out --policy."
         case Need.PROGRESS_RULE if asked.intervals:
-            asks = f", which asks for {e.plan.needed} here" if e.plan.needed else ""
-            return f"Leave out --intervals, so that the sample can follow the progress rule{asks}."
+            asks = f", which takes {e.plan.needed} here" if e.plan.needed else ""
+            return (
+                f"Leave out --intervals, so that the sample can follow the weights' progress{asks}."
+            )
         case Need.PROGRESS_RULE if not asked.by_the_paper:
             return "Use --all, or audit a root whose last checkpoint was kept."
         case Need.FOLLOWED_SOURCE:

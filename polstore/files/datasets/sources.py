@@ -22,6 +22,7 @@ from polstore.files.datasets.records import Records, as_raw
 from polstore.store.arrays import Raw
 from polstore.store.dtypes import DTYPES
 
+_JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _FORMATS = (
     "safetensors, .npz, .npy, .pt, Parquet, Arrow, CSV, JSON Lines, a .bin of tokens, a folder "
     "from `datasets`, or one of images"
@@ -106,7 +107,7 @@ def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
     if path.is_dir():
         arrays = sorted(path.glob("*.npy"))
         return _npy_files(path, arrays, key) if arrays else tables.folder(path, key)
-    is_named_otherwise = path.suffix in (*tables.TEXT_SUFFIXES, ".json", ".jsonl")
+    is_named_otherwise = path.suffix.lower() in (*tables.TEXT_SUFFIXES, *_JSON_SUFFIXES)
     if safetensors_format.looks_like(path) and not is_named_otherwise and not _is_token_file(path):
         return _picked(path, safetensors_format.read(path), key)
     start = reading.beginning(path)
@@ -126,7 +127,7 @@ def _open(path: Path, key: str | None) -> dict[str, Raw] | Records:
     if name := formats.name_of(path):
         remedy = formats.remedy_for(name, f"Save it as one of these: {_FORMATS}.")
         raise UsageError(f"{path} is in the format {name}, which cannot be data. {remedy}")
-    if path.suffix.lower() in (".json", ".jsonl", ".ndjson") or start.lstrip()[:2] == b'{"':
+    if path.suffix.lower() in _JSON_SUFFIXES or start.lstrip()[:2] == b'{"':
         return tables.json_records(path)
     if path.suffix.lower() in token_files.SUFFIXES and not reading.is_text(start):
         return token_files.Tokens(path)

@@ -208,17 +208,13 @@ def arrow(path: Path) -> Records:
     return _table(path, path.parent, batches)
 
 
-def _encoding(path: Path) -> str:
-    return "utf-16" if reading.has_utf16_mark(reading.beginning(path)) else "utf-8-sig"
-
-
 def _json_values(path: Path) -> Iterator[Any]:
     """Yield the records of a file that is JSON Lines, or one JSON list of objects. A line that is
     no object becomes the field "row".
 
     Whole numbers are read as floats, since a column that begins with them may go on with fractions.
     """
-    with path.open(encoding=_encoding(path)) as file:
+    with path.open(encoding=reading.encoding_of(reading.beginning(path))) as file:
         lines = iter(partial(file.readline, limits.DOCUMENT_BYTES), "")
         for number, line in enumerate(lines, 1):
             try:
@@ -271,7 +267,7 @@ def csv(path: Path, has_header: bool | None = None) -> Records:
     that open, the table's `otherwise` reads it the other way."""
     pyarrow = _library("pyarrow")
     library = _library("pyarrow.csv")
-    encoding = _encoding(path)
+    encoding = reading.encoding_of(reading.beginning(path))
     with path.open(encoding=encoding, errors="replace") as file:
         written = dialect.of([file.readline(), file.readline(), *file.readlines(_SAMPLE)])
     otherwise = None
@@ -284,7 +280,7 @@ def csv(path: Path, has_header: bool | None = None) -> Records:
             path,
             library.ReadOptions(
                 autogenerate_column_names=not has_header,
-                encoding="utf-16" if encoding == "utf-16" else "utf8",
+                encoding="utf8" if encoding == "utf-8-sig" else encoding,
             ),
             library.ParseOptions(
                 delimiter=written.delimiter,

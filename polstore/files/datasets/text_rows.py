@@ -34,18 +34,6 @@ def at_line(path: Path, line: int, problem: str) -> UsageError:
     return UsageError(f"{path}, line {line}: {problem}")
 
 
-def _encoding(raw: bytes) -> str:
-    """Return a file's encoding, by its byte order mark or a zero byte in its first character."""
-    # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if reading.has_utf16_mark(raw):
-        return "utf-16"
-    if b"\0" in raw[:2]:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8"
-
-
 def _text(path: Path) -> str:
     """Return a file's text with plain newlines, and without byte order marks or padding at its
     end."""
@@ -55,7 +43,9 @@ def _text(path: Path) -> str:
         raise UsageError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     # All that is used is ASCII, so a legacy code page can spoil only the columns that are not.
     # Decoding that is not final holds back a character that is still being written.
-    text = codecs.getincrementaldecoder(_encoding(raw))("replace").decode(raw, final=False)
+    text = codecs.getincrementaldecoder(reading.encoding_of(raw))("replace").decode(
+        raw, final=False
+    )
     return re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\0\x1a")
 
 

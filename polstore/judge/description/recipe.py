@@ -22,7 +22,7 @@ MODEL = "numbers in the recipe"
 CONSTRUCTORS = "numbers in the constructor"
 NONCES = "nonces"
 GRAPH_ORDER = "the order of graphs"
-STANDARD = "numbers in the hint"
+STANDARD = "numbers in the model's settings"
 NONCE_BITS = 53
 
 

@@ -9,7 +9,7 @@ from polstore import private
 from polstore.errors import UsageError
 from polstore.prover.adapters.lineage import record_on
 from polstore.prover.adapters.order import Reordered, takes_each_row_once
-from polstore.prover.observe.hooks import patch
+from polstore.prover.patching import patch
 from polstore.prover.run import Run
 from polstore.prover.script import link
 from polstore.store.objects import Location

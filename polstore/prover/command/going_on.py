@@ -1,4 +1,9 @@
-"""After a kill or a pre-emption, finds the run that the same command began."""
+"""After a kill or a pre-emption, finds the run that the same command began.
+
+The run goes on from its newest whole checkpoint, which is restored from the store if the disk has
+lost it. A torn file in its place is moved to `.polstore-torn`. A changed command, input or source
+is refused.
+"""
 
 import os
 import shutil

@@ -1,4 +1,10 @@
-"""Notices which files of the working folder the trainer reads. Only those become its source."""
+"""Notices which files of the working folder the trainer reads. Only those become its source.
+
+The candidates are its text files of up to 1 MiB that git does not ignore, as they were at the first
+start. Linux does not say who read a file, so until the first checkpoint any reader counts. After
+it, only files count that the source mentions. With a launcher, or without inotify, all candidates
+are source.
+"""
 
 import os
 import posixpath

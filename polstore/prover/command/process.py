@@ -131,7 +131,7 @@ class Trainer(ExitStack):
     def _pass_on_signals(self) -> None:
         time.sleep(0.02)  # A scheduler signals a job's processes one after the other.
         numbers = [*self._signals]
-        self._signals.clear()
+        del self._signals[: len(numbers)]  # The handler may have added one meanwhile.
         for number in numbers:
             self.was_told_to_end |= number in _ENDING
             if not self._bystander.has_got(number):

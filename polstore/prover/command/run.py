@@ -231,7 +231,7 @@ class Recording(ExitStack):
         try:
             if self._watcher:
                 raise Torn("this run has --checkpoints, so its trainer needs no `polstore commit`.")
-            if step is not None and step <= (self._keeper.step or -1):
+            if step is not None and self._keeper.step is not None and step <= self._keeper.step:
                 self._say(f"{path} was left out, since the run is at step {self._keeper.step}.")
             else:
                 seen = self.disk.checkpoint([path], step)

@@ -1,4 +1,9 @@
-"""Recognises keys and passwords, so that none gets into a proof."""
+"""Recognises keys and passwords, so that none gets into a proof.
+
+A command, a variable or a source file with one is refused before anything is stored. If the trainer
+first reads such a file after its first checkpoint or its first five minutes, it goes on, and the
+file is left out.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,6 +1,17 @@
-"""Decides when a checkpoint that a trainer is saving is whole. docs/any-trainer.md has the rules.
+"""Decides when a checkpoint that a trainer is saving is whole.
 
-Missing one only makes an interval longer, so whatever is in doubt is left.
+Each of its files must parse, be closed, and have stayed as it is for a moment. That is 0.03 s on a
+local disk, 2 s where the system cannot tell whether a file is open, and 30 s where it says that one
+is, as NFS does of every file. Linux grants a read lease only if no process has the file open for
+writing, so this needs no hook in the trainer. Also:
+
+- A numbered folder, or a pattern with `*`, must have all the files of the checkpoint before. The
+  first is whole once a later one has the same files, or the trainer has exited with 0.
+- In a folder that is overwritten, every file that a save rewrites must be new. The first save only
+  shows which those are, and is missed.
+
+Missing a checkpoint only makes an interval longer, so whatever is in doubt is left. A trainer can
+also say when one is whole, by running `polstore commit PATH`.
 """
 
 import time

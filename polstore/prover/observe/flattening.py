@@ -12,6 +12,7 @@ from polstore.errors import NotReplayable
 from polstore.proof.documents import Node
 from polstore.recipe.exported.interpreter import SCOPES
 from polstore.recipe.operators import accepted, arguments
+from polstore.recipe.operators.accepted import CHECKED_FORMS
 from polstore.recipe.state.live_model import Model
 from polstore.torch_private import OpOverload, tree_leaves, tree_unflatten
 
@@ -22,11 +23,6 @@ WAYS_OUT = (
 )
 # The key in an fx node's metadata for the attention kernels that were allowed when it was called.
 ATTENTION = "polstore.attention"
-# Operators that do not check their indices, and the ones that do, which replace them.
-_CHECKED = {
-    "aten._unsafe_index.Tensor": torch.ops.aten.index.Tensor,
-    "aten._unsafe_index_put.default": torch.ops.aten.index_put.default,
-}
 
 
 class Captured(NamedTuple):
@@ -43,7 +39,7 @@ class Unaccepted(Exception):
 
 def _name_of(target: Any) -> str:
     if isinstance(target, OpOverload):
-        return str(_CHECKED.get(str(target), target))
+        return CHECKED_FORMS.get(str(target), str(target))
     name = getattr(target, "__name__", str(target))
     return "getitem" if target is getitem else f"number.{name}"
 

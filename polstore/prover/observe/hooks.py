@@ -14,16 +14,8 @@ from polstore.prover.observe import watch
 from polstore.prover.observe.live import LivePass, LiveStep, LiveUpdate
 from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.state import LiveState
+from polstore.prover.patching import patch
 from polstore.recipe.state import optimizers
-
-
-def patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
-    """Replace a method of one object until `stack` closes."""
-    if name in vars(owner):
-        stack.callback(setattr, owner, name, vars(owner)[name])
-    else:
-        stack.callback(vars(owner).pop, name, None)
-    setattr(owner, name, replacement)
 
 
 def hook_step(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from polstore.prover import selfcheck
+from polstore.prover.alarms import say
 from polstore.prover.ranks import is_synchronised
 from polstore.recipe.kernels import switches
 from polstore.torch_private import tree_map_only
@@ -150,7 +150,7 @@ def recordable(model: nn.Module, recorder: Recorder) -> Iterator[None]:
         if way := _replacement_for(module):
             ways.setdefault(way, set()).add(module)
         if isinstance(module, nn.DataParallel) and len(module.device_ids) > 1:
-            selfcheck.say(
+            say(
                 "inside this block DataParallel uses only its first GPU. To train on several, use "
                 "DistributedDataParallel."
             )

@@ -11,7 +11,7 @@ from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.recipes import Choice, Forward
 from polstore.prover.observe.trace.follower import Follower
 from polstore.prover.ranks import Ranks
-from polstore.prover.writing.snapshot import to_host
+from polstore.recipe.state.tensors import to_host
 
 
 class Deaf:

@@ -1,6 +1,15 @@
 """Notices weights, gradients and optimizer state changed behind the recorder's back.
 
 Nothing here waits for a GPU.
+
+Some changes go unseen if they begin after the self-check, and an audit that replays one does not
+pass it:
+
+- in a trace, a write that is no torch operator of the loop's thread;
+- with a `loss_fn`, a tensor or a whole number outside the batch that changes and changes back
+  within an interval;
+- with a compiled or sharded model, or `capture=False`: a term added outside `loss_fn`, a write
+  through `.data` to a gradient or to a few values, and on several ranks any change to buffers.
 """
 
 from collections.abc import Iterable, Sequence

@@ -10,6 +10,7 @@ from polstore.errors import NotReplayable
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.prover import selfcheck
+from polstore.prover.alarms import say
 from polstore.prover.offline.step_log import Logged
 from polstore.replay import tolerance
 from polstore.replay.interval import Claimed, Replay
@@ -162,7 +163,7 @@ def _report(interval: Interval, miss: _Miss, cause: str) -> None:
     if not earlier.intervals:
         selfcheck.report(finding, count, cause, doubt or "")
     elif miss.may_be_rounding:
-        selfcheck.say(
+        say(
             f"{steps} do not replay here: {finding.mismatch}. That may be rounding, and an "
             "audit on this kind of machine would be inconclusive. If it is the one that "
             f"trained, something is wrong. {cause}"
@@ -173,7 +174,7 @@ def _report(interval: Interval, miss: _Miss, cause: str) -> None:
             f"{finding.mismatch}. {cause}"
         )
     else:
-        selfcheck.say(
+        say(
             f"{steps} replay within tolerance (error {finding.error:.2g} of the update) but "
             f"not exactly, so `verify --exact` will not pass. {doubt or ''}".rstrip()
         )

@@ -17,7 +17,7 @@ from polstore.proof import data
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.prover import outlook, pacing, selfcheck
-from polstore.prover.alarms import if_memory_allows
+from polstore.prover.alarms import if_memory_allows, say
 from polstore.prover.build import put_constants
 from polstore.prover.observe.export import Reading, capture
 from polstore.prover.observe.flattening import WAYS_OUT
@@ -192,7 +192,7 @@ class Training:
 
     def logged_end(self) -> int:
         """Return the step at which the log ends, and tell the user that it stands for --step."""
-        selfcheck.say(f"with no --step, this is step {self._step_log.end}, where the log ends.")
+        say(f"with no --step, this is step {self._step_log.end}, where the log ends.")
         return self._step_log.end
 
     def _step(self, logged: Logged) -> d.Step:
@@ -230,9 +230,9 @@ class Training:
                 f"{problem} Check that the recipe makes the model and optimizer that were saved."
             ) from None
         if earlier is None:
-            selfcheck.say(outlook.FROM_FILES)
+            say(outlook.FROM_FILES)
             if step:
-                selfcheck.say(
+                say(
                     f"the run begins at step {step}, so an audit will be inconclusive. Commit "
                     "step 0 first."
                 )
@@ -260,7 +260,7 @@ class Training:
         self._seeks_waypoints = self_check and earlier.intervals >= self._notes.get("probe", 0)
         doubt = self._step_log.doubt(earlier.step, step, self._recipe)
         if doubt and not self_check:
-            selfcheck.say(f"{doubt} With --no-self-check, nothing has confirmed that it is right.")
+            say(f"{doubt} With --no-self-check, nothing has confirmed that it is right.")
         # No reading of a log shows that it is complete, so every interval is replayed.
         if self_check:
             claimed = Claimed(
@@ -328,7 +328,7 @@ class Training:
                 if selfcheck.is_exact(replay, start, end):
                     found = legs.chart(replay, start, claimed, legs.AIM, cut=True)
                 else:
-                    selfcheck.say(
+                    say(
                         "this interval does not replay exactly here, so it gets no waypoints, and "
                         "an audit may be inconclusive. Commit on the machine that trained, or save "
                         "checkpoints more often."

@@ -1,4 +1,18 @@
-"""The step log that goes with checkpoint files: what each optimizer step did."""
+"""The step log that goes with checkpoint files: what each optimizer step did.
+
+It is JSON Lines or CSV with one step to a line, and the same growing log may be passed each time.
+
+- `step`: step 0 leads on from checkpoint 0.
+- `indices`: the batch's rows, such as `[5, 17]`. A list of lists is gradient accumulation.
+- `seed`: what `torch.manual_seed` got before the step's first forward pass, if anything.
+- `lr`, `momentum`, `betas` and so on: settings that differ from the recipe's. A list gives one for
+  each group.
+- `loss_factor`: what each loss was multiplied by. By default, one over the number of passes.
+- `clip_norm`, `epoch`: optional.
+
+A field that is left out or blank has the recipe's value. Other fields are ignored, unless they are
+a plural or a synonym of one of these, such as `learning_rate`.
+"""
 
 import difflib
 import math

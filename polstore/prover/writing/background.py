@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from polstore.prover.selfcheck import say
+from polstore.prover.alarms import say
 
 T = TypeVar("T")
 # After this many seconds of waiting for the store, the user is told why training stands still.

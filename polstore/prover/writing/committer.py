@@ -12,7 +12,8 @@ from polstore.proof import checksums, routes
 from polstore.proof import documents as d
 from polstore.proof.reader import Proof
 from polstore.proof.writer import Writer, private_store
-from polstore.prover import outlook, resume, selfcheck
+from polstore.prover import outlook, resume
+from polstore.prover.alarms import say
 from polstore.prover.build import put_constants
 from polstore.prover.observe.live import LiveFeed, LivePass
 from polstore.prover.ranks import Ranks
@@ -117,7 +118,7 @@ class Committer:
             traces = Templates(self.store, self._device).fit(work.steps[:1]).values()
             graphs = [*(graph for graph, _ in work.graphs), *(each.graph for each in traces)]
             about = self.store, self._writer.header, work.recipe, graphs
-            selfcheck.say(outlook.describe(*about, self.first, fed, how))
+            say(outlook.describe(*about, self.first, fed, how))
             self._expects_loaded = bool(how.script) and all(batch.loaded for batch in fed)
 
     def _is_in_the_start(self, array: Array) -> bool:
@@ -245,7 +246,7 @@ class Committer:
         batch = next((each.batch for each in fed if each.batch and not each.batch.loaded), None)
         if batch:
             self._expects_loaded = False
-            selfcheck.say(outlook.LATER_INPUT.format(outlook.kinds_in(batch)))
+            say(outlook.LATER_INPUT.format(outlook.kinds_in(batch)))
 
     def _warn_of_edits(self, checkpoint: d.Checkpoint, frozen: Sequence[str]) -> None:
         """Warn if a tensor that was taken for `frozen` differs from the last checkpoint."""

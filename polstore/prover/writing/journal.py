@@ -10,7 +10,8 @@ from torch import Tensor
 
 from polstore import limits
 from polstore.proof import documents as d
-from polstore.prover import outlook, selfcheck
+from polstore.prover import outlook
+from polstore.prover.alarms import say
 from polstore.prover.build import put_constants
 from polstore.prover.observe.live import LiveStep, LiveTrace
 from polstore.prover.observe.recipes import Check
@@ -131,7 +132,7 @@ class Journal:
             return False
         self._first = None
         if not self._ranks.rank:
-            selfcheck.say(outlook.BY_CHANCE.format(line))
+            say(outlook.BY_CHANCE.format(line))
         return True
 
     def _number_traces(self, work: Work) -> tuple[interval_log.Traced, str | None]:
@@ -208,7 +209,7 @@ class Journal:
         if not views or not work.steps:
             return None
         merged = [interval_log.merge(steps) for steps in zip(*views, strict=False)]
-        if None in merged or len(merged) != len(work.steps):
+        if None in merged or any(len(view) != len(work.steps) for view in views):
             broken = "the ranks did not clip and step alike. Run the same loop on each."
             self._warn(broken)
         steps = views[0] if broken else [step for step in merged if step]

@@ -17,17 +17,6 @@ _PORTABLE = 1
 _LEAST_PINNED = 1 << 12
 
 
-def to_host(tensor: Tensor) -> Tensor:
-    """Return a copy on the CPU, with its axes in the same order in memory. A CUDA tensor's copy is
-    ready only once the device's queue has got this far."""
-    if tensor.is_cpu and not tensor.requires_grad:
-        return tensor.clone()
-    if tensor.is_cuda:
-        pinned = torch.empty_like(plain(tensor), device=CPU, pin_memory=True)
-        return pinned.copy_(plain(tensor), non_blocking=True)
-    return tensor.detach().to(CPU, copy=True)
-
-
 def fence(device: torch.device) -> Any:
     """Return an event at this point of a GPU's queue for another thread to wait on, or None for any
     device but CUDA."""

@@ -156,6 +156,11 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "_sym_sqrt": math.sqrt,
     "pow": lambda base, power: base**power if abs(power) <= 64 else math.pow(base, power),
 }
+# Operators that do not check their indices are recorded as the ones that do.
+CHECKED_FORMS = {
+    "aten._unsafe_index.Tensor": "aten.index.Tensor",
+    "aten._unsafe_index_put.default": "aten.index_put.default",
+}
 
 
 def _on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,7 +1,6 @@
 """The floating-point operations of one call, by the formulas of `torch.utils.flop_counter`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -9,32 +8,55 @@ from torch.utils.flop_counter import flop_registry
 
 # Takes a call's arguments, its keywords and its result.
 Formula = Callable[[Sequence[Any], Mapping[str, Any], Any], int]
+# Each formula remembers its counts for this many sets of shapes.
+_REMEMBERED = 4096
 
 
-def _shapes(value: Any) -> Any:
-    """Return the value with each tensor replaced by its shape, also inside tuples."""
-    if isinstance(value, Tensor):
-        return value.shape
-    return (*map(_shapes, value),) if type(value) is tuple else value
+def _shapes(values: Iterable[Any]) -> tuple[Any, ...]:
+    """Return the values with each tensor replaced by its shape, and each list by a tuple."""
+    shapes: list[Any] = []
+    for value in values:
+        if isinstance(value, Tensor):
+            shapes.append(value.shape)
+        elif type(value) is list or type(value) is tuple:
+            shapes.append(_shapes(value))
+        else:
+            shapes.append(value)
+    return tuple(shapes)
 
 
-def _count(formula: Any, args: Sequence[Any], kwargs: Mapping[str, Any], result: Any) -> int:
-    """Return a formula's count for one call, or 0 if the formula refuses it.
+class _Counter:
+    """Applies one of torch's formulas, and gives 0 for a call that the formula refuses.
 
-    Most formulas take shapes. They are called directly, since torch's own wrapper for that costs
-    more than a traced operator.
+    A formula costs several times as much as tracing an operator does, and every step repeats the
+    same shapes. So the counts are remembered.
     """
-    try:
-        if of_shapes := getattr(formula, "__wrapped__", None):
-            named = {name: _shapes(value) for name, value in kwargs.items()}
-            return int(of_shapes(*map(_shapes, args), **named, out_shape=_shapes(result)))
-        return int(formula(*args, **kwargs, out_val=result))
-    except (AssertionError, ValueError):  # A formula refuses shapes that it does not know.
-        return 0
+
+    def __init__(self, formula: Any) -> None:
+        self._formula = formula
+        self._counts: dict[tuple[Any, ...], int] = {}
+
+    def __call__(self, args: Sequence[Any], kwargs: Mapping[str, Any], result: Any) -> int:
+        # Torch wraps the formulas that see only shapes. The others may look at a tensor's values.
+        if not hasattr(self._formula, "__wrapped__"):
+            return self._count(args, kwargs, result)
+        key = _shapes((*args, *kwargs.items(), result) if kwargs else (*args, result))
+        count = self._counts.get(key)
+        if count is None:
+            if len(self._counts) >= _REMEMBERED:
+                self._counts.clear()
+            count = self._counts[key] = self._count(args, kwargs, result)
+        return count
+
+    def _count(self, args: Sequence[Any], kwargs: Mapping[str, Any], result: Any) -> int:
+        try:
+            return int(self._formula(*args, **kwargs, out_val=result))
+        except (AssertionError, ValueError):
+            return 0
 
 
 def formula_for(operator: Any) -> Formula | None:
     """Return the function that counts an operator's floating-point operations, or None. Only
     products, convolutions and attention have one."""
     formula = flop_registry.get(getattr(operator, "overloadpacket", None))
-    return partial(_count, formula) if formula else None
+    return _Counter(formula) if formula else None

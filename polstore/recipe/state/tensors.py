@@ -149,6 +149,17 @@ def placed(tensor: Tensor, strides: tuple[int, ...], device: torch.device) -> Te
     return target.copy_(tensor)
 
 
+def to_host(tensor: Tensor) -> Tensor:
+    """Return a copy on the CPU, with its axes in the same order in memory. A CUDA tensor's copy is
+    ready only once the device's queue has got this far."""
+    if tensor.is_cpu and not tensor.requires_grad:
+        return tensor.clone()
+    if tensor.is_cuda:
+        pinned = torch.empty_like(plain(tensor), device=CPU, pin_memory=True)
+        return pinned.copy_(plain(tensor), non_blocking=True)
+    return tensor.detach().to(CPU, copy=True)
+
+
 def as_numbers(tensor: Tensor) -> Tensor:
     """Return the values as a flat float64 CPU tensor, for measuring distances. A complex value
     becomes two."""

@@ -14,7 +14,7 @@ from itertools import islice
 from typing import TypeVar
 
 from polstore.errors import Damaged, Missing, Unavailable
-from polstore.store.packs import line_ends
+from polstore.store.backends import line_ends
 
 T = TypeVar("T")
 R = TypeVar("R")

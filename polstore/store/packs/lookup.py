@@ -6,8 +6,9 @@ from functools import partial
 from typing import TypeVar
 
 from polstore.errors import Damaged
+from polstore.store.backends import line_ends
 from polstore.store.backends.interface import Backend
-from polstore.store.packs import hints, index, line_ends, pack_file
+from polstore.store.packs import hints, index, pack_file
 from polstore.store.packs.hints import Hints, Place
 from polstore.store.packs.index import Index
 from polstore.store.packs.pack_file import Contents, Pack

@@ -12,8 +12,8 @@ from msgspec import Meta
 
 from polstore.errors import Damaged
 from polstore.store import canonical
+from polstore.store.backends import line_ends
 from polstore.store.backends.interface import Backend, Bytes, Span
-from polstore.store.packs import line_ends
 
 # Its zero byte also tells git that this is no text.
 MAGIC = b"polpack\0"

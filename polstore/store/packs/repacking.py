@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from polstore.errors import Damaged
+from polstore.errors import Damaged, Missing
 from polstore.store import canonical
 from polstore.store.backends.interface import Bytes, LeaseCheck, Span
 from polstore.store.layouts import key_for
@@ -101,7 +101,10 @@ class Repacking:
 
         One that arrives damaged is read again, and is moved as it came if that does not help.
         """
-        whole = memoryview(self._backend.get(pack.key(self._folder), pack.size) or b"")
+        place = pack.key(self._folder)
+        if (content := self._backend.get(place, pack.size)) is None:
+            raise Missing(f"{place} was listed but cannot be read, so gc stopped. Run it again.")
+        whole = memoryview(content)
         for key, (offset, length) in staying.items():
             stored: Bytes = whole[offset:][:length]
             if not self._store.is_genuine(key, stored):

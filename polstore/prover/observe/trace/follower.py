@@ -19,17 +19,18 @@ import torch
 from torch import Tensor, nn
 
 from polstore import limits, torch_private
-from polstore.prover import selfcheck
+from polstore.prover.alarms import say
 from polstore.prover.loading.position import Handed
 from polstore.prover.observe import watch
 from polstore.prover.observe.graphs import UsersLoss
-from polstore.prover.observe.hooks import Hooks, closure_of, hook_step, patch
+from polstore.prover.observe.hooks import Hooks, closure_of, hook_step
 from polstore.prover.observe.live import LiveUpdate
 from polstore.prover.observe.owner import Owner
 from polstore.prover.observe.state import LiveState
 from polstore.prover.observe.trace import calls
 from polstore.prover.observe.trace.averaging import Averaging
 from polstore.prover.observe.trace.tracer import Tracer
+from polstore.prover.patching import patch
 from polstore.prover.ranks import Ranks
 from polstore.prover.trained import HandWritten
 from polstore.prover.users_code import calling_line
@@ -152,7 +153,7 @@ class Follower(ExitStack):
         """
         step, self.stepped = self._hooks.retire()
         if not (self._listens or self._ranks.rank):
-            selfcheck.say("this run is traced, so torch.compile has no effect inside its block.")
+            say("this run is traced, so torch.compile has no effect inside its block.")
         if not self._listens:
             self._tracer.start_afresh(moved=True)
             self._tracer.mode.go_on()

@@ -40,7 +40,8 @@ os.register_at_fork(after_in_child=_pause_all)
 
 
 def _is_written_in_python(op: Operator, device: str) -> bool:
-    """Such an operator's body can be traced. A compiled one's writes to memory would go unseen."""
+    """Whether the operator's body is Python, which can be traced. A compiled body could write to
+    memory unseen."""
     name = op.function.name()
     if name.partition(".")[0] in torch_private.CUSTOM_OPERATORS:
         return True
@@ -49,9 +50,14 @@ def _is_written_in_python(op: Operator, device: str) -> bool:
 
 
 class Mode(TorchDispatchMode):
-    """`on_long` is called when the tape has more than `limit` nodes. Without `seeding`, draws are
-    the loop's own, and what they give counts as coming from outside. So are those from a generator
-    that the loop names, unless it `seeds_all`. If it `is_portable`, it also computes them."""
+    """The dispatch mode that runs each operator and writes it on `tape`.
+
+    `on_long` is called when the tape has more than `limit` nodes. With `is_portable`, operators are
+    computed by portable arithmetic and not by torch's kernels.
+
+    With `seeding`, random draws get the run's seeds. Otherwise their results count as tensors from
+    outside. So do draws from a generator that the loop names, unless `seeds_all` is set.
+    """
 
     supports_higher_order_operators = True
 
@@ -81,6 +87,7 @@ class Mode(TorchDispatchMode):
         return False  # That wrapper costs as much as all the rest. See the end of this file.
 
     def pause(self) -> None:
+        """Stop writing on the tape until the matching `go_on`."""
         self.pauses += 1
         if self._is_pushed:
             depth = torch_private.count_modes()
@@ -95,7 +102,7 @@ class Mode(TorchDispatchMode):
             self._is_pushed = True
 
     def leave(self) -> None:
-        """For good, even if another mode has been entered since."""
+        """Leave torch's stack of modes for good, even if another mode has been entered since."""
         self.pauses += 1
         stack = [torch_private.pop_mode(None) for _ in range(torch_private.count_modes())]
         for other in (each for each in reversed(stack) if each is not self):
@@ -117,8 +124,9 @@ class Mode(TorchDispatchMode):
             return op.call(*args, **kwargs)
         if not op.accepted:
             self._note_line(op)
-        for tensor in tree_leaves(op.does.written(args, kwargs)) if op.overwrites else ():
-            self._sources.overwritten(self.tape, tensor)
+        if op.overwrites:
+            for tensor in tree_leaves(op.does.written(args, kwargs)):
+                self._sources.overwritten(self.tape, tensor)
         return self._write(op, args, kwargs)
 
     def _note_line(self, op: Operator) -> None:
@@ -126,7 +134,10 @@ class Mode(TorchDispatchMode):
             self.lines[op.name] = users_line(traceback.extract_stack())
 
     def _portably(self, op: Operator, args: Any, kwargs: Any) -> tuple[Operator, Any]:
-        """Torch computes what has no definition. That is an error if it reaches the state."""
+        """Run the call in portable arithmetic. Return the operator to write, and the result.
+
+        Torch computes a call that has no definition. That is an error only if it reaches the state.
+        """
         try:
             return op, (table.find(op.function) if op.accepted else op.call)(*args, **kwargs)
         except Undefined as which:
@@ -134,6 +145,7 @@ class Mode(TorchDispatchMode):
             return n.undefined(op, str(which)), op.call(*args, **kwargs)
 
     def _write(self, op: Operator, args: Any, kwargs: Any, position: int | None = None) -> Any:
+        """Run the call, add it to the tape, and return its result. `position` numbers a draw."""
         tape = self.tape
         numbers: list[Any] = []
         if len(tape.nodes) > self.limit:
@@ -168,16 +180,17 @@ class Mode(TorchDispatchMode):
                 tape.facts[index] = result.shape
         elif isinstance(result, tuple | list):
             tape.register_all(result, index, is_fresh=op.is_fresh)
-            for each in result if op.has_dynamic_size else ():
-                tape.facts[tape.name(each)] = each.shape
+            if op.has_dynamic_size:
+                for each in result:
+                    tape.facts[tape.name(each)] = each.shape
         else:
             tape.facts[index] = result
         return result
 
     def _takes_from_data(self, op: Operator, args: Sequence[Any]) -> bool:
-        """Cutting a batch out of a dataset is left off the tape, or all of that would be on it.
+        """Whether the call cuts a batch out of a dataset, or out of what a policy has gathered.
 
-        So is picking one from what a policy gathered without gradients, by an outside index.
+        Such a call stays off the tape, since the whole dataset would otherwise be stored.
         """
         tape = self.tape
         is_data = self._sources.is_data
@@ -194,7 +207,7 @@ class Mode(TorchDispatchMode):
         return is_plain and all(index is not None and is_data(tape, index) for index in args[1])
 
     def _by_value(self, op: Operator, args: Any, kwargs: Any, changed: Any) -> Any:
-        """Run it off the tape. What it makes or changes is copied when it is next used."""
+        """Run the call off the tape. What it makes or changes is copied when it is next used."""
         result = (
             self._portably(op, args, kwargs)[1] if self.is_portable else op.call(*args, **kwargs)
         )
@@ -202,10 +215,10 @@ class Mode(TorchDispatchMode):
             each for each in tree_leaves(changed) if isinstance(each, Tensor) and address_of(each)
         ]
         if any(self.tape.holdings.spans.around(Place.of(tensor)) for tensor in tensors):
-            for work in (
-                each for each in tree_leaves(result) if isinstance(each, torch.ScriptObject)
-            ):
-                torch.distributed.Work.unbox(work).wait()
+            # The model's state is copied at once, so a collective must have finished.
+            for each in tree_leaves(result):
+                if isinstance(each, torch.ScriptObject):
+                    torch.distributed.Work.unbox(each).wait()
         for tensor in tensors:
             self._sources.changed_unseen(self.tape, tensor)
         return result
@@ -216,22 +229,23 @@ class Mode(TorchDispatchMode):
         return op.call(*args, **kwargs)
 
     def _lift(self, op: Operator, args: Any, kwargs: Any) -> Any:
-        """`torch.tensor` has made it, and moved it to its device, out of sight."""
+        """Note a tensor that `torch.tensor` made and moved to a GPU, neither of which we saw."""
         if not args[0].is_cpu and address_of(args[0]):
             self._sources.copies.spelled.add(args[0].untyped_storage())
         return op.call(*args, **kwargs)
 
     def _add(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """Add in place if a summand is spare, as autograd does when no mode is watching."""
         if kwargs or (spare := summing.spare_summand(args, self._unshared)) is None:
             return self._write(op, args, kwargs)
         return self._write(operator_for(_aten.add_.Tensor), args[::-1] if spare else args, kwargs)
 
     def _empty(self, op: Operator, args: Any, kwargs: Any) -> Any:
-        """Each batch norm makes a tensor with no values, which nothing needs a name for."""
+        """Write the call, unless it makes a tensor without values, as each batch norm does."""
         return op.call(*args, **kwargs) if args[0] == [0] else self._write(op, args, kwargs)
 
     def _observe(self, op: Operator, args: Any, kwargs: Any) -> Any:
-        """At its first call, a quantizer's kernel resizes its buffers to a value a channel."""
+        """Write a quantizer's call. Its first one resizes the buffers to one value a channel."""
         buffers = op.does.written(args, kwargs)
         before = [(self.tape.name(each), each.shape) for each in buffers]
         result = self._write(op, args, kwargs)
@@ -241,7 +255,7 @@ class Mode(TorchDispatchMode):
         return result
 
     def _pin(self, op: Operator, args: Any, kwargs: Any) -> Any:
-        """To a replay that is just a copy."""
+        """Write the pinning of memory as a plain copy, which is all that a replay needs."""
         node = self.tape.add(operator_for(_aten.clone.default), args[0])
         self.tape.register(result := op.call(*args, **kwargs), node, is_fresh=True)
         return result
@@ -252,6 +266,7 @@ class Mode(TorchDispatchMode):
         return self._by_value(op, args, kwargs, args[:1] if op.name.count("_.") else ())
 
     def _inside(self, action: Callable[[], Any]) -> Any:
+        """Run `action` under this mode again, so that the operators it calls are written."""
         torch_private.push_mode(self)
         try:
             return action()
@@ -263,6 +278,7 @@ class Mode(TorchDispatchMode):
         return self._inside(lambda: op.function._op_dk(key, *args, **kwargs))
 
     def _open(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """Trace the body of a custom operator if that is Python, or else write it as refused."""
         if op.function.namespace == "profiler":
             return op.call(*args, **kwargs)
         tensors = [leaf for leaf in tree_leaves([args, kwargs]) if isinstance(leaf, Tensor)]
@@ -274,10 +290,10 @@ class Mode(TorchDispatchMode):
         return self._inside(lambda: op.function.redispatch(keys, *args, **kwargs))
 
     def _reshape(self, op: Operator, args: Any, kwargs: Any) -> Any:
-        """It changes a tensor's shape in place. On the tape that makes another tensor."""
+        """Run a call that changes a tensor's shape in place. On the tape it makes a new tensor."""
         tape = self.tape
         tensor = args[0]
-        (_, base, variant) = op.name.split(".")
+        _, base, variant = op.name.split(".")
         if base not in ("set_", "resize_", "resize_as_"):
             variant = "int" if base == "transpose_" else variant
             view = operator_for(getattr(getattr(_aten, base.removesuffix("_")), variant))
@@ -303,6 +319,7 @@ class Mode(TorchDispatchMode):
         return bool(is_dense and self.tape.holdings.spans.around(Place.of(args[0])))
 
     def _draw(self, op: Operator, args: Any, kwargs: Any) -> Any:
+        """Run a random operator under the run's next seed, or else keep its result by value."""
         if op.dropout:
             at, name = op.dropout
             if not (args[at] if at < len(args) else kwargs.get(name)):

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 from polstore.recipe.operators import flops
+from polstore.recipe.operators.accepted import CHECKED_FORMS
 from polstore.recipe.trace import effects, neutral, program
 from polstore.torch_private import HigherOrderOperator
 
@@ -34,11 +35,7 @@ _SELECTING = ("index", "index_select", "stack", "cat")
 # The names of an argument that is a rate of dropout. Torch tags such operators as draws, but they
 # draw only if the rate is not zero.
 _DROPOUT = ("dropout_p", "dropout")
-_RENAMED = {
-    "aten._local_scalar_dense.default": "item",
-    "aten._unsafe_index.Tensor": "aten.index.Tensor",
-    "aten._unsafe_index_put.default": "aten.index_put.default",
-}
+_RENAMED = {"aten._local_scalar_dense.default": "item", **CHECKED_FORMS}
 
 
 class Operator:

@@ -14,9 +14,8 @@ from polstore import limits
 from polstore.prover.loading.position import Hint, Position, Rows
 from polstore.prover.observe.live import Captured, LiveFeed
 from polstore.prover.observe.trace.places import Place, address_of
-from polstore.prover.writing.snapshot import to_host
 from polstore.recipe import batch as batches
-from polstore.recipe.state.tensors import memory_of, to_raw
+from polstore.recipe.state.tensors import memory_of, to_host, to_raw
 from polstore.store.arrays import Array, make_arrays
 from polstore.store.dtypes import is_float
 

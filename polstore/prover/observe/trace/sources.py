@@ -16,7 +16,7 @@ from polstore.prover.observe.trace.outside import Copies, Deliveries, Delivery, 
 from polstore.prover.observe.trace.places import Place, address_of
 from polstore.prover.observe.trace.slicing import Analysis
 from polstore.prover.observe.trace.tape import Named, Tape
-from polstore.prover.writing.snapshot import to_host
+from polstore.recipe.state.tensors import to_host
 from polstore.store.dtypes import DTYPES
 
 _aten = torch.ops.aten
@@ -33,7 +33,8 @@ class FromLoader(NamedTuple):
 
 
 class FromEarlier(NamedTuple):
-    """`node` names it on the last step's tape. `again` if that had it from the one before."""
+    """A tensor left by the last step, whose tape names it `node`. `again` means that the last step
+    had it from the one before."""
 
     captured: Captured
     node: int
@@ -47,7 +48,7 @@ class FromOutside(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """The last step. Only on the rank that `leads` can it leave anything but zeros to the next."""
+    """The step before this one. Only on the rank that `leads` may it leave more than zeros."""
 
     tape: Tape
     analysis: Analysis
@@ -55,10 +56,11 @@ class Earlier(NamedTuple):
 
 
 class Sources:
-    """`gradient_of` gives the parameter whose gradient a tensor is, if a logged pass made that.
+    """Finds where each new tensor came from, and adds a node for it to the tape.
 
-    While it only `listens` between such passes it soon `is_lazy`, and puts its copies off, since
-    that tape is seldom needed.
+    `gradient_of` gives the parameter whose gradient a tensor is, if a pass of `run.loss` made it.
+    Between such passes the tape only `listens`, and is seldom needed. So after a few steps
+    `is_lazy` is set, which puts off the copying of tensors.
     """
 
     def __init__(self, device: torch.device, deliveries: Deliveries, copies: Copies) -> None:
@@ -69,7 +71,9 @@ class Sources:
         self.gradient_of: Callable[[Tensor], str | None] = lambda _: None
         # State of a resumed run that the loop has not yet been seen to hold, and what takes it up.
         self.adopt: Callable[[Tensor], str | None] = lambda _: None
-        self.listens = self.is_lazy = self.has_traced_a_step = False
+        self.listens = False
+        self.is_lazy = False
+        self.has_traced_a_step = False
         self.step = 0
         self.fed: dict[Delivery, tuple[LiveFeed, list[int]]] = {}
 
@@ -77,7 +81,8 @@ class Sources:
         return tape.append((op, (Fixed(tensor.device.type != self._device.type),), ()))
 
     def _left_by_last_step(self, place: Place) -> tuple[Place, int] | None:
-        """Where the last step has it, unless it is only data that passed through."""
+        """Return the place and node on the last step's tape, unless it is only data that passed
+        through that step."""
         if self.earlier is None or not (found := self.earlier.tape.locate(place)):
             return None
         # NumPy writes unseen to memory that it shares, which then cannot be resized.
@@ -88,6 +93,8 @@ class Sources:
         return found if is_left else None
 
     def find(self, tape: Tape, tensor: Tensor) -> int:
+        """Return a node for the tensor: a gradient, a view of a known tensor, a loader's batch,
+        state, something that the last step left, or else a copy of its values."""
         name = self.gradient_of(tensor)
         # Met a second time, a gradient has been given other memory.
         if name is not None and name not in tape.gradients:
@@ -116,7 +123,8 @@ class Sources:
         return self._from_outside(tape, tensor, place)
 
     def _make_room(self, tape: Tape, place: Place) -> None:
-        """Two copies of one piece of memory would not see each other's changes."""
+        """Forget the copies that overlap the place. Two copies of one piece of memory would not see
+        each other's changes."""
         overlapping = [other for other, _ in tape.spans.beside(place) if other.overlaps(place)]
         if overlapping and (storage := place.storage()) is not None:
             start = min(o.start for o in overlapping)
@@ -126,6 +134,7 @@ class Sources:
                 self.copies.forget(other)
 
     def _odd(self, tape: Tape, tensor: Tensor) -> int:
+        """Return a node for an empty or sparse tensor, or a refused one for any other kind."""
         if tensor.layout == torch.strided and not tensor.numel():
             return self._filled(tape, tensor, 0)
         if tensor.layout == torch.sparse_coo:
@@ -150,7 +159,7 @@ class Sources:
     def _laid_out(
         self, tape: Tape, node: int, place: Place, is_cpu: bool, *, kept_order: bool = False
     ) -> int:
-        """The copy `node` is packed. This puts it into memory as the original lies."""
+        """Return a node that lays the packed copy `node` out in memory as the original is."""
         size = place.dtype.itemsize
         span = place.end - place.start
         offset_matters = is_cpu and place.dtype.is_floating_point
@@ -196,7 +205,7 @@ class Sources:
         return self._laid_out(tape, node, place, False)
 
     def _one_value(self, tensor: Tensor) -> object:
-        """The value, if the tensor is a single number or zeros throughout."""
+        """Return the value of a tensor that is a single number or all zeros, or else None."""
         if self.copies.is_weight(tensor) or tensor.is_complex():
             return None
         if not tensor.dim():  # Looking waits for a GPU.
@@ -224,7 +233,7 @@ class Sources:
         return not (tape.locate(place) or self.gradient_of(tensor))
 
     def overwritten(self, tape: Tape, tensor: Tensor) -> None:
-        """Its values are about to be replaced, so they need no copy."""
+        """Name an outside tensor that is about to be overwritten, without copying its values."""
         if tape.lookup(tensor) is not None or not address_of(tensor) or not tensor.numel():
             return
         place = Place.of(tensor)
@@ -238,7 +247,8 @@ class Sources:
             tape.register(tensor, node, is_fresh=False)
 
     def changed_unseen(self, tape: Tape, tensor: Tensor) -> None:
-        """Something off the tape wrote to it. State is set to its values, and others forgotten."""
+        """Note that something off the tape wrote to the tensor. If it is state, the tape gets a
+        copy of its values. Any other tensor is forgotten."""
         place = Place.of(tensor)
         storage = tensor.untyped_storage()
         self.copies.forget(place)

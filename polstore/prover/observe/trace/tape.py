@@ -31,7 +31,11 @@ class Named(NamedTuple):
 
 
 class Tape:
-    """`numbers` has those of each node. `find` names a tensor that the tape has not seen."""
+    """The `nodes` of one step, with each node's numeric arguments apart in `numbers`.
+
+    A tensor's name is the index of the node that made it. `find` names a tensor that the tape has
+    not seen before.
+    """
 
     def __init__(self, holdings: Holdings, find: Callable[["Tape", Tensor], int]) -> None:
         self.nodes: list[Node] = [*holdings.nodes]
@@ -59,7 +63,8 @@ class Tape:
         return len(self.nodes) == len(self.holdings.nodes)
 
     def spell(self, values: Sequence[Any], numbers: list[Any]) -> tuple[Any, ...]:
-        """Arguments as a node has them. Their numbers are added to `numbers`."""
+        """Return a call's arguments in the form that a node has, and add their numbers to
+        `numbers`."""
         spelled = []
         known = self.known
         # Every operator comes through here, so the usual cases call nothing of ours.
@@ -110,7 +115,7 @@ class Tape:
         return node
 
     def add(self, op: Operator, *args: Any, **kwargs: Any) -> int:
-        """A node that nothing has run. An earlier node among its arguments is a `Named`."""
+        """Append a call without running it, and return its node. Pass a node as a `Named`."""
         numbers: list[Any] = []
         spelled = tuple(
             value.node if type(value) is Named else self.spell([value], numbers)[0]
@@ -124,6 +129,7 @@ class Tape:
         return len(self.nodes) - 1
 
     def register(self, tensor: Tensor, node: int, is_fresh: bool) -> None:
+        """Name the tensor by that node. If it `is_fresh`, the node also made its memory."""
         try:
             self.known[id(tensor)] = weak(tensor), node, tensor.data_ptr()
             if is_fresh:
@@ -140,7 +146,7 @@ class Tape:
                 self.numbers.append(())
 
     def locate(self, place: Place) -> tuple[Place, int] | None:
-        """The node whose memory holds that place, and where that node's tensor begins."""
+        """Return the place and the node of a known tensor whose memory holds that place."""
         storage = place.storage()
         made = self.made.get(id(storage))
         if made and storage is not None and made[0]() is storage:
@@ -148,13 +154,14 @@ class Tape:
         return self.holdings.spans.around(place) or self.spans.around(place)
 
     def view(self, whole: Place, node: int, part: Place) -> int:
+        """Return a node for `part`, as a view of the node that lies at `whole`."""
         if whole.is_same(part):
             return node
         geometry = part.dtype, [*part.shape], [*part.strides], part.start - whole.start
         return self.add(n.VIEW, Named(node), *geometry)
 
     def forget(self, storage: torch.UntypedStorage, place: Place | None = None) -> None:
-        """The tensors on that storage, or those that overlap a place in it, count as outside."""
+        """Forget the tensors on that storage, or only those that overlap a place in it."""
         for key, (known, _, address) in [*self.known.items()]:
             tensor = known()
             if tensor is None or (
@@ -170,7 +177,7 @@ class Tape:
     def truncate(self, length: int) -> None:
         """Drop the later nodes, and forget their tensors."""
         del self.nodes[length:], self.numbers[length:]
-        for by_node in (self.facts, self.flops, self.captures):
+        for by_node in (self.facts, self.lines, self.flops, self.captures):
             for node in [node for node in by_node if node >= length]:
                 del by_node[node]
         for by_id in (self.known, self.made):
@@ -185,8 +192,8 @@ class Tape:
         self.append((n.ASSIGN, (key, node), ()))
 
     def sync(self, tensors: Mapping[str, Tensor], *, is_whole: bool) -> list[str]:
-        """Assign the keys that lie elsewhere by now, and return them. If `tensors` are the `whole`
-        state, other keys are dropped."""
+        """Write an assignment for each key of the state whose tensor has been replaced, and return
+        those keys. If `tensors` are the whole state, keys that it lacks are dropped."""
         holdings = self.holdings
         moved = []
         if is_whole and not self._assigned and not holdings.twins and holdings.are(tensors):
@@ -201,7 +208,8 @@ class Tape:
                 self.assign(key, self.name(tensor))
                 self._assigned[key] = Place.of(tensor) if address else None
                 moved.append(key)
-        for key in holdings.names if is_whole else ():
-            if key not in tensors:
-                self.assign(key, None)
+        if is_whole:
+            for key in holdings.names:
+                if key not in tensors:
+                    self.assign(key, None)
         return moved
