@@ -17,13 +17,23 @@ setup: .venv/.built
 	$(BIN)/pip install --quiet 'pip>=25.1'
 	@touch $@
 
+# Without a GPU, the newest CPU build of a package is installed if pip's index has one. Torch's
+# usual build brings gigabytes of GPU libraries.
+GPU ?= $(wildcard /dev/nvidia0 /dev/kfd /dev/dxg)
+.venv/.cpu-%: .venv/.created
+	@if [ -z "$(GPU)" ]; then \
+		version=$$($(BIN)/pip index versions $* 2>/dev/null | grep -oE '[0-9.]+\+cpu' | head -1); \
+		[ -z "$$version" ] || $(BIN)/pip install --quiet "$*==$$version"; \
+	fi
+	@touch $@
+
 # Only what the demo needs.
-.venv/.demo: .venv/.created pyproject.toml $(RUST)
+.venv/.demo: .venv/.cpu-torch pyproject.toml $(RUST)
 	@echo "Installing into .venv. The first time takes some minutes, mostly for PyTorch."
 	$(BIN)/pip install --quiet --editable '.[demo]'
 	@touch $@
 
-.venv/.built: .venv/.created pyproject.toml $(RUST)
+.venv/.built: .venv/.cpu-torch .venv/.cpu-torchvision pyproject.toml $(RUST)
 	@echo "Installing every extra and the development tools into .venv. That takes some minutes."
 	$(BIN)/pip install --quiet --group dev --editable '.[$(EXTRAS)]'
 	@touch .venv/.demo $@

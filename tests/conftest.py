@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import random
 import re
@@ -15,7 +16,8 @@ from polstore.cli.main import main
 from polstore.home import secret
 from polstore.store import objects
 from tests.environment import IS_THOROUGH, Result
-from tests.servers import start_seaweed
+from tests.hub import TOKEN, Hub
+from tests.servers import WebServer, start_seaweed
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
@@ -30,6 +32,7 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 gc.set_threshold(200_000)
 
 SLOWEST = (
+    "test_guides.py",
     "test_thefts.py",
     "test_forgeries.py",
     "test_runs.py",
@@ -139,3 +142,24 @@ def scene(tmp_path_factory):
     from evaluation.forgeries import Scene
 
     return Scene(tmp_path_factory.mktemp("scene"))
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """A stand-in for the Hugging Face Hub, which the library and the environment point to."""
+    from huggingface_hub import constants
+
+    (tmp_path / "cdn").mkdir()
+    with WebServer(tmp_path / "cdn", ranges=1) as cdn, Hub(tmp_path / "repo", cdn) as server:
+        for name, value in {"ENDPOINT": server.url, "TOKEN": TOKEN, "HOME": "hf"}.items():
+            monkeypatch.setenv(f"HF_{name}", value)
+        # The library read its address when it was imported.
+        template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, server.url)
+        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+        monkeypatch.setattr(constants, "ENDPOINT", server.url)
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hf"))
+        # Its handler holds the first test's standard error, which is closed by now.
+        monkeypatch.setattr(logging.getLogger("huggingface_hub"), "handlers", [])
+        yield server

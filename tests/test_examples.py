@@ -1,10 +1,8 @@
-"""The README's examples and the scripts in examples/, run as their readers would."""
+"""The demo and the longer scripts in examples/, run as their readers would."""
 
 import importlib
-import os
 import re
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,7 +10,7 @@ import pytest
 
 from examples import federated, resnet20
 from polstore import home
-from tests.environment import PROJECT, require
+from tests.environment import require
 
 
 @pytest.fixture
@@ -30,33 +28,6 @@ def verified(cli, output, *options):
     result = cli(*shlex.split(output.splitlines()[-1])[1:], "--all", "--exact", "--json", *options)
     assert result.code == 0, result.out
     return result.json
-
-
-@pytest.mark.slow(unless="complete")
-@pytest.mark.parametrize("grade", ["replayable", "complete"])
-def test_the_readme_runs_from_top_to_bottom(become, grade):
-    readme = (PROJECT / "README.md").read_text()
-    blocks = re.findall(r"```(python|sh)\n(.*?)```", readme, re.S)
-    script = "\n".join(code for kind, code in blocks if kind == "python")
-    for old, new in re.findall(r"\n-(.*)\n\+(.*)", readme) if grade == "complete" else ():
-        script = script.replace(old, new)
-    Path("train.py").write_text(script)
-    commands = [
-        code for kind, code in blocks if kind == "sh" and "make " not in code and "pip " not in code
-    ]
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    if grade == "replayable":
-        commands += re.findall(r"```sh\n(.*?)```", (PROJECT / "docs/review.md").read_text(), re.S)
-    done = subprocess.run(
-        ["bash", "-ec", "".join(commands)],
-        capture_output=True,
-        text=True,
-        env=os.environ | {"PATH": path},
-    )
-    assert done.returncode == 0, done.stderr
-    assert "verified: " in done.stdout and Path("report.html").exists()
-    assert "The recipe is standard" in done.stdout.splitlines()[0]
-    assert grade in done.stdout.splitlines()[0] and "Give your copy" not in done.stdout
 
 
 def test_the_demo_verifies_rejects_and_suggests_commands_that_work(cli):

@@ -1,4 +1,9 @@
-"""A model file may leave out a tensor only if that cannot change what the model computes."""
+"""A model file may leave out a tensor only if that cannot change what the model computes.
+
+That is one of several tied weights, a buffer outside the state dict or a norm's count that no graph
+reads, or such a buffer or a parameter outside the model that neither the run nor an ancestor
+changed.
+"""
 
 from collections.abc import Collection, Iterator
 

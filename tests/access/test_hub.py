@@ -1,38 +1,17 @@
 """Proofs beside their models on the Hugging Face Hub, through the real huggingface_hub."""
 
-import logging
 from pathlib import Path
 
 import pytest
-from huggingface_hub import constants
 from safetensors.torch import save
 
 import polstore
 from polstore.store.backends import hub_library
 from tests import models
 from tests.access.proofs import commit
-from tests.hub import NAME, TOKEN, Hub
-from tests.servers import WebServer
+from tests.hub import NAME, TOKEN
 
 URL = f"hf://{NAME}"
-
-
-@pytest.fixture
-def hub(tmp_path, monkeypatch):
-    (tmp_path / "cdn").mkdir()
-    with WebServer(tmp_path / "cdn", ranges=1) as cdn, Hub(tmp_path / "repo", cdn) as server:
-        for name, value in {"ENDPOINT": server.url, "TOKEN": TOKEN, "HOME": "hf"}.items():
-            monkeypatch.setenv(f"HF_{name}", value)
-        # The library read its address when it was imported.
-        template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, server.url)
-        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
-        monkeypatch.setattr(constants, "ENDPOINT", server.url)
-        monkeypatch.setattr(constants, "HF_HUB_DISABLE_XET", True)
-        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hf"))
-        # Its handler holds the first test's standard error, which is closed by now.
-        monkeypatch.setattr(logging.getLogger("huggingface_hub"), "handlers", [])
-        yield server
 
 
 def roots(cli, url=URL):

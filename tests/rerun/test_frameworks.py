@@ -117,7 +117,7 @@ def test_fsdp2_on_two_nodes_through_a_launcher():
 
 
 @pytest.mark.slow
-def test_the_readmes_first_example_fine_tunes_a_model_from_the_hub(monkeypatch):
+def test_the_guides_example_of_trl_fine_tunes_a_model_from_the_hub(monkeypatch):
     from huggingface_hub import hf_hub_download
 
     require_sandbox()
@@ -130,7 +130,8 @@ def test_the_readmes_first_example_fine_tunes_a_model_from_the_hub(monkeypatch):
     Path("data/train.jsonl").write_text(
         "\n".join(json.dumps({"text": x}) for x in lines if x.strip())
     )
-    commands = re.search(r"```bash\n(.*?)```", (PROJECT / "README.md").read_text(), re.S)[1]
+    guide = (PROJECT / "docs/guides/recording.md").read_text()
+    commands = re.search(r"```bash\n(.*?)```", guide, re.S)[1]
     commands = commands.replace(
         "--seed {seed}", "--seed {seed} --use_cpu --bf16 false --save_steps 2"
     )

@@ -1,4 +1,10 @@
-"""Turns a URL into an obstore client, with credentials found the way each cloud's users expect."""
+"""Turns a URL into an obstore client, with credentials found the way each cloud's users expect.
+
+S3 takes the AWS_* variables for keys, web identity or containers, and else AWS_PROFILE. Google
+takes GOOGLE_APPLICATION_CREDENTIALS, GOOGLE_SERVICE_ACCOUNT or gcloud's default credentials. Azure
+takes AZURE_STORAGE_CONNECTION_STRING, or AZURE_STORAGE_ACCOUNT_NAME with a key, a SAS token,
+AZURE_CLIENT_ID or AZURE_USE_AZURE_CLI.
+"""
 
 import json
 import os
