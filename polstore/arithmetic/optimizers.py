@@ -80,10 +80,11 @@ def _update(optimizer: Any, group: dict[str, Any], *lists: Any) -> bool:
     # A GradScaler leaves skipping and unscaling to an optimizer that was made with fused=True.
     scale, overflowed = (getattr(optimizer, name, None) for name in ("grad_scale", "found_inf"))
     update = _sgd if isinstance(optimizer, torch.optim.SGD) else _adam
-    for weights in () if overflowed else trained:
-        gradients = weights.grad if scale is None else weights.grad / scale.to(weights.device)
-        state = optimizer.state[weights] if update is _adam or group["momentum"] else {}
-        update(group, weights.detach(), -gradients if group["maximize"] else gradients, state)
+    if not (overflowed):
+        for weights in trained:
+            gradients = weights.grad if scale is None else weights.grad / scale.to(weights.device)
+            state = optimizer.state[weights] if update is _adam or group["momentum"] else {}
+            update(group, weights.detach(), -gradients if group["maximize"] else gradients, state)
     return False
 
 

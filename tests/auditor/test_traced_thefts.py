@@ -137,8 +137,9 @@ def levels(stolen, count):
 
 def one_by_one(values, steps):
     def theft(weight, step, _):
-        for at in range(step, len(values), steps) if step < steps else ():
-            weight.data.view(-1)[at] = values[at]
+        if step < steps:
+            for at in range(step, len(values), steps):
+                weight.data.view(-1)[at] = values[at]
 
     return theft
 

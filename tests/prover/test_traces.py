@@ -156,9 +156,10 @@ def test_an_evaluation_leaves_no_mark_on_the_proof(audit, dataset, monkeypatch):
     @torch.no_grad()
     def evaluate(run, model):
         correct = torch.zeros(())
-        for x, y in run.batches(digits(64), 2) if run.step % 5 == 0 else ():
-            correct += (model.eval()(x + torch.randn_like(x)).argmax(1) == y).sum()
-            lengths.append(len(run._recorder.observer._tracer.tape.nodes))
+        if run.step % 5 == 0:
+            for x, y in run.batches(digits(64), 2):
+                correct += (model.eval()(x + torch.randn_like(x)).argmax(1) == y).sum()
+                lengths.append(len(run._recorder.observer._tracer.tape.nodes))
         model.train()
 
     (run, model) = ordered(after=evaluate)
@@ -178,10 +179,11 @@ def test_long_sampling_that_writes_to_its_temporaries_leaves_no_mark(
     @torch.no_grad()
     def sample(run, model):
         rows = run.batches(digits(64), 2) if from_a_loader else [digits()[:2]] * 32
-        for x, _ in rows if run.step % 5 == 0 else ():
-            logits = model.eval()(x.clone().mul_(2))
-            logits[logits < logits.topk(3).values[:, -1:]] = -torch.inf
-            torch.from_numpy(logits.numpy().copy()).exp_()
+        if run.step % 5 == 0:
+            for x, _ in rows:
+                logits = model.eval()(x.clone().mul_(2))
+                logits[logits < logits.topk(3).values[:, -1:]] = -torch.inf
+                torch.from_numpy(logits.numpy().copy()).exp_()
         model.train()
 
     (run, _) = ordered(after=sample)

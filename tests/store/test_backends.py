@@ -36,8 +36,9 @@ def place(request, tmp_path, monkeypatch):
     def publish():
         if kind == "read-only folder":
             permit(0o555)
-        for name in KEYS if kind == "public s3" else ():
-            monkeypatch.delenv(name)
+        if kind == "public s3":
+            for name in KEYS:
+                monkeypatch.delenv(name)
 
     with WebServer(folder) as server:
         url = server.url if kind == "web" else home
