@@ -1,5 +1,4 @@
-"""How large a proof may be. Each limit is above any honest use, and a proof past one is never
-verified."""
+"""How large a proof may be. A proof past a limit is never verified."""
 
 DOCUMENT_BYTES = 256 << 20
 DOCUMENT_DEPTH = 32

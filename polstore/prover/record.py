@@ -48,7 +48,8 @@ def record(
     optimizer: the optimizer, or a list of them. Leave it out if the loop updates weights itself.
     loss_fn: a function of the model and a batch. If you give one, call `run.loss(batch)` in the
         loop. It is exported as a graph where possible, which costs less for each step than a trace.
-    every: how many steps of the first optimizer lie between two checkpoints.
+    every: how many steps of the first optimizer lie between two checkpoints. Longer intervals
+        store less, and differ more when they are replayed on other hardware.
     name: the run's name in the ledger. By default, the model's class.
     parent: the root of the proof whose last weights this run starts from.
     keep_data: False keeps batches out of the store, until `polstore reveal` is asked for some.

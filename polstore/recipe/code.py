@@ -25,7 +25,8 @@ class Code(NamedTuple):
 def as_list(optimizer: Any) -> list[torch.optim.Optimizer]:
     """Return one optimizer or several as a list, without Lightning's and accelerate's wrappers."""
     found = []
-    for each in optimizer if isinstance(optimizer, list | tuple) else [optimizer]:
+    given = optimizer if isinstance(optimizer, list | tuple) else [optimizer]
+    for each in given:
         if not isinstance(each, torch.optim.Optimizer):
             raise UsageError(f"expected a torch.optim optimizer, not {type(each).__name__}.")
         wrapped = type(each).__name__.startswith(("Accelerated", "Lightning"))

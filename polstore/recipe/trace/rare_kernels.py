@@ -110,7 +110,8 @@ def _lstm_layer(has_biases: bool, reverse: bool) -> Callable[..., list[Tensor]]:
         outputs = []
         shape = hidden.shape
         hidden, cell = (each.reshape(shape[-2:]) for each in (hidden, cell))
-        for step in steps.flip(0) if reverse else steps:
+        in_order = steps.flip(0) if reverse else steps
+        for step in in_order:
             hidden, cell = torch.lstm_cell(step, (hidden, cell), of_input, of_hidden, *biases)
             outputs.append(hidden)
         output = torch.stack(outputs[::-1] if reverse else outputs)
