@@ -3,6 +3,7 @@
 Run with `python -m evaluation.false_tracks [SEEDS]`.
 """
 
+import shutil
 import sys
 import tempfile
 from collections import Counter
@@ -19,6 +20,7 @@ from evaluation.forgeries import Forged, Scene
 from evaluation.markdown import print_row
 from evaluation.parties import acting_as
 from evaluation.thefts import THEFTS
+from polstore import home
 from polstore.access.tracking import prepare
 from polstore.proof import tracks
 from polstore.store.objects import Piece, Ref, Store, allocate
@@ -42,6 +44,8 @@ def delay(span: int, rows: np.ndarray) -> None:
 def write(forged: Forged, lie: Lie | None = None) -> None:
     """Give a proof of float32 tensors its tracks, each changed by `lie`."""
     store = Store.open(forged.store)
+    # The auditor meets these tracks as the first that this root has.
+    shutil.rmtree(home.path("choices"), ignore_errors=True)
     listed = prepare(store, forged.root, lambda *_: None)
     if lie is None:
         return

@@ -40,7 +40,7 @@ def _tops(store: Store, views: Views) -> list[inventory.Need]:
     start = []
     for statement in said:
         try:
-            start += inventory.tops(Proof(views[statement.key] or store, statement.root))
+            start += inventory.tops_and_tracks(Proof(views[statement.key] or store, statement.root))
         except Locked:
             start.append(inventory.Need(store, Ref(statement.root)))
     return start

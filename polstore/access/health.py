@@ -128,7 +128,7 @@ class _Watched(Store):
         """Return a proof's first objects, or the unreadable one if the proof does not open."""
         self.unreadable.clear()
         try:
-            return inventory.tops(Proof(self, root))
+            return inventory.tops_and_tracks(Proof(self, root))
         except (Damaged, Missing) as error:
             need = self.unreadable[-1] if self.unreadable else Need(self, Ref(root))
             self.problems.setdefault(need.key, _problem(need.key, error, str(error)))

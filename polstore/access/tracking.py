@@ -87,7 +87,7 @@ def write_tracks(proof: Proof, target: Store, progress: Progress) -> tracks.Trac
     arrays = gatherer.last.arrays
     keys = dict.fromkeys(piece.key for piece in stored)
     tensors = {key: tuple(map(stored.get, pieces(key, arrays[key]))) for key in keys}
-    listed = tracks.Tracks(checkpoints, tensors)
+    listed = tracks.Tracks(checkpoints, gatherer.links[-1].state, tensors)
     tracks.point_to(target, proof.root, target.put_document(listed))
     return listed
 

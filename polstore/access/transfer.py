@@ -84,23 +84,24 @@ class Transfer:
                 self.bytes += routes.write(target, end, route)
 
     def _add_tracks(self, proof: Proof) -> None:
-        """Name a finished proof's tracks in the target, and make them first for a long run."""
+        """Make a finished proof's tracks in the target, if it is long or has some in the source.
+
+        They are never copied, so that damaged ones neither stop a push nor spread.
+        """
         target = self._target.under(proof.store.run_key)
-        if self._has(target, tracks.digest_for(target, proof.root)):
+        ours = tracks.digest_for(proof.store, proof.root)
+        if not ours and sum(link.kept for link in proof.links) < _TRACKED_FROM:
             return
-        digest = tracks.digest_for(proof.store, proof.root)
-        if digest and self._has(target, digest):
-            tracks.point_to(target, proof.root, digest)
-        elif sum(link.kept for link in proof.links) >= _TRACKED_FROM:
-            # Imported here, since it loads torch.
-            from polstore.access.tracking import write_tracks
+        theirs = tracks.digest_for(target, proof.root)
+        listed = tracks.read(target, theirs) if ours in (None, theirs) else None
+        if listed and all(target.key(ref) in self._there for ref in listed.refs()):
+            return
+        # Imported here, since it loads torch.
+        from polstore.access.tracking import write_tracks
 
-            sizes = [ref.size or 0 for ref in write_tracks(proof, target, self._progress).refs()]
-            self.objects += len(sizes)
-            self.bytes += sum(sizes)
-
-    def _has(self, target: Store, digest: str | None) -> bool:
-        return digest is not None and target.key(Ref(digest)) in self._there
+        sizes = [ref.size or 0 for ref in write_tracks(proof, target, self._progress).refs()]
+        self.objects += len(sizes)
+        self.bytes += sum(sizes)
 
     def _attachments(self, chosen: list[Entry], locked: set[str]) -> Iterator[tuple[str, int]]:
         """Yield the key and size of each file that no document names, such as a grant."""

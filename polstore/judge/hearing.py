@@ -264,12 +264,12 @@ class Hearing:
         paper = Paper(proof, recipe, asked)
         kept = [proof.links[index].step for index in way.kept]
         retention = Retention(recipe, survey.setting, survey.steps, kept)
+        # Probes follow a tensor only in its last shape, so all that led to that is replayed.
+        early = [i for i, link in enumerate(proof.links[:-1]) if link.step < recipe.resized]
         if asked.by_the_paper:
             chosen = paper.plan(survey)
         else:
-            chosen = plan.make(proof, way, retention, survey.curve, asked, seed)
-        # Probes follow a tensor only in its last shape, so all that led to that is replayed.
-        early = (i for i, link in enumerate(proof.links[:-1]) if link.step < recipe.resized)
+            chosen = plan.make(proof, way, retention, survey.curve, asked, seed, lambda _: early)
         chosen = chosen._replace(chosen=dict.fromkeys(early, "before a resizing") | chosen.chosen)
         self._note(plan=chosen)
         runs = runs_for(proof, chosen.chosen)

@@ -11,6 +11,7 @@ from polstore.judge.description.reading import Parts
 from polstore.judge.evidence import Ancestor, Evidence, Verified
 from polstore.judge.verdict import rule
 from polstore.options import GRADES, Options
+from polstore.store import canonical
 
 _AUDITS_KEPT = 16
 
@@ -71,8 +72,10 @@ def remember(e: Evidence, asked: Options, base: str | None) -> None:
             audits.sort(key=lambda each: -GRADES.index(each.found.grade))
             home.write(f"verified/{e.root}.json", msgspec.json.encode(audits[:_AUDITS_KEPT]))
         awaits_waypoints = asked.challenge and any(each.notes.too_long for each in e.replayed)
-        if asked.seed is None and rule(e, asked).verdict == "verified" and not awaits_waypoints:
-            home.forget(f"choices/{e.root}")
+        if rule(e, asked).verdict == "verified" and not awaits_waypoints:
+            home.forget(_tracks_file(e.root, e.seed))
+            if asked.seed is None:
+                home.forget(f"choices/{e.root}")
 
 
 def forget(root: str) -> None:
@@ -100,3 +103,17 @@ def open_choice(root: str) -> int:
     again would let a prover withhold forged intervals until a draw missed them."""
     home.write(f"choices/{root}", str(secrets.randbits(53)).encode(), replace=False)
     return int(home.read(f"choices/{root}") or secrets.randbits(53))
+
+
+def _tracks_file(root: str, seed: int | None) -> str:
+    return f"choices/{canonical.digest(f'tracks {root} {seed}'.encode())}"
+
+
+def fix_tracks(root: str, seed: int, digest: str | None) -> str | None:
+    """Return the digest of the tracks that this root had when it was first audited with this seed.
+
+    Tracks are outside the root. A prover who has seen an audit's requests could otherwise write
+    new ones, which lead the same seed past a forged interval.
+    """
+    home.write(_tracks_file(root, seed), (digest or "").encode(), replace=False)
+    return (home.read(_tracks_file(root, seed)) or b"").decode() or None

@@ -2,15 +2,17 @@
 
 import random
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
-from polstore.judge import sample
+from polstore.errors import Inconclusive
+from polstore.judge import memory, sample
 from polstore.judge.evidence import Plan
 from polstore.options import Options
 from polstore.progress import probes, shares
-from polstore.progress.tracks import Tracks
+from polstore.progress.tracks import LOST, Tracks
 from polstore.progress.way import Way
+from polstore.proof import tracks as listing
 from polstore.proof.reader import Proof
 from polstore.replay.notes import Point
 
@@ -27,16 +29,20 @@ def make(
     curve: list[Point],
     asked: Options,
     seed: int,
+    added: Callable[[Plan], Iterable[int]],
 ) -> Plan:
     """Return the intervals to replay. The sizes of the updates are noted in `curve`, for the page.
 
-    Raises `Inconclusive` if the choice rests on tracks that the checkpoints contradict.
+    Raises `Inconclusive` if the choice rests on tracks that the checkpoints contradict, around
+    these intervals or those that the caller will have `added` to them.
     """
     total = proof.intervals
     cap = asked.intervals
     is_whole = asked.all or (cap or sample.USUAL) >= total
     is_probed = not is_whole and (cap is None or cap > _UNPROBED)
-    tracks = Tracks.of(proof, way) if is_probed else None
+    # Any audit that shows its secret draws fixes the tracks, even if it does not read them.
+    listed = _fixed_tracks(proof, seed, is_needed=is_probed) if asked.html or not is_whole else None
+    tracks = Tracks.of(proof, way, listed) if is_probed else None
     found = None
     if (is_probed or asked.html) and len(way.kept) > 1:
         # A sample that is too small for the rule has no use for all the probes.
@@ -49,8 +55,20 @@ def make(
         return sample.everything(total)
     plan = sample.choose(way.kept, total, cap, found if is_probed else None, random.Random(seed))
     if tracks:
-        tracks.confirm(_ends_of_spans(way.kept, plan.chosen))
+        tracks.confirm(_ends_of_spans(way.kept, {*plan.chosen, *added(plan)}))
     return plan
+
+
+def _fixed_tracks(proof: Proof, seed: int, *, is_needed: bool) -> listing.Tracks | None:
+    """Return the list of tracks that the first audit with this seed found, if it found any."""
+    offered = listing.digest_for(proof.store, proof.root)
+    listed = listing.read(proof.store, offered)
+    fixed = memory.fix_tracks(proof.root, seed, offered if listed else None)
+    if fixed != offered:
+        listed = listing.read(proof.store, fixed)
+    if fixed and is_needed and not listed:
+        raise Inconclusive(LOST)
+    return listed
 
 
 def _ends_of_spans(kept: Sequence[int], intervals: Iterable[int]) -> set[int]:

@@ -26,7 +26,7 @@ from polstore.judge import plan, steering
 from polstore.judge.budget import Freedom
 from polstore.judge.counting import THREAD_BITS
 from polstore.judge.description.reading import Parts
-from polstore.judge.evidence import Counted, Exact, Missed, ModelIs, Replayed, SourceRan, Tie
+from polstore.judge.evidence import Counted, Exact, Missed, ModelIs, Plan, Replayed, SourceRan, Tie
 from polstore.judge.recipes import OtherRecipe
 from polstore.options import Options
 from polstore.progress.way import Way
@@ -117,8 +117,15 @@ class Rehearing:
         way = Way(between, lambda last: known)
         self._progress("Choosing intervals", 0, 0)
         curve = [Point(step=link.step) for link in between.links[1:]]
-        inner = plan.make(between, way, lambda key: None, curve, self._asked, seed)
-        chosen = plan.for_reruns(inner, len(between.links), self.proof.intervals, seed)
+
+        def whole(inner: Plan) -> Plan:
+            return plan.for_reruns(inner, len(between.links), self.proof.intervals, seed)
+
+        def added(inner: Plan) -> list[int]:
+            # The first interval leads to the first checkpoint, so `between` counts one less.
+            return [index - 1 for index in whole(inner).chosen if index]
+
+        chosen = whole(plan.make(between, way, lambda key: None, curve, self._asked, seed, added))
         self._note(plan=chosen, curve=tuple(curve))
         if self._rerun(reruns, contiguous(chosen.chosen)):
             other = reseeding.another(reruns.seed, seed)

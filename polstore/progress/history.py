@@ -68,7 +68,7 @@ class History:
         content = content_of(self._store, like, piece, self.sources[piece][time])
         return as_floats(like.dtype, content)
 
-    def measurable(self, piece: Piece, times: Sequence[int], rows: np.ndarray) -> Floats:
+    def _measurable(self, piece: Piece, times: Sequence[int], rows: np.ndarray) -> Floats:
         """Return a piece's rows as finite numbers. Raise if trained weights are not finite."""
         finite = np.isfinite(rows).all(axis=1)
         if piece.key in self._trained and not finite.all():
@@ -78,7 +78,7 @@ class History:
 
     def at(self, piece: Piece, time: int) -> Floats:
         """Return the piece's values at that time, as finite numbers."""
-        values: Floats = self.measurable(piece, [time], self.stored(piece, time)[None])[0]
+        values: Floats = self._measurable(piece, [time], self.stored(piece, time)[None])[0]
         return values
 
     def ends(self, piece: Piece) -> tuple[Floats, Floats]:
@@ -95,4 +95,4 @@ class History:
                 self.prefetch((piece, ahead) for ahead in times[time : time + 8 * _WINDOW])
             is_unchanged = time > 0 and sources[time] == sources[time - 1]
             rows.append(rows[-1] if is_unchanged else self.stored(piece, time)[positions])
-        return self.measurable(piece, times, np.stack(rows))
+        return self._measurable(piece, times, np.stack(rows))

@@ -5,7 +5,8 @@ values, so the prover cannot choose them, and the auditor still picks the chunks
 
 Nobody vouches for a track. The auditor compares it with the real checkpoints at both ends of each
 span that it replays, so a span passes only if its replay holds and the tracks tell the truth about
-it. A prover who lies in a track therefore gains no more than by forging that checkpoint.
+it. A prover who lies in a track therefore gains no more than by forging that checkpoint. That
+holds only while the tracks cannot change, so the auditor keeps their digest with the audit's seed.
 """
 
 from collections.abc import Iterable
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from blake3 import blake3
 
-from polstore.errors import Inconclusive, Missing
+from polstore.errors import Damaged, Inconclusive, Missing
 from polstore.progress import sites
 from polstore.progress.history import History
 from polstore.progress.pieces import Floats, Piece, as_floats, tamed
@@ -24,6 +25,11 @@ from polstore.proof.reader import Proof
 from polstore.store.arrays import Array
 from polstore.store.dtypes import DTYPES
 from polstore.store.objects import Ref, allocate
+
+LOST = (
+    "this audit began with the store's summary of how the weights changed, which is now missing or "
+    "damaged. The prover can restore it with `polstore prepare` or `push`. Or audit with --all."
+)
 
 
 class Columns(NamedTuple):
@@ -40,8 +46,8 @@ class Columns(NamedTuple):
 
 
 def can_track(array: Array) -> bool:
-    """Whether the array has chunks, and one number in each element."""
-    return bool(array.chunks) and not array.dtype.startswith("complex")
+    """Whether the array has chunks, of a type in which models are trained."""
+    return bool(array.chunks) and array.dtype in ("float16", "bfloat16", "float32", "float64")
 
 
 def columns(root: str, piece: Piece, first: Floats, last: Floats, checkpoints: int) -> Columns:
@@ -73,19 +79,12 @@ class Tracks:
         self._read: dict[Piece, tuple[History, Track]] = {}
 
     @classmethod
-    def of(cls, proof: Proof, way: Way) -> "Tracks | None":
-        """Return the store's tracks for the proof, if it has any that end where the audit does.
-
-        Call it before asking for any secret chunk. The list then fixes every track before a
-        server can learn which of them will be read.
-        """
-        if (digest := listing.digest_for(proof.store, proof.root)) is None:
-            return None
-        try:
-            listed = proof.store.document(digest, listing.Tracks, optional=True)
-        except Missing:
-            return None
-        return cls(proof, way, listed) if listed.checkpoints == len(way.kept) else None
+    def of(cls, proof: Proof, way: Way, listed: listing.Tracks | None) -> "Tracks | None":
+        """Return a reader for the listed tracks, or None unless they end where the audit does."""
+        last = proof.links[way.kept[-1]].state
+        if listed and (listed.checkpoints, listed.last) == (len(way.kept), last):
+            return cls(proof, way, listed)
+        return None
 
     def ref(self, piece: Piece) -> Ref | None:
         """Return the object that holds the piece's track, or None if the piece has no track."""
@@ -108,9 +107,16 @@ class Tracks:
         size = shape[0] * shape[1] * DTYPES[array.dtype].width
         if ref.size != size:
             raise _untrue(piece)
-        self._proof.store.read(ref, content := allocate(size))
+        content = allocate(size)
+        try:
+            self._proof.store.read(ref, content)
+        except (Damaged, Missing):
+            # Nobody has signed a track, so its damage does not count against the proof.
+            raise Inconclusive(LOST) from None
         rows = as_floats(array.dtype, content).reshape(shape)
-        track = Track(held, history.measurable(piece, range(len(history)), rows))
+        if not (finite := np.isfinite(rows).all(axis=1)).all():
+            history.at(piece, int(finite.argmin()))  # Raises if the real weights are not finite.
+        track = Track(held, tamed(rows))
         self._read[piece] = history, track
         return track
 
@@ -129,6 +135,5 @@ class Tracks:
 def _untrue(piece: Piece) -> Inconclusive:
     return Inconclusive(
         f"the store's summary of how {piece.key} changed contradicts the checkpoints, so a sample "
-        "of intervals cannot be chosen by it. Ask the prover to run `polstore prepare` on the "
-        "root, or audit with --all."
+        "of intervals cannot be chosen by it. Audit with --all."
     )

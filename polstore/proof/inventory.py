@@ -152,9 +152,15 @@ def tops(proof: Proof) -> list[Need]:
     found = [Need(store, Ref(proof.tip_digest), d.Tip, keep_data=proof.header.keep_data)]
     if store.run_key:
         found.append(Need(store.under(None), Ref(proof.root)))
-    if proof.tip.final and (digest := tracks.digest_for(store, proof.root)):
-        found.append(Need(store, Ref(digest), tracks.Tracks, optional=True))
     return found
+
+
+def tops_and_tracks(proof: Proof) -> list[Need]:
+    """Return the `tops`, and the list of the proof's tracks if the store has a readable one."""
+    digest = tracks.digest_for(proof.store, proof.root) if proof.tip.final else None
+    if digest and tracks.read(proof.store, digest):
+        return [*tops(proof), Need(proof.store, Ref(digest), tracks.Tracks, optional=True)]
+    return tops(proof)
 
 
 def estimate(start: Iterable[Need]) -> int:

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 import torch
+from msgspec.structs import replace
 from torch import nn
 
 import polstore
 from evaluation import false_tracks
 from evaluation.attacks import audit
 from evaluation.thefts import THEFTS
+from polstore.access.tracking import prepare
 from polstore.errors import Inconclusive
 from polstore.progress import roles
 from polstore.progress.history import History
@@ -20,7 +22,7 @@ from polstore.progress.tracks import Tracks
 from polstore.progress.way import Way
 from polstore.proof import tracks
 from polstore.proof.reader import Proof
-from polstore.store.objects import Store
+from polstore.store.objects import Ref, Store
 from tests import models, objects
 from tests.environment import repetitions
 from tests.servers import WebServer
@@ -37,7 +39,7 @@ def record(store, steps, dtype=torch.float32, **options):
                 optimizer.zero_grad()
                 models.loss_fn(model, (x.to(dtype), y)).backward()
                 optimizer.step()
-                if run.step == 100:
+                if run.step == steps // 2:
                     torch.save(model.state_dict(), Path(store).parent / "early.pt")
     return run.root
 
@@ -81,6 +83,8 @@ def test_tracks_are_copied_checked_and_made_again(long_run, cli):
     objects.alter("own", lost)
     problems = cli("check", "--read-data", "--store", "own", "--json").json["problems"]
     assert [(each["object"], each["roots"]) for each in problems] == [(lost, [root])]
+    assert cli("push", "another", "--store", "own").code == 0
+    assert cli("check", "--read-data", "--store", "another").code == 0
     assert cli("prepare", root, "--store", "own").code == 0
     assert cli("check", "--read-data", "--store", "own").code == 0
     early = cli("prepare", cli("log", "--store", "own", "--json").json[5]["root"], "--store", "own")
@@ -99,7 +103,7 @@ def test_each_track_holds_the_checkpoints_own_values(cli, options):
     chunked = {key: way.last.arrays[key] for key in keys if way.last.arrays[key].chunks}
     every = [piece for key, array in chunked.items() for piece in pieces(key, array)]
     history = History(proof, way, every)
-    found = Tracks.of(proof, way)
+    found = Tracks.of(proof, way, tracks.read(proof.store, tracks.digest_for(proof.store, root)))
     assert len(every) > 8
     for piece in every:
         track = found.read(piece, history)
@@ -122,3 +126,55 @@ def test_a_jump_is_caught_with_true_tracks_and_with_tracks_that_hide_it(scene):
             report = audit(forged, seed=seed, data=scene.dataset)
             assert report.verdict == "inconclusive"
             assert "contradicts the checkpoints" in report.reason
+
+
+def test_a_prover_who_has_seen_an_audit_cannot_change_its_sample_by_other_tracks(scene):
+    forged = scene.carry_out(THEFTS["jump, middle"])
+    store = Store.open(forged.store)
+    false_tracks.write(forged, partial(false_tracks.delay, 200))
+    false = tracks.digest_for(store, forged.root)
+    false_tracks.write(forged)
+    true = tracks.digest_for(store, forged.root)
+    first = audit(forged, data=scene.dataset)
+    tracks.point_to(store, forged.root, false)
+    again = audit(forged, data=scene.dataset)
+    assert (again.verdict, again.reason, again.seed) == ("rejected", first.reason, first.seed)
+    # Nor by taking the first ones away.
+    objects.remove(forged.store, store.key(Ref(true)))
+    assert "now missing or damaged" in audit(forged, data=scene.dataset).reason
+
+
+@pytest.mark.parametrize("harm", ["a malformed list", "a huge length", "damaged tracks"])
+def test_bad_tracks_never_count_against_a_proof_or_stop_its_upkeep(cli, harm):
+    root = record("store", 30)
+    store = Store.open("store")
+    listed = prepare(store, root, lambda *_: None)
+    if harm == "damaged tracks":
+        for ref in listed.refs():
+            objects.alter("store", store.key(ref))
+    else:
+        huge = replace(listed, tensors={"model/1.weight": ((listed.refs()[0].digest, 2**62),)})
+        document = huge if harm == "a huge length" else {"checkpoints": "many"}
+        tracks.point_to(store, root, store.put_document(document))
+    verdict = polstore.verify(root, "store").verdict
+    assert verdict == ("inconclusive" if harm == "damaged tracks" else "verified")
+    assert cli("gc", "--store", "store").code == cli("push", "copy", "--store", "store").code == 0
+    assert polstore.verify(root, "copy").verdict == "verified"
+
+
+def test_tracks_serve_only_an_audit_that_ends_at_their_last_checkpoint():
+    root = record("store", 10, keep_every=3)
+    proof = Proof(store := Store.open("store"), root)
+    listed = prepare(store, root, lambda *_: None)
+    way = Way(proof, partial(roles.of, proof.recipe, proof.graphs))
+    assert Tracks.of(proof, way, listed)
+    assert not Tracks.of(proof, way, replace(listed, last=proof.links[8].state))
+
+
+def test_tensors_of_odd_types_get_no_tracks_and_do_not_stop_prepare(cli):
+    for step in range(2):
+        packed = torch.full((4096,), step, dtype=torch.uint8).view(torch.float4_e2m1fn_x2)
+        torch.save({"packed": packed, "plain": torch.full((4096,), 1.0 + step)}, "model.pt")
+        root = cli("commit", "model.pt", "--step", step, *["--final"] * step).out.strip()
+    listed = prepare(Store.open(".polstore"), root, lambda *_: None)
+    assert list(listed.tensors) == ["model/plain"]
