@@ -26,8 +26,9 @@ from polstore.ledger import witnesses
 from polstore.proof.reader import Proof
 from polstore.store.arrays import lazy
 from polstore.store.objects import Store
+from tests import objects
 from tests.access.faults import failing
-from tests.access.proofs import commits, flip, state
+from tests.access.proofs import commits, state
 
 
 def quiet(*_):
@@ -77,12 +78,11 @@ class Stores(RuleBasedStateMachine):
         assert collect(store).objects == 0
 
     @precondition(lambda self: self.copy in self.logs)
-    @rule(harm=st.sampled_from([flip, os.unlink]), which=st.integers(0, 99))
+    @rule(harm=st.sampled_from([objects.alter, objects.remove]), which=st.integers(0, 99))
     def harm_the_copy_and_repair_it(self, harm, which):
         collect(Store.open(self.copy))
-        paths = sorted(path for path in self.copy.rglob("?" * 64) if path.is_file())
-        paths = [path for path in paths if "ledger" not in path.parts]
-        harm(paths[which % len(paths)])
+        keys = sorted(objects.stored(self.copy))
+        harm(self.copy, keys[which % len(keys)])
         health = check(Store.open(self.copy), quiet, read_data=True, copy=Store.open(self.main))
         assert [problem.repaired for problem in health.problems] == [True]
 

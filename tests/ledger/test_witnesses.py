@@ -159,4 +159,4 @@ def test_a_witness_record_exposes_a_rollback_even_on_first_contact(cli, become):
     Path(".polstore/ledger/checkpoint").write_bytes(old)
     become("newcomer")
     result = cli("ledger", "verify")
-    assert result.code == 1 and "a witness saw" in result.err
+    assert result.code == 1 and "timestamped or cosigned" in result.err
