@@ -146,7 +146,8 @@ def push(
         return
     say(
         f"Sent {result.objects} objects, {size(result.bytes)}. "
-        f"{result.new_roots} of {result.roots} roots are new there."
+        f"{result.new_roots} of {result.roots} roots are new there, counting one for each "
+        "checkpoint."
     )
     whose = "mirrors this store's ledger" if result.mirror else "has a ledger of its own"
     say(f"That store {whose}, with the log key {result.log_key}")

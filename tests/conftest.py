@@ -32,7 +32,6 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 gc.set_threshold(200_000)
 
 SLOWEST = (
-    "test_guides.py",
     "test_thefts.py",
     "test_forgeries.py",
     "test_runs.py",

@@ -144,7 +144,7 @@ def _arithmetic_cause(ours: _Step, theirs: _Step) -> tuple[Cause, str]:
         if first != second:
             return "arithmetic", f"{words}. They also differ in {name}: {first} and {second}"
     if checksums.differing(ours.sums, theirs.sums):
-        words += f". It looks so: {looks_like(ours.sums, theirs.sums)}"
+        words += f". What the difference shows: {looks_like(ours.sums, theirs.sums)}"
     return "arithmetic", words
 
 

@@ -18,7 +18,7 @@ _Length = Annotated[int, Meta(gt=0, le=limits.BATCH_BYTES)]
 
 
 class Tracks(Document, frozen=True):
-    """For each tensor, the digest and length of each chunk's track, or None if it has none.
+    """The list of a proof's tracks: by tensor, the digest and length of each chunk's, or None.
 
     The tracks run through that many kept `checkpoints`, of which the `last` has that digest.
     """

@@ -151,7 +151,8 @@ def _advice_on_seed(how: Circumstances, starts: Sequence[d.Start]) -> str | None
     trials = [loader.trial for loader in how.loaders if loader.trial]
     if how.has_own_seed and not (starts or any(t.depends_on_seeds for t in trials)):
         return (
-            "shuffle the batches or leave out the script's own seed, so that it depends on your key"
+            "shuffle the batches or leave out the script's own seed, or pass it {seed}, so that "
+            "it depends on your key"
         )
     return None
 

@@ -194,8 +194,9 @@ class Reruns:
         seconds = sum(self.proof.saved(links[index + 1]).seconds for index in [0, *chosen])
         took = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
         return (
-            f"Rerunning {len(chosen)} of {total} intervals. With the first once more, that is "
-            f"{len(runs) + 1} starts of the trainer, and training that took the prover {took}"
+            f"Rerunning {len(chosen)} of {total} intervals, and the first again with another "
+            f"seed. That starts the trainer {len(runs) + 1} times, for training that took the "
+            f"prover {took}"
         )
 
     def with_seed(self, seed: int) -> Iterator[Files]:

@@ -91,7 +91,7 @@ def test_a_store_with_every_file_harmed_is_restored_in_one_go(cli, harm):
     for name in before:
         if not name.startswith(("polstore.json", "ledger/seq", "ledger/index")):
             harm(f".polstore/{name}")
-    assert cli("check").code != 0
+    assert cli("check").code == (1 if harm is flip else 3)
     assert cli("check", "--read-data", "--repair-from", "copy").code == 0
     assert (
         cli("gc").code == cli("ledger", "verify").code == 0 and objects.stored(".polstore") == held
@@ -187,7 +187,8 @@ def test_gc_removes_nothing_if_it_cannot_tell_what_is_needed(cli, lost):
         append(".polstore", ["a root that is not here"])
     before = files(".polstore")
     result = cli("gc")
-    assert result.code in (1, 3) and "nothing was removed" in result.err
+    assert result.code == (1 if lost == "a document" else 3)
+    assert "nothing was removed" in result.err
     assert files(".polstore") == before and cli("check").code == result.code
 
 

@@ -58,7 +58,7 @@ def test_a_known_forgery_is_caught(scene, number):
 def test_a_forgery_cannot_hide_among_checkpoints_that_were_not_kept(scene, number):
     forged = scene.carry_out(FORGERIES[number], keep_every=10)
     report = audit(forged, seed=0)
-    assert report.verdict != "verified"
+    assert report.verdict == "inconclusive" and "withheld checkpoints" in report.reason
     assert any(interval.verdict != "verified" for interval in report.intervals)
 
 

@@ -80,7 +80,8 @@ def test_a_proof_past_a_limit_is_refused_before_any_replay(audit, what):
     change, cause = PAST_A_LIMIT[what]
     # Only the largest pays for a child process, in which the memory cap holds.
     report = audit(change, max_memory_gb=3 if what == "checkpoint" else None)
-    assert report.verdict != "verified" and cause in report.reason and not report.intervals
+    assert report.verdict == ("inconclusive" if what == "checkpoint" else "rejected")
+    assert cause in report.reason and not report.intervals
 
 
 def test_a_document_past_the_limit_is_refused_under_a_memory_cap():
@@ -139,8 +140,9 @@ def test_an_operator_off_the_list_is_never_called(audit, op, place):
         nodes.insert(len(nodes) - 1, {"op": op, "args": ["escaped"]})
 
     report = audit(add)
-    assert report.verdict != "verified" and not Path("escaped").exists()
-    assert "accepted list" in report.reason or (not op and "malformed" in report.reason)
+    verdict, cause = ("inconclusive", "accepted list") if op else ("rejected", "malformed")
+    assert report.verdict == verdict and cause in report.reason
+    assert not Path("escaped").exists()
 
 
 def accepted():

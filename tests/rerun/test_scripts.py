@@ -215,7 +215,7 @@ def test_any_loader_reaches_bound_in_a_sample(way):
     folder = ScriptFolder("p", changed(*WAYS[way]) | {"every=5": "every=2"}).record()
     assert CAN_REACH in folder.said, folder.said
     report = folder.audit()
-    assert report.assurance in ("bound", "complete"), (report.reason, report.to_raise)
+    assert report.assurance == "bound", (report.reason, report.to_raise)
     assert report.claims.replay == "exact"
 
 

@@ -94,7 +94,7 @@ def test_lost_or_wrong_hints_lose_nothing_and_gc_makes_them_again(hinted, cli, h
     assert np.array_equal(load_file("m.safetensors")["head.weight"], state(3)["model/head.weight"])
     with WebServer("store") as server:
         result = cli("check", "--read-data", "--store", server.url)
-        assert result.code != 0 and "index" in result.out + result.err
+        assert result.code == 3 and "index" in result.out + result.err
         assert cli("gc", "--json", "--store", "store").json["objects"] == 0
         assert cli("check", "--read-data", "--store", server.url).code == 0
 
@@ -123,7 +123,7 @@ def test_gc_keeps_a_pack_that_is_cut_short_while_a_proof_needs_it(cli):
     commit("store")
     pack = paths("chunks/packs/*/*")[0]
     os.truncate(pack, pack.stat().st_size - 50)
-    assert cli("check", "--store", "store").code != 0
+    assert cli("check", "--store", "store").code == 1
     cli("gc", "--store", "store")
     assert pack.exists()
 

@@ -19,7 +19,8 @@ def _sentence(interval: Interval) -> str:
     looks = found.looks_like
     if found.step is None:
         return f"{text} differs in {tensors}. {looks[:1].upper()}{looks[1:]}."
-    return f"{text} first differs in step {found.step}, in {tensors}. It looks so: {looks}."
+    where = f"in step {found.step}, in {tensors}"
+    return f"{text} first differs {where}. What the difference shows: {looks}."
 
 
 def _without_blame(text: str) -> str:

@@ -42,7 +42,7 @@ def first_words(source: SourceRan, asked: Options) -> Iterator[str]:
     """Yield the sentences on a verified trainer's source and bases, for the report's reason."""
     yield _whose(source, asked)
     if source.bases:
-        yield f"It builds on {' and '.join(source.bases)}, with weights or other tensors."
+        yield f"It builds on {' and '.join(source.bases)}, with weights or data as tensors."
 
 
 def claim(report: Report, e: Evidence, source: SourceRan, tie: Tie, asked: Options) -> None:

@@ -86,6 +86,7 @@ def nothing_stored(job: Job, without_tensors: str | None, code: int) -> str:
     if job.checkpoints:
         return f"nothing was stored: nothing whole appeared at {job.checkpoints}. Check that path."
     return (
-        "nothing was stored. Say what the trainer saves with --checkpoints, or have it call "
+        "nothing was stored. Say what the trainer saves with --checkpoints, such as "
+        "'out/step-{step}', or model.pt if it saves only once. Or have it call "
         "`polstore commit PATH` or `polstore.record`."
     )

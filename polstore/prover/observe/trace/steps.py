@@ -163,10 +163,11 @@ class Unsettled:
             name = op.name
             what = f"calls {name}{lines[name]}" if name in lines else f"depends on {name}"
             return (
-                f"the step {what}, which an auditor cannot run. Ways out: write that part with "
-                "torch's own operators, also as a torch.library.custom_op in Python; or give a "
-                "loss_fn and record with capture=False, after which an auditor must read your "
-                "code and run it with `verify --recipe FILE.py:NAME`."
+                f"the step {what}, which is not among the operators that an auditor accepts. Ways "
+                "out: write that part with more common operators of torch, also as a "
+                "torch.library.custom_op in Python; record with `polstore run --checkpoints`; or "
+                "give a loss_fn and record with capture=False, after which an auditor must read "
+                "your code and run it with `verify --recipe FILE.py:NAME`."
             )
         if len(self.plan.kept) > limits.GRAPH_NODES // 2:
             return (
