@@ -20,6 +20,8 @@ STILL_TRUE = {
     r"\.columns\.\d\.chunk_bytes": "another size that gives the same grid",
     r"\.starts\.0\.nodes\.[01]\.args\.0\.": "more memory, of which the same part is filled",
     r"\.turn": "it seeds random draws, and this model makes none",
+    r"\.hint\.": "a suggestion, which the audit tries and drops if it is wrong",
+    r"\.checksums\.": "the signer's word, used only to locate a difference",
     r"\.resume\.": "only the prover reads it",
 }
 

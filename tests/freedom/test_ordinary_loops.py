@@ -122,7 +122,7 @@ def test_weights_that_keep_wandering_are_followed_however_many_intervals_that_ta
     assert report.assurance == "complete" and len(report.intervals) == 110
     assert "wander" in report.explanations["coverage"]
     [remedy] = audit(root, intervals=20).to_raise
-    assert "asks for 110 here" in remedy.action
+    assert "takes 110 here" in remedy.action
 
 
 @pytest.mark.slow

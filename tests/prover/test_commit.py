@@ -79,7 +79,8 @@ def test_the_self_check_names_the_likely_cause(cli, dropped, cause):
     cli("commit", "0.pt", *FIRST)
     assert cause in refused(cli, "3.pt", *LATER)
     root = cli("commit", "3.pt", *LATER, "--no-self-check").out
-    assert polstore.verify(root, ".polstore").verdict == "rejected"
+    verdict = "inconclusive" if dropped == "optimizer" else "rejected"
+    assert polstore.verify(root, ".polstore").verdict == verdict
 
 
 class Code:

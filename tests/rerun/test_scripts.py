@@ -211,11 +211,12 @@ def changed(definitions, changes):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
-def test_any_loader_reaches_bound_in_a_sample(way):
+def test_any_loader_earns_the_highest_grade_that_its_sample_allows(way):
     folder = ScriptFolder("p", changed(*WAYS[way]) | {"every=5": "every=2"}).record()
     assert CAN_REACH in folder.said, folder.said
     report = folder.audit()
-    assert report.assurance == "bound", (report.reason, report.to_raise)
+    is_whole = len(report.intervals) == report.intervals_total
+    assert report.assurance == ("complete" if is_whole else "bound"), report.to_raise
     assert report.claims.replay == "exact"
 
 
