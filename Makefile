@@ -2,12 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := aws,data,demo,fuse,gcs,hub,lightning,ray,timestamp,transformers
 RUST := Cargo.toml Cargo.lock rust/Cargo.toml $(shell find rust/src -name '*.rs')
-# Tests often wait for a disk or a process, so there is one more of them at a time than cores.
-SPREAD := --numprocesses $$(($$(getconf _NPROCESSORS_ONLN) + 1)) --dist loadfile --no-loadscope-reorder
+SPREAD := --numprocesses logical --dist loadfile --no-loadscope-reorder
+# These tests start many whole programs, each of which takes seconds to import torch.
+PROGRAMS := tests/test_guides.py tests/test_examples.py tests/test_cluster.py \
+	tests/prover/test_distributed.py
 # Test binaries are built against the Python that the extension is.
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 
-.PHONY: setup demo test test-guides test-all test-oldest lint mutants bench paper arm gpu
+.PHONY: setup demo test test-programs test-all test-oldest lint mutants bench paper arm gpu
 
 setup: .venv/.built
 
@@ -59,13 +61,13 @@ test: setup $(BIN)/weed $(BIN)/cosign
 	$(BIN)/python -m compileall -q polstore cli tests evaluation
 	@# Memory that glibc gives back to the kernel is slow to get again.
 	MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33000000 \
-		$(BIN)/pytest $(SPREAD) --ignore tests/test_guides.py
+		$(BIN)/pytest $(SPREAD) $(PROGRAMS:%=--ignore %)
 
-test-guides: setup $(BIN)/weed $(BIN)/cosign
-	$(BIN)/pytest --numprocesses 2 tests/test_guides.py
+test-programs: setup $(BIN)/weed $(BIN)/cosign
+	$(BIN)/pytest $(SPREAD) $(PROGRAMS)
 
 test-all:
-	ALL_TESTS=1 $(MAKE) test test-guides
+	ALL_TESTS=1 $(MAKE) test test-programs
 
 # The tests on the oldest torch that pyproject.toml allows, in an environment of their own.
 OLDEST := $(shell sed -n 's/.*"torch>=\(.*\)".*/\1/p' pyproject.toml)

@@ -77,7 +77,7 @@ def test_columns_of_one_name_are_all_kept():
 @pytest.mark.parametrize(("cell", "cause"), [("?", "the cell '?'"), ("", "empty cells")])
 def test_a_dirty_cell_is_named_and_not_held_against_the_proof(cli, cell, cause):
     result = cli("verify", classifier(), "--data", write_csv([*LABELS[:-1].tolist(), cell]))
-    assert result.code == 3 and f"digit has {cause}" in " ".join((result.out + result.err).split())
+    assert result.code == 2 and f"digit has {cause}" in " ".join((result.out + result.err).split())
 
 
 @pytest.mark.parametrize("name", ["lines.jsonl", "lines.json", "list.json"])
