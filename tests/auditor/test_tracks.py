@@ -25,7 +25,8 @@ from polstore.proof.reader import Proof
 from polstore.store.objects import Ref, Store
 from tests import models, objects
 from tests.environment import repetitions
-from tests.servers import WebServer
+from tests.hub import NAME
+from tests.servers import WebServer, s3_url
 
 
 def record(store, steps, dtype=torch.float32, **options):
@@ -178,3 +179,15 @@ def test_tensors_of_odd_types_get_no_tracks_and_do_not_stop_prepare(cli):
         root = cli("commit", "model.pt", "--step", step, *["--final"] * step).out.strip()
     listed = prepare(Store.open(".polstore"), root, lambda *_: None)
     assert list(listed.tensors) == ["model/plain"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["s3", "hub"])
+def test_tracks_are_pushed_to_a_bucket_and_to_the_hub(long_run, cli, hub, monkeypatch, place):
+    root, store = long_run
+    url = s3_url(monkeypatch) if place == "s3" else f"hf://{NAME}"
+    assert cli("push", url, "--store", store).code == 0
+    there = Store.open(url)
+    assert tracks.read(there, tracks.digest_for(there, root)).checkpoints == 201
+    assert polstore.verify(root, url).verdict == "verified"
+    assert cli("push", url, "--store", store, "--json").json["objects"] == 0

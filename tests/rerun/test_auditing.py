@@ -4,11 +4,15 @@ import os
 import shlex
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from msgspec.structs import replace
 
+from polstore.access.tracking import prepare
+from polstore.progress.tracks import Tracks
 from polstore.rerun import machine
+from polstore.store.objects import Store
 from tests.environment import IS_THOROUGH
 from tests.rerun.folders import (
     COMMAND,
@@ -69,6 +73,15 @@ def test_a_sample_is_bound_and_reruns_both_ends_and_some_pairs():
     assert [*chosen.values()].count("before a draw") == 3
     assert any("unsampled interval planted" in limit for limit in report.limits)
     assert folder.audit(intervals=2).assurance == "replayable"
+
+
+@pytest.mark.slow
+def test_a_trainers_sample_is_chosen_by_its_tracks():
+    folder = Folder("p").record(*LONG)
+    prepare(Store.open(folder.store), folder.root, lambda *_: None)
+    with mock.patch.object(Tracks, "confirm", autospec=True, side_effect=Tracks.confirm) as confirm:
+        report = folder.audit(model=folder / "final.safetensors")
+    assert report.assurance == "bound" and confirm.call_count == 1, report.reason
 
 
 @pytest.mark.slow
