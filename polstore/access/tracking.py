@@ -6,7 +6,7 @@ import numpy as np
 
 from polstore.errors import UsageError
 from polstore.progress import sites
-from polstore.progress.pieces import Piece, as_floats, content_of, pieces, tamed
+from polstore.progress.pieces import Piece, as_floats, content_of, pieces, prefetch, tamed
 from polstore.progress.tracks import can_track, columns
 from polstore.proof import documents as d
 from polstore.proof import tracks
@@ -14,10 +14,12 @@ from polstore.proof.reader import Proof
 from polstore.store import objects
 from polstore.store.backends.interface import Progress
 from polstore.store.dtypes import DTYPES
-from polstore.store.objects import Ref, Store
+from polstore.store.objects import Store
 
 # Tracks are gathered for as many chunks at a time as fit into about this much memory.
 _GROUP_BYTES = 128 << 20
+# A track holds two overlapping samples, so up to 1.5 float32 values for each that is followed.
+_BYTES_PER_VALUE = 6
 
 
 class _Gatherer:
@@ -43,11 +45,7 @@ class _Gatherer:
         arrays = self.last.arrays
         store = self._proof.store
         sources = {piece: piece.source(checkpoint, arrays[piece.key]) for piece in group}
-        store.prefetch(
-            Ref(source, arrays[piece.key].grid.size)
-            for piece, source in sources.items()
-            if isinstance(source, str)
-        )
+        prefetch(store, ((arrays[piece.key], source) for piece, source in sources.items()))
         for piece, source in sources.items():
             yield content_of(store, arrays[piece.key], piece, source)
 
@@ -74,7 +72,7 @@ def write_tracks(proof: Proof, target: Store, progress: Progress) -> tracks.Trac
     """Store the proof's tracks in `target`, in place of any that it had, and return their list."""
     gatherer = _Gatherer(proof.checkpoints() if proof.trainer else proof)
     checkpoints = len(gatherer.links)
-    track_bytes = 6 * checkpoints * sites.values_to_follow(checkpoints)
+    track_bytes = _BYTES_PER_VALUE * checkpoints * sites.values_to_follow(checkpoints)
     at_once = _GROUP_BYTES // max(track_bytes, proof.header.chunk_bytes) or 1
     changing = gatherer.changing()
     stored: dict[Piece, tuple[str, int]] = {}

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from polstore.errors import Inconclusive
-from polstore.progress.pieces import Floats, Piece, as_floats, content_of, tamed
+from polstore.progress.pieces import Floats, Piece, as_floats, content_of, prefetch, tamed
 from polstore.progress.way import Way
 from polstore.proof.reader import Proof
 from polstore.store.arrays import Array
@@ -55,12 +55,8 @@ class History:
 
     def prefetch(self, wanted: Iterable[tuple[Piece, int]]) -> None:
         """Start fetching each piece at its time."""
-        sources = ((piece, self.sources[piece][time]) for piece, time in wanted)
-        self._store.prefetch(
-            Ref(source, self.arrays[piece.key].grid.size)
-            for piece, source in sources
-            if isinstance(source, str)
-        )
+        sources = ((self.arrays[piece.key], self.sources[piece][time]) for piece, time in wanted)
+        prefetch(self._store, sources)
 
     def stored(self, piece: Piece, time: int) -> np.ndarray:
         """Return the piece's values as they are stored, with any NaN or infinity."""

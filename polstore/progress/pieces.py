@@ -1,6 +1,6 @@
 """Reads one chunk of a checkpoint's tensor as numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,13 @@ def tamed(values: NDArray[np.floating]) -> Floats:
     if np.abs(wide).max(initial=0) <= _LARGEST:
         return wide
     return np.nan_to_num(wide, nan=_LARGEST).clip(-_LARGEST, _LARGEST)
+
+
+def prefetch(store: Store, wanted: Iterable[tuple[Array, str | bytes | None]]) -> None:
+    """Start fetching pieces for `content_of`. Each is given by its array and its source."""
+    store.prefetch(
+        Ref(source, like.grid.size) for like, source in wanted if isinstance(source, str)
+    )
 
 
 def content_of(store: Store, like: Array, piece: Piece, source: str | bytes | None) -> memoryview:

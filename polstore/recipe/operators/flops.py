@@ -34,13 +34,14 @@ class _Counter:
 
     def __init__(self, formula: Any) -> None:
         self._formula = formula
+        # Torch wraps the formulas that see only shapes. The others may look at a tensor's values.
+        self._sees_only_shapes = hasattr(formula, "__wrapped__")
         self._counts: dict[tuple[Any, ...], int] = {}
 
     def __call__(self, args: Sequence[Any], kwargs: Mapping[str, Any], result: Any) -> int:
-        # Torch wraps the formulas that see only shapes. The others may look at a tensor's values.
-        if not hasattr(self._formula, "__wrapped__"):
+        if not self._sees_only_shapes:
             return self._count(args, kwargs, result)
-        key = _shapes((*args, *kwargs.items(), result) if kwargs else (*args, result))
+        key = _shapes((*args, *kwargs.items(), result))
         count = self._counts.get(key)
         if count is None:
             if len(self._counts) >= _REMEMBERED:
